@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mipscore.calibration.flashes import Flashes, FlashState, StimSettings
+from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.robust import divide, nanmedian
 
@@ -35,7 +35,7 @@ class FlashHistory:
     """%: the scatter of a flash about the line between its neighbours, scaled to that of one flash."""
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _weighted_line(time: np.ndarray, signal: np.ndarray, error: np.ndarray) -> tuple[float, float, float, float, float]:
     """Mean time, the value there and its variance, and the gradient and its variance."""
     total = centre = mean = 0.0
@@ -52,7 +52,7 @@ def _weighted_line(time: np.ndarray, signal: np.ndarray, error: np.ndarray) -> t
     return centre, mean, 1 / total, product / spread, 1 / spread
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _interpolate(
     times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, errors: np.ndarray, good: np.ndarray, side: int
 ) -> np.ndarray:

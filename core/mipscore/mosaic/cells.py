@@ -4,8 +4,8 @@ It has its own grid, with cells the size of a detector pixel, so the output grid
 """
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.projection import Projector, pixel_sizes
@@ -14,7 +14,7 @@ from mipscore.robust import divide
 _FRAMES_AT_ONCE = 64
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     sums = np.zeros((2, count))
     for frame in range(index.shape[0]):

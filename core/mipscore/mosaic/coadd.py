@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.grid import Grid
 from mipscore.mosaic.overlaps import Overlaps, Tile
 from mipscore.mosaic.weights import Weights, weigh
@@ -66,7 +66,7 @@ def coadd(
     return Mosaic(images[0], images[1], images[2], overlaps.grid)
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+@kernel(fastmath={"contract"}, error_model="numpy")
 def _average_stacks(starts: np.ndarray, members: np.ndarray, areas: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """(3, pixel): mean, uncertainty and coverage, from each sample's value, weight and uncertainty."""
     packed = np.empty(4 * len(terms))

@@ -8,8 +8,8 @@ side across the scan: a stripe one column wide is no part of any sky. The prior 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.drift_sizes import DriftSizes
 from mipscore.mosaic.knots import Knots, knot_sums
 
@@ -17,7 +17,7 @@ _MOST_STEPS = 60
 _TOLERANCE = 1e-3
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarray) -> np.ndarray:
     """One symmetric system for each column of the (knot, n) arrays."""
     pivot, x = diagonal.copy(), right.copy()
@@ -88,7 +88,7 @@ class _Sources:
         )
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _gather(
     x: np.ndarray, pixels: int, at: np.ndarray, fraction: np.ndarray, cell: np.ndarray, weight: np.ndarray, cells: int
 ) -> np.ndarray:
@@ -98,7 +98,7 @@ def _gather(
     return sums
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _scatter(
     sky: np.ndarray, size: int, pixels: int, at: np.ndarray, fraction: np.ndarray, cell: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:

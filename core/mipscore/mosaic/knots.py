@@ -1,7 +1,8 @@
 """Series that are linear between knots in time."""
 
 import numpy as np
-from numba import njit
+
+from mipscore.compiling import kernel
 
 
 class Knots:
@@ -31,7 +32,7 @@ class Knots:
         return values[self.left] + np.diff(values, axis=0)[self.left] * self.fraction.astype(np.float32)[:, None]
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def knot_sums(
     values: np.ndarray, weights: np.ndarray, left: np.ndarray, fraction: np.ndarray, count: int
 ) -> np.ndarray:

@@ -3,15 +3,15 @@
 import math
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
 """Below the first, a stack holds one frame and cannot judge it. Below the second it holds two, and has no majority."""
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, wanted: float) -> float:
     """The least of the first `count` values with more than `wanted` weight at or below it. Reorders both arrays."""
     low, high = np.int64(0), np.int64(count)
@@ -43,7 +43,7 @@ def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, want
             return pivot
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def judge_stacks(
     starts: np.ndarray,
     members: np.ndarray,
@@ -108,7 +108,7 @@ def judge_stacks(
     return levels, deviant
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def surroundings(levels: np.ndarray, x: np.ndarray, y: np.ndarray, radius: float, close: float) -> np.ndarray:
     """(n, 3): the robust level at each position, the least within `radius`, and the highest peak within `close`."""
     _, rows, columns = levels.shape

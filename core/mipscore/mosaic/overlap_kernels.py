@@ -8,7 +8,8 @@ loops a test for negative ones.
 import math
 
 import numpy as np
-from numba import njit
+
+from mipscore.compiling import kernel
 
 SLIVER = 1e-8
 """Overlaps below this many sky pixels are rounding error."""
@@ -21,7 +22,7 @@ def flat(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     return view
 
 
-@njit(nogil=True, cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def _trace_edge(cells: np.ndarray, width: int, x0: float, y0: float, x1: float, y1: float) -> None:
     """Add a directed edge to `cells`, whose running sums along each row are then the signed areas of the polygon.
 
@@ -53,7 +54,7 @@ def _trace_edge(cells: np.ndarray, width: int, x0: float, y0: float, x1: float, 
         leaves_row = (leaves_row + (0.0 if sideways else per_row)) if rows_left > 0 else np.inf
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def find_touching(
     x: np.ndarray, y: np.ndarray, patches: np.ndarray, live: np.ndarray, window: np.ndarray, widest: float
 ) -> tuple[np.ndarray, np.ndarray, int, int]:
@@ -89,7 +90,7 @@ def find_touching(
     return samples[:count].copy(), corners[:count], bound, cells
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def clip_pixels(
     corners: np.ndarray, window: np.ndarray, bound: int, cell_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -124,7 +125,7 @@ def clip_pixels(
     return _stack(pixels[:count], owners, areas, (right - left) * (top - bottom))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _stack(
     pixels: np.ndarray, owners: np.ndarray, areas: np.ndarray, pixel_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,7 +144,7 @@ def _stack(
     return starts[:-1], members, stacked
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def sum_stacks(
     samples: np.ndarray,
     starts: np.ndarray,
@@ -170,7 +171,7 @@ def sum_stacks(
     return sums
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def spread_stacks(
     sample_count: int, starts: np.ndarray, members: np.ndarray, areas: np.ndarray, image: np.ndarray
 ) -> np.ndarray:
@@ -186,7 +187,7 @@ def spread_stacks(
     return sums.reshape(sample_count, 2)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def add_pairs(samples: np.ndarray, pairs: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     """Add the two columns of a tile's `pairs` to two flat cubes."""
     for n in range(len(samples)):

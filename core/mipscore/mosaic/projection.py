@@ -4,9 +4,9 @@ Both planes are gnomonic, so one 3×3 matrix per frame takes the first to the se
 """
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
+from mipscore.compiling import kernel
 from mipscore.instrument.pointing import Pointing
 
 
@@ -58,7 +58,7 @@ class Projector:
         return _project(self._matrices, self._origins, self._sip, frames, *starts, *shape, float(step))
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _project(
     matrices: np.ndarray,
     origins: np.ndarray,

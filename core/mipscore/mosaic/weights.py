@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
 
@@ -63,7 +63,7 @@ def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = Fa
     return Weights(*cubes, np.column_stack([level, noise, scatter]), flat(pixel_noise), equal)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _survey_frames(
     sci: np.ndarray, err: np.ndarray, usable: np.ndarray, frames: int, pixels: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +86,7 @@ def _survey_frames(
     return values, errors
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _weigh(
     samples: np.ndarray,
     sci: np.ndarray,

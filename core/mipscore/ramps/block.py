@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import Fate
 from mipscore.instrument.observation import Observation
 
@@ -66,7 +66,7 @@ class Search(NamedTuple):
     max_jumps: int
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def drop_after_hit(fates: np.ndarray, marks: np.ndarray, ramp: int, read: int, count: int) -> None:
     for k in range(read, min(read + count, fates.shape[0])):
         if fates[k, ramp] == RESET:
@@ -75,13 +75,13 @@ def drop_after_hit(fates: np.ndarray, marks: np.ndarray, ramp: int, read: int, c
             fates[k, ramp] = AFTER_HIT
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def is_linked(fates: np.ndarray, marks: np.ndarray, ramp: int, read: int) -> bool:
     """Whether `read` and the one before it belong to one segment."""
     return (fates[read, ramp] | fates[read - 1, ramp] | (marks[read, ramp] & BREAK)) == 0
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def record(found: np.ndarray, row: int, ramp: int, read: int, kind: int, dn: float, sigma: float) -> None:
     found[row]["ramp"] = ramp
     found[row]["read"] = read
@@ -90,7 +90,7 @@ def record(found: np.ndarray, row: int, ramp: int, read: int, kind: int, dn: flo
     found[row]["sigma"] = sigma
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def drop_short_segments(fates: np.ndarray, marks: np.ndarray, min_reads: int) -> None:
     n, ramps = fates.shape
     for ramp in range(ramps):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import Fate
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.block import USED
@@ -45,7 +45,7 @@ def scheduled_fates(dces: np.ndarray, planes: int, settings: RejectSettings) -> 
     return fates
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _convert(
     raw: np.ndarray,
     dces: np.ndarray,
@@ -75,7 +75,7 @@ def _convert(
     return reads, fates
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _subtract_decay(reads: np.ndarray, total: np.ndarray, remaining: np.ndarray, reset: np.ndarray) -> None:
     """Subtract total × (1 − remainingᵏ) from read k: the integral of an exponential. A reset starts it afresh."""
     left, start = total.copy(), total.copy()

@@ -7,8 +7,8 @@ level from which the ramp starts, which is otherwise the same after each of a pi
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.ramps.block import RESET, USED, VETO, RampBlock, drop_after_hit
 from mipscore.robust import nanmedian, robust_std
 
@@ -18,7 +18,7 @@ _SIGNAL_SHARE = 0.05
 """Of the signal since the reset: how far a bright ramp may depart from a line in its first reads."""
 
 
-@njit(nogil=True, cache=True, inline="always")
+@kernel(inline="always")
 def _insert(ordered: np.ndarray, count: int, value: float) -> None:
     """Keep the first `count` + 1 values in order. Numba takes seconds to compile its own median."""
     while count and ordered[count - 1] > value:
@@ -27,7 +27,7 @@ def _insert(ordered: np.ndarray, count: int, value: float) -> None:
     ordered[count] = value
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _starts(reads: np.ndarray, fates: np.ndarray) -> np.ndarray:
     """(3, reset, ramp), for the opening and the mid-DCE reset: the first read used, the level, and the signal since."""
     n, ramps = reads.shape

@@ -9,8 +9,8 @@ lowers χ² by r_i² / P_ii, and the jump there is r_i / P_ii.
 from typing import Any
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.block import (
     BREAK,
@@ -48,7 +48,7 @@ def workspace(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(n + 1, _STEP), np.zeros(1, _LANE)
 
 
-@njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST, error_model="numpy")
 def _sweep_down(steps: np.ndarray, lane: Any) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
     for j in range(LANES):
@@ -70,7 +70,7 @@ def _sweep_down(steps: np.ndarray, lane: Any) -> None:
         lane.shift[j] /= lane.weight[j]
 
 
-@njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST, error_model="numpy")
 def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32) -> None:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
     for j in range(LANES):
@@ -101,7 +101,7 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32) 
             lane.spike_score[j] = spike_score if spike_score > top_spike else top_spike
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _differences(reads: np.ndarray, fates: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The differences (NaN where unused), each ramp's mean difference, and all its marks together."""
     n, ramps = reads.shape
@@ -121,7 +121,7 @@ def _differences(reads: np.ndarray, fates: np.ndarray, marks: np.ndarray) -> tup
     return diffs, total, marked
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) -> tuple[int, float, float]:
     read, size, sigma = 0, 0.0, 0.0
     for i in range(1, len(steps) - 2):
@@ -134,7 +134,7 @@ def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) ->
     return read, size, sigma
 
 
-@njit(nogil=True, cache=True, error_model="numpy", inline="always")
+@kernel(error_model="numpy", inline="always")
 def _judge(
     steps: np.ndarray, lane: Any, j: int, marks: np.ndarray, ramp: int, threshold: float
 ) -> tuple[int, int, float, float]:
@@ -158,7 +158,7 @@ def _judge(
     return kind, read, size, sigma
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def search(
     reads: np.ndarray,
     fates: np.ndarray,
@@ -231,7 +231,7 @@ def search(
     return count
 
 
-@njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
+@kernel(fastmath=_FAST, error_model="numpy")
 def fit(
     reads: np.ndarray,
     fates: np.ndarray,

@@ -7,8 +7,8 @@ Over reads of one segment, y[k + 2L] − 2 y[k + L] + y[k] does not depend on th
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.ramps.block import Corrector, RampBlock, dces_per_chunk, linked
@@ -50,7 +50,7 @@ def given_noise(observation: Observation, settings: NoiseSettings) -> Noise:
     return Noise(white, walk, settings.gain, measured=False)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _curvature_sums(reads: np.ndarray, use: np.ndarray, lag: int) -> np.ndarray:
     """(2, ramp): the sum of the squared second differences at `lag`, and their number."""
     n, ramps = reads.shape

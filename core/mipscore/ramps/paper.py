@@ -1,8 +1,8 @@
 """The jump search and line fit of Gordon et al. (2005), sections "Ramp Jumps" and "Line Fitting"."""
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.block import (
     BREAK,
@@ -20,7 +20,7 @@ from mipscore.ramps.lines import HALF_STEP, SLOPE
 _JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _running_sums(reads: np.ndarray, ramp: int, sums: np.ndarray) -> None:
     """Σy and Σxy up to each read, which make a line through any run of reads cost the same."""
     for k in range(reads.shape[0]):
@@ -28,7 +28,7 @@ def _running_sums(reads: np.ndarray, ramp: int, sums: np.ndarray) -> None:
         sums[1, k + 1] = sums[1, k] + k * np.float64(reads[k, ramp])
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _line(sums: np.ndarray, start: int, stop: int, at: float) -> tuple[float, float]:
     """The slope of the line through reads start to stop − 1, and its value at read `at`."""
     m, centre = stop - start, (start + stop - 1) / 2
@@ -37,7 +37,7 @@ def _line(sums: np.ndarray, start: int, stop: int, at: float) -> tuple[float, fl
     return slope, total / m + slope * (at - centre)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _implied_jump(
     sums: np.ndarray, table: np.ndarray, start: int, gap: int, resume: int, stop: int, white: float, correlated: float
 ) -> tuple[float, float]:
@@ -50,7 +50,7 @@ def _implied_jump(
     return step, step / np.sqrt(variance)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _clip_differences(
     diffs: np.ndarray, inside: np.ndarray, white: float, walk: float, photon: float, options: Search
 ) -> tuple[float, float]:
@@ -75,7 +75,7 @@ def _clip_differences(
         inside[worst] = False
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _run_around(inside: np.ndarray, before: int, after: int) -> tuple[int, int]:
     """The first read of the clean run that ends at read `before`, and the end of the one that starts at `after`."""
     start, stop = before, after + 1
@@ -86,14 +86,14 @@ def _run_around(inside: np.ndarray, before: int, after: int) -> tuple[int, int]:
     return start, stop
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _mark_jump(fates: np.ndarray, marks: np.ndarray, ramp: int, read: int, size: float, options: Search) -> None:
     marks[read, ramp] |= BREAK
     if size > 0:
         drop_after_hit(fates, marks, ramp, read, options.after_hit)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _best_split(
     sums: np.ndarray,
     table: np.ndarray,
@@ -119,7 +119,7 @@ def _best_split(
     return best, size, sigma
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def search(
     reads: np.ndarray,
     fates: np.ndarray,
@@ -184,7 +184,7 @@ def search(
     return count
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def fit(
     reads: np.ndarray,
     fates: np.ndarray,

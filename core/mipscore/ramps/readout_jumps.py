@@ -1,8 +1,8 @@
 """Find the reads at which a whole 70 µm readout jumps."""
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.ramps.block import BREAK, TINY_VARIANCE, VETO, RampBlock, linked
 from mipscore.robust import MAD_TO_SIGMA, divide, nanmedian
 
@@ -11,7 +11,7 @@ _CLIP = np.float32(2.0)
 _FEWEST_PIXELS = 8
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+@kernel(error_model="numpy", fastmath={"contract", "arcp"})
 def _deviations(
     reads: np.ndarray, use: np.ndarray, white: np.ndarray, walk: np.ndarray, photon: np.ndarray, bend: float
 ) -> np.ndarray:
@@ -57,7 +57,7 @@ def _readout_significance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return significance
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@kernel(fastmath=True)
 def _sum_by_readout(
     deviations: np.ndarray,
     use: np.ndarray,

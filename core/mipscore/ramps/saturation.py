@@ -1,8 +1,8 @@
 """Find saturation that the limits miss."""
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import Fate
 from mipscore.ramps.block import RESET, USED
 
@@ -13,7 +13,7 @@ _CLEAR = 8.0
 """The earlier rise must stand this many times above the flat part's largest step."""
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _flag_run(reads: np.ndarray, fates: np.ndarray, ramp: int, start: int, stop: int, level: float) -> None:
     """Flag the flat end of the run of reads [start, stop), if it follows a steep rise."""
     if stop - start < 4 or reads[stop - 1, ramp] < level:
@@ -30,7 +30,7 @@ def _flag_run(reads: np.ndarray, fates: np.ndarray, ramp: int, start: int, stop:
         fates[top:stop, ramp] = _SATURATED
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def flag_saturation(reads: np.ndarray, fates: np.ndarray, plateau_level: float) -> None:
     """Carry saturation on to the next reset, and flag plateaus above `plateau_level` DN."""
     n, ramps = reads.shape

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.arrays import READOUT_SHAPE_70
 from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, Edit, located, only
 from mipscore.instrument.flags import Fate, Flag, JumpKind
@@ -70,7 +70,7 @@ class _Marked(NamedTuple):
     sigma: np.ndarray | None = None
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _tally_fates(fates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per ramp: a bit for each fate that occurs, and the number of reads used."""
     seen, used = np.zeros(fates.shape[1], np.int32), np.zeros(fates.shape[1], np.int32)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps import likelihood
@@ -26,7 +26,7 @@ class SubSlopes:
     """s from the DCE's first read to the middle of the reads used."""
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _middle(use: np.ndarray) -> np.ndarray:
     total, count = np.zeros(use.shape[1], np.float32), np.zeros(use.shape[1], np.float32)
     for i in range(use.shape[0]):

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtr
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.slopes import FittedDces
 
@@ -56,7 +56,7 @@ def tally_candidates(fitted: FittedDces) -> np.ndarray:
     return _tally(significance.reshape(len(significance), len(fitted.slopes.slope), -1))
 
 
-@njit(nogil=True, cache=True)
+@kernel()
 def _tally(significance: np.ndarray) -> np.ndarray:
     tally = np.zeros((significance.shape[1], BINS), np.int32)
     for read in range(significance.shape[0]):

@@ -4,8 +4,8 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import Fate, Flag, JumpKind
 from mipscore.ramps import likelihood
 from mipscore.ramps.block import TINY_VARIANCE, VETO, RampBlock, linked
@@ -123,7 +123,7 @@ def _misfits(findings: _Findings, fitted: FittedDces, bend: float) -> None:
     findings.add(Reason.SEGMENTS, broken[odd], doubt[odd], sigma[odd], -1)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _odd_segments(
     reads: np.ndarray, use: np.ndarray, ramps: np.ndarray, white: np.ndarray, correlated: np.ndarray, slack: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

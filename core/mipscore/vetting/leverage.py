@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import Flag
 from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.overlaps import Tile
@@ -68,7 +68,7 @@ def measure_leverage(sky: Sky, wanted: np.ndarray, progress: Progress = no_progr
     return Leverage(ramps, share, share_per_error, *deviation(ramps, sums))
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _sum_over_footprints(
     starts: np.ndarray, members: np.ndarray, areas: np.ndarray, terms: np.ndarray, outlier: np.ndarray
 ) -> np.ndarray:
