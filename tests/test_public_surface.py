@@ -26,6 +26,7 @@ FLAGS = {
     "inspect": "--cal --set",
     "simulate": "--output --band --mode --readout --fine --seed --aorkey --ideal --no-cal --overwrite --sky "
     "--convolve --background --stars --centre --legs --leg-dces --dce-seconds --angle",
+    "calibrate from-bcds": "--output --cal --recipe --set --band --overwrite",
     "calibrate linearity": "--output --cal --recipe --set --band --overwrite --degree --nodes",
     "calibrate dark": "--output --cal --recipe --set --band --overwrite --combine --after-flash",
     "calibrate flux-nonlinearity": "--output --cal --recipe --set --band --overwrite --radius "
@@ -40,7 +41,7 @@ FLAGS = {
 SETTINGS = {
     "import": "aorkeys storage missing_value mirror_frames mirror_wcs mirror_calibration distortion non_prime "
     "mode scale_70 side_b engineering_160 wcs_160 coadding reset_after fatal_pmask_bits "
-    "fatal_bcd_bits",
+    "fatal_bcd_bits fields use_bcds follow_target rate_east rate_north",
     "reject": "enabled first_reads after_reset stim_first stim_last low high plateaus",
     "linearise": "enabled",
     "noise": "source white correlated gain",
@@ -62,6 +63,7 @@ SETTINGS = {
     "first_dces": "enabled count",
     "self_calibration": "enabled",
     "grid": "pixel_size orientation angle match",
+    "level_aors": "enabled",
     "sources": "threshold margin",
     "redundancy": "enabled anchor keep_gradient drift timescale latents point_response significance iterations",
     "median_filter": "enabled columns width mask_sources",

@@ -44,6 +44,7 @@ def _log(rows: Iterable["Row"]) -> None:
 
 
 def run_each(job: "Job", args: argparse.Namespace) -> int:
+    from mipscore import Recipe
     from mipscore.batch.cluster import NO_WORKERS, cluster_runner
     from mipscore.batch.summary import check_summary_free, write_summary
     from mipscore.batch.tasks import make_tasks, run_batch, run_serially
@@ -67,6 +68,9 @@ def run_each(job: "Job", args: argparse.Namespace) -> int:
     print_table(rows)
     for sentence in damage:
         print(f"Skipped {sentence}")
+    if args.set:
+        written = [path for task in tasks for path in task.folder.glob(f"{task.name}*_recipe.toml")]
+        options.warn_of_unused_settings(args, map(Recipe.load, written))
     counts = Counter(row.status for row in rows)
     print(f"\n{counts['done']} done, {counts['kept']} kept from an earlier run, {counts['failed']} failed")
     summary = write_summary(rows, args.output)

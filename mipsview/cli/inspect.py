@@ -20,9 +20,14 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from mipscore.io.import_settings import ImportSettings
-    from mipscore.io.load import load_all
+    from mipscore.io.load import Refusal
     from mipscore.io.report import describe
+    from mipscore.pipeline.loading import load_observations
 
     values = {name.removeprefix("import."): value for name, value in options.assignments(args, "import")}
-    print(describe(load_all(args.paths, cal=args.cal, settings=ImportSettings().changed(**values))))
+    try:
+        print(describe(load_observations(args.paths, None, args.cal, ImportSettings().changed(**values))))
+    except Refusal as refusal:
+        print(describe(refusal.observations, refusal.skipped))
+        raise
     return 0

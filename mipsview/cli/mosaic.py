@@ -35,10 +35,12 @@ def run(args: argparse.Namespace) -> int:
         )
         if len(found) > 1:
             names = ", ".join(each.name for each in found)
-            raise InputError(f"{found[0].origin}: holds {names}; choose one with --band or by its folder")
+            ways = "choose one with --band, by its folder or with --set import.aorkeys=, or let `reduce` write them all"
+            raise InputError(f"{found[0].origin}: holds {names}; {ways}")
         (result,) = reduce_all(found, recipe, show)
     refuse_inputs([args.output], [result])
     write_atomically(args.output, mosaic_writer(result), args.overwrite)
     options.print_summary(result)
+    options.warn_of_unused_settings(args, [result.recipe])
     options.print_written([args.output])
     return 0

@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -78,6 +78,18 @@ def print_summary(result: "Result") -> None:
     for heading in ("Assumed", "Missing", "Skipped"):
         for sentence in getattr(observation.report, heading.lower()):
             print(f"  {heading:<18} {sentence}")
+    for sentence in observation.agreement.summary[1:3] if observation.agreement else ():
+        print(f"  {'Against the BCDs':<18} {sentence}")
+    for sentence in result.warnings:
+        print(f"Warning: {observation.name}: {sentence}")
+
+
+def warn_of_unused_settings(args: argparse.Namespace, complete: Iterable["Recipe"]) -> None:
+    """`complete` are the recipes of the results."""
+    from mipscore.pipeline.recipe import unused_settings
+
+    for name in unused_settings((name for name, _ in assignments(args)), complete):
+        print(f"Warning: --set {name} has no effect: it applies to none of these observations")
 
 
 def print_written(paths: list[Path]) -> None:

@@ -47,5 +47,6 @@ def run(args: argparse.Namespace) -> int:
         written = export(results, args.output, args.overwrite, args.per_dce)
     for result in results:
         options.print_summary(result)
+    options.warn_of_unused_settings(args, [result.recipe for result in results])
     options.print_written(written)
     return 0

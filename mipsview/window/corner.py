@@ -4,15 +4,18 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
 
 from mipscore.instrument.observation import Observation
+from mipscore.io.report import dates_of
 from mipscore.vetting.hand_work import by_hand
 from mipsview.widgets.label import embolden
 from mipsview.widgets.parts import action_button
 from mipsview.window.document import Document
 
 
-def band_title(observation: Observation) -> str:
+def band_title(observation: Observation, with_field: bool = False) -> str:
+    if with_field:
+        return " · ".join(filter(None, [observation.target[:30], dates_of(observation), band_title(observation)]))
     if not observation.band:
-        return observation.name
+        return observation.kind
     mode = {"sed": "SED", "total_power": "Total Power"}.get(observation.mode, observation.mode)
     readout = observation.readout.upper() if observation.band == 24 or observation.readout == "bcd" else ""
     return " ".join(filter(None, [f"{observation.band} µm", "fine" * observation.array.fine, mode, readout]))
@@ -22,7 +25,9 @@ class Corner(QWidget):
     def __init__(self, document: Document, actions: dict[str, QAction]) -> None:
         super().__init__()
         self._document, self._actions = document, actions
-        self.band_box = QComboBox(toolTip="Band (Ctrl+B). Each keeps its own settings.", accessibleName="Band")
+        self.band_box = QComboBox(
+            toolTip="Field and band (Ctrl+B). Each keeps its own settings.", accessibleName="Band"
+        )
         self.band_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.band_box.activated.connect(lambda index: document.switch_to(self.band_box.itemData(index)))
         self.files_button, self.edits_button, self.export_button = (
@@ -47,8 +52,9 @@ class Corner(QWidget):
     def _show_bands(self) -> None:
         document, report = self._document, self._document.observation.report
         self.band_box.clear()
+        several = len({(each.field_name, each.target) for each in document.observations}) > 1
         for observation in document.observations:
-            self.band_box.addItem(band_title(observation), observation.name)
+            self.band_box.addItem(band_title(observation, several), observation.name)
         self.band_box.setCurrentIndex(self.band_box.findData(document.observation.name))
         notes = len(report.assumed) + len(report.missing) + len(report.skipped)
         self.files_button.setText(f"Files: {notes} note{'s' * (notes > 1)}" if notes else "Files")

@@ -12,6 +12,7 @@ from PyQt6.QtWidgets import (
     QPlainTextEdit,
     QPushButton,
     QScrollArea,
+    QTabWidget,
     QVBoxLayout,
     QWidget,
 )
@@ -23,6 +24,7 @@ from mipscore.pipeline.recipe import sources_of
 from mipscore.version import __version__
 from mipsview.widgets.form import SettingsForm
 from mipsview.widgets.label import Label
+from mipsview.window.agreement_page import AgreementPage
 from mipsview.window.session import Session
 
 
@@ -35,6 +37,7 @@ class InspectPanel(QDialog):
         self.report.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
         self.form, self.problem = SettingsForm(self._settings), Label(role="error", wrap=True)
         self.copy_button, self.read_button = QPushButton("Copy the report"), QPushButton("Read again")
+        self.tabs, self.agreement = QTabWidget(), AgreementPage()
         self._lay_out()
         self.form.changed.connect(self._change)
         self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.report.toPlainText()))
@@ -43,7 +46,7 @@ class InspectPanel(QDialog):
         session.unread_changed.connect(self._refresh)
         session.document.error_changed.connect(self._show_error)
         self._refresh()
-        self.resize(1040, 580)
+        self.resize(1180, 660)
 
     def _lay_out(self) -> None:
         body, scroll = QWidget(), QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame, minimumWidth=370)
@@ -61,9 +64,10 @@ class InspectPanel(QDialog):
             row.addWidget(button)
         for button in (self.copy_button, self.read_button, close):
             button.setAutoDefault(False)
-        grid.addWidget(Label("What was found, assumed, missing and skipped"), 0, 0)
+        self.tabs.addTab(self.report, "What was found")
+        self.tabs.addTab(self.agreement, "Agreement with the BCDs")
         grid.addWidget(Label("  Import settings (your settings and edits are kept)"), 0, 1)
-        grid.addWidget(self.report, 1, 0)
+        grid.addWidget(self.tabs, 0, 0, 2, 1)
         grid.addWidget(scroll, 1, 1)
         grid.addLayout(row, 2, 0, 1, 2)
         grid.setColumnStretch(0, 1)
@@ -79,6 +83,10 @@ class InspectPanel(QDialog):
             partly = "Only the first DCEs have been read so far.\n\n" if document.first_look else ""
             self.report.setPlainText(partly + describe(document.observations))
             self._settings = ImportSettings().changed(**document.observation.import_settings)
+        compared = document.observation.agreement if document.is_open and not job else None
+        self.tabs.setTabVisible(1, compared is not None)
+        if compared is not None:
+            self.agreement.show_agreement(compared)
         self.form.show_settings(self._settings)
         self._show_error()
 

@@ -48,11 +48,14 @@ class MainWindow(QMainWindow):
         self.edit_list: EditList | None = None
         self.menus = Menus(self)
         self._orphans = autosave.left_behind() if remember else []
+        self._dismissed: set[str] = set()
         self._lay_out()
         self.session.changed.connect(self._show_title)
         self.session.recovered.connect(self._adopt)
         self.document.observation_changed.connect(self._show_workspace)
         self.document.error_changed.connect(self._show_error)
+        self.document.result_changed.connect(self._show_warnings)
+        self.session.opened.connect(self._forget_dismissed)
         self.files.recent_changed.connect(self._show_recent)
         self.start_page.recent_chosen.connect(self.files.open)
         for show in (self._show_title, self._show_recent, self._offer_recovery):
@@ -76,6 +79,7 @@ class MainWindow(QMainWindow):
         remedies = {"Import settings…": self.show_inspection, "Details": self._show_details}
         self.error_banner = Banner("error", remedies | {"Dismiss": self.document.clear_error})
         self.recovery_banner = Banner("accent", {"Recover": self._recover, "Discard": self._discard})
+        self.warning_banner = Banner("warning", {"Inspect…": self.show_inspection, "Dismiss": self._dismiss_warnings})
         self.pages, self.status = QStackedWidget(), StatusBar(self.session)
         self.pages.addWidget(self.start_page)
         centre = QWidget()
@@ -84,6 +88,7 @@ class MainWindow(QMainWindow):
         layout.setSpacing(0)
         layout.addWidget(self.recovery_banner)
         layout.addWidget(self.error_banner)
+        layout.addWidget(self.warning_banner)
         layout.addWidget(self.pages, 1)
         self.setCentralWidget(centre)
         self.setStatusBar(self.status)
@@ -164,6 +169,23 @@ class MainWindow(QMainWindow):
         self.error_banner.buttons["Details"].setVisible(bool(document.error_details))
         if document.error_details:
             errors.write_log(document.error_details)
+
+    @property
+    def _warnings(self) -> list[str]:
+        document = self.document
+        found = document.result.warnings if document.result else document.observation.report.warnings
+        return [each for each in found if each not in self._dismissed]
+
+    def _show_warnings(self) -> None:
+        self.warning_banner.say("\n".join(f"{each}." for each in self._warnings))
+
+    def _dismiss_warnings(self) -> None:
+        self._dismissed.update(self._warnings)
+        self._show_warnings()
+
+    def _forget_dismissed(self) -> None:
+        self._dismissed.clear()
+        self._show_warnings()
 
     def _show_details(self) -> None:
         errors.show_details(self, self.document.error, self.document.error_details)

@@ -89,7 +89,9 @@ class Session(QObject):
     @property
     def only_in_recipe_file(self) -> list[str]:
         """The observations that `recipe_path` has work on, and that saving would drop because they are not open."""
-        return [name for name in self._in_recipe_file if name not in self.document.bands]
+        from mipscore.pipeline.recipe import in_scope
+
+        return [name for name in self._in_recipe_file if not any(in_scope(each, name) for each in self.document.bands)]
 
     @property
     def _plans(self) -> dict[Band, Plan]:
@@ -135,9 +137,13 @@ class Session(QObject):
             job, progress = make_job(report), partial(report, "Reading")
             tried.append(job)
             try:
-                return job, job.load(progress, FIRST_LOOK), True
+                glimpse = job.load(progress, FIRST_LOOK)
             except InputError:  # the first few files may be the only bad ones
                 return job, job.load(progress), False
+            # A few DCEs of each AOR cannot tell which AORs overlap, and so what the fields are called.
+            if any(each.field_name for each in glimpse):
+                return job, job.load(progress), False
+            return job, glimpse, True
 
         def show_later(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
             self.document.runner.submit("open", lambda _: found, partial(show, plans), self.document.report_error)

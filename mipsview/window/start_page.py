@@ -17,11 +17,11 @@ GETTING_DATA = f"""
 <ol style="margin-left: -20px">
 <li>Search the <a href="{ARCHIVE}">Spitzer Heritage Archive</a> by position, target name or AORKEY.</li>
 <li>In the table of observation requests (AORs), tick the MIPS ones that you want, and prepare a download.</li>
-<li>Include the <b>raw</b> data (Level 0) and the <b>calibration</b> files.</li>
+<li>Include the <b>raw</b> data (Level 0) and the <b>BCDs</b> (Level 1), which hold the flight calibration.</li>
 <li>Open the zip as it is, or the folder that it unpacks to, such as <i>r4621056</i>. Sub-folders are searched,
 and all three bands open together.</li>
 </ol>
-<p>A folder of BCDs opens too, for the mosaic steps alone. Your files are never written to.</p>
+<p>BCDs alone open too, for every step that needs no ramps. Your files are never written to.</p>
 """
 
 

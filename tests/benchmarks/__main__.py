@@ -14,6 +14,7 @@ PARTS = (
     "scaling",
     "fitters",
     "reference",
+    "downloads",
     "skies",
     "suspect_ranking",
     "calibration_files",

@@ -34,7 +34,7 @@ def main():
     heading(
         "Observation", "Extended", "Median star", "Brightest star", "Position", "Background", "Stripes", "Scatter / ERR"
     )
-    for folder in sorted(OBSERVATIONS.glob("*/")):
+    for folder in sorted(OBSERVATIONS.glob("[rs]*/")):
         result, found, _ = reduced(folder)
         fluxes = (f"{found[f'{kind}_flux']:.3f}" for kind in ("extended", "point", "brightest"))
         errors = f"{found['position_fwhm']:.3f}", f"{found['background_error']:+.3f}", f"{found['stripes']:.3f}"

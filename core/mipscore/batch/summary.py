@@ -61,7 +61,7 @@ def _remarks(result: Result) -> str:
     estimated = [titles[key] for key, note in result.notes.items() if note.state == "estimated"]
     report = result.observation.report
     skipped = report.damaged + [sentence for sentence in report.skipped if sentence.endswith(DUPLICATE)]
-    lists = {"missing": report.missing, "estimated": estimated, "skipped": skipped}
+    lists = {"warning": result.warnings, "missing": report.missing, "estimated": estimated, "skipped": skipped}
     return "; ".join(f"{title}: {', '.join(items)}" for title, items in lists.items() if items)
 
 

@@ -61,6 +61,7 @@ class Bench:
     """The data of the file that the new one takes the place of. The observation no longer has that file."""
     plans: list[Plan] = field(default_factory=list)
     """Those that were used, for the record."""
+    cautions: list[str] = field(default_factory=list)
 
     def plan(self, **changes: Mapping[str, Any]) -> Plan:
         """The recipe's plan, with changes by step key. Steps that this observation does not have are passed over."""
@@ -89,7 +90,9 @@ class Bench:
         if len(rows) == len(whole):
             return replace(self)
         files, pointing = tuple(whole.files[row] for row in rows), whole.pointing.take(rows)
-        some = replace(whole, reads=whole.reads[rows], dces=whole.dces[rows], pointing=pointing, files=files)
+        some = replace(
+            whole, reads=whole.reads[rows], dces=whole.dces[rows], pointing=pointing, files=files, archive=None
+        )
         return replace(self, observation=some)
 
     def refuse(self, cause: str) -> NoReturn:
@@ -113,9 +116,7 @@ class Bench:
 
     def settled(self, seconds: float) -> np.ndarray:
         """(DCE,): the science DCEs that start at least this long after the latest flash started."""
-        dces = self.observation.dces
-        latest = np.maximum.accumulate(np.where(dces["stim"], dces["time"], -np.inf))
-        return ~dces["stim"] & (dces["time"] - latest >= seconds)
+        return ~self.observation.dces["stim"] & (self.observation.since_flash >= seconds)
 
     @property
     def scale_suffix(self) -> str:

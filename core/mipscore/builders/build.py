@@ -62,23 +62,38 @@ def _header(bench: Bench, kind: str, parameters: Settings, built: Built, caution
     return header
 
 
-def build_one(builder: Builder, observation: Observation, parameters: Settings, recipe: Recipe, show: Show) -> Product:
+def build_one(
+    builder: Builder, observation: Observation, parameters: Settings, recipe: Recipe, show: Show
+) -> list[Product]:
     method, files = builder.methods[observation.band], dict(observation.calibration)
     old = files.pop(method.kind, None)
     bench = Bench(replace(observation, calibration=files), recipe, show, old.data if old else None)
     if observation.readout == "bcd":
         bench.refuse("holds calibrated frames, but calibration files are built from raw DCEs")
-    built = method.build(bench, parameters)
+    made = method.build(bench, parameters)
     prefix = f"MIPS{observation.band}"
-    cautions = tuple(f"built without a {prefix}_{kind} file" for kind in method.needs if kind not in files)
-    header = _header(bench, method.kind, parameters, built, cautions)
+    cautions = (
+        *(f"built without a {prefix}_{kind} file" for kind in method.needs if kind not in files),
+        *bench.cautions,
+    )
     used = tuple(files[kind].path for kind in method.needs if kind in files)
-    return Product(f"{prefix}_{method.kind}{built.suffix}.fits", built, header, cautions, used)
+    return [
+        Product(
+            f"{prefix}_{kind}{built.suffix}.fits",
+            built,
+            _header(bench, kind, parameters, built, cautions),
+            cautions,
+            used,
+        )
+        for kind, built in (made if isinstance(made, dict) else {method.kind: made}).items()
+    ]
 
 
 def build(builder: Builder, job: Job, parameters: Settings, show: Show = unwatched) -> tuple[list[Product], list[str]]:
     """A product for each observation that suits the builder, and why each of the others does not."""
     bands = " and ".join(map(str, builder.bands))
+    # A calibration belongs to the detector, so every field counts toward it.
+    job = replace(job, recipe=job.recipe.set("import.fields", "together"))
     found = job.load(lambda done: show("Reading", done))
     observations = [each for each in found if each.band in builder.bands]
     if not observations:
@@ -89,12 +104,13 @@ def build(builder: Builder, job: Job, parameters: Settings, show: Show = unwatch
     passed_over = []
     for observation in observations:
         try:
-            product = build_one(builder, observation, parameters, job.recipe, show)
+            made = build_one(builder, observation, parameters, job.recipe, show)
         except Unsuitable as error:
             passed_over.append(str(error))
         else:
-            if products.setdefault(product.name, product) is not product:
-                passed_over.append(f"{observation.name} would also give {product.name}; the larger set is used")
+            for product in made:
+                if products.setdefault(product.name, product) is not product:
+                    passed_over.append(f"{observation.name} would also give {product.name}; the larger set is used")
     if not products:
         raise InputError(passed_over[0])
     return list(products.values()), passed_over
@@ -102,7 +118,9 @@ def build(builder: Builder, job: Job, parameters: Settings, show: Show = unwatch
 
 def _write(product: Product, path: Path) -> None:
     data = product.built.data
-    primary = fits.PrimaryHDU(None if data is None else data.astype(">f4"), product.header)
+    primary = fits.PrimaryHDU(
+        data.astype(">f4") if data is not None and data.dtype.kind == "f" else data, product.header
+    )
     fits.HDUList([primary, *product.built.extensions]).writeto(path)
 
 

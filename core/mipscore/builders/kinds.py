@@ -6,6 +6,7 @@ from typing import Any
 
 from mipscore.builders import flux, images, linearity, silicon
 from mipscore.builders.bench import Bench, Built
+from mipscore.builders.from_bcds import FromBcdParameters, from_bcds
 from mipscore.builders.standard_star import StandardStarParameters, sed_response
 from mipscore.settings import Settings
 
@@ -15,7 +16,8 @@ class Method:
     """How one array's file is built."""
 
     kind: str
-    build: Callable[[Bench, Any], Built]
+    """Empty if `build` gives several files, by kind."""
+    build: Callable[[Bench, Any], Built | dict[str, Built]]
     needs: tuple[str, ...] = ()
     """Kinds of file whose absence biases the result."""
 
@@ -40,6 +42,12 @@ def _ge(method: Method) -> dict[int, Method]:
 
 
 _ALL = (
+    Builder(
+        "from-bcds",
+        "The dead pixels, the dark, and the illumination or the flats and linearity, from raw DCEs with their BCDs.",
+        FromBcdParameters,
+        dict.fromkeys((24, 70, 160), Method("", from_bcds)),
+    ),
     Builder(
         "linearity",
         "The electronic nonlinearity, from ramps under steady light that span the ADC's range.",

@@ -15,7 +15,7 @@ from mipscore.builders.images import (
 )
 from mipscore.builders.linearity import LinearityParameters, steady_fitter, sum_ramps, unlinearised
 from mipscore.calibration.combine import Combined, clipped_mean, flat_field, median
-from mipscore.calibration.flats import FirstDceSettings, FlatSettings
+from mipscore.calibration.flats import FirstDceSettings, FlatSettings, mirror_positions
 from mipscore.calibration.flux import FEWEST_FOR_ILLUMINATION
 from mipscore.calibration.linearity import Sums, quadratic_sums, solve_pooled
 from mipscore.instrument.observation import MISSING
@@ -78,16 +78,6 @@ def dark(bench: Bench, parameters: DarkParameters) -> Built:
     return combine_darks(bench, frames, _after_boost(bench, bench.plans[-1]), parameters, "DN/s")
 
 
-def _mirror_positions(mirror: np.ndarray, tolerance: float) -> list[np.ndarray]:
-    """Indices in groups, each narrow enough for all its DCEs to find the plane at its middle."""
-    groups: list[list[int]] = []
-    for index in np.argsort(mirror)[: np.isfinite(mirror).sum()]:
-        if not groups or mirror[index] - mirror[groups[-1][0]] > tolerance:
-            groups.append([])
-        groups[-1].append(index)
-    return [np.array(group) for group in groups]
-
-
 def flat(bench: Bench, parameters: FlatParameters) -> Built:
     bench.need_dithered_sky()
     observation, by_median = bench.observation, parameters.combine == "median"
@@ -96,7 +86,7 @@ def flat(bench: Bench, parameters: FlatParameters) -> Built:
     bench.need_dces(used, FEWEST_FOR_ILLUMINATION)
     sci, err, source = frames.sci[used], frames.err[used], sources_in(bench, frames, used)[used]
     common, mirror = flat_field(sci, err, source, by_median), observation.dces["csm_pred"][used]
-    positions = _mirror_positions(mirror, plan[FlatSettings].tolerance)
+    positions = mirror_positions(mirror, plan[FlatSettings].tolerance)
     if not (parameters.by_mirror and positions):
         summary = f"one plane, {typical(common.error):.2%} noise per pixel, from {used.sum()} DCEs"
         return image_product(common, int(used.sum()), summary, "Flat field")

@@ -48,6 +48,16 @@ class Flats:
         return self.planes[self.plane_of[dce]]
 
 
+def mirror_positions(mirror: np.ndarray, tolerance: float) -> list[np.ndarray]:
+    """Indices in groups, each narrow enough for all its DCEs to find the plane at its middle."""
+    groups: list[list[int]] = []
+    for index in np.argsort(mirror)[: np.isfinite(mirror).sum()]:
+        if not groups or mirror[index] - mirror[groups[-1][0]] > tolerance:
+            groups.append([])
+        groups[-1].append(index)
+    return [np.array(group) for group in groups]
+
+
 def choose_flats(observation: Observation, file: CalibrationFile | None, settings: FlatSettings) -> Flats:
     same = np.zeros(len(observation), int)
     if file is None or not settings.enabled:
@@ -59,5 +69,10 @@ def choose_flats(observation: Observation, file: CalibrationFile | None, setting
         return Flats(spotless, same)
     distance = np.nan_to_num(np.abs(observation.dces["csm_pred"][:, None] - file.extensions["CSM_PRED"]), nan=np.inf)
     matched = distance.min(axis=1) <= settings.tolerance
+    if np.shape(aorkeys := file.extensions.get("AORKEY", np.empty(0))) == (len(planes),):
+        # The shadows shift between campaigns, so a plane from the DCE's own AOR comes first.
+        distance = distance - 1e6 * (
+            (observation.dces["aorkey"][:, None] == aorkeys) & (distance <= settings.tolerance)
+        )
     plane_of = np.where(matched, distance.argmin(axis=1), len(planes))
     return Flats(np.concatenate([planes, spotless]), plane_of, int(np.sum(~matched)))

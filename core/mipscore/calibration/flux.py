@@ -9,7 +9,7 @@ from mipscore.calibration.combine import flat_field
 from mipscore.calibration.stims import Stims
 from mipscore.errors import InputError
 from mipscore.instrument.flags import Flag
-from mipscore.instrument.observation import Frames, Observation
+from mipscore.instrument.observation import CalibrationFile, Frames, Observation
 from mipscore.io.calibration_files import parse_calibration_name
 from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide
@@ -63,10 +63,14 @@ def flux_factor(observation: Observation, settings: FluxSettings) -> tuple[float
     # Other kinds of file serve both scales, but the two factors are four times apart.
     if observation.array.fine and (parse_calibration_name(Path(file.path).name) or ("",))[-1] != "fine":
         return observation.array.flux_factor, "the flight value, as the FLUXCONV file is not named for the fine scale"
+    return factor_in(file), "from the FLUXCONV file"
+
+
+def factor_in(file: CalibrationFile) -> float:
     factor = file.cards.get("FLUXCONV")
     if isinstance(factor, str | bool | None) or not 0 < factor < np.inf:
         raise InputError(f"{file.path}: needs a card FLUXCONV with a positive number")
-    return float(factor), "from the FLUXCONV file"
+    return float(factor)
 
 
 def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:

@@ -15,8 +15,8 @@ from mipscore.calibration.source_latents import Traps, hours_into_aor, sky_level
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, no_progress
 from mipscore.ramps.slopes import Slopes
-from mipscore.ramps.spill import release
 from mipscore.robust import divide
+from mipscore.spill import release
 
 _RING = np.array([(0, 4), (3, 3), (4, 0), (3, -3), (0, -4), (-3, -3), (-4, 0), (-3, 3)])
 _BRIGHT = 30.0

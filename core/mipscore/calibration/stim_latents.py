@@ -48,11 +48,24 @@ def _flash_clock(observation: Observation, flashes: np.ndarray, stim_length: flo
     return ends, hours, np.maximum(latest, 0), elapsed
 
 
-def _brightness(stims: Stims) -> np.ndarray:
-    """(flash,): over the standard one. It is as commanded, unless the whole array saw otherwise."""
-    flashes = stims.flashes
-    seen = nanmedian((flashes.signal / stims.signal[flashes.dce]).reshape(len(flashes), -1), axis=1)
-    return np.where((flashes.state == FlashState.CORRUPT) & np.isfinite(seen), seen.clip(0), flashes.level)
+@dataclass(frozen=True, eq=False)
+class FlashTrain:
+    """All that the latents need to know of the flashes."""
+
+    dce: np.ndarray
+    """(flash,): index of the stim DCE."""
+    brightness: np.ndarray
+    """(flash,): over the standard one."""
+    signal: np.ndarray
+    """(DCE, y, x): the standard flash, in the unit of the data."""
+
+    @classmethod
+    def of(cls, stims: Stims) -> "FlashTrain":
+        """Each flash is as bright as commanded, unless the whole array saw otherwise."""
+        flashes = stims.flashes
+        seen = nanmedian((flashes.signal / stims.signal[flashes.dce]).reshape(len(flashes), -1), axis=1)
+        corrupt = (flashes.state == FlashState.CORRUPT) & np.isfinite(seen)
+        return cls(flashes.dce, np.where(corrupt, seen.clip(0), flashes.level), stims.signal)
 
 
 def _pile_up(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -63,11 +76,10 @@ def _pile_up(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
     return total
 
 
-def stim_decays(observation: Observation, stims: Stims, model: LatentModel, settings: LatentSettings) -> Decays:
+def stim_decays(observation: Observation, flashes: FlashTrain, model: LatentModel, settings: LatentSettings) -> Decays:
     """What `model` implies for the ramps. A flash that cannot be used for calibration still leaves a latent."""
-    flashes = stims.flashes
     ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, settings.stim_length)
-    size = np.nan_to_num(stims.signal[flashes.dce]) * _brightness(stims)[:, None, None]
+    size = np.nan_to_num(flashes.signal[flashes.dce]) * flashes.brightness[:, None, None]
     size = size * (1 + model.growth * hours[:, None, None])
     terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
     levels = np.stack([_pile_up(size * amplitude, ends, tau) for amplitude, tau in terms])
@@ -99,24 +111,26 @@ def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
     )
 
 
-def _cycles(observation: Observation, stims: Stims, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
-    dces, flashes = observation.dces, stims.flashes
+def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
+    dces = observation.dces
     ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, stim_length)
-    own = _brightness(stims)[:, None] * np.hstack(
+    own = flashes.brightness[:, None] * np.hstack(
         [np.ones((len(ends), len(BASIS_TAUS))), np.tile(hours[:, None], len(BASIS_TAUS))]
     )
     taus = np.tile(BASIS_TAUS, 2)
     piled = _pile_up(own, ends, taus)
+    if sub.duration:
+        piled *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
     period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
     owner = np.where(np.isinf(elapsed), 0, latest + (elapsed > _TAIL * period[latest]))
-    pause = np.diff(dces["time"], prepend=-np.inf) > 3 * dces["planes"] * dces["read_time"]
+    pause = np.diff(dces["time"], prepend=-np.inf) > 3 * (sub.duration or dces["planes"] * dces["read_time"])
     label = np.cumsum(pause | (np.diff(owner, prepend=-1) != 0))
     cycles = []
     for number in _at_most(np.unique(label), _MOST_RAMPS * (label[-1] + 1) // sub.slope[:, 0].size):
         rows = np.flatnonzero((label == number) & ~dces["stim"])
         if len(rows) == 0 or elapsed[rows].min() > _LONGEST_CYCLE / 3:
             continue
-        stim = stims.signal[rows][:, None, ~observation.dead]
+        stim = flashes.signal[rows][:, None, ~observation.dead]
         signal, error = sub.slope[rows] / stim, sub.error[rows] / stim
         known = np.isfinite(signal) & (error > 0)
         weight = np.where(known, divide(np.ones(1), error**2), 0)
@@ -245,7 +259,7 @@ def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky
 
 def study_stim_latents(
     observation: Observation,
-    stims: Stims,
+    flashes: FlashTrain,
     sub: SubSlopes,
     settings: LatentSettings,
     fallback: LatentModel,
@@ -253,7 +267,7 @@ def study_stim_latents(
 ) -> tuple[LatentModel, FoldedLatent]:
     """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
     live = ~observation.dead
-    cycles = measured = _cycles(observation, stims, sub, settings.stim_length)
+    cycles = measured = _cycles(observation, flashes, sub, settings.stim_length)
     can_fit = len(cycles) >= FEWEST_CYCLES
     model, pattern, array = fallback, np.zeros((sub.slope.shape[1], live.sum())), None
     coefficients = model_coefficients(model, live)

@@ -33,6 +33,8 @@ DCE_DTYPE = np.dtype(
 
 MISSING = 0
 """The stored value of a read that holds no data."""
+RECOVERED = "recovered from the BCDs"
+"""Stands for the path of such a calibration."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,13 @@ class CalibrationFile:
     data: np.ndarray
     extensions: dict[str, np.ndarray] = field(default_factory=dict)
     cards: dict[str, float | int | str | bool] = field(default_factory=dict)
+    named: bool = False
+    """Whether the user chose it. One that was merely found is skipped if it is wrong, not refused."""
+
+    @property
+    def recovered(self) -> bool:
+        """Whether it is no file, but was worked out from the observation's own BCDs."""
+        return self.path == RECOVERED
 
 
 @dataclass
@@ -55,6 +64,8 @@ class Report:
     missing: list[str] = field(default_factory=list)
     damaged: list[str] = field(default_factory=list)
     """In brief, that part of `skipped` which could not be read."""
+    warnings: list[str] = field(default_factory=list)
+    """What may make the result wrong."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +75,38 @@ class Frames:
     sci: np.ndarray
     err: np.ndarray
     mask: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ArchiveFrames:
+    """The archive's BCDs of an observation's raw DCEs."""
+
+    sci: np.ndarray
+    """(DCE, y, x), MJy/sr; NaN where there is no value."""
+    present: np.ndarray
+    """(DCE,): true for the science DCEs that have a BCD."""
+    dead: np.ndarray
+    """(y, x): true where no BCD has a value."""
+    files: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """How our calibrated frames compare with the archive's BCDs. Offsets are ours minus theirs, in MJy/sr."""
+
+    pixel_ratio: np.ndarray
+    """(y, x): our mean brightness over theirs; NaN where either has none."""
+    pixel_offset: np.ndarray
+    dce_ratio: np.ndarray
+    """(DCE,)."""
+    dce_offset: np.ndarray
+    background: float
+    """Of the BCDs, MJy/sr."""
+    source_ratio: float
+    """Our signal above the background over theirs, on sources; NaN if there are too few."""
+    summary: tuple[str, ...]
+    problems: tuple[str, ...]
+    """The ways in which they disagree."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +131,40 @@ class Observation:
     """The images, when the input is BCDs."""
     files: tuple[str, ...] = ()
     target: str = ""
+    field_name: str = ""
+    """The end of `name`, if the inputs hold several fields of this kind."""
     inputs: tuple[Path, ...] = ()
     cal_folder: Path | None = None
     """The calibration folder, if the user named one."""
     import_settings: dict[str, float | int | str | bool] = field(default_factory=dict)
     """The import settings with which the files were read."""
     report: Report = field(default_factory=Report)
+    archive: ArchiveFrames | None = None
+    """The BCDs that lie beside raw DCEs."""
+    agreement: Agreement | None = None
+    corrected: dict[str, np.ndarray] = field(default_factory=dict)
+    """By step key, (DCE,): true for the BCDs that have been through that step already."""
+    numbered: bool = True
+    """Whether the headers give each DCE's place in its exposure."""
+    timed: bool = True
+    """Whether they give its time."""
+    target_epoch: float | None = None
+    """If the pointing follows a moving target, the MJD at which it holds for the stars too."""
+
+    @property
+    def since_flash(self) -> np.ndarray:
+        """(DCE,): s from the start of the latest stim DCE; infinite before the first."""
+        time = self.dces["time"]
+        return time - np.maximum.accumulate(np.where(self.dces["stim"], time, -np.inf))
+
+    def pending(self, step: str) -> np.ndarray:
+        """(DCE,): true for those that have yet to go through the step with this key."""
+        return ~self.corrected.get(step, np.zeros(len(self), bool))
+
+    @property
+    def kind(self) -> str:
+        """The name without its field, such as "mips70" for "mips70_m31"."""
+        return self.name.removesuffix(f"_{self.field_name}") if self.field_name else self.name
 
     @property
     def band(self) -> int:

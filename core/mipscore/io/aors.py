@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mipscore.instrument.arrays import BAND_OF_CHANNEL
-from mipscore.io.calibration_files import CAL_FOLDERS, parse_calibration_name
+from mipscore.io.calibration_files import CAL_FOLDERS, can_list, parse_calibration_name
 from mipscore.io.catalogue import Entry, make_catalogue
 from mipscore.io.grouping import keep_valid
 from mipscore.io.import_settings import ImportSettings
@@ -100,15 +100,7 @@ class _Shelves:
     def beside(self, folder: Path) -> list[Source]:
         """Those that loading finds even if they were not searched."""
         near = [home / name for home in (folder, folder.parent) for name in CAL_FOLDERS]
-        return find_sources([each for each in near if _can_list(each)], self._opener, Skipped())
-
-
-def _can_list(folder: Path) -> bool:
-    try:
-        next(folder.iterdir(), None)
-    except OSError:
-        return False
-    return True
+        return find_sources([each for each in near if can_list(each)], self._opener, Skipped())
 
 
 def _distinct(groups: Iterable[list[Source]]) -> list[Source]:

@@ -107,6 +107,40 @@ def _uncertainty(sci: np.ndarray, sigma: np.ndarray | None, report: Report) -> n
     return np.where(np.isnan(sci), np.nan, err)
 
 
+def _fatal_bits(array: Array, settings: ImportSettings) -> int:
+    return settings.fatal_bcd_bits or sum(1 << bit for bit in _MASK_BITS[array.band][1])
+
+
+def read_surface_brightness(
+    entry: Entry, companions: Companions, array: Array, settings: ImportSettings, opener: Opener, skipped: Skipped
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """One frame with NaN at its fatal pixels, its `Flag` bits, and whether it has a mask file."""
+    sci = _read_image(entry.source, array, opener)
+    flags = np.isnan(sci) * np.uint16(Flag.MISSING)
+    bits = _read_companion(entry, MASK_TYPES, companions, array, opener, skipped)
+    if bits is not None:
+        _apply_mask(bits, array.band, _fatal_bits(array, settings), sci, flags)
+    return sci, flags, bits is not None
+
+
+def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]:
+    """By step key, (frame,): true for the frames that have been through that step."""
+
+    def of_one(entry: Entry) -> list[str]:
+        if not entry.is_export:
+            return ["median_filter"] * entry.is_filtered
+        # Before the card APPLIED, frames that were made from ramps had their latents removed by default.
+        return str(entry.header.get("APPLIED", "latents" * (text(entry.header, "READOUT") != "bcd"))).split()
+
+    applied = [of_one(entry) for entry in entries]
+    if filtered := sum("median_filter" in keys for keys in applied):
+        report.warnings.append(
+            f"{count(filtered, 'frame')} went through median filters, which remove the background and extended "
+            "emission and dim bright sources; use the unfiltered _bcd files for anything but faint point sources"
+        )
+    return {key: np.array([key in keys for keys in applied]) for key in sorted(set().union(*applied))}
+
+
 def read_frames(
     entries: list[Entry],
     companions: Companions,
@@ -121,27 +155,22 @@ def read_frames(
     shape, first = (len(entries), *array.shape), str(entries[0].source)
     sci, err = allocate_stack(shape, np.float32, first), allocate_stack(shape, np.float32, first)
     mask = allocate_stack(shape, np.uint16, first)
-    fatal_bits = settings.fatal_bcd_bits or sum(1 << bit for bit in _MASK_BITS[array.band][1])
     kept: list[int] = []
     no_uncertainty = no_mask = 0
     for index, entry in enumerate(entries):
         progress(index / len(entries))
         row = len(kept)
         try:
-            sci[row] = _read_image(entry.source, array, opener)
+            sci[row], mask[row], has_mask = read_surface_brightness(entry, companions, array, settings, opener, skipped)
         except Unreadable as error:
             skipped.damaged(entry.source.name, error)
             continue
         kept.append(index)
-        mask[row][np.isnan(sci[row])] = Flag.MISSING
-        bits = _read_companion(entry, MASK_TYPES, companions, array, opener, skipped)
-        if bits is not None:
-            _apply_mask(bits, array.band, fatal_bits, sci[row], mask[row])
         sigma = _read_companion(entry, UNCERTAINTY_TYPES, companions, array, opener, skipped)
         err[row] = _uncertainty(sci[row], sigma, report)
         no_uncertainty += sigma is None
-        no_mask += bits is None
-    _report_frames(entries, len(kept), no_uncertainty, no_mask, fatal_bits, report)
+        no_mask += not has_mask
+    _report_frames(entries, len(kept), no_uncertainty, no_mask, _fatal_bits(array, settings), report)
     return Frames(sci[: len(kept)], err[: len(kept)], mask[: len(kept)]), kept
 
 

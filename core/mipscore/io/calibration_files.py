@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_sour
 FORMAT_VERSION = 1
 """The FORMATV card of the calibration files and frames that this release writes."""
 CAL_FOLDERS = ("cal", "CAL", "Cal")
-_BAD_PIXEL = 1 << 14
+BAD_PIXEL = 1 << 14
 _GE = (70, 160)
 
 
@@ -60,8 +61,14 @@ def parse_calibration_name(name: str) -> tuple[int, str, str] | None:
     found = _NAME.fullmatch(name)
     if found is None or not FITS_ENDING.search(name):
         return None
+    if re.search(r"(?<![a-z])(unc|uncert|err|sigma)(?![a-z])", found[4].lower()):
+        return None
     variant = re.search(r"(?<![a-z])(fine|sed)", f"{found[2]} {found[4]}".lower())
     return int(found[1]), found[3].upper(), variant[1] if variant else ""
+
+
+def file_name(band: int, kind: str) -> str:
+    return f"MIPS{band}_{kind}.fits"
 
 
 def check_version(header: Header) -> None:
@@ -103,7 +110,7 @@ def _read(source: Source, kind: str, array: Array, opener: Opener) -> Calibratio
 def _mask_bits(data: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         valid = np.abs(data.astype(float)) < 2**31
-    return np.where(valid, data, _BAD_PIXEL).astype(np.int32) & 0xFFFF
+    return np.where(valid, data, BAD_PIXEL).astype(np.int32) & 0xFFFF
 
 
 def _on_160_grid(file: CalibrationFile, kind: str) -> CalibrationFile:
@@ -111,7 +118,7 @@ def _on_160_grid(file: CalibrationFile, kind: str) -> CalibrationFile:
         if values.shape[-2:] not in ((2, 20), (2, 28)) or values.dtype.kind not in "iuf":
             return values
         values = values if kind == "PMASK" else values.astype(np.result_type(values, np.float32))
-        return np.insert(values[..., :20], 1, {"PMASK": _BAD_PIXEL, "ENL": 0}.get(kind, np.nan), axis=-2)
+        return np.insert(values[..., :20], 1, {"PMASK": BAD_PIXEL, "ENL": 0}.get(kind, np.nan), axis=-2)
 
     extensions = {name: on_grid(values) for name, values in file.extensions.items()}
     return replace(file, data=on_grid(file.data), extensions=extensions)
@@ -144,9 +151,15 @@ def _check(file: CalibrationFile, kind: str, array: Array) -> None:
             raise Unreadable(f"extension {name} is {shape_text(values.shape)}, but must be {frame}")
 
 
-def is_own(file: CalibrationFile) -> bool:
-    """Whether mipsview wrote it, and so in the orientation of BCDs."""
-    return str(file.cards.get("CREATOR", "")).startswith("mipsview")
+def shows_orientation(file: CalibrationFile) -> bool:
+    """Whether it can tell that frames are mirrored. One that mipsview built from raw frames alone cannot."""
+    return bool(file.cards.get("FROMBCD")) or not str(file.cards.get("CREATOR", "")).startswith("mipsview")
+
+
+def skip_unreadable(problem: object, report: Report) -> None:
+    """Name a calibration file that was found and cannot be used."""
+    report.skipped.append(str(problem))
+    report.damaged.append(str(problem))
 
 
 def mirrored(file: CalibrationFile, array: Array) -> CalibrationFile:
@@ -170,6 +183,8 @@ class CalibrationShelf:
         self._chosen = [source for source in among_inputs if source.named_by_user]
         if cal_folder is not None:
             self._chosen += self._files_under(cal_folder)
+        self.refused: list[str] = []
+        """Why each file that the user chose cannot be used."""
 
     def files_for(
         self, dces: list[Source], array: Array, mode: Mode, planes: int, report: Report
@@ -178,11 +193,14 @@ class CalibrationShelf:
         variant = "sed" if mode == "sed" else "fine" if array.fine else ""
         folders = Counter(source.folder for source in dces).most_common()
         nearby = [self._near(Path(folder)) for folder, _ in folders]
+        # The download's own cal/ holds the same files whether it is found or given as --cal.
+        at_hand = {(each.folder, each.name) for shelves in nearby for shelf in shelves for each in shelf}
+        named = [each for each in self._chosen if each.named_by_user or (each.folder, each.name) not in at_hand]
         files = {}
         for kind, layout in KINDS.items():
             if array.band not in layout.bands:
                 continue
-            wanted = (kind, array, variant, planes, report)
+            wanted = (named, kind, array, variant, planes, report)
             found = [self._pick([self._chosen], *wanted)]
             if found[0] is None:
                 found = [self._pick(shelves, *wanted) for shelves in nearby]
@@ -190,7 +208,7 @@ class CalibrationShelf:
                 files[kind] = usable[0]
                 _report_choice(kind, usable, report)
             elif layout.expected:
-                report.missing.append(f"MIPS{array.band}_{kind}.fits")
+                report.missing.append(file_name(array.band, kind))
         if self._cal_folder is not None and not any(f"mips{array.band}" in each.stem for each in self._chosen):
             report.missing.append(f"Any {array.band} µm calibration file in {plain(str(self._cal_folder))}")
         return files
@@ -207,35 +225,49 @@ class CalibrationShelf:
             shelf = [each for each in self._among_inputs if any(map(Path(each.folder).is_relative_to, names))]
             if not shelf and depth < 2:
                 # The user may have named raw/ or single files, so that cal/ was not searched.
-                shelf = [each for name in names if _is_folder(name) for each in self._files_under(name)]
+                shelf = [each for name in names if can_list(name) for each in self._files_under(name)]
             shelves.append(shelf)
         return shelves
 
     def _pick(
-        self, shelves: list[list[Source]], kind: str, array: Array, variant: str, planes: int, report: Report
+        self,
+        shelves: list[list[Source]],
+        named: list[Source],
+        kind: str,
+        array: Array,
+        variant: str,
+        planes: int,
+        report: Report,
     ) -> CalibrationFile | None:
+        def readable(sources: list[Source]) -> Iterator[CalibrationFile]:
+            for source in sources:
+                try:
+                    yield replace(_read(source, kind, array, self._opener), named=source in named)
+                except InputError as error:
+                    skip_unreadable(error, report)
+                    self.refused += [str(error)] * (source in named)
+
         for shelf in shelves:
             for meant_for in dict.fromkeys([variant, ""]):
-                named = [each for each in shelf if parse_calibration_name(each.name) == (array.band, kind, meant_for)]
+                alike = [each for each in shelf if parse_calibration_name(each.name) == (array.band, kind, meant_for)]
                 # The plain name comes first; otherwise the last in name order, which is often the latest.
-                named.sort(key=lambda each: (each.stem == f"mips{array.band}_{kind.lower()}", each.name), reverse=True)
+                alike.sort(key=lambda each: (each.stem == f"mips{array.band}_{kind.lower()}", each.name), reverse=True)
                 if (kind, array.band) == ("DARK", 24):
-                    files = [_read(each, kind, array, self._opener) for each in named]
-                    if dark := _fitting_dark(files, planes, report):
+                    if dark := _fitting_dark(list(readable(alike)), planes, report):
                         return dark
-                elif named:
-                    if len(named) > 1:
-                        others = some_of([each.name for each in named[1:]])
-                        report.assumed.append(f"{plain(named[0].name)} is the {kind} to use, rather than {others}")
-                    return _read(named[0], kind, array, self._opener)
+                elif file := next(readable(alike), None):
+                    if others := some_of([each.name for each in alike if str(each) != file.path]):
+                        report.assumed.append(f"{Path(file.path).name} is the {kind} to use, rather than {others}")
+                    return file
         return None
 
 
-def _is_folder(path: Path) -> bool:
+def can_list(folder: Path) -> bool:
     try:
-        return path.is_dir()
+        next(folder.iterdir(), None)
     except OSError:
         return False
+    return True
 
 
 def _fitting_dark(files: list[CalibrationFile], planes: int, report: Report) -> CalibrationFile | None:

@@ -40,6 +40,7 @@ _USED_KEYWORDS = re.compile(
     r"B(SCALE|ZERO|LANK|UNIT)|INSTRUME|CHNLNUM|CREATOR|OBJECT|PRIMEARR|RDOUTMOD|AOT_TYPE|EXPTYPE|FOV(ID|NAME)|AORKEY"
     r"|EXPID|DCENUM|(DATE|MJD|UTCS|SCLK)[_-]OBS|(SAMP|EXP)TIME|COADD|STMFL...|RSTP...|CSM_PRED|SATTHDIF|IGN_FRM.|GAIN"
     r"|FLUXCONV|(CTYPE|CRVAL|CRPIX|CDELT|CROTA|PXSCAL).|(CD|PC)._.|PA|RADESYS|EQUINOX|[AB]_\d_\d"
+    r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED"
 )
 
 
@@ -58,6 +59,15 @@ class Entry:
     @property
     def is_raw(self) -> bool:
         return len(self.block.shape) == 3
+
+    @property
+    def is_export(self) -> bool:
+        """Whether mipsview wrote it."""
+        return text(self.header, "CREATOR").startswith("mipsview")
+
+    @property
+    def is_filtered(self) -> bool:
+        return split_type(self.source)[1] == "fbcd"
 
 
 @dataclass
@@ -78,9 +88,9 @@ def split_type(source: Source) -> tuple[str, str]:
 def make_catalogue(
     sources: list[Source], opener: Opener, skipped: Skipped, progress: Progress, limit: int | None = None
 ) -> Catalogue:
-    """Sort files by what they hold. With `limit`, stop opening those named for a channel that has enough."""
+    """Sort files by what they hold. With `limit`, stop opening those named for an AOR's channel that has enough."""
     catalogue = Catalogue()
-    enough: Counter[tuple[int, str]] = Counter()
+    enough: Counter[tuple[int, int, str]] = Counter()
     unused: dict[tuple[str, ...], list[str]] = {}
     exports = {(each.folder, each.stem[: -len("_frames")]) for each in sources if each.stem.endswith("_frames")}
     for index, source in enumerate(sources):
@@ -98,7 +108,7 @@ def make_catalogue(
             catalogue.companions[source.folder, start, kind] = source
         elif kind in _OTHER_TYPES and source.name.lower().startswith("spitzer_"):
             skipped.unwanted(source.name, "archive mosaic" if kind in _MOSAIC_TYPES else "archive by-product")
-        elif name and limit and enough[name.channel, kind] >= limit:
+        elif name and limit and enough[name.aorkey, name.channel, kind] >= limit:
             continue
         elif entry := _examine(source, kind, opener, skipped):
             _drop_unused_cards(entry.header, unused)
@@ -106,7 +116,7 @@ def make_catalogue(
             if source.named_by_user and kind in BCD_TYPES:
                 catalogue.companions |= _companions_beside(source)
             if name and whole(entry.header, "PRIMEARR", 1) == 1:
-                enough[name.channel, kind] += 1
+                enough[name.aorkey, name.channel, kind] += 1
     return catalogue
 
 

@@ -163,6 +163,11 @@ def _fill_times(dces: np.ndarray, headers: list[Header], report: Report) -> None
         report.assumed.append(f"Not every file has a valid SCLK_OBS: times come from {' and '.join(used)}")
 
 
+def is_timed(headers: list[Header]) -> bool:
+    """Whether there is a running clock."""
+    return bool(_merge_clocks(headers, _CLOCKS)[1])
+
+
 def _number_the_unnumbered(dces: np.ndarray, report: Report) -> None:
     unnumbered = (dces["expid"] < 0) | (dces["dcenum"] < 0)
     dces["aorkey"] = np.maximum(dces["aorkey"], 0)

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from mipscore.instrument.observation import Mode
 from mipscore.io.catalogue import BCD_TYPES, Entry, split_type
+from mipscore.io.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
 from mipscore.io.header import Header, Unreadable, text, whole
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped
@@ -40,6 +41,7 @@ class Group:
     setup: Setup
     mode: Mode
     entries: list[Entry]
+    field_name: str = ""
 
 
 def stated_mode(header: Header) -> Mode | None:
@@ -76,10 +78,10 @@ def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
     return setup._replace(readout="sur") if entry.is_raw and entry.band == 24 and entry.block.shape[0] == 2 else setup
 
 
-def _suffix(setup: Setup) -> str:
+def _suffix(setup: Setup, beside_raw: bool) -> str:
     if not setup.band:
         return f"_{setup.other_instrument}"
-    ramps = "raw" if setup.band == 24 and setup.readout == "raw" else ""
+    ramps = "raw" if setup.band == 24 and setup.readout == "raw" else "bcd" if beside_raw else ""
     suffix = ("fine" if setup.fine else "") + _SUFFIXES.get(setup.mode, "") + ramps
     return suffix or {24: "sur", 70: "wide", 160: "image"}[setup.band]
 
@@ -101,7 +103,7 @@ def keep_valid(entries: list[Entry], settings: ImportSettings, skipped: Skipped)
 
 
 def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, skipped: Skipped) -> list[Group]:
-    """By band, the largest first and darks last, each DCE once."""
+    """By band and then by field, each DCE once. The largest come first, but darks and BCDs last."""
     members: dict[Setup, list[Entry]] = defaultdict(list)
     modes: dict[Setup, Counter[Mode]] = defaultdict(Counter)
     for entry in entries:
@@ -110,19 +112,39 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
         members[setup].append(entry)
         modes[setup][mode] += 1
     groups = [
-        Group("", setup, modes[setup].most_common(1)[0][0], _without_duplicates(each, opener, skipped))
+        Group("", setup, modes[setup].most_common(1)[0][0], without_duplicates(each, opener, skipped))
         for setup, each in members.items()
     ]
-    groups.sort(key=lambda group: (group.setup.band, group.mode == "dark", -len(group.entries), group.setup))
+    groups.sort(key=_rank)
     named: list[Group] = []
     for group in groups:
-        band = group.setup.band
-        suffix = _suffix(group.setup) if named and named[-1].setup.band == band else ""
-        named.append(replace(group, name=(f"mips{band}" if band else "frames") + suffix))
+        band, readout = group.setup.band, group.setup.readout
+        first = next((each.setup for each in named if each.setup.band == band), None)
+        suffix = _suffix(group.setup, readout == "bcd" != first.readout) if first else ""
+        named += _by_field(replace(group, name=(f"mips{band}" if band else "frames") + suffix), settings)
     return named
 
 
-def _without_duplicates(entries: list[Entry], opener: Opener, skipped: Skipped) -> list[Entry]:
+def _rank(group: Group) -> tuple[int, bool, bool, int, Setup]:
+    return group.setup.band, group.setup.readout == "bcd", group.mode == "dark", -len(group.entries), group.setup
+
+
+def _by_field(group: Group, settings: ImportSettings) -> list[Group]:
+    if settings.fields == "together" or group.mode == "dark":
+        return [group]
+    gap = CHOPPED_GAP if group.mode in ("sed", "total_power") else IMAGING_GAP
+    by_header = settings.follow_target and not (settings.rate_east or settings.rate_north)
+    fields = split_fields(group.entries, gap, by_header)
+    if len(fields) == 1:
+        return [group]
+    modes = [Counter(_mode(entry, settings) for entry in entries).most_common(1)[0][0] for entries in fields]
+    return [
+        Group(f"{group.name}_{name}", group.setup, mode, entries, name)
+        for name, mode, entries in zip(field_names(fields), modes, fields, strict=True)
+    ]
+
+
+def without_duplicates(entries: list[Entry], opener: Opener, skipped: Skipped) -> list[Entry]:
     versions: dict[object, list[Entry]] = defaultdict(list)
     for entry in entries:
         is_numbered = min(entry.identity[1:]) >= 0

@@ -17,6 +17,26 @@ class ImportSettings(Settings):
     title = "Import"
 
     aorkeys: str = setting("", "AORs", "Read only the AORs with these AORKEYs, separated by commas. Empty reads all.")
+    fields: Literal["separate", "together"] = setting(
+        "separate", "Fields", "Whether AORs that lie apart on the sky each get a mosaic of their own, or share one."
+    )
+    use_bcds: bool = setting(
+        True,
+        "Use the BCDs",
+        "Where BCDs lie beside the raw DCEs, take the pointing and any missing calibration from them, and compare.",
+    )
+    follow_target: bool = setting(
+        True, "Follow a moving target", "Make the mosaic in the frame of a moving target, not in that of the stars."
+    )
+    rate_east: float = setting(
+        0.0,
+        "Target's rate east",
+        "The target's motion on the sky, cos(Dec) included. With both rates 0, OBJTYPE, RA_REF and DEC_REF say.",
+        unit="arcsec/h",
+        low=-3600.0,
+        high=3600.0,
+    )
+    rate_north: float = setting(0.0, "Target's rate north", "As above.", unit="arcsec/h", low=-3600.0, high=3600.0)
     storage: Literal["auto", "header", "shifted"] = setting(
         "auto",
         "Number storage",
@@ -31,8 +51,8 @@ class ImportSettings(Settings):
     mirror_frames: Choice = setting(
         "auto",
         "Mirror the frames",
-        'Swap left and right in the raw frames, to reach the orientation of BCDs. "auto" goes by the dead 70 µm '
-        "readout, or else by comparing the frames with the calibration files.",
+        'Swap left and right in the raw frames, to reach the orientation of BCDs. "auto" goes by the BCDs, the '
+        "dead 70 µm readout, the stars or the calibration files.",
     )
     mirror_wcs: Choice = setting(
         "auto",

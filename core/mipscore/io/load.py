@@ -1,37 +1,33 @@
 """From paths to observations."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from mipscore.errors import InputError
-from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
-from mipscore.instrument.flags import Flag
-from mipscore.instrument.observation import Observation, Report
-from mipscore.instrument.pointing import Pointing
-from mipscore.io import raw
-from mipscore.io.bcd import other_array, read_frames
-from mipscore.io.calibration_files import CalibrationShelf, is_own, mirrored
+from mipscore.instrument.arrays import ARRAYS
+from mipscore.instrument.observation import Observation
+from mipscore.io.calibration_files import CalibrationShelf
 from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
-from mipscore.io.dce_table import make_dce_table
-from mipscore.io.grouping import Group, keep_valid, make_groups
-from mipscore.io.header import inert, plain
+from mipscore.io.grouping import keep_valid, make_groups, without_duplicates
+from mipscore.io.header import plain
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.layout_160 import Layout, move_pointing
 from mipscore.io.notes import Skipped
-from mipscore.io.orientation import decide_mirroring, find_constant_pixels, find_dead_pixels
-from mipscore.io.report import note_contents
+from mipscore.io.reader import Reader
 from mipscore.io.sources import Opener, Source, find_sources
-from mipscore.io.star_match import wcs_fits_pixels
-from mipscore.io.wcs_cards import read_pointing
 from mipscore.parallel import Progress, no_progress, part_of
 
 _HEADER_SHARE = 0.4
 """Of the progress bar."""
 _OTHER_AOR = "of another AOR (import.aorkeys)"
+
+
+class Refusal(InputError):
+    """Nothing is usable, or a file that the user named is wrong. It holds what was read, for `inspect` to report."""
+
+    def __init__(self, message: str, observations: Sequence[Observation] = (), skipped: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.observations, self.skipped = observations, skipped
 
 
 def load_all(
@@ -43,10 +39,10 @@ def load_all(
     progress: Progress = no_progress,
     limit: int | None = None,
 ) -> list[Observation]:
-    """Every observation under `paths`, by band and the largest first; calibrated frames only if there is no raw DCE.
+    """Every observation under `paths`, by band and the largest first. BCDs count only where their AOR has no raw DCE.
 
     Files in the folder `cal` take the place of those found beside the data. `limit` reads only that many DCEs of each
-    observation, for a first look. Raises `InputError` if nothing is usable or a calibration file is wrong.
+    observation, for a first look. Raises `InputError` if nothing is usable or a chosen calibration file is wrong.
     """
     return _load(paths, band, cal, settings, progress, limit, use_raw=True)
 
@@ -88,10 +84,12 @@ def _load(
         catalogue = make_catalogue(sources, opener, skipped, watch, limit)
         if settings.aorkeys:
             catalogue = _of_aors(catalogue, settings.wanted_aorkeys, skipped)
-        entries = keep_valid(_choose(catalogue, band, use_raw, skipped), settings, skipped)
+        entries, paired = _choose(catalogue, band, use_raw, settings, skipped)
+        entries = keep_valid(entries, settings, skipped)
+        bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
         groups = make_groups(entries, settings, opener, skipped)
         shelf = CalibrationShelf(catalogue.calibration, cal, opener)
-        reader = _Reader(settings, opener, skipped, catalogue, shelf, limit)
+        reader = Reader(settings, opener, skipped, catalogue, shelf, limit, bcds)
         done = _HEADER_SHARE
         for group in groups:
             share = (1 - _HEADER_SHARE) * len(group.entries) / len(entries)
@@ -99,7 +97,7 @@ def _load(
                 observations.append(observation)
             done += share
     if not observations:
-        raise InputError(_nothing_usable(inputs, band, use_raw, catalogue, skipped))
+        raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.sentences())
     for observation in observations:
         observation.report.skipped.extend(skipped.sentences())
         observation.report.damaged.extend(skipped.damage())
@@ -107,7 +105,10 @@ def _load(
             sentences[:] = dict.fromkeys(sentences)
     progress(1.0)
     origin = tuple(path.absolute() for path in inputs)
-    return [replace(each, inputs=origin, cal_folder=cal and cal.absolute()) for each in observations]
+    observations = [replace(each, inputs=origin, cal_folder=cal and cal.absolute()) for each in observations]
+    if shelf.refused:
+        raise Refusal(shelf.refused[0], observations)
+    return observations
 
 
 def _named_for(sources: list[Source], aorkeys: set[int], skipped: Skipped) -> list[Source]:
@@ -132,17 +133,34 @@ def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Skipped) -> Catal
     return replace(catalogue, raw=dces, calibrated=frames)
 
 
-def _choose(catalogue: Catalogue, band: int | None, use_raw: bool, skipped: Skipped) -> list[Entry]:
+def _choose(
+    catalogue: Catalogue, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Skipped
+) -> tuple[list[Entry], list[Entry]]:
+    """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
     dces, frames = (
         [entry for entry in entries if band in (None, entry.band)] for entries in (catalogue.raw, catalogue.calibrated)
     )
-    if use_raw and dces:
-        for entry in frames:
+    if not (use_raw and dces):
+        for entry in dces:
+            skipped.unwanted(entry.source.name, "raw DCE; calibrated frames were asked for")
+        return frames, []
+    with_raw, alone, paired = {(entry.band, entry.identity[0]) for entry in dces}, [], []
+    for entry in frames:
+        if entry.is_export or not entry.band or min(entry.identity[1:]) < 0:
             skipped.unwanted(entry.source.name, "calibrated frame; the raw DCEs are used")
-        return dces
-    for entry in dces:
-        skipped.unwanted(entry.source.name, "raw DCE; calibrated frames were asked for")
-    return frames
+        elif (entry.band, entry.identity[0]) not in with_raw:
+            alone.append(entry)
+        elif entry.is_filtered:
+            skipped.unwanted(entry.source.name, "filtered BCD, which holds no calibration; the raw DCEs are used")
+        elif settings.use_bcds:
+            paired.append(entry)
+        else:
+            skipped.unwanted(entry.source.name, "BCD; the raw DCEs are used alone (import.use_bcds)")
+    return dces + alone, paired
+
+
+def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
+    return without_duplicates([each for each in frames if each.band == band], opener, Skipped())
 
 
 def _nothing_usable(
@@ -155,117 +173,3 @@ def _nothing_usable(
         return f"{where}: no {band} µm data, only {' and '.join(map(str, bands))} µm"
     cause = skipped.summary()
     return f"{where}: no usable {wanted}" + (f" ({cause})" if cause else "")
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Turns each group of files into an observation."""
-
-    settings: ImportSettings
-    opener: Opener
-    skipped: Skipped
-    catalogue: Catalogue
-    shelf: CalibrationShelf
-    limit: int | None
-
-    def read(self, group: Group, progress: Progress) -> Observation | None:
-        band, report = group.setup.band, Report()
-        array = MIPS70_FINE if group.setup.fine else ARRAYS.get(band) or other_array(group.entries, self.settings)
-        entries, dces = make_dce_table(group.entries, array, report, self.skipped)
-        group = replace(group, entries=entries[: self.limit])
-        read = self._read_calibrated if group.setup.readout == "bcd" else self._read_raw
-        observation = read(group, array, dces, report, progress)
-        if observation is not None:
-            _freeze(observation)
-        return observation
-
-    def _read_raw(
-        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
-    ) -> Observation | None:
-        settings = self.settings
-        stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, progress)
-        if not stack.kept:
-            return None
-        entries, dces, reads = [group.entries[index] for index in stack.kept], dces[stack.kept], stack.reads
-        if array.is_ge:
-            raw.average_coadded(reads, dces, settings, report)
-            raw.settle_resets(reads, dces, entries, array.band, settings, report)
-        pointing = self._pointing(entries, stack.layouts, report)
-        sources = [entry.source for entry in entries]
-        calibration = self.shelf.files_for(sources, array, group.mode, reads.shape[1], report)
-        constant = find_constant_pixels(reads, array, group.setup.readout == "sur")
-        # What mipsview built was made from frames that had already been turned.
-        foreign = {kind: file for kind, file in calibration.items() if not is_own(file)}
-        wcs_fits = wcs_fits_pixels(reads, pointing) if array.band == 24 else None
-        turn_frames, turn_files = decide_mirroring(reads, constant, foreign, pointing, wcs_fits, settings, report)
-        if turn_frames:
-            raw.mirror_reads(reads)
-            constant = constant[:, ::-1]
-        if turn_files:
-            calibration |= {kind: mirrored(file, array) for kind, file in foreign.items()}
-        raw.mirror_pointing(pointing, array.shape[1], turn_frames, wcs_fits, settings, report)
-        dead = find_dead_pixels(constant, array, calibration, settings, report)
-        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
-        return replace(observation, calibration=calibration)
-
-    def _read_calibrated(
-        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
-    ) -> Observation | None:
-        frames, kept = read_frames(
-            group.entries, self.catalogue.companions, array, self.settings, self.opener, report, self.skipped, progress
-        )
-        if not kept:
-            return None
-        entries, dces = [group.entries[index] for index in kept], dces[kept]
-        dces["stim"] |= (frames.mask & Flag.STIM).any(axis=(1, 2))
-        frames.mask[dces["stim"]] |= np.uint16(Flag.STIM)
-        dead = np.isnan(frames.sci).all(axis=0)
-        frames.mask[:, dead] |= np.uint16(Flag.DEAD)
-        frames.sci[dces["stim"]] = frames.err[dces["stim"]] = np.nan
-        layouts = [Layout.usual(entry.block.shape) if array.band == 160 else None for entry in entries]
-        pointing = self._pointing(entries, layouts, report)
-        reads = np.zeros((len(kept), 0, *array.shape), np.uint16)
-        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
-        return replace(observation, frames=frames)
-
-    def _pointing(self, entries: list[Entry], layouts: list[Layout | None], report: Report) -> Pointing:
-        pointing = read_pointing(entries, self.settings, report)
-        for layout in filter(None, dict.fromkeys(layouts)):
-            frames = np.flatnonzero([each == layout for each in layouts])
-            move_pointing(pointing, frames, layout, self.settings, report)
-        return pointing
-
-    def _assemble(
-        self,
-        group: Group,
-        array: Array,
-        reads: np.ndarray,
-        dces: np.ndarray,
-        pointing: Pointing,
-        dead: np.ndarray,
-        report: Report,
-    ) -> Observation:
-        dces["time"] -= dces["time"][0]
-        note_contents(group, dces, self.settings, report, is_whole=self.limit is None)
-        targets = Counter(str(entry.header.get("OBJECT", "")) for entry in group.entries)
-        return Observation(
-            name=group.name,
-            array=array,
-            mode=group.mode,
-            readout=group.setup.readout,
-            reads=reads,
-            dces=dces,
-            pointing=pointing,
-            dead=dead,
-            files=tuple(str(entry.source) for entry in group.entries),
-            target=inert(targets.most_common(1)[0][0]),
-            import_settings=self.settings.model_dump(),
-            report=report,
-        )
-
-
-def _freeze(observation: Observation) -> None:
-    for holder in filter(None, (observation, observation.pointing, observation.frames)):
-        for value in vars(holder).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False

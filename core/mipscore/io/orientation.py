@@ -111,14 +111,20 @@ def decide_mirroring(
     calibration: dict[str, CalibrationFile],
     pointing: Pointing,
     wcs_fits: bool | None,
+    by_bcds: bool | None,
     settings: ImportSettings,
     report: Report,
 ) -> tuple[bool, bool]:
-    """Whether to mirror the frames, and the calibration files. `wcs_fits` is the verdict of the stars."""
+    """Whether to mirror the frames, and the calibration files.
+
+    `wcs_fits` is the verdict of the stars, and `by_bcds` whether the frames are the mirror image of their BCDs.
+    """
     disagree = _calibration_disagrees(reads, constant, calibration, settings)
     side_a = side_of_dead_readout(constant) if constant.shape == MIPS70.shape else None
     if settings.mirror_frames != "auto":
         frames, why = settings.mirror_frames == "yes", "as set"
+    elif by_bcds is not None:
+        frames, why = by_bcds, "going by the BCDs"
     elif side_a:
         frames, why = side_a == "right", "going by the dead readout"
     elif wcs_fits is False or (wcs_fits and disagree):
@@ -154,7 +160,8 @@ def find_dead_pixels(
     dead = constant.copy() if fatal is None else constant | fatal
     if array.band == 70:
         side = settings.side_b
-        if side == "auto" and fatal is None:
+        # BCDs may have values on side B, and a PMASK that comes from them then lacks it.
+        if side == "auto" and (fatal is None or (calibration["PMASK"].recovered and fatal.mean() < 0.5)):
             side_a = side_of_dead_readout(constant)
             side = "none" if side_a is None else "right" if side_a == "left" else "left"
             report.assumed.append(

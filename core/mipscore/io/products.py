@@ -16,7 +16,7 @@ from mipscore.version import __version__
 SURFACE_BRIGHTNESS = "MJy/sr"
 
 _SPELT_OUT = str.maketrans(
-    {"µ": "u", "τ": "tau", "σ": "sigma", "″": " arcsec", "×": "x", "–": "-", "−": "-", "±": "+-"}
+    {"µ": "u", "τ": "tau", "σ": "sigma", "″": " arcsec", "×": "x", "–": "-", "−": "-", "±": "+-", "⁻": "^-", "⁶": "6"}
 )
 _ARCHIVE_BITS = {Flag.JUMP: 9, Flag.DEAD: 11, Flag.SATURATED: 13}
 _UNUSABLE_BIT = 14
@@ -61,6 +61,10 @@ def primary_header(observation: Observation, product: str) -> fits.Header:
     header["OBSMODE"], header["READOUT"] = observation.mode, observation.readout
     header["NDCE"] = len(observation), "DCEs read"
     header["AORKEYS"] = " ".join(map(str, np.unique(observation.dces["aorkey"])))
+    if observation.target_epoch is not None:
+        header["FOLLOWS"] = True, "The WCS moves with the target"
+        if np.isfinite(observation.target_epoch):
+            header["FOLLWMJD"] = observation.target_epoch, "[d] When it holds for the stars too"
     for kind, file in sorted(observation.calibration.items()):
         header[f"HIERARCH CAL {kind}"] = ascii_text(Path(file.path).name)[:45]
     return header
@@ -127,7 +131,7 @@ def dce_table(
     columns |= {"RA": pointing.crval[:, 0], "DEC": pointing.crval[:, 1], "CRPIX": pointing.crpix, "CD": pointing.cd}
     columns["SIP"] = pointing.sip
     columns["FILE"] = np.array(
-        [ascii_text(Path(name).name) for name in observation.files] or [" "] * len(observation), "S"
+        [ascii_text(Path(name).name) or " " for name in observation.files] or [" "] * len(observation), "S"
     )
     usual = {"TIME": "s", "MJD": "d", "EXPTIME": "s", "READ_TIME": "s", "RA": "deg", "DEC": "deg"}
     return table("DCES", {**columns, **(more or {})}, {**usual, **(units or {})})

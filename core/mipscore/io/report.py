@@ -66,7 +66,7 @@ def _absent_dces(dces: np.ndarray) -> list[str]:
     return absent
 
 
-def describe(observations: Sequence[Observation]) -> str:
+def describe(observations: Sequence[Observation], skipped: Sequence[str] = ()) -> str:
     """What was found, assumed, skipped and missing, as plain text for a bug report."""
     lines = [f"mipsview {__version__}"]
     lines += [f"Input: {path}" for path in dict.fromkeys(path for each in observations for path in each.inputs)]
@@ -77,11 +77,22 @@ def describe(observations: Sequence[Observation]) -> str:
     for observation in observations:
         report = observation.report
         lines += ["", _title(observation)]
+        lines += [f"  Observed: {dates}" for dates in [dates_of(observation)] if dates]
+        lines += [f"  Warning: {sentence}" for sentence in report.warnings]
         for heading, sentences in (("Found", report.found), ("Assumed", report.assumed), ("Missing", report.missing)):
             lines += [f"  {heading}:", *(f"    {sentence}" for sentence in sentences or ["nothing"])]
-    skipped = dict.fromkeys(sentence for each in observations for sentence in each.report.skipped)
+        if observation.agreement:
+            lines += ["  Agreement with the BCDs:", *(f"    {each}" for each in observation.agreement.summary)]
+    skipped = list(dict.fromkeys([*skipped, *(sentence for each in observations for sentence in each.report.skipped)]))
     lines += ["", "Skipped:", *(f"  {sentence}" for sentence in skipped or ["nothing"])]
     return "\n".join(map(plain, lines))
+
+
+def dates_of(observation: Observation) -> str:
+    """Such as "2004-11-03" or "2004-11-03 to 2005-06-12"; empty if the headers have none."""
+    days = observation.dces["mjd"][np.isfinite(observation.dces["mjd"])].astype(int)
+    ends = np.datetime64("1858-11-17") + np.array([days.min(), days.max()] if len(days) else [], int)
+    return " to ".join(map(str, np.unique(ends)))
 
 
 def _title(observation: Observation) -> str:

@@ -9,7 +9,7 @@ from mipscore.compiling import kernel
 from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.projection import Projector, pixel_sizes
-from mipscore.robust import divide
+from mipscore.robust import divide, robust_std
 
 _FRAMES_AT_ONCE = 64
 
@@ -66,6 +66,14 @@ class Cells:
         cube = np.zeros((len(measurements), *self.live.shape), measurements.dtype)
         cube[:, self.live] = measurements
         return cube
+
+
+def match_scatter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The (frame, pixel) weights, scaled to the scatter from one frame to the next, in which drifts cancel."""
+    some = np.s_[:, :: values.size // 500_000 + 1]
+    values, variance = values[some], divide(np.float32(1), weights[some])
+    scatter = robust_std(np.diff(values, axis=0) / np.sqrt(variance[1:] + variance[:-1]))
+    return weights / np.float32(scatter**2) if scatter > 0 else weights
 
 
 def smooth(image: np.ndarray, weight: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:

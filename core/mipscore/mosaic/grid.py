@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipscore.errors import InputError
-from mipscore.instrument.pointing import Pointing
-from mipscore.mosaic.projection import Projector, pixel_sizes, sky_angles, tangent_axes, unit_vectors
+from mipscore.instrument.pointing import Pointing, sky_angles, tangent_axes, unit_vectors
+from mipscore.mosaic.projection import Projector, pixel_sizes
 from mipscore.settings import Settings, setting
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details")."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -61,6 +61,13 @@ class OutlierSettings(Step):
     )
 
 
+class Outliers(NamedTuple):
+    flagged: np.ndarray
+    """(frame, y, x): true at the outliers."""
+    error_scale: float
+    """See `error_scale`."""
+
+
 def find_outliers(
     overlaps: Overlaps,
     sci: np.ndarray,
@@ -68,12 +75,12 @@ def find_outliers(
     usable: np.ndarray,
     settings: OutlierSettings,
     progress: Progress = no_progress,
-) -> np.ndarray:
-    """A (frame, y, x) cube, true at the `usable` measurements that are outliers."""
+) -> Outliers:
+    """The outliers among the `usable` measurements."""
     overlaps.check(sci, err, usable)
     outliers = np.zeros(sci.shape, bool)
     if not settings.enabled or not overlaps.tile_count:
-        return outliers
+        return Outliers(outliers, 1.0)
     overlaps = _resolving(overlaps)
     remaining = usable & overlaps.live & overlaps.used[:, None, None]
     enough = settings.repeat_above / 100 * np.count_nonzero(remaining)
@@ -88,7 +95,7 @@ def find_outliers(
         remaining = remaining & ~outliers
         weights = weigh(sci, err, remaining, equal=True)
     progress(1.0)
-    return outliers
+    return Outliers(outliers, scale)
 
 
 def _resolving(overlaps: Overlaps) -> Overlaps:

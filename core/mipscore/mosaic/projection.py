@@ -7,27 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipscore.compiling import kernel
-from mipscore.instrument.pointing import Pointing
-
-
-def tangent_axes(crval: ArrayLike) -> np.ndarray:
-    """(..., 3, 3): the unit vectors east, north and outward, as rows, at each RA and Dec in degrees."""
-    ra, dec = np.moveaxis(np.radians(np.where(np.isfinite(crval), crval, np.nan)), -1, 0)
-    east = np.stack([-np.sin(ra), np.cos(ra), np.zeros_like(ra)], axis=-1)
-    north = np.stack([-np.sin(dec) * np.cos(ra), -np.sin(dec) * np.sin(ra), np.cos(dec)], axis=-1)
-    return np.stack([east, north, unit_vectors(*np.degrees([ra, dec]))], axis=-2)
-
-
-def unit_vectors(ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
-    """(..., 3) directions of positions in degrees."""
-    lon, lat = np.broadcast_arrays(np.radians(ra), np.radians(dec))
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def sky_angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """RA and Dec in degrees of (..., 3) directions of any length."""
-    x, y, z = np.moveaxis(vectors, -1, 0)
-    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+from mipscore.instrument.pointing import Pointing, tangent_axes
 
 
 def pixel_sizes(pointing: Pointing) -> np.ndarray:

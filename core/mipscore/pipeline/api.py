@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NoReturn
 
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
-from mipscore.io.load import load_all
+from mipscore.pipeline.loading import load_observations
 from mipscore.pipeline.recipe import Recipe, plan_for, sources_of
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
@@ -28,22 +29,34 @@ def load(
     """Read the DCEs under one or more folders, files or archive zips.
 
     `band` is 24, 70 or 160, and is needed if there are several. Where a band was observed in more than one way, the
-    number gives the largest set and a name such as "mips70fine" gives another. `cal` is a folder of calibration files
-    to use in place of those beside the data. A `recipe` supplies the import settings.
+    number gives the largest set and a name such as "mips70fine" or, for a field, "mips70_m31" gives another.
+    `cal` is a folder of calibration files to use in place of those beside the data.
+    A `recipe` supplies the import settings.
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     _, recipe_cal, settings = sources_of(_as_recipe(recipe))
     number = int(band) if band is not None and str(band).isdigit() else None
-    found = load_all(paths, band=number, cal=recipe_cal if cal is None else Path(cal), settings=settings)
-    names = ", ".join(each.name for each in found)
-    if band is not None and number is None:
-        named = [each for each in found if each.name == band]
-        if not named:
-            raise InputError(f"{found[0].origin}: holds no {band}, only {names}")
-        return named[0]
-    if len({each.band for each in found}) > 1:
-        raise InputError(f"{found[0].origin}: holds {names}; choose one with band=")
-    return found[0]
+
+    def choose(found: list[Observation]) -> list[Observation]:
+        names = ", ".join(each.name for each in found)
+        if band is not None and number is None:
+            found = [each for each in found if band in (each.name, each.kind)] or _refuse(
+                found, f"no {band}, only {names}"
+            )
+        elif len({each.band for each in found if each.readout != "bcd"} or {each.band for each in found}) > 1:
+            _refuse(found, f"{names}; choose one with band=")
+        chosen = min(found, key=lambda each: each.readout == "bcd")
+        if others := [each.name for each in found if each.kind == chosen.kind and each is not chosen]:
+            chosen.report.warnings.append(
+                f"This is the largest of several fields; band= names the others: {', '.join(others)}"
+            )
+        return [chosen]
+
+    return load_observations(paths, number, recipe_cal if cal is None else Path(cal), settings, choose=choose)[0]
+
+
+def _refuse(found: list[Observation], content: str) -> NoReturn:
+    raise InputError(f"{found[0].origin}: holds {content}")
 
 
 def reduce(observation: Observation, recipe: RecipeLike = None) -> Result:

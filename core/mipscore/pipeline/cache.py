@@ -28,6 +28,8 @@ class Note:
     state: State = "done"
     text: str = ""
     seconds: float = 0.0
+    warning: str = ""
+    """What the step saw that may make the result wrong."""
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,8 @@ class Run:
         self._seconds[step.key] = self._seconds.get(step.key, 0.0) + entry.seconds
         return entry.value
 
-    def note(self, step: type[Settings], text: str, state: State = "done") -> None:
-        self._notes[step.key] = Note(state, text)
+    def note(self, step: type[Settings], text: str, state: State = "done", warning: str = "") -> None:
+        self._notes[step.key] = Note(state, text, warning=warning)
 
     def is_on(self, step: type[Settings]) -> bool:
         return bool(getattr(self.plan[step], "enabled", True))

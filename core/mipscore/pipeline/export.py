@@ -10,20 +10,24 @@ import numpy as np
 from astropy.io import fits
 
 from mipscore.calibration.flashes import FLASH_LABELS, FlashState
-from mipscore.calibration.latent_model import PARAMETERS
+from mipscore.calibration.latent_model import PARAMETERS, LatentSettings
+from mipscore.calibration.levelling import JailbarSettings, SelfCalibrationSettings
 from mipscore.errors import InputError
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
 from mipscore.io.atomic import Writer, write_all_or_nothing
+from mipscore.io.moving_target import MOVING_TARGET
 from mipscore.io.products import SURFACE_BRIGHTNESS, Cube, ascii_text, image
+from mipscore.mosaic.filters import MedianFilterSettings
+from mipscore.mosaic.redundancy import RedundancySettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
 from mipscore.pipeline.recipe import values_of
 from mipscore.pipeline.recipe_file import recipe_writer
 from mipscore.pipeline.result import Result
 from mipscore.ramps.slopes import JUMP_DTYPE
-from mipscore.ramps.spill import release
 from mipscore.robust import nanmedian
+from mipscore.spill import release
 
 _LATENT_UNITS = {"tau1": "s", "tau2": "s", "growth": "1/h"}
 
@@ -40,14 +44,18 @@ def provenance(result: Result, product: str) -> fits.Header:
         header.update(total_power_cards(result.total_power))
     if result.spectrum is not None:
         header.update(spectrum_cards(result.spectrum))
+    header["NWARN"] = len(result.warnings), "Warnings, which HISTORY lists"
+    for aorkey, offset in result.sky.aor_offsets.items():
+        header[f"HIERARCH OFFSET {aorkey}"] = round(offset, 5), "[MJy/sr] Subtracted from this AOR"
     for state in ("skipped", "estimated"):
         header[state[:8].upper()] = " ".join(key for key, note in result.notes.items() if note.state == state)
     products.add_settings(header, {"import": observation.import_settings, **values_of(plan, observation.band)})
     for key, note in result.notes.items():
         if note.state != "done" or note.text:
             header.add_history(ascii_text(f"{key}: {note.state}" + (f": {note.text}" if note.text else "")))
-    for sentence in observation.report.assumed:
-        header.add_history(ascii_text(f"assumed: {sentence}"))
+    for heading, sentences in (("assumed", observation.report.assumed), ("warning", result.warnings)):
+        for sentence in sentences:
+            header.add_history(ascii_text(f"{heading}: {sentence}"))
     return header
 
 
@@ -114,9 +122,20 @@ def _latent_hdus(result: Result) -> list[Any]:
     return hdus
 
 
+def _steps_applied(result: Result) -> list[str]:
+    """The corrections that must not be made again when the frames are read back."""
+    once = (LatentSettings, JailbarSettings, SelfCalibrationSettings, RedundancySettings, MedianFilterSettings)
+    done = {key for key, note in result.notes.items() if note.state in ("done", "estimated")} & {
+        each.key for each in once
+    }
+    earlier = {key for key, frames in result.observation.corrected.items() if frames.all()}
+    return sorted(done | earlier | ({MOVING_TARGET} if result.observation.target_epoch else set()))
+
+
 def _per_dce_writers(result: Result, folder: Path) -> dict[Path, Writer]:
     """Three files for each DCE in the mosaic, and the three lists of them that MOPEX asks for."""
     header = products.primary_header(result.observation, "frame")
+    header["APPLIED"] = " ".join(_steps_applied(result))
     each = [
         products.single_dce_writers(result.observation, result.sky.frames, int(dce), header, folder)
         for dce in np.flatnonzero(result.sky.overlaps.used)
@@ -159,6 +178,7 @@ def refuse_inputs(paths: Sequence[Path], results: Sequence[Result]) -> None:
         ]
         for name in (
             *result.observation.files,
+            *(result.observation.archive.files if result.observation.archive else ()),
             *(file.path for file in result.observation.calibration.values()),
             *named,
         ):

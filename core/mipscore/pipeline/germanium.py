@@ -25,7 +25,7 @@ from mipscore.calibration.flux_nonlinearity import (
 )
 from mipscore.calibration.latent_fold import FoldedLatent
 from mipscore.calibration.latent_model import LatentModel, LatentSettings, tuned
-from mipscore.calibration.stim_latents import stim_decays, study_stim_latents
+from mipscore.calibration.stim_latents import FlashTrain, stim_decays, study_stim_latents
 from mipscore.calibration.stims import Stims, interpolate_stims
 from mipscore.errors import Unreducible
 from mipscore.instrument.edits import FLASH_ACTIONS, only
@@ -56,13 +56,13 @@ from mipscore.ramps.survey import SubSlopes, survey_ramps
 
 @dataclass(frozen=True, eq=False)
 class _Survey:
-    stims: Stims
+    stims: FlashTrain
     sub: SubSlopes
 
 
 @dataclass(frozen=True, eq=False)
 class _Study:
-    stims: Stims
+    stims: FlashTrain
     fitted: LatentModel
     folded: FoldedLatent
 
@@ -84,7 +84,7 @@ def _study_latents(run: Run, noise: Noise) -> _Study | None:
         standard = JumpSettings.for_band(observation.band), SlopeSettings()
         slopes, sub = survey_ramps(RampFitter(observation, _corrector(observation, plan), noise, *standard), progress)
         flashes = measure_flashes(observation, slopes, stim_settings)
-        return _Survey(interpolate_stims(observation, flashes, stim_settings), sub)
+        return _Survey(FlashTrain.of(interpolate_stims(observation, flashes, stim_settings)), sub)
 
     def study(_: Progress) -> _Study:
         stored = stored_latents(observation, settings)

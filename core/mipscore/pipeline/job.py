@@ -9,9 +9,9 @@ import numpy as np
 from mipscore.errors import Unreducible
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import check_free
-from mipscore.io.load import load_all
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.cache import unwatched
+from mipscore.pipeline.loading import load_observations
 from mipscore.pipeline.recipe import Recipe, names_in, plan_for, sources_of
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
@@ -30,9 +30,10 @@ class Job:
     """The observations wanted; all if empty."""
 
     def load(self, progress: Progress = no_progress, limit: int | None = None) -> list[Observation]:
-        settings = sources_of(self.recipe)[2]
-        found = load_all(self.paths, band=self.band, cal=self.cal, settings=settings, progress=progress, limit=limit)
-        return [each for each in found if each.name in self.names] or found
+        def choose(found: list[Observation]) -> list[Observation]:
+            return [each for each in found if each.name in self.names or each.kind in self.names] or found
+
+        return load_observations(self.paths, self.band, self.cal, sources_of(self.recipe)[2], progress, limit, choose)
 
 
 def resolve(recipe: Recipe, paths: Sequence[Path] = (), cal: Path | None = None, band: int | None = None) -> Job:

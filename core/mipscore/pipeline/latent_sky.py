@@ -43,6 +43,7 @@ def sky_model(run: Run) -> SkyModel | None:
     def sky_seen(signal: np.ndarray, weight: np.ndarray) -> np.ndarray:
         level = pixel_medians(signal, weight, np.arange(len(signal)))
         flat = np.nan_to_num(level if illumination is None else illumination.data[cells.live]).astype(np.float32)
+        flat = np.ones_like(flat) if observation.readout == "bcd" else flat
         excess = divide(signal - level, flat, fill=0)
         return (
             cells.read(cells.map(excess, weight * flat.clip(0) ** 2 * cells.used[:, None])[0])

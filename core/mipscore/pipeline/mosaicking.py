@@ -12,7 +12,8 @@ from mipscore.errors import Unreducible
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
-from mipscore.mosaic.cells import Cells
+from mipscore.mosaic.aor_levels import AorLevelSettings, find_aor_offsets
+from mipscore.mosaic.cells import Cells, match_scatter
 from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings, match_backgrounds, median_filter
 from mipscore.mosaic.grid import GridSettings, plan_grid, stray_frames
@@ -24,7 +25,12 @@ from mipscore.parallel import Progress
 from mipscore.pipeline.cache import Run
 from mipscore.pipeline.stages import Calibrated
 from mipscore.ramps.slopes import flag_drops
-from mipscore.ramps.spill import new_cube, release
+from mipscore.spill import new_cube, release
+
+_DONE = "these frames have been through it already"
+_USUAL_SCALE = 5.0
+_USUAL_OUTLIERS = 0.02
+"""Cosmic rays account for a few tenths of a percent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,8 @@ class Sky:
     redundancy: Redundancy | None
     mask: SourceMask | None
     """None if no step needed one."""
+    aor_offsets: dict[int, float]
+    """By AORKEY, the MJy/sr that levelling subtracted."""
 
     @property
     def usable(self) -> np.ndarray:
@@ -111,6 +119,40 @@ def cells_stage(run: Run, used: np.ndarray) -> Cells:
     return run.stage("cells", SourceMaskSettings, (used.tobytes(),), lambda _: Cells(*arguments))
 
 
+def _level_stage(run: Run, frames: Frames) -> tuple[Frames, dict[int, float]]:
+    observation, settings = run.observation, run.plan[AorLevelSettings]
+
+    def compute(_: Progress) -> tuple[Frames, dict[int, float]]:
+        aorkeys = observation.dces["aorkey"]
+        if not settings.enabled or (aorkeys == aorkeys[0]).all():
+            run.note(AorLevelSettings, "there is one AOR")
+            return frames, {}
+        offsets = find_aor_offsets(observation, frames, _usable(frames))
+        texts = [
+            f"{key}: {offsets[key]:+.3g} MJy/sr" if key in offsets else f"{key}: no overlap"
+            for key in np.unique(aorkeys)
+        ]
+        run.note(AorLevelSettings, ", ".join(texts))
+        by_dce = np.array([offsets.get(key, 0) for key in aorkeys], np.float32)[:, None, None]
+        sci = np.subtract(frames.sci, by_dce, out=new_cube(frames.sci.shape, np.float32))
+        release(frames.sci, sci)
+        return replace(frames, sci=sci), offsets
+
+    return run.stage("levelled", AorLevelSettings, (frames, settings), compute)
+
+
+def _outlier_warning(aorkeys: np.ndarray, outliers: np.ndarray, usable: np.ndarray, scale: float) -> str:
+    keys, which = np.unique(aorkeys, return_inverse=True)
+    shares = np.bincount(which, outliers.sum(axis=(1, 2))) / np.bincount(which, usable.sum(axis=(1, 2))).clip(1)
+    causes = "The frames may differ in background, calibration or pointing, and fluxes may then be biased"
+    if shares.max() > _USUAL_OUTLIERS:
+        share = f"{shares.max():.1%} of the measurements" + f" of AOR {keys[shares.argmax()]}" * (len(keys) > 1)
+        return f"{share} were rejected as outliers, far more than cosmic rays explain. {causes}"
+    if scale > _USUAL_SCALE:
+        return f"Frames on the same sky differ by {scale:.0f} times their uncertainty, so cosmic rays escape. {causes}"
+    return ""
+
+
 def _note_redundancy(run: Run, found: Redundancy) -> None:
     removed = "removed " + ", ".join(found.signatures) if found.signatures else "nothing significant to remove"
     count = f"{len(found.changes)} iteration{'s' * (len(found.changes) > 1)}"
@@ -127,6 +169,9 @@ def _note_redundancy(run: Run, found: Redundancy) -> None:
 def _redundancy_stage(run: Run, calibrated: Calibrated, used: np.ndarray) -> _Cleaned:
     observation, plan, frames = run.observation, run.plan, calibrated.frames
     settings, masking = plan[RedundancySettings], (plan[SourceMaskSettings], plan.regions)
+    if is_done := not observation.pending(settings.key).any():
+        settings = settings.changed(enabled=False)
+        run.note(RedundancySettings, _DONE, "skipped")
     wants_mask = plan[MedianFilterSettings].enabled and plan[MedianFilterSettings].mask_sources
     if not (settings.enabled or wants_mask):
         run.note(SourceMaskSettings, "no step needs it", "skipped")
@@ -141,8 +186,12 @@ def _redundancy_stage(run: Run, calibrated: Calibrated, used: np.ndarray) -> _Cl
             or cells.used.sum() < 4
             or not weights.any()
         ):
-            run.note(RedundancySettings, "needs a map or a dither of four DCEs or more", "skipped")
+            run.note(
+                RedundancySettings, _DONE if is_done else "needs a map or a dither of four DCEs or more", "skipped"
+            )
             return _Cleaned(frames.sci, mask=first_mask(cells, values, weights, *masking))
+        if observation.readout == "bcd":  # their stated uncertainties may be off by a factor
+            weights = match_scatter(values, weights)
         tau = PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1]
         if calibrated.latents:
             tau = float(np.median(calibrated.latents.applied.tau1[cells.live]))
@@ -174,7 +223,9 @@ def _filter_stages(run: Run, frames: Frames, cleaned: _Cleaned, overlaps: Overla
         return _Cleaned(latest.sci - offsets.astype(np.float32)[:, None, None])
 
     latest = cleaned
-    if filtering.enabled:
+    if not run.observation.pending(filtering.key).any():
+        run.note(MedianFilterSettings, _DONE, "skipped")
+    elif filtering.enabled:
         cells = cells_stage(run, used) if filtering.mask_sources else None
         latest = run.stage("filtered", MedianFilterSettings, (cleaned, filtering), filtered)
     if matching.enabled:
@@ -191,15 +242,17 @@ def make_mosaic(run: Run, calibrated: Calibrated) -> Sky:
     frames, rejecting, coadding = calibrated.frames, run.plan[OutlierSettings], run.plan[CoaddSettings]
     used = frames_on_sky(run.observation, frames)
     overlaps = _geometry(run, used)
-    cleaned = _redundancy_stage(run, calibrated, used)
+    levelled, offsets = _level_stage(run, frames)
+    cleaned = _redundancy_stage(run, replace(calibrated, frames=levelled), used)
     err = frames.err if cleaned.err is None else cleaned.err
     latest = _filter_stages(run, replace(frames, err=err), cleaned, overlaps, used)
 
     def reject(progress: Progress) -> Frames:
         usable = _usable(frames)
-        outliers = find_outliers(overlaps, latest.sci, err, usable, rejecting, progress)
+        outliers, scale = find_outliers(overlaps, latest.sci, err, usable, rejecting, progress)
         count = np.count_nonzero(outliers)
-        run.note(OutlierSettings, f"{count:,} flagged, {count / max(int(usable.sum()), 1):.2%}")
+        warning = _outlier_warning(run.observation.dces["aorkey"], outliers, usable, scale)
+        run.note(OutlierSettings, f"{count:,} flagged, {count / max(int(usable.sum()), 1):.2%}", warning=warning)
         release(latest.sci, err)
         mask = new_cube(frames.mask.shape, frames.mask.dtype)
         mask[:] = frames.mask
@@ -216,7 +269,7 @@ def make_mosaic(run: Run, calibrated: Calibrated) -> Sky:
             run.note(CoaddSettings, "no measurement falls on the grid", "skipped")
         else:
             run.note(CoaddSettings, f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}")
-        return Sky(mosaic, final, frames, overlaps, coadding, cleaned.redundancy, cleaned.mask)
+        return Sky(mosaic, final, frames, overlaps, coadding, cleaned.redundancy, cleaned.mask, offsets)
 
     final = run.stage("outliers", OutlierSettings, (latest, overlaps, rejecting), reject)
     return run.stage("coadd", CoaddSettings, (final, coadding), combine)

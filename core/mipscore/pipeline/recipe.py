@@ -1,7 +1,7 @@
 """A recipe: the inputs, settings and hand edits for any number of observations."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -17,7 +17,7 @@ from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 
 EVERY_BAND = "all"
-TABLE_NAME = re.compile(r"all|frames\w*|mips(24|70|160)([a-z]\w*)?")
+TABLE_NAME = re.compile(r"all|frames\w*|mips(24|70|160)([a-z_]\w*)?")
 
 Values = Mapping[str, Mapping[str, Any]]
 """By step and then by setting."""
@@ -39,6 +39,11 @@ def checked(step: str, values: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"unknown step {step!r}; did you mean {nearest_name(step, [*ALL_STEPS, 'import'])!r}?")
     settings = ALL_STEPS[step]().changed(**values)
     return {name: getattr(settings, name) for name in values}
+
+
+def in_scope(name: str, scope: str) -> bool:
+    """Whether a setting for `scope`, such as "all" or "mips70", reaches the observation with this name."""
+    return scope in (EVERY_BAND, name) or name.startswith(f"{scope}_")
 
 
 @dataclass(frozen=True)
@@ -75,16 +80,21 @@ class Recipe:
             return replace(self, _import=self._import.changed(**{setting: value}))
         new = checked(step, {setting: value})
         tables = dict(self._tables)
-        for target in scope if scope and scope != [EVERY_BAND] else {EVERY_BAND, *tables}:
+        wide = scope[0] if scope else EVERY_BAND
+        for target in dict.fromkeys([wide, *(each for each in tables if in_scope(each, wide))]):
             table = tables.get(target, Table())
             tables[target] = replace(table, values={**table.values, step: {**table.values.get(step, {}), **new}})
         return replace(self, _tables=tables)
 
 
+def _tables_for(observation: Observation) -> list[str]:
+    return list(dict.fromkeys([EVERY_BAND, observation.kind, observation.name]))
+
+
 def plan_for(recipe: Recipe, observation: Observation) -> Plan:
-    """The defaults, then what the recipe says of all bands, then what it says of this observation."""
+    """The defaults, then what the recipe says of all bands, of this kind in any field, and of this observation."""
     plan = Plan.default(observation)
-    for table in (recipe._tables.get(name, Table()) for name in (EVERY_BAND, observation.name)):
+    for table in (recipe._tables.get(name, Table()) for name in _tables_for(observation)):
         for key, values in table.values.items():
             if key in plan.steps:
                 used = {each.name for each in plan.steps[key].declarations() if each.applies_to(observation.band)}
@@ -114,6 +124,18 @@ def recipe_of(*planned: tuple[Observation, Plan]) -> Recipe:
 def sources_of(recipe: Recipe) -> tuple[tuple[Path, ...], Path | None, ImportSettings]:
     """The inputs, calibration folder and import settings."""
     return recipe._inputs, recipe._cal, recipe._import
+
+
+def unused_settings(names: Iterable[str], complete: Iterable[Recipe]) -> list[str]:
+    """Those of the settings `names`, written as for `Recipe.set`, that no observation of the `complete` recipes has."""
+    tables = [each for recipe in complete for each in recipe._tables.items()]
+
+    def is_used(*parts: str) -> bool:
+        scope, step, setting = (EVERY_BAND, *parts)[-3:]
+        found = (setting in table.values.get(step, ()) for name, table in tables if in_scope(name, scope))
+        return step == ImportSettings.key or any(found)
+
+    return [name for name in dict.fromkeys(names) if not is_used(*name.split("."))]
 
 
 def names_in(recipe: Recipe) -> list[str]:

@@ -1,14 +1,12 @@
 """An observation with its cache: run a plan, or look inside one DCE."""
 
 from mipscore.errors import Unreducible
-from mipscore.instrument.edits import DROP_ACTIONS, only
 from mipscore.instrument.observation import Observation
-from mipscore.mosaic.grid import GridSettings
-from mipscore.pipeline import germanium, silicon
+from mipscore.pipeline import bcds, germanium, silicon
 from mipscore.pipeline.cache import Cache, Run, StepProgress, unwatched
 from mipscore.pipeline.chopped import reduce_sed, reduce_total_power
 from mipscore.pipeline.detail import DceDetail
-from mipscore.pipeline.mosaicking import drop_frames_by_hand, make_mosaic
+from mipscore.pipeline.mosaicking import make_mosaic
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.stages import Calibrated
@@ -56,10 +54,5 @@ class Reduction:
 
     def _calibrate(self, run: Run) -> Calibrated:
         if (frames := self.observation.frames) is not None:
-            drops = only(run.plan.edits, DROP_ACTIONS)
-            return Calibrated(
-                run.stage(
-                    "frames", GridSettings, (drops,), lambda _: drop_frames_by_hand(frames, self.observation, drops)
-                )
-            )
+            return bcds.calibrate(run, frames)
         return silicon.calibrate(run) if self.observation.band == 24 else germanium.calibrate(run)

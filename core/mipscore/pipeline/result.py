@@ -17,8 +17,8 @@ from mipscore.pipeline.stages import Calibrated
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What `mipscore.reduce` returns. Its public members are `write`, `recipe`, `sci`, `err`, `cov` and `wcs`,
-    and in their modes `spectrum` and `total_power`.
+    """What `mipscore.reduce` returns. Its public members are `write`, `recipe`, `sci`, `err`, `cov`, `wcs` and
+    `warnings`, and in their modes `spectrum` and `total_power`.
     """
 
     observation: Observation
@@ -47,6 +47,11 @@ class Result:
     def wcs(self) -> object:
         """The mosaic's `astropy.wcs.WCS`."""
         return self.sky.mosaic.grid.wcs
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on whatever may make this result wrong."""
+        return [*self.observation.report.warnings, *(note.warning for note in self.notes.values() if note.warning)]
 
     @property
     def recipe(self) -> Recipe:

@@ -20,6 +20,7 @@ from mipscore.calibration.source_latents import LatentRemover
 from mipscore.instrument.edits import DROP_ACTIONS, only
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
+from mipscore.mosaic.grid import GridSettings
 from mipscore.mosaic.source_mask import SourceMaskSettings, first_mask
 from mipscore.parallel import Progress
 from mipscore.pipeline.cache import Cache, Run
@@ -47,9 +48,9 @@ from mipscore.ramps.silicon_settings import (
     SaturationSettings,
 )
 from mipscore.ramps.slopes import RampFitter, Slopes, drop_by_hand
-from mipscore.ramps.spill import new_cube, release
 from mipscore.ramps.sur import SurFitter
 from mipscore.settings import Step
+from mipscore.spill import new_cube, release
 
 _FILES: dict[type[Step], str] = {DarkSettings: "DARK", ReadTwoSettings: "READ2", LineariseSettings: "LIN"}
 _CORRECTIONS: Steps = (*_FILES, RowdroopSettings, DroopSettings)
@@ -122,9 +123,11 @@ def _flat_stage(run: Run) -> Flats:
     return run.stage("flats", FlatSettings, (settings,), compute)
 
 
-def _latent_stage(run: Run, flats: Flats) -> Latents:
+def _latent_stage(run: Run, slopes: Slopes, flats: Flats) -> Latents | None:
     """The fit uses the slopes before any hand edit, so that none changes it."""
-    observation, settings, slopes = run.observation, run.plan[LatentSettings], run.cache.latest("slopes")
+    if LatentSettings.key not in run.plan.steps:
+        return None
+    observation, settings = run.observation, run.plan[LatentSettings]
     fitted, folded = run.stage(
         "latent study",
         LatentSettings,
@@ -142,6 +145,8 @@ def _latent_stage(run: Run, flats: Flats) -> Latents:
 
 
 def _left_out(run: Run) -> np.ndarray:
+    if FirstDceSettings.key not in run.plan.steps:
+        return np.zeros(len(run.observation), bool)
     settings = run.plan[FirstDceSettings]
     first = settings.enabled & (run.observation.dces["dcenum"] < settings.count)
     if first.all():
@@ -151,23 +156,26 @@ def _left_out(run: Run) -> np.ndarray:
     return first
 
 
-def _flux_stage(run: Run, slopes: Slopes, flats: Flats, latents: Latents) -> Frames:
-    observation, plan, settings = run.observation, run.plan, run.plan[LatentSettings]
+def _flux_stage(run: Run, slopes: Slopes, flats: Flats, latents: Latents | None) -> Frames:
+    observation, plan = run.observation, run.plan
+    settings = plan[LatentSettings] if latents else LatentSettings(enabled=False)
+    flux = plan[FluxSettings] if FluxSettings.key in plan.steps else FluxSettings(factor=1.0)
+    has_latents, has_jailbars = observation.pending(LatentSettings.key), observation.pending(JailbarSettings.key)
     jailbars = plan[JailbarSettings] if JailbarSettings.key in plan.steps else JailbarSettings()
 
     def compute(progress: Progress) -> Frames:
-        (factor, origin), left_out = flux_factor(observation, plan[FluxSettings]), _left_out(run)
+        (factor, origin), left_out = flux_factor(observation, flux), _left_out(run)
         run.note(FluxSettings, f"{factor:g} MJy/sr per DN/s, {origin}")
-        remover = LatentRemover(observation, latents.applied, settings.above_background)
+        remover = latents and LatentRemover(observation, latents.applied, settings.above_background)
         sci, err, mask = (new_cube(cube.shape, cube.dtype) for cube in (slopes.slope, slopes.error, slopes.mask))
         largest = 0.0
         for dce, (slope, error, flags) in enumerate(zip(slopes.slope, slopes.error, slopes.mask, strict=True)):
             # A dropped measurement still left its latent.
-            if settings.enabled:
+            if remover and settings.enabled and has_latents[dce]:
                 slope, doubt = remover(dce, slope, flats[dce], flags & _OVEREXPOSED == _OVEREXPOSED)
                 error = np.hypot(error, doubt) if doubt.ndim else error
             slope = np.where(flags & Flag.HAND_DROPPED.value, np.nan, slope)
-            if jailbars.enabled:
+            if jailbars.enabled and has_jailbars[dce]:
                 offsets = jailbar_offsets(slope / flats[dce], flags & Flag.SATURATED.value > 0, jailbars)
                 slope, largest = slope - offsets, max(largest, float(np.abs(offsets).max()))
             frame = to_surface_brightness(Frames(slope, error, flags), flats[dce], factor)
@@ -178,8 +186,8 @@ def _flux_stage(run: Run, slopes: Slopes, flats: Flats, latents: Latents) -> Fra
         run.note(JailbarSettings, f"offsets of up to {largest * factor:.2g} MJy/sr")
         return Frames(sci, err, mask)
 
-    inputs = slopes, flats, latents, plan[FluxSettings], plan[FirstDceSettings], jailbars
-    return run.stage("frames", FluxSettings, inputs, compute)
+    inputs = slopes, flats, latents, flux, plan.steps.get(FirstDceSettings.key), jailbars
+    return run.stage("frames", FluxSettings if FluxSettings.key in plan.steps else GridSettings, inputs, compute)
 
 
 def _self_calibration_stage(run: Run, frames: Frames) -> Frames:
@@ -221,10 +229,14 @@ def calibrate(run: Run) -> Calibrated:
     run.note(RowdroopSettings, f"{run.plan[RowdroopSettings].constant:.2g} of each row's sum")
     run.note(DroopSettings, f"{run.plan[DroopSettings].coupling:g} of the array's mean")
     slopes, fitter = (_sur_slopes(run), None) if run.observation.readout == "sur" else _raw_slopes(run)
-    flats = _flat_stage(run)
-    latents = _latent_stage(run, flats)
-    frames = _self_calibration_stage(run, _flux_stage(run, slopes, flats, latents))
+    frames, latents = correct_frames(run, run.cache.latest("slopes"), slopes, _flat_stage(run))
     return Calibrated(frames, slopes, fitter, None, latents)
+
+
+def correct_frames(run: Run, unedited: Slopes, slopes: Slopes, flats: Flats) -> tuple[Frames, Latents | None]:
+    """All that follows the slopes."""
+    latents = _latent_stage(run, unedited, flats)
+    return _self_calibration_stage(run, _flux_stage(run, slopes, flats, latents)), latents
 
 
 def inspect(observation: Observation, plan: Plan, cache: Cache, dce: int) -> DceDetail:

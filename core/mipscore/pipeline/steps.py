@@ -10,6 +10,7 @@ from mipscore.calibration.levelling import JailbarSettings, SelfCalibrationSetti
 from mipscore.calibration.slit import ExtractionSettings
 from mipscore.calibration.spectrum import ResponseSettings, WavelengthSettings
 from mipscore.instrument.observation import Observation
+from mipscore.mosaic.aor_levels import AorLevelSettings
 from mipscore.mosaic.coadd import CoaddSettings
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
 from mipscore.mosaic.grid import GridSettings
@@ -48,6 +49,7 @@ _SI_CALIBRATION: Steps = (
 )
 _MOSAIC: Steps = (
     GridSettings,
+    AorLevelSettings,
     SourceMaskSettings,
     RedundancySettings,
     MedianFilterSettings,
@@ -55,7 +57,13 @@ _MOSAIC: Steps = (
     OutlierSettings,
     CoaddSettings,
 )
-_FILTERS: Steps = (SourceMaskSettings, RedundancySettings, MedianFilterSettings, BackgroundMatchSettings)
+_FILTERS: Steps = (
+    AorLevelSettings,
+    SourceMaskSettings,
+    RedundancySettings,
+    MedianFilterSettings,
+    BackgroundMatchSettings,
+)
 _SED: Steps = (ChopSettings, ExtractionSettings, WavelengthSettings, ResponseSettings)
 _TOTAL_POWER: Steps = (DarkPositionSettings, TotalPowerSettings)
 
@@ -65,6 +73,15 @@ ALL_STEPS: dict[str, type[Settings]] = {
 }
 
 
+def _bcd_steps(observation: Observation) -> Steps:
+    """Those that need no reads, as far as the headers allow and the frames have not been through them."""
+    has_latents = observation.timed and (observation.band == 24 or bool(observation.dces["stim"].any()))
+    steps: Steps = (LatentSettings,) * (has_latents and observation.band > 0)
+    if observation.band == 24:
+        steps += (JailbarSettings, *(FirstDceSettings,) * observation.numbered, SelfCalibrationSettings)
+    return tuple(step for step in steps if observation.pending(step.key).any())
+
+
 def stages_of(observation: Observation) -> dict[str, Steps]:
     """The observation's steps in the order that they run, under the title of their stage."""
     stages: dict[str, Steps] = {}
@@ -72,6 +89,8 @@ def stages_of(observation: Observation) -> dict[str, Steps]:
         stages = {RAMPS: _SI_RAMPS[observation.readout], CALIBRATION: _SI_CALIBRATION}
     elif observation.readout != "bcd":
         stages = {RAMPS: _GE_RAMPS, CALIBRATION: _GE_CALIBRATION}
+    elif steps := _bcd_steps(observation):
+        stages = {CALIBRATION: steps}
     if observation.mode == "sed":
         return stages | {SPECTRUM: _SED}
     if observation.mode != "total_power":

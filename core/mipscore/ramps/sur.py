@@ -25,8 +25,8 @@ from mipscore.ramps.silicon import (
 )
 from mipscore.ramps.silicon_settings import OnBoardSettings, SaturationSettings
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
-from mipscore.ramps.spill import new_cube, release
 from mipscore.robust import nanmedian
+from mipscore.spill import new_cube, release
 
 _INTERVALS_IN_30_S = 59
 _MOST_INTERVALS = 128

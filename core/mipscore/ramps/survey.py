@@ -24,6 +24,8 @@ class SubSlopes:
     error: np.ndarray
     time: np.ndarray
     """s from the DCE's first read to the middle of the reads used."""
+    duration: float = 0.0
+    """s that a part lasts, where that is too long for its middle to stand for it."""
 
 
 @kernel(error_model="numpy")

@@ -8,9 +8,9 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
 from PyQt6.QtGui import QPainter
 
+from mipscore.instrument.pointing import sky_angles, tangent_axes
 from mipscore.mosaic.graticule import GridLine, grid_lines
 from mipscore.mosaic.grid import Grid
-from mipscore.mosaic.projection import sky_angles, tangent_axes
 from mipsview.widgets.legend import small_font
 from mipsview.widgets.theme import theme
 

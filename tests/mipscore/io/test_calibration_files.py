@@ -116,10 +116,12 @@ def test_table_kinds_pass_through_with_their_columns_and_cards(tmp_path):
         ("SAT", ONES, {"cards": {"FORMATV": 2}}, "format version 2, which needs a newer mipsview"),
     ],
 )
-def test_a_wrong_file_is_refused_by_name(tmp_path, kind, data, extras, cause):
-    write_calibration(tmp_path, f"MIPS70_{kind}.fits", data, **extras)
+def test_a_wrong_file_is_skipped_if_found_and_refused_if_named(tmp_path, kind, data, extras, cause):
+    path = write_calibration(tmp_path, f"MIPS70_{kind}.fits", data, **extras)
+    observation = load_one(write_dces(tmp_path, make_dces(count=1)))
+    assert kind not in observation.calibration and mentions(observation.report.skipped, path.name, cause)
     with pytest.raises(InputError, match=f"MIPS70_{kind}.fits: .*{cause}"):
-        load_one(write_dces(tmp_path, make_dces(count=1)))
+        load_one(path, tmp_path)
 
 
 def test_a_truncated_or_absent_file_is_refused_by_name(tmp_path):

@@ -168,8 +168,7 @@ def test_unpacked_sizes_are_limited(folder, tmp_path, monkeypatch):
         load_one(shutil.make_archive(tmp_path / "aor", "zip", folder))
     monkeypatch.setattr(sources, "MAX_FILE_BYTES", 2**20)
     (folder / "cal" / "MIPS70_DARK.fits.gz").write_bytes(gzip.compress(bytes(2**21)))
-    with pytest.raises(InputError, match=r"DARK\.fits\.gz: unpacks to more than the limit of 1 MiB"):
-        load_one(folder)
+    assert mentions(load_one(folder).report.skipped, "DARK.fits.gz: unpacks to more than the limit of 1 MiB")
 
 
 def loads_or_explains(path):

@@ -33,7 +33,7 @@ def test_hits_are_found_and_little_else(frames, mosaic_pixel, size):
     # Two hits on the same sky, in a stack of four, cannot be told from a star.
     places = np.column_stack([each[hits] for each in overlaps.centres()]) * mosaic_pixel
     alone = (cdist(places, places) < 20).sum(axis=1) == 1 if frames == 4 else slice(None)
-    found = find_outliers(overlaps, sci, err, usable, DEFAULT)
+    found = find_outliers(overlaps, sci, err, usable, DEFAULT).flagged
     assert found[hits][alone].mean() > 0.9
     assert found[~hits].mean() < 5e-4
 
@@ -44,14 +44,18 @@ def test_the_cores_of_stars_are_never_clipped(frames, mosaic_pixel, band, fwhm):
     overlaps, sci, err, usable = blank(frames, mosaic_pixel)
     places = np.add(middle(overlaps.grid), np.array([(-63, -61), (-58, 67), (66, -54), (61, 59)]) / mosaic_pixel)
     stars = sum(star_frames(overlaps, *at, total, fwhm) for at, total in zip(places, [50, 300, 1e4, 1e6], strict=True))
-    found = find_outliers(overlaps, sci + stars, err, usable, OutlierSettings.for_band(band))
+    found = find_outliers(overlaps, sci + stars, err, usable, OutlierSettings.for_band(band)).flagged
     assert not found[stars > 3].any()
 
 
 def test_without_protection_an_undersampled_core_is_clipped():
     overlaps, sci, err, usable = blank(30, 10.0)
     star = star_frames(overlaps, *middle(overlaps.grid), 1e4, 1.0)
-    assert find_outliers(overlaps, sci + star, err, usable, DEFAULT.changed(protection=0, threshold=2))[star > 3].any()
+    assert (
+        find_outliers(overlaps, sci + star, err, usable, DEFAULT.changed(protection=0, threshold=2))
+        .flagged[star > 3]
+        .any()
+    )
 
 
 def test_a_hit_on_bright_smooth_emission_is_found():
@@ -59,27 +63,30 @@ def test_a_hit_on_bright_smooth_emission_is_found():
     sci += star_frames(overlaps, *middle(overlaps.grid), 1e5, 25)
     hits = np.arange(9), np.repeat([8, 15, 22], 3), np.tile([8, 15, 22], 3)
     sci[hits] += 60
-    assert find_outliers(overlaps, sci, err, usable, OutlierSettings.for_band(70))[hits].all()
+    assert find_outliers(overlaps, sci, err, usable, OutlierSettings.for_band(70)).flagged[hits].all()
 
 
 def test_one_frame_has_no_outliers():
     overlaps, sci, err, usable = blank(1)
     add_hits(sci, 0.05, 100)
-    assert not find_outliers(overlaps, sci, err, usable, DEFAULT).any()
+    assert not find_outliers(overlaps, sci, err, usable, DEFAULT).flagged.any()
 
 
 def test_of_two_frames_only_the_one_with_the_spike_loses_its_pixel():
     overlaps, sci, err, usable = blank(2)
     sci[0, 12, 12] += 50
     sci[1, 20, 18] -= 50
-    assert np.argwhere(find_outliers(overlaps, sci, err, usable, DEFAULT)).tolist() == [[0, 12, 12], [1, 20, 18]]
-    assert not find_outliers(overlaps, sci, err, usable, DEFAULT.changed(judge_pairs=False)).any()
+    assert np.argwhere(find_outliers(overlaps, sci, err, usable, DEFAULT).flagged).tolist() == [
+        [0, 12, 12],
+        [1, 20, 18],
+    ]
+    assert not find_outliers(overlaps, sci, err, usable, DEFAULT.changed(judge_pairs=False)).flagged.any()
 
 
 def test_two_frames_with_different_backgrounds_are_both_kept():
     overlaps, sci, err, usable = blank(2)
     sci[1] += 20
-    assert find_outliers(overlaps, sci, err, usable, DEFAULT).mean() < 0.002
+    assert find_outliers(overlaps, sci, err, usable, DEFAULT).flagged.mean() < 0.002
 
 
 @pytest.mark.parametrize("factor", [0.1, 1e-6, 0, np.nan])
@@ -87,7 +94,7 @@ def test_two_frames_with_different_backgrounds_are_both_kept():
 def test_understated_or_missing_errors_cause_no_mass_rejection(frames, factor):
     overlaps, sci, err, usable = blank(frames)
     sci[0, 15, 15] += 30
-    found = find_outliers(overlaps, sci, err * factor, usable, DEFAULT)
+    found = find_outliers(overlaps, sci, err * factor, usable, DEFAULT).flagged
     assert found[0, 15, 15]
     assert found.mean() < 0.002
 
@@ -96,7 +103,9 @@ def test_a_second_pass_finds_what_many_large_hits_hid():
     overlaps, sci, err, usable = blank(12)
     add_hits(sci, 0.12, 500)
     small = add_hits(sci, 0.08, 7, seed=4) & (sci < 100)
-    once, repeated = (find_outliers(overlaps, sci, err, usable, DEFAULT.changed(repeat_above=p)) for p in (100, 1))
+    once, repeated = (
+        find_outliers(overlaps, sci, err, usable, DEFAULT.changed(repeat_above=p)).flagged for p in (100, 1)
+    )
     assert repeated[once].all()
     assert repeated[small].sum() > once[small].sum()
 
@@ -104,8 +113,8 @@ def test_a_second_pass_finds_what_many_large_hits_hid():
 def test_unusable_measurements_neither_vote_nor_are_flagged():
     overlaps, sci, err, usable = blank(7)
     sci[:4], usable[:4] = 1e9, False
-    assert find_outliers(overlaps, sci, err, usable, DEFAULT).sum() <= 1
-    assert not find_outliers(overlaps, sci, err, usable & False, DEFAULT).any()
+    assert find_outliers(overlaps, sci, err, usable, DEFAULT).flagged.sum() <= 1
+    assert not find_outliers(overlaps, sci, err, usable & False, DEFAULT).flagged.any()
 
 
 @needs_shared
@@ -117,7 +126,9 @@ def test_real_frames_lose_their_cosmic_rays_and_keep_their_stars():
     sums = np.array([overlaps.accumulate(sci, np.arange(12)[:, None, None] == n) for n in range(12)])
     median = nanmedian(sums[:, 0] / np.where(sums[:, 1] > 0.5, sums[:, 1], np.nan), axis=0)
     dirty = coadd(overlaps, sci, err, usable, CoaddSettings())
-    clean = coadd(overlaps, sci, err, usable & ~find_outliers(overlaps, sci, err, usable, DEFAULT), CoaddSettings())
+    clean = coadd(
+        overlaps, sci, err, usable & ~find_outliers(overlaps, sci, err, usable, DEFAULT).flagged, CoaddSettings()
+    )
 
     sky = np.nanmedian(median)
     dark = (dirty.cov > 4) & (median < sky + 0.1)

@@ -97,7 +97,7 @@ def test_results_are_identical_for_any_thread_count_and_budget(monkeypatch):
         assert 0.9 * min(budget, 2 * 10**6) <= overlaps.nbytes <= budget
         mosaic = coadd(overlaps, sci, err, usable, CoaddSettings())
         assert mosaic.cov.sum(dtype=float) == pytest.approx(sci.size * 6.25, rel=1e-5)
-        outliers = find_outliers(overlaps, sci, err, usable, OutlierSettings())
+        outliers = find_outliers(overlaps, sci, err, usable, OutlierSettings()).flagged
         arrays = mosaic.sci, mosaic.err, overlaps.model(mosaic.sci), *overlaps.accumulate(sci, err), outliers
         results.append([each.tobytes() for each in arrays])
     assert results[0] == results[1] == results[2]
@@ -137,5 +137,5 @@ def test_no_used_frame_gives_empty_results():
     cubes = noisy(np.zeros(overlaps.shape))
     assert np.isnan(coadd(overlaps, *cubes, CoaddSettings()).sci).all()
     assert np.isnan(overlaps.model(np.ones(grid.shape))).all()
-    assert not find_outliers(overlaps, *cubes, OutlierSettings()).any()
+    assert not find_outliers(overlaps, *cubes, OutlierSettings()).flagged.any()
     assert not len(overlaps.measurements(5, 5)[0])

@@ -7,9 +7,9 @@ import pytest
 from astropy.io import fits
 
 import mipscore
+from mipscore import spill
 from mipscore.calibration.latent_model import LatentTuning
 from mipscore.pipeline.reduction import Reduction
-from mipscore.ramps import spill
 from mipscore.simulate.parameters import Plan, SiEffects, Sky
 from mipsview.cli import main
 from support.chopped import fitsverify

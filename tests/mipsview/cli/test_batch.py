@@ -93,14 +93,15 @@ def test_failures_are_listed_and_stop_nothing(tmp_path, out):
     survey = make_survey(tmp_path / "survey", (1, 2, 3))
     for path in raw_files(survey / "r1"):
         path.write_bytes(path.read_bytes()[:1000])
-    (survey / "r2" / "ch3" / "cal" / "MIPS160_IC.fits").write_text("damaged")
+    for path in raw_files(survey / "r2"):
+        fits.setval(path, "STMFL160", value=0.0)
     raw_files(survey / "r3")[5].write_text("damaged")
     (survey / "lost.zip").write_bytes(b"PK\3\4")
     outcome = mipsview("reduce", "--each", survey, "-o", out)
     assert outcome.status == 2
     assert outcome.err == f"mipsview: 2 of 3 reductions failed; {out / 'summary.csv'} says why\n"
     assert statuses(out) == ["failed", "failed", "done"]
-    for row, cause in zip(summary(out), ("truncated", "MIPS160_IC.fits", "0005_1_raw.fits"), strict=True):
+    for row, cause in zip(summary(out), ("truncated", "no stim flashes", "0005_1_raw.fits"), strict=True):
         assert cause in row["remarks"]
         assert row["remarks"] in outcome.out
     assert "lost.zip: not a complete zip" in outcome.out
@@ -204,7 +205,8 @@ def test_no_text_cell_can_be_read_as_a_formula(survey, out, monkeypatch):
     for path in raw_files(survey / "r1"):
         fits.setval(path, "OBJECT", value="=1+1")
     monkeypatch.setattr(tasks.Task, "failure", lambda task, _: [tasks.Row(2, task.name, "failed", remarks="@SUM(A1)")])
-    (survey / "r2" / "ch3" / "cal" / "MIPS160_IC.fits").write_text("damaged")
+    for path in raw_files(survey / "r2"):
+        path.write_text("damaged")
     refused("reduce", "--each", survey, "-o", out)
     assert (summary(out)[0]["target"], summary(out)[1]["remarks"]) == ("1+1", "'@SUM(A1)")
     assert csv_bytes([["=a", "+a", "-a", " =a", "\ta", "a=", -1.5, None]]) == b"'=a,'+a,'-a,' =a,'\ta,a=,-1.5,\r\n"

@@ -83,7 +83,8 @@ def local(tmp_path_factory):
 def test_a_cluster_gives_the_serial_results_even_when_a_worker_is_killed_midway(local, tmp_path, monkeypatch):
     make_survey(tmp_path / "survey", (1, 2, 3))
     make_survey(tmp_path / "survey", [4], band=70)
-    (tmp_path / "survey" / "r3" / "ch3" / "cal" / "MIPS160_IC.fits").write_text("damaged")
+    for path in (tmp_path / "survey" / "r3").rglob("*_raw.fits"):
+        path.write_text("damaged")
     monkeypatch.chdir(tmp_path)  # the workers run elsewhere, so relative paths must not reach them
     succeeds("reduce", "survey/r1", "-o", "first")
     arguments = "reduce", "--each", "survey", "--set", "mips160.latents.file=first/mips160_latent.fits"

@@ -125,7 +125,7 @@ def test_a_band_that_cannot_be_reduced_stops_the_run(tmp_path):
 def test_nothing_usable_is_refused_with_its_cause(tmp_path, band, pattern, change, cause):
     folder = copied(tmp_path, band)
     alter(folder.rglob(pattern), lambda data: change(np.nan_to_num(data)))
-    assert cause in refused("reduce", folder, "-o", tmp_path / "out")
+    assert cause in refused("reduce", *folder.rglob("MIPS*.fits"), folder, "-o", tmp_path / "out")
 
 
 @pytest.mark.parametrize(("name", "advice"), [("a.tar.gz", "unpack"), ("a.fits.fz", "funpack"), ("a.toml", "--recipe")])

@@ -1,0 +1,3 @@
+"""Recover the flight calibration by comparing raw DCEs with the archive's BCDs."""
+
+__all__: list[str] = []

@@ -1,0 +1,67 @@
+"""Bring AORs to one background. The zodiacal light differs from one date to the next."""
+
+import numpy as np
+
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.mosaic.cells import Cells
+from mipscore.mosaic.grid import stray_frames
+from mipscore.settings import Step
+from mipscore.spill import release
+
+_MOST_PIXELS = 1024
+"""Of each frame. A background needs no more."""
+_FEWEST_CELLS = 10
+
+
+class AorLevelSettings(Step):
+    """Subtract from each AOR the constant that makes it agree with the others where they overlap.
+
+    The mosaic keeps their mean background.
+    """
+
+    key = "level_aors"
+    title = "Level AORs"
+
+
+def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarray) -> dict[int, float]:
+    """Measure each AOR's background against the others', on the sky that they share.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+    usable
+        (DCE, y, x): true for the measurements to use.
+
+    Returns
+    -------
+    dict
+        By AORKEY, the MJy/sr to subtract. Their mean over the DCEs is zero. An AOR that overlaps no other is absent.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    used = usable.any(axis=(1, 2)) & ~stray_frames(observation.pointing)
+    aorkeys, sizes = np.unique(observation.dces["aorkey"][used], return_counts=True)
+    if len(aorkeys) < 2:
+        return {}
+    live = ~observation.dead
+    # A regular subset could miss the other AOR's altogether.
+    live &= np.random.default_rng(0).random(live.shape) < _MOST_PIXELS / live.sum()
+    cells = Cells(observation.pointing, live, used, observation.array.fwhm)
+    values, weights = cells.measurements(frames.sci, frames.err, usable)
+    release(frames.sci, frames.err)
+    maps = []
+    for aorkey in aorkeys:
+        own = (weights > 0) & (observation.dces["aorkey"] == aorkey)[:, None]
+        cell, which = np.unique(cells.index[own], return_inverse=True)
+        maps.append((cell, np.bincount(which, values[own]) / np.bincount(which)))
+    shared, difference = np.zeros((2, len(maps), len(maps)))
+    for first, second in zip(*np.triu_indices(len(maps), 1), strict=True):
+        _, i, j = np.intersect1d(maps[first][0], maps[second][0], assume_unique=True, return_indices=True)
+        if len(i) >= _FEWEST_CELLS:
+            shared[first, second], difference[first, second] = len(i), np.median(maps[first][1][i] - maps[second][1][j])
+    shared, difference = shared + shared.T, difference - difference.T
+    offsets = np.linalg.lstsq(np.diag(shared.sum(axis=1)) - shared, (shared * difference).sum(axis=1))[0]
+    group = connected_components(shared, directed=False)[1]
+    offsets -= (np.bincount(group, sizes * offsets) / np.bincount(group, sizes))[group]
+    return {int(aorkeys[aor]): float(offsets[aor]) for aor in np.flatnonzero(shared.any(axis=1))}
