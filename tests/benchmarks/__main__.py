@@ -21,7 +21,7 @@ PARTS = (
     "readouts",
     "modes",
 )
-ONLY_IF_NAMED = ("soak",)
+ONLY_IF_NAMED = ("soak", "product_hashes")
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 if unknown := set(sys.argv[1:]) - {*PARTS, *ONLY_IF_NAMED}:

@@ -176,7 +176,9 @@ def _redundancy_stage(run: Run, calibrated: Calibrated, used: np.ndarray) -> _Cl
     if not (settings.enabled or wants_mask):
         run.note(SourceMaskSettings, "no step needs it", "skipped")
         return run.stage("redundancy", RedundancySettings, (frames,), lambda _: _Cleaned(frames.sci))
-    cells = cells_stage(run, used)
+    cells, tau = cells_stage(run, used), PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1]
+    if calibrated.latents:
+        tau = float(np.median(calibrated.latents.applied.tau1[cells.live]))
 
     def compute(progress: Progress) -> _Cleaned:
         values, weights = cells.measurements(frames.sci, frames.err, _usable(frames))
@@ -192,9 +194,6 @@ def _redundancy_stage(run: Run, calibrated: Calibrated, used: np.ndarray) -> _Cl
             return _Cleaned(frames.sci, mask=first_mask(cells, values, weights, *masking))
         if observation.readout == "bcd":  # their stated uncertainties may be off by a factor
             weights = match_scatter(values, weights)
-        tau = PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1]
-        if calibrated.latents:
-            tau = float(np.median(calibrated.latents.applied.tau1[cells.live]))
         found = remove_signatures(observation, cells, values, weights, tau, settings, *masking, progress)
         _note_redundancy(run, found)
         err = None
@@ -203,7 +202,7 @@ def _redundancy_stage(run: Run, calibrated: Calibrated, used: np.ndarray) -> _Cl
             err = without_stim_error(observation, frames, calibrated.stims, blank, settings.timescale)
         return _Cleaned(frames.sci - found.removed, found, found.mask, err)
 
-    return run.stage("redundancy", RedundancySettings, (frames, cells, settings, masking), compute)
+    return run.stage("redundancy", RedundancySettings, (frames, cells, tau, settings, masking), compute)
 
 
 def _filter_stages(run: Run, frames: Frames, cleaned: _Cleaned, overlaps: Overlaps, used: np.ndarray) -> _Cleaned:
