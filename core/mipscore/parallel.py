@@ -14,7 +14,7 @@ Progress = Callable[[float], None]
 """Called with the fraction done. It may raise `Cancelled`."""
 
 
-def no_progress(fraction: float) -> None:
+def no_progress(*_: object) -> None:
     """The progress callback of a caller who does not watch."""
 
 

@@ -90,7 +90,7 @@ class Settings(BaseModel):
             raise InputError(f"{self.key}.{first['loc'][0]} = {first['input']!r}: {cause}") from None
 
 
-class Step(Settings):
+class Switchable(Settings):
     """The settings of a step that can be switched off. The class's docstring is its help text."""
 
     enabled: bool = setting(True, "On", "Apply this step.")

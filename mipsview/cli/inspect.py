@@ -19,9 +19,9 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from mipscore.io.archive.load import Refusal
+    from mipscore.io.archive.report import describe
     from mipscore.io.import_settings import ImportSettings
-    from mipscore.io.load import Refusal
-    from mipscore.io.report import describe
     from mipscore.pipeline.loading import load_observations
 
     values = {name.removeprefix("import."): value for name, value in options.assignments(args, "import")}

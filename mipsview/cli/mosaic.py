@@ -18,8 +18,8 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from mipscore.io.archive.load import load_calibrated
     from mipscore.io.atomic import check_free, write_atomically
-    from mipscore.io.load import load_calibrated
     from mipscore.pipeline.export import mosaic_writer, refuse_inputs
     from mipscore.pipeline.job import reduce_all
     from mipscore.pipeline.recipe import sources_of

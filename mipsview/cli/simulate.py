@@ -83,7 +83,7 @@ def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
-    from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, Plan, Simulation, Sky
+    from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, ObservingPlan, Simulation, Sky
 
     sky = _given(args, "background", "stars", "convolve")
     if args.centre:
@@ -95,7 +95,7 @@ def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
         band=band,
         mode=args.mode.replace("-", "_"),
         sky=Sky(**sky),
-        plan=Plan(**_given(args, "legs", "leg_dces", "dce_seconds", "angle")),
+        plan=ObservingPlan(**_given(args, "legs", "leg_dces", "dce_seconds", "angle")),
         calibration=not args.no_cal,
         **_given(args, "readout", "fine", "seed", "aorkey"),
         **effects,

@@ -59,8 +59,8 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
 
 def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None]) -> int:
     display.check_qt()
+    from mipsview.dialogs.errors import Catcher
     from mipsview.window.application import application, finish
-    from mipsview.window.errors import Catcher
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl+C ends it at once; the autosave stays
     window = _make_window(args, remember=True)

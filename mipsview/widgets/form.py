@@ -15,7 +15,7 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.slider import FloatSlider
 
 if TYPE_CHECKING:
-    from mipscore.settings import Declaration, Settings
+    from mipscore.frontend.reduction import Declaration, Settings
 
 _SPIN_WIDTH = 92
 
@@ -27,7 +27,7 @@ def _decimals_for(span: float) -> int:
 class SettingsForm(QWidget):
     """A row for each setting that applies to `band`, apart from the on/off switch; or for those in `names`.
 
-    It holds no settings of its own. For a step of the plan, use `mipsview.window.step_form.StepForm`.
+    It holds no settings of its own. For a step of the plan, use `mipsview.views.step_form.StepForm`.
     """
 
     changed = pyqtSignal(str, object, bool)

@@ -3,12 +3,11 @@
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
 
-from mipscore.instrument.observation import Observation
-from mipscore.io.report import dates_of
-from mipscore.vetting.hand_work import by_hand
+from mipscore.frontend.analysis import by_hand
+from mipscore.frontend.observations import Observation, dates_of
+from mipsview.document.document import Document
 from mipsview.widgets.label import embolden
 from mipsview.widgets.parts import action_button
-from mipsview.window.document import Document
 
 
 def band_title(observation: Observation, with_field: bool = False) -> str:

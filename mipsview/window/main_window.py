@@ -10,22 +10,23 @@ from PyQt6.QtCore import QByteArray, QSize, Qt, QTimer
 from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent
 from PyQt6.QtWidgets import QDialog, QMainWindow, QStackedWidget, QVBoxLayout, QWidget
 
+from mipsview.dialogs import errors
+from mipsview.dialogs.files import Files
+from mipsview.document import autosave
+from mipsview.document.document import Document
+from mipsview.document.folders import Preferences
+from mipsview.document.session import Session
+from mipsview.views.base import View
+from mipsview.views.registry import VIEWS, import_everything, import_view
 from mipsview.widgets.theme import theme
-from mipsview.window import autosave, errors
 from mipsview.window.banner import Banner
-from mipsview.window.document import Document
-from mipsview.window.files import Files
-from mipsview.window.folders import Preferences
 from mipsview.window.menus import Menus
-from mipsview.window.session import Session
 from mipsview.window.start_page import StartPage
 from mipsview.window.status_bar import StatusBar
-from mipsview.window.view import View
-from mipsview.window.views import VIEWS, import_everything, import_view
 
 if TYPE_CHECKING:
-    from mipsview.window.edit_list import EditList
-    from mipsview.window.inspect_panel import InspectPanel
+    from mipsview.dialogs.edit_list import EditList
+    from mipsview.dialogs.inspect_panel import InspectPanel
     from mipsview.window.workspace import Workspace
 
 _SMALL, _ROOMY = QSize(1280, 800), QSize(1560, 980)
@@ -145,13 +146,13 @@ class MainWindow(QMainWindow):
         self.build_workspace().reset_layout()
 
     def show_inspection(self) -> None:
-        from mipsview.window.inspect_panel import InspectPanel
+        from mipsview.dialogs.inspect_panel import InspectPanel
 
         self.inspect_panel = self.inspect_panel or InspectPanel(self, self.session)
         _bring_up(self.inspect_panel)
 
     def show_edits(self) -> None:
-        from mipsview.window.edit_list import EditList
+        from mipsview.dialogs.edit_list import EditList
 
         if self.edit_list is None:
             self.edit_list = EditList(self, self.document)

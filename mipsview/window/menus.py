@@ -10,10 +10,10 @@ from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QMenu
 
+from mipsview.dialogs import help as pages
+from mipsview.views.registry import import_everything
 from mipsview.widgets.theme import theme
-from mipsview.window import help as pages
 from mipsview.window.start_page import GETTING_DATA
-from mipsview.window.views import import_everything
 
 if TYPE_CHECKING:
     from mipsview.window.main_window import MainWindow
@@ -163,14 +163,14 @@ class Menus(QObject):
         menu.addAction("Clear the list", partial(files.set_recent, [])).setEnabled(bool(files.recent))
 
     def _fill_presets(self, menu: QMenu) -> None:
-        from mipscore.pipeline.recipe_file import PRESETS
+        from mipscore.frontend.reduction import PRESETS
 
         for name, title in ((None, "Defaults"), *PRESETS.items()):
             menu.addAction(title, partial(self._window.session.apply_recipe, name, f"Preset: {title}"))
 
     def _fill_plots(self, menu: QMenu) -> None:
-        from mipsview.widgets.canvas import Canvas
-        from mipsview.widgets.saving import add_save_actions
+        from mipsview.widgets.plotting.canvas import Canvas
+        from mipsview.widgets.plotting.saving import add_save_actions
 
         for canvas in self._window.findChildren(Canvas):
             if canvas.isVisible():
@@ -186,7 +186,7 @@ class Menus(QObject):
 
     def _calibrate(self) -> None:
         import_everything()
-        from mipsview.window.calibrate_dialog import CalibrateDialog
+        from mipsview.dialogs.calibrate_dialog import CalibrateDialog
 
         dialog = CalibrateDialog(self._window)
         dialog.finished.connect(dialog.deleteLater)

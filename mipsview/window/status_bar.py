@@ -5,17 +5,17 @@ import math
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
+from mipsview.document.document import Document
+from mipsview.document.session import Session
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
-from mipsview.window.document import Document
-from mipsview.window.session import Session
 
 _MESSAGE_MS = 8000
 
 
 def describe_selection(document: Document) -> str:
-    from mipscore.instrument.flags import Flag, describe_flags
-    from mipscore.mosaic.graticule import format_position
+    from mipscore.frontend.analysis import format_position
+    from mipscore.frontend.observations import Flag, describe_flags
 
     (y, x), row = document.pixel, document.observation.dces[document.dce]
     parts = [f"DCE {row['expid']}/{row['dcenum']}", f"x {x + 1}  y {y + 1}"]

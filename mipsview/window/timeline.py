@@ -6,19 +6,16 @@ import numpy as np
 from PyQt6.QtCore import QSignalBlocker, Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QSpinBox, QToolButton, QVBoxLayout
 
-from mipscore.instrument.edits import Role
-from mipscore.instrument.flags import JumpKind
-from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
-from mipscore.pipeline.result import Result
-from mipscore.robust import nanmedian
+from mipscore.frontend.observations import ROLES_BY_MODE, JumpKind, Role, frame_roles, nanmedian
+from mipscore.frontend.reduction import Result
+from mipsview.document.document import Document
+from mipsview.document.drops import dropped_dces, edits_over, without_dces
+from mipsview.views.base import View
 from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.label import Label
-from mipsview.widgets.legend import small_font
 from mipsview.widgets.parts import menu_button
-from mipsview.window.document import Document
-from mipsview.window.drops import dropped_dces, edits_over, without_dces
+from mipsview.widgets.plotting.legend import small_font
 from mipsview.window.timeline_plot import TimelinePlot
-from mipsview.window.view import View
 
 _UNITS = {
     "Median slope": "DN/s",

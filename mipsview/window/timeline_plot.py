@@ -5,9 +5,9 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
-from mipscore.instrument.observation import Observation
-from mipsview.widgets.plot import FramedPlot, span
-from mipsview.widgets.saving import Rows
+from mipscore.frontend.observations import Observation
+from mipsview.widgets.plotting.plot import FramedPlot, span
+from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
 
 _KINDS = {

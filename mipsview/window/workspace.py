@@ -4,15 +4,15 @@ from PyQt6.QtCore import QByteArray
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QSplitter, QTabWidget, QWidget
 
+from mipsview.document.document import Document
+from mipsview.document.folders import Preferences
+from mipsview.views.base import View
+from mipsview.views.registry import PANELS, VIEWS
 from mipsview.widgets.parts import splitter
 from mipsview.window.corner import Corner
-from mipsview.window.document import Document
-from mipsview.window.folders import Preferences
-from mipsview.window.step_list import StepList
-from mipsview.window.step_panel import StepPanel
+from mipsview.window.steps.step_list import StepList
+from mipsview.window.steps.step_panel import StepPanel
 from mipsview.window.timeline import Timeline
-from mipsview.window.view import View
-from mipsview.window.views import PANELS, VIEWS
 
 
 def _stacked(name: str, upper: tuple[QWidget, int], lower: tuple[QWidget, int], growth: tuple[int, int]) -> QSplitter:

@@ -9,7 +9,7 @@ from common import heading, rms, row, span
 
 import mipscore
 from mipscore.instrument.arrays import ARRAYS
-from mipscore.simulate.parameters import GeEffects, Plan, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from support.command import succeeds
 from support.simulated import cal, compare, simulated, tiny, truth
 
@@ -85,7 +85,7 @@ def flux_factor(band, seed, folder):
 def flux_nonlinearity(band, seed, folder):
     bent = {"band": band, "seed": seed, "ge": BENT}
     succeeds("calibrate", "flux-nonlinearity", simulated(mode="stim_pairs", **bent), "-o", folder)
-    sky, plan = stars((-70, 0, 1.5), (70, 0, 8.0)), Plan(legs=3, leg_dces=23, dce_seconds=3)
+    sky, plan = stars((-70, 0, 1.5), (70, 0, 8.0)), ObservingPlan(legs=3, leg_dces=23, dce_seconds=3)
     field = simulated(mode="photometry", sky=sky, plan=plan, aorkey=7, **bent)
     for name, files in (("without", None), ("with", folder)):
         result = mipscore.reduce(mipscore.load(field, cal=files))
@@ -94,7 +94,10 @@ def flux_nonlinearity(band, seed, folder):
 
 
 def no_files(band, seed, _):
-    plan, quiet = Plan(legs=4, leg_dces=37, stim_period=12), GeEffects(dark=0.0, pixel_drift=0.0, column_drift=0.0)
+    plan, quiet = (
+        ObservingPlan(legs=4, leg_dces=37, stim_period=12),
+        GeEffects(dark=0.0, pixel_drift=0.0, column_drift=0.0),
+    )
     for name, ge in (("No files", GeEffects()), ("No files, dark current or drift", quiet)):
         scan = tiny(band, seed=seed, ge=ge, plan=plan, calibration=False)
         result = mipscore.reduce(mipscore.load(scan))

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mipscore.simulate.parameters import Plan, Simulation
+from mipscore.simulate.parameters import ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
 
-REFERENCE = Simulation(plan=Plan(legs=14, leg_dces=101))
+REFERENCE = Simulation(plan=ObservingPlan(legs=14, leg_dces=101))
 """A 70 µm medium scan of 1414 DCEs."""
 
 

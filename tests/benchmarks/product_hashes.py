@@ -8,7 +8,7 @@ from pathlib import Path
 from common import heading, row
 
 import mipscore
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
 from mipscore.pipeline.recipe import plan_for
 from mipscore.pipeline.reduction import Reduction

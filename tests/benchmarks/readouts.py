@@ -4,7 +4,7 @@ import numpy as np
 from common import heading, passing, row, span
 
 import mipscore
-from mipscore.simulate.parameters import Plan, Sky
+from mipscore.simulate.parameters import ObservingPlan, Sky
 from support.simulated import compare
 
 SEEDS = range(3)
@@ -27,7 +27,7 @@ def raw_against_sur():
     lengths = 3, 4, 10, 30
     heading("Largest difference between RAW and SUR, %", *(f"{length} s" for length in lengths))
     for dces in (30, 12):
-        plans = (Plan(leg_dces=dces // 2, dce_seconds=length) for length in lengths)
+        plans = (ObservingPlan(leg_dces=dces // 2, dce_seconds=length) for length in lengths)
         row(f"{dces} DCEs", *(span([readout_difference(plan, seed) for seed in SEEDS]) for plan in plans))
 
 

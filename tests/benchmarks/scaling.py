@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from common import REFERENCE, heading, row
 
-from mipscore.simulate.parameters import Plan, Simulation
+from mipscore.simulate.parameters import ObservingPlan, Simulation
 from support.simulated import raw_files, simulated, tiny
 
 # Linux only. Unlike getrusage, VmHWM does not count the parent's memory.
@@ -24,8 +24,8 @@ for folder in sys.argv[1:]:
         mipscore.reduce(mipscore.load(folder), recipe).write(out)
 print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
-TENFOLD = replace(REFERENCE, plan=Plan(legs=70, leg_dces=202))
-SUR = Simulation(band=24, plan=Plan(legs=14, leg_dces=101))
+TENFOLD = replace(REFERENCE, plan=ObservingPlan(legs=70, leg_dces=202))
+SUR = Simulation(band=24, plan=ObservingPlan(legs=14, leg_dces=101))
 JOBS = {
     "Reference job": (REFERENCE, {}),
     "Ten times that": (TENFOLD, {}),

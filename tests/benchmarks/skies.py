@@ -6,7 +6,7 @@ import numpy as np
 from common import heading, row
 
 import mipscore
-from mipscore.simulate.parameters import GeEffects, Plan, Simulation, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
 from support.latents import PAPER_PIXELS, fit_paper_pixel, latent_suppression
 from support.simulated import compare, simulated, truth
 
@@ -18,7 +18,7 @@ def skies(band):
     latents = {70: GeEffects(latent_a1=0.02, latent_tau1=8.0), 160: GeEffects(latent_a1=0.07, latent_tau1=6.0)}[band]
     return {
         "Nebula and stars": Simulation(band=band, seed=1),
-        "Another angle and latents": Simulation(band=band, seed=2, plan=Plan(angle=30.0), ge=latents),
+        "Another angle and latents": Simulation(band=band, seed=2, plan=ObservingPlan(angle=30.0), ge=latents),
         "Nebula 15′ wide": Simulation(band=band, seed=4, sky=Sky(radius=450.0)),
         "Cirrus and stars": Simulation(band=band, seed=3, sky=Sky(kind="cirrus")),
     }
@@ -61,8 +61,8 @@ def faint_sources(seeds=16):
 def latents():
     scans = {
         "70 µm, 4 s DCEs": Simulation(),
-        "160 µm, 4 s DCEs": Simulation(band=160, plan=Plan(dce_seconds=4)),
-        "160 µm, 10 s DCEs, long": Simulation(band=160, plan=Plan(legs=14, leg_dces=109)),
+        "160 µm, 4 s DCEs": Simulation(band=160, plan=ObservingPlan(dce_seconds=4)),
+        "160 µm, 10 s DCEs, long": Simulation(band=160, plan=ObservingPlan(legs=14, leg_dces=109)),
         "160 µm, 10 s DCEs": Simulation(band=160),
     }
     heading("Scan", "Flashes", "Steady", "Varying by flash", "Varying by flash and pixel")

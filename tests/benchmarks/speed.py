@@ -10,11 +10,11 @@ from common import REFERENCE, heading, row, seconds
 
 import mipscore
 from mipscore.instrument.observation import Report
+from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.wcs_cards import read_pointing
 from mipscore.mosaic.coadd import CoaddSettings, coadd
-from mipscore.mosaic.grid import GridSettings, plan_grid
-from mipscore.mosaic.overlaps import Overlaps
+from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
+from mipscore.mosaic.geometry.overlaps import Overlaps
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from support.ramps import GAIN, READ_NOISE, READ_TIME, make_ramps, stcal_fit

@@ -4,7 +4,7 @@ import numpy as np
 from common import heading, row
 
 import mipscore
-from mipscore.vetting.suspects import find_suspects
+from mipscore.analysis.vetting.suspects import find_suspects
 from support.shared import OBSERVATIONS
 from support.simulated import simulated
 from support.vetting import errors_in_sigma

@@ -26,11 +26,11 @@ def gui(qtbot):
 @pytest.fixture(scope="session")
 def small_scan_folder(tmp_path_factory):
     """A simulated 70 µm scan of 2 legs of 21 DCEs, with hits, latents and a flash every 10 DCEs."""
-    from mipscore.simulate.parameters import Plan, Simulation
+    from mipscore.simulate.parameters import ObservingPlan, Simulation
     from mipscore.simulate.run import simulate
 
     folder = tmp_path_factory.mktemp("small") / "scan"
-    simulate(folder, Simulation(seed=5, plan=Plan(legs=2, leg_dces=21, stim_period=10)))
+    simulate(folder, Simulation(seed=5, plan=ObservingPlan(legs=2, leg_dces=21, stim_period=10)))
     return folder
 
 
@@ -56,7 +56,7 @@ def head_start(monkeypatch, small_scan, small_scan_folder, small_scan_stages):
     """Opening `small_scan`, or its folder, finds it read and the stages of the default plan in its cache."""
     from mipscore.pipeline.job import Job
     from mipscore.pipeline.recipe import Recipe
-    from mipsview.window.band import Band
+    from mipsview.document.band import Band
 
     start, load = Band.start, Job.load
 
@@ -73,7 +73,7 @@ def head_start(monkeypatch, small_scan, small_scan_folder, small_scan_stages):
 @pytest.fixture
 def empty_document(gui):
     """Call `set_observations([...])` and `wait_until_idle()` on it. An unexpected error in its work fails the test."""
-    from mipsview.window.document import Document
+    from mipsview.document.document import Document
 
     document = Document()
     yield document

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from mipscore.simulate.parameters import Plan, SedSource
+from mipscore.simulate.parameters import ObservingPlan, SedSource
 from support.simulated import simulated, truth
 
 NODDED = SedSource(flux=5.0, temperature=45.0, columns=(5.3, 12.2))
@@ -13,11 +13,11 @@ NODDED = SedSource(flux=5.0, temperature=45.0, columns=(5.3, 12.2))
 
 
 def sed_folder(source=NODDED, chop=120.0, **changes):
-    return simulated(mode="sed", sed=source, plan=Plan(leg_dces=23, chop=chop), **changes)
+    return simulated(mode="sed", sed=source, plan=ObservingPlan(leg_dces=23, chop=chop), **changes)
 
 
 def power_folder(band=70, **changes):
-    return simulated(mode="total_power", band=band, plan=Plan(leg_dces=9 if band == 24 else 23), **changes)
+    return simulated(mode="total_power", band=band, plan=ObservingPlan(leg_dces=9 if band == 24 else 23), **changes)
 
 
 def response_csv(folder, path):

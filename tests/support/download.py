@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 import mipscore
-from mipscore.io.header import read_header
+from mipscore.io.fits.header import read_header
 from mipscore.pipeline.recipe import plan_for
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.archive import _padded, _text

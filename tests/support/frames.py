@@ -9,8 +9,8 @@ from astropy.wcs import WCS
 from scipy.special import erf
 
 from mipscore.instrument.pointing import Pointing
-from mipscore.mosaic.grid import Grid, GridSettings, plan_grid
-from mipscore.mosaic.overlaps import Overlaps
+from mipscore.mosaic.geometry.grid import Grid, GridSettings, plan_grid
+from mipscore.mosaic.geometry.overlaps import Overlaps
 from support.shared import DATA
 
 CENTRE = (150.0, 30.0)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import mipscore
-from mipscore.simulate.parameters import GeEffects, Plan, Simulation, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
 from support.simulated import simulated, truth
 
 NO_LATENTS = mipscore.Recipe().set("latents.enabled", False).set("redundancy.latents", False)
@@ -21,7 +21,7 @@ def fit_paper_pixel(band, dce_seconds=4):
     amplitudes, taus = 0.7 * a1 / stim * rng.lognormal(0, 0.3, shape), 0.85 * tau1 * rng.lognormal(0, 0.2, shape)
     amplitudes[pixel], taus[pixel] = a1 / stim, tau1
     ge = GeEffects(np.full(shape, stim), dark=b / stim, latent_a1=amplitudes, latent_tau1=taus, latent_growth=0.0)
-    plan = Plan(legs=3, leg_dces={4: 201, 10: 97}[dce_seconds], dce_seconds=dce_seconds)
+    plan = ObservingPlan(legs=3, leg_dces={4: 201, 10: 97}[dce_seconds], dce_seconds=dce_seconds)
     folder = simulated(band=band, sky=Sky(kind="blank", stars=0, background=0.0), plan=plan, ge=ge)
     result = mipscore.reduce(mipscore.load(folder), mipscore.Recipe().set("latents.fit_growth", False))
     return result.calibrated.latents.fitted.a1[pixel] * stim, result.calibrated.latents.fitted.tau1[pixel]

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.io import fits
 
 from mipscore.instrument.arrays import ARRAYS
+from mipscore.io.archive.load import load_all
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.load import load_all
 
 WCS_CARDS = {
     "CTYPE1": "RA---TAN-SIP",

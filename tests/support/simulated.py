@@ -21,13 +21,13 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_area
 from scipy import ndimage
 
-from mipscore.simulate.parameters import Plan, Simulation, Sky
+from mipscore.simulate.parameters import ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
 
 TINY = {
-    24: Simulation(band=24, mode="photometry", plan=Plan(legs=2, leg_dces=4, dce_seconds=4), sky=Sky(stars=4)),
-    70: Simulation(plan=Plan(legs=3, leg_dces=21, stim_period=10), sky=Sky(radius=70.0, stars=3)),
-    160: Simulation(band=160, plan=Plan(legs=3, leg_dces=25), sky=Sky(radius=70.0, stars=2)),
+    24: Simulation(band=24, mode="photometry", plan=ObservingPlan(legs=2, leg_dces=4, dce_seconds=4), sky=Sky(stars=4)),
+    70: Simulation(plan=ObservingPlan(legs=3, leg_dces=21, stim_period=10), sky=Sky(radius=70.0, stars=3)),
+    160: Simulation(band=160, plan=ObservingPlan(legs=3, leg_dces=25), sky=Sky(radius=70.0, stars=2)),
 }
 
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import DCE_DTYPE, Frames, Observation
-from mipscore.mosaic.grid import Grid
+from mipscore.mosaic.geometry.grid import Grid
 from support.frames import CENTRE, dithers, make_overlaps, make_pointing, star_frames
 
 STAR = CENTRE[0] + 0.008, CENTRE[1] + 0.005

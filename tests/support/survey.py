@@ -3,13 +3,13 @@
 import csv
 import shutil
 
-from mipscore.simulate.parameters import Plan
+from mipscore.simulate.parameters import ObservingPlan
 from support.simulated import tiny
 
 
 def brief(band=160, aorkey=1, **changes):
     """Ten DCEs: enough to go through every step."""
-    return tiny(band, aorkey=aorkey, plan=Plan(legs=1, leg_dces=10, stim_period=3, dce_seconds=3), **changes)
+    return tiny(band, aorkey=aorkey, plan=ObservingPlan(legs=1, leg_dces=10, stim_period=3, dce_seconds=3), **changes)
 
 
 def make_survey(folder, aorkeys=(1, 2, 3), band=160):

@@ -5,7 +5,7 @@ import contextlib
 from PyQt6.QtCore import QCoreApplication, QEvent, Qt
 from PyQt6.QtTest import QTest
 
-from mipsview.window import files
+from mipsview.dialogs import files
 from mipsview.window.main_window import MainWindow
 from support.gui import PATIENCE, press, settle
 

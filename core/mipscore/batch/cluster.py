@@ -9,7 +9,7 @@ from typing import Any
 from mipscore.batch.summary import Row
 from mipscore.batch.tasks import Runner, Task, run_task
 from mipscore.errors import InputError
-from mipscore.io.header import plain
+from mipscore.io.fits.header import plain
 from mipscore.pipeline.job import Show
 
 PATIENCE = 10.0

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mipscore.calibration.stims import typical_repeatability
+from mipscore.calibration.germanium.stims import typical_repeatability
 from mipscore.instrument.flags import JumpKind
+from mipscore.io.archive.grouping import DUPLICATE
 from mipscore.io.atomic import check_free, write_atomically
-from mipscore.io.grouping import DUPLICATE
 from mipscore.io.spreadsheet import csv_bytes
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian

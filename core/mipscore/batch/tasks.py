@@ -12,13 +12,12 @@ from pathlib import Path
 from mipscore.batch.record import Record, Stamp
 from mipscore.batch.summary import Row, row_of
 from mipscore.errors import Cancelled, InputError
-from mipscore.io.aors import AorBand, find_aors, of_band
+from mipscore.io.archive.aors import AorBand, find_aors, of_band
 from mipscore.io.atomic import Writer, check_free, write_all_or_nothing
-from mipscore.io.header import plain
+from mipscore.io.fits.header import plain
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
-from mipscore.pipeline.cache import unwatched
 from mipscore.pipeline.export import refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
 from mipscore.pipeline.recipe import EVERY_BAND, Recipe, sources_of
@@ -134,7 +133,7 @@ def _store(task: Task, writers: dict[Path, Writer], rows: list[Row]) -> None:
     Record(made_from=task.fingerprint, products=stamps, rows=rows).write(task.record_path)
 
 
-def run_task(task: Task, show: Show = unwatched) -> list[Row]:
+def run_task(task: Task, show: Show = no_progress) -> list[Row]:
     """Reduce and write. Whatever goes wrong becomes a row, so that it stops no other task."""
     try:
         if task.version != __version__:
@@ -174,7 +173,7 @@ def _kept(task: Task) -> list[Row] | None:
 def run_batch(
     tasks: Sequence[Task],
     runner: Runner = run_serially,
-    show: Show = unwatched,
+    show: Show = no_progress,
     on_end: Callable[[Iterable[Row]], None] = lambda rows: None,
 ) -> list[Row]:
     """Run the tasks that are not finished already. The rows come in the tasks' order, however they were run."""

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from mipscore.builders.bench import Bench, Built, Unsuitable
+from mipscore.builders.context import BuildContext, Built, Unsuitable
 from mipscore.builders.kinds import Builder
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import write_all_or_nothing
 from mipscore.io.calibration_files import parse_calibration_name
 from mipscore.io.products import add_settings, ascii_text, primary_header
-from mipscore.pipeline.cache import unwatched
+from mipscore.parallel import no_progress
 from mipscore.pipeline.job import Job, Show
 from mipscore.pipeline.recipe import Recipe, values_of
 from mipscore.settings import Settings
@@ -44,8 +44,10 @@ def earlier_files(folder: Path) -> Path | None:
         return None
 
 
-def _header(bench: Bench, kind: str, parameters: Settings, built: Built, cautions: Sequence[str]) -> fits.Header:
-    observation = bench.observation
+def _header(
+    context: BuildContext, kind: str, parameters: Settings, built: Built, cautions: Sequence[str]
+) -> fits.Header:
+    observation = context.observation
     header = primary_header(observation, kind)
     header.update(built.cards)
     if built.unit:
@@ -55,7 +57,7 @@ def _header(bench: Bench, kind: str, parameters: Settings, built: Built, caution
         for each in parameters.declarations()
         if each.applies_to(observation.band)
     }
-    steps = {"build": own, "import": observation.import_settings, **values_of(bench.plans[-1], observation.band)}
+    steps = {"build": own, "import": observation.import_settings, **values_of(context.plans[-1], observation.band)}
     add_settings(header, steps)
     for line in (built.summary, *cautions, *(f"assumed: {each}" for each in observation.report.assumed)):
         header.add_history(ascii_text(line))
@@ -67,21 +69,21 @@ def build_one(
 ) -> list[Product]:
     method, files = builder.methods[observation.band], dict(observation.calibration)
     old = files.pop(method.kind, None)
-    bench = Bench(replace(observation, calibration=files), recipe, show, old.data if old else None)
+    context = BuildContext(replace(observation, calibration=files), recipe, show, old.data if old else None)
     if observation.readout == "bcd":
-        bench.refuse("holds calibrated frames, but calibration files are built from raw DCEs")
-    made = method.build(bench, parameters)
+        context.refuse("holds calibrated frames, but calibration files are built from raw DCEs")
+    made = method.build(context, parameters)
     prefix = f"MIPS{observation.band}"
     cautions = (
         *(f"built without a {prefix}_{kind} file" for kind in method.needs if kind not in files),
-        *bench.cautions,
+        *context.cautions,
     )
     used = tuple(files[kind].path for kind in method.needs if kind in files)
     return [
         Product(
             f"{prefix}_{kind}{built.suffix}.fits",
             built,
-            _header(bench, kind, parameters, built, cautions),
+            _header(context, kind, parameters, built, cautions),
             cautions,
             used,
         )
@@ -89,7 +91,9 @@ def build_one(
     ]
 
 
-def build(builder: Builder, job: Job, parameters: Settings, show: Show = unwatched) -> tuple[list[Product], list[str]]:
+def build(
+    builder: Builder, job: Job, parameters: Settings, show: Show = no_progress
+) -> tuple[list[Product], list[str]]:
     """A product for each observation that suits the builder, and why each of the others does not."""
     bands = " and ".join(map(str, builder.bands))
     # A calibration belongs to the detector, so every field counts toward it.

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built, typical
-from mipscore.calibration.flashes import standard_level
+from mipscore.analysis.sky.apertures import Aperture, find_correction, standard_apertures
+from mipscore.analysis.sky.photometry import Photometry, measure_aperture
+from mipscore.builders.context import BuildContext, Built, typical
+from mipscore.builders.stim_pairs import commanded_curves, pixel_curves, star_curves, stim_ratios
 from mipscore.calibration.flux import FluxSettings, flux_factor
-from mipscore.calibration.flux_nonlinearity import GLOBAL_COLUMNS, PIXEL_COLUMNS, Curves, FluxTable
-from mipscore.calibration.stim_pairs import commanded_curves, pixel_curves, star_curves, stim_ratios
+from mipscore.calibration.germanium.flashes import standard_level
+from mipscore.calibration.germanium.flux_nonlinearity import GLOBAL_COLUMNS, PIXEL_COLUMNS, Curves, FluxTable
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile
 from mipscore.io.products import table
-from mipscore.mosaic.apertures import Aperture, find_correction, standard_apertures
-from mipscore.mosaic.photometry import Photometry, measure_aperture
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian, robust_std
 from mipscore.settings import Settings, setting
@@ -83,11 +83,16 @@ class _Star:
         return self.found.covered >= _LEAST_COVERED and self.found.flux > _LEAST_SIGNAL * self.found.error
 
 
-def _aperture(bench: Bench, parameters: _Photometry) -> tuple[Aperture, float]:
-    array = bench.observation.array
+def _aperture(context: BuildContext, parameters: _Photometry) -> tuple[Aperture, float]:
+    array = context.observation.array
     radii = [parameters.radius, parameters.sky_inner, parameters.sky_outer]
     for usual in standard_apertures(array)[:1]:
-        radii = [own or other for own, other in zip(radii, vars(usual.aperture).values(), strict=True)]
+        radii = [
+            own or other
+            for own, other in zip(
+                radii, (usual.aperture.radius, usual.aperture.inner, usual.aperture.outer), strict=True
+            )
+        ]
     if not all(radii):
         raise InputError("the fine scale has no standard aperture: give the aperture, both sky radii and a correction")
     aperture = Aperture(*radii)
@@ -130,26 +135,26 @@ def _position(text: str) -> tuple[float, float]:
     return ra, dec
 
 
-def _need_images(bench: Bench) -> None:
-    if bench.observation.mode not in ("scan", "photometry"):
-        bench.refuse(f"is a {bench.observation.mode.replace('_', ' ')} sequence, not images of a star")
+def _need_images(context: BuildContext) -> None:
+    if context.observation.mode not in ("scan", "photometry"):
+        context.refuse(f"is a {context.observation.mode.replace('_', ' ')} sequence, not images of a star")
 
 
-def flux(bench: Bench, parameters: FluxParameters) -> Built:
-    _need_images(bench)
+def flux(context: BuildContext, parameters: FluxParameters) -> Built:
+    _need_images(context)
     if not parameters.flux:
         raise InputError("the star's flux must be given, in Jy")
     position = _position(parameters.position) if parameters.position.strip() else None
-    (aperture, correction), flight = _aperture(bench, parameters), bench.observation.array.flux_factor
-    result = bench.mosaic(flux={"factor": flight})
+    (aperture, correction), flight = _aperture(context, parameters), context.observation.array.flux_factor
+    result = context.mosaic(flux={"factor": flight})
     star = _measure(result, aperture, position)
     if not star.usable:
         where = f"at {parameters.position}" if position else "in its map"
-        bench.refuse(f"has no star {where} that is detected at {_LEAST_SIGNAL:g}σ with its whole aperture covered")
+        context.refuse(f"has no star {where} that is detected at {_LEAST_SIGNAL:g}σ with its whole aperture covered")
     factor = flight * parameters.flux / (star.found.flux * correction)
     error = factor * star.found.error / star.found.flux
     ra, dec = map(float, result.sky.mosaic.grid.to_sky(np.array(star.x), np.array(star.y)))
-    unit = f"MJy/sr per {'stim unit' if bench.observation.array.is_ge else 'DN/s'}"
+    unit = f"MJy/sr per {'stim unit' if context.observation.array.is_ge else 'DN/s'}"
     cards = {
         "FLUXCONV": (factor, unit),
         "FLUXERR": (error, "Its error from the photometry's noise alone"),
@@ -161,7 +166,7 @@ def flux(bench: Bench, parameters: FluxParameters) -> Built:
     reach = math.ceil(aperture.outer / result.sky.mosaic.grid.pixel_size)
     window = tuple(slice(max(round(at) - reach, 0), round(at) + reach + 1) for at in (star.y, star.x))
     preview = result.sci[window] * (factor / flight)
-    return Built(summary, preview, "The star, with the new factor (MJy/sr)", cards=cards, suffix=bench.scale_suffix)
+    return Built(summary, preview, "The star, with the new factor (MJy/sr)", cards=cards, suffix=context.scale_suffix)
 
 
 def _read_stars(path: str) -> np.ndarray:
@@ -194,19 +199,23 @@ def _signal_on_pixels(result: Result, star: _Star, radius: float) -> tuple[float
     return typical(background), float((source**2).sum() / source.sum())
 
 
-def _star_responses(bench: Bench, parameters: FluxNonlinearityParameters, known: np.ndarray) -> list[list[float]]:
+def _star_responses(
+    context: BuildContext, parameters: FluxNonlinearityParameters, known: np.ndarray
+) -> list[list[float]]:
     """Rows for `star_curves`, from each AOR's own mosaic."""
-    _need_images(bench)
-    (aperture, correction), aorkeys, rows = _aperture(bench, parameters), bench.observation.dces["aorkey"], []
+    _need_images(context)
+    (aperture, correction), aorkeys, rows = _aperture(context, parameters), context.observation.dces["aorkey"], []
     for aorkey in np.unique(aorkeys):
-        result = bench.part(aorkeys == aorkey).mosaic(flux_nonlinearity={"file": "", "enabled": True})
+        result = context.part(aorkeys == aorkey).mosaic(flux_nonlinearity={"file": "", "enabled": True})
         for ra, dec, jy in known:
             if (star := _measure(result, aperture, (ra, dec))).usable:
                 response, error = star.found.flux * correction / jy, star.found.error * correction / jy
-                seen_at = _signal_on_pixels(result, star, 1.2 * bench.observation.array.fwhm)
+                seen_at = _signal_on_pixels(result, star, 1.2 * context.observation.array.fwhm)
                 rows.append([*seen_at, response, math.hypot(error, _STAR_ERROR)])
     if not rows:
-        bench.refuse(f"shows none of the stars of {parameters.stars} at {_LEAST_SIGNAL:g}σ, with the aperture covered")
+        context.refuse(
+            f"shows none of the stars of {parameters.stars} at {_LEAST_SIGNAL:g}σ, with the aperture covered"
+        )
     return rows
 
 
@@ -219,22 +228,22 @@ def _tables(found: FluxTable) -> dict[str, dict[str, np.ndarray]]:
     }
 
 
-def _with_table(bench: Bench, found: FluxTable) -> Bench:
+def _with_table(context: BuildContext, found: FluxTable) -> BuildContext:
     """As if the table so far were in cal/."""
     if not (found.by_pixel or found.overall):
-        return bench
+        return context
     columns = {name: values for each in _tables(found).values() for name, values in each.items()}
     file = CalibrationFile("the stim pairs", found.by_pixel.response if found.by_pixel else np.empty(0), columns)
-    calibration = bench.observation.calibration | {"FLUXNL": file}
-    return replace(bench, observation=replace(bench.observation, calibration=calibration))
+    calibration = context.observation.calibration | {"FLUXNL": file}
+    return replace(context, observation=replace(context.observation, calibration=calibration))
 
 
-def _from_pairs(bench: Bench, parameters: FluxNonlinearityParameters) -> FluxTable:
-    calibrated = bench.instrumental("illumination", "flux_nonlinearity")
+def _from_pairs(context: BuildContext, parameters: FluxNonlinearityParameters) -> FluxTable:
+    calibrated = context.instrumental("illumination", "flux_nonlinearity")
     assert calibrated.stims is not None
     sets = stim_ratios(calibrated.stims, calibrated.frames.sci)
     if not sets:
-        bench.refuse("has no second flash with a background DCE")
+        context.refuse("has no second flash with a background DCE")
     overall = commanded_curves(sets, parameters.global_degree) if parameters.levels else None
     return FluxTable(pixel_curves(sets, parameters.pixel_degree), overall)
 
@@ -243,19 +252,19 @@ def _faint_response(curves: Curves, shape: tuple[int, int]) -> np.ndarray:
     return curves.at(np.zeros((1, *shape)), float(curves.background.min()))[0]
 
 
-def flux_nonlinearity(bench: Bench, parameters: FluxNonlinearityParameters) -> Built:
-    observation, dces = bench.observation, bench.observation.dces
+def flux_nonlinearity(context: BuildContext, parameters: FluxNonlinearityParameters) -> Built:
+    observation, dces = context.observation, context.observation.dces
     known = _read_stars(parameters.stars) if parameters.stars else None
     second = dces["stim"] & (np.abs(dces["stim_level"] / standard_level(observation) - 1) > 0.01)
     paired = np.isin(dces["aorkey"], dces["aorkey"][second])
     if not paired.any() and known is None:
-        bench.refuse("has flashes of only one level, and no list of stars was given")
+        context.refuse("has flashes of only one level, and no list of stars was given")
     if paired.all() and known is not None:
-        bench.refuse("has only stim pairs: add the observations of the stars")
-    found = _from_pairs(bench.part(paired), parameters) if paired.any() else FluxTable(None, None)
+        context.refuse("has only stim pairs: add the observations of the stars")
+    found = _from_pairs(context.part(paired), parameters) if paired.any() else FluxTable(None, None)
     origin = [f"{second.sum()} second flashes"] if paired.any() else []
     if known is not None:
-        stars = _star_responses(_with_table(bench.part(~paired), found), parameters, known)
+        stars = _star_responses(_with_table(context.part(~paired), found), parameters, known)
         found = replace(found, overall=star_curves(np.array(stars), found.overall))
         origin.append(f"{len(stars)} star{'s' * (len(stars) > 1)}")
     preview, parts = np.where(observation.dead, np.nan, 1.0), []

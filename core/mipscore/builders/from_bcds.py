@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built
+from mipscore.builders.context import BuildContext, Built
 from mipscore.instrument.observation import Report
 from mipscore.io.calibration_files import BAD_PIXEL
 from mipscore.io.products import image
@@ -19,20 +19,20 @@ class FromBcdParameters(Settings):
     title = "From BCDs"
 
 
-def from_bcds(bench: Bench, _: FromBcdParameters) -> dict[str, Built]:
+def from_bcds(context: BuildContext, _: FromBcdParameters) -> dict[str, Built]:
     """By kind. Files of those kinds that are at hand play no part."""
-    observation, kinds = bench.observation, RECOVERABLE[bench.observation.band]
+    observation, kinds = context.observation, RECOVERABLE[context.observation.band]
     if observation.archive is None:
-        bench.refuse("has no unfiltered BCDs beside its raw DCEs, or too few")
+        context.refuse("has no unfiltered BCDs beside its raw DCEs, or too few")
     others = {kind: file for kind, file in observation.calibration.items() if kind not in kinds}
     bare = replace(observation, calibration=others, report=Report())
-    found = calibrate_from_bcds(bare, lambda done: bench.show(f"{observation.name}: Comparing with the BCDs", done))
+    found = calibrate_from_bcds(bare, lambda done: context.show(f"{observation.name}: Comparing with the BCDs", done))
     if found.agreement is None or found.calibration.keys() == others.keys():
-        bench.refuse("has no usable stim flashes or no sky, so it cannot be compared with its BCDs")
+        context.refuse("has no usable stim flashes or no sky, so it cannot be compared with its BCDs")
     if found.agreement.problems:
-        bench.refuse(f"does not match its BCDs: {'; '.join(found.agreement.problems)}")
-    bench.plan()
-    bench.cautions += bare.report.warnings
+        context.refuse(f"does not match its BCDs: {'; '.join(found.agreement.problems)}")
+    context.plan()
+    context.cautions += bare.report.warnings
     cards = {"FROMBCD": (True, "Recovered from the archive's BCDs")}
     pmask = observation.dead * np.int16(BAD_PIXEL)
     built = {
@@ -43,7 +43,7 @@ def from_bcds(bench: Bench, _: FromBcdParameters) -> dict[str, Built]:
     for kind in (kind for kind in kinds if kind in found.calibration):
         file = found.calibration[kind]
         extensions = [image(name, values) for name, values in file.extensions.items()]
-        suffix = "_ramp" if kind == "DARK" and file.data.ndim == 3 else bench.scale_suffix * (kind == "IC")
+        suffix = "_ramp" if kind == "DARK" and file.data.ndim == 3 else context.scale_suffix * (kind == "IC")
         preview = file.data.reshape(-1, *observation.shape)[-1]
         built[kind] = Built(
             str(file.cards["SUMMARY"]), preview, _LABELS[kind], file.data, "", extensions, cards, suffix

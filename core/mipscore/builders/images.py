@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built, typical
+from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.calibration.combine import Combined, clipped_mean, flat_field, median
 from mipscore.calibration.flux import FEWEST_FOR_ILLUMINATION
 from mipscore.instrument.observation import Frames
@@ -54,43 +54,45 @@ def image_product(found: Combined, count: int, summary: str, label: str, unit: s
     return Built(summary, found.value, label, found.value, unit, [image("ERR", found.error, unit)], cards, suffix)
 
 
-def combine_darks(bench: Bench, frames: Frames, used: np.ndarray, parameters: DarkParameters, unit: str) -> Built:
+def combine_darks(
+    context: BuildContext, frames: Frames, used: np.ndarray, parameters: DarkParameters, unit: str
+) -> Built:
     used = used & np.isfinite(frames.sci).any(axis=(1, 2))
-    bench.need_dces(used, FEWEST_FOR_DARK)
+    context.need_dces(used, FEWEST_FOR_DARK)
     dark = (median if parameters.combine == "median" else clipped_mean)(frames.sci[used], frames.err[used])
     summary = f"median {typical(dark.value):.4g} ± {typical(dark.error):.2g} {unit} per pixel, from {used.sum()} DCEs"
     return image_product(dark, int(used.sum()), summary, f"Dark ({unit})", "DN/s" if unit == "DN/s" else "")
 
 
-def ge_dark(bench: Bench, parameters: DarkParameters) -> Built:
-    bench.need_dark_sequence()
-    frames = bench.instrumental("dark", "illumination", "flux_nonlinearity").frames
-    return combine_darks(bench, frames, bench.settled(parameters.after_flash), parameters, "stim units")
+def ge_dark(context: BuildContext, parameters: DarkParameters) -> Built:
+    context.need_dark_sequence()
+    frames = context.instrumental("dark", "illumination", "flux_nonlinearity").frames
+    return combine_darks(context, frames, context.settled(parameters.after_flash), parameters, "stim units")
 
 
-def sources_in(bench: Bench, frames: Frames, used: np.ndarray) -> np.ndarray:
+def sources_in(context: BuildContext, frames: Frames, used: np.ndarray) -> np.ndarray:
     """(DCE, y, x): the measurements that fall on sources, in frames that have not been flattened."""
     sci, err = (np.where(used[:, None, None], each, np.nan) for each in (frames.sci, frames.err))
     rough = flat_field(sci[used], err[used], np.zeros(sci[used].shape, bool), by_median=True).value
     if not np.isfinite(rough).any():
-        bench.refuse("shows no light above the dark")
-    bench.show(f"{bench.observation.name}: Masking sources", 0.0)
-    return on_sources(bench.observation, sci / rough, err / rough)
+        context.refuse("shows no light above the dark")
+    context.show(f"{context.observation.name}: Masking sources", 0.0)
+    return on_sources(context.observation, sci / rough, err / rough)
 
 
-def illumination(bench: Bench, parameters: IlluminationParameters) -> Built:
-    bench.need_dithered_sky()
-    frames = bench.instrumental("illumination").frames
-    used = bench.settled(parameters.after_flash) & np.isfinite(frames.sci).any(axis=(1, 2))
-    bench.need_dces(used, FEWEST_FOR_ILLUMINATION)
-    source = sources_in(bench, frames, used)[used]
+def illumination(context: BuildContext, parameters: IlluminationParameters) -> Built:
+    context.need_dithered_sky()
+    frames = context.instrumental("illumination").frames
+    used = context.settled(parameters.after_flash) & np.isfinite(frames.sci).any(axis=(1, 2))
+    context.need_dces(used, FEWEST_FOR_ILLUMINATION)
+    source = sources_in(context, frames, used)[used]
     flat = flat_field(frames.sci[used], frames.err[used], source, parameters.combine == "median")
     level = parameters.level or 1.0
-    if not parameters.level and bench.replaced is not None:
-        level = typical(np.where(np.isfinite(flat.value) & (bench.replaced > 0), bench.replaced, np.nan))
+    if not parameters.level and context.replaced is not None:
+        level = typical(np.where(np.isfinite(flat.value) & (context.replaced > 0), context.replaced, np.nan))
     summary = (
         f"median {level:.3f}, {typical(flat.error / flat.value):.2%} noise per pixel, from {used.sum()} DCEs "
-        f"with {source[:, ~bench.observation.dead].mean():.0%} masked as sources"
+        f"with {source[:, ~context.observation.dead].mean():.0%} masked as sources"
     )
     scaled = Combined(flat.value * level, flat.error * level)
-    return image_product(scaled, int(used.sum()), summary, "Illumination correction", suffix=bench.scale_suffix)
+    return image_product(scaled, int(used.sum()), summary, "Illumination correction", suffix=context.scale_suffix)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mipscore.builders import flux, images, linearity, silicon
-from mipscore.builders.bench import Bench, Built
+from mipscore.builders.context import BuildContext, Built
 from mipscore.builders.from_bcds import FromBcdParameters, from_bcds
 from mipscore.builders.standard_star import StandardStarParameters, sed_response
 from mipscore.settings import Settings
@@ -17,7 +17,7 @@ class Method:
 
     kind: str
     """Empty if `build` gives several files, by kind."""
-    build: Callable[[Bench, Any], Built | dict[str, Built]]
+    build: Callable[[BuildContext, Any], Built | dict[str, Built]]
     needs: tuple[str, ...] = ()
     """Kinds of file whose absence biases the result."""
 

@@ -6,12 +6,12 @@ from operator import add
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built, typical
-from mipscore.calibration.linearity import Sums, correction_table, gain_sums, solve_pooled
+from mipscore.builders.context import BuildContext, Built, typical
+from mipscore.builders.linearity_fit import Sums, correction_table, gain_sums, solve_pooled
 from mipscore.io.products import image
 from mipscore.parallel import map_chunks
 from mipscore.pipeline.plan import Plan
-from mipscore.ramps.block import Corrector, dces_per_chunk, linked
+from mipscore.ramps.fitting.block import Corrector, dces_per_chunk, linked
 from mipscore.ramps.germanium import ADC_LEVELS, GeCorrector
 from mipscore.ramps.noise import measure_noise
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
@@ -36,43 +36,43 @@ class LinearityParameters(Settings):
     nodes: int = setting(33, "Nodes", "Levels at which the correction is tabulated.", low=3, high=129, bands=(70, 160))
 
 
-def unlinearised(bench: Bench) -> Plan:
-    return bench.plan(linearise={"enabled": False}, latents={"enabled": False}, jumps={"bend": _BEND})
+def unlinearised(context: BuildContext) -> Plan:
+    return context.plan(linearise={"enabled": False}, latents={"enabled": False}, jumps={"bend": _BEND})
 
 
-def steady_fitter(bench: Bench, plan: Plan, corrector: Corrector) -> RampFitter:
-    noise = measure_noise(bench.observation, corrector, plan[NoiseSettings])
-    return RampFitter(bench.observation, corrector, noise, plan[JumpSettings], plan[SlopeSettings], plan.edits)
+def steady_fitter(context: BuildContext, plan: Plan, corrector: Corrector) -> RampFitter:
+    noise = measure_noise(context.observation, corrector, plan[NoiseSettings])
+    return RampFitter(context.observation, corrector, noise, plan[JumpSettings], plan[SlopeSettings], plan.edits)
 
 
 def sum_ramps(
-    bench: Bench, fitter: RampFitter, used: np.ndarray, sums: Callable[[np.ndarray, np.ndarray], Sums]
+    context: BuildContext, fitter: RampFitter, used: np.ndarray, sums: Callable[[np.ndarray, np.ndarray], Sums]
 ) -> Sums:
     """`sums` is given corrected reads, and which of their differences lie within a segment."""
-    dces, name = np.flatnonzero(used), bench.observation.name
+    dces, name = np.flatnonzero(used), context.observation.name
 
     def work(chunk: slice) -> Sums:
         block = fitter.fit(dces[chunk]).block
         return sums(block.reads, linked(block))
 
-    size = dces_per_chunk(bench.observation)
-    total = reduce(add, map_chunks(work, len(dces), size, lambda done: bench.show(f"{name}: Ramps", done)))
+    size = dces_per_chunk(context.observation)
+    total = reduce(add, map_chunks(work, len(dces), size, lambda done: context.show(f"{name}: Ramps", done)))
     if (top := float(np.median(total.top))) < _LEAST_RANGE * ADC_LEVELS:
-        bench.refuse(f"has ramps that reach only {top:,.0f} DN, too little of the ADC's range to show its curvature")
+        context.refuse(f"has ramps that reach only {top:,.0f} DN, too little of the ADC's range to show its curvature")
     return total
 
 
-def ge_linearity(bench: Bench, parameters: LinearityParameters) -> Built:
-    observation, plan, used = bench.observation, unlinearised(bench), bench.settled(_AFTER_FLASH)
-    bench.need_dces(used, 1)
-    fitter = steady_fitter(bench, plan, GeCorrector(observation, plan[RejectSettings], plan[LineariseSettings], None))
+def ge_linearity(context: BuildContext, parameters: LinearityParameters) -> Built:
+    observation, plan, used = context.observation, unlinearised(context), context.settled(_AFTER_FLASH)
+    context.need_dces(used, 1)
+    fitter = steady_fitter(context, plan, GeCorrector(observation, plan[RejectSettings], plan[LineariseSettings], None))
     nodes = np.linspace(0, ADC_LEVELS - 1, parameters.nodes)
     sums = sum_ramps(
-        bench, fitter, used, partial(gain_sums, pixels=len(fitter.y), degree=parameters.degree, full_scale=nodes[-1])
+        context, fitter, used, partial(gain_sums, pixels=len(fitter.y), degree=parameters.degree, full_scale=nodes[-1])
     )
     coefficients = solve_pooled(sums)
     if np.isnan(coefficients).all():
-        bench.refuse("has too few usable reads for a fit")
+        context.refuse("has too few usable reads for a fit")
     top = np.fmax(sums.top, np.median(sums.top))
     table = fitter.images(correction_table(coefficients, top, nodes))
     summary = (

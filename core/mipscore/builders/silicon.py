@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built, typical
+from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.builders.images import (
     FEWEST_FOR_DARK,
     Combining,
@@ -14,17 +14,17 @@ from mipscore.builders.images import (
     sources_in,
 )
 from mipscore.builders.linearity import LinearityParameters, steady_fitter, sum_ramps, unlinearised
+from mipscore.builders.linearity_fit import Sums, quadratic_sums, solve_pooled
 from mipscore.calibration.combine import Combined, clipped_mean, flat_field, median
-from mipscore.calibration.flats import FirstDceSettings, FlatSettings, mirror_positions
 from mipscore.calibration.flux import FEWEST_FOR_ILLUMINATION
-from mipscore.calibration.linearity import Sums, quadratic_sums, solve_pooled
+from mipscore.calibration.silicon.flats import FirstDceSettings, FlatSettings, mirror_positions
 from mipscore.instrument.observation import MISSING
 from mipscore.io.notes import count
 from mipscore.io.products import image
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.silicon import corrections_of
 from mipscore.ramps.settings import RejectSettings
-from mipscore.ramps.silicon import SiCorrector, bend, filled
+from mipscore.ramps.silicon.reads import SiCorrector, apply_nonlinearity, filled
 from mipscore.settings import setting
 
 _FEWEST_PER_POSITION = 5
@@ -42,19 +42,19 @@ class FlatParameters(Combining):
     )
 
 
-def _after_boost(bench: Bench, plan: Plan) -> np.ndarray:
+def _after_boost(context: BuildContext, plan: Plan) -> np.ndarray:
     """(DCE,): all but those that open an exposure, whatever the recipe does with them in a mosaic."""
-    return bench.observation.dces["dcenum"] >= plan[FirstDceSettings].count
+    return context.observation.dces["dcenum"] >= plan[FirstDceSettings].count
 
 
-def _dark_ramp(bench: Bench, parameters: DarkParameters) -> Built:
-    observation, plan = bench.observation, bench.plan()
-    used = np.flatnonzero(_after_boost(bench, plan))
-    bench.need_dces(np.ones(len(used), bool), FEWEST_FOR_DARK)
+def _dark_ramp(context: BuildContext, parameters: DarkParameters) -> Built:
+    observation, plan = context.observation, context.plan()
+    used = np.flatnonzero(_after_boost(context, plan))
+    context.need_dces(np.ones(len(used), bool), FEWEST_FOR_DARK)
     length = np.sort(observation.dces["planes"][used])[-FEWEST_FOR_DARK]
     planes = []
     for read in range(length):
-        bench.show(f"{observation.name}: Dark ramp", read / length)
+        context.show(f"{observation.name}: Dark ramp", read / length)
         stored = observation.reads[used, read]
         values = np.where((stored == MISSING) | observation.dead, np.nan, stored - np.float32(observation.array.zero))
         errors = np.full(values.shape, observation.array.read_noise)
@@ -69,22 +69,22 @@ def _dark_ramp(bench: Bench, parameters: DarkParameters) -> Built:
     return Built(summary, rate, "Dark current (DN/s)", ramp, "DN", [image("ERR", error, "DN")], cards, "_ramp")
 
 
-def dark(bench: Bench, parameters: DarkParameters) -> Built:
-    bench.need_dark_sequence()
-    if bench.observation.readout == "raw":
-        return _dark_ramp(bench, parameters)
+def dark(context: BuildContext, parameters: DarkParameters) -> Built:
+    context.need_dark_sequence()
+    if context.observation.readout == "raw":
+        return _dark_ramp(context, parameters)
     # The dark comes off first, so it is measured before all that follows it.
-    frames = bench.instrumental("dark", "rowdroop", "droop", "linearise", "latents", "jailbars", "flat").frames
-    return combine_darks(bench, frames, _after_boost(bench, bench.plans[-1]), parameters, "DN/s")
+    frames = context.instrumental("dark", "rowdroop", "droop", "linearise", "latents", "jailbars", "flat").frames
+    return combine_darks(context, frames, _after_boost(context, context.plans[-1]), parameters, "DN/s")
 
 
-def flat(bench: Bench, parameters: FlatParameters) -> Built:
-    bench.need_dithered_sky()
-    observation, by_median = bench.observation, parameters.combine == "median"
-    frames, plan = bench.instrumental("flat", "jailbars").frames, bench.plans[-1]
-    used = _after_boost(bench, plan) & np.isfinite(frames.sci).any(axis=(1, 2))
-    bench.need_dces(used, FEWEST_FOR_ILLUMINATION)
-    sci, err, source = frames.sci[used], frames.err[used], sources_in(bench, frames, used)[used]
+def flat(context: BuildContext, parameters: FlatParameters) -> Built:
+    context.need_dithered_sky()
+    observation, by_median = context.observation, parameters.combine == "median"
+    frames, plan = context.instrumental("flat", "jailbars").frames, context.plans[-1]
+    used = _after_boost(context, plan) & np.isfinite(frames.sci).any(axis=(1, 2))
+    context.need_dces(used, FEWEST_FOR_ILLUMINATION)
+    sci, err, source = frames.sci[used], frames.err[used], sources_in(context, frames, used)[used]
     common, mirror = flat_field(sci, err, source, by_median), observation.dces["csm_pred"][used]
     positions = mirror_positions(mirror, plan[FlatSettings].tolerance)
     if not (parameters.by_mirror and positions):
@@ -92,10 +92,10 @@ def flat(bench: Bench, parameters: FlatParameters) -> Built:
         return image_product(common, int(used.sum()), summary, "Flat field")
     enough = [rows for rows in positions if len(rows) >= _FEWEST_PER_POSITION]
     if not enough:
-        bench.refuse(f"has no mirror position with {_FEWEST_PER_POSITION} DCEs; switch off by-mirror for one plane")
+        context.refuse(f"has no mirror position with {_FEWEST_PER_POSITION} DCEs; switch off by-mirror for one plane")
     planes = []
     for number, rows in enumerate(enough):
-        bench.show(f"{observation.name}: Mirror positions", number / len(enough))
+        context.show(f"{observation.name}: Mirror positions", number / len(enough))
         own = flat_field(sci[rows], err[rows], source[rows], by_median)
         # Better to miss a shadow than to take in a star.
         blank = (np.isfinite(sci[rows]) & ~source[rows]).sum(axis=0) >= _FEWEST_BLANK
@@ -111,26 +111,28 @@ def flat(bench: Bench, parameters: FlatParameters) -> Built:
     return replace(built, preview=cube.value[0], extensions=[image("CSM_PRED", middles), *built.extensions])
 
 
-def linearity(bench: Bench, _: LinearityParameters) -> Built:
-    observation = bench.observation
+def linearity(context: BuildContext, _: LinearityParameters) -> Built:
+    observation = context.observation
     if observation.readout != "raw":
-        bench.refuse("has only on-board slopes, and the linearity needs RAW ramps")
-    plan, live = unlinearised(bench), ~observation.dead
-    used = _after_boost(bench, plan)
-    bench.need_dces(used, 1)
+        context.refuse("has only on-board slopes, and the linearity needs RAW ramps")
+    plan, live = unlinearised(context), ~observation.dead
+    used = _after_boost(context, plan)
+    context.need_dces(used, 1)
     q = np.zeros(observation.shape, np.float32)
 
     def sums(straightened: np.ndarray, linked: np.ndarray) -> Sums:
-        return quadratic_sums(bend(straightened, np.resize(q[live], straightened.shape[1])), linked, q[live])
+        return quadratic_sums(
+            apply_nonlinearity(straightened, np.resize(q[live], straightened.shape[1])), linked, q[live]
+        )
 
     for _pass in range(_LINEARITY_PASSES):
         corrector = SiCorrector(
             observation, plan[RejectSettings], replace(corrections_of(observation, plan), nonlinearity=q)
         )
-        total = sum_ramps(bench, steady_fitter(bench, plan, corrector), used, sums)
+        total = sum_ramps(context, steady_fitter(context, plan, corrector), used, sums)
         fitted = solve_pooled(total)[:, 0]
         if np.isnan(fitted).all():
-            bench.refuse("has too few usable reads for a fit")
+            context.refuse("has too few usable reads for a fit")
         q[live] = fitted
     top, found = float(np.median(total.top)), np.where(live, q, np.nan)
     summary = f"median q {typical(found):.3g} per DN, from {used.sum()} DCEs that reach {top:,.0f} DN"

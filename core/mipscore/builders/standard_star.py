@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mipscore.builders.bench import Bench, Built
+from mipscore.builders.context import BuildContext, Built
+from mipscore.calibration.chopped.slit import REFERENCE_WAVELENGTH, ExtractionSettings, beam_sigma, extract
+from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.calibration.flux import FluxSettings, flux_factor
-from mipscore.calibration.slit import REFERENCE_WAVELENGTH, ExtractionSettings, beam_sigma, extract
-from mipscore.calibration.spectrum import Spectrum
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.io.products import table
@@ -74,20 +74,20 @@ def _aperture_correction(observation: Observation, spectrum: Spectrum, wide: Ext
     return np.maximum(curve(spectrum.wavelength), 1)
 
 
-def sed_response(bench: Bench, parameters: StandardStarParameters) -> Built:
-    observation = bench.observation
+def sed_response(context: BuildContext, parameters: StandardStarParameters) -> Built:
+    observation = context.observation
     if observation.mode != "sed":
-        bench.refuse("is not an SED observation; if its headers are wrong, set import.mode=sed")
+        context.refuse("is not an SED observation; if its headers are wrong, set import.mode=sed")
     if not parameters.flux and not parameters.spectrum:
         raise InputError(f"{observation.origin}: give the star's flux at 71.42 µm, or a model spectrum")
-    result = bench.mosaic(response={"enabled": False}, chop={"enabled": True})
+    result = context.mosaic(response={"enabled": False}, chop={"enabled": True})
     spectrum, extraction = result.spectrum, result.plan[ExtractionSettings]
     if spectrum is None or result.notes["chop"].state != "done":
-        bench.refuse("has no pair of on and off DCEs")
+        context.refuse("has no pair of on and off DCEs")
     signal, error = spectrum.signal
     significance = divide(signal, error, fill=0)
     if not nanmedian(significance) >= _LEAST_SIGNAL:
-        bench.refuse(f"shows its star at {nanmedian(significance):.1f}σ per row, and {_LEAST_SIGNAL:g}σ is needed")
+        context.refuse(f"shows its star at {nanmedian(significance):.1f}σ per row, and {_LEAST_SIGNAL:g}σ is needed")
     wide = extraction.changed(width=max(parameters.whole_width, extraction.width))
     correction = _aperture_correction(observation, spectrum, wide)
     scale = np.where(significance > _LEAST_IN_A_ROW, correction / _known_flux(parameters, spectrum.wavelength), np.nan)

@@ -6,28 +6,28 @@ from pathlib import Path
 import numpy as np
 
 from mipscore.calibration.combine import flat_field
-from mipscore.calibration.stims import Stims
+from mipscore.calibration.germanium.stims import Stims
 from mipscore.errors import InputError
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import CalibrationFile, Frames, Observation
 from mipscore.io.calibration_files import parse_calibration_name
 from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide
-from mipscore.settings import Settings, Step, setting
+from mipscore.settings import Settings, Switchable, setting
 
 FEWEST_FOR_ILLUMINATION = 8
 """Science DCEs: the median of fewer would take in the sources."""
 _MOST_FOR_ILLUMINATION = 1000
 
 
-class DarkSettings(Step):
+class DarkSettings(Switchable):
     """Subtract the DARK file."""
 
     key = "dark"
     title = "Dark"
 
 
-class IlluminationSettings(Step):
+class IlluminationSettings(Switchable):
     """Divide by the IC file: the telescope's illumination over the stim's."""
 
     key = "illumination"

@@ -3,7 +3,7 @@
 from enum import IntEnum, IntFlag
 
 
-class Fate(IntEnum):
+class ReadFlag(IntEnum):
     """What became of one read."""
 
     USED = 0
@@ -20,19 +20,19 @@ class Fate(IntEnum):
     ABSENT = 11
 
 
-FATE_LABELS = {
-    Fate.USED: "used",
-    Fate.MISSING: "missing",
-    Fate.RESET: "after a reset",
-    Fate.STIM_WINDOW: "outside the stim window",
-    Fate.LOW: "below the ADC range",
-    Fate.SATURATED: "saturated",
-    Fate.AFTER_HIT: "after a hit",
-    Fate.SPIKE: "noise spike",
-    Fate.SHORT_SEGMENT: "segment too short",
-    Fate.HAND_MASKED: "masked by hand",
-    Fate.BIAS_BOOST: "bias boost",
-    Fate.ABSENT: "past the end of the DCE",
+READ_FLAG_LABELS = {
+    ReadFlag.USED: "used",
+    ReadFlag.MISSING: "missing",
+    ReadFlag.RESET: "after a reset",
+    ReadFlag.STIM_WINDOW: "outside the stim window",
+    ReadFlag.LOW: "below the ADC range",
+    ReadFlag.SATURATED: "saturated",
+    ReadFlag.AFTER_HIT: "after a hit",
+    ReadFlag.SPIKE: "noise spike",
+    ReadFlag.SHORT_SEGMENT: "segment too short",
+    ReadFlag.HAND_MASKED: "masked by hand",
+    ReadFlag.BIAS_BOOST: "bias boost",
+    ReadFlag.ABSENT: "past the end of the DCE",
 }
 
 

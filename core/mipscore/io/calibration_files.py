@@ -11,8 +11,8 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import CalibrationFile, Mode, Report
-from mipscore.io.hdus import read_hdus, shape_text
-from mipscore.io.header import Header, Unreadable, number, plain
+from mipscore.io.fits.hdus import read_hdus, shape_text
+from mipscore.io.fits.header import Header, Unreadable, number, plain
 from mipscore.io.notes import Skipped, some_of
 from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source, find_sources
 
@@ -173,7 +173,7 @@ def mirrored(file: CalibrationFile, array: Array) -> CalibrationFile:
     return replace(file, data=turn(file.data), extensions={name: turn(each) for name, each in file.extensions.items()})
 
 
-class CalibrationShelf:
+class CalibrationSearch:
     """The calibration files within reach of a set of DCEs."""
 
     def __init__(self, among_inputs: list[Source], cal_folder: Path | None, opener: Opener) -> None:

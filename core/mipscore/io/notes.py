@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from mipscore.io.header import plain
+from mipscore.io.fits.header import plain
 
 
 def count(number: int, noun: str) -> str:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from mipscore.errors import InputError
-from mipscore.io.header import Unreadable, plain
+from mipscore.io.fits.header import Unreadable, plain
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_ZIP_BYTES, too_large
 from mipscore.io.notes import Skipped
 

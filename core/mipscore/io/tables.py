@@ -9,7 +9,7 @@ from mipscore.errors import InputError
 from mipscore.instrument.arrays import MIPS70
 from mipscore.instrument.observation import CalibrationFile
 from mipscore.io.calibration_files import read_calibration_file
-from mipscore.io.header import plain
+from mipscore.io.fits.header import plain
 from mipscore.io.sources import FITS_ENDING, cause_of
 
 _MOST_CHARACTERS = 1 << 24

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mipscore.instrument.observation import Frames, Observation
-from mipscore.mosaic.cells import Cells
-from mipscore.mosaic.grid import stray_frames
-from mipscore.settings import Step
+from mipscore.mosaic.geometry.cells import Cells
+from mipscore.mosaic.geometry.grid import stray_frames
+from mipscore.settings import Switchable
 from mipscore.spill import release
 
 _MOST_PIXELS = 1024
@@ -13,7 +13,7 @@ _MOST_PIXELS = 1024
 _FEWEST_CELLS = 10
 
 
-class AorLevelSettings(Step):
+class AorLevelSettings(Switchable):
     """Subtract from each AOR the constant that makes it agree with the others where they overlap.
 
     The mosaic keeps their mean background.

@@ -7,8 +7,8 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.mosaic.grid import Grid
-from mipscore.mosaic.overlaps import Overlaps, Tile
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress
 from mipscore.settings import Settings, setting

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from mipscore.mosaic.overlaps import Overlaps, Tile
+from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
-from mipscore.settings import Step, setting, switch
+from mipscore.settings import Switchable, setting, switch
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,7 +21,7 @@ MATCH_PRODUCTS = 5_000_000
 """Pairs of measurements per tile; deeper tiles are matched on an even share of their pixels."""
 
 
-class MedianFilterSettings(Step):
+class MedianFilterSettings(Switchable):
     """Subtract each column's median, then each pixel's running median in time, as for the archive's filtered mosaics.
 
     This removes the background, and all extended emission that the source mask does not cover.
@@ -49,7 +49,7 @@ class MedianFilterSettings(Step):
     )
 
 
-class BackgroundMatchSettings(Step):
+class BackgroundMatchSettings(Switchable):
     """Subtract from each frame the constant that makes it agree best with the frames it overlaps."""
 
     key: ClassVar[str] = "match_backgrounds"

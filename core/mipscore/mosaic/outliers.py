@@ -4,13 +4,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from mipscore.mosaic.grid import GridSettings, plan_grid
+from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
+from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.outlier_kernels import judge_stacks, surroundings
-from mipscore.mosaic.overlaps import Overlaps, Tile
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
-from mipscore.settings import Step, setting
+from mipscore.settings import Switchable, setting
 
 MAX_PASSES = 4
 SCALE_TILES, SCALE_STACKS = 6, 2000
@@ -19,7 +19,7 @@ NEARBY = 1.2
 """Detector pixels around a measurement within which the sky's own contrast can excuse it."""
 
 
-class OutlierSettings(Step):
+class OutlierSettings(Switchable):
     """Leave out measurements that disagree with the other frames on the same sky, such as cosmic rays."""
 
     key: ClassVar[str] = "outliers"

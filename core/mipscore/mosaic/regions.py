@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from mipscore.mosaic.grid import Grid
+from mipscore.mosaic.geometry.grid import Grid
 
 
 class SkyRegion(BaseModel):

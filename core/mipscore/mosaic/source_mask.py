@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mipscore.mosaic.cells import Cells, smooth
-from mipscore.mosaic.grid import Grid
+from mipscore.mosaic.geometry.cells import Cells, smooth
+from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.regions import SkyRegion, paint
 from mipscore.robust import divide, nanmedian
 from mipscore.settings import Settings, setting

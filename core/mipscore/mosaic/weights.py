@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.mosaic.overlap_kernels import flat
+from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
 
 OWN_SHARE = 0.2

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.calibration.bcd_latents import as_single_parts, flash_train, mean_latent
-from mipscore.calibration.flats import Flats
-from mipscore.calibration.latent_model import LatentSettings, tuned
-from mipscore.calibration.stim_latents import stim_decays, study_stim_latents
+from mipscore.calibration.latents.bcds import as_single_parts, flash_train, mean_latent
+from mipscore.calibration.latents.model import LatentSettings, tuned
+from mipscore.calibration.latents.stim_fit import stim_decays, study_stim_latents
+from mipscore.calibration.silicon.flats import Flats
 from mipscore.instrument.edits import DROP_ACTIONS, only
 from mipscore.instrument.observation import Frames
-from mipscore.mosaic.grid import GridSettings
+from mipscore.mosaic.geometry.grid import GridSettings
 from mipscore.parallel import Progress
 from mipscore.pipeline import silicon
-from mipscore.pipeline.cache import Run
 from mipscore.pipeline.latent_sky import sky_model
 from mipscore.pipeline.mosaicking import drop_frames_by_hand
+from mipscore.pipeline.runner import Run
 from mipscore.pipeline.stages import Calibrated, Latents, note_latents, stored_latents
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mipscore.instrument.observation import Observation
-from mipscore.mosaic.cells import Cells
-from mipscore.mosaic.grid import stray_frames
+from mipscore.mosaic.geometry.cells import Cells
+from mipscore.mosaic.geometry.grid import stray_frames
 from mipscore.mosaic.source_mask import SourceMaskSettings, first_mask
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.calibration.chopping import (
+from mipscore.calibration.chopped.chopping import (
     ChopSettings,
     DarkPositionSettings,
     Differences,
@@ -16,10 +16,8 @@ from mipscore.calibration.chopping import (
     subtract_references,
     unchopped,
 )
-from mipscore.calibration.flashes import StimSettings
-from mipscore.calibration.flux import FluxSettings, flux_factor
-from mipscore.calibration.slit import ExtractionSettings, find_positions, position_images
-from mipscore.calibration.spectrum import (
+from mipscore.calibration.chopped.slit import ExtractionSettings, find_positions, position_images
+from mipscore.calibration.chopped.spectrum import (
     ResponseSettings,
     ResponseTable,
     Spectrum,
@@ -27,16 +25,18 @@ from mipscore.calibration.spectrum import (
     make_spectrum,
     wavelengths,
 )
+from mipscore.calibration.flux import FluxSettings, flux_factor
+from mipscore.calibration.germanium.flashes import StimSettings
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io.tables import read_table
 from mipscore.parallel import Progress
-from mipscore.pipeline.cache import Run
-from mipscore.pipeline.mosaicking import Sky, make_mosaic
+from mipscore.pipeline.mosaicking import MosaicProducts, make_mosaic
+from mipscore.pipeline.runner import Run
 from mipscore.pipeline.stages import Calibrated
 from mipscore.pipeline.steps import idle_steps
-from mipscore.settings import Step
+from mipscore.settings import Switchable
 
 
 def _difference_stage(run: Run, calibrated: Calibrated, step: type[ChopSettings | DarkPositionSettings]) -> Differences:
@@ -66,11 +66,11 @@ def _difference_stage(run: Run, calibrated: Calibrated, step: type[ChopSettings 
     return run.stage("differences", step, (frames, settings, roles.tobytes()), compute)
 
 
-def _unfiltered_mosaic(run: Run, calibrated: Calibrated) -> Sky:
+def _unfiltered_mosaic(run: Run, calibrated: Calibrated) -> MosaicProducts:
     """Whatever the recipe asks of imaging, nothing takes a level or a pattern out of chopped frames."""
     plan, idle = run.plan, idle_steps(run.observation)
     for step in idle:
-        if issubclass(step, Step):
+        if issubclass(step, Switchable):
             plan = plan.changed(step.key, enabled=False)
     sky = make_mosaic(replace(run, plan=plan), calibrated)
     for step in idle:
@@ -141,8 +141,8 @@ def _spectrum(run: Run, frames: Frames, differences: Differences) -> Spectrum | 
     return run.stage("spectrum", ExtractionSettings, (differences, extraction, scale, response), compute)
 
 
-def reduce_sed(run: Run, calibrated: Calibrated) -> tuple[Sky, Spectrum | None]:
-    """The `Sky` only carries the frames: light that is dispersed along y makes no map."""
+def reduce_sed(run: Run, calibrated: Calibrated) -> tuple[MosaicProducts, Spectrum | None]:
+    """The `MosaicProducts` only carries the frames: light that is dispersed along y makes no map."""
     spectrum = _spectrum(run, calibrated.frames, _difference_stage(run, calibrated, ChopSettings))
     return _unfiltered_mosaic(run, calibrated), spectrum
 
@@ -155,7 +155,7 @@ def _on_sky_only(frames: Frames, differences: Differences) -> Frames:
     return Frames(sci, err, mask)
 
 
-def reduce_total_power(run: Run, calibrated: Calibrated) -> tuple[Sky, TotalPower | None]:
+def reduce_total_power(run: Run, calibrated: Calibrated) -> tuple[MosaicProducts, TotalPower | None]:
     frames, settings = calibrated.frames, run.plan[TotalPowerSettings]
     differences = _difference_stage(run, calibrated, DarkPositionSettings)
     if not len(differences.dces):

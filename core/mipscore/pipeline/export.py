@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from mipscore.calibration.flashes import FLASH_LABELS, FlashState
-from mipscore.calibration.latent_model import PARAMETERS, LatentSettings
-from mipscore.calibration.levelling import JailbarSettings, SelfCalibrationSettings
+from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
+from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
+from mipscore.calibration.silicon.jailbars import JailbarSettings, SelfCalibrationSettings
 from mipscore.errors import InputError
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
+from mipscore.io.archive.moving_target import MOVING_TARGET
 from mipscore.io.atomic import Writer, write_all_or_nothing
-from mipscore.io.moving_target import MOVING_TARGET
 from mipscore.io.products import SURFACE_BRIGHTNESS, Cube, ascii_text, image
 from mipscore.mosaic.filters import MedianFilterSettings
-from mipscore.mosaic.redundancy import RedundancySettings
+from mipscore.mosaic.redundancy.step import RedundancySettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
 from mipscore.pipeline.recipe import values_of

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from mipscore.calibration.chopping import TotalPower
-from mipscore.calibration.slit import ExtractionSettings
-from mipscore.calibration.spectrum import Spectrum
+from mipscore.calibration.chopped.chopping import TotalPower
+from mipscore.calibration.chopped.slit import ExtractionSettings
+from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.io.products import SURFACE_BRIGHTNESS, image, table
 from mipscore.pipeline.result import Result
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.calibration.flashes import FLASH_LABELS, Flashes, FlashState, StimSettings, measure_flashes
 from mipscore.calibration.flux import (
     DarkSettings,
     FluxSettings,
@@ -17,33 +16,34 @@ from mipscore.calibration.flux import (
     flux_factor,
     to_surface_brightness,
 )
-from mipscore.calibration.flux_nonlinearity import (
+from mipscore.calibration.germanium.flashes import FLASH_LABELS, Flashes, FlashState, StimSettings, measure_flashes
+from mipscore.calibration.germanium.flux_nonlinearity import (
     Curves,
     FluxNonlinearitySettings,
     FluxTable,
     correct_flux_nonlinearity,
 )
-from mipscore.calibration.latent_fold import FoldedLatent
-from mipscore.calibration.latent_model import LatentModel, LatentSettings, tuned
-from mipscore.calibration.stim_latents import FlashTrain, stim_decays, study_stim_latents
-from mipscore.calibration.stims import Stims, interpolate_stims
+from mipscore.calibration.germanium.stims import Stims, interpolate_stims
+from mipscore.calibration.latents.fold import FoldedLatent
+from mipscore.calibration.latents.model import LatentModel, LatentSettings, tuned
+from mipscore.calibration.latents.stim_fit import FlashTrain, stim_decays, study_stim_latents
 from mipscore.errors import Unreducible
 from mipscore.instrument.edits import FLASH_ACTIONS, only
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.calibration_files import read_calibration_file
-from mipscore.io.dce_table import STIM_KEYWORDS
+from mipscore.io.frames.dce_table import STIM_KEYWORDS
 from mipscore.parallel import Progress
 from mipscore.pipeline.blank_sky import on_sources
-from mipscore.pipeline.cache import Cache, Run
 from mipscore.pipeline.latent_sky import sky_model
 from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.runner import Cache, Run
 from mipscore.pipeline.stages import (
     Calibrated,
     Latents,
     calibration_image,
-    noise_at_hand,
     noise_stage,
     note_latents,
+    preview_noise,
     slope_stage,
     stored_latents,
 )
@@ -200,8 +200,8 @@ def calibrate(run: Run) -> Calibrated:
     return Calibrated(_flux_stage(run, slopes, stims), slopes, fitter, stims, latents)
 
 
-def fitter_at_hand(observation: Observation, plan: Plan, cache: Cache, dce: int) -> RampFitter:
+def preview_fitter(observation: Observation, plan: Plan, cache: Cache, dce: int) -> RampFitter:
     """A fitter for `plan` that waits for nothing: it takes the noise and the latent fit as they last stood."""
     corrector = _corrector(observation, plan, cache.latest("latent study"))
-    noise = noise_at_hand(observation, plan, cache, corrector, dce)
+    noise = preview_noise(observation, plan, cache, corrector, dce)
     return RampFitter(observation, corrector, noise, plan[JumpSettings], plan[SlopeSettings], plan.edits)

@@ -10,7 +10,6 @@ from mipscore.errors import Unreducible
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import check_free
 from mipscore.parallel import Progress, no_progress
-from mipscore.pipeline.cache import unwatched
 from mipscore.pipeline.loading import load_observations
 from mipscore.pipeline.recipe import Recipe, names_in, plan_for, sources_of
 from mipscore.pipeline.reduction import Reduction
@@ -56,7 +55,7 @@ def refuse_empty(result: Result) -> None:
         raise Unreducible(f"{observation.origin}: the {observation.name} mosaic is empty: {cause}")
 
 
-def reduce_all(observations: Sequence[Observation], recipe: Recipe, show: Show = unwatched) -> list[Result]:
+def reduce_all(observations: Sequence[Observation], recipe: Recipe, show: Show = no_progress) -> list[Result]:
     """One that cannot be reduced, such as a few stray DCEs, is skipped and named if another of its band can."""
 
     def reduce_one(observation: Observation) -> Result:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mipscore.calibration.stim_latents import SkyModel
+from mipscore.calibration.latents.stim_fit import SkyModel
 from mipscore.instrument.observation import Observation
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
-from mipscore.mosaic.grid import stray_frames
+from mipscore.mosaic.geometry.grid import stray_frames
 from mipscore.mosaic.source_mask import pixel_medians
-from mipscore.pipeline.cache import Run
 from mipscore.pipeline.mosaicking import cells_stage
+from mipscore.pipeline.runner import Run
 from mipscore.robust import divide, nanmedian
 
 LEAST_DEPTH = 5

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from mipscore.calibration.chopped.spectrum import ResponseTable
 from mipscore.calibration.flux import factor_in
-from mipscore.calibration.flux_nonlinearity import FluxTable
-from mipscore.calibration.spectrum import ResponseTable
+from mipscore.calibration.germanium.flux_nonlinearity import FluxTable
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile, Observation
+from mipscore.io.archive.load import load_all
 from mipscore.io.calibration_files import skip_unreadable
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.load import load_all
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.pipeline.recovery import calibrate_from_bcds
 

@@ -7,22 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from mipscore.calibration.flux import without_stim_error
-from mipscore.calibration.latent_model import PAPER_VALUES
+from mipscore.calibration.latents.model import PAPER_VALUES
 from mipscore.errors import Unreducible
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.mosaic.aor_levels import AorLevelSettings, find_aor_offsets
-from mipscore.mosaic.cells import Cells, match_scatter
 from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings, match_backgrounds, median_filter
-from mipscore.mosaic.grid import GridSettings, plan_grid, stray_frames
+from mipscore.mosaic.geometry.cells import Cells, match_scatter
+from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
+from mipscore.mosaic.geometry.overlaps import BASE_BUDGET, Overlaps
 from mipscore.mosaic.outliers import OutlierSettings, find_outliers
-from mipscore.mosaic.overlaps import BASE_BUDGET, Overlaps
-from mipscore.mosaic.redundancy import Redundancy, RedundancySettings, remove_signatures
+from mipscore.mosaic.redundancy.step import Redundancy, RedundancySettings, remove_signatures
 from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings, first_mask
 from mipscore.parallel import Progress
-from mipscore.pipeline.cache import Run
+from mipscore.pipeline.runner import Run
 from mipscore.pipeline.stages import Calibrated
 from mipscore.ramps.slopes import flag_drops
 from mipscore.spill import new_cube, release
@@ -45,7 +45,7 @@ class _Cleaned:
 
 
 @dataclass(frozen=True, eq=False)
-class Sky:
+class MosaicProducts:
     """The output of the mosaic stage."""
 
     mosaic: Mosaic
@@ -237,7 +237,7 @@ def frames_on_sky(observation: Observation, frames: Frames) -> np.ndarray:
     return ~observation.dces["stim"] & (frames.mask[:, 0, 0] & Flag.LEFT_OUT.value == 0)
 
 
-def make_mosaic(run: Run, calibrated: Calibrated) -> Sky:
+def make_mosaic(run: Run, calibrated: Calibrated) -> MosaicProducts:
     frames, rejecting, coadding = calibrated.frames, run.plan[OutlierSettings], run.plan[CoaddSettings]
     used = frames_on_sky(run.observation, frames)
     overlaps = _geometry(run, used)
@@ -260,7 +260,7 @@ def make_mosaic(run: Run, calibrated: Calibrated) -> Sky:
         mask[used & ~overlaps.used] |= Flag.LEFT_OUT.value
         return Frames(latest.sci, err, mask)
 
-    def combine(progress: Progress) -> Sky:
+    def combine(progress: Progress) -> MosaicProducts:
         mosaic = coadd(overlaps, final.sci, final.err, _usable(final), coadding, progress)
         release(final.sci, final.err)
         covered = mosaic.cov[mosaic.cov > 0]
@@ -268,7 +268,7 @@ def make_mosaic(run: Run, calibrated: Calibrated) -> Sky:
             run.note(CoaddSettings, "no measurement falls on the grid", "skipped")
         else:
             run.note(CoaddSettings, f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}")
-        return Sky(mosaic, final, frames, overlaps, coadding, cleaned.redundancy, cleaned.mask, offsets)
+        return MosaicProducts(mosaic, final, frames, overlaps, coadding, cleaned.redundancy, cleaned.mask, offsets)
 
     final = run.stage("outliers", OutlierSettings, (latest, overlaps, rejecting), reject)
     return run.stage("coadd", CoaddSettings, (final, coadding), combine)

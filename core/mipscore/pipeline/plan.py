@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar, cast
 
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.regions import SkyRegion

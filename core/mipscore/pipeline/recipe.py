@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.errors import InputError
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.observation import Observation

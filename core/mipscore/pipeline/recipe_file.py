@@ -11,7 +11,7 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.errors import InputError
 from mipscore.instrument.edits import Edit
 from mipscore.io.atomic import write_atomically

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.calibration.flashes import StimSettings, measure_flashes
-from mipscore.calibration.flats import FlatSettings, choose_flats, mirror_positions
 from mipscore.calibration.flux import FluxSettings, divide_by_stims, flux_factor, to_surface_brightness
+from mipscore.calibration.germanium.flashes import StimSettings, measure_flashes
+from mipscore.calibration.germanium.stims import interpolate_stims
 from mipscore.calibration.recovery.agreement import compare_with_bcds
 from mipscore.calibration.recovery.germanium import recover_germanium
 from mipscore.calibration.recovery.silicon import Exposures, combine_flats, fit_response, mean_ratio
-from mipscore.calibration.stims import interpolate_stims
+from mipscore.calibration.silicon.flats import FlatSettings, choose_flats, mirror_positions
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Frames, Observation
 from mipscore.io.calibration_files import file_name
@@ -22,10 +22,10 @@ from mipscore.parallel import Progress, no_progress, part_of, serial_blas
 from mipscore.ramps.germanium import GeCorrector
 from mipscore.ramps.noise import measure_noise
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
-from mipscore.ramps.silicon import SiCorrections, SiCorrector, filled
-from mipscore.ramps.silicon_settings import DroopSettings, OnBoardSettings, SaturationSettings
+from mipscore.ramps.silicon.corrections import DroopSettings, OnBoardSettings, SaturationSettings
+from mipscore.ramps.silicon.reads import SiCorrections, SiCorrector, filled
+from mipscore.ramps.silicon.sur import SurFitter
 from mipscore.ramps.slopes import RampFitter, Slopes
-from mipscore.ramps.sur import SurFitter
 from mipscore.robust import nanmedian
 from mipscore.spill import release
 

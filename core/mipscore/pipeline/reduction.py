@@ -2,14 +2,16 @@
 
 from mipscore.errors import Unreducible
 from mipscore.instrument.observation import Observation
+from mipscore.parallel import no_progress
 from mipscore.pipeline import bcds, germanium, silicon
-from mipscore.pipeline.cache import Cache, Run, StepProgress, unwatched
 from mipscore.pipeline.chopped import reduce_sed, reduce_total_power
-from mipscore.pipeline.detail import DceDetail
 from mipscore.pipeline.mosaicking import make_mosaic
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
+from mipscore.pipeline.runner import Cache, Run, StepProgress
 from mipscore.pipeline.stages import Calibrated
+from mipscore.ramps.silicon.sur import SurFitter
+from mipscore.ramps.slopes import RampFitter
 
 
 class Reduction:
@@ -25,7 +27,7 @@ class Reduction:
         self.observation = observation
         self._cache = Cache()
 
-    def run(self, plan: Plan, progress: StepProgress = unwatched) -> Result:
+    def run(self, plan: Plan, progress: StepProgress = no_progress) -> Result:
         run = Run(self.observation, plan, self._cache, progress)
         calibrated = self._calibrate(run)
         spectrum = total_power = None
@@ -37,20 +39,14 @@ class Reduction:
             sky = make_mosaic(run, calibrated)
         return Result(self.observation, plan, calibrated, sky, run.notes(), spectrum, total_power)
 
-    def calibrate(self, plan: Plan, progress: StepProgress = unwatched) -> Calibrated:
+    def calibrate(self, plan: Plan, progress: StepProgress = no_progress) -> Calibrated:
         """The first two stages alone."""
         return self._calibrate(Run(self.observation, plan, self._cache, progress))
 
-    def inspect(self, plan: Plan, dce: int) -> DceDetail | None:
-        """One DCE under `plan`, in milliseconds; None for calibrated frames, which have no ramps.
-
-        The noise and the latent fit are those of the latest run, so once `plan` has run this is what was exported.
-        """
-        if self.observation.readout == "bcd":
-            return None
+    def preview_fitter(self, plan: Plan, dce: int) -> RampFitter | SurFitter:
         if self.observation.band == 24:
             return silicon.inspect(self.observation, plan, self._cache, dce)
-        return DceDetail(germanium.fitter_at_hand(self.observation, plan, self._cache, dce), dce)
+        return germanium.preview_fitter(self.observation, plan, self._cache, dce)
 
     def _calibrate(self, run: Run) -> Calibrated:
         if (frames := self.observation.frames) is not None:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.calibration.chopping import TotalPower
-from mipscore.calibration.spectrum import Spectrum
+from mipscore.calibration.chopped.chopping import TotalPower
+from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.instrument.observation import Observation
-from mipscore.pipeline.cache import Note
-from mipscore.pipeline.mosaicking import Sky
+from mipscore.pipeline.mosaicking import MosaicProducts
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.recipe import Recipe, recipe_of
+from mipscore.pipeline.runner import Note
 from mipscore.pipeline.stages import Calibrated
 
 
@@ -24,7 +24,7 @@ class Result:
     observation: Observation
     plan: Plan
     calibrated: Calibrated
-    sky: Sky
+    sky: MosaicProducts
     notes: dict[str, Note]
     """By step key."""
     spectrum: Spectrum | None = None

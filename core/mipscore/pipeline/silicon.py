@@ -5,54 +5,53 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.calibration.flats import FirstDceSettings, Flats, FlatSettings, choose_flats
 from mipscore.calibration.flux import DarkSettings, FluxSettings, flux_factor, to_surface_brightness
-from mipscore.calibration.latent_model import LatentSettings, tuned
-from mipscore.calibration.levelling import (
+from mipscore.calibration.latents.model import LatentSettings, tuned
+from mipscore.calibration.latents.source_fit import study_source_latents
+from mipscore.calibration.latents.sources import LatentRemover
+from mipscore.calibration.silicon.flats import FirstDceSettings, Flats, FlatSettings, choose_flats
+from mipscore.calibration.silicon.jailbars import (
     FEWEST_BLANK,
     JailbarSettings,
     SelfCalibrationSettings,
     jailbar_offsets,
     residual_flat,
 )
-from mipscore.calibration.source_latent_fit import study_source_latents
-from mipscore.calibration.source_latents import LatentRemover
 from mipscore.instrument.edits import DROP_ACTIONS, only
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
-from mipscore.mosaic.grid import GridSettings
+from mipscore.mosaic.geometry.grid import GridSettings
 from mipscore.mosaic.source_mask import SourceMaskSettings, first_mask
 from mipscore.parallel import Progress
-from mipscore.pipeline.cache import Cache, Run
-from mipscore.pipeline.detail import DceDetail, SurDetail
 from mipscore.pipeline.mosaicking import cells_stage, frames_on_sky
 from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.runner import Cache, Run
 from mipscore.pipeline.stages import (
     Calibrated,
     Latents,
     calibration_image,
-    noise_at_hand,
     noise_stage,
     note_latents,
+    preview_noise,
     slope_stage,
     stored_latents,
 )
 from mipscore.pipeline.steps import Steps
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
-from mipscore.ramps.silicon import SiCorrections, SiCorrector
-from mipscore.ramps.silicon_settings import (
+from mipscore.ramps.silicon.corrections import (
     DroopSettings,
     OnBoardSettings,
     ReadTwoSettings,
     RowdroopSettings,
     SaturationSettings,
 )
+from mipscore.ramps.silicon.reads import SiCorrections, SiCorrector
+from mipscore.ramps.silicon.sur import SurFitter
 from mipscore.ramps.slopes import RampFitter, Slopes, drop_by_hand
-from mipscore.ramps.sur import SurFitter
-from mipscore.settings import Step
+from mipscore.settings import Switchable
 from mipscore.spill import new_cube, release
 
-_FILES: dict[type[Step], str] = {DarkSettings: "DARK", ReadTwoSettings: "READ2", LineariseSettings: "LIN"}
+_FILES: dict[type[Switchable], str] = {DarkSettings: "DARK", ReadTwoSettings: "READ2", LineariseSettings: "LIN"}
 _CORRECTIONS: Steps = (*_FILES, RowdroopSettings, DroopSettings)
 _OVEREXPOSED = (Flag.SATURATED | Flag.NO_SLOPE).value
 _DCES_PER_RELEASE = 64
@@ -239,12 +238,9 @@ def correct_frames(run: Run, unedited: Slopes, slopes: Slopes, flats: Flats) -> 
     return _self_calibration_stage(run, _flux_stage(run, slopes, flats, latents)), latents
 
 
-def inspect(observation: Observation, plan: Plan, cache: Cache, dce: int) -> DceDetail:
-    """One DCE, waiting for nothing: RAW ramps take the noise as it last stood."""
+def inspect(observation: Observation, plan: Plan, cache: Cache, dce: int) -> RampFitter | SurFitter:
     if observation.readout == "sur":
-        return SurDetail(_sur_fitter(observation, plan), dce)
+        return _sur_fitter(observation, plan)
     corrector = _corrector(observation, plan)
-    noise = noise_at_hand(observation, plan, cache, corrector, dce)
-    return DceDetail(
-        RampFitter(observation, corrector, noise, plan[JumpSettings], plan[SlopeSettings], plan.edits), dce
-    )
+    noise = preview_noise(observation, plan, cache, corrector, dce)
+    return RampFitter(observation, corrector, noise, plan[JumpSettings], plan[SlopeSettings], plan.edits)

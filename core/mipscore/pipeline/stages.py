@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from mipscore.calibration.latent_fold import FoldedLatent
-from mipscore.calibration.latent_model import PAPER_VALUES, LatentModel, LatentSettings
-from mipscore.calibration.stims import Stims
+from mipscore.calibration.germanium.stims import Stims
+from mipscore.calibration.latents.fold import FoldedLatent
+from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel, LatentSettings
 from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, only
 from mipscore.instrument.flags import JumpKind
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.calibration_files import read_calibration_file
 from mipscore.parallel import Progress
-from mipscore.pipeline.cache import Cache, Run
 from mipscore.pipeline.plan import Plan
-from mipscore.ramps.block import Corrector
+from mipscore.pipeline.runner import Cache, Run
+from mipscore.ramps.fitting.block import Corrector
 from mipscore.ramps.noise import Noise, measure_noise
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
 from mipscore.ramps.slopes import RampFitter, Slopes, drop_by_hand
@@ -73,7 +73,7 @@ def noise_stage(run: Run, corrector: Callable[[], Corrector], inputs: tuple[Any,
     return run.stage("noise", NoiseSettings, (settings, *inputs), compute)
 
 
-def noise_at_hand(observation: Observation, plan: Plan, cache: Cache, corrector: Corrector, dce: int) -> Noise:
+def preview_noise(observation: Observation, plan: Plan, cache: Cache, corrector: Corrector, dce: int) -> Noise:
     """The latest measurement of the noise, or else a quick one from the DCEs around `dce`."""
     noise, settings = cache.latest("noise"), plan[NoiseSettings]
     if noise is not None and noise.measured and settings.source == "measured" and noise.gain == settings.gain:

@@ -1,24 +1,24 @@
 """Which steps there are, and which of them an observation goes through."""
 
-from mipscore.calibration.chopping import ChopSettings, DarkPositionSettings, TotalPowerSettings
-from mipscore.calibration.flashes import StimSettings
-from mipscore.calibration.flats import FirstDceSettings, FlatSettings
+from mipscore.calibration.chopped.chopping import ChopSettings, DarkPositionSettings, TotalPowerSettings
+from mipscore.calibration.chopped.slit import ExtractionSettings
+from mipscore.calibration.chopped.spectrum import ResponseSettings, WavelengthSettings
 from mipscore.calibration.flux import DarkSettings, FluxSettings, IlluminationSettings
-from mipscore.calibration.flux_nonlinearity import FluxNonlinearitySettings
-from mipscore.calibration.latent_model import LatentSettings
-from mipscore.calibration.levelling import JailbarSettings, SelfCalibrationSettings
-from mipscore.calibration.slit import ExtractionSettings
-from mipscore.calibration.spectrum import ResponseSettings, WavelengthSettings
+from mipscore.calibration.germanium.flashes import StimSettings
+from mipscore.calibration.germanium.flux_nonlinearity import FluxNonlinearitySettings
+from mipscore.calibration.latents.model import LatentSettings
+from mipscore.calibration.silicon.flats import FirstDceSettings, FlatSettings
+from mipscore.calibration.silicon.jailbars import JailbarSettings, SelfCalibrationSettings
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.aor_levels import AorLevelSettings
 from mipscore.mosaic.coadd import CoaddSettings
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
-from mipscore.mosaic.grid import GridSettings
+from mipscore.mosaic.geometry.grid import GridSettings
 from mipscore.mosaic.outliers import OutlierSettings
-from mipscore.mosaic.redundancy import RedundancySettings
+from mipscore.mosaic.redundancy.step import RedundancySettings
 from mipscore.mosaic.source_mask import SourceMaskSettings
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
-from mipscore.ramps.silicon_settings import (
+from mipscore.ramps.silicon.corrections import (
     DroopSettings,
     OnBoardSettings,
     ReadTwoSettings,

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mipscore.errors import InputError
-from mipscore.instrument.flags import Fate, JumpKind
+from mipscore.instrument.flags import JumpKind, ReadFlag
 from mipscore.parallel import map_chunks
-from mipscore.ramps.block import RampBlock
-from mipscore.ramps.fitting import fit_block
+from mipscore.ramps.fitting.block import RampBlock
+from mipscore.ramps.fitting.fit import fit_block
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
@@ -88,12 +88,14 @@ def fit_ramps(
         missing = ~np.isfinite(values)
         if missing.any():
             values[missing] = 0
-        fates = missing.view(np.uint8) * np.uint8(Fate.MISSING)
-        fates[:reject_first] = Fate.RESET
+        read_flags = missing.view(np.uint8) * np.uint8(ReadFlag.MISSING)
+        read_flags[:reject_first] = ReadFlag.RESET
         if saturation is not None:
-            fates[values >= saturation] = Fate.SATURATED
-            flag_saturation(values, fates, saturation / 2)
-        return RampBlock(values, fates, np.zeros_like(fates), *(each[chunk].copy() for each in (white, walk, photon)))
+            read_flags[values >= saturation] = ReadFlag.SATURATED
+            flag_saturation(values, read_flags, saturation / 2)
+        return RampBlock(
+            values, read_flags, np.zeros_like(read_flags), *(each[chunk].copy() for each in (white, walk, photon))
+        )
 
     if upward_bonus is None:
         sample = block_of(slice(None, None, flat.shape[1] // _SAMPLED + 1))
@@ -110,7 +112,7 @@ def fit_ramps(
         slope[chunk], error[chunk] = fit.slope / read_time, np.sqrt(fit.variance) / read_time
         found = fit.found[fit.found["kind"] == JumpKind.JUMP]
         jumps[found["read"], found["ramp"] + chunk.start] = True
-        np.not_equal(block.fates, 0, out=rejected[:, chunk])
+        np.not_equal(block.read_flags, 0, out=rejected[:, chunk])
 
     map_chunks(work, flat.shape[1], _CHUNK)
     return RampFit(slope.reshape(shape), error.reshape(shape), jumps.reshape(cube.shape), rejected.reshape(cube.shape))

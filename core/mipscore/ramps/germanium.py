@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.instrument.flags import Fate
+from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
-from mipscore.ramps.block import USED
+from mipscore.ramps.fitting.block import USED
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import LineariseSettings, RejectSettings
 
 ADC_LEVELS = 65536
-_MISSING, _LOW, _SATURATED = int(Fate.MISSING), int(Fate.LOW), int(Fate.SATURATED)
+_MISSING, _LOW, _SATURATED = int(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +29,22 @@ class Decays:
     """(DCE,): s since then; infinite if there was none."""
 
 
-def scheduled_fates(dces: np.ndarray, planes: int, settings: RejectSettings) -> np.ndarray:
+def scheduled_flags(dces: np.ndarray, planes: int, settings: RejectSettings) -> np.ndarray:
     """(DCE, plane): the fates that follow from each DCE's timing alone."""
     plane = np.arange(planes)
-    fates = np.zeros((len(dces), planes), np.uint8)
+    read_flags = np.zeros((len(dces), planes), np.uint8)
     # The settings count single reads, and a coadded plane goes if any of its reads would.
     size, reset = dces["coadded"][:, None], dces["reset_after"][:, None]
     first = plane * size
     outside = (first < settings.stim_first - 1) | (first + size > settings.stim_last)
-    fates[dces["stim"][:, None] & outside] = Fate.STIM_WINDOW
+    read_flags[dces["stim"][:, None] & outside] = ReadFlag.STIM_WINDOW
     if settings.enabled:
-        fates[(reset > 0) & (plane >= reset) & ((plane - reset) * size < max(settings.after_reset, 1))] = Fate.RESET
-        fates[first < settings.first_reads] = Fate.RESET
-    fates[plane >= dces["planes"][:, None]] = Fate.ABSENT
-    return fates
+        read_flags[(reset > 0) & (plane >= reset) & ((plane - reset) * size < max(settings.after_reset, 1))] = (
+            ReadFlag.RESET
+        )
+        read_flags[first < settings.first_reads] = ReadFlag.RESET
+    read_flags[plane >= dces["planes"][:, None]] = ReadFlag.ABSENT
+    return read_flags
 
 
 @kernel(fastmath={"contract"})
@@ -57,12 +59,12 @@ def _convert(
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     n, pixels = raw.shape[1], len(live)
-    reads, fates = np.empty((n, len(dces) * pixels), np.float32), np.empty((n, len(dces) * pixels), np.uint8)
+    reads, read_flags = np.empty((n, len(dces) * pixels), np.float32), np.empty((n, len(dces) * pixels), np.uint8)
     values = np.empty(pixels, np.uint16)
     for d in range(len(dces)):
         for k in range(n):
-            plane, fate = raw[dces[d], k], scheduled[dces[d], k]
-            row, fate_row = reads[k, d * pixels : (d + 1) * pixels], fates[k, d * pixels : (d + 1) * pixels]
+            plane, read_flag = raw[dces[d], k], scheduled[dces[d], k]
+            row, flag_row = reads[k, d * pixels : (d + 1) * pixels], read_flags[k, d * pixels : (d + 1) * pixels]
             for p in range(pixels):
                 value = plane[live[p]]
                 values[p] = value
@@ -71,8 +73,8 @@ def _convert(
             for p in range(pixels):
                 value = values[p]
                 own = _SATURATED if value > high[p] else _MISSING if value == MISSING else _LOW if value < low else USED
-                fate_row[p] = own if fate == USED else fate
-    return reads, fates
+                flag_row[p] = own if read_flag == USED else read_flag
+    return reads, read_flags
 
 
 @kernel(fastmath={"contract"})
@@ -109,7 +111,7 @@ class GeCorrector:
         self._raw = observation.reads.reshape(*observation.reads.shape[:2], -1)
         self._raw.flags.writeable = False
         self._live = np.flatnonzero(~observation.dead).astype(np.uint32)
-        self._scheduled = scheduled_fates(observation.dces, self._raw.shape[1], reject)
+        self._scheduled = scheduled_flags(observation.dces, self._raw.shape[1], reject)
         self._low = reject.low if reject.enabled else 0
         self._high = np.full(len(self._live), reject.high if reject.enabled else ADC_LEVELS, np.int32)
         if reject.enabled and (sat := observation.calibration.get("SAT")):
@@ -119,8 +121,8 @@ class GeCorrector:
         self._table = _lookup_table(observation, self._live, linearise.enabled)
 
     def __call__(self, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        reads, fates = _convert(self._raw, dces, self._live, self._scheduled, self._low, self._high, *self._table)
-        flag_saturation(reads, fates, self._plateau)
+        reads, read_flags = _convert(self._raw, dces, self._live, self._scheduled, self._low, self._high, *self._table)
+        flag_saturation(reads, read_flags, self._plateau)
         if (latents := self._latents) is not None:
             reset = np.repeat(self._dces["reset_after"][dces].astype(np.int32), len(self._live))
             for level, tau in zip(latents.level, latents.tau, strict=True):
@@ -129,4 +131,4 @@ class GeCorrector:
                 total = start * tau * np.exp(-np.minimum(latents.elapsed[dces, None] / tau, 40))
                 remaining = np.exp(-self._dces["read_time"][dces, None] / tau)
                 _subtract_decay(reads, total.astype(np.float32).ravel(), remaining.astype(np.float32).ravel(), reset)
-        return reads, fates
+        return reads, read_flags

@@ -11,9 +11,9 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
-from mipscore.ramps.block import Corrector, RampBlock, dces_per_chunk, linked
-from mipscore.ramps.fitting import fit_block
-from mipscore.ramps.hidden_hits import ResetLevels
+from mipscore.ramps.fitting.block import Corrector, RampBlock, dces_per_chunk, linked
+from mipscore.ramps.fitting.fit import fit_block
+from mipscore.ramps.fitting.hidden_hits import ResetLevels
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
 from mipscore.robust import MAD_TO_SIGMA
 
@@ -35,14 +35,14 @@ class Noise:
     reset_levels: ResetLevels | None = None
     """At 160 µm."""
 
-    def block(self, observation: Observation, dces: np.ndarray, reads: np.ndarray, fates: np.ndarray) -> RampBlock:
+    def block(self, observation: Observation, dces: np.ndarray, reads: np.ndarray, read_flags: np.ndarray) -> RampBlock:
         """Attach the noise to the ramps that a `Corrector` gave for `dces`."""
         live, coadded = ~observation.dead, observation.dces["coadded"][dces, None]
         # The variances hold for the observation's usual coadding.
         longer = coadded / np.median(observation.dces["coadded"])
         white, walk = (self.white[live] / longer).astype(np.float32), (self.walk[live] * longer).astype(np.float32)
         photon = np.full(white.size, 1 / self.gain, np.float32)
-        return RampBlock(reads, fates, np.zeros_like(fates), white.ravel(), walk.ravel(), photon)
+        return RampBlock(reads, read_flags, np.zeros_like(read_flags), white.ravel(), walk.ravel(), photon)
 
 
 def given_noise(observation: Observation, settings: NoiseSettings) -> Noise:
@@ -82,8 +82,8 @@ def _pooled(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 def _first_guess(observation: Observation, corrector: Corrector, dces: np.ndarray, gain: float) -> Noise | None:
     """From the median curvature, which jumps hardly move."""
-    reads, fates = corrector(dces)
-    whole = (fates[2:] | fates[1:-1] | fates[:-2]) == 0
+    reads, read_flags = corrector(dces)
+    whole = (read_flags[2:] | read_flags[1:-1] | read_flags[:-2]) == 0
     if not whole.any():
         return None
     curvature = np.where(whole, np.abs(np.diff(reads, 2, axis=0)), np.inf).reshape(-1, (~observation.dead).sum())

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.instrument.flags import Fate
-from mipscore.ramps.block import RESET, USED
+from mipscore.instrument.flags import ReadFlag
+from mipscore.ramps.fitting.block import RESET, USED
 
-_SATURATED = int(Fate.SATURATED)
+_SATURATED = int(ReadFlag.SATURATED)
 _FLAT = 0.2
 """A difference below this fraction of the earlier rise counts as flat."""
 _CLEAR = 8.0
@@ -14,7 +14,7 @@ _CLEAR = 8.0
 
 
 @kernel()
-def _flag_run(reads: np.ndarray, fates: np.ndarray, ramp: int, start: int, stop: int, level: float) -> None:
+def _flag_run(reads: np.ndarray, read_flags: np.ndarray, ramp: int, start: int, stop: int, level: float) -> None:
     """Flag the flat end of the run of reads [start, stop), if it follows a steep rise."""
     if stop - start < 4 or reads[stop - 1, ramp] < level:
         return
@@ -27,26 +27,26 @@ def _flag_run(reads: np.ndarray, fates: np.ndarray, ramp: int, start: int, stop:
         top -= 1
     climbed = reads[top, ramp] - reads[start, ramp]
     if top < stop - 1 and rise > _CLEAR * largest and climbed > level / 4 and rise * (top - start) > climbed / 2:
-        fates[top:stop, ramp] = _SATURATED
+        read_flags[top:stop, ramp] = _SATURATED
 
 
 @kernel()
-def flag_saturation(reads: np.ndarray, fates: np.ndarray, plateau_level: float) -> None:
+def flag_saturation(reads: np.ndarray, read_flags: np.ndarray, plateau_level: float) -> None:
     """Carry saturation on to the next reset, and flag plateaus above `plateau_level` DN."""
     n, ramps = reads.shape
     suspect = np.zeros(ramps, np.bool_)
     for k in range(n):
         for ramp in range(ramps):
-            suspect[ramp] |= (fates[k, ramp] == _SATURATED) | (reads[k, ramp] >= plateau_level)
+            suspect[ramp] |= (read_flags[k, ramp] == _SATURATED) | (reads[k, ramp] >= plateau_level)
     for ramp in range(ramps):
         if not suspect[ramp]:
             continue
         full, start = False, 0
         for k in range(n + 1):
             if k < n:
-                full = fates[k, ramp] == _SATURATED or (full and fates[k, ramp] != RESET)
-                if full and fates[k, ramp] == USED:
-                    fates[k, ramp] = _SATURATED
-            if k == n or fates[k, ramp] != USED:
-                _flag_run(reads, fates, ramp, start, k, plateau_level)
+                full = read_flags[k, ramp] == _SATURATED or (full and read_flags[k, ramp] != RESET)
+                if full and read_flags[k, ramp] == USED:
+                    read_flags[k, ramp] = _SATURATED
+            if k == n or read_flags[k, ramp] != USED:
+                _flag_run(reads, read_flags, ramp, start, k, plateau_level)
                 start = k + 1

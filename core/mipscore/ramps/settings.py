@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from mipscore.settings import Settings, Step, setting
+from mipscore.settings import Settings, Switchable, setting
 
 GE = (70, 160)
 
 
-class RejectSettings(Step):
+class RejectSettings(Switchable):
     """Reject reads that follow a reset or are saturated. A stim flash keeps only its steady part even with this off."""
 
     key = "reject"
@@ -42,7 +42,7 @@ class RejectSettings(Step):
     plateaus: bool = setting(True, "Find plateaus", "Treat a bright ramp that goes flat below the limit as saturated.")
 
 
-class LineariseSettings(Step):
+class LineariseSettings(Switchable):
     """Correct the electronic nonlinearity, from the ENL table (70 and 160 µm) or the LIN file (24 µm)."""
 
     key = "linearise"
@@ -70,7 +70,7 @@ class NoiseSettings(Settings):
     gain: float = setting(7.1, "Gain", "Sets the photon noise.", unit="e⁻/DN", low=0.1, high=50.0, by_band={24: 5.0})
 
 
-class JumpSettings(Step):
+class JumpSettings(Switchable):
     """Find cosmic-ray hits, noise spikes and readout jumps."""
 
     key = "jumps"

@@ -10,13 +10,13 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.instrument.arrays import READOUT_SHAPE_70
 from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, Edit, located, only
-from mipscore.instrument.flags import Fate, Flag, JumpKind
+from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress
-from mipscore.ramps.block import BREAK, KEEP, VETO, Corrector, RampBlock, dces_per_chunk, drop_after_hit
-from mipscore.ramps.fitting import BlockFit, fit_block, reads_after_hit
+from mipscore.ramps.fitting.block import BREAK, KEEP, VETO, Corrector, RampBlock, dces_per_chunk, drop_after_hit
+from mipscore.ramps.fitting.fit import BlockFit, fit_block, reads_after_hit
+from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
 from mipscore.ramps.noise import Noise
-from mipscore.ramps.readout_jumps import mark_readout_jumps
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
 JUMP_DTYPE = np.dtype(
@@ -34,7 +34,7 @@ JUMP_DTYPE = np.dtype(
 """Indices count from 0. `read` is the first read after a jump, or the read of a spike."""
 
 _KIND_FLAGS = {JumpKind.JUMP: Flag.JUMP, JumpKind.SPIKE: Flag.SPIKE, JumpKind.READOUT: Flag.READOUT_JUMP}
-_FATE_FLAGS = {Fate.SATURATED: Flag.SATURATED, Fate.LOW: Flag.SATURATED, Fate.MISSING: Flag.MISSING}
+_FLAG_OF_READ = {ReadFlag.SATURATED: Flag.SATURATED, ReadFlag.LOW: Flag.SATURATED, ReadFlag.MISSING: Flag.MISSING}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,11 @@ class _Marked(NamedTuple):
 
 
 @kernel()
-def _tally_fates(fates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tally_flags(read_flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per ramp: a bit for each fate that occurs, and the number of reads used."""
-    seen, used = np.zeros(fates.shape[1], np.int32), np.zeros(fates.shape[1], np.int32)
-    for k in range(fates.shape[0]):
-        row = fates[k]
+    seen, used = np.zeros(read_flags.shape[1], np.int32), np.zeros(read_flags.shape[1], np.int32)
+    for k in range(read_flags.shape[0]):
+        row = read_flags[k]
         for ramp in range(len(row)):
             seen[ramp] |= np.int32(1) << np.int32(row[ramp] & 15)
             used[ramp] += np.int32(row[ramp] == 0)
@@ -126,10 +126,10 @@ class RampFitter:
             marked.append(_Marked(JumpKind.JUMP, False, *hits))
         fit = fit_block(block, self.jumps, self.slopes, explain)
         ramps, jumps = self._list_jumps(block, fit, dces, marked)
-        seen, used = _tally_fates(block.fates)
+        seen, used = _tally_flags(block.read_flags)
         flags = np.where(np.isfinite(fit.slope), 0, Flag.NO_SLOPE.value).astype(np.uint16)
-        for fate, flag in _FATE_FLAGS.items():
-            flags[(seen & 1 << fate.value) > 0] |= flag.value
+        for read_flag, flag in _FLAG_OF_READ.items():
+            flags[(seen & 1 << read_flag.value) > 0] |= flag.value
         for kind, flag in _KIND_FLAGS.items():
             flags[ramps[jumps["kind"] == kind.value]] |= flag.value
         flags[edited] |= Flag.HAND_EDITED.value
@@ -151,18 +151,18 @@ class RampFitter:
         for position, dce in enumerate(dces if self.edits else ()):
             for edit in self.edits.get(dce, ()):
                 ramp = position * len(self.y) + self.column[edit.pixel]
-                fates, marks = block.fates[edit.reads, ramp], block.marks[edit.reads, ramp]
-                present = (fates != Fate.MISSING) & (fates != Fate.ABSENT)
+                read_flags, marks = block.read_flags[edit.reads, ramp], block.marks[edit.reads, ramp]
+                present = (read_flags != ReadFlag.MISSING) & (read_flags != ReadFlag.ABSENT)
                 if edit.action == "mask_reads":
-                    fates[present] = Fate.HAND_MASKED
+                    read_flags[present] = ReadFlag.HAND_MASKED
                 elif edit.action == "unmask_reads":
-                    fates[present] = Fate.USED
+                    read_flags[present] = ReadFlag.USED
                     marks |= KEEP
                 elif edit.reads.start > 0:
                     marks[0] = marks[0] & KEEP | (BREAK if edit.action == "add_jump" else VETO)
                 edited.append(ramp)
         for read, ramp in np.argwhere(block.marks & BREAK) if edited else ():
-            drop_after_hit(block.fates, block.marks, ramp, read, reads_after_hit(self.jumps))
+            drop_after_hit(block.read_flags, block.marks, ramp, read, reads_after_hit(self.jumps))
         return edited
 
     def _list_jumps(

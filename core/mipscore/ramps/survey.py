@@ -7,8 +7,8 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
-from mipscore.ramps import likelihood
-from mipscore.ramps.block import dces_per_chunk, linked
+from mipscore.ramps.fitting import likelihood
+from mipscore.ramps.fitting.block import dces_per_chunk, linked
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
 
 PART_TIME = 2 * MIPS_SECOND
@@ -54,7 +54,7 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
         read_time = observation.dces["read_time"][chunk, None]
         for part in range(parts):
             first, last = edges[part : part + 2]
-            ramps = (each[first : last + 1] for each in (block.reads, block.fates, block.marks))
+            ramps = (each[first : last + 1] for each in (block.reads, block.read_flags, block.marks))
             slope, variance, _ = likelihood.fit(*ramps, block.white, fitted.fit.correlated, rates)
             shape = (len(read_time), -1)
             sub[0, chunk, part] = slope.reshape(shape) / read_time

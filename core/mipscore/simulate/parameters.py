@@ -53,7 +53,7 @@ class Sky:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ObservingPlan:
     """Where the telescope points, and when. Angles in arcsec."""
 
     legs: int = AUTO
@@ -230,7 +230,7 @@ class Simulation:
     """To see different skies with one detector."""
     aorkey: int = 91000001
     sky: Sky = Sky()
-    plan: Plan = Plan()
+    plan: ObservingPlan = ObservingPlan()
     ge: GeEffects = GeEffects()
     si: SiEffects = SiEffects()
     sed: SedSource = SedSource()

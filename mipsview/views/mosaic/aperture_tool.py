@@ -8,19 +8,25 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QGridLayout, QPushButton
 
-from mipscore.instrument.arrays import Array
-from mipscore.mosaic.apertures import Aperture, standard_apertures
-from mipscore.mosaic.graticule import format_position
-from mipscore.mosaic.photometry import Photometry, measure_aperture
-from mipscore.mosaic.profiles import brightest, centroid, radial_profile
-from mipscore.pipeline.result import Result
-from mipscore.pipeline.sky_maps import SkyMap
-from mipsview.views.mosaic.flux_table import FluxTable, change_text
+from mipscore.frontend.analysis import (
+    Aperture,
+    Photometry,
+    SkyMap,
+    brightest,
+    centroid,
+    format_position,
+    measure_aperture,
+    radial_profile,
+    standard_apertures,
+)
+from mipscore.frontend.observations import Array
+from mipscore.frontend.reduction import Result
+from mipsview.views.mosaic.flux_table import PhotometryTable, change_text
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
+from mipsview.widgets.plotting.plot import Plot
 
 _COLOUR = "#ff5fc4"
 _SMALLEST = 0.5
@@ -68,7 +74,7 @@ class ApertureTool(Tool):
         self._circle = Outline(stage.panes, "aperture", _COLOUR)
         self._annulus = Outline(stage.panes, "annulus", _COLOUR, dashed=True)
         self._build_controls()
-        self.table, self.changes, self.note = FluxTable(), Label(wrap=True), Label(role="muted", wrap=True)
+        self.table, self.changes, self.note = PhotometryTable(), Label(wrap=True), Label(role="muted", wrap=True)
         self.plot = Plot("Radius (arcsec)", "Mean (MJy/sr)")
         self._curves = self.plot.add_curve("now"), self.plot.add_curve("A", "orange", dashed=True)
         self._sky = self.plot.add_line("sky", "green")

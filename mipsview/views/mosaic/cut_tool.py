@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from mipscore.mosaic.photometry import cut
-from mipscore.mosaic.profiles import brightest
+from mipscore.frontend.analysis import brightest, cut
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.stage import DIFFERENCE, LAYERS, Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
+from mipsview.widgets.plotting.plot import Plot
 
 _COLOUR = "#ff5fc4"
 

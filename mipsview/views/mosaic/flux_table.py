@@ -3,10 +3,10 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from mipscore.mosaic.photometry import Photometry
+from mipscore.frontend.analysis import Photometry
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
-from mipsview.widgets.legend import small_font
+from mipsview.widgets.plotting.legend import small_font
 
 ROWS = "Flux ({})", "Corrected ({})", "Sky (MJy/sr)"
 
@@ -23,7 +23,7 @@ def change_text(now: Photometry, before: float) -> str:
     return f"{change * scale:+.3g} {unit}{share}".replace("-", "−")
 
 
-class FluxTable(QWidget):
+class PhotometryTable(QWidget):
     def __init__(self) -> None:
         super().__init__()
         grid = QGridLayout(self)

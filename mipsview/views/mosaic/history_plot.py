@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from mipscore.pipeline.sky_trace import History
-from mipsview.widgets.plot import Plot
+from mipscore.frontend.analysis import History
+from mipsview.widgets.plotting.plot import Plot
 
 _ROLES = "orange", "purple", "cyan", "green"
 
 
-class HistoryPlot(Plot):
+class PixelHistoryPlot(Plot):
     def __init__(self) -> None:
         super().__init__("Time (s)", "Pixel − mosaic (MJy/sr)")
         self.times = self.differences = np.empty(0)

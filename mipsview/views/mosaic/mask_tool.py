@@ -10,16 +10,20 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QButtonGroup, QCheckBox, QHBoxLayout, QPushButton, QRadioButton
 
-from mipscore.mosaic.grid import Grid
-from mipscore.mosaic.redundancy import RedundancySettings
-from mipscore.mosaic.regions import SkyRegion, paint
-from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
-from mipscore.pipeline.result import Result
+from mipscore.frontend.reduction import (
+    Grid,
+    RedundancySettings,
+    Result,
+    SkyRegion,
+    SourceMask,
+    SourceMaskSettings,
+    paint,
+)
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
+from mipsview.widgets.plotting.plot import Plot
 from mipsview.widgets.theme import theme
 
 Brush = Literal["source", "blank"]

@@ -6,9 +6,9 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, pyqtSignal
 
-from mipscore.mosaic.grid import Grid
+from mipscore.frontend.reduction import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
-from mipsview.widgets.image_view import ImageView
+from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
 
 

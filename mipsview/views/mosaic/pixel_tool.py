@@ -4,14 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from mipscore.instrument.flags import describe_flags
-from mipscore.pipeline.sky_trace import History, Stack, difference_history, stack_at
-from mipsview.views.mosaic.history_plot import HistoryPlot
+from mipscore.frontend.analysis import History, Stack, difference_history, stack_at
+from mipscore.frontend.observations import describe_flags
+from mipsview.document.band import Pixel
+from mipsview.views.mosaic.history_plot import PixelHistoryPlot
 from mipsview.views.mosaic.stack_plot import StackPlot
 from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
-from mipsview.window.band import Pixel
 
 
 class PixelTool(Tool):
@@ -20,7 +20,7 @@ class PixelTool(Tool):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self.stack_plot, self.history_plot = StackPlot(), HistoryPlot()
+        self.stack_plot, self.history_plot = StackPlot(), PixelHistoryPlot()
         self.summary, self._detail, self._heading = (
             Label(elide=True),
             Label(role="muted", elide=True),

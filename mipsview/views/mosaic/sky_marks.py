@@ -8,10 +8,10 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
 from PyQt6.QtGui import QPainter
 
-from mipscore.instrument.pointing import sky_angles, tangent_axes
-from mipscore.mosaic.graticule import GridLine, grid_lines
-from mipscore.mosaic.grid import Grid
-from mipsview.widgets.legend import small_font
+from mipscore.frontend.analysis import GridLine, grid_lines
+from mipscore.frontend.observations import sky_angles, tangent_axes
+from mipscore.frontend.reduction import Grid
+from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 
 _ARROW, _MARGIN = 22.0, 8.0

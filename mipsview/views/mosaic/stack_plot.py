@@ -6,12 +6,11 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 
-from mipscore.instrument.flags import describe_flags
-from mipscore.instrument.observation import DCE_DTYPE
-from mipscore.pipeline.sky_trace import Stack
-from mipsview.widgets.canvas import Canvas
-from mipsview.widgets.plot import DragBox, Plot
-from mipsview.widgets.saving import Rows
+from mipscore.frontend.analysis import Stack
+from mipscore.frontend.observations import DCE_DTYPE, describe_flags
+from mipsview.widgets.plotting.canvas import Canvas
+from mipsview.widgets.plotting.plot import DragBox, Plot
+from mipsview.widgets.plotting.saving import Rows
 
 _GAP = 4
 """A wait of more than this many DCEs is drawn as this many."""

@@ -7,11 +7,11 @@ import numpy as np
 from PyQt6.QtCore import QTimer, pyqtSignal
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.pipeline.sky_maps import MJY_PER_SR, Layer, SkyMap
-from mipscore.robust import nanmedian
+from mipscore.frontend.analysis import MJY_PER_SR, Layer, SkyMap
+from mipscore.frontend.observations import nanmedian
+from mipsview.document.document import Document
 from mipsview.views.mosaic.pane import SkyPane
-from mipsview.widgets.scaling import find_limits, quantise
-from mipsview.window.document import Document
+from mipsview.widgets.plotting.scaling import find_limits, quantise
 
 LAYERS: dict[Layer, str] = {
     "image": "Surface brightness (MJy/sr)",

@@ -19,10 +19,10 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from mipscore.mosaic.graticule import format_position
-from mipscore.mosaic.redundancy import RedundancySettings
-from mipscore.mosaic.source_mask import SourceMaskSettings
-from mipscore.pipeline.sky_maps import SkyMap, plan_changes
+from mipscore.frontend.analysis import SkyMap, format_position, plan_changes
+from mipscore.frontend.reduction import RedundancySettings, SourceMaskSettings
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
 from mipsview.views.mosaic.cut_tool import CutTool
 from mipsview.views.mosaic.mask_tool import MaskTool
@@ -33,8 +33,6 @@ from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import tip_for
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 _REACH = 4
 """Screen pixels within which a drag takes hold of a handle."""

@@ -7,17 +7,15 @@ import numpy as np
 from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
 from PyQt6.QtWidgets import QComboBox, QSpinBox
 
-from mipscore.instrument.flags import Flag, describe_flags
-from mipscore.instrument.observation import Observation
-from mipscore.pipeline.detail import DceDetail, SurDetail
-from mipscore.ramps.settings import JumpSettings
-from mipscore.vetting.unfitted import rough_slopes
+from mipscore.frontend.analysis import DceDetail, SurDetail, rough_slopes
+from mipscore.frontend.observations import Flag, Observation, describe_flags
+from mipscore.frontend.reduction import JumpSettings
+from mipsview.document.document import Document
+from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons
 from mipsview.widgets.fields import ShortcutsFirst
-from mipsview.widgets.image_view import ImageView
+from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import SERIES
-from mipsview.window.document import Document
-from mipsview.window.drops import dropped_pixels
 
 _FLAG_MARKS = {
     Flag.JUMP: ("jump", "red", "t1"),

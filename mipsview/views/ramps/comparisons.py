@@ -6,14 +6,11 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
-from mipscore.pipeline.detail import DceDetail, RampDetail
-from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.reduction import Reduction
-from mipscore.pipeline.steps import RAMPS, stages_of
-from mipscore.ramps.settings import SlopeSettings
+from mipscore.frontend.analysis import DceDetail, RampDetail, inspect_dce
+from mipscore.frontend.reduction import RAMPS, Plan, Reduction, SlopeSettings, stages_of
+from mipsview.document.document import Document
 from mipsview.views.ramps.ramp_plots import Overlay
 from mipsview.widgets.figures import with_error
-from mipsview.window.document import Document
 
 _FITTERS = {"paper": "the paper's fitter", "likelihood": "the likelihood fitter"}
 
@@ -126,7 +123,7 @@ class Comparisons(QObject):
         if self._asked.get(key) != (detail, plan):
             self._asked[key] = detail, plan
             keep = lambda other: self._keep(key, subject, other)  # noqa: E731
-            document.submit(f"ramps {key}", lambda: reduction.inspect(plan, subject[0]), keep, live=True)
+            document.submit(f"ramps {key}", lambda: inspect_dce(reduction, plan, subject[0]), keep, live=True)
         return self._answer(key, subject)
 
     def _answer(self, key: str, subject: Any) -> Any:

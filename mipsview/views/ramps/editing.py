@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mipscore.instrument.edits import READ_ACTIONS, Action, Edit
-from mipscore.instrument.flags import JumpKind
-from mipsview.window.document import Document
+from mipscore.frontend.analysis import inspect_dce
+from mipscore.frontend.observations import READ_ACTIONS, Action, Edit, JumpKind
+from mipsview.document.document import Document
 
 Reads = tuple[int, int]
 """The first and the last, counted from 0."""
@@ -26,7 +26,7 @@ class Editor:
     def veto_jump(self, reads: Reads | None) -> None:
         """Those among the reads, or else the nearest to them; with no reads, the least significant."""
         document = self._document
-        detail = document.reduction.inspect(document.plan, document.dce) if self._lagging else document.detail
+        detail = inspect_dce(document.reduction, document.plan, document.dce) if self._lagging else document.detail
         if detail is None or not len(jumps := detail.ramp(*document.pixel).jumps):
             document.message.emit("This ramp has no jump to veto")
             return

@@ -9,26 +9,26 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
-from mipscore.instrument.flags import FATE_LABELS, Fate, JumpKind
-from mipscore.pipeline.detail import RampDetail
-from mipsview.widgets.legend import small_font
-from mipsview.widgets.plot import FramedPlot, span
-from mipsview.widgets.saving import Rows
+from mipscore.frontend.analysis import RampDetail
+from mipscore.frontend.observations import READ_FLAG_LABELS, JumpKind, ReadFlag
+from mipsview.widgets.plotting.legend import small_font
+from mipsview.widgets.plotting.plot import FramedPlot, span
+from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import SERIES, theme
 
 # Role, symbol and whether it is filled. Missing reads have no value, and are drawn along the bottom.
 _FATES = {
-    Fate.USED: ("accent", "o", True),
-    Fate.RESET: ("muted", "o", False),
-    Fate.STIM_WINDOW: ("muted", "s", False),
-    Fate.BIAS_BOOST: ("muted", "h", False),
-    Fate.AFTER_HIT: ("orange", "d", False),
-    Fate.SHORT_SEGMENT: ("purple", "p", False),
-    Fate.SPIKE: ("red", "star", False),
-    Fate.SATURATED: ("red", "t1", False),
-    Fate.LOW: ("red", "t", False),
-    Fate.MISSING: ("muted", "+", True),
-    Fate.HAND_MASKED: ("hand", "x", True),
+    ReadFlag.USED: ("accent", "o", True),
+    ReadFlag.RESET: ("muted", "o", False),
+    ReadFlag.STIM_WINDOW: ("muted", "s", False),
+    ReadFlag.BIAS_BOOST: ("muted", "h", False),
+    ReadFlag.AFTER_HIT: ("orange", "d", False),
+    ReadFlag.SHORT_SEGMENT: ("purple", "p", False),
+    ReadFlag.SPIKE: ("red", "star", False),
+    ReadFlag.SATURATED: ("red", "t1", False),
+    ReadFlag.LOW: ("red", "t", False),
+    ReadFlag.MISSING: ("muted", "+", True),
+    ReadFlag.HAND_MASKED: ("hand", "x", True),
 }
 _HIDDEN = "hit, seen in the reset level"
 _EVENTS = {
@@ -62,7 +62,7 @@ def _event_name(jump: Any, ramp: RampDetail) -> str:
         return "jump added by hand"
     if jump["kind"] == JumpKind.READOUT:
         return "readout jump"
-    return _HIDDEN if jump["kind"] == JumpKind.JUMP and ramp.fates[jump["read"] - 1] == Fate.RESET else "jump"
+    return _HIDDEN if jump["kind"] == JumpKind.JUMP and ramp.read_flags[jump["read"] - 1] == ReadFlag.RESET else "jump"
 
 
 def _levels_before(ramp: RampDetail, shown: np.ndarray) -> np.ndarray:
@@ -101,8 +101,8 @@ class _ReadPlot(FramedPlot):
         yield "read", *heads, "fate"
         if ramp := self.ramp:
             columns = ramp.time, ramp.raw, ramp.corrected, ramp.model, ramp.residual, ramp.significance
-            for read, fate in enumerate(ramp.fates):
-                yield read + 1, *(column[read] for column in columns), FATE_LABELS[Fate(fate)]
+            for read, read_flag in enumerate(ramp.read_flags):
+                yield read + 1, *(column[read] for column in columns), READ_FLAG_LABELS[ReadFlag(read_flag)]
 
     def _on_move(self, position: QPointF) -> None:
         inside = self.view_box.sceneBoundingRect().contains(position)
@@ -159,9 +159,11 @@ class RampPlots(QWidget):
         reads, residuals, significance = self.plots
         residuals.add_line()
         significance.add_line()
-        self.fates = {
-            fate: reads.add_points(FATE_LABELS[fate], role, symbol, 6 if fate == Fate.USED else 8, filled)
-            for fate, (role, symbol, filled) in _FATES.items()
+        self.read_flags = {
+            read_flag: reads.add_points(
+                READ_FLAG_LABELS[read_flag], role, symbol, 6 if read_flag == ReadFlag.USED else 8, filled
+            )
+            for read_flag, (role, symbol, filled) in _FATES.items()
         }
         self.kept = reads.add_points("unmasked by hand", "hand", "s", 11, filled=False)
         self.segments, self.model = reads.add_curve("segment", "green", 1.3), reads.add_curve("slope", "text", 1.3)
@@ -228,13 +230,15 @@ class RampPlots(QWidget):
         values, x_range = ramp.raw if dead else ramp.corrected, (0.3, len(number) + 0.7)
         others = [each.reads for each in overlays.values() if each.reads is not None]
         y_range = span(values, _levels_before(ramp, values), *others, above=0.12)
-        fates = np.where(np.isfinite(values), Fate.RESET, ramp.fates) if dead else ramp.fates
+        read_flags = np.where(np.isfinite(values), ReadFlag.RESET, ramp.read_flags) if dead else ramp.read_flags
         shown = np.where(np.isfinite(values), values, y_range[0] + 0.04 * (y_range[1] - y_range[0]))
-        for fate, points in self.fates.items():
-            self._put(points, number, shown, fates == fate)
-        self.reads.legend.names[self.fates[Fate.USED]] = "implied read" if ramp.implied else "used"
-        self.reads.legend.names[self.fates[Fate.RESET]] = "raw read" if dead else FATE_LABELS[Fate.RESET]
-        self._put(self.kept, number, shown, ramp.kept & (fates != Fate.HAND_MASKED))
+        for read_flag, points in self.read_flags.items():
+            self._put(points, number, shown, read_flags == read_flag)
+        self.reads.legend.names[self.read_flags[ReadFlag.USED]] = "implied read" if ramp.implied else "used"
+        self.reads.legend.names[self.read_flags[ReadFlag.RESET]] = (
+            "raw read" if dead else READ_FLAG_LABELS[ReadFlag.RESET]
+        )
+        self._put(self.kept, number, shown, ramp.kept & (read_flags != ReadFlag.HAND_MASKED))
         self._show_fit(ramp, number)
         self._show_events(ramp, shown)
         self._put(self.residual_points, number, ramp.residual, np.isfinite(ramp.residual))

@@ -6,10 +6,12 @@ import numpy as np
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QHBoxLayout, QProgressBar, QSplitter, QVBoxLayout, QWidget
 
-from mipscore.instrument.flags import FATE_LABELS, Fate
-from mipscore.pipeline.detail import DceDetail, RampDetail, SurDetail
-from mipscore.ramps.settings import JumpSettings
-from mipscore.vetting.unfitted import unfitted_ramp
+from mipscore.frontend.analysis import DceDetail, RampDetail, SurDetail, unfitted_ramp
+from mipscore.frontend.observations import READ_FLAG_LABELS, ReadFlag
+from mipscore.frontend.reduction import JumpSettings
+from mipsview.document.document import Document
+from mipsview.document.drops import dropped_pixels
+from mipsview.views.base import View
 from mipsview.views.ramps.array_panel import ArrayPanel
 from mipsview.views.ramps.comparisons import Comparisons, pinned_overlay, raw_overlay
 from mipsview.views.ramps.editing import Editor, Reads
@@ -18,9 +20,6 @@ from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import action_button, menu_button
 from mipsview.widgets.theme import SERIES, theme
-from mipsview.window.document import Document
-from mipsview.window.drops import dropped_pixels
-from mipsview.window.view import View
 
 _ONE_PLANE, _TWO_PLANES = [3000, 6500], [5900, 3600]
 """The widths of the arrays and of the ramp, in proportion."""
@@ -211,7 +210,7 @@ class RampsView(View):
             parts = [f"reads {self.chosen[0] + 1}–{self.chosen[1] + 1}", "M masks them, U unmasks them"]
         elif read is not None and read < len(ramp.time):
             parts = [f"read {read + 1}", f"{ramp.time[read]:.2f} s", f"{ramp.corrected[read]:.0f} DN"]
-            parts.append("implied" if ramp.implied else FATE_LABELS[Fate(ramp.fates[read])])
+            parts.append("implied" if ramp.implied else READ_FLAG_LABELS[ReadFlag(ramp.read_flags[read])])
             if np.isfinite(sigma := ramp.significance[read]):
                 parts.append(f"jump before it: {sigma:+.1f}σ")
         elif isinstance(detail, SurDetail):

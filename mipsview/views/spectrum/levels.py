@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from mipscore.calibration.combine import Combined
-from mipscore.instrument.edits import only
-from mipscore.instrument.roles import frame_roles
-from mipsview.widgets.plot import Plot
-from mipsview.window.document import Document
+from mipscore.frontend.observations import frame_roles, only
+from mipscore.frontend.reduction import Combined
+from mipsview.document.document import Document
+from mipsview.widgets.plotting.plot import Plot
 
 ROLE_NAMES = {"sed": {"on": "on source", "off": "off source"}, "total_power": {"on": "sky", "dark": "dark position"}}
 _LOOKS = {"on": ("green", "t1"), "off": ("purple", "s"), "dark": ("text", "d"), "": ("muted", "x")}

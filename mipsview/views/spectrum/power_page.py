@@ -3,11 +3,11 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter
 
-from mipscore.calibration.chopping import TotalPower
+from mipscore.frontend.reduction import TotalPower
+from mipsview.document.document import Document
 from mipsview.views.spectrum.levels import LevelPlot
 from mipsview.views.spectrum.slit_pane import working_part
-from mipsview.widgets.image_view import ImageView
-from mipsview.window.document import Document
+from mipsview.widgets.plotting.image_view import ImageView
 
 
 class PowerPage(QSplitter):

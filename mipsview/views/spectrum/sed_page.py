@@ -4,12 +4,12 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter
 
-from mipscore.calibration.spectrum import Spectrum
+from mipscore.frontend.reduction import Spectrum
+from mipsview.document.document import Document
 from mipsview.views.spectrum.levels import LevelPlot
 from mipsview.views.spectrum.slit_pane import SlitPane
-from mipsview.widgets.plot import Plot
+from mipsview.widgets.plotting.plot import Plot
 from mipsview.widgets.theme import SERIES
-from mipsview.window.document import Document
 
 _NOTABLY_FILLED = 0.02
 

@@ -6,11 +6,10 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QSplitter
 
-from mipscore.calibration.slit import ExtractionSettings, SlitPosition
-from mipscore.calibration.spectrum import Spectrum
-from mipsview.widgets.image_view import ImageView
-from mipsview.widgets.plot import Plot
-from mipsview.window.document import Document
+from mipscore.frontend.reduction import ExtractionSettings, SlitPosition, Spectrum
+from mipsview.document.document import Document
+from mipsview.widgets.plotting.image_view import ImageView
+from mipsview.widgets.plotting.plot import Plot
 
 
 def working_part(image: np.ndarray, document: Document) -> np.ndarray:

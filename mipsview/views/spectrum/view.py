@@ -4,17 +4,14 @@ from dataclasses import replace
 
 from PyQt6.QtWidgets import QFileDialog, QHBoxLayout, QStackedWidget, QVBoxLayout
 
-from mipscore.calibration.slit import ExtractionSettings
-from mipscore.calibration.spectrum import ResponseSettings
-from mipscore.instrument.edits import Edit, only
-from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles, swapping_edits
-from mipscore.pipeline.result import Result
+from mipscore.frontend.observations import ROLES_BY_MODE, Edit, frame_roles, only, swapping_edits
+from mipscore.frontend.reduction import ExtractionSettings, ResponseSettings, Result
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.spectrum.power_page import PowerPage
 from mipsview.views.spectrum.sed_page import SedPage
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import action_button
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 _STEPS = ("chop", "extraction", "response", "dark_position", "total_power")
 

@@ -7,8 +7,8 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QPalette
 from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QPushButton, QToolButton, QVBoxLayout, QWidget
 
-from mipscore.calibration.latent_bench import LatentBench, Mode
-from mipscore.calibration.latent_model import LIMITS, PARAMETERS, LatentTuning, Parameter
+from mipscore.frontend.analysis import LatentTuner, Mode
+from mipscore.frontend.reduction import LIMITS, PARAMETERS, LatentTuning, Parameter
 from mipsview.views.stims.quantities import QUANTITIES
 from mipsview.widgets.label import Label
 from mipsview.widgets.slider import FloatSlider
@@ -45,7 +45,7 @@ class ParameterRow:
         policy.setRetainSizeWhenHidden(True)
         self.clear.setSizePolicy(policy)
 
-    def show(self, bench: LatentBench, mode: Mode, band: int) -> None:
+    def show(self, bench: LatentTuner, mode: Mode, band: int) -> None:
         name, quantity = self.name, self.quantity
         least = 0.01 if name.startswith("tau") else 0.0
         self.scales = mode == "factor" and bench.can_scale(name) and least <= bench.factor(name) <= _MOST_FACTOR
@@ -104,7 +104,7 @@ class Controls(QWidget):
         self.rows = {name: ParameterRow(name) for name in PARAMETERS}
         self.buttons = {text: QPushButton(text) for text in _BUTTONS}
         self.mode_box, self.origin = QComboBox(), Label(role="muted", elide=True)
-        self._bench: LatentBench | None = None
+        self._bench: LatentTuner | None = None
         self._chosen: dict[bool, Mode] = {}
         self._varies = False
         for mode, text in _MODES.items():
@@ -123,14 +123,14 @@ class Controls(QWidget):
     def mode(self) -> Mode:
         return self.mode_box.currentData()
 
-    def show_region(self, bench: LatentBench) -> None:
+    def show_region(self, bench: LatentTuner) -> None:
         """Where the fit differs from pixel to pixel, one value would undo that, so the mode starts as a factor."""
         self._varies = bool(np.ptp(bench.fitted.a1[bench.region]))
         own = next(filter(None, map(bench.own, PARAMETERS)), None)
         mode = self._chosen.get(self._varies, own.mode if own else "factor" if self._varies else "value")
         self.mode_box.setCurrentIndex(self.mode_box.findData(mode))
 
-    def show_values(self, bench: LatentBench, band: int) -> None:
+    def show_values(self, bench: LatentTuner, band: int) -> None:
         self._bench = bench
         for row in self.rows.values():
             row.show(bench, self.mode, band)

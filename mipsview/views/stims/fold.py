@@ -4,11 +4,11 @@ import numpy as np
 from PyQt6.QtCore import QPointF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
-from mipscore.calibration.latent_bench import LatentBench
-from mipscore.calibration.latent_model import PARAMETERS, Parameter
+from mipscore.frontend.analysis import LatentTuner
+from mipscore.frontend.reduction import PARAMETERS, Parameter
 from mipsview.views.stims.handle import Handle
 from mipsview.views.stims.quantities import QUANTITIES, light_of
-from mipsview.widgets.plot import Plot
+from mipsview.widgets.plotting.plot import Plot
 
 _AXIS_WIDTH = 54
 _GROWTH_AT = 0.45
@@ -53,7 +53,7 @@ class FoldPlots(QWidget):
         self.observed.setZValue(5)
         self.by_hand.setZValue(1)
         self.handles = {name: self._add_handle(name) for name in PARAMETERS}
-        self._bench: LatentBench | None = None
+        self._bench: LatentTuner | None = None
         self._band, self._hours, self._span = 70, 0.0, 60.0
         self._grabbed: tuple[float, float] | None = None
         self._automatic, self._reach = True, 0.0
@@ -65,7 +65,7 @@ class FoldPlots(QWidget):
         layout.addWidget(below, 2)
         below.setMinimumHeight(112)
 
-    def show_data(self, bench: LatentBench, band: int, hours: float) -> None:
+    def show_data(self, bench: LatentTuner, band: int, hours: float) -> None:
         """For new pixels or a new fit. `hours` is the length of the AOR."""
         self._bench, self._band, self._hours, self._automatic = bench, band, hours, True
         light, curve = light_of(band), bench.curve
@@ -76,10 +76,10 @@ class FoldPlots(QWidget):
         self._bars.setData(x=curve.time, y=100 * curve.observed, height=200 * curve.error)
         self._span = max(curve.time.max(initial=0), 30)
         self.plot.rename(self.unchanged, "as fitted" if bench.fitted.origin.startswith("fitted") else "as given")
-        plain = LatentBench(bench.fitted, bench.folded, (), bench.region)
+        plain = LatentTuner(bench.fitted, bench.folded, (), bench.region)
         self._fit_curve = 100 * plain.smooth(self._span * _SHAPE)
 
-    def show_model(self, bench: LatentBench, dragging: bool) -> None:
+    def show_model(self, bench: LatentTuner, dragging: bool) -> None:
         """The axes hold still while `dragging`, unless the residual outgrows its own."""
         self._bench = bench
         curve, times = bench.curve, self._span * _SHAPE
@@ -125,7 +125,7 @@ class FoldPlots(QWidget):
         self.plot.set_placeholder(text)
         self.residual_plot.set_placeholder(text and " ")
 
-    def _frame(self, bench: LatentBench, dragging: bool) -> None:
+    def _frame(self, bench: LatentTuner, dragging: bool) -> None:
         curve = bench.curve
         if not len(curve.time):
             return

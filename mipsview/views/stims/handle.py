@@ -6,7 +6,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QFontMetrics, QPainter, QPainterPath, QPolygonF
 
-from mipsview.widgets.legend import small_font
+from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 
 _RADIUS, _REACH = 7.0, 11.0

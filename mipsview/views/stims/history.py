@@ -6,17 +6,16 @@ import numpy as np
 from PyQt6.QtCore import QPointF, Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QSpinBox, QVBoxLayout, QWidget
 
-from mipscore.calibration.flash_review import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
-from mipscore.calibration.flashes import FLASH_LABELS, FlashState, StimSettings, measure_flashes
-from mipscore.calibration.stims import interpolate_stims
-from mipscore.instrument.edits import FLASH_ACTIONS, only
+from mipscore.frontend.analysis import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
+from mipscore.frontend.observations import FLASH_ACTIONS, only
+from mipscore.frontend.reduction import FLASH_LABELS, FlashState, StimSettings, interpolate_stims, measure_flashes
+from mipsview.document.document import Document
 from mipsview.views.stims.scope import region_text
 from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
-from mipsview.widgets.saving import Rows
+from mipsview.widgets.plotting.plot import Plot
+from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
-from mipsview.window.document import Document
 
 _METHODS = {"line": "Weighted line", "spline": "Cubic spline", "nearest": "Nearest"}
 _MANY = 60
@@ -31,7 +30,7 @@ _MARKERS = {
 }
 
 
-class HistoryPlot(Plot):
+class FlashHistoryPlot(Plot):
     """A flash that is off the scale, or has no signal, is drawn at the edge. The CSV file has its true value."""
 
     def __init__(self) -> None:
@@ -118,7 +117,7 @@ class HistoryPanel(QWidget):
         self._document = document
         self._asked: tuple[Any, ...] = ()
         self._region = np.empty((0, 0), bool)
-        self.plot, self.repeatability = HistoryPlot(), Label(elide=True)
+        self.plot, self.repeatability = FlashHistoryPlot(), Label(elide=True)
         self.method_box, self.flashes_box = QComboBox(), QSpinBox()
         declared = {each.name: each for each in StimSettings.declarations()}
         for method in declared["interpolation"].choices:

@@ -4,12 +4,12 @@ import numpy as np
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QComboBox, QPushButton
 
-from mipscore.calibration.latent_bench import LatentBench
-from mipscore.calibration.latent_model import PARAMETERS
-from mipscore.robust import nanmedian
+from mipscore.frontend.analysis import LatentTuner
+from mipscore.frontend.observations import nanmedian
+from mipscore.frontend.reduction import PARAMETERS
 from mipsview.views.stims.quantities import QUANTITIES, light_of
-from mipsview.widgets.image_view import ImageView
-from mipsview.widgets.scaling import find_limits
+from mipsview.widgets.plotting.image_view import ImageView
+from mipsview.widgets.plotting.scaling import find_limits
 
 _RESIDUALS = {"residual": "Residual", "significance": "Residual / noise", "uncorrected": "Uncorrected"}
 
@@ -49,14 +49,14 @@ class ArrayMap(ImageView):
         for each in (self.hand_outline, self.region_outline):
             each.setZValue(-1)
             each.opts["antialias"] = False  # they are all upright or level, and there may be hundreds
-        self._bench: LatentBench | None = None
+        self._bench: LatentTuner | None = None
         self._dead, self._light = np.empty((0, 0), bool), ""
         self._reach, self._least_reach, self._uncorrected = 1.0, 1.0, np.empty((0, 0))
         self.set_drag_reported(True)
         self.dragged.connect(self._box_between)
         self.kind_box.currentIndexChanged.connect(self._draw)
 
-    def show_data(self, bench: LatentBench, dead: np.ndarray, band: int) -> None:
+    def show_data(self, bench: LatentTuner, dead: np.ndarray, band: int) -> None:
         """For a new fit."""
         self._dead, self._light, self._uncorrected = dead, light_of(band), 100 * bench.uncorrected()
         self._least_reach = 100 * bench.residual_scale()
@@ -65,7 +65,7 @@ class ArrayMap(ImageView):
         self.canvas.fit_to(~dead)
         self.canvas.zoom_to_fit()
 
-    def show_model(self, bench: LatentBench, dragging: bool) -> None:
+    def show_model(self, bench: LatentTuner, dragging: bool) -> None:
         """The residual's colours keep their meaning while `dragging`, so that the map fades as the model improves."""
         self._bench = bench
         if not dragging:

@@ -3,9 +3,9 @@
 import numpy as np
 from PyQt6.QtWidgets import QComboBox
 
-from mipsview.widgets.image_view import ImageView
+from mipsview.document.document import Document
+from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
-from mipsview.window.document import Document
 
 
 class MosaicPreview(ImageView):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mipscore.calibration.latent_model import LatentTuning, Parameter
+from mipscore.frontend.reduction import LatentTuning, Parameter
 
 
 @dataclass(frozen=True)

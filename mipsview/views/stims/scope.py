@@ -4,9 +4,9 @@ import numpy as np
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QButtonGroup, QHBoxLayout, QToolButton, QWidget
 
-from mipscore.instrument.observation import Observation
+from mipscore.frontend.observations import Observation
+from mipsview.document.document import Document
 from mipsview.widgets.theme import theme
-from mipsview.window.document import Document
 
 KINDS = {
     "array": "Every pixel",

@@ -4,13 +4,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mipscore.calibration.latent_bench import LatentBench, Mode, region_of
-from mipscore.calibration.latent_model import LatentSettings, LatentTuning
-from mipscore.instrument.observation import Observation
-from mipscore.io.calibration_files import read_calibration_file
+from mipscore.frontend.analysis import LatentTuner, Mode, region_of
+from mipscore.frontend.observations import Observation, read_calibration_file
+from mipscore.frontend.reduction import LatentSettings, LatentTuning
+from mipsview.document.document import Document
 from mipsview.views.stims.quantities import tuning_text
 from mipsview.views.stims.scope import region_text
-from mipsview.window.document import Document
 
 
 def describe_tunings(observation: Observation, tunings: Sequence[LatentTuning]) -> str:
@@ -37,7 +36,7 @@ def clear(document: Document, tunings: Collection[LatentTuning]) -> None:
         document.message.emit(f"Cleared {what}")
 
 
-def match(document: Document, bench: LatentBench, mode: Mode) -> None:
+def match(document: Document, bench: LatentTuner, mode: Mode) -> None:
     """Set a1 and τ1 to the best values for the curve on screen."""
 
     def apply(tunings: tuple[LatentTuning, ...]) -> None:

@@ -7,11 +7,10 @@ from typing import Any
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
 
-from mipscore.calibration.flashes import StimSettings
-from mipscore.calibration.latent_bench import LatentBench
-from mipscore.calibration.latent_fold import EARLY
-from mipscore.calibration.latent_model import LatentSettings, LatentTuning, Parameter
-from mipscore.calibration.source_latents import hours_into_aor
+from mipscore.frontend.analysis import LatentTuner
+from mipscore.frontend.reduction import EARLY, LatentSettings, LatentTuning, Parameter, StimSettings, hours_into_aor
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.stims import tuner
 from mipsview.views.stims.controls import Controls
 from mipsview.views.stims.fold import FoldPlots
@@ -23,8 +22,6 @@ from mipsview.views.stims.quantities import light_of
 from mipsview.views.stims.scope import KINDS, ScopeBar, region_text
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import splitter
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 _AT_THE_NOISE = 1.5
 
@@ -52,7 +49,7 @@ class StimsView(View):
         self.hand_list, self.map = HandList(), ArrayMap()
         self.history, self.preview = HistoryPanel(document), MosaicPreview(document)
         self.figure = Label(elide=True, bold=True)
-        self.bench: LatentBench | None = None
+        self.bench: LatentTuner | None = None
         """What is drawn; None until there is a result."""
         self._dragging, self._visited = False, object()
         self._lay_out()
@@ -82,7 +79,7 @@ class StimsView(View):
         if result is None or latents is None:
             self._show_nothing()
             return
-        self._show_bench(LatentBench(latents.fitted, latents.folded, document.plan.tunings, region))
+        self._show_bench(LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region))
         # Hand values and the flashes' settings leave the folded data as they are; any other setting may not.
         stale = any(step != result.plan.steps[key] for key, step in document.plan.steps.items() if key != "stims")
         self.fold.set_stale(stale)
@@ -115,7 +112,7 @@ class StimsView(View):
         self.map.set_image(None)
         self.figure.clear()
 
-    def _show_bench(self, bench: LatentBench) -> None:
+    def _show_bench(self, bench: LatentTuner) -> None:
         observation, old = self.document.observation, self.bench
         new_fit = old is None or old.folded is not bench.folded or not old.has_fit_of(bench)
         self.bench, band = bench, observation.band
@@ -131,7 +128,7 @@ class StimsView(View):
         self.map.set_marker(self.document.pixel if self.scope.kind in ("pixel", "readout") else None)
         self._show_figure(bench)
 
-    def _show_figure(self, bench: LatentBench) -> None:
+    def _show_figure(self, bench: LatentTuner) -> None:
         observation, curve = self.document.observation, bench.curve
         where, light = region_text(observation, bench.region), light_of(observation.band)
         self.fold.plot.set_title(where[0].upper() + where[1:])

@@ -4,11 +4,11 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.vetting.changes import MOVED, Changes, explain_change
+from mipscore.frontend.analysis import MOVED, Changes, explain_change
+from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.widgets.label import Label
-from mipsview.window.document import Document
 
 COLUMNS = (
     Column(

@@ -7,13 +7,12 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication, QBoxLayout, QComboBox, QHBoxLayout, QScrollBar
 
-from mipscore.pipeline.detail import RampDetail
-from mipscore.vetting.reasons import doubtful_read, headline
+from mipscore.frontend.analysis import RampDetail, doubtful_read, headline
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.vetting.ramp_model import VERDICT_MARKS, dce_name, locate, pixel_name
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.views.vetting.sheet_plot import STYLES, Cell, SheetPlot
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 
 class ContactSheet(View):

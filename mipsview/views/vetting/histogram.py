@@ -6,15 +6,14 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout
 
-from mipscore.ramps.fitting import upward_threshold
-from mipscore.ramps.settings import JumpSettings, SlopeSettings
-from mipscore.vetting.candidates import BIN, EDGES, Candidates
+from mipscore.frontend.analysis import BIN, EDGES, Candidates
+from mipscore.frontend.reduction import JumpSettings, SlopeSettings, upward_threshold
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
-from mipsview.widgets.saving import Rows
+from mipsview.widgets.plotting.plot import Plot
+from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 NO_READS = "SUR frames keep no reads, so there are no jumps to search for."
 _FLOOR = -0.4

@@ -5,16 +5,14 @@ from functools import partial
 import numpy as np
 from PyQt6.QtWidgets import QDoubleSpinBox, QFormLayout, QHBoxLayout, QPushButton, QSpinBox
 
-from mipscore.pipeline.plan import Plan
-from mipscore.ramps.settings import JumpSettings, SlopeSettings
-from mipscore.vetting.injection import Recovery, inject_jumps
-from mipscore.vetting.verdicts import same_settings
+from mipscore.frontend.analysis import Recovery, inject_jumps, same_settings
+from mipscore.frontend.reduction import JumpSettings, Plan, SlopeSettings
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.vetting.histogram import NO_READS
 from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.label import Label
-from mipsview.widgets.plot import Plot
-from mipsview.window.document import Document
-from mipsview.window.view import View
+from mipsview.widgets.plotting.plot import Plot
 
 _TASK = "inject"
 

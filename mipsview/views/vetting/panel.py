@@ -7,12 +7,21 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout
 
-from mipscore.instrument.edits import Edit
-from mipscore.parallel import Progress
-from mipscore.pipeline.result import Result
-from mipscore.vetting.changes import Changes, compare
-from mipscore.vetting.suspects import Suspects, find_suspects, in_order_of
-from mipscore.vetting.verdicts import overruling, same_outcome, same_settings, verdicts
+from mipscore.frontend.analysis import (
+    Changes,
+    Suspects,
+    compare,
+    find_suspects,
+    in_order_of,
+    overruling,
+    same_outcome,
+    same_settings,
+    verdicts,
+)
+from mipscore.frontend.observations import Edit
+from mipscore.frontend.reduction import Progress, Result
+from mipsview.document.document import Document
+from mipsview.views.base import View
 from mipsview.views.vetting.change_list import ChangeList
 from mipsview.views.vetting.contact_sheet import ContactSheet
 from mipsview.views.vetting.histogram import Histogram
@@ -21,8 +30,6 @@ from mipsview.views.vetting.ramp_model import locate
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.views.vetting.suspect_list import SuspectList, button_for
 from mipsview.widgets.label import Label
-from mipsview.window.document import Document
-from mipsview.window.view import View
 
 _RANKING = "suspects"
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
 
-from mipscore.instrument.observation import Observation
-from mipscore.vetting.verdicts import Verdict
+from mipscore.frontend.analysis import Verdict
+from mipscore.frontend.observations import Observation
+from mipsview.document.band import Pixel
 from mipsview.widgets.theme import theme
-from mipsview.window.band import Pixel
 
 Role = Qt.ItemDataRole
 VERDICT_MARKS = {

@@ -8,10 +8,10 @@ from PyQt6.QtCore import QItemSelectionModel, QModelIndex, Qt, pyqtSignal
 from PyQt6.QtGui import QPainter, QPaintEvent
 from PyQt6.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
-from mipscore.vetting.verdicts import Verdict
+from mipscore.frontend.analysis import Verdict
+from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, RampModel, locate
 from mipsview.widgets.theme import theme
-from mipsview.window.document import Document
 
 SORTED_AT_ONCE = 300_000
 """Longer lists are sorted in the background."""

@@ -8,11 +8,11 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QFontMetrics, QPainter
 
-from mipscore.instrument.flags import FATE_LABELS, Fate, JumpKind
-from mipscore.pipeline.detail import RampDetail
-from mipsview.widgets.legend import small_font
-from mipsview.widgets.plot import Plot
-from mipsview.widgets.saving import Rows
+from mipscore.frontend.analysis import RampDetail
+from mipscore.frontend.observations import READ_FLAG_LABELS, JumpKind, ReadFlag
+from mipsview.widgets.plotting.legend import small_font
+from mipsview.widgets.plotting.plot import Plot
+from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
 
 STYLES = ("Reads", "Slope removed", "Residuals")
@@ -125,10 +125,10 @@ class SheetPlot(Plot):
     def rows(self) -> Rows:
         yield "suspect", "why", "time (s)", "corrected (DN)", "fit (DN)", "read"
         for cell in self.cells:
-            for *values, fate in zip(
-                cell.ramp.time, cell.ramp.corrected, cell.ramp.model, cell.ramp.fates, strict=True
+            for *values, read_flag in zip(
+                cell.ramp.time, cell.ramp.corrected, cell.ramp.model, cell.ramp.read_flags, strict=True
             ):
-                yield cell.name, cell.why, *values, FATE_LABELS[fate]
+                yield cell.name, cell.why, *values, READ_FLAG_LABELS[read_flag]
 
     def _pick(self, x: float, y: float) -> None:
         index = (self.grid[0] - 1 - int(y)) * self.grid[1] + int(x)
@@ -139,7 +139,7 @@ class SheetPlot(Plot):
 def _outline(cell: Cell, style: str) -> dict[str, np.ndarray]:
     """(2, n) points of each series in a unit square, scaled to the reads in use. Others are held at its edge."""
     ramp, (values, model) = cell.ramp, _values(cell.ramp, style)
-    used, known = ramp.fates == Fate.USED, np.isfinite(values)
+    used, known = ramp.read_flags == ReadFlag.USED, np.isfinite(values)
     if not known.any():
         return {}
     scaled = values[used & known] if np.count_nonzero(used & known) > 2 else values[known]

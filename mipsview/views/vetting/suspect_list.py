@@ -5,13 +5,12 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QPushButton, QWidget
 
-from mipscore.vetting.reasons import REASON_LABELS, Reason, applies, explain
-from mipscore.vetting.verdicts import Verdict
+from mipscore.frontend.analysis import REASON_LABELS, Reason, Verdict, applies, explain
+from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import Filter, RampTable
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import bind
-from mipsview.window.document import Document
 
 COLUMNS = (
     Column(

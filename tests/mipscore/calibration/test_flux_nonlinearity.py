@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mipscore import InputError
-from mipscore.calibration.flux_nonlinearity import Curves, FluxTable, correct_flux_nonlinearity
+from mipscore.calibration.germanium.flux_nonlinearity import Curves, FluxTable, correct_flux_nonlinearity
 from mipscore.instrument.observation import CalibrationFile, Frames
 
 COLUMNS = {"BACKGROUND": [0.0, 0.0, 0.2, 0.2], "SOURCE": [1.0, 0.0, 0.0, 1.0], "RESPONSE": [1.0, 1.2, 1.4, 1.0]}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mipscore
-from mipscore.calibration.latent_fold import BASIS_TAUS, basis_coefficients
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.fold import BASIS_TAUS, basis_coefficients
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
@@ -14,7 +14,7 @@ from mipscore.simulate.parameters import IDEAL_GE, GeEffects, Simulation, Sky
 from support.latents import PAPER_PIXELS, fit_paper_pixel, latent_suppression
 from support.simulated import TINY, simulated, tiny, truth
 
-MEDIUM_SCAN = {70: Simulation(), 160: Simulation(band=160, plan=parameters.Plan(dce_seconds=4))}
+MEDIUM_SCAN = {70: Simulation(), 160: Simulation(band=160, plan=parameters.ObservingPlan(dce_seconds=4))}
 BLANK = Sky(kind="blank", stars=0)
 
 
@@ -55,7 +55,7 @@ def test_emission_that_fills_the_field_does_not_bias_the_fit(sky):
 
 def test_a_very_long_observation_is_fitted_from_part_of_its_flashes(monkeypatch):
     whole, live = fitted(simulated()), opened(simulated())[2]
-    monkeypatch.setattr("mipscore.calibration.stim_latents._MOST_RAMPS", 100_000)
+    monkeypatch.setattr("mipscore.calibration.latents.stim_fit._MOST_RAMPS", 100_000)
     part = mipscore.reduce(mipscore.load(simulated())).calibrated.latents.fitted
     assert 3 < int(part.origin.split()[2]) < int(whole.origin.split()[2])
     assert np.median(part.a1[live] / whole.a1[live]) == pytest.approx(1, abs=0.05)
@@ -127,7 +127,7 @@ def test_the_basis_holds_every_allowed_exponential():
 
 
 def test_with_too_few_flashes_a_file_or_else_the_paper_stands_in(tmp_path):
-    few = mipscore.load(simulated(TINY[70], plan=parameters.Plan(legs=1, leg_dces=11, stim_period=10)))
+    few = mipscore.load(simulated(TINY[70], plan=parameters.ObservingPlan(legs=1, leg_dces=11, stim_period=10)))
     note = mipscore.reduce(few).notes["latents"]
     assert note.state == "estimated" and "the paper's values: too few flashes" in note.text
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import mipscore
-from mipscore.calibration.flashes import FlashState, StimSettings, measure_flashes
-from mipscore.calibration.stims import interpolate_stims, typical_repeatability
+from mipscore.calibration.germanium.flashes import FlashState, StimSettings, measure_flashes
+from mipscore.calibration.germanium.stims import interpolate_stims, typical_repeatability
 from mipscore.instrument.edits import Edit
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
-from mipscore.simulate.parameters import IDEAL_GE, GeEffects, Plan, Sky
+from mipscore.simulate.parameters import IDEAL_GE, GeEffects, ObservingPlan, Sky
 from support.simulated import TINY, simulated, tiny
 
 PIXEL = (20, 3)
@@ -18,7 +18,7 @@ PIXEL = (20, 3)
 
 @pytest.fixture(scope="module")
 def scan():
-    return mipscore.load(simulated(TINY[70], plan=Plan(legs=2, leg_dces=41, stim_period=5), ge=IDEAL_GE))
+    return mipscore.load(simulated(TINY[70], plan=ObservingPlan(legs=2, leg_dces=41, stim_period=5), ge=IDEAL_GE))
 
 
 def stims_of(observation, flash, edits=(), **settings):
@@ -109,6 +109,6 @@ def test_frame_errors_include_the_noise_of_the_stims():
 
 
 def test_an_observation_without_flashes_is_refused_by_name():
-    folder = simulated(TINY[70], plan=Plan(legs=1, leg_dces=6, stim_period=0), ge=GeEffects())
+    folder = simulated(TINY[70], plan=ObservingPlan(legs=1, leg_dces=6, stim_period=0), ge=GeEffects())
     with pytest.raises(mipscore.InputError, match=f"{folder}.*no stim flashes"):
         mipscore.reduce(mipscore.load(folder))

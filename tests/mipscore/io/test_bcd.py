@@ -6,7 +6,7 @@ from astropy.wcs import WCS
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.flags import Flag
-from mipscore.io.load import load_calibrated
+from mipscore.io.archive.load import load_calibrated
 from support.raw_files import corners, load_one, make_dces, mentions, write_dces, write_file
 from support.shared import DATA, needs_shared
 

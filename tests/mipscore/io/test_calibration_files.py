@@ -5,8 +5,8 @@ from astropy.table import Table
 
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import MIPS24, MIPS70
+from mipscore.io.archive.load import load_all
 from mipscore.io.calibration_files import read_calibration_file
-from mipscore.io.load import load_all
 from support.raw_files import load_one, make_dces, mentions, write_calibration, write_dces, write_file
 
 ONES = np.ones((32, 32), np.float32)

@@ -1,6 +1,6 @@
 import pytest
 
-from mipscore.io.load import load_all
+from mipscore.io.archive.load import load_all
 from support.raw_files import load_one, make_dces, mentions, write_dces
 
 

@@ -6,7 +6,7 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mipscore.io.header import column, read_header
+from mipscore.io.fits.header import column, read_header
 from support.raw_files import load_one, make_dces, write_dces
 
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 from mipscore.errors import Cancelled, InputError
 from mipscore.instrument.observation import MISSING
 from mipscore.io import limits
-from mipscore.io.load import load_all
+from mipscore.io.archive.load import load_all
 from support.raw_files import STEP, load_one, make_dces, mentions, pmask, write_calibration, write_dces
 from support.shared import OBSERVATIONS, needs_shared
 
@@ -96,7 +96,7 @@ def copy_with_new_numbers(folder, dce, count):
 FEW_HANDLES = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
-from mipscore.io.load import load_all
+from mipscore.io.archive.load import load_all
 print(len(load_all([sys.argv[1]])[0]), "astropy" in sys.modules)
 """
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from mipscore.errors import InputError
 from mipscore.io import sources
-from mipscore.io.load import load_all
-from mipscore.io.report import describe
+from mipscore.io.archive.load import load_all
+from mipscore.io.archive.report import describe
 from support.raw_files import (
     assert_same,
     load_one,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mipscore.mosaic.coadd import CoaddSettings, coadd
-from mipscore.mosaic.grid import Grid
-from mipscore.mosaic.overlaps import Overlaps
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.overlaps import Overlaps
 from support.frames import CENTRE, dithers, irac_frames, make_overlaps, make_pointing, middle, noisy, scan, star_frames
 from support.shared import needs_shared
 

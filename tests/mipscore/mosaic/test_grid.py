@@ -7,8 +7,8 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mipscore.errors import InputError
-from mipscore.mosaic.grid import Grid, GridSettings, plan_grid, stray_frames
-from mipscore.mosaic.overlaps import Overlaps
+from mipscore.mosaic.geometry.grid import Grid, GridSettings, plan_grid, stray_frames
+from mipscore.mosaic.geometry.overlaps import Overlaps
 from support.frames import CENTRE, dithers, make_pointing, scan, strong_distortion
 
 LIVE = np.ones((32, 32), bool)

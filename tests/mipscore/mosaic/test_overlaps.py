@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from mipscore.errors import Cancelled
-from mipscore.mosaic import overlaps as module
 from mipscore.mosaic.coadd import CoaddSettings, coadd
-from mipscore.mosaic.grid import Grid
+from mipscore.mosaic.geometry import overlaps as module
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.overlaps import Overlaps
 from mipscore.mosaic.outliers import OutlierSettings, find_outliers
-from mipscore.mosaic.overlaps import Overlaps
 from support.frames import CENTRE, dithers, frame_wcs, make_overlaps, make_pointing, noisy, scan, strong_distortion
 
 

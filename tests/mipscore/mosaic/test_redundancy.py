@@ -18,7 +18,7 @@ from support.simulated import TINY, compare, simulated, true_sky
 
 STRIPES = {70: 0.08, 160: 0.02}
 """MJy/sr. At 70 µm these maps are shallower than the reference scan, and their noise alone gives about 0.07."""
-ANGLED = parameters.Plan(angle=30.0)
+ANGLED = parameters.ObservingPlan(angle=30.0)
 SKIES = {
     "70": Simulation(),
     "70 turned, short strong latents": Simulation(seed=2, plan=ANGLED, ge=GeEffects(latent_a1=0.02, latent_tau1=8.0)),
@@ -86,7 +86,7 @@ def test_a_nebula_no_brighter_than_the_stripes_keeps_most_of_its_flux(band, peak
 
 
 def test_a_stripe_that_runs_through_stars_is_not_taken_for_their_outskirts():
-    plan = parameters.Plan(legs=12, leg_dces=101)
+    plan = parameters.ObservingPlan(legs=12, leg_dces=101)
     folder = simulated(band=160, seed=1, plan=plan, sky=Sky(stars=14), ge=GeEffects(pixel_drift=0.5, column_drift=0.3))
     assert figures(folder).stripes < STRIPES[160]
 

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.flags import Flag
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
@@ -24,7 +24,9 @@ def bcds(folder, out, **options):
 
 @pytest.mark.parametrize("stims", [True, False], ids=["with stim BCDs", "from gaps in DCENUM"])
 def test_stim_latents_are_found_from_the_time_since_the_flash(stims, tmp_path):
-    folder = simulated(seed=21, plan=parameters.Plan(legs=4), ge=parameters.GeEffects(dark=0.012, stim_gradient=2.0))
+    folder = simulated(
+        seed=21, plan=parameters.ObservingPlan(legs=4), ge=parameters.GeEffects(dark=0.012, stim_gradient=2.0)
+    )
     observation = bcds(folder, tmp_path, stims=stims)
     fitted, live = mipscore.reduce(observation).calibrated.latents.fitted, ~observation.dead
     true_a1 = (truth(folder, "LATENT_A1") / cal(folder, "IC"))[live]
@@ -46,7 +48,9 @@ def test_a_hand_value_subtracts_the_mean_of_its_decay_over_each_dce(tmp_path):
 
 
 def test_stray_gaps_in_dcenum_are_not_taken_for_flashes(tmp_path):
-    write_download(simulated(plan=parameters.Plan(legs=3, leg_dces=21, stim_period=10), seed=1), tmp_path, raw=False)
+    write_download(
+        simulated(plan=parameters.ObservingPlan(legs=3, leg_dces=21, stim_period=10), seed=1), tmp_path, raw=False
+    )
     for path in tmp_path.rglob("*_bcd.fits"):
         if fits.getval(path, "STMFL_70") or path.name.split("_")[3:5] in (["0000", "0003"], ["0001", "0007"]):
             path.unlink()
@@ -62,7 +66,7 @@ def test_first_dces_are_left_out_of_24_micron_bcds(tmp_path):
 
 
 def test_jailbars_and_self_calibration_work_on_bcds(tmp_path):
-    folder = simulated(band=24, mode="flat", plan=parameters.Plan(legs=1, leg_dces=15))
+    folder = simulated(band=24, mode="flat", plan=parameters.ObservingPlan(legs=1, leg_dces=15))
     pattern = 1 + 0.02 * np.random.default_rng(0).standard_normal((128, 128))
     for step, alter in {
         "jailbars": lambda sci, _: sci + (np.arange(128) % 4 == 1),

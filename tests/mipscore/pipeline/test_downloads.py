@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.simulate.parameters import GeEffects, Plan, SiEffects, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, SiEffects, Sky
 from support.chopped import fitsverify
 from support.command import mipsview, refused, succeeds
 from support.download import as_two_zips, own_noise_and_stims, recipe_with, write_download
@@ -18,7 +18,7 @@ from support.shared import OBSERVATIONS, SHARED, needs_shared, score
 from support.simulated import cal, compare, simulated, tiny
 
 SKIES = {
-    70: {"seed": 21, "plan": Plan(legs=4), "ge": GeEffects(dark=0.012, stim_gradient=2.0)},
+    70: {"seed": 21, "plan": ObservingPlan(legs=4), "ge": GeEffects(dark=0.012, stim_gradient=2.0)},
     160: {"band": 160, "seed": 22, "ge": GeEffects(dark=0.015, illumination_gradient=0.3)},
     24: {"band": 24, "mode": "photometry", "seed": 23, "si": SiEffects(nonlinearity=2.4e-6, dark=3.0)},
 }
@@ -73,7 +73,7 @@ def test_a_reference_download(tmp_path):
 
 
 def test_blank_sky_keeps_its_background_and_is_said_not_to_separate_dark_from_illumination(tmp_path):
-    folder = simulated(band=160, plan=Plan(legs=2), sky=Sky(kind="blank", stars=0))
+    folder = simulated(band=160, plan=ObservingPlan(legs=2), sky=Sky(kind="blank", stars=0))
     found, result = figures(write_download(folder, tmp_path), folder)
     (warning,) = result.warnings
     assert "separate the dark from the illumination" in warning and abs(found.background_error) < 0.3
@@ -91,7 +91,9 @@ def test_one_missing_file_is_recovered_with_the_help_of_the_other(band, kept, wa
 
 
 def test_raw_ramps_at_24_microns_are_calibrated_too(tmp_path):
-    folder = simulated(band=24, mode="photometry", readout="raw", seed=24, plan=Plan(legs=2, leg_dces=8, dce_seconds=4))
+    folder = simulated(
+        band=24, mode="photometry", readout="raw", seed=24, plan=ObservingPlan(legs=2, leg_dces=8, dce_seconds=4)
+    )
     found, result = figures(write_download(folder, tmp_path), folder)
     assert (found.extended_flux, found.point_flux) == pytest.approx((1, 1), abs=0.02) and result.warnings == []
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import mipscore
 from mipscore import InputError, Recipe
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.pipeline.job import resolve

@@ -7,6 +7,7 @@ import pytest
 import threadpoolctl
 
 import mipscore
+from mipscore.analysis.ramp_detail import inspect_dce
 from mipscore.errors import Cancelled
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
@@ -48,7 +49,9 @@ def test_threshold_4_then_8_then_4_gives_the_first_result_again(scan):
 
 @pytest.mark.parametrize("band", [160, 24])
 def test_after_a_change_of_any_setting_the_cache_gives_what_a_fresh_run_does(band):
-    observation = mipscore.load(tiny(band) if band == 160 else tiny(band, plan=parameters.Plan(legs=1, leg_dces=5)))
+    observation = mipscore.load(
+        tiny(band) if band == 160 else tiny(band, plan=parameters.ObservingPlan(legs=1, leg_dces=5))
+    )
     reduction, plan = Reduction(observation), Plan.default(observation)
     for key, settings in plan.steps.items():
         for declared in settings.declarations():
@@ -108,7 +111,7 @@ def test_what_is_inspected_is_what_is_exported(scan, method):
     reduction, plan = Reduction(scan), Plan.default(scan).changed("slopes", method=method)
     slopes = reduction.run(plan).calibrated.slopes
     for dce in range(len(scan)):
-        detail = reduction.inspect(plan, dce)
+        detail = inspect_dce(reduction, plan, dce)
         np.testing.assert_array_equal(detail.slope, slopes.slope[dce])
         np.testing.assert_array_equal(detail.jumps, slopes.jumps[slopes.jumps["dce"] == dce])
 
@@ -116,7 +119,9 @@ def test_what_is_inspected_is_what_is_exported(scan, method):
 @pytest.mark.parametrize("band", [24, 70, 160])
 @pytest.mark.parametrize("end", ["low", "high"])
 def test_either_end_of_any_setting_gives_a_result_or_a_clear_refusal(band, end):
-    short = parameters.Plan(legs=1, leg_dces=3 if band == 24 else 17, dce_seconds=4, stim_period=0 if band == 24 else 4)
+    short = parameters.ObservingPlan(
+        legs=1, leg_dces=3 if band == 24 else 17, dce_seconds=4, stim_period=0 if band == 24 else 4
+    )
     observation = mipscore.load(simulated(TINY[band], plan=short))
     reduction, plan, refused = Reduction(observation), Plan.default(observation), []
     for key, settings in plan.steps.items():

@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.calibration.stims import flash_history
+from mipscore.calibration.germanium.stims import flash_history
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.roles import swapping_edits
 from mipscore.pipeline.plan import Plan

@@ -8,7 +8,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import mipscore
-from mipscore.simulate.parameters import Plan, SiEffects, Sky
+from mipscore.simulate.parameters import ObservingPlan, SiEffects, Sky
 from support.command import refused, succeeds
 from support.download import recipe_with, write_download
 from support.simulated import compare, raw_files, simulated, tiny
@@ -16,7 +16,9 @@ from support.simulated import compare, raw_files, simulated, tiny
 
 def visit(aorkey, background):
     sky = Sky(kind="blank", stars=10, background=background)
-    return simulated(band=24, mode="photometry", seed=31, aorkey=aorkey, sky=sky, plan=Plan(legs=1, leg_dces=6))
+    return simulated(
+        band=24, mode="photometry", seed=31, aorkey=aorkey, sky=sky, plan=ObservingPlan(legs=1, leg_dces=6)
+    )
 
 
 @pytest.fixture(scope="module")

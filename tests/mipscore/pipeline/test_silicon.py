@@ -8,9 +8,9 @@ from astropy.io import fits
 
 import mipscore
 from mipscore import spill
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.pipeline.reduction import Reduction
-from mipscore.simulate.parameters import Plan, SiEffects, Sky
+from mipscore.simulate.parameters import ObservingPlan, SiEffects, Sky
 from mipsview.cli import main
 from support.chopped import fitsverify
 from support.shared import OBSERVATIONS, needs_shared, score
@@ -38,7 +38,7 @@ def test_the_reference_observations_meet_their_figures(name, stripes, tmp_path):
 def test_raw_and_sur_agree_within_three_parts_in_a_thousand(seconds):
     same = {
         "seed": seconds,
-        "plan": Plan(leg_dces=4 if seconds == 30 else 6, dce_seconds=seconds),
+        "plan": ObservingPlan(leg_dces=4 if seconds == 30 else 6, dce_seconds=seconds),
         "sky": Sky(stars=4, star_flux=(0.1, 1.0)),
     }
     # SUR cannot see a cosmic ray on a star, and with so few frames one is enough to move its flux by 0.4%.
@@ -51,13 +51,13 @@ def test_raw_and_sur_agree_within_three_parts_in_a_thousand(seconds):
 
 
 def test_a_bright_stars_latent_does_not_cost_it_weight():
-    _, figures = reduced(readout="raw", seed=3, plan=Plan(leg_dces=8), sky=Sky(star_flux=(0.01, 1.5)))
+    _, figures = reduced(readout="raw", seed=3, plan=ObservingPlan(leg_dces=8), sky=Sky(star_flux=(0.01, 1.5)))
     assert figures.brightest_flux == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(("fraction", "tau"), [(0.02, 7.0), (0.0, 12.0)])
 def test_the_latent_is_fitted_on_a_detector_unlike_the_papers(fraction, tau):
-    result, _ = reduced(seed=11, si=SiEffects(latent=fraction, latent_tau=tau), plan=Plan(leg_dces=8))
+    result, _ = reduced(seed=11, si=SiEffects(latent=fraction, latent_tau=tau), plan=ObservingPlan(leg_dces=8))
     fitted = result.calibrated.latents.fitted
     assert fitted.a1[0, 0] * np.exp(-5 / fitted.tau1[0, 0]) == pytest.approx(fraction, abs=0.001)
     assert fitted.tau1[0, 0] == pytest.approx(tau, abs=1)

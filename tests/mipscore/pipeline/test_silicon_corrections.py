@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mipscore
-from mipscore.instrument.flags import Fate, Flag
+from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
@@ -26,7 +27,7 @@ class Bench:
     def __init__(self, readout, seconds=4, dces=2, background=20.0, sources=(), **effects):
         sky = Sky(kind="blank", stars=0, background=background, sources=sources)
         si = replace(IDEAL_SI, **{"read_noise": 3.0} | effects)
-        plan = parameters.Plan(legs=1, leg_dces=dces, dce_seconds=seconds)
+        plan = parameters.ObservingPlan(legs=1, leg_dces=dces, dce_seconds=seconds)
         self.folder = simulated(band=24, mode="photometry", readout=readout, sky=sky, plan=plan, si=si)
         self.reduction = Reduction(mipscore.load(self.folder))
         self.plan = Plan.default(self.reduction.observation).changed("droop", enabled="droop" in effects)
@@ -118,7 +119,7 @@ def test_the_first_difference_recovers_a_saturated_star():
 @pytest.mark.parametrize(("seconds", "threshold"), [(30, 1000), (10, 1000 * 59 / 19)])
 def test_without_satthdif_the_threshold_scales_from_thirty_seconds(seconds, threshold):
     bench = Bench("sur", seconds=seconds)
-    detail = bench.reduction.inspect(bench.plan.changed("saturation", from_header=False), 1)
+    detail = inspect_dce(bench.reduction, bench.plan.changed("saturation", from_header=False), 1)
     assert detail.saturation_threshold == pytest.approx(threshold)
 
 
@@ -135,8 +136,8 @@ def test_first_dces_read_low_and_are_left_out():
     assert frames.sci.mean(axis=(1, 2)) == pytest.approx([20 * 0.88, 20], abs=0.02)
     assert (frames.mask[:, 0, 0] & Flag.LEFT_OUT > 0).tolist() == [True, False]
     assert not bench.frames("first_dces", enabled=False).mask[0, 0, 0] & Flag.LEFT_OUT
-    fates = bench.reduction.inspect(bench.plan, 0).ramp(60, 60).fates
-    assert fates[:4].tolist() == [Fate.BIAS_BOOST, Fate.BIAS_BOOST, Fate.RESET, Fate.USED]
+    read_flags = inspect_dce(bench.reduction, bench.plan, 0).ramp(60, 60).read_flags
+    assert read_flags[:4].tolist() == [ReadFlag.BIAS_BOOST, ReadFlag.BIAS_BOOST, ReadFlag.RESET, ReadFlag.USED]
 
 
 def test_jailbars_are_levelled_on_request():
@@ -159,7 +160,7 @@ def test_self_calibration_stands_in_for_a_missing_flat_and_spares_the_star():
 def test_the_implied_ramp_of_a_sur_frame_is_the_ramp_that_was_taken(effect):
     effects = effect | {"read2": -60.0, "dark": 1.45, "background": 200.0}
     raw, sur = (Bench(readout, **effects) for readout in ("raw", "sur"))
-    taken, implied = (bench.reduction.inspect(bench.plan, 1).ramp(3, 60) for bench in (raw, sur))
+    taken, implied = (inspect_dce(bench.reduction, bench.plan, 1).ramp(3, 60) for bench in (raw, sur))
     assert implied.implied
     assert not taken.implied
     np.testing.assert_allclose(implied.raw - implied.raw.mean(), taken.raw - taken.raw.mean(), atol=12)

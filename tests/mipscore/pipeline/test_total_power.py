@@ -3,10 +3,10 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.calibration.chopping import flash_errors, subtract_references
-from mipscore.calibration.flashes import StimSettings
+from mipscore.calibration.chopped.chopping import flash_errors, subtract_references
+from mipscore.calibration.germanium.flashes import StimSettings
 from mipscore.instrument.observation import DCE_DTYPE, Frames
-from mipscore.simulate.parameters import GeEffects, Plan
+from mipscore.simulate.parameters import GeEffects, ObservingPlan
 from mipsview.cli import main
 from support.chopped import fitsverify, power_folder
 from support.simulated import simulated, truth, truth_header
@@ -50,7 +50,10 @@ def test_reduce_prints_it_and_puts_it_in_the_headers(tmp_path, capsys):
 def test_the_shares_of_the_flashes_predict_what_an_unsteady_lamp_does(interpolation):
     recipe = mipscore.Recipe().set("stims.interpolation", interpolation).set("stims.corrupt", 0)
     # More flashes than the array has pixels.
-    plan, ge = Plan(legs=1, leg_dces=253, stim_period=4, dce_seconds=4), GeEffects(lamp_scatter=0.03, latent_a1=0.0)
+    plan, ge = (
+        ObservingPlan(legs=1, leg_dces=253, stim_period=4, dce_seconds=4),
+        GeEffects(lamp_scatter=0.03, latent_a1=0.0),
+    )
     folder = simulated(mode="total_power", band=160, plan=plan, ge=ge)
     result = mipscore.reduce(mipscore.load(folder), recipe)
     errors = flash_errors(result.observation, result.calibrated.stims, result.plan[StimSettings])

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import mipscore
+from mipscore.analysis.ramp_detail import inspect_dce
 from mipscore.instrument.edits import Edit
-from mipscore.instrument.flags import Fate, Flag, JumpKind
+from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.ramps.germanium import Decays, GeCorrector
@@ -102,8 +103,13 @@ def test_reads_are_rejected_by_the_schedule():
     science, stim = np.argmin(dces["stim"]), np.argmax(dces["stim"])
     reset = dces["reset_after"][science]
     assert reset > 0
-    assert np.flatnonzero(reduction.inspect(plan, science).fates[:, y, x]).tolist() == [0, *range(reset, reset + 4)]
-    assert np.flatnonzero(reduction.inspect(plan, stim).fates[:, y, x] == Fate.USED).tolist() == list(range(4, 16))
+    assert np.flatnonzero(inspect_dce(reduction, plan, science).read_flags[:, y, x]).tolist() == [
+        0,
+        *range(reset, reset + 4),
+    ]
+    assert np.flatnonzero(inspect_dce(reduction, plan, stim).read_flags[:, y, x] == ReadFlag.USED).tolist() == list(
+        range(4, 16)
+    )
 
 
 @pytest.mark.parametrize("band", [70, 160])
@@ -114,8 +120,8 @@ def test_a_hit_costs_three_reads_at_70_and_all_until_the_reset_at_160(band):
     reads = observation.reads.copy()
     end = observation.dces["reset_after"][dce] or None
     reads[(dce, slice(6, end), *pixel)] += 900
-    ramp = Reduction(replace(observation, reads=reads)).inspect(plan, dce).ramp(*pixel)
-    assert np.flatnonzero(ramp.fates == Fate.AFTER_HIT).tolist() == list(range(6, 9 if band == 70 else end))
+    ramp = inspect_dce(Reduction(replace(observation, reads=reads)), plan, dce).ramp(*pixel)
+    assert np.flatnonzero(ramp.read_flags == ReadFlag.AFTER_HIT).tolist() == list(range(6, 9 if band == 70 else end))
     assert ramp.jumps["dn"] == pytest.approx([900], abs=2)
 
 
@@ -124,7 +130,11 @@ def test_a_hit_in_the_reads_after_a_reset_is_found_from_the_level_at_160(read):
     _, reduction, plan = opened(160, NOISY, sky=BLANK)
     observation = reduction.observation
     dce, pixel = np.argmin(observation.dces["stim"]), tuple(np.argwhere(~observation.dead)[0])
-    before, reads, end = reduction.inspect(plan, dce).ramp(*pixel), observation.reads.copy(), 40 if read < 40 else 80
+    before, reads, end = (
+        inspect_dce(reduction, plan, dce).ramp(*pixel),
+        observation.reads.copy(),
+        40 if read < 40 else 80,
+    )
     reads[(dce, slice(read, end), *pixel)] += (600 + 20 * np.arange(end - read)).astype(np.uint16)
     struck = Reduction(replace(observation, reads=reads))
     slopes, unchecked = (slopes_of(struck, plan.changed("jumps", reset_level=on)) for on in (True, False))
@@ -169,7 +179,7 @@ class TestHandEdits:
         def edited(*edits, **settings):
             made = (Edit.at(action, observation, dce, (y, x), reads) for action, reads in edits)
             changed = plan.with_edits(*made).changed("jumps", **settings)
-            after, ramp = slopes_of(reduction, changed), reduction.inspect(changed, dce).ramp(y, x)
+            after, ramp = slopes_of(reduction, changed), inspect_dce(reduction, changed, dce).ramp(y, x)
             assert after.slope[dce, y, x] == ramp.slope
             assert np.count_nonzero(after.mask & Flag.HAND_EDITED) == bool(edits)
             return ramp
@@ -190,9 +200,11 @@ class TestHandEdits:
 
     def test_the_later_of_two_edits_holds(self, hit):
         read, edited = hit
-        fates = edited(("mask_reads", (2, 6)), ("unmask_reads", (4, 4)), ("unmask_reads", (read + 1, read + 2))).fates
-        assert np.flatnonzero(fates == Fate.HAND_MASKED).tolist() == [2, 3, 5, 6]
-        assert np.flatnonzero(fates == Fate.AFTER_HIT).tolist() == [read]
+        read_flags = edited(
+            ("mask_reads", (2, 6)), ("unmask_reads", (4, 4)), ("unmask_reads", (read + 1, read + 2))
+        ).read_flags
+        assert np.flatnonzero(read_flags == ReadFlag.HAND_MASKED).tolist() == [2, 3, 5, 6]
+        assert np.flatnonzero(read_flags == ReadFlag.AFTER_HIT).tolist() == [read]
 
 
 def test_the_latent_taken_from_a_ramp_starts_afresh_at_a_reset():

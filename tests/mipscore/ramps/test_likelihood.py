@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mipscore.instrument.flags import Fate
-from mipscore.ramps.block import BREAK, RampBlock, linked
-from mipscore.ramps.fitting import fit_block
+from mipscore.instrument.flags import ReadFlag
+from mipscore.ramps.fitting.block import BREAK, RampBlock, linked
+from mipscore.ramps.fitting.fit import fit_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from support.ramps import GAIN, READ_NOISE, make_ramps
 
@@ -43,7 +43,7 @@ def test_slope_and_variance_match_a_dense_solve_from_3_to_80_reads(rate):
 
 def test_gaps_and_breaks_match_a_dense_solve():
     block, rng = block_of(make_ramps(40, 40, walk=13.0).reads, walk=13.0), np.random.default_rng(1)
-    block.fates[rng.random(block.fates.shape) < 0.15] = Fate.MISSING
+    block.read_flags[rng.random(block.read_flags.shape) < 0.15] = ReadFlag.MISSING
     block.marks[rng.random(block.marks.shape) < 0.1] = BREAK
     assert_matches_dense_solve(block)
 

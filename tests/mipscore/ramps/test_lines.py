@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mipscore
-from mipscore.ramps.lines import SLOPE, ZERO_POINT, line_variances
+from mipscore.ramps.fitting.lines import SLOPE, ZERO_POINT, line_variances
 from support.ramps import GAIN, READ_NOISE, READ_TIME, make_ramps
 
 RATES = [1.0, 30.0, 300.0, 1000.0, 5000.0]

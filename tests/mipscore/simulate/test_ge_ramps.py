@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from mipscore.instrument.arrays import MIPS70, MIPS_SECOND
-from mipscore.simulate.parameters import IDEAL_GE, Plan, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_GE, ObservingPlan, Simulation, Sky
 from support.simulated import cal, read_raw, simulated, truth
 
 DT = MIPS70.read_time
-SHORT = Plan(legs=1, leg_dces=13, stim_period=6)
+SHORT = ObservingPlan(legs=1, leg_dces=13, stim_period=6)
 LIVE = np.s_[..., :12]
 
 
@@ -110,7 +110,7 @@ def test_spikes_last_one_read_and_readout_jumps_come_back():
 
 
 def test_steady_ramps_span_the_adc_range_and_the_enl_table_straightens_them():
-    plan = Plan(leg_dces=2)
+    plan = ObservingPlan(leg_dces=2)
     folder, reads = observe(mode="steady", plan=plan, background=0.0, nonlinearity=0.015)
     ideal = observe(mode="steady", plan=plan, background=0.0)[1]
     assert reads[0, -1, 3, 3] == 65535
@@ -173,7 +173,7 @@ def test_drifts_have_their_stated_size_and_shape():
 
 
 def test_stim_pairs_show_the_flux_nonlinearity():
-    plan = Plan(leg_dces=13, second_flashes=(0.5, 2.0))
+    plan = ObservingPlan(leg_dces=13, second_flashes=(0.5, 2.0))
     folder, reads = observe(mode="stim_pairs", plan=plan, background=0.0, flux_nonlinearity=0.1)
     assert [header["STMFL_70"] for header in read_raw(folder)[0][::4]] == [1, 0.5, 1, 2]
     expected = [1, 0.5 * 1.1 / 1.05, 1, 2 * 1.1 / 1.2]
@@ -181,7 +181,7 @@ def test_stim_pairs_show_the_flux_nonlinearity():
 
 
 def test_a_dark_sequence_sees_only_the_dark():
-    folder, reads = observe(mode="dark", plan=Plan(leg_dces=4), dark=0.01)
+    folder, reads = observe(mode="dark", plan=ObservingPlan(leg_dces=4), dark=0.01)
     assert read_raw(folder)[0][0]["EXPTYPE"] == "d2a"
     assert rate(reads[1], 1, 80)[LIVE] == pytest.approx(100, abs=0.1)
 

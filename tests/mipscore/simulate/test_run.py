@@ -11,13 +11,13 @@ from astropy.modeling.models import BlackBody
 
 from mipscore.errors import Cancelled, InputError
 from mipscore.simulate import demo
-from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, GeEffects, Plan, SedSource, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, GeEffects, ObservingPlan, SedSource, Simulation, Sky
 from mipscore.simulate.run import simulate
 from support.shared import OBSERVATIONS, needs_shared
 from support.simulated import raw_files, read_raw, simulated, tiny, truth
 
 PLANCK = BlackBody(50 * units.K)([53.65, 97.85] * units.um)
-BRIEF = Simulation(band=160, plan=Plan(legs=1, leg_dces=4), sky=Sky(kind="blank"))
+BRIEF = Simulation(band=160, plan=ObservingPlan(legs=1, leg_dces=4), sky=Sky(kind="blank"))
 
 
 def contents(folder):
@@ -67,7 +67,7 @@ def slopes(reads):
     [(SedSource(index=-2.0), (53.65 / 97.85) ** 2), (SedSource(temperature=50.0), float(PLANCK[1] / PLANCK[0]))],
 )
 def test_sed_on_minus_off_is_the_spectrum_times_the_response(source, ratio):
-    folder = simulated(mode="sed", plan=Plan(legs=1, leg_dces=4), ge=IDEAL_GE, sed=source)
+    folder = simulated(mode="sed", plan=ObservingPlan(legs=1, leg_dces=4), ge=IDEAL_GE, sed=source)
     headers, reads = read_raw(folder)
     assert (headers[1]["EXPTYPE"], headers[1]["CSM_PRED"], headers[2]["CSM_PRED"]) == ("sed", 3100, 3308)
     assert "SED" in headers[1]["FOVNAME"]
@@ -80,7 +80,7 @@ def test_sed_on_minus_off_is_the_spectrum_times_the_response(source, ratio):
 
 @pytest.mark.parametrize(("band", "per_dn"), [(24, 0.0454 / 0.524288), (70, 702 / 10000), (160, 41.7 / 4000)])
 def test_total_power_alternates_sky_and_dark_with_the_offset_in_both(band, per_dn):
-    base = Simulation(band=band, mode="total_power", plan=Plan(legs=1, leg_dces=5), ge=IDEAL_GE, si=IDEAL_SI)
+    base = Simulation(band=band, mode="total_power", plan=ObservingPlan(legs=1, leg_dces=5), ge=IDEAL_GE, si=IDEAL_SI)
     folder = simulated(base, sky=Sky(background=12.0), offset=6.0)
     headers, reads = read_raw(folder)
     chopped = truth(folder, "DCES")["CHOPPED"][1:4]
@@ -96,9 +96,9 @@ def test_total_power_alternates_sky_and_dark_with_the_offset_in_both(band, per_d
         ({"band": 8}, "24, 70 or 160"),
         ({"band": 24, "mode": "sed"}, "no sed mode"),
         ({"band": 160, "fine": True}, "fine scale"),
-        ({"plan": Plan(dce_seconds=30)}, "DCE lasts"),
-        ({"plan": Plan(legs=0)}, "legs"),
-        ({"plan": Plan(legs=900, leg_dces=900)}, "too large"),
+        ({"plan": ObservingPlan(dce_seconds=30)}, "DCE lasts"),
+        ({"plan": ObservingPlan(legs=0)}, "legs"),
+        ({"plan": ObservingPlan(legs=900, leg_dces=900)}, "too large"),
         ({"seed": -1}, "seed"),
         ({"ge": GeEffects(latent_a1=np.zeros(3))}, "latent_a1 must be shaped"),
     ],
@@ -113,7 +113,7 @@ def test_output_is_replaced_only_on_request_and_only_if_simulated(tmp_path):
     simulate(tmp_path, BRIEF)
     with pytest.raises(InputError, match="already exists"):
         simulate(tmp_path, BRIEF)
-    simulate(tmp_path, replace(BRIEF, plan=Plan(legs=1, leg_dces=3)), overwrite=True)
+    simulate(tmp_path, replace(BRIEF, plan=ObservingPlan(legs=1, leg_dces=3)), overwrite=True)
     assert len(raw_files(tmp_path)) == 3
     fits.setval(raw_files(tmp_path)[1], "ORIGIN", value="Spitzer Science Center")
     with pytest.raises(InputError, match="not written by the simulator"):
@@ -125,7 +125,7 @@ def test_a_demo_is_reused_only_when_it_was_finished(tmp_path, monkeypatch):
     def cancel(fraction):
         raise Cancelled
 
-    monkeypatch.setattr(demo, "DEMO", replace(demo.DEMO, plan=Plan(legs=2, leg_dces=12)))
+    monkeypatch.setattr(demo, "DEMO", replace(demo.DEMO, plan=ObservingPlan(legs=2, leg_dces=12)))
     with pytest.raises(Cancelled):
         demo.demo_folder(tmp_path, cancel)
     assert not any(tmp_path.iterdir())

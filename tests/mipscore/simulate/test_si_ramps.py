@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mipscore.instrument.arrays import MIPS24
-from mipscore.simulate.parameters import IDEAL_SI, Plan, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_SI, ObservingPlan, Simulation, Sky
 from support.simulated import cal, read_raw, simulated, truth
 
 DT = MIPS24.read_time
@@ -15,7 +15,7 @@ RATE = 20 / 0.0454
 
 def observe(star=0.0, **effects):
     sky = Sky(kind="blank", stars=0, sources=((0, 0, star),))
-    plan = Plan(legs=1, leg_dces=3, dce_seconds=4)
+    plan = ObservingPlan(legs=1, leg_dces=3, dce_seconds=4)
     folder = simulated(band=24, mode="photometry", readout="raw", sky=sky, plan=plan, si=replace(IDEAL_SI, **effects))
     return folder, read_raw(folder)[1]
 
@@ -29,7 +29,7 @@ def signal(**arguments):
 @pytest.mark.parametrize(("seconds", "exptime"), [(3, 2.62), (4, 3.67), (10, 9.96), (30, 30.93)])
 def test_sur_frames_are_the_on_board_fit_to_the_same_ramps(seconds, exptime):
     sky = Sky(kind="blank", stars=0, sources=((0, 0, 4.0),))
-    base = Simulation(band=24, mode="photometry", sky=sky, plan=Plan(legs=1, leg_dces=2, dce_seconds=seconds))
+    base = Simulation(band=24, mode="photometry", sky=sky, plan=ObservingPlan(legs=1, leg_dces=2, dce_seconds=seconds))
     (headers, sur), (_, raw) = (read_raw(simulated(base, readout=readout)) for readout in ("sur", "raw"))
     assert (headers[1]["EXPTIME"], raw.shape[1]) == (exptime, 2 * seconds)
     for planes, ramp in zip(sur, (raw[0, 2:], raw[1]), strict=True):

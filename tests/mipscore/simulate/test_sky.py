@@ -8,13 +8,13 @@ from astropy.wcs import WCS
 from scipy.ndimage import gaussian_filter
 
 from mipscore.errors import InputError
-from mipscore.simulate.parameters import IDEAL_GE, Plan, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_GE, ObservingPlan, Simulation, Sky
 from mipscore.simulate.patterns import power_law_noise
 from mipscore.simulate.run import simulate
 from support.shared import needs_shared, score
 from support.simulated import compare, raw_files, simulated, tiny, true_sky, truth, truth_header
 
-SMALL = Simulation(plan=Plan(legs=2, leg_dces=5), ge=IDEAL_GE)
+SMALL = Simulation(plan=ObservingPlan(legs=2, leg_dces=5), ge=IDEAL_GE)
 
 
 def jy(folder):
@@ -110,7 +110,7 @@ def test_an_unusable_sky_file_is_refused_by_name(tmp_path):
 @pytest.fixture(scope="module")
 def flawed(tmp_path_factory):
     """A mosaic with 10% too much flux, a background 0.5 too high and ripples of rms 0.02."""
-    folder = simulated(plan=Plan(legs=5, leg_dces=31), sky=Sky(radius=150.0, stars=4), ge=IDEAL_GE)
+    folder = simulated(plan=ObservingPlan(legs=5, leg_dces=31), sky=Sky(radius=150.0, stars=4), ge=IDEAL_GE)
     ripples = gaussian_filter(np.random.default_rng(0).standard_normal(truth(folder).shape), (0, 25))
     ripples = gaussian_filter(ripples, (25, 0))
     image = 15.5 + 1.1 * (truth(folder) - 15) + 0.02 * ripples / ripples.std()

@@ -12,7 +12,7 @@ from mipscore.batch import tasks
 from mipscore.io.spreadsheet import csv_bytes
 from mipscore.pipeline.job import resolve
 from mipscore.pipeline.recipe import Recipe
-from mipscore.simulate.parameters import GeEffects, Plan, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from support.command import contents, mipsview, refused, succeeds
 from support.simulated import compare, raw_files, tiny
 from support.survey import make_survey, statuses, summary
@@ -52,7 +52,7 @@ def test_each_aor_and_band_comes_out_as_if_reduced_alone(survey, out, tmp_path):
 
 def test_the_figures_are_those_of_the_simulation(out):
     effects = GeEffects(hit_rate=0.05, hit_size=(500.0, 3000.0), lamp_scatter=0.02, pixel_drift=0.0, column_drift=0.0)
-    scan = tiny(ge=effects, sky=Sky(kind="blank", stars=0), plan=Plan(legs=3, leg_dces=36, stim_period=7))
+    scan = tiny(ge=effects, sky=Sky(kind="blank", stars=0), plan=ObservingPlan(legs=3, leg_dces=36, stim_period=7))
     each(scan, out)
     (row,) = summary(out)
     assert float(row["jumps_per_pixel_per_s"]) == pytest.approx(0.05, rel=0.2)

@@ -7,13 +7,13 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.simulate.parameters import GeEffects, Plan, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from support.command import contents, refused, succeeds
 from support.simulated import cal, compare, raw_files, simulated, tiny, truth
 
 BENT = GeEffects(flux_nonlinearity=0.4, flux_nonlinearity_spread=0.08)
 STAR = Sky(kind="blank", stars=0, sources=((0, 0, 2.0),))
-SHORT = Plan(legs=2, leg_dces=23)
+SHORT = ObservingPlan(legs=2, leg_dces=23)
 
 
 def live(folder):
@@ -21,7 +21,7 @@ def live(folder):
 
 
 def short_dark():
-    return simulated(mode="dark", plan=Plan(leg_dces=23, dce_seconds=4))
+    return simulated(mode="dark", plan=ObservingPlan(leg_dces=23, dce_seconds=4))
 
 
 @pytest.fixture(scope="module", params=[70, 160])
@@ -81,7 +81,7 @@ def test_the_papers_median_also_gives_the_illumination(tmp_path):
 
 @pytest.mark.parametrize(("band", "factor", "radius"), [(70, 702.0, 35), (160, 41.7, 60)])
 def test_a_star_gives_the_flux_factor_which_a_reduction_then_uses(tmp_path, band, factor, radius):
-    star = simulated(band=band, mode="photometry", sky=STAR, plan=SHORT if band == 70 else Plan())
+    star = simulated(band=band, mode="photometry", sky=STAR, plan=SHORT if band == 70 else ObservingPlan())
     # The star has 2 Jy, so calling it 3 Jy must raise the factor by half.
     succeeds("calibrate", "flux", star, "-o", tmp_path, "--flux", 3, "--radius", radius, "--correction", 1)
     assert fits.getheader(tmp_path / f"MIPS{band}_FLUXCONV.fits")["FLUXCONV"] == pytest.approx(1.5 * factor, rel=0.02)
@@ -109,7 +109,9 @@ def test_the_fine_scale_has_its_own_pixels_and_flux_factor(tmp_path):
 
 def bright_stars(ge):
     sky = Sky(kind="blank", stars=0, sources=((-70, 0, 1.5), (70, 0, 8.0)))
-    return simulated(mode="photometry", sky=sky, ge=ge, aorkey=7, plan=Plan(legs=3, leg_dces=23, dce_seconds=3))
+    return simulated(
+        mode="photometry", sky=sky, ge=ge, aorkey=7, plan=ObservingPlan(legs=3, leg_dces=23, dce_seconds=3)
+    )
 
 
 def star_fluxes(folder, cal=None, **settings):
@@ -140,7 +142,7 @@ def test_flux_nonlinearity_is_corrected_only_when_there_is_a_table(flux_table):
 
 
 def test_the_pixel_stage_makes_pixels_agree_and_leaves_the_level_to_the_global_stage(flux_table):
-    sky = simulated(mode="flat", ge=BENT, plan=Plan(legs=1, leg_dces=45))
+    sky = simulated(mode="flat", ge=BENT, plan=ObservingPlan(legs=1, leg_dces=45))
 
     def level_and_scatter(**settings):
         image = np.median(star_fluxes(sky, flux_table, **settings)[1].calibrated.frames.sci[1:11][:, live(sky)], axis=0)
@@ -166,7 +168,7 @@ def test_stars_give_the_global_stage_when_the_lamp_levels_are_not_trusted(tmp_pa
 def test_with_no_cal_folder_dead_pixels_and_illumination_are_estimated_and_marked(tmp_path, band):
     # Whatever adds to the sky is taken for sky, so the accuracy is tested on a detector that adds nothing.
     effects = GeEffects(dark=0.0, dead_pixels=3, pixel_drift=0.0, column_drift=0.0, latent_a1=0.0)
-    scan = tiny(band, ge=effects, calibration=False, plan=Plan(legs=4, leg_dces=37, stim_period=12))
+    scan = tiny(band, ge=effects, calibration=False, plan=ObservingPlan(legs=4, leg_dces=37, stim_period=12))
     dead = ~live(tiny(band, ge=effects))
     result = mipscore.reduce(mipscore.load(scan))
     np.testing.assert_array_equal(result.observation.dead, dead)

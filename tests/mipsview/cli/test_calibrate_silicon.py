@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.simulate.parameters import Plan, SiEffects, Sky
+from mipscore.simulate.parameters import ObservingPlan, SiEffects, Sky
 from support.command import refused, succeeds
 from support.simulated import cal, compare, simulated, tiny
 
@@ -13,7 +13,7 @@ STAR = Sky(kind="blank", stars=0, sources=((0, 0, 0.05),))
 
 
 def dark_ramps():
-    return simulated(band=24, mode="dark", readout="raw", plan=Plan(leg_dces=10, dce_seconds=4))
+    return simulated(band=24, mode="dark", readout="raw", plan=ObservingPlan(leg_dces=10, dce_seconds=4))
 
 
 def flat_sky():
@@ -29,7 +29,7 @@ def built(tmp_path_factory):
     folder = tmp_path_factory.mktemp("built")
     succeeds("calibrate", "dark", simulated(band=24, mode="dark"), "-o", folder)
     succeeds("calibrate", "dark", dark_ramps(), "-o", folder)
-    succeeds("calibrate", "linearity", simulated(band=24, mode="steady", plan=Plan(leg_dces=5)), "-o", folder)
+    succeeds("calibrate", "linearity", simulated(band=24, mode="steady", plan=ObservingPlan(leg_dces=5)), "-o", folder)
     succeeds("calibrate", "flat", flat_sky(), "-o", folder)
     return folder
 
@@ -60,7 +60,9 @@ def test_raw_ramps_give_each_pixels_nonlinearity(built):
 
 
 def test_a_linear_array_is_found_to_be_linear(tmp_path):
-    steady = simulated(band=24, mode="steady", plan=Plan(leg_dces=5, dce_seconds=4), si=SiEffects(nonlinearity=0.0))
+    steady = simulated(
+        band=24, mode="steady", plan=ObservingPlan(leg_dces=5, dce_seconds=4), si=SiEffects(nonlinearity=0.0)
+    )
     succeeds("calibrate", "linearity", steady, "-o", tmp_path)
     assert abs(np.nanmedian(cal(tmp_path, "LIN"))) < 2e-8
 
@@ -73,7 +75,13 @@ def test_70_dces_give_a_flat_for_each_mirror_position_to_half_a_percent(built):
 
 
 def test_positions_with_too_few_dces_give_one_plane_or_none(tmp_path):
-    arguments = "calibrate", "flat", simulated(band=24, mode="flat", plan=Plan(legs=1, leg_dces=15)), "-o", tmp_path
+    arguments = (
+        "calibrate",
+        "flat",
+        simulated(band=24, mode="flat", plan=ObservingPlan(legs=1, leg_dces=15)),
+        "-o",
+        tmp_path,
+    )
     assert "no mirror position with 5 DCEs" in refused(*arguments)
     succeeds(*arguments, "--no-by-mirror")
     ratio = (cal(tmp_path, "FLAT") / np.median(cal(flat_sky(), "FLAT"), axis=0))[live()]
@@ -81,7 +89,7 @@ def test_positions_with_too_few_dces_give_one_plane_or_none(tmp_path):
 
 
 def test_built_files_reduce_a_star_to_its_flux_and_give_the_flux_factor(built, tmp_path):
-    star = simulated(band=24, mode="photometry", sky=STAR, plan=Plan(legs=1, leg_dces=8, dce_seconds=4))
+    star = simulated(band=24, mode="photometry", sky=STAR, plan=ObservingPlan(legs=1, leg_dces=8, dce_seconds=4))
     result = mipscore.reduce(mipscore.load(star, cal=built))
     assert result.notes["flat"].state == "done"
     assert compare((result.sci, result.wcs), star).point_flux == pytest.approx(1, abs=0.01)

@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 
 from mipscore.simulate import demo
-from mipscore.simulate.parameters import Plan, Simulation
+from mipscore.simulate.parameters import ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
 from mipsview.cli import display, main
 
@@ -78,7 +78,7 @@ print(sum(isinstance(widget, MainWindow) for widget in app.allWidgets()))"""
 
 @pytest.mark.parametrize("scale", ["1", "2"])
 def test_click_readout_ramp_and_export_name_the_same_pixel_of_a_3_by_20_image(tmp_path, scale):
-    simulate(tmp_path / "scan", Simulation(band=160, plan=Plan(legs=1, leg_dces=12, stim_period=5)))
+    simulate(tmp_path / "scan", Simulation(band=160, plan=ObservingPlan(legs=1, leg_dces=12, stim_period=5)))
     code = """
 import dataclasses, sys, numpy as np, mipscore
 from pathlib import Path

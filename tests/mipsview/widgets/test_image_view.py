@@ -3,8 +3,8 @@ import pytest
 from PyQt6.QtCore import QPoint
 from PyQt6.QtWidgets import QFileDialog
 
-from mipsview.widgets import scaling
-from mipsview.widgets.image_view import ImageView
+from mipsview.widgets.plotting import scaling
+from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
 from support.gui import RIGHT, click_pixel, drag, hover, press, settle, show
 

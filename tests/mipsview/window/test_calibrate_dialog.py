@@ -10,15 +10,15 @@ from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QApplication, QFileDialog, QMessageBox, QWidget
 
 from mipscore.builders.kinds import BUILDERS, Method
-from mipscore.simulate.parameters import Plan, Sky
-from mipsview.window.calibrate_dialog import CalibrateDialog
+from mipscore.simulate.parameters import ObservingPlan, Sky
+from mipsview.dialogs.calibrate_dialog import CalibrateDialog
 from support.command import contents, succeeds
 from support.gui import LEFT, PATIENCE, press, show
 from support.simulated import simulated, tiny
 
 
 def darks():
-    return simulated(band=160, mode="dark", plan=Plan(leg_dces=23, dce_seconds=4))
+    return simulated(band=160, mode="dark", plan=ObservingPlan(leg_dces=23, dce_seconds=4))
 
 
 @pytest.fixture

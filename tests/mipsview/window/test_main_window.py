@@ -9,23 +9,24 @@ from PyQt6.QtCore import QEvent, QMimeData, QObject, QPointF, Qt, QUrl
 from PyQt6.QtGui import QDropEvent
 from PyQt6.QtWidgets import QApplication, QFileDialog
 
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
-from mipscore.mosaic.graticule import format_position
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.pipeline import reduction
 from mipscore.pipeline.recipe import Recipe, plan_for
-from mipscore.simulate.parameters import Plan, Simulation
+from mipscore.simulate.parameters import ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
 from mipsview.cli import main
-from mipsview.widgets.canvas import Canvas
+from mipsview.dialogs import errors
+from mipsview.dialogs.help import Page
+from mipsview.document import autosave, session
+from mipsview.views.registry import PANELS
 from mipsview.widgets.figures import with_error
+from mipsview.widgets.plotting.canvas import Canvas
 from mipsview.widgets.theme import theme
-from mipsview.window import autosave, errors, session
-from mipsview.window.help import Page
 from mipsview.window.main_window import MainWindow
-from mipsview.window.step_list import NOTE, TITLE
-from mipsview.window.views import PANELS
+from mipsview.window.steps.step_list import NOTE, TITLE
 from support.gui import LEFT, PATIENCE, PLAIN, click_pixel, drag_slider, press, settle
 from support.window import answer, close, export, field, keys, main_window
 
@@ -73,7 +74,7 @@ def test_the_slope_drawn_is_the_slope_written_and_the_recipe_reproduces_the_expo
 
 
 def test_each_band_keeps_its_settings_and_all_are_exported(gui, small_scan_folder, tmp_path):
-    simulate(tmp_path / "scan", Simulation(band=160, aorkey=7, plan=Plan(legs=1, leg_dces=12, stim_period=5)))
+    simulate(tmp_path / "scan", Simulation(band=160, aorkey=7, plan=ObservingPlan(legs=1, leg_dces=12, stim_period=5)))
     with main_window(gui, small_scan_folder, tmp_path / "scan") as window:
         threshold_slider(window).spin.setValue(7)
         keys(window, "Ctrl+B")

@@ -13,7 +13,7 @@ from PyQt6.QtWidgets import QFileDialog
 from mipscore.pipeline import export as products
 from mipscore.pipeline.job import Job
 from mipscore.pipeline.recipe import Recipe, names_in
-from mipscore.simulate.parameters import Plan
+from mipscore.simulate.parameters import ObservingPlan
 from mipsview.views.ramps import comparisons
 from mipsview.views.vetting import panel
 from support.gui import LEFT, PATIENCE, press, settle
@@ -22,7 +22,7 @@ from support.window import answer, export, keys, main_window
 
 
 def small_160():
-    return simulated(band=160, aorkey=7, plan=Plan(legs=1, leg_dces=12, stim_period=5))
+    return simulated(band=160, aorkey=7, plan=ObservingPlan(legs=1, leg_dces=12, stim_period=5))
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import pytest
 import mipscore
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.roles import frame_roles
-from mipscore.simulate.parameters import Plan, Simulation
+from mipscore.simulate.parameters import ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
 from mipsview.window.timeline import Timeline
 from support.gui import SHIFT, click, drag, press, settle, show
@@ -60,7 +60,7 @@ def test_a_range_is_dropped_across_legs_and_part_of_it_restored(timeline):
 
 def test_the_roles_of_a_chopped_observation_are_shown_and_corrected(gui, empty_document, tmp_path):
     document = empty_document
-    simulate(tmp_path / "sed", Simulation(mode="sed", plan=Plan(legs=1, leg_dces=11)))
+    simulate(tmp_path / "sed", Simulation(mode="sed", plan=ObservingPlan(legs=1, leg_dces=11)))
     document.set_observations([mipscore.load(tmp_path / "sed")])
     timeline = show(gui, Timeline(document), 950, 120)
     on = dces_of(timeline.plot.points["on"])

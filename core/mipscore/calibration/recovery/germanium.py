@@ -38,7 +38,7 @@ class GeCalibration:
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class _PixelFits:
     """For each pixel: the two reductions' levels long after a flash, and two values of IC with their weights."""
 
     ours: np.ndarray
@@ -71,7 +71,7 @@ def _slope_by_noise(x: np.ndarray, b: np.ndarray, usable: np.ndarray) -> tuple[n
     return slope, np.where(known, 1 / (variance * slope**4 + (0.02 * slope) ** 2), 0)
 
 
-def _gather(x: np.ndarray, b: np.ndarray, signal: np.ndarray, since_flash: np.ndarray) -> _Evidence:
+def _gather(x: np.ndarray, b: np.ndarray, signal: np.ndarray, since_flash: np.ndarray) -> _PixelFits:
     """From (DCE, pixel) arrays, with NaN for no value."""
     terms = np.column_stack([np.ones(len(x)), np.exp(-np.minimum(since_flash[:, None] / _LATENT_TIMES, 40))])
     terms = terms if len(x) > 4 * _FEWEST else terms[:, :1]
@@ -95,10 +95,10 @@ def _gather(x: np.ndarray, b: np.ndarray, signal: np.ndarray, since_flash: np.nd
         slope = np.where(detected, by_sources, np.where(noise_weight > 0, by_noise, slope))
         residual = dx - slope * db
     ours[kept.sum(axis=0) < _FEWEST - 1] = np.nan
-    return _Evidence(ours, theirs, by_sources, source_weight, by_noise, noise_weight)
+    return _PixelFits(ours, theirs, by_sources, source_weight, by_noise, noise_weight)
 
 
-def _separate(seen: _Evidence, dark: np.ndarray, dark_spread: float, dark_error: float) -> tuple[np.ndarray, float]:
+def _separate(seen: _PixelFits, dark: np.ndarray, dark_spread: float, dark_error: float) -> tuple[np.ndarray, float]:
     """Each pixel's IC, and the fractional error of their common scale.
 
     The darks scatter by `dark_spread` about `dark` plus a constant, which is known to `dark_error`.

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from PyQt6.QtWidgets import QApplication, QLabel
 
-from mipscore.mosaic.apertures import Aperture
-from mipscore.mosaic.photometry import Photometry
+from mipscore.analysis.sky.apertures import Aperture
+from mipscore.analysis.sky.photometry import Photometry
 from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.pipeline.recipe_file import recipe_writer
-from mipsview.views.mosaic.flux_table import FluxTable
+from mipsview.views.mosaic.flux_table import PhotometryTable
 from mipsview.views.mosaic.mask_tool import DRAWN_BLANK, DRAWN_SOURCE, FOUND
 from support.gui import click_pixel, drag, press, settle
 from support.star_field import FLUX, SKY, STAR, star_pixel, write_star_image
@@ -48,7 +48,7 @@ def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):
 
 
 def test_faint_fluxes_are_given_in_a_smaller_unit(gui):
-    table = FluxTable()
+    table = PhotometryTable()
     gui.addWidget(table)
     table.show_fluxes(Photometry(1.9e-5, 1.5e-6), Photometry(2e-3, 2e-6))
     assert (table.now[1].text(), table.then[1].text()) == ("19.0 ± 1.5", "2000.0 ± 2.0")

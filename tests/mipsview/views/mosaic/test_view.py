@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PyQt6.QtCore import QPoint
 
-from mipscore.mosaic.graticule import format_position
+from mipscore.analysis.sky.graticule import format_position
 from mipsview.views.mosaic.view import MosaicView
 from support.gui import LEFT, SHIFT, click, click_pixel, drag, hover, press, settle, show
 from support.star_field import HIT, STAR, TIMES, star_field, star_pixel

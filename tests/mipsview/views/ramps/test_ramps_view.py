@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import mipscore
-from mipscore.instrument.flags import Fate, Flag
+from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.pipeline.reduction import Reduction
-from mipscore.simulate.parameters import GeEffects, Plan, Simulation
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
+from mipsview.document.band import telling_pixel
 from mipsview.views.ramps.view import RampsView
-from mipsview.window.band import telling_pixel
 from support.gui import PATIENCE, SHIFT, click, click_pixel, drag, press, settle, show
 from support.simulated import tiny
 
@@ -45,9 +46,9 @@ def test_every_read_is_drawn_once_in_the_style_of_its_fate(view):
     ramp = view.document.ramp
     (jump,) = ramp.jumps[ramp.jumps["kind"] == 1]
     read = int(jump["read"]) + 1
-    assert sorted(x for points in view.plots.fates.values() for x in drawn(points)) == list(range(1, 33))
-    assert drawn(view.plots.fates[Fate.RESET]) == [1]
-    assert drawn(view.plots.fates[Fate.AFTER_HIT]) == [read, read + 1, read + 2]
+    assert sorted(x for points in view.plots.read_flags.values() for x in drawn(points)) == list(range(1, 33))
+    assert drawn(view.plots.read_flags[ReadFlag.RESET]) == [1]
+    assert drawn(view.plots.read_flags[ReadFlag.AFTER_HIT]) == [read, read + 1, read + 2]
     assert drawn(view.plots.events["jump"]) == [read - 0.5]
     assert view.plots.labels[0].toPlainText() == f"+{jump['dn']:.0f} DN, {jump['sigma']:.1f}σ"
     assert {"used", "after a hit", "segment", "jump"} <= set(legend(view))
@@ -96,7 +97,7 @@ def test_dragging_a_threshold_line_refits_on_the_way_and_is_one_undo_step(view, 
 def test_a_dragged_range_is_masked_and_unmasked(view):
     drag(view.plots.reads, on_read(view, 4), on_read(view, 7))
     keys(view, "M")
-    assert drawn(view.plots.fates[Fate.HAND_MASKED]) == [4, 5, 6, 7]
+    assert drawn(view.plots.read_flags[ReadFlag.HAND_MASKED]) == [4, 5, 6, 7]
     y, x = view.document.pixel
     assert drawn(view.array.marks[Flag.HAND_EDITED]) == [x + 1]
     assert view.document.result.sky.frames.mask[view.document.dce, y, x] & Flag.HAND_EDITED
@@ -143,7 +144,7 @@ def test_overlays_show_the_raw_reads_the_step_switched_off_the_other_fitter_and_
     keys(view, "R", "O", "F")
     np.testing.assert_array_equal(overlays["raw"].reads.getData()[1], document.observation.reads[document.dce, :, y, x])
     for key, step, change in (("step", "linearise", {"enabled": False}), ("fitter", "slopes", {"method": "paper"})):
-        other = document.reduction.inspect(document.plan.changed(step, **change), document.dce).ramp(y, x)
+        other = inspect_dce(document.reduction, document.plan.changed(step, **change), document.dce).ramp(y, x)
         shown, truth = (overlays[key].reads, other.corrected) if key == "step" else (overlays[key].model, other.model)
         np.testing.assert_allclose(shown.getData()[1], truth)
     assert np.ptp(overlays["pin 0"].reads.getData()[1] - document.detail.corrected[:, 20, 2]) < 0.01
@@ -178,7 +179,7 @@ def test_the_csv_file_holds_every_read(view, tmp_path):
 
 
 def test_a_sur_frame_shows_both_planes_and_calls_its_ramp_implied(gui, empty_document, tmp_path):
-    simulate(tmp_path / "sur", Simulation(band=24, mode="photometry", plan=Plan(legs=1, leg_dces=3)))
+    simulate(tmp_path / "sur", Simulation(band=24, mode="photometry", plan=ObservingPlan(legs=1, leg_dces=3)))
     empty_document.set_observations([mipscore.load(tmp_path / "sur")])
     view = show(gui, RampsView(empty_document))
     np.testing.assert_array_equal(view.array.image, empty_document.detail.onboard_slope)
@@ -201,7 +202,7 @@ def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_documen
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))
     gui.waitUntil(view.busy_bar.isVisible, timeout=PATIENCE)
-    rough, shown = view.array.image, view.plots.fates[Fate.RESET].getData()[1]
+    rough, shown = view.array.image, view.plots.read_flags[ReadFlag.RESET].getData()[1]
     assert legend(view) == ["raw read"]
     compiled.set()
     settle(view)
@@ -221,7 +222,7 @@ def test_a_hit_in_the_rejected_reads_is_drawn_as_a_raised_start_and_can_be_vetoe
     assert drawn(view.plots.events["jump"]) == []
     words = view.plots.labels[0].toPlainText().split()
     assert (words[0], *words[2:4]) == ("starts", "DN", "high,") and int(words[1]) == pytest.approx(2000, abs=250)
-    assert drawn(view.plots.fates[Fate.AFTER_HIT]) == list(range(45, 81))
+    assert drawn(view.plots.read_flags[ReadFlag.AFTER_HIT]) == list(range(45, 81))
     keys(view, "V")
-    assert drawn(view.plots.events["jump vetoed"]) == [44.5] and drawn(view.plots.fates[Fate.AFTER_HIT]) == []
+    assert drawn(view.plots.events["jump vetoed"]) == [44.5] and drawn(view.plots.read_flags[ReadFlag.AFTER_HIT]) == []
     assert document.result.calibrated.slopes.slope[5, 0, 3] == document.ramp.slope

@@ -3,8 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from mipscore.calibration.flashes import FlashState
-from mipscore.simulate.parameters import GeEffects, Plan
+from mipscore.calibration.germanium.flashes import FlashState
+from mipscore.simulate.parameters import GeEffects, ObservingPlan
 from support.gui import click_pixel, settle
 from support.simulated import simulated
 from support.workbench import click_flash, pick
@@ -14,7 +14,9 @@ CORRUPT = 3
 
 @pytest.fixture
 def with_a_dim_flash(open_view):
-    return open_view(simulated(plan=Plan(legs=1, leg_dces=37, stim_period=6), ge=GeEffects(corrupt_flashes=(CORRUPT,))))
+    return open_view(
+        simulated(plan=ObservingPlan(legs=1, leg_dces=37, stim_period=6), ge=GeEffects(corrupt_flashes=(CORRUPT,)))
+    )
 
 
 def count(view, kind):

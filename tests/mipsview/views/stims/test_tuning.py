@@ -6,9 +6,9 @@ from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QFileDialog
 
 import mipscore
-from mipscore.calibration.latent_model import LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.pipeline.recipe import Recipe, plan_for
-from mipscore.simulate.parameters import GeEffects, Plan, Sky
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from mipsview.views.stims.maps import outline
 from mipsview.widgets.theme import theme
 from support.gui import LEFT, SHIFT, click_pixel, drag, drag_slider, press, settle
@@ -21,7 +21,7 @@ A1, TAU = 0.02, 14.0
 def even_latents():
     """Blank sky, and the same latent in every pixel and after every flash."""
     return simulated(
-        plan=Plan(legs=2, leg_dces=41, stim_period=20),
+        plan=ObservingPlan(legs=2, leg_dces=41, stim_period=20),
         sky=Sky(peak=0.0, stars=0),
         ge=GeEffects(latent_a1=A1, latent_tau1=TAU, latent_spread=0.0, latent_growth=0.0),
     )

@@ -8,8 +8,8 @@ from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtTest import QTest
 
 import mipscore
+from mipscore.analysis.vetting.reasons import Reason, applies, blank_rows
 from mipscore.instrument.edits import Edit
-from mipscore.vetting.reasons import Reason, applies, blank_rows
 from mipsview.views.vetting import ramp_table
 from mipsview.views.vetting.panel import VettingPanel
 from mipsview.views.vetting.ramp_model import RampModel
@@ -189,7 +189,7 @@ def test_the_contact_sheet_shows_the_list_and_a_click_selects(panel, document, t
     for style in ("Slope removed", "Residuals"):
         choose(panel.sheet.styles, style)
         settle(panel)
-        assert len(plot.series["used"].getData()[0]) == sum(np.sum(cell.ramp.fates == 0) for cell in plot.cells)
+        assert len(plot.series["used"].getData()[0]) == sum(np.sum(cell.ramp.read_flags == 0) for cell in plot.cells)
     plot.save(tmp_path / "sheet.csv")
     assert len((tmp_path / "sheet.csv").read_text("utf-8").splitlines()) == 1 + 32 * count
 

@@ -1,0 +1,224 @@
+"""The numbers behind hand tuning: what some pixels' latent parameters are, and what another value would do."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Literal, Self
+
+import numpy as np
+
+from mipscore.calibration.latents.fold import BASIS_TAUS, EARLY, FoldedLatent, LatentCurve
+from mipscore.calibration.latents.model import LIMITS, PARAMETERS, LatentModel, LatentTuning, Parameter, tuned
+from mipscore.robust import divide, nanmedian
+
+Mode = Literal["value", "factor"]
+
+_LARGEST_FACTOR = 100.0
+_SIGNIFICANT = 3.0
+"""σ: a smaller residual may well be noise, which no tuning removes."""
+
+
+Pixels = tuple[tuple[int, int], ...]
+
+
+# Each step of a drag asks for these many times, and a 24 µm readout has 4096 pixels.
+@lru_cache(maxsize=256)
+def region_of(pixels: Pixels, shape: tuple[int, int]) -> np.ndarray:
+    """The read-only (y, x) mask for a hand value's `pixels`."""
+    region = LatentTuning(parameter="a1", value=0, pixels=pixels).region(shape)
+    region.flags.writeable = False
+    return region
+
+
+@lru_cache(maxsize=8)
+def _pixels_of(region: bytes, shape: tuple[int, int]) -> Pixels:
+    return LatentTuning.pixels_of(np.frombuffer(region, bool).reshape(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class LatentTuner:
+    """A fit, the hand values on top of it, and the pixels being tuned."""
+
+    fitted: LatentModel
+    folded: FoldedLatent
+    tunings: tuple[LatentTuning, ...]
+    region: np.ndarray
+    """(y, x): true for the pixels being tuned."""
+
+    @cached_property
+    def applied(self) -> LatentModel:
+        return tuned(self.fitted, self.tunings)
+
+    @cached_property
+    def curve(self) -> LatentCurve:
+        return self.folded.curve(self.applied, self.region)
+
+    @cached_property
+    def pixels(self) -> Pixels:
+        return _pixels_of(self.region.tobytes(), self.region.shape)
+
+    @cached_property
+    def _measured(self) -> np.ndarray:
+        """The region's pixels that have data, or all of it if none has."""
+        measured = self.region & self.folded.live
+        return measured if measured.any() else self.region
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """Each of the `_measured` pixels' share in the curve."""
+        weight = self.folded.weight[:, self._measured[self.folded.live]].sum(axis=0, dtype=float)
+        return weight / weight.sum() if weight.any() else np.full(self._measured.sum(), 1 / self._measured.sum())
+
+    def _mean(self, image: np.ndarray) -> float:
+        """Weighted as the curve is, so that giving every pixel this value leaves the curve where it was."""
+        values = image[self._measured]
+        return float(values[0] + self._shares @ (values - values[0]))
+
+    @cached_property
+    def _from_outside(self) -> LatentModel:
+        """Without the hand values of smaller regions, which a value set here would not reach."""
+        size = len(self.pixels) or np.inf
+        outer = [each for each in self.tunings if (len(each.pixels) or np.inf) >= size]
+        return self.applied if len(outer) == len(self.tunings) else tuned(self.fitted, outer)
+
+    # Values
+
+    def fit(self, parameter: Parameter) -> float:
+        """The region's mean before any hand value."""
+        return self._mean(getattr(self.fitted, parameter))
+
+    def value(self, parameter: Parameter) -> float:
+        """The region's mean as it is set."""
+        return self._mean(getattr(self._from_outside, parameter))
+
+    def can_scale(self, parameter: Parameter) -> bool:
+        """Whether a factor means anything: none moves a fit of zero, and τ2 is not fitted without a2."""
+        return self.fit("a2" if parameter == "tau2" else parameter) != 0
+
+    def factor(self, parameter: Parameter) -> float:
+        own = self.own(parameter)
+        return own.value if own and own.mode == "factor" else self.value(parameter) / self.fit(parameter)
+
+    def own(self, parameter: Parameter) -> LatentTuning | None:
+        """The hand value for exactly this region."""
+        return next((each for each in self.tunings if (each.parameter, each.pixels) == (parameter, self.pixels)), None)
+
+    def within(self) -> tuple[LatentTuning, ...]:
+        """The hand values that reach no pixel outside the region."""
+        return tuple(each for each in self.tunings if self.region[region_of(each.pixels, self.region.shape)].all())
+
+    def by_hand(self, parameter: Parameter | None = None, locally: bool = False) -> np.ndarray:
+        """(y, x): where a hand value holds, for this parameter or for any. `locally` leaves out the array's own."""
+        found = np.zeros_like(self.region)
+        for each in self.tunings:
+            if parameter in (None, each.parameter) and (each.pixels or not locally):
+                found |= region_of(each.pixels, found.shape)
+        return found
+
+    def has_fit_of(self, other: "LatentTuner") -> bool:
+        return all(np.array_equal(getattr(self.fitted, name), getattr(other.fitted, name)) for name in PARAMETERS)
+
+    def tuning_for(self, parameter: Parameter, value: float, mode: Mode) -> LatentTuning:
+        """The hand value that brings the region's mean to `value`: a factor if asked for and possible."""
+        value = float(np.clip(value, *LIMITS[parameter]))
+        if mode == "factor" and self.can_scale(parameter):
+            factor = float(np.clip(value / self.fit(parameter), 0, _LARGEST_FACTOR))
+            return LatentTuning(parameter=parameter, mode=mode, value=round(factor, 3), pixels=self.pixels)
+        return LatentTuning(parameter=parameter, value=float(f"{value:.4g}"), pixels=self.pixels)
+
+    def trying(self, tunings: Iterable[LatentTuning]) -> Self:
+        merged = {(each.parameter, each.pixels): each for each in (*self.tunings, *tunings)}
+        return replace(self, tunings=tuple(merged.values()))
+
+    def matched(self, mode: Mode) -> tuple[LatentTuning, ...]:
+        """The a1 and τ1 that best match the region's own curve, with no pull toward the array's values."""
+        from scipy.optimize import minimize_scalar
+
+        def best_a1(tau: float) -> tuple[float, float]:
+            # The model is linear in a1, so two trials give the least-squares value.
+            timed = self.trying([self.tuning_for("tau1", tau, mode)])
+            step = self.fit("a1") or 0.01
+            none, some = (timed.trying([self.tuning_for("a1", a1, mode)]).curve for a1 in (0.0, step))
+            shape, left = (some.model - none.model) / none.error, none.residual / none.error
+            share = float(divide(shape @ left, np.asarray(shape @ shape), fill=1))
+            return share * step, float(np.sum((left - share * shape) ** 2))
+
+        if len(self.curve.time) < 3:
+            return ()
+        search = {"bounds": np.log(LIMITS["tau1"]), "method": "bounded", "options": {"xatol": 2e-3}}
+        tau = float(np.exp(minimize_scalar(lambda log: best_a1(np.exp(log))[1], **search).x))
+        return self.tuning_for("a1", best_a1(tau)[0], mode), self.tuning_for("tau1", tau, mode)
+
+    # The model as a smooth curve
+
+    @cached_property
+    def hours(self) -> float:
+        """The mean time into the AOR of the flashes in the fold, at which the curve shows the growing latent."""
+        term = len(BASIS_TAUS) // 2
+        steady, growing = (
+            np.sum(self.folded.weight * self.folded.response[..., term + part]) for part in (0, len(BASIS_TAUS))
+        )
+        return float(growing / steady) if steady > 0 else 0.0
+
+    def terms(self, times: np.ndarray, hours: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The region's mean first and second (negative) term, for a flash at `hours` or the fold's mean time."""
+        model, pixels = self.applied, self._measured
+        weight = self._shares * (1 + model.growth[pixels] * (self.hours if hours is None else hours))
+
+        def term(amplitude: np.ndarray, tau: np.ndarray) -> np.ndarray:
+            if not amplitude.any():
+                return np.zeros(len(times))
+            return np.exp(-times[:, None] / tau[pixels]) @ (weight * amplitude[pixels])
+
+        return term(model.a1, model.tau1), -term(model.a2, model.tau2)
+
+    def smooth(self, times: np.ndarray) -> np.ndarray:
+        """The model at any times. It passes through `curve.model`, which includes what earlier flashes add."""
+        curve = self.curve
+        both = np.add(*self.terms(np.concatenate([times, curve.time])))
+        rest = np.interp(times, curve.time, curve.model - both[len(times) :]) if len(curve.time) else 0.0
+        return both[: len(times)] + rest
+
+    def lever(self, parameter: Parameter, time: float, hours: float) -> float:
+        """How far a handle moves for a unit of its parameter.
+
+        An amplitude's is the curve's height at t = 0, a time constant's is that time itself, and the growth's is the
+        height at `time` for a flash `hours` into the AOR.
+        """
+        if parameter == "growth":
+            return hours * float(np.add(*self.terms(np.array([time]), hours=0.0))[0])
+        return {"a1": 1, "a2": -1}.get(parameter, 0) * (1 + self.value("growth") * self.hours) or 1.0
+
+    # The array
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(y, x): the mean signal left in the first 30 s, as a fraction of the flash."""
+        return self.folded.residual_map(self.applied)
+
+    @cached_property
+    def significance(self) -> np.ndarray:
+        """(y, x): `residuals` over their uncertainty."""
+        folded, weight = self.folded, np.zeros(self.region.shape)
+        weight[folded.live] = folded.weight[folded.time <= max(EARLY, folded.time.min(initial=np.inf))].sum(axis=0)
+        return self.residuals * np.sqrt(weight)
+
+    def uncorrected(self) -> np.ndarray:
+        """(y, x): `residuals` if nothing were subtracted."""
+        nothing = np.zeros(self.region.shape)
+        return self.folded.residual_map(replace(self.fitted, a1=nothing, a2=nothing))
+
+    def residual_scale(self) -> float:
+        """A size by which to judge `residuals`, whatever the hand values: part of the latent, or clear of noise."""
+        latent, left = (
+            np.nan_to_num(nanmedian(np.abs(each)))
+            for each in (self.uncorrected(), self.folded.residual_map(self.fitted))
+        )
+        return float(max(latent / 6, 6 * left, 1e-5))
+
+    def worst_pixels(self) -> list[tuple[int, int]]:
+        """(y, x), worst first: the significant residuals by size, then the others by significance."""
+        y, x = np.nonzero(np.isfinite(self.residuals))
+        size, sigma = np.abs(self.residuals[y, x]), np.abs(self.significance[y, x])
+        order = np.lexsort((-sigma, -size * (sigma > _SIGNIFICANT)))
+        return list(zip(y[order].tolist(), x[order].tolist(), strict=True))

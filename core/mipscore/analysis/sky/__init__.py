@@ -1,0 +1,3 @@
+"""Photometry, profiles and maps of a mosaic."""
+
+__all__: list[str] = []

@@ -1,0 +1,120 @@
+"""A mosaic to look at, measure and compare: that of a result, or any FITS image with a WCS."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+
+from mipscore.analysis.sky.apertures import Aperture
+from mipscore.analysis.sky.image_facts import read_unit_and_error, to_mjy_per_sr
+from mipscore.analysis.sky.photometry import Photometry, measure_aperture, resample
+from mipscore.errors import InputError
+from mipscore.instrument.arrays import Array
+from mipscore.io.fits.header import plain
+from mipscore.io.fits.images import read_image
+from mipscore.mosaic.coadd import Mosaic, coadd_weights
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.weights import Weights
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.result import Result
+
+Layer = Literal["image", "uncertainty", "coverage", "removed"]
+MJY_PER_SR = "MJy/sr"
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    mosaic: Mosaic
+    result: Result | None = None
+    """None for a file."""
+    name: str = ""
+    unit: str = MJY_PER_SR
+    """Another only for a file whose unit cannot be converted."""
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        return cls(result.sky.mosaic, result)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """A distorted image is resampled onto its own plain grid. One without BUNIT is taken to be in MJy/sr."""
+        image, wcs = read_image(path)
+        unit, error = read_unit_and_error(path)
+        name = plain(path.name) + ("" if unit else " (no BUNIT: taken as MJy/sr)")
+        try:
+            grid = Grid.from_wcs(wcs, image.shape)
+            grid.to_pixel(*grid.to_sky(0, 0))
+        except ValueError:
+            raise InputError(f"{plain(str(path))}: its sky coordinates are of a kind that cannot be matched") from None
+        if wcs.has_distortion:
+            image, error = resample(image, wcs, grid), None
+        factor = to_mjy_per_sr(unit or MJY_PER_SR, grid.pixel_size)
+        unknown = np.broadcast_to(np.float32(np.nan), image.shape)
+        scale = np.float32(factor or 1)
+        mosaic = Mosaic(image * scale, unknown if error is None else error * scale, unknown, grid)
+        return cls(mosaic, None, name, MJY_PER_SR if factor else unit)
+
+    @property
+    def grid(self) -> Grid:
+        return self.mosaic.grid
+
+    def layer(self, layer: Layer) -> np.ndarray:
+        """NaN where there are no data, or a file has no such layer. "removed" takes a coadd the first time."""
+        if layer == "removed":
+            return self.result.sky.removed_image if self.result else self.mosaic.cov
+        if layer == "coverage":
+            return np.where(self.mosaic.cov > 0, self.mosaic.cov, np.nan)
+        return self.mosaic.sci if layer == "image" else self.mosaic.err
+
+    def layer_on(self, layer: Layer, grid: Grid) -> np.ndarray:
+        return self.layer(layer) if grid == self.grid else resample(self.layer(layer), self.grid.wcs, grid)
+
+    def pixel_of(self, position: tuple[float, float]) -> tuple[float, float]:
+        """x and y of an RA and Dec."""
+        x, y = self.grid.to_pixel(*position)
+        return float(x), float(y)
+
+    def position_of(self, x: float, y: float) -> tuple[float, float]:
+        ra, dec = self.grid.to_sky(x, y)
+        return float(ra), float(dec)
+
+    def is_near(self, position: tuple[float, float]) -> bool:
+        """Whether a position belongs to this field, though it may lie just off this band's mosaic."""
+        (x, y), (rows, columns) = self.pixel_of(position), self.grid.shape
+        return bool(np.hypot(x - columns / 2, y - rows / 2) < np.hypot(rows, columns))
+
+    def measure(self, position: tuple[float, float], aperture: Aperture, array: Array) -> Photometry:
+        """On the map's own pixels. There is no flux unless the unit is a surface brightness."""
+        x, y = self.pixel_of(position)
+        if self.unit != MJY_PER_SR or not np.isfinite(x + y):
+            return Photometry()
+        overlaps = self.result.sky.overlaps if self.result else None
+        return measure_aperture(self.mosaic, x, y, aperture, array, overlaps, self._weights)
+
+    @cached_property
+    def _weights(self) -> Weights | None:
+        if self.result is None:
+            return None
+        sky = self.result.sky
+        return coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
+
+
+def plan_changes(old: Plan, new: Plan) -> list[str]:
+    """What differs, as phrases such as "Jumps threshold 4 → 5"."""
+
+    def text(value: object) -> str:
+        if isinstance(value, bool):
+            return "on" if value else "off"
+        return f"{value:g}" if isinstance(value, float) else str(value) or "none"
+
+    changes = []
+    for key, step in new.steps.items():
+        for each in step.declarations() if old.steps.get(key, step) != step else ():
+            before, after = getattr(old.steps[key], each.name), getattr(step, each.name)
+            if before != after:
+                label = "" if each.name == "enabled" else f" {each.label.lower()}"
+                changes.append(f"{step.title}{label} {text(before)} → {text(after)}")
+    lists = {"edits": "hand edits", "tunings": "latent values set by hand", "regions": "marks on the mask"}
+    return changes + [label for name, label in lists.items() if getattr(old, name) != getattr(new, name)]

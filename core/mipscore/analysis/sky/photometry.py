@@ -1,0 +1,222 @@
+"""Measure a mosaic: the flux in an aperture, a cut along a line, and another image on the same grid."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mipscore.analysis.sky.apertures import Aperture, Correction, find_correction
+from mipscore.instrument.arrays import Array
+from mipscore.mosaic.coadd import Mosaic
+from mipscore.mosaic.geometry.grid import Grid, wcs_to_pixel, wcs_to_sky
+from mipscore.mosaic.geometry.overlaps import Overlaps, Tile, Window
+from mipscore.mosaic.weights import Weights
+from mipscore.robust import MAD_TO_SIGMA
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+JY_PER_SQUARE_ARCSEC = 1e6 * math.radians(1 / 3600) ** 2
+"""Of a surface brightness of 1 MJy/sr."""
+SKY_CLIP = 3.5
+RESAMPLE_CHUNK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """One aperture's result. `flux` and `error` are in Jy, before any aperture correction; NaN if there are no data."""
+
+    flux: float = math.nan
+    error: float = math.nan
+    sky: float = math.nan
+    """MJy/sr: the clipped mean of the annulus, or 0 without one."""
+    covered: float = 0.0
+    """The part of the aperture that holds data. The rest counts as sky."""
+    correction: Correction | None = None
+    exact: bool = False
+    """Whether the error was carried through the overlaps, or else estimated from the mosaic alone."""
+
+    @property
+    def corrected(self) -> tuple[float, float] | None:
+        """Flux and error of a point source, if a correction applies."""
+        return (self.flux * self.correction.factor, self.error * self.correction.factor) if self.correction else None
+
+    @property
+    def note(self) -> str:
+        """Which correction applies, as a sentence."""
+        if self.correction is None:
+            return "No aperture correction is tabulated for these radii."
+        doubt = "" if self.correction.confirmed else "; figure unconfirmed"
+        return f"Point-source correction ×{self.correction.factor:g} ({self.correction.aperture}{doubt})."
+
+
+def measure_aperture(
+    mosaic: Mosaic,
+    x: float,
+    y: float,
+    aperture: Aperture,
+    array: Array,
+    overlaps: Overlaps | None = None,
+    weights: Weights | None = None,
+) -> Photometry:
+    """The flux above the sky around grid position (x, y).
+
+    With the `overlaps` and `coadd_weights` that made the mosaic, the error is exact. Without them it rests on `err`
+    (or the annulus's scatter, if there is none) and on the correlation that the array's pixels leave on this grid.
+    """
+    correction = find_correction(array, aperture)
+    window, inside, ring = _shapes(mosaic.grid, x, y, aperture)
+    sci = mosaic.sci[window].astype(np.float64)
+    seen = np.isfinite(sci)
+    inside, ring = inside * seen, ring * seen
+    covered = min(float(inside.sum()) / (math.pi * (aperture.radius / mosaic.grid.pixel_size) ** 2), 1.0)
+    if not inside.any() or (aperture.outer and not ring.any()):
+        return Photometry(covered=covered, correction=correction)
+    sci[~seen] = 0
+    scatter = math.nan
+    if aperture.outer:
+        ring, scatter = _clip(sci, ring)
+        ring /= ring.sum()
+    # The flux is linear in the pixels, with these coefficients, so its variance follows from theirs.
+    terms = (inside - inside.sum() * ring) * mosaic.grid.pixel_size**2 * JY_PER_SQUARE_ARCSEC
+    if overlaps is not None and weights is not None:
+        variance, exact = _exact_variance(terms, window, overlaps, weights), True
+    else:
+        err = np.where(np.isfinite(mosaic.err[window]), mosaic.err[window], scatter)
+        ratio = array.pixel_size / mosaic.grid.pixel_size
+        variance, exact = _correlated_variance(np.where(terms != 0, terms * err, 0), ratio), False
+    flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
+    return Photometry(flux, math.sqrt(variance), sky, covered, correction, exact)
+
+
+def _shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window, np.ndarray, np.ndarray]:
+    """A window of the grid, and the part of each of its pixels that lies in the circle and in the annulus."""
+    from photutils.aperture import CircularAperture
+
+    reach = max(aperture.radius, aperture.outer) / grid.pixel_size + 1
+    rows, columns = (
+        slice(*np.clip(np.nan_to_num([at - reach, at + reach + 1]), 0, size).astype(int).tolist())
+        for at, size in zip((y, x), grid.shape, strict=True)
+    )
+    shape = rows.stop - rows.start, columns.stop - columns.start
+
+    def disc(radius: float) -> np.ndarray:
+        if not (radius and all(shape)):
+            return np.zeros(shape)
+        # A circle far larger than the image covers it just the same, and costs less.
+        centre = x - columns.start, y - rows.start
+        farthest = math.hypot(abs(centre[0]) + shape[1], abs(centre[1]) + shape[0])
+        image = CircularAperture(centre, min(radius / grid.pixel_size, farthest)).to_mask().to_image(shape)
+        return np.zeros(shape) if image is None else image
+
+    ring = disc(aperture.outer) - disc(aperture.inner) if aperture.outer else np.zeros(shape)
+    return (rows, columns), disc(aperture.radius), np.where(ring > 1e-9, ring, 0)
+
+
+def _clip(sci: np.ndarray, ring: np.ndarray) -> tuple[np.ndarray, float]:
+    """The annulus without other sources, and the scatter of its pixels."""
+    kept = ring > 0
+    for _ in range(3):
+        distance = np.abs(sci - np.median(sci[kept]))
+        scatter = MAD_TO_SIGMA * float(np.median(distance[kept]))
+        kept &= distance <= SKY_CLIP * scatter
+    return ring * kept, scatter
+
+
+def _exact_variance(terms: np.ndarray, window: Window, overlaps: Overlaps, weights: Weights) -> float:
+    """The variance of Σ terms·mosaic: the sum over measurements of (share in that sum × uncertainty)²."""
+
+    def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        local = np.zeros(tile.shape)
+        shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, tile.window, strict=True)]
+        local[_relative(shared, tile.window)] = terms[_relative(shared, window)]
+        _, weight, sigma = weights.at(tile.samples).T
+        total = tile.gather(weight)
+        share = tile.spread(local / np.where((local != 0) & (total > 0), total, np.nan))[:, 0] * weight * sigma
+        return tile.samples[share != 0], share[share != 0]
+
+    parts = list(overlaps.sweep(work, within=window))
+    samples, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return float((np.bincount(np.unique(samples, return_inverse=True)[1], shares) ** 2).sum())
+
+
+def _relative(part: list[slice], window: Window) -> tuple[slice, ...]:
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, window, strict=True))
+
+
+def _correlated_variance(errors: np.ndarray, ratio: float) -> float:
+    """The variance of a sum of pixels with these errors, when detector pixels `ratio` times as wide fall at random."""
+    from scipy.ndimage import convolve1d
+
+    # Along each axis the covariance is the convolution of two triangles, one for each size of pixel.
+    lags, steps = np.arange(-math.ceil(ratio), math.ceil(ratio) + 1), np.linspace(-1, 1, 201)
+    kernel = np.maximum(ratio - np.abs(lags[:, None] - steps), 0) @ (1 - np.abs(steps))
+    smoothed = errors
+    for axis in range(2):
+        smoothed = convolve1d(smoothed, kernel / kernel.max(), axis=axis, mode="constant")
+    return float((errors * smoothed).sum())
+
+
+def cut(
+    image: np.ndarray, grid: Grid, start: tuple[float, float], end: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Arcsec from `start` and the image's value there, about once per pixel along a line between two (x, y)."""
+    length = math.dist(start, end)
+    along = np.linspace(0, 1, min(math.ceil(length), 4 * sum(image.shape)) + 1)
+    x, y = (a + along * (b - a) for a, b in zip(start, end, strict=True))
+    return along * length * grid.pixel_size, interpolate(image, x, y)
+
+
+def interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Bilinear values among an image's finite pixels; NaN off the image and inside a pixel that has no value."""
+    rows, columns = image.shape
+    inside = (x >= -0.5) & (x <= columns - 0.5) & (y >= -0.5) & (y <= rows - 0.5)
+    x, y = np.clip(np.where(inside, x, 0), 0, columns - 1), np.clip(np.where(inside, y, 0), 0, rows - 1)
+    left, bottom = x.astype(np.intp), y.astype(np.intp)
+    total, norm = np.zeros(x.shape), np.zeros(x.shape)
+    for row, up in ((bottom, 1 - (y - bottom)), (np.minimum(bottom + 1, rows - 1), y - bottom)):
+        for column, across in ((left, 1 - (x - left)), (np.minimum(left + 1, columns - 1), x - left)):
+            values = image[row, column]
+            weight = np.where(np.isfinite(values), up * across, 0)
+            total += weight * np.where(weight > 0, values, 0)
+            norm += weight
+    known = inside & np.isfinite(image[np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)])
+    return total / np.where(known, norm, np.nan)
+
+
+def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
+    """Any image of surface brightness on `grid`, as float32: interpolated, and averaged where it is the finer."""
+    wcs = wcs.celestial
+    theirs = Grid.from_wcs(wcs, image.shape)
+    split = int(np.clip(math.ceil(grid.pixel_size / theirs.pixel_size - 0.1), 1, 8))
+    rows, columns = grid.shape
+    result = np.empty(grid.shape, np.float32)
+    step = max(RESAMPLE_CHUNK // (columns * split**2), 1)
+    for first in range(0, rows, step):
+        count = min(step, rows - first)
+        y, x = (np.indices((count * split, columns * split)) + 0.5) / split - 0.5
+        ra, dec = grid.to_sky(x, y + first)
+        at = _distorted_pixels(wcs, ra, dec) if wcs.has_distortion else theirs.to_pixel(ra, dec)
+        values = interpolate(image, *at).reshape(count, split, columns, split)
+        seen = np.isfinite(values).sum(axis=(1, 3))
+        result[first : first + count] = np.nansum(values, axis=(1, 3)) / np.where(2 * seen >= split**2, seen, np.nan)
+    return result
+
+
+def _distorted_pixels(wcs: "WCS", ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert a distortion by iteration. Far off the image its polynomial runs wild, and the result is NaN."""
+    plain_x, plain_y = wcs_to_pixel(wcs, ra, dec)
+    x, y = plain_x.copy(), plain_y.copy()
+    miss = np.zeros(x.shape)
+    active = np.isfinite(x + y)
+    for _ in range(30):
+        if not active.any():
+            break
+        got_x, got_y = wcs_to_pixel(wcs, *wcs_to_sky(wcs, x[active], y[active]))
+        step_x, step_y = plain_x[active] - got_x, plain_y[active] - got_y
+        x[active] += step_x
+        y[active] += step_y
+        miss[active] = np.hypot(step_x, step_y)
+        active &= (miss > 1e-3) & (miss < 1e4)
+    return np.where(miss <= 1e-3, x, np.nan), y

@@ -1,0 +1,172 @@
+"""Look over fitted ramps for signs that a slope is wrong, and say by how much it could be."""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from mipscore.analysis.vetting.candidates import tally_candidates
+from mipscore.analysis.vetting.reasons import Reason, blank_rows
+from mipscore.compiling import kernel
+from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
+from mipscore.ramps.fitting import likelihood
+from mipscore.ramps.fitting.block import TINY_VARIANCE, VETO, RampBlock, linked
+from mipscore.ramps.fitting.fit import upward_threshold
+from mipscore.ramps.slopes import FittedDces, RampFitter, Slopes
+
+MARGIN = 0.5
+"""σ: a candidate this near the threshold is a close call."""
+UNLIKELY = 3.5
+"""σ at which a χ², or a difference between segments, is suspect."""
+FEW = 0.25
+"""Of the reads that the ramp could have had."""
+
+_NEVER_USED = np.isin(np.arange(256), (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.ABSENT))
+
+
+class _Findings:
+    """Collects the evidence on a block's ramps. Doubts are in DN per read."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[Reason, np.ndarray, np.ndarray, np.ndarray | float, np.ndarray | int]] = []
+
+    def add(
+        self, reason: Reason, ramps: np.ndarray, doubt: np.ndarray, measure: np.ndarray | float, read: np.ndarray | int
+    ) -> None:
+        self._parts.append((reason, ramps, np.nan_to_num(np.abs(doubt)), measure, read))
+
+    def rows(self, fitter: RampFitter, dces: np.ndarray) -> np.ndarray:
+        suspects = np.unique(np.concatenate([part[1] for part in self._parts]))
+        position, pixel = np.divmod(suspects, len(fitter.y))
+        rows = blank_rows(dces[position] * fitter.live.size + np.flatnonzero(fitter.live)[pixel])
+        for reason, ramps, doubt, measure, read in self._parts:
+            at = np.searchsorted(suspects, ramps), reason
+            rows["doubt"][at], rows["measure"][at], rows["read"][at] = doubt, measure, read
+        rows["doubt"] /= fitter.observation.dces["read_time"][dces[position], None]
+        return rows
+
+
+def examine(fitter: RampFitter, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`SUSPECT_DTYPE` rows for these DCEs, without their effect on the mosaic, and their tally of candidate jumps."""
+    untouched, findings = fitter.block(dces), _Findings()
+    fitted = fitter.fit(dces, explain=True, block=_fresh(untouched))
+    if fitter.jumps.enabled:
+        _near_misses(findings, fitter, fitted, _slopes_at(fitter, dces, untouched, -MARGIN))
+        _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, dces, untouched, MARGIN))
+    _misfits(findings, fitted, fitter.jumps.bend / 100)
+    _few_reads(findings, fitted)
+    _readout_jumps(findings, fitter, fitted, dces)
+    return findings.rows(fitter, dces), tally_candidates(fitted)
+
+
+def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
+    """SUR frames keep no ramps; all that they show is where saturation left two reads, or none."""
+    mask = slopes.mask[dces].reshape(len(dces), -1)
+    position, pixel = np.nonzero(mask & Flag.SATURATED.value)
+    rows = blank_rows(dces[position] * mask.shape[1] + pixel)
+    error = slopes.error.ravel()[rows["ramp"]]
+    rows["doubt"][:, Reason.FEW_READS] = np.nan_to_num(error)
+    rows["measure"][:, Reason.FEW_READS] = 2 * np.isfinite(error)
+    return rows
+
+
+def _fresh(block: RampBlock) -> RampBlock:
+    return replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
+
+
+def _slopes_at(fitter: RampFitter, dces: np.ndarray, untouched: RampBlock, change: float) -> np.ndarray:
+    """The slopes under another threshold, which may lie outside the range that the setting allows."""
+    other = copy(fitter)
+    other.jumps = fitter.jumps.model_copy(update={"threshold": fitter.jumps.threshold + change})
+    return other.fit(dces, block=_fresh(untouched)).fit.slope
+
+
+def _past_threshold(fitter: RampFitter, sigma: np.ndarray) -> np.ndarray:
+    return np.where(sigma > 0, sigma - upward_threshold(fitter.jumps, fitter.slopes), -sigma - fitter.jumps.threshold)
+
+
+def _near_misses(findings: _Findings, fitter: RampFitter, fitted: FittedDces, eager: np.ndarray) -> None:
+    moved = np.flatnonzero(np.isfinite(fitted.fit.slope) & (eager != fitted.fit.slope))
+    sigma = fitted.fit.significance[:, moved]
+    past = np.where(
+        np.isnan(sigma) | (fitted.block.marks[:, moved] & VETO > 0), -np.inf, _past_threshold(fitter, sigma)
+    )
+    # A candidate can be past the threshold and unflagged, if the search stopped at its most jumps.
+    close = np.flatnonzero(past.max(axis=0) > -MARGIN)
+    ramps, reads = moved[close], past[:, close].argmax(axis=0)
+    findings.add(Reason.NEAR_MISS, ramps, eager[ramps] - fitted.fit.slope[ramps], sigma[reads, close], reads)
+
+
+def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, wary: np.ndarray) -> None:
+    found = fitted.fit.found
+    found = found[(found["kind"] == JumpKind.JUMP) & (_past_threshold(fitter, found["sigma"]) < MARGIN)]
+    found = found[np.unique(found["ramp"], return_index=True)[1]]
+    ramps = found["ramp"]
+    findings.add(Reason.WEAK_JUMP, ramps, wary[ramps] - fitted.fit.slope[ramps], found["sigma"], found["read"])
+
+
+def _misfits(findings: _Findings, fitted: FittedDces, bend: float) -> None:
+    """Both tests allow a ramp the bend that the jump search allows it."""
+    block, use, rate = fitted.block, linked(fitted.block), np.nan_to_num(fitted.fit.slope)
+    slack = (np.float32(bend) * rate) ** 2
+    chi2 = likelihood.fit(block.reads, block.read_flags, block.marks, block.white, fitted.fit.correlated + slack, rate)[
+        2
+    ]
+    freedom = use.sum(axis=0) - 1
+    tested = np.flatnonzero(freedom > 0)
+    reduced, spread = np.maximum(chi2[tested], 0) / freedom[tested], 2 / (9 * freedom[tested])
+    poor = np.cbrt(reduced) - 1 + spread > UNLIKELY * np.sqrt(spread)  # Wilson and Hilferty's normal approximation
+    ramps, reduced = tested[poor], reduced[poor]
+    findings.add(Reason.POOR_FIT, ramps, np.sqrt(fitted.fit.variance[ramps] * reduced), reduced, -1)
+
+    broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0) + use[0] > 1)
+    sigma, doubt = _odd_segments(block.reads, use, broken, block.white, fitted.fit.correlated, slack)
+    odd = sigma > UNLIKELY
+    findings.add(Reason.SEGMENTS, broken[odd], doubt[odd], sigma[odd], -1)
+
+
+@kernel(error_model="numpy")
+def _odd_segments(
+    reads: np.ndarray, use: np.ndarray, ramps: np.ndarray, white: np.ndarray, correlated: np.ndarray, slack: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `ramps`: how many σ its oddest segment lies from the rest, and what dropping the lighter does."""
+    sigmas, doubts = np.zeros(len(ramps)), np.zeros(len(ramps))
+    weights, sums = np.zeros(len(reads)), np.zeros(len(reads))
+    for row, ramp in enumerate(ramps):
+        count, pivot, ones, data = 0, 0.0, 0.0, 0.0
+        for i in range(len(use)):  # the sweep of `likelihood.fit`, summed by segment
+            if not use[i, ramp]:
+                pivot = 0.0
+                continue
+            if pivot == 0:
+                weights[count] = sums[count] = 0
+                count += 1
+            lower = white[ramp] * pivot
+            pivot = 1 / ((2 - lower) * white[ramp] + correlated[ramp] + TINY_VARIANCE)
+            ones, data = 1 + lower * ones, reads[i + 1, ramp] - reads[i, ramp] + lower * data
+            weights[count - 1] += ones * ones * pivot
+            sums[count - 1] += ones * data * pivot
+        weight, total = weights[:count].sum(), sums[:count].sum()
+        for k in range(count):
+            rest = weight - weights[k]
+            gap = abs(sums[k] / weights[k] - (total - sums[k]) / rest)
+            sigma = gap / np.sqrt(1 / weights[k] + 1 / rest + slack[ramp])
+            if sigma > sigmas[row]:
+                sigmas[row], doubts[row] = sigma, gap * min(weights[k], rest) / weight
+    return sigmas, doubts
+
+
+def _few_reads(findings: _Findings, fitted: FittedDces) -> None:
+    read_flags = fitted.block.read_flags
+    used = (read_flags == 0).sum(axis=0)
+    ramps = np.flatnonzero(used <= max(FEW * len(read_flags), 2))
+    possible = (~_NEVER_USED[read_flags[:, ramps]]).sum(axis=0)
+    ramps = ramps[(used[ramps] <= np.maximum(FEW * possible, 2)) & (used[ramps] < possible)]
+    findings.add(Reason.FEW_READS, ramps, np.sqrt(fitted.fit.variance[ramps]), used[ramps], -1)
+
+
+def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, dces: np.ndarray) -> None:
+    jumps = fitted.slopes.jumps[fitted.slopes.jumps["kind"] == JumpKind.READOUT]
+    ramps = np.searchsorted(dces, jumps["dce"]) * len(fitter.y) + fitter.column[jumps["y"], jumps["x"]]
+    ramps, first = np.unique(ramps, return_index=True)
+    findings.add(Reason.READOUT, ramps, np.sqrt(fitted.fit.variance[ramps]), 0.0, jumps["read"][first])

@@ -1,0 +1,104 @@
+"""Add jumps of known size to copies of an observation's ramps, and count how many the search finds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mipscore.errors import InputError
+from mipscore.instrument.flags import JumpKind, ReadFlag
+from mipscore.parallel import Progress, map_chunks, no_progress
+from mipscore.ramps.fitting.block import dces_per_chunk, linked
+from mipscore.ramps.slopes import RampFitter
+from mipscore.robust import divide
+
+SIZES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """One value for each size."""
+
+    sizes: np.ndarray
+    """DN."""
+    injected: np.ndarray
+    recovered: np.ndarray
+    """Found at the right read, or at one beside it."""
+    bias: np.ndarray
+    """The mean change of slope, found or not, in units of the slope's uncertainty."""
+
+    @property
+    def fraction(self) -> np.ndarray:
+        return divide(self.recovered, self.injected)
+
+    @property
+    def error(self) -> np.ndarray:
+        """Binomial, by Laplace's rule, which is not zero when all or none are found."""
+        chance = (self.recovered + 1) / (self.injected + 2)
+        return np.sqrt(chance * (1 - chance) / (self.injected + 3))
+
+    def size_at(self, fraction: float) -> float:
+        """The size at which the curve first rises through `fraction`; NaN if that is outside the sizes tried."""
+        tried = self.injected > 0
+        found, sizes = self.fraction[tried], self.sizes[tried]
+        first = int(np.argmax(found >= fraction))
+        if first == 0:
+            return np.nan
+        return float(np.interp(fraction, found[first - 1 : first + 1], sizes[first - 1 : first + 1]))
+
+
+def _largest_worth_trying(fitter: RampFitter, dces: np.ndarray) -> float:
+    """DN: a round size that is well past the threshold for a typical ramp."""
+    fitted = fitter.fit(dces[len(dces) // 2 :][:1])
+    noise = np.sqrt(np.median(2 * fitted.block.white + fitted.fit.correlated))
+    return SIZES * max(1.0, float(np.round(noise * (fitter.jumps.threshold + 4) / SIZES)))
+
+
+def inject_jumps(
+    fitter: RampFitter, largest: float | None = None, trials: int = 2000, progress: Progress = no_progress
+) -> Recovery:
+    """About `trials` jumps of each of `SIZES` sizes up to `largest` DN, in science DCEs all through the observation.
+
+    Each ramp gets one step, after the corrections, between two reads that its fit uses and clear of its own jumps.
+    """
+    observation = fitter.observation
+    science = np.flatnonzero(~observation.dces["stim"])
+    if not len(science):
+        raise InputError(f"{observation.origin}: there is no science DCE to inject jumps into")
+    sizes = np.arange(1, SIZES + 1) * (largest or _largest_worth_trying(fitter, science)) / SIZES
+    # One DCE could supply every trial at 24 µm, but would not stand for the rest.
+    count = min(len(science), max(-(-trials * SIZES // len(fitter.y)), 8))
+    dces = science[np.linspace(0, len(science) - 1, count).astype(int)]
+    chance = trials * SIZES / (count * len(fitter.y))
+
+    def work(chunk: slice) -> np.ndarray:
+        return _try(fitter, dces[chunk], sizes, chance, np.random.default_rng(chunk.start))
+
+    parts = map_chunks(work, count, dces_per_chunk(observation), progress)
+    injected, recovered, shifts = sum(parts, np.zeros((3, SIZES)))
+    if not injected.any():
+        raise InputError(f"{observation.origin}: no science ramp has enough usable reads to inject a jump")
+    return Recovery(sizes, injected.astype(int), recovered.astype(int), divide(shifts, injected))
+
+
+def _try(
+    fitter: RampFitter, dces: np.ndarray, sizes: np.ndarray, chance: float, rng: np.random.Generator
+) -> np.ndarray:
+    """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
+    block = fitter.block(dces)
+    plain = fitter.fit(dces, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
+    free, own = linked(plain.block), plain.fit.found
+    for beside in (-1, 0, 1):
+        free[np.clip(own["read"] - 1 + beside, 0, len(free) - 1), own["ramp"]] = False
+    struck = (free.sum(axis=0) > 0) & (rng.random(free.shape[1]) < chance)
+    read, size = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0), rng.integers(SIZES, size=len(struck))
+    # A reset takes the charge away again; left there, it would pass for a hit among the rejected reads.
+    after = np.arange(len(block.reads))[:, None] >= read
+    after &= ~np.logical_or.accumulate(after & (block.read_flags == ReadFlag.RESET))
+    steps = after * (struck * sizes[size]).astype(np.float32)
+    fit = fitter.fit(dces, block=replace(block, reads=block.reads + steps)).fit
+
+    found = fit.found[(fit.found["kind"] == JumpKind.JUMP) & (fit.found["dn"] > 0)]
+    recovered = np.zeros(len(struck), bool)
+    recovered[found["ramp"][np.abs(found["read"] - read[found["ramp"]]) <= 1]] = True
+    shift = np.nan_to_num(divide(fit.slope - plain.fit.slope, np.sqrt(plain.fit.variance)))
+    return np.array([np.bincount(size, struck * each, SIZES) for each in (1.0, recovered, shift)])

@@ -1,0 +1,95 @@
+"""Why a ramp is a suspect: the row that holds the evidence, and the same in words."""
+
+from enum import IntEnum
+
+import numpy as np
+
+
+class Reason(IntEnum):
+    NEAR_MISS = 0
+    WEAK_JUMP = 1
+    POOR_FIT = 2
+    SEGMENTS = 3
+    FEW_READS = 4
+    READOUT = 5
+    OUTLIER = 6
+
+
+REASON_LABELS = {
+    Reason.NEAR_MISS: "Just under the threshold",
+    Reason.WEAK_JUMP: "Just over the threshold",
+    Reason.POOR_FIT: "Poor fit",
+    Reason.SEGMENTS: "Segments disagree",
+    Reason.FEW_READS: "Few reads left",
+    Reason.READOUT: "Readout jump",
+    Reason.OUTLIER: "Mosaic outlier",
+}
+
+SUSPECT_DTYPE = np.dtype(
+    [
+        ("ramp", "i8"),  # index into a flattened (DCE, y, x) cube
+        ("doubt", "f4", len(Reason)),  # DN/s by which each reason could move the slope; NaN if it does not apply
+        ("measure", "f4", len(Reason)),  # the number that `explain` quotes
+        ("read", "i2", len(Reason)),  # where in the ramp, from 0; −1 if nowhere in particular
+        ("left_out", "?"),  # rejected from the mosaic as an outlier
+        ("reason", "i1"),  # the one with the largest doubt; −1 if there is none
+        ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move
+        ("sigma", "f4"),  # the same, in units of the mosaic's uncertainty there
+        ("share", "f4"),  # the ramp's part of the weight there
+    ]
+)
+
+
+def blank_rows(ramps: np.ndarray) -> np.ndarray:
+    """Rows for these ramps, with nothing against them."""
+    rows = np.zeros(len(ramps), SUSPECT_DTYPE)
+    rows["ramp"], rows["doubt"], rows["read"], rows["reason"] = ramps, np.nan, -1, -1
+    return rows
+
+
+def applies(rows: np.ndarray, reason: Reason) -> np.ndarray:
+    return ~np.isnan(rows["doubt"][..., reason])
+
+
+def reasons_of(row: np.void) -> list[Reason]:
+    """The weightiest first."""
+    return [Reason(each) for each in np.argsort(-row["doubt"], kind="stable") if not np.isnan(row["doubt"][each])]
+
+
+def doubtful_read(row: np.void) -> int | None:
+    """The read to look at, if any reason names one."""
+    return next((int(row["read"][each]) for each in reasons_of(row) if row["read"][each] >= 0), None)
+
+
+def explain(row: np.void) -> str:
+    text = "; ".join(_phrases(row, reason)[1] for reason in reasons_of(row)) or "nothing suspect now"
+    return text[0].upper() + text[1:]
+
+
+def headline(row: np.void) -> str:
+    """The weightiest reason, short enough for a thumbnail."""
+    return next((_phrases(row, reason)[0] for reason in reasons_of(row)), "nothing suspect")
+
+
+def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
+    """Short and in full."""
+    measure, read = float(row["measure"][reason]), int(row["read"][reason]) + 1
+    size, step = f"{abs(measure):.1f}σ", "jump" if measure > 0 else "drop"
+    match reason:
+        case Reason.NEAR_MISS:
+            return f"{size}, not flagged", f"possible {step} at read {read}: {size}, just under the threshold"
+        case Reason.WEAK_JUMP:
+            return f"weak {step}, {size}", f"weak {step} at read {read}: {size}, just over the threshold"
+        case Reason.POOR_FIT:
+            return f"poor fit, χ²/ν {measure:.1f}", f"poor fit: reduced χ² {measure:.1f}"
+        case Reason.SEGMENTS:
+            return "segments differ", f"segments disagree by {size}"
+        case Reason.FEW_READS if measure:
+            return f"{measure:.0f} reads left", f"only {measure:.0f} reads left"
+        case Reason.FEW_READS:
+            return "no slope", "too few reads for a slope"
+        case Reason.READOUT:
+            return "readout jump", f"readout jump at read {read}"
+    outcome = "left out" if row["left_out"] else "kept"
+    distance = f": {size} {'above' if measure > 0 else 'below'} the other frames" if measure else ""
+    return f"outlier, {outcome}", f"mosaic outlier, {outcome}{distance}"

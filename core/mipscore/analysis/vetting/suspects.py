@@ -1,0 +1,129 @@
+"""Rank an observation's doubtful ramps by how much each could move the mosaic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mipscore.analysis.vetting.candidates import BINS, Candidates
+from mipscore.analysis.vetting.evidence import examine, examine_sur
+from mipscore.analysis.vetting.leverage import DEVIANT, Leverage, measure_leverage
+from mipscore.analysis.vetting.reasons import Reason, blank_rows
+from mipscore.analysis.vetting.verdicts import named_ramps, same_settings
+from mipscore.instrument.flags import Flag
+from mipscore.parallel import Progress, map_chunks, no_progress, part_of
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.result import Result
+from mipscore.ramps.fitting.block import dces_per_chunk
+from mipscore.ramps.slopes import RampFitter
+from mipscore.robust import divide
+
+
+@dataclass(frozen=True, eq=False)
+class _Examined:
+    """What the ramps alone show. It is kept so that a hand edit has only its own DCE examined again."""
+
+    rows: np.ndarray
+    tallies: np.ndarray
+    """(DCE, BINS)."""
+    dces: np.ndarray
+    fitter: RampFitter | None
+
+    @property
+    def candidates(self) -> Candidates:
+        return Candidates(self.tallies.sum(axis=0, dtype=np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class Suspects:
+    rows: np.ndarray
+    """`SUSPECT_DTYPE`, by falling `sigma`. Ramps that the user has accepted or edited are always among them."""
+    plan: Plan
+    examined: _Examined
+
+    @property
+    def candidates(self) -> Candidates:
+        return self.examined.candidates
+
+
+def find_suspects(result: Result, earlier: Suspects | None = None, progress: Progress = no_progress) -> Suspects:
+    """The suspects among the DCEs in the mosaic. `earlier` ones of the same observation only save time."""
+    reusable = earlier.examined if earlier and same_settings(earlier.plan, result.plan) else None
+    examined = _examine_all(result, reusable, part_of(progress, 0, 0.7))
+    mask, named = result.sky.frames.mask.ravel(), named_ramps(result.observation, result.plan.edits)
+    found = examined.rows[mask[examined.rows["ramp"]] & Flag.HAND_DROPPED.value == 0]
+    leverage = measure_leverage(result.sky, np.concatenate([found["ramp"], named]), part_of(progress, 0.7, 0.3))
+    rows = blank_rows(leverage.ramps)
+    rows[np.searchsorted(leverage.ramps, found["ramp"])] = found
+    _discount_close_calls(rows, examined.candidates)
+    _weigh(rows, result, leverage)
+    listed = np.flatnonzero((rows["reason"] >= 0) | np.isin(rows["ramp"], named))
+    return Suspects(rows[listed[np.argsort(-rows["sigma"][listed], kind="stable")]], result.plan, examined)
+
+
+def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The `new` rows in the places that their ramps have in `old`. No row leaves, and newcomers go last."""
+    order = np.argsort(old["ramp"])
+    known = np.isin(new["ramp"], old["ramp"])
+    rows = blank_rows(old["ramp"])
+    rows[order[np.searchsorted(old["ramp"][order], new["ramp"][known])]] = new[known]
+    return np.concatenate([rows, new[~known]])
+
+
+def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) -> _Examined:
+    observation, slopes, fitter = result.observation, result.calibrated.slopes, result.calibrated.fitter
+    due = dces = np.flatnonzero(result.sky.overlaps.used)
+    tallies, kept = np.zeros((len(observation), BINS), np.int32), blank_rows(np.empty(0, int))
+    if slopes is None:
+        return _Examined(kept, tallies, dces, None)
+    if earlier and earlier.fitter and fitter and np.array_equal(earlier.dces, dces):
+        before, now = earlier.fitter.edits, fitter.edits
+        due = np.intersect1d(dces, [dce for dce in {*before, *now} if before.get(dce) != now.get(dce)]).astype(int)
+        tallies, kept = earlier.tallies.copy(), earlier.rows[~np.isin(earlier.rows["ramp"] // fitter.live.size, due)]
+
+    def work(chunk: slice) -> np.ndarray:
+        if fitter is None:
+            return examine_sur(slopes, due[chunk])
+        rows, tallies[due[chunk]] = examine(fitter, due[chunk])
+        return rows
+
+    parts = map_chunks(work, len(due), dces_per_chunk(observation), progress)
+    return _Examined(np.concatenate([kept, *parts]), tallies, dces, fitter)
+
+
+def _discount_close_calls(rows: np.ndarray, candidates: Candidates) -> None:
+    """Most close calls are right, so each counts by its rms error: the doubt times √(the chance that it is wrong)."""
+    for reason in (Reason.NEAR_MISS, Reason.WEAK_JUMP):
+        noise = candidates.noise_fraction(rows["measure"][:, reason])
+        rows["doubt"][:, reason] *= np.sqrt(noise if reason == Reason.WEAK_JUMP else 1 - noise)
+
+
+def _brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
+    """MJy/sr per DN/s. The uncertainty went through every factor that the slope did, and through no offset."""
+    slopes, stims = result.calibrated.slopes, result.calibrated.stims
+    if slopes is None:
+        return np.ones(len(ramps))
+    at = np.unravel_index(ramps, slopes.slope.shape)
+    error = slopes.error[at]
+    if stims is not None:
+        error = np.hypot(error, slopes.slope[at] * divide(stims.error[at], stims.signal[at]))
+    return np.nan_to_num(divide(result.sky.frames.err[at], error))
+
+
+def _weigh(rows: np.ndarray, result: Result, leverage: Leverage) -> None:
+    """Add the outliers' evidence to `rows`, and turn each ramp's largest doubt into its effect on the mosaic."""
+    scale = _brightness_per_slope(result, rows["ramp"])
+    rows["left_out"] = result.sky.frames.mask.ravel()[rows["ramp"]] & Flag.OUTLIER.value > 0
+    # In SED mode, pixels that look at the same sky see other wavelengths, so they need not agree.
+    deviant = (np.abs(leverage.deviation) > DEVIANT) & (leverage.share > 0) & (result.observation.mode != "sed")
+    outlier = rows["left_out"] | deviant
+    rows["doubt"][outlier, Reason.OUTLIER] = divide(np.abs(leverage.difference), scale, 0.0)[outlier]
+    rows["measure"][outlier, Reason.OUTLIER] = leverage.deviation[outlier]
+    # What is already left out does no harm. Mended, it would come back with an error like any other's.
+    error = np.nan_to_num(divide(result.sky.frames.err.ravel()[rows["ramp"]], scale))
+    rows["doubt"] = np.where(rows["left_out"][:, None], np.minimum(rows["doubt"], error[:, None]), rows["doubt"])
+    doubts = np.nan_to_num(rows["doubt"], nan=-1.0)
+    largest = doubts.max(axis=1)
+    rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, np.where(largest < 0, -1, doubts.argmax(axis=1)))
+    brightness = np.maximum(largest, 0) * scale
+    rows["shift"], rows["sigma"] = brightness * leverage.share, brightness * leverage.share_per_error
+    rows["share"] = leverage.share

@@ -1,0 +1,3 @@
+"""The SED and Total Power modes."""
+
+__all__: list[str] = []

@@ -1,0 +1,166 @@
+"""The stim signal at the time of every DCE, interpolated between the flashes of its own AOR."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mipscore.calibration.germanium.flashes import Flashes, FlashState, StimSettings
+from mipscore.compiling import kernel
+from mipscore.instrument.observation import Observation
+from mipscore.robust import divide, nanmedian
+
+
+@dataclass(frozen=True, eq=False)
+class Stims:
+    """The flashes, and cubes (DCE, y, x) of what they imply. NaN where a pixel has no good flash in the AOR."""
+
+    flashes: Flashes
+    signal: np.ndarray
+    """DN/s."""
+    error: np.ndarray
+    extrapolated: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class FlashHistory:
+    """The mean over some pixels, for plotting. The first five fields are per flash, the last per DCE."""
+
+    dce: np.ndarray
+    signal: np.ndarray
+    error: np.ndarray
+    state: np.ndarray
+    hit_fraction: np.ndarray
+    curve: np.ndarray
+    repeatability: float
+    """%: the scatter of a flash about the line between its neighbours, scaled to that of one flash."""
+
+
+@kernel(error_model="numpy")
+def _weighted_line(time: np.ndarray, signal: np.ndarray, error: np.ndarray) -> tuple[float, float, float, float, float]:
+    """Mean time, the value there and its variance, and the gradient and its variance."""
+    total = centre = mean = 0.0
+    for f in range(len(time)):
+        weight = 1 / error[f] ** 2
+        total, centre, mean = total + weight, centre + weight * time[f], mean + weight * signal[f]
+    centre, mean = centre / total, mean / total
+    spread = product = 0.0
+    for f in range(len(time)):
+        spread += (time[f] - centre) ** 2 / error[f] ** 2
+        product += (time[f] - centre) * (signal[f] - mean) / error[f] ** 2
+    if len(time) < 2 or spread == 0:
+        return centre, mean, 1 / total, 0.0, 0.0
+    return centre, mean, 1 / total, product / spread, 1 / spread
+
+
+@kernel(error_model="numpy")
+def _interpolate(
+    times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, errors: np.ndarray, good: np.ndarray, side: int
+) -> np.ndarray:
+    """(2, pixel, DCE): value and error from the line through `side` flashes each way, or the nearest if 0."""
+    out = np.full((2, signals.shape[1], len(times)), np.nan, np.float32)
+    for p in range(signals.shape[1]):
+        own = np.flatnonzero(good[:, p])
+        time, signal, error = flash_times[own], signals[:, p][own], errors[:, p][own]
+        count, passed, fitted = len(own), 0, (-1, -1)
+        if count == 0:
+            continue
+        # A line is trusted one flash interval beyond its flashes, and held from there.
+        reach = (time[-1] - time[0]) / max(count - 1, 1)
+        centre = mean = variance = gradient = gradient_variance = 0.0
+        for d in range(len(times)):
+            while passed < count and time[passed] <= times[d]:
+                passed += 1
+            if side == 0:
+                later = passed == 0 or (passed < count and time[passed] - times[d] < times[d] - time[passed - 1])
+                wanted = (passed, passed + 1) if later else (passed - 1, passed)
+            else:
+                between = min(max(passed, 1), max(count - 1, 1))
+                wanted = (max(between - side, 0), min(between + side, count))
+            if wanted != fitted:
+                first, last = fitted = wanted
+                line = _weighted_line(time[first:last], signal[first:last], error[first:last])
+                centre, mean, variance, gradient, gradient_variance = line
+            offset = min(max(times[d], time[0] - reach), time[-1] + reach) - centre
+            out[0, p, d] = mean + gradient * offset
+            out[1, p, d] = np.sqrt(variance + gradient_variance * offset**2)
+    return out
+
+
+def _spline(times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, good: np.ndarray, out: np.ndarray) -> None:
+    """Replace the values in `out` (pixel, DCE) between flashes; the nearest flash stands outside them."""
+    from scipy.interpolate import CubicSpline
+
+    patterns, which = np.unique(good, axis=1, return_inverse=True)
+    for number, pattern in enumerate(patterns.T):
+        time, first = np.unique(flash_times[pattern], return_index=True)
+        if len(time) >= 2:
+            pixels = which.ravel() == number
+            curve = CubicSpline(time, signals[pattern][first][:, pixels], bc_type="natural")
+            out[pixels] = curve(np.clip(times, time[0], time[-1])).T
+
+
+def interpolate_stims(observation: Observation, flashes: Flashes, settings: StimSettings) -> Stims:
+    dces, pixels = observation.dces, observation.dead.size
+    middle = dces["time"] + np.where(dces["stim"], 0, dces["planes"] * dces["read_time"] / 2)
+    signal, error = np.full((2, len(dces), pixels), np.nan, np.float32)
+    extrapolated = np.zeros((len(dces), pixels), bool)
+    for aorkey in np.unique(dces["aorkey"][flashes.dce]):
+        own, rows = dces["aorkey"][flashes.dce] == aorkey, np.flatnonzero(dces["aorkey"] == aorkey)
+        values, errors, good = (each[own].reshape(-1, pixels) for each in (flashes.signal, flashes.error, flashes.good))
+        times, flash_times = middle[rows], middle[flashes.dce[own]]
+        if not settings.enabled:
+            signal[rows] = nanmedian(np.where(good, values, np.nan), axis=0)
+            error[rows] = 0
+            continue
+        side = settings.flashes if settings.interpolation == "line" else 0
+        found = _interpolate(times, flash_times, values, errors, good, side)
+        if settings.interpolation == "spline":
+            _spline(times, flash_times, values, good, found[0])
+        signal[rows], error[rows] = found[0].T, found[1].T
+        first, last = (np.where(good, flash_times[:, None], end) for end in (np.inf, -np.inf))
+        extrapolated[rows] = (times[:, None] < first.min(axis=0)) | (times[:, None] > last.max(axis=0))
+    signal[~(signal > 0)] = np.nan
+    return Stims(flashes, *(each.reshape(-1, *observation.shape) for each in (signal, error, extrapolated)))
+
+
+def _repeatability(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> float:
+    if len(time) < 3:
+        return np.nan
+    share = divide(time[1:-1] - time[:-2], time[2:] - time[:-2])
+    between = signal[:-2] * (1 - share) + signal[2:] * share
+    scaled = ((signal[1:-1] / between - 1) / np.sqrt(1 + share**2 + (1 - share) ** 2))[aorkey[2:] == aorkey[:-2]]
+    return 100 * float(np.sqrt(np.mean(scaled**2))) if len(scaled) else np.nan
+
+
+def flash_history(observation: Observation, stims: Stims, pixels: np.ndarray) -> FlashHistory:
+    """The history of the pixels that are true in `pixels` (y, x)."""
+    flashes, pixels = stims.flashes, pixels & ~observation.dead
+    curves, signal, good = stims.signal[:, pixels], flashes.signal[:, pixels], flashes.good[:, pixels]
+    curve = divide(np.nansum(curves, axis=1), np.isfinite(curves).sum(axis=1))
+    used = np.asarray(good.any(axis=1))
+    # An unused flash is still drawn. Scaling by the curve keeps a missing pixel from moving the mean.
+    shown = np.where(used[:, None], good, np.isfinite(signal))
+    expected = np.nansum(np.where(shown, curves[flashes.dce], 0), axis=1)
+    scale = np.where(expected > 0, divide(curve[flashes.dce], expected), divide(np.ones(1), shown.sum(axis=1)))
+    mean = np.where(shown, signal, 0).sum(axis=1) * scale
+    error = np.sqrt(np.where(shown, flashes.error[:, pixels] ** 2, 0).sum(axis=1)) * scale
+    worst = flashes.pixel_state[:, pixels].max(axis=1, initial=0) if pixels.any() else FlashState.NO_SLOPE
+    state = np.where(used, FlashState.GOOD, worst)
+    dces = observation.dces[flashes.dce[used]]
+    hits = flashes.hit[:, pixels].sum(axis=1) / max(pixels.sum(), 1)
+    return FlashHistory(
+        flashes.dce, mean, error, state, hits, curve, _repeatability(dces["time"], dces["aorkey"], mean[used])
+    )
+
+
+def typical_repeatability(observation: Observation, stims: Stims) -> float:
+    """%: the median of the single pixels' repeatabilities."""
+    flashes = stims.flashes
+    dces = observation.dces[flashes.dce]
+    each = [
+        _repeatability(dces["time"][good], dces["aorkey"][good], signal[good])
+        for signal, good in zip(
+            flashes.signal[:, ~observation.dead].T, flashes.good[:, ~observation.dead].T, strict=True
+        )
+    ]
+    return float(nanmedian(np.array(each)))

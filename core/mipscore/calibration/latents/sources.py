@@ -1,0 +1,91 @@
+"""The latents that bright sources leave at 24 µm.
+
+As a DCE ends, each pixel is left with a1 times its signal, which fades as exp(−t/τ1). A bias boost flushes it.
+"""
+
+import numpy as np
+
+from mipscore.calibration.latents.model import LatentModel
+from mipscore.instrument.observation import Observation
+from mipscore.robust import nanmedian
+
+_SHARPEST = 4.0
+"""No star is this many times brighter than all four pixels beside it; a cosmic ray is, and leaves no latent."""
+
+
+def sky_level(image: np.ndarray) -> float:
+    """A frame's median, from a sample of its pixels."""
+    return float(np.nan_to_num(nanmedian(image.ravel()[::13])))
+
+
+def starlight(excess: np.ndarray) -> np.ndarray:
+    """A frame's signal above the background without cosmic rays. An empty pixel takes its brightest neighbour's."""
+    padded = np.zeros((excess.shape[0] + 2, excess.shape[1] + 2), np.float32)
+    np.fmax(excess, 0, out=padded[1:-1, 1:-1])
+    beside = np.maximum(
+        np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
+    )
+    return np.where(np.isnan(excess), beside, np.minimum(padded[1:-1, 1:-1], _SHARPEST * beside))
+
+
+class Traps:
+    """The charge held by some pixels. For each DCE in time order, call `release` and then `fill`."""
+
+    def __init__(self, dces: np.ndarray, tau: np.ndarray) -> None:
+        self._dces, self._tau = dces, tau
+        self._level, self._time = np.zeros((), np.float32), -np.inf
+
+    def release(self, dce: int) -> np.ndarray:
+        """The mean latent signal during the DCE, from its second read on."""
+        row, tau = self._dces[dce], self._tau
+        start, end = float(row["time"] + row["read_time"]), float(row["time"] + row["exptime"])
+        if row["dcenum"] == 0:
+            self._level = np.zeros((), np.float32)
+        length = max(end - start, 1e-3)
+        at_start = self._level * np.exp(-np.minimum(min(max(start - self._time, 0.0), 1e6) / tau, 40))
+        remaining = np.exp(-np.minimum(length / tau, 40))
+        self._level, self._time = at_start * remaining, end
+        return at_start * (tau / length * (1 - remaining))
+
+    def fill(self, signal: np.ndarray) -> None:
+        self._level = self._level + signal
+
+
+class LatentRemover:
+    """Takes the latents out of an observation's slopes. Call it for every DCE, in time order."""
+
+    def __init__(self, observation: Observation, model: LatentModel, above_background: bool) -> None:
+        dces, self._above_background = observation.dces, above_background
+        terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
+        self._terms = [(_compact(amplitude), Traps(dces, _compact(tau))) for amplitude, tau in terms]
+        self._unknown = Traps(dces, _compact(model.tau1))
+        self._growth, self._hours = _compact(model.growth), hours_into_aor(dces)
+
+    def __call__(
+        self, dce: int, slope: np.ndarray, flat: np.ndarray, overexposed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slope without latents, and their error where `overexposed` pixels left one of unknown size."""
+        doubt = self._unknown.release(dce)
+        for _, traps in self._terms:
+            slope = slope - traps.release(dce)
+        background = sky_level(slope / flat) * flat
+        signal = starlight(slope - background)
+        if not self._above_background:
+            signal += np.nan_to_num(background)
+        if overexposed.any():
+            # They were at least as bright as anything that could be measured, and perhaps several times brighter.
+            signal[overexposed] = signal.max()
+            self._unknown.fill(2 * signal * overexposed * self._terms[0][0])
+        for amplitude, traps in self._terms:
+            traps.fill(signal * (amplitude * (1 + self._growth * float(self._hours[dce]))))
+        return slope, doubt
+
+
+def hours_into_aor(dces: np.ndarray) -> np.ndarray:
+    _, first, which = np.unique(dces["aorkey"], return_index=True, return_inverse=True)
+    return (dces["time"] - dces["time"][first][which]) / 3600
+
+
+def _compact(image: np.ndarray) -> np.ndarray:
+    """One number if all pixels have the same, which saves the exponentials."""
+    return np.array(image if np.ptp(image) else image.flat[0], np.float32)

@@ -1,0 +1,296 @@
+"""Fit the latents of stim flashes to the observation itself, and work out what to subtract from its ramps.
+
+Two kinds of evidence are used. Whole DCEs are compared with a line through their cycle, and lose weight where the sky
+is not smooth. The parts of one DCE all see the same sky, so their differences count even across a source.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mipscore.calibration.germanium.flashes import FlashState
+from mipscore.calibration.germanium.stims import Stims
+from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, model_coefficients
+from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel, LatentSettings
+from mipscore.calibration.latents.prior import fit_pixels
+from mipscore.instrument.observation import Observation
+from mipscore.parallel import map_chunks
+from mipscore.ramps.germanium import Decays
+from mipscore.ramps.survey import PART_TIME, SubSlopes
+from mipscore.robust import divide, nanmedian
+
+SkyModel = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From signals and weights (DCE, live pixel) to the part of each signal that other DCEs show to be the sky's."""
+
+FEWEST_CYCLES = 3
+_MOST_RAMPS = 1_500_000
+"""About 120 flashes at 70 µm. More would cost memory and add no accuracy."""
+_RUN = 4
+_ROUNDS = 8
+_CYCLES_AT_ONCE = 14
+_SETTLED = 0.01
+_TAIL = 0.7
+"""A cycle runs to this fraction of the way to the next flash; what follows is the next one's baseline."""
+_LONGEST_CYCLE = 150.0
+_OUTLIER = 3.0
+"""σ at which a sample's weight has halved."""
+
+
+def _flash_clock(observation: Observation, flashes: np.ndarray, stim_length: float) -> tuple[np.ndarray, ...]:
+    """When each flash ends and its hours into the AOR; then each DCE's latest flash, and the time since."""
+    dces = observation.dces
+    ends = dces["time"][flashes] + stim_length
+    _, first, aor = np.unique(dces["aorkey"], return_index=True, return_inverse=True)
+    hours = (dces["time"] - dces["time"][first][aor])[flashes] / 3600
+    latest = np.searchsorted(flashes, np.arange(len(dces))) - 1
+    elapsed = np.where(latest >= 0, np.maximum(dces["time"] - ends[latest], 0), np.inf)
+    return ends, hours, np.maximum(latest, 0), elapsed
+
+
+@dataclass(frozen=True, eq=False)
+class FlashTrain:
+    """All that the latents need to know of the flashes."""
+
+    dce: np.ndarray
+    """(flash,): index of the stim DCE."""
+    brightness: np.ndarray
+    """(flash,): over the standard one."""
+    signal: np.ndarray
+    """(DCE, y, x): the standard flash, in the unit of the data."""
+
+    @classmethod
+    def of(cls, stims: Stims) -> "FlashTrain":
+        """Each flash is as bright as commanded, unless the whole array saw otherwise."""
+        flashes = stims.flashes
+        seen = nanmedian((flashes.signal / stims.signal[flashes.dce]).reshape(len(flashes), -1), axis=1)
+        corrupt = (flashes.state == FlashState.CORRUPT) & np.isfinite(seen)
+        return cls(flashes.dce, np.where(corrupt, seen.clip(0), flashes.level), stims.signal)
+
+
+def _pile_up(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """(flash, ...): each flash's own latent, plus what is left of the earlier ones."""
+    total = own.copy()
+    for flash in range(1, len(total)):
+        total[flash] += total[flash - 1] * np.exp(-np.minimum((ends[flash] - ends[flash - 1]) / tau, 40))
+    return total
+
+
+def stim_decays(observation: Observation, flashes: FlashTrain, model: LatentModel, settings: LatentSettings) -> Decays:
+    """What `model` implies for the ramps. A flash that cannot be used for calibration still leaves a latent."""
+    ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, settings.stim_length)
+    size = np.nan_to_num(flashes.signal[flashes.dce]) * flashes.brightness[:, None, None]
+    size = size * (1 + model.growth * hours[:, None, None])
+    terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
+    levels = np.stack([_pile_up(size * amplitude, ends, tau) for amplitude, tau in terms])
+    return Decays(levels, np.stack([tau for _, tau in terms]), latest, elapsed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Cycle:
+    """The science DCEs around one flash, in stim units. Missing samples have weight 0."""
+
+    rows: np.ndarray
+    """Indices of the DCEs."""
+    signal: np.ndarray
+    """(DCE, part, pixel)."""
+    weight: np.ndarray
+    basis: np.ndarray
+    """(DCE, part, 2 × basis)."""
+    since: np.ndarray
+    """(DCE, part): s since the latest flash."""
+    time: np.ndarray
+    """(DCE,): from −1 to 1 through the cycle."""
+
+
+def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
+    """Runs of neighbouring cycles, spread through the observation. Neighbours share sky, which the fit makes use of."""
+    runs = np.arange(len(cycles)) // _RUN
+    return (
+        cycles[np.isin(runs, np.linspace(0, runs[-1], max(most // _RUN, 2)).round())] if len(cycles) > most else cycles
+    )
+
+
+def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
+    dces = observation.dces
+    ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, stim_length)
+    own = flashes.brightness[:, None] * np.hstack(
+        [np.ones((len(ends), len(BASIS_TAUS))), np.tile(hours[:, None], len(BASIS_TAUS))]
+    )
+    taus = np.tile(BASIS_TAUS, 2)
+    piled = _pile_up(own, ends, taus)
+    if sub.duration:
+        piled *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
+    period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
+    owner = np.where(np.isinf(elapsed), 0, latest + (elapsed > _TAIL * period[latest]))
+    pause = np.diff(dces["time"], prepend=-np.inf) > 3 * (sub.duration or dces["planes"] * dces["read_time"])
+    label = np.cumsum(pause | (np.diff(owner, prepend=-1) != 0))
+    cycles = []
+    for number in _at_most(np.unique(label), _MOST_RAMPS * (label[-1] + 1) // sub.slope[:, 0].size):
+        rows = np.flatnonzero((label == number) & ~dces["stim"])
+        if len(rows) == 0 or elapsed[rows].min() > _LONGEST_CYCLE / 3:
+            continue
+        stim = flashes.signal[rows][:, None, ~observation.dead]
+        signal, error = sub.slope[rows] / stim, sub.error[rows] / stim
+        known = np.isfinite(signal) & (error > 0)
+        weight = np.where(known, divide(np.ones(1), error**2), 0)
+        within = divide((weight * np.nan_to_num(sub.time[rows])).sum(axis=2), weight.sum(axis=2), fill=0)
+        since = np.minimum(elapsed[rows, None] + within, 1e5)
+        basis = piled[latest[rows], None] * np.exp(-np.minimum(since[..., None] / taus, 100))
+        time = dces["time"][rows] - dces["time"][rows].mean()
+        cycles.append(_Cycle(rows, np.where(known, signal, 0), weight, basis, since, time / max(np.abs(time).max(), 1)))
+    return cycles
+
+
+def _soften(deviation: np.ndarray) -> np.ndarray:
+    """A weight factor that is near 1 for noise and falls fast for a deviation of many σ."""
+    return 1 / (1 + np.square(np.square(deviation / _OUTLIER)))
+
+
+class _Weighed:
+    """One cycle under one model: robust weights, and the sky and drift that go with them."""
+
+    def __init__(self, cycle: _Cycle, coefficients: np.ndarray, pattern: np.ndarray) -> None:
+        self.cycle = cycle
+        self.signal = cycle.signal - pattern
+        left = self.signal - cycle.basis @ coefficients.T
+        total = cycle.weight.sum(axis=1)
+        mean = divide((cycle.weight * left).sum(axis=1), total, fill=0)
+        self.contrast = left - mean[:, None]
+        worst = np.sqrt((cycle.weight * self.contrast**2).max(axis=1))
+        self.part_weight = cycle.weight * _soften(worst)[:, None]
+        self.share = divide(cycle.weight, total[:, None], fill=0)
+        self.level = np.nan_to_num(nanmedian(np.where(total > 0, mean, np.nan), axis=0))
+        deviation = (mean - self.level) * np.sqrt(total)
+        # Structure in the sky or drift raises the scatter, and is correlated, so it costs more than its variance.
+        excess = np.maximum(np.minimum(deviation**2, 25).sum(axis=0) / np.maximum((total > 0).sum(axis=0) - 1, 1), 1)
+        excess = np.maximum(excess, np.nan_to_num(nanmedian(np.where(total > 0, deviation**2, np.nan), axis=0)) / 0.455)
+        self.weight = total * _soften(deviation / np.sqrt(excess)) / (1 + 3 * np.maximum(excess - 1.3, 0))
+        self.centred = cycle.time[:, None] - divide(cycle.time @ self.weight, self.weight.sum(axis=0), fill=0)
+        self.mean = mean
+
+    def _line_terms(self) -> np.ndarray:
+        """(2, DCE, pixel): a level and a gradient in time, each of unit norm under the weights."""
+        terms = np.stack([np.ones_like(self.centred), self.centred * (len(self.centred) >= 6)])
+        return terms * np.sqrt(divide(np.ones(1), (self.weight * terms**2).sum(axis=1, keepdims=True) - 1e-9, fill=0))
+
+    def _line(self, means: np.ndarray) -> np.ndarray:
+        """Each pixel's weighted line in time through (DCE, pixel) values."""
+        terms = self._line_terms()
+        return (terms * (terms * self.weight * means).sum(axis=1, keepdims=True)).sum(axis=0)
+
+    def evidence(self, bend: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The terms of `_normal_equations`, each with the axis to sum over first."""
+        basis, (_, parts, pixels), share = self.cycle.basis, self.signal.shape, self.share
+        signal, samples = self.signal - bend, basis.reshape(-1, basis.shape[2])
+        means = (share * signal).sum(axis=1)
+        pull = (
+            self.part_weight * (signal - means[:, None]) + share * (self.weight * (means - self._line(means)))[:, None]
+        )
+        pairs = (self.weight - self.part_weight.sum(axis=1))[:, None, None] * share[:, :, None] * share[:, None]
+        pairs[:, range(parts), range(parts)] += self.part_weight
+        products = (basis[:, :, None, :, None] * basis[:, None, :, None, :]).reshape(-1, basis.shape[2] ** 2)
+        line = ((self._line_terms() * self.weight)[:, :, None] * share).reshape(2, -1, pixels).mT @ samples
+        return pairs.reshape(-1, pixels), products, line, pull.reshape(-1, pixels), samples
+
+    def latent(self) -> tuple[np.ndarray, np.ndarray]:
+        """(DCE, part, pixel): the signal less the sky and drift, and its weight."""
+        return self.signal - self._line(self.mean)[:, None], self.share * self.weight[:, None]
+
+
+def _normal_equations(weighed: list[_Weighed], bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(pixel, k, k) and (pixel, k): weighted products of the basis with itself, and with the signal less `bend`.
+
+    χ² is that of the parts about their DCE's mean, plus that of the means about the cycle's line. The pixels differ
+    only in their weights, so the sums are products of matrices.
+    """
+
+    def work(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
+        terms = zip(*(each.evidence(bend) for each in weighed[chunk]), strict=True)
+        pairs, products, line, pull, samples = (np.concatenate(each) for each in terms)
+        line = np.ascontiguousarray(line.transpose(1, 0, 2))
+        return (pairs.T @ products).reshape(len(line), line.shape[2], -1) - line.mT @ line, pull.T @ samples
+
+    grams, projections = zip(*map_chunks(work, len(weighed), _CYCLES_AT_ONCE), strict=True)
+    return np.sum(grams, axis=0), np.sum(projections, axis=0)
+
+
+def _ramp_pattern(weighed: list[_Weighed]) -> np.ndarray:
+    """(part, pixel): the bend that all of a pixel's ramps have, from whatever cause, long after a flash."""
+    late = [(each, each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()) for each in weighed]
+    total = sum((each.part_weight * each.contrast)[rows].sum(axis=0) for each, rows in late)
+    return divide(np.asarray(total), np.asarray(sum(each.part_weight[rows].sum(axis=0) for each, rows in late)), fill=0)
+
+
+def _fold(weighed: list[_Weighed], live: np.ndarray) -> FoldedLatent:
+    bins = int(_LONGEST_CYCLE / PART_TIME)
+    pixels, k = int(live.sum()), 2 * len(BASIS_TAUS)
+    weight, observed, time, response = (
+        np.zeros((bins, pixels)),
+        np.zeros((bins, pixels)),
+        np.zeros(bins),
+        np.zeros((bins, pixels, k)),
+    )
+    for each in weighed:
+        signal, weights = each.latent()
+        for dce, part in np.argwhere(each.cycle.since < bins * PART_TIME):
+            since = each.cycle.since[dce, part]
+            row = int(since / PART_TIME)
+            weight[row] += weights[dce, part]
+            observed[row] += weights[dce, part] * signal[dce, part]
+            time[row] += weights[dce, part].sum() * since
+            response[row] += np.outer(weights[dce, part], each.cycle.basis[dce, part])
+    seen = weight.any(axis=1)
+    weight = weight[seen]
+    means = divide(observed[seen], weight, fill=0), weight, divide(response[seen], weight[..., None], fill=0)
+    return FoldedLatent(live, time[seen] / weight.sum(axis=1), *means, cycles=len(weighed))
+
+
+def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky_seen: SkyModel) -> list[_Cycle]:
+    """Take out the sky that all the pixels see together, once the latents found so far are removed."""
+    means, weights = np.zeros((2, count, len(coefficients)), np.float32)
+    for cycle in cycles:
+        weights[cycle.rows] = total = cycle.weight.sum(axis=1)
+        left = cycle.signal - cycle.basis @ coefficients.T
+        means[cycle.rows] = divide((cycle.weight * left).sum(axis=1), total, fill=0)
+    sky = sky_seen(means, weights)
+    return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
+
+
+def study_stim_latents(
+    observation: Observation,
+    flashes: FlashTrain,
+    sub: SubSlopes,
+    settings: LatentSettings,
+    fallback: LatentModel,
+    sky_seen: SkyModel | None = None,
+) -> tuple[LatentModel, FoldedLatent]:
+    """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
+    live = ~observation.dead
+    cycles = measured = _cycles(observation, flashes, sub, settings.stim_length)
+    can_fit = len(cycles) >= FEWEST_CYCLES
+    model, pattern, array = fallback, np.zeros((sub.slope.shape[1], live.sum())), None
+    coefficients = model_coefficients(model, live)
+    typical_tau, free = PAPER_VALUES[observation.band][1], (settings.fit_growth, settings.second_term)
+    # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
+    for done in range(_ROUNDS if can_fit else 0):
+        if done and sky_seen is not None:
+            cycles = _without_sky(measured, coefficients, len(observation), sky_seen)
+        weighed = [_Weighed(cycle, coefficients, pattern) for cycle in cycles]
+        bend = _ramp_pattern(weighed)
+        sums = _normal_equations(weighed, bend)
+        fitted, array = fit_pixels(*sums, typical_tau, *free, array)
+        images = {name: np.full(live.shape, np.median(values)) for name, values in fitted.items()}
+        for name, values in fitted.items():
+            images[name][live] = values
+        model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes")
+        before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + bend
+        # The mean latent of the array, at the times that were seen, has settled.
+        basis = np.concatenate([cycle.basis[:, 0] for cycle in cycles])
+        new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
+        if done and np.linalg.norm(new - old) < _SETTLED * np.linalg.norm(new):
+            break
+    folded = _fold([_Weighed(cycle, coefficients, pattern) for cycle in cycles], live)
+    if settings.source != "fit":
+        return fallback, folded
+    return model if can_fit else replace(fallback, origin=f"{fallback.origin}: too few flashes to fit"), folded

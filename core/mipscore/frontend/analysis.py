@@ -1,0 +1,80 @@
+"""The questions that can be asked of a result, as far as the window needs them."""
+
+from mipscore.analysis.flash_review import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
+from mipscore.analysis.latent_tuning import LatentTuner, Mode, region_of
+from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, inspect_dce
+from mipscore.analysis.sky.apertures import Aperture, standard_apertures
+from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
+from mipscore.analysis.sky.maps import MJY_PER_SR, Layer, SkyMap, plan_changes
+from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
+from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
+from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
+from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
+from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
+from mipscore.analysis.vetting.hand_work import HandWork, by_hand, without
+from mipscore.analysis.vetting.injection import Recovery, inject_jumps
+from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, doubtful_read, explain, headline
+from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
+from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
+from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
+
+__all__ = [
+    "BIN",
+    "EDGES",
+    "MJY_PER_SR",
+    "MOVED",
+    "REASON_LABELS",
+    "REVERSIBLE",
+    "Aperture",
+    "Candidates",
+    "Changes",
+    "DceDetail",
+    "FlashReview",
+    "GridLine",
+    "HandWork",
+    "History",
+    "LatentTuner",
+    "Layer",
+    "Mode",
+    "Photometry",
+    "RampDetail",
+    "Reason",
+    "Recovery",
+    "SkyMap",
+    "Stack",
+    "SurDetail",
+    "Suspects",
+    "Verdict",
+    "applies",
+    "brightest",
+    "by_hand",
+    "centroid",
+    "compare",
+    "cut",
+    "difference_history",
+    "doubtful_read",
+    "edits_to_use_flash",
+    "explain",
+    "explain_change",
+    "find_suspects",
+    "format_position",
+    "grid_lines",
+    "headline",
+    "in_order_of",
+    "inject_jumps",
+    "inspect_dce",
+    "measure_aperture",
+    "overruling",
+    "plan_changes",
+    "radial_profile",
+    "region_of",
+    "review_flashes",
+    "rough_slopes",
+    "same_outcome",
+    "same_settings",
+    "stack_at",
+    "standard_apertures",
+    "unfitted_ramp",
+    "verdicts",
+    "without",
+]

@@ -1,0 +1,46 @@
+"""Observations, hand edits and files, as far as the window needs them."""
+
+from mipscore.instrument.arrays import Array
+from mipscore.instrument.edits import DROP_ACTIONS, FLASH_ACTIONS, READ_ACTIONS, Action, Edit, Role, only
+from mipscore.instrument.flags import READ_FLAG_LABELS, Flag, JumpKind, ReadFlag, describe_flags
+from mipscore.instrument.observation import DCE_DTYPE, Agreement, Observation
+from mipscore.instrument.pointing import sky_angles, tangent_axes
+from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles, swapping_edits
+from mipscore.io.archive.report import dates_of, describe
+from mipscore.io.atomic import write_atomically
+from mipscore.io.calibration_files import read_calibration_file
+from mipscore.io.import_settings import ImportSettings
+from mipscore.io.spreadsheet import Rows, csv_bytes
+from mipscore.robust import nanmedian
+
+__all__ = [
+    "DCE_DTYPE",
+    "DROP_ACTIONS",
+    "FLASH_ACTIONS",
+    "READ_ACTIONS",
+    "READ_FLAG_LABELS",
+    "ROLES_BY_MODE",
+    "Action",
+    "Agreement",
+    "Array",
+    "Edit",
+    "Flag",
+    "ImportSettings",
+    "JumpKind",
+    "Observation",
+    "ReadFlag",
+    "Role",
+    "Rows",
+    "csv_bytes",
+    "dates_of",
+    "describe",
+    "describe_flags",
+    "frame_roles",
+    "nanmedian",
+    "only",
+    "read_calibration_file",
+    "sky_angles",
+    "swapping_edits",
+    "tangent_axes",
+    "write_atomically",
+]

@@ -1,0 +1,78 @@
+"""Settings, plans, jobs and results, as far as the window needs them."""
+
+from mipscore.calibration.chopped.chopping import TotalPower
+from mipscore.calibration.chopped.slit import ExtractionSettings, SlitPosition
+from mipscore.calibration.chopped.spectrum import ResponseSettings, Spectrum
+from mipscore.calibration.combine import Combined
+from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState, StimSettings, measure_flashes
+from mipscore.calibration.germanium.stims import interpolate_stims
+from mipscore.calibration.latents.fold import EARLY
+from mipscore.calibration.latents.model import LIMITS, PARAMETERS, LatentSettings, LatentTuning, Parameter
+from mipscore.calibration.latents.sources import hours_into_aor
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.regions import SkyRegion, paint
+from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
+from mipscore.parallel import Progress
+from mipscore.pipeline.export import export, writers_for
+from mipscore.pipeline.job import Job, refuse_empty, resolve
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.recipe import Recipe, in_scope, plan_for, recipe_of, sources_of
+from mipscore.pipeline.recipe_file import PRESETS
+from mipscore.pipeline.reduction import Reduction
+from mipscore.pipeline.result import Result
+from mipscore.pipeline.runner import Note
+from mipscore.pipeline.steps import RAMPS, stages_of
+from mipscore.ramps.fitting.fit import upward_threshold
+from mipscore.ramps.settings import JumpSettings, SlopeSettings
+from mipscore.settings import Declaration, Settings
+
+__all__ = [
+    "EARLY",
+    "FLASH_LABELS",
+    "LIMITS",
+    "PARAMETERS",
+    "PRESETS",
+    "RAMPS",
+    "Combined",
+    "Declaration",
+    "ExtractionSettings",
+    "FlashState",
+    "Grid",
+    "Job",
+    "JumpSettings",
+    "LatentSettings",
+    "LatentTuning",
+    "Note",
+    "Parameter",
+    "Plan",
+    "Progress",
+    "Recipe",
+    "Reduction",
+    "RedundancySettings",
+    "ResponseSettings",
+    "Result",
+    "Settings",
+    "SkyRegion",
+    "SlitPosition",
+    "SlopeSettings",
+    "SourceMask",
+    "SourceMaskSettings",
+    "Spectrum",
+    "StimSettings",
+    "TotalPower",
+    "export",
+    "hours_into_aor",
+    "in_scope",
+    "interpolate_stims",
+    "measure_flashes",
+    "paint",
+    "plan_for",
+    "recipe_of",
+    "refuse_empty",
+    "resolve",
+    "sources_of",
+    "stages_of",
+    "upward_threshold",
+    "writers_for",
+]

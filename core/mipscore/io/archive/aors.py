@@ -1,0 +1,142 @@
+"""Split a survey's files by AOR and band, opening as few of them as will do."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mipscore.instrument.arrays import BAND_OF_CHANNEL
+from mipscore.io.archive.catalogue import Entry, make_catalogue
+from mipscore.io.archive.grouping import keep_valid
+from mipscore.io.calibration_files import CAL_FOLDERS, can_list, parse_calibration_name
+from mipscore.io.import_settings import ImportSettings
+from mipscore.io.notes import Skipped
+from mipscore.io.sources import Opener, Source, find_sources
+from mipscore.parallel import Progress, no_progress
+
+
+@dataclass(frozen=True)
+class AorBand:
+    """One array's part of one AOR. The AORKEY is −1 where unknown, and the band 0 for other instruments."""
+
+    aorkey: int
+    band: int
+    paths: tuple[Path, ...]
+    """What to load: its folders, zips or files, and the calibration files that it had within the survey."""
+    shared: bool
+    """Whether `paths` hold other AORs too."""
+    files: tuple[Source, ...]
+    """Its own files, and the calibration files within their reach."""
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Files of one AOR and band in one place. `entry` is None if not one of them can be read."""
+
+    aorkey: int
+    band: int
+    files: list[Source]
+    entry: Entry | None
+
+    @property
+    def is_raw(self) -> bool:
+        return self.entry is None or self.entry.is_raw
+
+
+def _place(source: Source) -> Path:
+    """The path that leads to a file without leading to more than the user named."""
+    path = Path(source.file).absolute()
+    return path if source.member or source.named_by_user else path.parent
+
+
+def _samples(sources: list[Source], opener: Opener, skipped: Skipped, progress: Progress) -> list[_Sample]:
+    """Files that share a folder, and an AORKEY and channel in their names, are known by the first good one."""
+    alike: dict[tuple[str, int, int], list[Source]] = defaultdict(list)
+    for source in sources:
+        name = source.archive_name()
+        alike[(source.folder, name.aorkey, name.channel) if name else (source.folder, 0, 0)].append(source)
+    samples = []
+    for number, files in enumerate(alike.values()):
+        progress(number / len(alike))
+        name = files[0].archive_name()
+        # Damage among named files is reported by the AOR's own reduction.
+        catalogue = make_catalogue(files, opener, Skipped() if name else skipped, no_progress, limit=1)
+        entries = catalogue.raw + catalogue.calibrated
+        samples += [_Sample(each.identity[0], each.band, files if name else [each.source], each) for each in entries]
+        is_mips = name and name.instrument == "m" and name.channel in BAND_OF_CHANNEL
+        if name and is_mips and not catalogue.raw and any(each.stem.endswith("raw") for each in files):
+            samples.append(_Sample(name.aorkey, BAND_OF_CHANNEL[name.channel], files, None))
+    return samples
+
+
+def _wanted(samples: list[_Sample], band: int | None, settings: ImportSettings) -> list[_Sample]:
+    """Those of one AOR's samples that loading it alone would use."""
+    samples = [each for each in samples if band in (None, each.band)]
+    samples = [each for each in samples if each.is_raw] or samples
+    valid = set(keep_valid([each.entry for each in samples if each.entry], settings, Skipped()))
+    return [each for each in samples if each.entry is None or each.entry in valid]
+
+
+class _CalibrationIndex:
+    """The survey's calibration files, and which of them serve a folder of DCEs."""
+
+    def __init__(self, sources: list[Source], opener: Opener) -> None:
+        self._opener = opener
+        self._named = [each for each in sources if each.named_by_user]
+        self._within: dict[Path, list[Source]] = defaultdict(list)
+        self._under: dict[Path, list[Source]] = defaultdict(list)
+        for source in sources:
+            folder = Path(source.folder)
+            self._within[folder].append(source)
+            if shelf := next((each for each in (folder, *folder.parents) if each.name in CAL_FOLDERS), None):
+                self._under[shelf].append(source)
+
+    def among_inputs(self, folder: Path) -> list[Source]:
+        shelves = [home / name for home in (folder, *folder.parents) for name in CAL_FOLDERS]
+        # A cal/ that has the data in it is only a folder of that name.
+        above = [each for shelf in shelves if not folder.is_relative_to(shelf) for each in self._under.get(shelf, ())]
+        return [*self._named, *self._within.get(folder, ()), *above]
+
+    def beside(self, folder: Path) -> list[Source]:
+        """Those that loading finds even if they were not searched."""
+        near = [home / name for home in (folder, folder.parent) for name in CAL_FOLDERS]
+        return find_sources([each for each in near if can_list(each)], self._opener, Skipped())
+
+
+def _distinct(groups: Iterable[list[Source]]) -> list[Source]:
+    lists = {id(group): group for group in groups}.values()
+    return list({(each.folder, each.name): each for group in lists for each in group}.values())
+
+
+def find_aors(
+    paths: Sequence[Path], band: int | None, settings: ImportSettings, progress: Progress = no_progress
+) -> tuple[list[AorBand], list[str]]:
+    """By AORKEY and band; and a sentence for each kind of damage that cannot be traced to an AOR."""
+    skipped = Skipped()
+    with Opener() as opener:
+        sources = find_sources(paths, opener, skipped)
+        shelves = _CalibrationIndex([each for each in sources if parse_calibration_name(each.name)], opener)
+        by_aor: dict[int, list[_Sample]] = defaultdict(list)
+        owners: dict[Path, set[int]] = defaultdict(set)
+        for sample in _samples(sources, opener, skipped, progress):
+            by_aor[sample.aorkey].append(sample)
+            place = _place(sample.files[0])
+            for path in (place, *place.parents):
+                owners[path].add(sample.aorkey)
+        found = []
+        for aorkey in sorted(by_aor.keys() & (settings.wanted_aorkeys or by_aor.keys())):
+            samples = _wanted(by_aor[aorkey], band, settings)
+            for own_band in sorted({each.band for each in samples}):
+                files = _distinct(each.files for each in samples if each.band == own_band)
+                folders = [Path(folder) for folder in dict.fromkeys(each.folder for each in files)]
+                given = of_band(_distinct(map(shelves.among_inputs, folders)), own_band)
+                places = tuple(dict.fromkeys(map(_place, files + given)))
+                shared = any(owners.get(place, set()) - {aorkey} for place in places)
+                beside = of_band(_distinct(map(shelves.beside, folders)), own_band)
+                found.append(AorBand(aorkey, own_band, places, shared, tuple(_distinct([files, given, beside]))))
+    return found, skipped.damage()
+
+
+def of_band(sources: list[Source], band: int) -> list[Source]:
+    """The calibration files of one array."""
+    return [each for each in sources if (parse_calibration_name(each.name) or (None,))[0] == band]

@@ -1,0 +1,175 @@
+"""From paths to observations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mipscore.errors import InputError
+from mipscore.instrument.arrays import ARRAYS
+from mipscore.instrument.observation import Observation
+from mipscore.io.archive.catalogue import Catalogue, Entry, make_catalogue
+from mipscore.io.archive.grouping import keep_valid, make_groups, without_duplicates
+from mipscore.io.archive.reader import Reader
+from mipscore.io.calibration_files import CalibrationSearch
+from mipscore.io.fits.header import plain
+from mipscore.io.import_settings import ImportSettings
+from mipscore.io.notes import Skipped
+from mipscore.io.sources import Opener, Source, find_sources
+from mipscore.parallel import Progress, no_progress, part_of
+
+_HEADER_SHARE = 0.4
+"""Of the progress bar."""
+_OTHER_AOR = "of another AOR (import.aorkeys)"
+
+
+class Refusal(InputError):
+    """Nothing is usable, or a file that the user named is wrong. It holds what was read, for `inspect` to report."""
+
+    def __init__(self, message: str, observations: Sequence[Observation] = (), skipped: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.observations, self.skipped = observations, skipped
+
+
+def load_all(
+    paths: Sequence[Path | str],
+    *,
+    band: int | None = None,
+    cal: Path | None = None,
+    settings: ImportSettings | None = None,
+    progress: Progress = no_progress,
+    limit: int | None = None,
+) -> list[Observation]:
+    """Every observation under `paths`, by band and the largest first. BCDs count only where their AOR has no raw DCE.
+
+    Files in the folder `cal` take the place of those found beside the data. `limit` reads only that many DCEs of each
+    observation, for a first look. Raises `InputError` if nothing is usable or a chosen calibration file is wrong.
+    """
+    return _load(paths, band, cal, settings, progress, limit, use_raw=True)
+
+
+def load_calibrated(
+    paths: Sequence[Path | str],
+    *,
+    band: int | None = None,
+    settings: ImportSettings | None = None,
+    progress: Progress = no_progress,
+    limit: int | None = None,
+) -> list[Observation]:
+    """As `load_all`, but the calibrated frames even where there are raw DCEs."""
+    return _load(paths, band, None, settings, progress, limit, use_raw=False)
+
+
+def _load(
+    paths: Sequence[Path | str],
+    band: int | None,
+    cal: Path | None,
+    settings: ImportSettings | None,
+    progress: Progress,
+    limit: int | None,
+    use_raw: bool,
+) -> list[Observation]:
+    inputs = tuple(Path(path) for path in ([paths] if isinstance(paths, str | Path) else paths))
+    if not inputs:
+        raise InputError("no file or folder was given")
+    if band and band not in ARRAYS:
+        raise InputError(f"band {band}: MIPS has the bands 24, 70 and 160")
+    settings, skipped = settings or ImportSettings(), Skipped()
+    cal = None if cal is None else Path(cal)
+    observations = []
+    with Opener() as opener:
+        sources = find_sources(inputs, opener, skipped)
+        if settings.aorkeys:
+            sources = _named_for(sources, settings.wanted_aorkeys, skipped)
+        watch = part_of(progress, 0, _HEADER_SHARE)
+        catalogue = make_catalogue(sources, opener, skipped, watch, limit)
+        if settings.aorkeys:
+            catalogue = _of_aors(catalogue, settings.wanted_aorkeys, skipped)
+        entries, paired = _choose(catalogue, band, use_raw, settings, skipped)
+        entries = keep_valid(entries, settings, skipped)
+        bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
+        groups = make_groups(entries, settings, opener, skipped)
+        shelf = CalibrationSearch(catalogue.calibration, cal, opener)
+        reader = Reader(settings, opener, skipped, catalogue, shelf, limit, bcds)
+        done = _HEADER_SHARE
+        for group in groups:
+            share = (1 - _HEADER_SHARE) * len(group.entries) / len(entries)
+            if observation := reader.read(group, part_of(progress, done, share)):
+                observations.append(observation)
+            done += share
+    if not observations:
+        raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.sentences())
+    for observation in observations:
+        observation.report.skipped.extend(skipped.sentences())
+        observation.report.damaged.extend(skipped.damage())
+        for sentences in vars(observation.report).values():
+            sentences[:] = dict.fromkeys(sentences)
+    progress(1.0)
+    origin = tuple(path.absolute() for path in inputs)
+    observations = [replace(each, inputs=origin, cal_folder=cal and cal.absolute()) for each in observations]
+    if shelf.refused:
+        raise Refusal(shelf.refused[0], observations)
+    return observations
+
+
+def _named_for(sources: list[Source], aorkeys: set[int], skipped: Skipped) -> list[Source]:
+    """Going by their names spares opening every file in a survey's zip for each of its AORs."""
+    kept = []
+    for source in sources:
+        if (name := source.archive_name()) and name.aorkey not in aorkeys:
+            skipped.unwanted(source.name, _OTHER_AOR)
+        else:
+            kept.append(source)
+    return kept
+
+
+def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Skipped) -> Catalogue:
+    for entry in catalogue.raw + catalogue.calibrated:
+        if entry.identity[0] not in aorkeys:
+            skipped.unwanted(entry.source.name, _OTHER_AOR)
+    dces, frames = (
+        [entry for entry in entries if entry.identity[0] in aorkeys]
+        for entries in (catalogue.raw, catalogue.calibrated)
+    )
+    return replace(catalogue, raw=dces, calibrated=frames)
+
+
+def _choose(
+    catalogue: Catalogue, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Skipped
+) -> tuple[list[Entry], list[Entry]]:
+    """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
+    dces, frames = (
+        [entry for entry in entries if band in (None, entry.band)] for entries in (catalogue.raw, catalogue.calibrated)
+    )
+    if not (use_raw and dces):
+        for entry in dces:
+            skipped.unwanted(entry.source.name, "raw DCE; calibrated frames were asked for")
+        return frames, []
+    with_raw, alone, paired = {(entry.band, entry.identity[0]) for entry in dces}, [], []
+    for entry in frames:
+        if entry.is_export or not entry.band or min(entry.identity[1:]) < 0:
+            skipped.unwanted(entry.source.name, "calibrated frame; the raw DCEs are used")
+        elif (entry.band, entry.identity[0]) not in with_raw:
+            alone.append(entry)
+        elif entry.is_filtered:
+            skipped.unwanted(entry.source.name, "filtered BCD, which holds no calibration; the raw DCEs are used")
+        elif settings.use_bcds:
+            paired.append(entry)
+        else:
+            skipped.unwanted(entry.source.name, "BCD; the raw DCEs are used alone (import.use_bcds)")
+    return dces + alone, paired
+
+
+def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
+    return without_duplicates([each for each in frames if each.band == band], opener, Skipped())
+
+
+def _nothing_usable(
+    inputs: tuple[Path, ...], band: int | None, use_raw: bool, catalogue: Catalogue, skipped: Skipped
+) -> str:
+    where = plain(str(inputs[0])) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
+    wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"
+    bands = sorted({entry.band for entry in catalogue.raw + catalogue.calibrated} - {0})
+    if band and bands and band not in bands:
+        return f"{where}: no {band} µm data, only {' and '.join(map(str, bands))} µm"
+    cause = skipped.summary()
+    return f"{where}: no usable {wanted}" + (f" ({cause})" if cause else "")

@@ -1,0 +1,200 @@
+"""Read one group of files into an observation."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Observation, Report
+from mipscore.instrument.pointing import Pointing
+from mipscore.io.archive.absent_flashes import with_absent_flashes
+from mipscore.io.archive.catalogue import Catalogue, Entry
+from mipscore.io.archive.grouping import Group
+from mipscore.io.archive.moving_target import MOVING_TARGET, follow_target, is_moving
+from mipscore.io.archive.paired_bcds import adopt_pointing, mirrored_against, read_paired
+from mipscore.io.archive.report import note_contents
+from mipscore.io.calibration_files import BAD_PIXEL, CalibrationSearch, file_name, mirrored, shows_orientation
+from mipscore.io.fits.header import Header, escape_markup
+from mipscore.io.frames import raw
+from mipscore.io.frames.bcd import other_array, read_frames, steps_applied
+from mipscore.io.frames.dce_table import is_timed, make_dce_table
+from mipscore.io.frames.layout_160 import Layout, move_pointing
+from mipscore.io.frames.orientation import decide_mirroring, find_constant_pixels, find_dead_pixels
+from mipscore.io.frames.star_match import wcs_fits_pixels
+from mipscore.io.frames.wcs_cards import read_pointing
+from mipscore.io.import_settings import ImportSettings
+from mipscore.io.notes import Skipped, count
+from mipscore.io.sources import Opener
+from mipscore.parallel import Progress, part_of
+
+_RAW_SHARE = 0.7
+"""Of the progress bar, where there are BCDs too."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Turns each group of files into an observation."""
+
+    settings: ImportSettings
+    opener: Opener
+    skipped: Skipped
+    catalogue: Catalogue
+    shelf: CalibrationSearch
+    limit: int | None
+    bcds: dict[tuple[int, tuple[int, int, int]], Entry]
+    """The archive's BCDs of the raw DCEs, by band and identity."""
+
+    def read(self, group: Group, progress: Progress) -> Observation | None:
+        band, report = group.setup.band, Report()
+        array = MIPS70_FINE if group.setup.fine else ARRAYS.get(band) or other_array(group.entries, self.settings)
+        entries, dces = make_dce_table(group.entries, array, report, self.skipped)
+        group = replace(group, entries=entries[: self.limit])
+        read = self._read_calibrated if group.setup.readout == "bcd" else self._read_raw
+        observation = read(group, array, dces, report, progress)
+        if observation is not None:
+            _freeze(observation)
+        return observation
+
+    def _read_raw(
+        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
+    ) -> Observation | None:
+        settings, share = self.settings, _RAW_SHARE if self.bcds else 1.0
+        watch = part_of(progress, 0, share)
+        stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, watch)
+        if not stack.kept:
+            return None
+        entries, dces, reads = [group.entries[index] for index in stack.kept], dces[stack.kept], stack.reads
+        if array.is_ge:
+            raw.average_coadded(reads, dces, settings, report)
+            raw.settle_resets(reads, dces, entries, array.band, settings, report)
+        bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
+        context = self.catalogue.companions, array, settings, self.opener, report, self.skipped
+        archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))
+        of_raw_pointing = Report()
+        pointing = self._pointing(entries, stack.layouts, of_raw_pointing)
+        sources = [entry.source for entry in entries]
+        calibration = self.shelf.files_for(sources, array, group.mode, reads.shape[1], report)
+        constant = find_constant_pixels(reads, array, group.setup.readout == "sur")
+        foreign = {kind: file for kind, file in calibration.items() if shows_orientation(file)}
+        by_bcds = None if archive is None else mirrored_against(reads, archive)
+        wcs_fits = wcs_fits_pixels(reads, pointing) if array.band == 24 else None
+        evidence = foreign, pointing, wcs_fits, by_bcds
+        turn_frames, turn_files = decide_mirroring(reads, constant, *evidence, settings, report)
+        if turn_frames:
+            raw.mirror_reads(reads)
+            constant = constant[:, ::-1]
+        if turn_files:
+            calibration |= {kind: mirrored(file, array) for kind, file in foreign.items()}
+        raw.mirror_pointing(pointing, array.shape[1], turn_frames, wcs_fits, settings, of_raw_pointing)
+        if adopted := self._pointing_of_bcds(bcds, archive, pointing, report):
+            pointing = adopted
+        else:
+            for heading, sentences in vars(of_raw_pointing).items():
+                getattr(report, heading).extend(sentences)
+        if archive is not None and "PMASK" not in calibration:
+            calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL))
+            report.missing.remove(file_name(array.band, "PMASK"))
+            report.found.append(f"PMASK: {RECOVERED}, as the pixels that have no value in any of them")
+        dead = find_dead_pixels(constant, array, calibration, settings, report)
+        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
+        headers = [
+            (bcd if bcd and is_moving(bcd.header) else own).header for own, bcd in zip(entries, bcds, strict=True)
+        ]
+        return self._follow(replace(observation, calibration=calibration, archive=archive), headers)
+
+    def _pointing_of_bcds(
+        self, bcds: list[Entry | None], archive: ArchiveFrames | None, pointing: Pointing, report: Report
+    ) -> Pointing | None:
+        """None if they have none, or if the user has said how the raw frames' own is to be read."""
+        if archive is None or self.settings.mirror_wcs != "auto":
+            return None
+        entries, notes = [entry for entry in bcds if entry], Report()
+        theirs = self._pointing(entries, _usual_layouts(entries), notes)
+        known = np.isfinite(theirs.crval[:, 0])
+        if not known.any() or (pointing.sip.any() and not theirs.sip.any()):
+            return None
+        report.assumed += notes.assumed
+        report.found.append(f"Pointing{' and distortion' * bool(theirs.sip.any())}: from {count(known.sum(), 'BCD')}")
+        return adopt_pointing(pointing, theirs.take(known), np.flatnonzero([bool(each) for each in bcds])[known])
+
+    def _follow(self, observation: Observation, headers: list[Header]) -> Observation:
+        arguments = observation.pointing, headers, observation.dces, self.settings, observation.report
+        pointing, epoch = follow_target(*arguments)
+        return replace(observation, pointing=pointing, target_epoch=epoch)
+
+    def _read_calibrated(
+        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
+    ) -> Observation | None:
+        frames, kept = read_frames(
+            group.entries, self.catalogue.companions, array, self.settings, self.opener, report, self.skipped, progress
+        )
+        if not kept:
+            return None
+        entries, dces = [group.entries[index] for index in kept], dces[kept]
+        dces["stim"] |= (frames.mask & Flag.STIM).any(axis=(1, 2))
+        frames.mask[dces["stim"]] |= np.uint16(Flag.STIM)
+        dead = np.isnan(frames.sci).all(axis=0)
+        frames.mask[:, dead] |= np.uint16(Flag.DEAD)
+        frames.sci[dces["stim"]] = frames.err[dces["stim"]] = np.nan
+        pointing = self._pointing(entries, _usual_layouts(entries), report)
+        reads = np.zeros((len(kept), 0, *array.shape), np.uint16)
+        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
+        headers, numbered = [entry.header for entry in entries], min(entry.identity[2] for entry in entries) >= 0
+        corrected = steps_applied(entries, report)
+        observation = replace(
+            observation, frames=frames, corrected=corrected, numbered=numbered, timed=is_timed(headers)
+        )
+        if MOVING_TARGET not in corrected:
+            observation = self._follow(observation, headers)
+        if array.band in (70, 160) and numbered and observation.timed and "latents" not in corrected:
+            return with_absent_flashes(observation)
+        return observation
+
+    def _pointing(self, entries: list[Entry], layouts: list[Layout | None], report: Report) -> Pointing:
+        pointing = read_pointing(entries, self.settings, report)
+        for layout in filter(None, dict.fromkeys(layouts)):
+            frames = np.flatnonzero([each == layout for each in layouts])
+            move_pointing(pointing, frames, layout, self.settings, report)
+        return pointing
+
+    def _assemble(
+        self,
+        group: Group,
+        array: Array,
+        reads: np.ndarray,
+        dces: np.ndarray,
+        pointing: Pointing,
+        dead: np.ndarray,
+        report: Report,
+    ) -> Observation:
+        dces["time"] -= dces["time"][0]
+        note_contents(group, dces, self.settings, report, is_whole=self.limit is None)
+        targets = Counter(str(entry.header.get("OBJECT", "")) for entry in group.entries)
+        return Observation(
+            name=group.name,
+            array=array,
+            mode=group.mode,
+            readout=group.setup.readout,
+            reads=reads,
+            dces=dces,
+            pointing=pointing,
+            dead=dead,
+            files=tuple(str(entry.source) for entry in group.entries),
+            field_name=group.field_name,
+            target=escape_markup(targets.most_common(1)[0][0]),
+            import_settings=self.settings.model_dump(),
+            report=report,
+        )
+
+
+def _usual_layouts(entries: list[Entry]) -> list[Layout | None]:
+    return [Layout.usual(entry.block.shape) if entry.band == 160 else None for entry in entries]
+
+
+def _freeze(observation: Observation) -> None:
+    for holder in filter(None, (observation, observation.pointing, observation.frames)):
+        for value in vars(holder).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False

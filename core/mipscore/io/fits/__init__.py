@@ -1,0 +1,3 @@
+"""FITS headers, data units and images."""
+
+__all__: list[str] = []

@@ -1,0 +1,103 @@
+"""The data that follow a FITS header."""
+
+import io
+import math
+import warnings
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from mipscore.io.fits.header import BLOCK, Header, Unreadable, get_int, number, read_header, text
+from mipscore.io.limits import MAX_FILE_BYTES, too_large
+
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """Where the data of one HDU lie in their file. `shape` is in numpy's order."""
+
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize if self.shape else 0
+
+    def read(self, stream: IO[bytes]) -> np.ndarray:
+        """The numbers as stored, before BSCALE and BZERO."""
+        if self.size > MAX_FILE_BYTES:
+            raise Unreadable(too_large(self.size, MAX_FILE_BYTES))
+        stream.seek(self.start)
+        data = stream.read(self.size)
+        if len(data) < self.size:
+            raise Unreadable("truncated")
+        return np.frombuffer(data, self.dtype).reshape(self.shape if self.size else 0)
+
+
+def locate_data(header: Header, start: int) -> Block:
+    dtype = _DTYPES.get(int(number(header, "BITPIX", 0)))
+    axes = get_int(header, "NAXIS", -1)
+    shape = tuple(get_int(header, f"NAXIS{axis}", -1) for axis in range(min(axes, 9), 0, -1))
+    if dtype is None or not 0 <= axes <= 9 or -1 in shape:
+        raise Unreadable("BITPIX or NAXIS is missing or invalid")
+    return Block(start, shape, np.dtype(dtype))
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    """In the order of FITS, such as 20×3×80."""
+    return "×".join(map(str, reversed(shape))) or "empty"
+
+
+def physical_values(stored: np.ndarray, header: Header) -> np.ndarray:
+    """Scaled by BSCALE and BZERO, in native byte order. BLANK becomes NaN; other integers stay integers."""
+    scale, zero = number(header, "BSCALE", 1), number(header, "BZERO", 0)
+    blank = stored == number(header, "BLANK") if stored.dtype.kind != "f" else np.False_
+    if scale == 1 and zero == 0 and not blank.any():
+        return stored.astype(stored.dtype.newbyteorder("="))
+    with np.errstate(all="ignore"):
+        return np.where(blank, np.nan, stored.astype(float) * scale + zero)
+
+
+def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray]]:
+    """The cards of all HDUs, the earliest first; the primary data; and image extensions and table columns by name."""
+    stream = io.BytesIO(content)
+    primary, size = read_header(stream)
+    block = locate_data(primary, size)
+    data = physical_values(block.read(stream), primary)
+    extensions: dict[str, np.ndarray] = {}
+    header = cards = primary
+    while True:
+        start = block.start + math.ceil((block.size + get_int(header, "PCOUNT", 0)) / BLOCK) * BLOCK
+        if not content.startswith(b"XTENSION", start):
+            return cards, data, extensions
+        stream.seek(start)
+        header, size = read_header(stream, b"XTENSION")
+        block = locate_data(header, start + size)
+        name = text(header, "EXTNAME").upper() or f"HDU{len(extensions) + 1}"
+        stored = block.read(stream)
+        cards = header | cards
+        if text(header, "XTENSION") == "image":
+            extensions[name] = physical_values(stored, header)
+        else:
+            columns = _read_table(content[start:], header)
+            extensions |= columns
+            if len(columns) == 1 and "EXTNAME" in header:
+                extensions[name] = extensions.pop(next(iter(columns)))
+
+
+def _read_table(content: bytes, header: Header) -> dict[str, np.ndarray]:
+    from astropy.io import fits
+
+    if header.get("ZIMAGE") or get_int(header, "TFIELDS", 1000) > 999:
+        raise Unreadable("holds a tile-compressed image or an invalid table")
+    kind = fits.TableHDU if text(header, "XTENSION") == "table" else fits.BinTableHDU
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = kind.fromstring(content).data
+            columns = {name.upper(): np.array(table[name]) for name in table.names}
+    except Exception as error:  # astropy raises many kinds on a damaged table
+        raise Unreadable(f"a table is damaged ({' '.join(str(error).split())})") from None
+    return {name: values.astype(values.dtype.newbyteorder("=")) for name, values in columns.items()}

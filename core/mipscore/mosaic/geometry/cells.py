@@ -1,0 +1,84 @@
+"""A coarse map on which each measurement falls in one cell, for the steps that need many quick mosaics.
+
+It has its own grid, with cells the size of a detector pixel, so the output grid has no effect on those steps.
+"""
+
+import numpy as np
+
+from mipscore.compiling import kernel
+from mipscore.instrument.pointing import Pointing
+from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
+from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
+from mipscore.robust import divide, robust_std
+
+_FRAMES_AT_ONCE = 64
+
+
+@kernel()
+def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((2, count))
+    for frame in range(index.shape[0]):
+        for pixel in range(index.shape[1]):
+            if weights[frame, pixel] > 0:
+                sums[0, index[frame, pixel]] += weights[frame, pixel] * values[frame, pixel]
+                sums[1, index[frame, pixel]] += weights[frame, pixel]
+    return sums
+
+
+class Cells:
+    """Measurements are (frame, live pixel) float32 arrays here. Those of frames that are not `used` need weight 0."""
+
+    def __init__(self, pointing: Pointing, live: np.ndarray, used: np.ndarray, fwhm: float) -> None:
+        self.live, self.used = live, used & ~stray_frames(pointing)
+        size = float(np.median(pixel_sizes(pointing.take(self.used))))
+        self.grid = plan_grid(pointing, live, self.used, size, GridSettings(orientation="frames"))
+        self.beam = max(fwhm / size, 1.0)
+        """The FWHM in cells."""
+        self.index = np.zeros((len(pointing), int(live.sum())), np.int32)
+        self.offset = np.zeros((2, *self.index.shape), np.int8)
+        """y and x from the cell's centre, in hundredths of a cell."""
+        projector, frames = Projector(pointing, self.grid.sky_to_plane), np.flatnonzero(self.used)
+        for start in range(0, len(frames), _FRAMES_AT_ONCE):
+            some = frames[start : start + _FRAMES_AT_ONCE]
+            x, y = (np.nan_to_num(each[:, live]) for each in projector.lattices(some, 0, 0, live.shape, 1.0))
+            row, column = (np.rint(at).clip(0, n - 1) for at, n in zip((y, x), self.grid.shape, strict=True))
+            self.index[some] = row * self.grid.shape[1] + column
+            self.offset[:, some] = np.clip([100 * (y - row), 100 * (x - column)], -50, 50)
+
+    def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""
+        values, errors = sci[:, self.live], err[:, self.live]
+        good = usable[:, self.live] & np.isfinite(values) & (errors > 0) & self.used[:, None]
+        weights = np.where(good, divide(np.float32(1), errors * errors, fill=0), 0)
+        return np.ascontiguousarray(np.where(good, values, 0), np.float32), np.ascontiguousarray(weights, np.float32)
+
+    def map(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weighted mean in each cell (0 if it is empty), and its weight."""
+        total, weight = _sum_cells(self.index, values, weights, self.grid.shape[0] * self.grid.shape[1])
+        return divide(total, weight, fill=0).reshape(self.grid.shape), weight.reshape(self.grid.shape)
+
+    def read(self, image: np.ndarray) -> np.ndarray:
+        """The value of `image` in each measurement's cell."""
+        return np.take(image if image.dtype == bool else image.astype(np.float32), self.index)
+
+    def cube(self, measurements: np.ndarray) -> np.ndarray:
+        """(frame, y, x), with 0 at dead pixels."""
+        cube = np.zeros((len(measurements), *self.live.shape), measurements.dtype)
+        cube[:, self.live] = measurements
+        return cube
+
+
+def match_scatter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The (frame, pixel) weights, scaled to the scatter from one frame to the next, in which drifts cancel."""
+    some = np.s_[:, :: values.size // 500_000 + 1]
+    values, variance = values[some], divide(np.float32(1), weights[some])
+    scatter = robust_std(np.diff(values, axis=0) / np.sqrt(variance[1:] + variance[:-1]))
+    return weights / np.float32(scatter**2) if scatter > 0 else weights
+
+
+def smooth(image: np.ndarray, weight: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted Gaussian mean around each cell (NaN far from all data), and the weight that went into it."""
+    from scipy.ndimage import gaussian_filter
+
+    total, weights = (gaussian_filter(each, sigma, mode="constant", truncate=3) for each in (image * weight, weight))
+    return divide(total, weights), weights

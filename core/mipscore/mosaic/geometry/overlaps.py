@@ -1,0 +1,278 @@
+"""The sparse matrix of exact overlap areas between detector pixels and sky pixels.
+
+The matrix is cut into tiles of the sky. A tile holds the whole stack of each of its pixels, so that no sum over a
+stack depends on how the work is shared out, and any tile can be dropped and built again.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mipscore.errors import InputError
+from mipscore.instrument.pointing import Pointing
+from mipscore.mosaic.geometry import overlap_kernels as kernels
+from mipscore.mosaic.geometry.grid import Grid, field_plane, outline, stray_frames
+from mipscore.mosaic.geometry.overlap_kernels import flat
+from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
+from mipscore.parallel import Progress, map_chunks, no_progress, part_of, thread_count
+
+T = TypeVar("T")
+Window = tuple[slice, slice]
+"""Rows and columns of the grid."""
+
+BASE_BUDGET = 150_000_000
+"""Bytes of the matrix that are kept by default."""
+MAX_OVERLAPS = 10**10
+"""A hundred times a two-hour scan at 24 µm."""
+PATCH = 8
+"""Frames are located on the grid in squares of this many detector pixels."""
+TILE_OVERLAPS = 400_000
+TILE_SIDE = 512
+MOST_THREADS = 4
+"""Each takes about 30 MB while it builds a tile, so without a limit the peak memory would grow with the cores."""
+BATCH = 8
+"""Tiles per thread whose results are held at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """The stacks of the sky pixels in `window`, row by row, each in frame order.
+
+    Entries `starts[p]` to `starts[p + 1]` belong to pixel p. Entry k is an overlap of `areas[k]` sky pixels with
+    element `samples[members[k]]` of a flattened (frame, y, x) cube.
+    """
+
+    window: Window
+    samples: np.ndarray
+    starts: np.ndarray
+    members: np.ndarray
+    areas: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.window
+        return rows.stop - rows.start, columns.stop - columns.start
+
+    @property
+    def stacks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.starts, self.members, self.areas
+
+    @property
+    def nbytes(self) -> int:
+        return self.samples.nbytes + sum(each.nbytes for each in self.stacks)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """An image of the tile: Σ area·value, from one value for each of its samples."""
+        own = np.arange(len(values), dtype=np.uint32)
+        return kernels.sum_stacks(own, *self.stacks, flat(values), flat(np.ones_like(values)))[0].reshape(self.shape)
+
+    def spread(self, image: np.ndarray) -> np.ndarray:
+        """(sample, 2): Σ area·value and Σ area over the finite pixels of an image of the tile."""
+        return kernels.spread_stacks(len(self.samples), *self.stacks, flat(image, np.float64))
+
+
+class Overlaps:
+    """How the `live` (y, x) pixels of the `used` frames fall on a grid. Stray frames count as unused.
+
+    At most `budget` bytes of the matrix are kept; the rest is built again whenever it is needed. Results are the
+    same to the bit for any budget and any number of threads. Cubes are (frame, y, x), and positions count from 0.
+    """
+
+    def __init__(
+        self,
+        pointing: Pointing,
+        live: np.ndarray,
+        used: np.ndarray,
+        grid: Grid,
+        progress: Progress = no_progress,
+        budget: int = BASE_BUDGET,
+    ) -> None:
+        self.pointing, self.grid, self.budget = pointing, grid, budget
+        self.live = np.array(live, bool, order="C")
+        self.used = used & ~stray_frames(pointing)
+        self.shape = (len(pointing), *self.live.shape)
+        present = pointing.take(self.used)
+        self.detector_pixel = float(np.median(pixel_sizes(present))) if len(present) else grid.pixel_size
+        """Arcsec."""
+        self._plane = field_plane(present) if grid.header and len(present) else grid
+        self._projector = Projector(pointing, self._plane.sky_to_plane)
+        # A pixel much wider than the rest has wild distortion terms, or straddles the edge of an all-sky projection.
+        self._widest = 20 * self.detector_pixel / grid.pixel_size
+        self._patches, self._boxes, counts = self._locate_patches()
+        if counts.sum() > MAX_OVERLAPS:
+            raise InputError(
+                f"mosaic pixels of {grid.pixel_size:g}″ are too small for these frames; choose larger ones"
+            )
+        whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
+        self._plans = list(self._divide(whole, np.arange(len(counts), dtype=np.int32), counts))
+        self._kept: dict[int, Tile] = {}
+        self._keep_tiles(progress)
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes of the matrix that are kept."""
+        return sum(tile.nbytes for tile in self._kept.values())
+
+    @property
+    def tile_count(self) -> int:
+        return len(self._plans)
+
+    def tile(self, index: int) -> Tile:
+        return self._kept.get(index) or self._build(*self._plans[index])
+
+    def sweep(
+        self, work: Callable[[Tile], T], progress: Progress = no_progress, within: Window | None = None
+    ) -> Iterator[T]:
+        """Run `work` on the thread pool for every tile, or those that meet `within`, and yield results in order."""
+        chosen = [n for n, (window, _) in enumerate(self._plans) if within is None or _meet(window, within)]
+        threads = min(thread_count(), MOST_THREADS)
+        size = BATCH * threads
+
+        def run(first: int) -> list[T]:
+            batch = chosen[first : first + size]
+            return map_chunks(
+                lambda chunk: work(self.tile(batch[chunk.start])),
+                len(batch),
+                1,
+                part_of(progress, first / len(chosen), len(batch) / len(chosen)),
+                threads,
+            )
+
+        for first in range(0, len(chosen), size):
+            yield from run(first)
+
+    def check(self, *cubes: np.ndarray) -> None:
+        """Refuse cubes of another shape, which the kernels would read out of bounds."""
+        for cube in cubes:
+            if cube.shape != self.shape:
+                raise ValueError(f"a cube of shape {cube.shape} does not fit frames of shape {self.shape}")
+
+    def accumulate(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Images (float64) of Σ area·weight·value and Σ area·weight, over finite values with finite weights."""
+        weights = np.broadcast_to(weights, self.shape)
+        self.check(values)
+        cubes = flat(values), flat(weights)
+        sums = np.zeros((2, *self.grid.shape))
+
+        def work(tile: Tile) -> None:
+            sums[:, *tile.window] = kernels.sum_stacks(tile.samples, *tile.stacks, *cubes).reshape(2, *tile.shape)
+
+        list(self.sweep(work))
+        return sums[0], sums[1]
+
+    def model(self, image: np.ndarray) -> np.ndarray:
+        """What each detector pixel would see of `image`: the area-weighted mean of its finite pixels, or NaN."""
+        if image.shape != self.grid.shape:
+            raise ValueError(f"an image of shape {image.shape} does not fit a grid of shape {self.grid.shape}")
+        total, area = self.tally(lambda tile: tile.spread(image[tile.window]))
+        with np.errstate(invalid="ignore"):
+            return np.divide(total, area, out=total)
+
+    def tally(
+        self, work: Callable[[Tile], np.ndarray], progress: Progress = no_progress
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Two float32 cubes: the sums over all tiles of the (sample, 2) float64 array that `work` gives for each."""
+        first, second = np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32)
+        for samples, pairs in self.sweep(lambda tile: (tile.samples, work(tile)), progress):
+            kernels.add_pairs(samples, pairs, first.reshape(-1), second.reshape(-1))
+        return first, second
+
+    def centres(self, frames: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """x and y on the grid of the centre of every detector pixel, as float32 cubes."""
+        x, y = self._lattices(np.arange(self.shape[0])[frames], 0, 0, (self.shape[1], self.shape[2]))
+        return x.astype(np.float32), y.astype(np.float32)
+
+    def to_grid(self, frame: ArrayLike, y: ArrayLike, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """x and y on the grid of any detector positions, as flat arrays."""
+        grid_x, grid_y = self._lattices(frame, x, y, (1, 1))
+        return grid_x.ravel(), grid_y.ravel()
+
+    def pixel_corners(self, frame: int, y: int, x: int) -> np.ndarray:
+        """(4, 2): x and y on the grid of one detector pixel's corners, in order around it."""
+        around = np.array([-0.5, 0.5, 0.5, -0.5])
+        return np.column_stack(self.to_grid(frame, y + np.roll(around, 1), x + around))
+
+    def footprint(self, frame: int) -> np.ndarray:
+        """(n, 2): x and y on the grid of a closed path around the live part of one frame."""
+        x, y = outline(self.live)
+        return np.column_stack(self.to_grid(frame, y, x))
+
+    def measurements(self, x: int, y: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Frame, y, x and overlap area of all that falls on one sky pixel, in frame order; empty off the grid."""
+        window = slice(int(y), int(y) + 1), slice(int(x), int(x) + 1)
+        on_grid = 0 <= y < self.grid.shape[0] and 0 <= x < self.grid.shape[1]
+        tile = self._build(window, np.flatnonzero((_shared_areas(self._boxes, window) > 0) & on_grid))
+        frame, row, column = np.unravel_index(tile.samples[tile.members].astype(np.intp), self.shape)
+        return frame, row, column, tile.areas
+
+    def _lattices(
+        self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], step: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        plane_x, plane_y = self._projector.lattices(frames, x, y, shape, step)
+        if self._plane is self.grid or not plane_x.size:
+            return plane_x, plane_y
+        grid_x, grid_y = self.grid.to_pixel(*self._plane.to_sky(plane_x, plane_y))
+        return np.ascontiguousarray(grid_x), np.ascontiguousarray(grid_y)
+
+    def _locate_patches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each patch's (frame, y, x), its box on the grid (left, bottom, right, top), and its expected overlaps."""
+        rows, columns = (np.arange(0, size, PATCH) for size in self.live.shape)
+        filled = np.add.reduceat(np.add.reduceat(self.live.astype(int), rows, axis=0), columns, axis=1)
+        frames, (j, i) = np.flatnonzero(self.used), np.nonzero(filled)
+        patches = np.stack(np.broadcast_arrays(frames[:, None], rows[j], columns[i]), axis=-1).reshape(-1, 3)
+        ratio = self.detector_pixel / self.grid.pixel_size
+        counts = np.tile(filled[j, i], len(frames)) * (ratio**2 + 2.6 * ratio + 1)
+        boxes = np.empty((4, len(patches)), np.float32)
+        for axis, at in enumerate(self._lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), PATCH)):
+            corners = np.stack([at[:, j + up, i + right].ravel() for up in (0, 1) for right in (0, 1)])
+            margin = 1 + ratio / 2  # distortion bends the sides
+            boxes[axis], boxes[axis + 2] = corners.min(axis=0) + 0.5 - margin, corners.max(axis=0) + 0.5 + margin
+        sound = np.isfinite(boxes).all(axis=0)
+        return patches[sound].astype(np.int32), boxes[:, sound], counts[sound]
+
+    def _divide(self, window: Window, patches: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
+        """Halve a window until its parts are small enough, and yield each part with the patches that meet it."""
+        boxes = self._boxes[:, patches]
+        share = _shared_areas(boxes, window) / ((boxes[2] - boxes[0]) * (boxes[3] - boxes[1]))
+        patches, share = patches[share > 0], share[share > 0]
+        if not len(patches):
+            return
+        sides = [part.stop - part.start for part in window]
+        if max(sides) == 1 or (max(sides) <= TILE_SIDE and (share * counts[patches]).sum() <= TILE_OVERLAPS):
+            yield window, patches
+            return
+        axis = int(sides[1] > sides[0])
+        start, stop = window[axis].start, window[axis].stop
+        for half in (slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)):
+            yield from self._divide((window[0], half) if axis else (half, window[1]), patches, counts)
+
+    def _build(self, window: Window, chosen: np.ndarray) -> Tile:
+        patches = self._patches[chosen]
+        lattice = min(PATCH, self.shape[1]) + 1, min(PATCH, self.shape[2]) + 1
+        x, y = self._lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
+        edges = np.array([window[1].start, window[0].start, window[1].stop, window[0].stop], np.int64)
+        samples, corners, bound, cells = kernels.find_touching(x, y, patches, self.live, edges, self._widest)
+        return Tile(window, samples, *kernels.clip_pixels(corners, edges, bound, cells))
+
+    def _keep_tiles(self, progress: Progress) -> None:
+        room = self.budget
+        for index, tile in enumerate(self.sweep(lambda tile: tile, progress) if room > 0 else ()):
+            room -= tile.nbytes
+            if room < 0:
+                break
+            self._kept[index] = tile
+        progress(1.0)
+
+
+def _shared_areas(boxes: np.ndarray, window: Window) -> np.ndarray:
+    rows, columns = window
+    width = np.minimum(boxes[2], columns.stop) - np.maximum(boxes[0], columns.start)
+    height = np.minimum(boxes[3], rows.stop) - np.maximum(boxes[1], rows.start)
+    return np.maximum(width, 0) * np.maximum(height, 0)
+
+
+def _meet(first: Window, second: Window) -> bool:
+    return all(a.start < b.stop and b.start < a.stop for a, b in zip(first, second, strict=True))

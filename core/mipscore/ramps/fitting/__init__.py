@@ -1,0 +1,3 @@
+"""Find jumps and fit slopes, in ramps from any detector."""
+
+__all__: list[str] = []

@@ -1,0 +1,210 @@
+"""The two planes of a 24 µm SUR frame to a corrected slope.
+
+A ramp that gathers r DN per read measures r k − q r² k² at read k after the reset. A line through reads a to b then
+has the slope r − q (a + b) r², which is `apply_nonlinearity` with q (a + b) for q. The first difference is such
+a line too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import MISSING, Observation
+from mipscore.parallel import Progress, map_chunks, no_progress
+from mipscore.ramps.fitting.lines import SLOPE, line_variances
+from mipscore.ramps.settings import NoiseSettings
+from mipscore.ramps.silicon.corrections import OnBoardSettings, SaturationSettings
+from mipscore.ramps.silicon.reads import (
+    EXTRAPOLATION_PASSES,
+    FULL_RANGE,
+    SiCorrections,
+    apply_nonlinearity,
+    coupled_signal,
+    filled,
+    linearise,
+)
+from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
+from mipscore.robust import nanmedian
+from mipscore.spill import new_cube, release
+
+_INTERVALS_IN_30_S = 59
+_MOST_INTERVALS = 128
+_DCES_PER_CHUNK = 32
+_FLAT = 2.0
+"""DN per read: what rounding can leave of a ramp that does not rise."""
+_LIT = 10.0
+"""DN per read: in a frame this bright, a pixel that does not rise at all is saturated."""
+
+
+@dataclass(frozen=True)
+class Line:
+    """A least-squares line through the reads `first` to `last`, counted from 0 at the reset."""
+
+    first: int
+    last: int
+
+    @property
+    def span(self) -> int:
+        return self.first + self.last
+
+    @property
+    def count(self) -> int:
+        return self.last - self.first + 1
+
+    @property
+    def weights(self) -> np.ndarray:
+        """What one DN in each read, from the reset on, adds to the slope."""
+        lever = np.arange(self.count) - (self.count - 1) / 2
+        return np.concatenate([np.zeros(self.first), lever / (lever @ lever)]).astype(np.float32)
+
+    def variance(self, white: float, correlated: np.ndarray) -> np.ndarray:
+        by_white, by_correlated = line_variances(self.count)[SLOPE : SLOPE + 2, -1].tolist()
+        return white * by_white + correlated * by_correlated
+
+
+@dataclass(frozen=True, eq=False)
+class SurFrame:
+    """One corrected DCE. Images are (y, x)."""
+
+    slope: np.ndarray
+    """DN/s."""
+    error: np.ndarray
+    mask: np.ndarray
+    added: np.ndarray
+    """DN per read of dark, rowdroop and droop."""
+    fitted: Line
+    difference: Line
+    threshold: float
+    """The first difference above which a pixel counts as saturated, DN per read."""
+
+
+class SurFitter:
+    """Corrects any of an observation's SUR frames under one set of settings."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        corrections: SiCorrections,
+        on_board: OnBoardSettings,
+        saturation: SaturationSettings,
+        noise: NoiseSettings,
+    ) -> None:
+        self.observation, self._corrections = observation, corrections
+        self._on_board, self._saturation, self._noise = on_board, saturation, noise
+        images = corrections.dark, corrections.read2, corrections.nonlinearity
+        self._dark, self.read2, self.q = (filled(image, observation.shape) for image in images)
+
+    def intervals(self, dce: int) -> int:
+        """From the reset to the last read."""
+        row = self.observation.dces[dce]
+        return int(np.clip(round(row["exptime"] / row["read_time"]), 2, _MOST_INTERVALS))
+
+    def planes(self, dce: int) -> np.ndarray:
+        """(2, y, x): the slope and the first difference as downlinked, DN per read; NaN if missing."""
+        stored = self.observation.reads[dce]
+        return np.where(stored == MISSING, np.nan, stored.astype(np.float32) - self.observation.array.zero)
+
+    def fit(self, dce: int) -> SurFrame:
+        read_time = float(self.observation.dces["read_time"][dce])
+        (slope, difference), (fitted, first) = self.planes(dce), self._lines(dce)
+        lost, threshold = np.isnan(slope), self._threshold(dce)
+        saturated, hopeless = self._find_saturation(slope, difference, fitted, first, threshold)
+        dark = self._dark * read_time
+        slope += 0.5 * (self._on_board.rounding == "down") - dark - fitted.weights[1] * self.read2
+        difference -= dark + first.weights[1] * self.read2
+        difference[hopeless] = FULL_RANGE / first.last
+        in_slope, in_difference = self._coupled(slope, difference, saturated, fitted, first)
+        rate = linearise(slope - in_slope, self.q * fitted.span)
+        variance = self._variance(rate, fitted) + 1 / 12
+        if saturated.any():
+            q = self.q[saturated] * first.span * self._saturation.linearise
+            rate[saturated] = linearise((difference - in_difference)[saturated], q)
+            variance[saturated] = self._variance(rate[saturated], first)
+        mask = np.zeros(slope.shape, np.uint16)
+        mask[lost] = (Flag.MISSING | Flag.NO_SLOPE).value
+        mask[saturated] = (Flag.SATURATED | Flag.FIRST_DIFFERENCE).value
+        mask[hopeless] = (Flag.SATURATED | Flag.NO_SLOPE).value
+        mask[self.observation.dead] = Flag.DEAD.value
+        empty = hopeless | self.observation.dead
+        rate[empty] = variance[empty] = np.nan
+        return SurFrame(
+            rate / read_time, np.sqrt(variance) / read_time, mask, dark + in_slope, fitted, first, threshold
+        )
+
+    def fit_all(self, progress: Progress = no_progress) -> Slopes:
+        shape = (len(self.observation), *self.observation.shape)
+        slope, error, mask = (new_cube(shape, kind) for kind in (np.float32, np.float32, np.uint16))
+        used = np.empty(shape[0], int)
+
+        def work(chunk: slice) -> None:
+            for dce in range(chunk.start, chunk.stop):
+                frame = self.fit(dce)
+                slope[dce], error[dce], mask[dce] = frame.slope, frame.error, frame.mask
+                replaced = np.count_nonzero(frame.mask & Flag.FIRST_DIFFERENCE.value)
+                used[dce] = (np.isfinite(frame.slope).sum() - replaced) * frame.fitted.count + 2 * replaced
+            release(slope, error, mask)
+
+        map_chunks(work, shape[0], _DCES_PER_CHUNK, progress)
+        return Slopes(slope, error, mask, np.empty(0, JUMP_DTYPE), used)
+
+    def _lines(self, dce: int) -> tuple[Line, Line]:
+        """The reads behind the slope, and those behind the first difference."""
+        settings, intervals = self._on_board, self.intervals(dce)
+        first = settings.first_read - 1 if settings.first_read else int(self.observation.dces["ignored_reads"][dce])
+        last, start = max(intervals - settings.last_reads, 1), min(settings.difference_read, intervals) - 1
+        return Line(min(first, last - 1), last), Line(start, start + 1)
+
+    def _threshold(self, dce: int) -> float:
+        stated = float(self.observation.dces["satthdif"][dce])
+        if not self._saturation.enabled:
+            return np.inf
+        if self._saturation.from_header and np.isfinite(stated):
+            return stated
+        return self._saturation.threshold * _INTERVALS_IN_30_S / self.intervals(dce)
+
+    def _find_saturation(
+        self, slope: np.ndarray, difference: np.ndarray, fitted: Line, first: Line, threshold: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The saturated pixels, and those of them that filled up too early for the first difference to be right."""
+        live = ~self.observation.dead
+        saturated = (difference > threshold) & live
+        if not self._saturation.enabled or fitted.last <= first.last:
+            return saturated, np.zeros_like(saturated)
+        # The slope of a ramp that rises by the first difference and then no more.
+        step = float(fitted.weights[first.last :].sum())
+        lit = nanmedian(slope.ravel()[::37]) >= _LIT
+        hopeless = (slope <= step * difference + _FLAT) & (slope >= -_FLAT) & (saturated | lit)
+        if (glaring := difference > FULL_RANGE / first.last / 2).any():
+            # What little was left of the range may have been zeroed on board. Then only its neighbours betray a pixel.
+            in_core = ndimage.convolve(glaring.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant") >= 2
+            hopeless |= in_core & ~saturated & (slope <= step * threshold)
+        hopeless &= live
+        return saturated | hopeless, hopeless
+
+    def _coupled(
+        self, slope: np.ndarray, difference: np.ndarray, saturated: np.ndarray, fitted: Line, first: Line
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Droop and rowdroop in each plane. Neither plane is whole, so each is filled in from the other."""
+        counted, corrections = np.isfinite(slope) & ~self.observation.dead, self._corrections
+        in_slope = in_difference = coupled_signal(slope, counted, corrections)
+        y, x = np.nonzero(saturated)
+        if not len(y):
+            return in_slope, in_difference
+        slopes, q, index = slope.copy(), self.q[y, x], np.arange(fitted.last + 1, dtype=np.float32)[:, None]
+        for _ in range(EXTRAPOLATION_PASSES):
+            if corrections.extrapolate:
+                rate = linearise(difference[y, x] - in_difference[y, 0], q * first.span)
+                slopes[y, x] = fitted.weights @ apply_nonlinearity(rate * index, q) + in_slope[y, 0]
+                in_slope = coupled_signal(slopes, counted, corrections)
+            implied = (
+                apply_nonlinearity(linearise(slope - in_slope, self.q * fitted.span), self.q * first.span)
+                + in_difference
+            )
+            in_difference = coupled_signal(np.where(saturated, difference, implied), counted, corrections)
+        return in_slope, in_difference
+
+    def _variance(self, rate: np.ndarray, line: Line) -> np.ndarray:
+        noise = self._noise
+        return line.variance(noise.white**2, noise.correlated**2 + np.maximum(rate, 0) / noise.gain)

@@ -1,0 +1,3 @@
+"""The dialogs that the menus open."""
+
+__all__: list[str] = []

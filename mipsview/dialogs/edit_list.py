@@ -1,0 +1,101 @@
+"""The hand edits of the band on screen, to go to or remove."""
+
+from PyQt6.QtCore import QStringListModel
+from PyQt6.QtGui import QKeySequence, QShowEvent
+from PyQt6.QtWidgets import QAbstractItemView, QDialog, QHBoxLayout, QListView, QPushButton, QVBoxLayout, QWidget
+
+from mipscore.frontend.analysis import HandWork, by_hand, format_position, without
+from mipscore.frontend.observations import FLASH_ACTIONS, Edit, Observation, only
+from mipscore.frontend.reduction import LatentTuning
+from mipsview.document.document import Document
+from mipsview.views.stims.tuner import describe_tunings
+from mipsview.widgets.label import Label
+
+
+def _describe(work: HandWork, observation: Observation) -> str:
+    if isinstance(work, Edit):
+        return work.describe()
+    if isinstance(work, LatentTuning):
+        return f"Latent {describe_tunings(observation, [work])}"
+    kind = "Source" if work[0].kind == "source" else "Blank sky"
+    return f"{kind} drawn on the mask, at {format_position(work[0].ra, work[0].dec)}"
+
+
+class EditList(QDialog):
+    def __init__(self, parent: QWidget, document: Document) -> None:
+        super().__init__(parent, windowTitle="Hand edits")
+        self._document = document
+        self._edits: list[HandWork] = []
+        self.model, self.summary = QStringListModel(self), Label(role="muted", wrap=True)
+        self.list = QListView(uniformItemSizes=True, alternatingRowColors=True, accessibleName="Hand edits")
+        self.list.setModel(self.model)
+        self.list.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
+        self.list.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.go_button, self.remove_button, close = (QPushButton(text) for text in ("Go to", "Remove", "Close"))
+        self.remove_button.setShortcut(QKeySequence.StandardKey.Delete)
+        row, layout = QHBoxLayout(), QVBoxLayout(self)
+        row.addWidget(self.go_button)
+        row.addWidget(self.remove_button)
+        row.addStretch()
+        row.addWidget(close)
+        layout.addWidget(self.list)
+        layout.addWidget(self.summary)
+        layout.addLayout(row)
+        self.list.doubleClicked.connect(self._go)
+        self.list.selectionModel().selectionChanged.connect(self._enable)
+        self.go_button.clicked.connect(self._go)
+        self.remove_button.clicked.connect(self._remove)
+        close.clicked.connect(self.close)
+        document.plan_changed.connect(self._refresh)
+        self.resize(500, 380)
+
+    def showEvent(self, event: QShowEvent) -> None:
+        super().showEvent(event)
+        self._refresh()
+
+    def _selected(self) -> list[HandWork]:
+        return [self._edits[index.row()] for index in self.list.selectionModel().selectedRows()]
+
+    def _refresh(self) -> None:
+        if not self.isVisible():
+            return
+        plan, observation = self._document.plan, self._document.observation
+        if (edits := by_hand(plan)) != self._edits:
+            self._edits = edits
+            self.model.setStringList([_describe(each, observation) for each in edits])
+        parts = [f"{observation.name}: {len(edits) or 'no'} edit{'s' * (len(edits) != 1)}."]
+        parts.append("DCEs are named EXPID/DCENUM. Where two edits disagree, the later holds.")
+        if accepted := len(only(plan.edits, ("accept",))):
+            parts.append(f"Accepted suspects ({accepted}) change nothing; the Suspects table lists them as Vetted.")
+        self.summary.setText(" ".join(parts))
+        self._enable()
+
+    def _enable(self) -> None:
+        self.go_button.setEnabled(len(self._selected()) == 1)
+        self.remove_button.setEnabled(bool(self._selected()))
+
+    def _remove(self) -> None:
+        document, gone = self._document, self._selected()
+        text = (
+            f"Remove: {_describe(gone[0], document.observation)}"
+            if len(gone) == 1
+            else f"Remove {len(gone)} hand edits"
+        )
+        document.apply(without(document.plan, gone), text)
+        document.message.emit(text)
+
+    def _go(self) -> None:
+        document = self._document
+        for work in self._selected()[:1]:
+            if isinstance(work, LatentTuning):
+                for x, y in work.pixels[:1]:
+                    document.select(pixel=(y - 1, x - 1))
+                document.view_requested.emit("stims")
+            elif not isinstance(work, Edit):
+                document.select(sky_position=(work[0].ra, work[0].dec))
+                document.view_requested.emit("mosaic")
+            elif len(dces := work.dces_in(document.observation)):
+                document.select(dce=document.dce if document.dce in dces else dces[0], pixel=work.pixel)
+                document.view_requested.emit("stims" if work.action in FLASH_ACTIONS else "ramps")
+            else:
+                document.message.emit("That DCE or pixel is not in this observation")

@@ -1,0 +1,362 @@
+"""The one object that views talk to: observations, plans, the selection, and results as they arrive.
+
+Use it from the GUI thread only. DCEs are indices into the observation and pixels are (y, x), all counted from 0;
+only what the user reads counts from 1.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from PyQt6.QtCore import QCoreApplication, QObject, QTimer, pyqtSignal
+from PyQt6.QtGui import QUndoStack
+
+from mipscore.errors import InputError
+from mipsview.document.background import Background
+from mipsview.document.band import Band, Pixel, bands_for
+from mipsview.document.undo import PlanChange
+
+if TYPE_CHECKING:
+    from mipscore.frontend.analysis import DceDetail, RampDetail
+    from mipscore.frontend.observations import Edit, Observation
+    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
+
+_SETTLE_MS = 150
+"""The full run waits this long after a change, so that it leaves the cores to the DCE on screen during a drag."""
+
+
+class Document(Background):
+    """`observation`, `plan`, `reduction`, `dce` and `pixel` exist only while `is_open`."""
+
+    observation_changed = pyqtSignal()
+    """Opened, reloaded or switched band: everything is new. The signals below follow it."""
+    plan_changed = pyqtSignal()
+    selection_changed = pyqtSignal()
+    """`dce`, `pixel` or `sky_position`. For a new DCE, `detail_changed` comes a little later."""
+    pinned_changed = pyqtSignal()
+    step_changed = pyqtSignal()
+    detail_changed = pyqtSignal()
+    result_changed = pyqtSignal()
+    stale_changed = pyqtSignal(bool)
+    message = pyqtSignal(str)
+    """Emit it to put a sentence in the status bar."""
+    view_requested = pyqtSignal(str)
+    """Emit it with a view's `name`, such as "ramps", to bring that tab to the front."""
+
+    def __init__(self, parent: QObject | None = None) -> None:
+        super().__init__(parent)
+        self.undo_stack = QUndoStack(self)
+        self.bands: dict[str, Band] = {}
+        self._set_aside: dict[str, Plan] = {}
+        """The plans of bands that a new reading has left out, in case another brings them back."""
+        self.first_look = False
+        """True while only the first few DCEs have been read. There is no `result` until all are."""
+        self.sky_position: tuple[float, float] | None = None
+        """RA and Dec in degrees. It survives a band switch, which selects the pixel nearest to it."""
+        self.step = "jumps"
+        """The key of the step that is selected in the step list."""
+        self.detail: DceDetail | None = None
+        """The DCE on screen under `detail_plan`. It lags `dce` and `plan` by milliseconds; None for BCDs."""
+        self.detail_plan: Plan | None = None
+        self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
+        self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
+        self._settle = QTimer(self, singleShot=True, interval=_SETTLE_MS)
+        self._settle.timeout.connect(self._run)
+
+    # What is open
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.bands)
+
+    @property
+    def observations(self) -> list[Observation]:
+        return [band.observation for band in self.bands.values()]
+
+    @property
+    def observation(self) -> Observation:
+        return self._band.observation
+
+    @property
+    def reduction(self) -> Reduction:
+        """For calling `inspect` in a function given to `submit`. Never call its `run`: make another for that."""
+        return self._band.reduction
+
+    @property
+    def plan(self) -> Plan:
+        return self._band.plan
+
+    @property
+    def result(self) -> Result | None:
+        """The last good result for `observation`, perhaps under an earlier plan (`result.plan`); see `stale`."""
+        return self._band.result if self.is_open else None
+
+    @property
+    def previous_result(self) -> Result | None:
+        """The result before `result`; during a drag, the one from before the drag."""
+        return self._band.previous if self.is_open else None
+
+    @property
+    def stale(self) -> bool:
+        """True unless there is a result for the present plan, or for one that differs only in what is accepted."""
+        return not self.is_open or self._band.stale
+
+    @property
+    def recipe(self) -> Recipe:
+        from mipscore.frontend.reduction import recipe_of
+
+        return recipe_of(*((band.observation, band.plan) for band in self.bands.values()))
+
+    @property
+    def _band(self) -> Band:
+        return self.bands[self._name]
+
+    def set_observations(
+        self, observations: Sequence[Observation], recipe: Recipe | None = None, first_look: bool = False
+    ) -> None:
+        """Open observations that are already in memory, with a recipe's plans or the defaults."""
+        self._open(bands_for(observations, recipe), first_look)
+        self._set_aside.clear()
+        self.undo_stack.clear()
+
+    def replace_observations(self, observations: Sequence[Observation], recipe: Recipe | None = None) -> None:
+        """Take a new reading of the same files, and keep the plans, the selection and the undo history."""
+        bands = bands_for(observations, recipe)
+        self._set_aside |= {name: band.plan for name, band in self.bands.items() if name not in bands}
+        for name in bands.keys() & self._set_aside.keys():
+            bands[name].take_plan(self._set_aside.pop(name))
+        kept = {name for name, band in bands.items() if name in self.bands and band.carry_on(self.bands[name])}
+        if kept != set(self.bands) and self.undo_stack.count():
+            self.undo_stack.clear()
+            self.undo_stack.resetClean()
+        self._open(bands, first_look=False)
+
+    def _open(self, bands: dict[str, Band], first_look: bool) -> None:
+        self.bands, self.first_look = bands, first_look
+        self._name = self._name if self._name in bands else next(iter(bands))
+        self.sky_position = self._band.sky_position()
+        self._start_afresh()
+
+    def switch_to(self, name: str) -> None:
+        """Make the observation with this name, such as "mips160", the current one."""
+        if name != self._name:
+            self._name = name
+            if self.sky_position:
+                self._band.look_at(self.sky_position)
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        for worker in self._workers[1:]:
+            worker.cancel()
+        self.detail = self.detail_plan = self._ramp = None
+        self.step = self._wanted_step if self._wanted_step in self.plan.steps else next(iter(self.plan.steps))
+        self.observation_changed.emit()
+        for signal in (self.selection_changed, self.pinned_changed, self.detail_changed, self.result_changed):
+            signal.emit()
+        self._follow_plan()
+
+    # The selection
+
+    @property
+    def dce(self) -> int:
+        return self._band.dce
+
+    @property
+    def pixel(self) -> Pixel:
+        return self._band.pixel
+
+    @property
+    def pinned(self) -> tuple[Pixel, ...]:
+        return self._band.pinned if self.is_open else ()
+
+    @property
+    def ramp(self) -> RampDetail | None:
+        """The selected pixel in `detail`."""
+        if self.detail is None:
+            return None
+        if self._ramp is None or self._ramp[:2] != (self.detail, self.pixel):
+            self._ramp = self.detail, self.pixel, self.detail.ramp(*self.pixel)
+        return self._ramp[2]
+
+    def select(
+        self, dce: int | None = None, pixel: Pixel | None = None, sky_position: tuple[float, float] | None = None
+    ) -> None:
+        """Change what is given, held within the observation. By default the sky position is that of the pixel."""
+        band, (rows, columns) = self._band, self.observation.shape
+        before = band.dce, band.pixel, self.sky_position
+        if dce is not None:
+            band.dce = min(max(int(dce), 0), len(self.observation) - 1)
+        if pixel is not None:
+            band.pixel = min(max(int(pixel[0]), 0), rows - 1), min(max(int(pixel[1]), 0), columns - 1)
+        self.sky_position = sky_position or band.sky_position()
+        if band.dce != before[0]:
+            self._inspect()
+        if (band.dce, band.pixel, self.sky_position) != before:
+            self.selection_changed.emit()
+
+    def set_pinned(self, pixels: Sequence[Pixel]) -> None:
+        self._band.pinned = tuple(dict.fromkeys((int(y), int(x)) for y, x in pixels))
+        self.pinned_changed.emit()
+
+    def toggle_pin(self, pixel: Pixel) -> None:
+        others = [each for each in self.pinned if each != pixel]
+        self.set_pinned(others if pixel in self.pinned else [*others, pixel])
+
+    def select_step(self, key: str) -> None:
+        """Show this step's form."""
+        if key != self.step and key in self.plan.steps:
+            self.step = self._wanted_step = key
+            self.step_changed.emit()
+
+    # Changes, all of which can be undone
+
+    def apply(self, plan: Plan, text: str, merge_key: Hashable | None = None) -> None:
+        """Make `plan` the current one; `text` names the change in the Undo menu.
+
+        Consecutive changes with the same `merge_key` are one step, until `end_drag` is called.
+        """
+        self.apply_to_bands({self._name: plan}, text, merge_key)
+
+    def apply_to_bands(self, plans: dict[str, Plan], text: str, merge_key: Hashable | None = None) -> None:
+        before = {name: self.bands[name].plan for name in plans}
+        if plans != before:
+            key = None if merge_key is None else (merge_key, tuple(plans), self._drag)
+            self.undo_stack.push(PlanChange(text, self._install, before, plans, key))
+
+    def end_drag(self) -> None:
+        """Call it when a slider or handle is let go, so that the next drag is an undo step of its own."""
+        self._drag += 1
+
+    def change_setting(self, key: str, name: str, value: Any, dragging: bool = False) -> None:
+        """Set one setting of one step. A value out of range is refused with a message."""
+        try:
+            plan = self.plan.changed(key, **{name: value})
+        except InputError as error:
+            self.message.emit(str(error))
+            return
+        step = plan.steps[key]
+        label = next(each.label for each in step.declarations() if each.name == name).lower()
+        text = f"Switch {step.title} {'on' if value else 'off'}" if name == "enabled" else f"{step.title}: {label}"
+        self.apply(plan, text, (key, name) if dragging else None)
+
+    def add_edits(self, *edits: Edit) -> None:
+        """Add hand edits (see `Edit.at`) as one step, and say so in the status bar."""
+        text = edits[0].describe() if len(edits) == 1 else f"{len(edits)} hand edits"
+        self.apply(self.plan.with_edits(*edits), text)
+        self.message.emit(text)
+
+    def remove_edits(self, *edits: Edit) -> None:
+        text = f"Remove: {edits[0].describe()}" if len(edits) == 1 else f"Remove {len(edits)} hand edits"
+        self.apply(self.plan.without_edits(edits), text)
+        self.message.emit(text)
+
+    def _install(self, plans: dict[str, Plan]) -> None:
+        accepted_only = self._name in plans and self._band.has_outcome_of(plans[self._name])
+        for name, plan in plans.items():
+            self.bands[name].plan = plan
+        if self._name not in plans:
+            self.switch_to(next(iter(plans)))
+        elif accepted_only:  # no number changes, so a result stands and a run goes on
+            self._inspect()
+            self.plan_changed.emit()
+        else:
+            self._follow_plan()
+
+    def _follow_plan(self) -> None:
+        self.clear_error()
+        self._inspect()
+        self._settle.start()
+        self.runner.cancel("run")
+        self.plan_changed.emit()
+        self._check_stale()
+
+    # Background work
+
+    @property
+    def reducing(self) -> bool:
+        """Whether files are being read, or a result is on its way."""
+        return self._settle.isActive() or self.runner.busy
+
+    @property
+    def stopped(self) -> bool:
+        """Whether `resume` has something to take up."""
+        return self.is_open and not self.reducing and (self.stale or self._long.paused)
+
+    def cancel(self) -> None:
+        """Stop what the status bar shows. The last result stays, marked as out of date, until `resume`."""
+        self._settle.stop()
+        self.runner.cancel()
+        self._long.pause()
+
+    def resume(self) -> None:
+        self._long.resume()
+        self.rerun()
+
+    def rerun(self) -> None:
+        self._follow_plan()
+
+    def _inspect(self) -> None:
+        from mipscore.frontend.analysis import inspect_dce
+
+        reduction, plan, dce = self.reduction, self.plan, self.dce
+
+        def show(detail: DceDetail | None) -> None:
+            self.detail, self.detail_plan = detail, plan
+            self.detail_changed.emit()
+
+        self._inspector.submit("inspect", lambda _: inspect_dce(reduction, plan, dce), show, self.report_error, False)
+
+    def _run(self) -> None:
+        band, plan = self._band, self.plan
+        if self.first_look or (not band.stale and band.has_outcome_of(band.cached)):
+            self.progress_changed.emit()  # `reducing` has ended
+            return
+        if self.detail_plan is None and self._inspector.busy:  # its kernels compile first
+            self._settle.start()
+            return
+        self.runner.submit("run", partial(band.run, plan), partial(self.take_result, band), self.report_error)
+
+    def take_result(self, band: Band, result: Result) -> None:
+        """Keep a result that `runner` has made."""
+        last = self.undo_stack.command(self.undo_stack.index() - 1)
+        if last is None or last is not band.made_in:
+            band.previous = band.result
+        if band is self._band and band.stale:
+            self._long.forget_paused()  # it was about the result before
+        band.result, band.made_in = result, last
+        if band is self._band:
+            self._inspect()  # the noise and the latent fit may have changed
+            self._check_stale()
+            self.result_changed.emit()
+
+    def _check_stale(self) -> None:
+        if self.stale != self._stale:
+            self._stale = self.stale
+            self.stale_changed.emit(self._stale)
+
+    @property
+    def busy(self) -> bool:
+        return self._settle.isActive() or any(worker.busy for worker in self._workers)
+
+    def wait_until_idle(self, timeout: float = 300.0) -> None:
+        """Process events until all background work is delivered and drawn. For tests and screenshots."""
+        deadline, calm = time.monotonic() + timeout, 0
+        while calm < 3:
+            if self._settle.isActive():
+                self._settle.stop()
+                self._run()
+            QCoreApplication.processEvents()
+            calm = 0 if self.busy else calm + 1
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"still working after {timeout:g} s")
+            time.sleep(0.002)
+
+    def close(self, wait: float = 0.0) -> bool:
+        """Abandon all work for good. Returns whether the threads ended within `wait` seconds each."""
+        self._settle.stop()
+        for worker in self._workers:
+            worker.close()
+        return all(worker.join(wait) for worker in self._workers)

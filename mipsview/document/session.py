@@ -1,0 +1,292 @@
+"""Opening, saving and exporting, in the background and without dialogs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from PyQt6.QtCore import QObject, pyqtSignal
+
+from mipscore.errors import InputError
+from mipsview.document.band import Band, telling_pixel
+from mipsview.document.document import Document
+from mipsview.document.exporting import Exported, export_bands
+from mipsview.document.folders import cache_folder
+from mipsview.document.worker import Report
+from mipsview.views.registry import import_everything
+
+if TYPE_CHECKING:
+    from mipscore.frontend.observations import Observation
+    from mipscore.frontend.reduction import Job, Plan, Recipe
+
+FIRST_LOOK = 24
+"""DCEs read before the rest, so that vetting can start."""
+
+
+def is_recipe(path: Path) -> bool:
+    return path.suffix.lower() == ".toml" and not path.is_dir()
+
+
+def job_for(paths: Sequence[Path]) -> Job:
+    """Folders and files, a recipe, or a recipe with the data to use it on."""
+    from mipscore.frontend.reduction import Recipe, resolve
+
+    recipes = [path for path in paths if is_recipe(path)]
+    if len(recipes) > 1:
+        raise InputError(f"{recipes[1]}: only one recipe can be opened at a time")
+    job = resolve(Recipe.load(recipes[0]) if recipes else Recipe(), [path for path in paths if path not in recipes])
+    if recipes and not job.paths:
+        raise InputError(f"{recipes[0]}: names no inputs; open the data first, then use File > Apply a recipe")
+    return job
+
+
+class Session(QObject):
+    """A failure goes to `Document.report_error`, and leaves what was open as it was."""
+
+    opened = pyqtSignal(list)
+    """The paths that the user gave, once their first DCEs show."""
+    changed = pyqtSignal()
+    """`recipe_path`, `title` or `unsaved` may have changed."""
+    unread_changed = pyqtSignal()
+    recovered = pyqtSignal(Path)
+    open_blocked = pyqtSignal(object)
+    """The user went on working while other files were read. Comes with a function to call if they may open."""
+    export_blocked = pyqtSignal(list, object)
+    """Files that an export would replace, and a function to call if it may."""
+
+    def __init__(self, document: Document, make_room: Callable[[], bool]) -> None:
+        """Before anything opens, `make_room` is called until it returns True, with events handled in between."""
+        super().__init__(document)
+        self.document, self._make_room = document, make_room
+        self.job: Job | None = None
+        self.recipe_path: Path | None = None
+        self._in_recipe_file: list[str] = []
+        self.title = ""
+        self.unread: Job | None = None
+        """What last failed to open, until the user dismisses it or goes back to work. `read_again` tries it again."""
+        self.why_unread = ""
+        self._once_read: Callable[[], None] = lambda: None
+        self._opened_on: object = None
+        document.plan_changed.connect(self._forget_unread)
+        document.error_changed.connect(lambda: None if document.error else self._forget_unread())
+        document.undo_stack.cleanChanged.connect(self.changed)
+        document.detail_changed.connect(self._show_a_jump)
+
+    @property
+    def unsaved(self) -> bool:
+        return self.document.is_open and not self.document.undo_stack.isClean()
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.document.recipe
+
+    @property
+    def only_in_recipe_file(self) -> list[str]:
+        """The observations that `recipe_path` has work on, and that saving would drop because they are not open."""
+        from mipscore.frontend.reduction import in_scope
+
+        return [name for name in self._in_recipe_file if not any(in_scope(each, name) for each in self.document.bands)]
+
+    @property
+    def _plans(self) -> dict[Band, Plan]:
+        return {band: band.plan for band in self.document.bands.values()}
+
+    # Reading
+
+    def open(self, paths: Sequence[Path], recovered: bool = False) -> None:
+        """`recovered`: the path is an autosave, so its work is still unsaved."""
+        paths = [path.absolute() for path in paths]
+
+        def done() -> None:
+            if recovered:
+                self.document.undo_stack.resetClean()
+                self.recovered.emit(paths[0])
+            elif len(paths) == 1 and is_recipe(paths[0]):
+                self.recipe_path, self._in_recipe_file = paths[0], list(self.job.names if self.job else ())
+            self.opened.emit([] if recovered else paths)
+
+        self._open(lambda _: job_for(paths), done)
+
+    def open_demo(self) -> None:
+        def make(report: Report) -> Job:
+            from mipscore.frontend.builders import demo_folder
+
+            return job_for([demo_folder(cache_folder(), partial(report, "Simulating the demo"))])
+
+        def done() -> None:
+            self.title = "Demo (simulated)"
+            self.opened.emit([])
+
+        self._open(make, done)
+
+    def _open(self, make_job: Callable[[Report], Job], done: Callable[[], None]) -> None:
+        tried: list[Job] = []
+
+        def fail(error: Exception) -> None:
+            self._fail(error, tried[0] if tried else None)
+
+        def first_look(report: Report) -> tuple[Job, list[Observation], bool]:
+            report("Starting", 0.0)
+            import_everything()
+            job, progress = make_job(report), partial(report, "Reading")
+            tried.append(job)
+            try:
+                glimpse = job.load(progress, FIRST_LOOK)
+            except InputError:  # the first few files may be the only bad ones
+                return job, job.load(progress), False
+            # A few DCEs of each AOR cannot tell which AORs overlap, and so what the fields are called.
+            if any(each.field_name for each in glimpse):
+                return job, job.load(progress), False
+            return job, glimpse, True
+
+        def show_later(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+            self.document.runner.submit("open", lambda _: found, partial(show, plans), self.document.report_error)
+
+        def show(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+            """`plans` are those that the user has agreed to leave."""
+            job, observations, partly = found
+            if not self._make_room():
+                show_later(plans, found)
+                return
+            if plans != self._plans:
+                self.open_blocked.emit(lambda: show_later(self._plans, found))
+                return
+            try:
+                self.document.set_observations(observations, job.recipe, first_look=partly)
+            except InputError as error:
+                fail(error)
+                return
+            self.job, self.recipe_path, self.title = job, None, job.paths[0].name
+            self._opened_on = self.document.dce, self.document.pixel
+            done()
+            self.changed.emit()
+            if partly:
+                self._read(job)
+
+        self._once_read = done
+        self.document.clear_error()
+        self.document.runner.cancel("run")
+        self.document.runner.submit("open", first_look, partial(show, self._plans), fail)
+
+    def _read(self, job: Job, is_change: bool = False) -> None:
+        def show(observations: list[Observation]) -> None:
+            try:
+                self.document.replace_observations(observations, job.recipe)
+            except InputError as error:
+                self._fail(error)
+                return
+            self.job = job
+            if is_change:
+                self.document.undo_stack.resetClean()
+
+        def work(report: Report) -> list[Observation]:
+            report("Reading", 0.0)
+            return job.load(partial(report, "Reading"))
+
+        self.document.runner.submit("open", work, show, self._fail)
+
+    def _fail(self, error: Exception, unread: Job | None = None) -> None:
+        if self.document.is_open:
+            self.document.rerun()  # the reduction that gave way to the reading
+        self.unread, self.why_unread = unread, str(error)
+        self.document.report_error(error)
+        self.unread_changed.emit()
+
+    def _forget_unread(self) -> None:
+        if self.unread and self.document.is_open:
+            self.unread = None
+            self.unread_changed.emit()
+
+    def _show_a_jump(self) -> None:
+        """Once, when the first DCE has been fitted, and only if the user has not moved on."""
+        document = self.document
+        if self._opened_on and document.detail is not None:
+            untouched, self._opened_on = self._opened_on == (document.dce, document.pixel), None
+            if untouched:
+                document.select(pixel=telling_pixel(document.detail))
+
+    def read_again(self, import_settings: dict[str, Any] | None = None, cal: Path | None = None) -> None:
+        """The same inputs, perhaps with other import settings or calibration files. Settings and edits stay."""
+        if job := self.unread or self.job:
+            recipe = job.recipe
+            for name, value in (import_settings or {}).items():
+                recipe = recipe.set(f"import.{name}", value)
+            changed = replace(job, recipe=recipe, cal=cal or job.cal)
+            if self.unread:
+                self._open(lambda _: changed, self._once_read)
+                return
+            self.document.clear_error()
+            self.document.runner.cancel("run")
+            self._read(changed, is_change=bool(import_settings or cal))
+
+    def resume(self) -> None:
+        """Take up whatever was cancelled or failed."""
+        if not self.document.first_look:
+            self.document.resume()
+        elif self.job and not self.document.is_working("open"):
+            self.document.clear_error()
+            self._read(self.job)
+
+    # Recipes
+
+    def save(self, path: Path) -> bool:
+        """Replaces the file, so ask first. Returns whether it was written."""
+        try:
+            self.recipe.save(path, overwrite=True)
+        except InputError as error:
+            self.document.report_error(error)
+            return False
+        self.recipe_path, self._in_recipe_file = path, list(self.document.bands)
+        self.document.undo_stack.setClean()
+        self.document.message.emit(f"Saved {path}")
+        self.changed.emit()
+        return True
+
+    def apply_recipe(self, source: Path | str | None, text: str) -> None:
+        """Every band takes the settings of a recipe, a preset or the defaults. The recipe's edits join the user's."""
+        from mipscore.frontend.reduction import Recipe, plan_for
+
+        plans = {}
+        try:
+            recipe = Recipe() if source is None else Recipe.load(source)
+            for name, band in self.document.bands.items():
+                new, plan = plan_for(recipe, band.observation), band.plan
+                regions = tuple(dict.fromkeys(plan.regions + new.regions))
+                plan = replace(plan, steps=new.steps, regions=regions).with_edits(*new.edits)
+                for tuning in new.tunings:
+                    plan = plan.with_tuning(tuning)
+                plans[name] = plan
+        except InputError as error:
+            self.document.report_error(error)
+            return
+        self.document.apply_to_bands(plans, text)
+        self.document.message.emit(text)
+
+    # Products
+
+    def export(self, folder: Path, per_dce: bool = False, overwrite: bool = False) -> None:
+        """Reduce every band under its present plan, then write all the products or none."""
+        document, plans = self.document, self._plans
+        if document.first_look or document.is_working("open"):
+            document.message.emit("Nothing was exported: the files are still being read")
+            return
+
+        def done(outcome: Exported) -> None:
+            for band, result in outcome.results.items():
+                if band.stale:
+                    document.take_result(band, result)
+            if outcome.in_the_way:
+                self.export_blocked.emit(outcome.in_the_way, partial(self.export, folder, per_dce, True))
+                return
+            document.message.emit(f"Exported {len(outcome.written)} files to {folder}")
+            if outcome.left_out:
+                document.report_error(InputError(" ".join(outcome.left_out)))
+            elif self.recipe_path is None and plans == self._plans:
+                document.undo_stack.setClean()  # the recipe is among the products
+
+        document.clear_error()
+        work = partial(export_bands, plans, folder, per_dce, overwrite)
+        document.runner.submit("export", work, done, document.report_error, interrupt=False)

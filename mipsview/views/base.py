@@ -1,0 +1,88 @@
+"""The base class of the window's tabs and panels."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from PyQt6.QtCore import QTimer, pyqtBoundSignal
+from PyQt6.QtGui import QAction, QHideEvent, QShowEvent
+from PyQt6.QtWidgets import QWidget
+
+from mipsview.document.document import Document
+
+
+class View(QWidget):
+    """Build widgets in `__init__`, name the signals to follow with `redraw_on`, and draw in `redraw`.
+
+    A view may be made before anything is open. Its module is imported on a background thread, so it may import the
+    core freely but must make no Qt object at import.
+    """
+
+    name: ClassVar[str]
+    """For `--view` and `Document.view_requested`, such as "ramps"."""
+    title: ClassVar[str]
+
+    def __init__(self, document: Document) -> None:
+        super().__init__()
+        self.document = document
+        self.menu_actions: list[tuple[str, QAction]] = []
+        """Each with the title of its menu."""
+        self._due = True
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._redraw_if_due)
+        self.redraw_on(document.observation_changed)
+
+    def applies(self) -> bool:
+        """Whether there is anything to show for `document.observation`. If not, the view is hidden."""
+        return True
+
+    def tab_title(self) -> str:
+        """The tab's text for `document.observation`."""
+        return self.title
+
+    def redraw(self) -> None:
+        """Bring the widgets up to date. Called only while the view shows, something is open and `applies`."""
+
+    def redraw_on(self, *signals: pyqtBoundSignal) -> None:
+        for signal in signals:
+            signal.connect(self.request_redraw)
+
+    def request_redraw(self, *_: object) -> None:
+        """Redraw once, soon; or, if hidden, when next shown."""
+        self._due = True
+        if self.isVisible() and not self._timer.isActive():
+            self._timer.start(0)
+
+    def add_action(
+        self, text: str, slot: Callable[[], object], shortcut: str = "", menu: str = "View", checkable: bool = False
+    ) -> QAction:
+        """Call it in `__init__`. The action is in `menu` (File, Edit, View or Reduce) and on the Help page.
+
+        It and its shortcut work only while the view shows, so two tabs may use one key. The window itself takes
+        Ctrl and function keys, Page Up, Page Down, Home, End, [ and ]. The Ramps view takes J, V, M, U, D, X, K, R,
+        O and F, alone or with Shift, and leaves N, P and A to the vetting panel.
+        """
+        action = QAction(text, self)
+        action.setShortcut(shortcut)
+        action.setCheckable(checkable)
+        action.setVisible(self.isVisible())
+        action.triggered.connect(lambda: self.document.is_open and slot())
+        self.addAction(action)
+        self.menu_actions.append((menu, action))
+        return action
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        for _, action in self.menu_actions:
+            action.setVisible(True)
+        self._timer.start(0)
+
+    def hideEvent(self, event: QHideEvent | None) -> None:
+        super().hideEvent(event)
+        for _, action in self.menu_actions:
+            action.setVisible(False)
+
+    def _redraw_if_due(self) -> None:
+        if self._due and self.isVisible() and self.document.is_open and self.applies():
+            self._due = False
+            self.redraw()

@@ -1,0 +1,3 @@
+"""Plots and images."""
+
+__all__: list[str] = []

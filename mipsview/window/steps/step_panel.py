@@ -1,0 +1,66 @@
+"""The selected step: what it is for, what it did, and its form."""
+
+from dataclasses import replace
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFrame, QHBoxLayout, QScrollArea, QToolButton, QVBoxLayout, QWidget
+
+from mipsview.document.document import Document
+from mipsview.views.step_form import StepForm
+from mipsview.widgets.label import Label
+from mipsview.widgets.plotting.legend import small_font
+from mipsview.window.steps.step_list import full_note, note_role
+
+
+class StepPanel(QScrollArea):
+    def __init__(self, document: Document) -> None:
+        super().__init__()
+        self._document = document
+        self.heading, self.help, self.note = Label(bold=True), Label(role="muted", wrap=True), Label(wrap=True)
+        self.note.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        for label in (self.help, self.note):
+            label.setFont(small_font())
+        self.reset_button = QToolButton(text="Defaults", autoRaise=True, toolTip="Give this step its default settings")
+        self.reset_button.clicked.connect(self.reset_step)
+        self.step_form = StepForm(document, document.step)
+        top = QHBoxLayout()
+        top.addWidget(self.heading, 1)
+        top.addWidget(self.reset_button)
+        body = QWidget()
+        layout = QVBoxLayout(body)
+        layout.setContentsMargins(6, 2, 6, 4)
+        layout.setSpacing(4)
+        layout.addLayout(top)
+        for widget in (self.help, self.step_form, self.note):
+            layout.addWidget(widget)
+        layout.addStretch()
+        self.setWidget(body)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        for signal in (document.step_changed, document.observation_changed):
+            signal.connect(self._follow_step)
+        for signal in (document.plan_changed, document.result_changed, document.stale_changed):
+            signal.connect(self._refresh)
+
+    def reset_step(self) -> None:
+        document = self._document
+        step = document.plan.steps[document.step]
+        steps = document.plan.steps | {step.key: step.for_band(document.observation.band)}
+        document.apply(replace(document.plan, steps=steps), f"{step.title}: defaults")
+
+    def _follow_step(self) -> None:
+        step = self._document.plan.steps[self._document.step]
+        self.heading.setText(step.title)
+        self.help.setText(" ".join((step.__doc__ or "").split("\n\n")[0].split()))
+        self.step_form.set_step(step.key)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        document = self._document
+        step = document.plan.steps[document.step]
+        note = document.result.notes.get(step.key) if document.result else None
+        text = full_note(note) if getattr(step, "enabled", True) else "this step is switched off"
+        self.note.setText(f"Result: {text}" if text else "")
+        self.note.set_role("faint" if document.stale else note_role(note))
+        self.reset_button.setEnabled(step != step.for_band(document.observation.band))
