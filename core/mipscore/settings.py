@@ -1,6 +1,7 @@
 """Declare a setting once. Forms, recipes, `--set`, FITS cards and the reference page read the declaration."""
 
 import difflib
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self, get_args, get_origin
@@ -70,6 +71,12 @@ class Settings(BaseModel):
             known = {"name": name, "kind": kind, "default": info.default, "choices": choices}
             found.append(Declaration(**(vars(declared) | known)))
         return found
+
+    @classmethod
+    @functools.cache
+    def file_settings(cls) -> tuple[str, ...]:
+        """The names of those that name a file."""
+        return tuple(each.name for each in cls.declarations() if each.is_file)
 
     @classmethod
     def for_band(cls, band: int) -> Self:

@@ -20,7 +20,8 @@ from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export import refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
-from mipscore.pipeline.recipe import EVERY_BAND, Recipe, sources_of
+from mipscore.pipeline.recipe import Recipe, sources_of
+from mipscore.pipeline.recipe_content import EVERY_BAND
 from mipscore.pipeline.recipe_file import recipe_text
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.version import __version__

@@ -6,20 +6,20 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mipscore.calibration.flux import IlluminationSettings
-from mipscore.calibration.silicon.jailbars import SelfCalibrationSettings
+from mipscore.calibration.germanium.illumination import IlluminationSettings
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
 from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.pipeline.job import Show
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
-from mipscore.pipeline.runner import StepProgress
-from mipscore.pipeline.stages import Calibrated
+from mipscore.pipeline.runner import Products, StepProgress
 from mipscore.robust import nanmedian
+from mipscore.settings import Settings
 
 _NEVER = {
     IlluminationSettings.key: {"estimate": False},
@@ -75,10 +75,10 @@ class BuildContext:
     def watch(self, plan: Plan) -> StepProgress:
         return lambda key, done: self.show(f"{self.observation.name}: {plan.steps[key].title}", done)
 
-    def instrumental(self, *off: str) -> Calibrated:
-        """Frames in stim units or DN/s, with these steps off."""
-        plan = self.plan(flux={"factor": 1.0}, **{key: {"enabled": False} for key in off})
-        return Reduction(self.observation).calibrate(plan, self.watch(plan))
+    def up_to(self, row: type[Settings], *off: str) -> Products:
+        """Run the steps before the one with these settings, with those whose keys are in `off` switched off."""
+        plan = self.plan(**{key: {"enabled": False} for key in off})
+        return Reduction(self.observation).run_up_to(row, plan, self.watch(plan))
 
     def mosaic(self, **changes: Mapping[str, Any]) -> Result:
         plan = self.plan(**changes)

@@ -13,7 +13,13 @@ from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.builders.stim_pairs import commanded_curves, pixel_curves, star_curves, stim_ratios
 from mipscore.calibration.flux import FluxSettings, flux_factor
 from mipscore.calibration.germanium.flashes import standard_level
-from mipscore.calibration.germanium.flux_nonlinearity import GLOBAL_COLUMNS, PIXEL_COLUMNS, Curves, FluxTable
+from mipscore.calibration.germanium.flux_nonlinearity import (
+    GLOBAL_COLUMNS,
+    PIXEL_COLUMNS,
+    Curves,
+    FluxNonlinearitySettings,
+    FluxTable,
+)
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile
 from mipscore.io.products import table
@@ -239,9 +245,8 @@ def _with_table(context: BuildContext, found: FluxTable) -> BuildContext:
 
 
 def _from_pairs(context: BuildContext, parameters: FluxNonlinearityParameters) -> FluxTable:
-    calibrated = context.instrumental("illumination", "flux_nonlinearity")
-    assert calibrated.stims is not None
-    sets = stim_ratios(calibrated.stims, calibrated.frames.sci)
+    made = context.up_to(FluxNonlinearitySettings)
+    sets = stim_ratios(made["stims"], made["frames"].sci)
     if not sets:
         context.refuse("has no second flash with a background DCE")
     overall = commanded_curves(sets, parameters.global_degree) if parameters.levels else None

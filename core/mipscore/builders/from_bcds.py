@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from mipscore.builders.context import BuildContext, Built
+from mipscore.calibration.recovery.recover import RECOVERABLE, calibrate_from_bcds
 from mipscore.instrument.observation import Report
 from mipscore.io.calibration_files import BAD_PIXEL
 from mipscore.io.products import image
-from mipscore.pipeline.recovery import RECOVERABLE, calibrate_from_bcds
 from mipscore.settings import Settings
 
 _LABELS = {"DARK": "Dark", "IC": "Illumination correction", "LIN": "q (per DN)", "FLAT": "Flat field"}

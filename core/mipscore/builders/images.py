@@ -6,10 +6,11 @@ import numpy as np
 
 from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.calibration.combine import Combined, clipped_mean, flat_field, median
-from mipscore.calibration.flux import FEWEST_FOR_ILLUMINATION
+from mipscore.calibration.germanium.illumination import FEWEST_FOR_ILLUMINATION, IlluminationSettings
 from mipscore.instrument.observation import Frames
 from mipscore.io.products import image
-from mipscore.pipeline.blank_sky import on_sources
+from mipscore.mosaic.quick_sky import on_sources
+from mipscore.ramps.settings import DarkSettings
 from mipscore.settings import Settings, setting
 
 FEWEST_FOR_DARK = 3
@@ -66,7 +67,7 @@ def combine_darks(
 
 def ge_dark(context: BuildContext, parameters: DarkParameters) -> Built:
     context.need_dark_sequence()
-    frames = context.instrumental("dark", "illumination", "flux_nonlinearity").frames
+    frames = context.up_to(DarkSettings)["frames"]
     return combine_darks(context, frames, context.settled(parameters.after_flash), parameters, "stim units")
 
 
@@ -82,7 +83,7 @@ def sources_in(context: BuildContext, frames: Frames, used: np.ndarray) -> np.nd
 
 def illumination(context: BuildContext, parameters: IlluminationParameters) -> Built:
     context.need_dithered_sky()
-    frames = context.instrumental("illumination").frames
+    frames = context.up_to(IlluminationSettings)["frames"]
     used = context.settled(parameters.after_flash) & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_ILLUMINATION)
     source = sources_in(context, frames, used)[used]

@@ -16,15 +16,16 @@ from mipscore.builders.images import (
 from mipscore.builders.linearity import LinearityParameters, steady_fitter, sum_ramps, unlinearised
 from mipscore.builders.linearity_fit import Sums, quadratic_sums, solve_pooled
 from mipscore.calibration.combine import Combined, clipped_mean, flat_field, median
-from mipscore.calibration.flux import FEWEST_FOR_ILLUMINATION
-from mipscore.calibration.silicon.flats import FirstDceSettings, FlatSettings, mirror_positions
+from mipscore.calibration.germanium.illumination import FEWEST_FOR_ILLUMINATION
+from mipscore.calibration.silicon.first_dces import FirstDceSettings
+from mipscore.calibration.silicon.flats import FlatSettings, mirror_positions
+from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.instrument.observation import MISSING
 from mipscore.io.notes import count
 from mipscore.io.products import image
 from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.silicon import corrections_of
-from mipscore.ramps.settings import RejectSettings
-from mipscore.ramps.silicon.reads import SiCorrector, apply_nonlinearity, filled
+from mipscore.ramps.settings import NoiseSettings, RejectSettings
+from mipscore.ramps.silicon.reads import NO_CORRECTIONS, SiCorrections, SiCorrector, apply_nonlinearity, filled
 from mipscore.settings import setting
 
 _FEWEST_PER_POSITION = 5
@@ -47,6 +48,10 @@ def _after_boost(context: BuildContext, plan: Plan) -> np.ndarray:
     return context.observation.dces["dcenum"] >= plan[FirstDceSettings].count
 
 
+def _corrections(context: BuildContext) -> SiCorrections:
+    return context.up_to(NoiseSettings).get("corrections", NO_CORRECTIONS)
+
+
 def _dark_ramp(context: BuildContext, parameters: DarkParameters) -> Built:
     observation, plan = context.observation, context.plan()
     used = np.flatnonzero(_after_boost(context, plan))
@@ -61,7 +66,7 @@ def _dark_ramp(context: BuildContext, parameters: DarkParameters) -> Built:
         planes.append((median if parameters.combine == "median" else clipped_mean)(values, errors))
     ramp, error = map(np.array, zip(*planes, strict=True))
     # The reduction takes this offset out separately.
-    ramp[1] -= filled(corrections_of(observation, plan).read2, observation.shape)
+    ramp[1] -= filled(_corrections(context).read2, observation.shape)
     first = min(2, length - 2)
     rate = (ramp[-1] - ramp[first]) / ((length - 1 - first) * observation.dces["read_time"][used[0]])
     summary = f"{length} reads that rise by {typical(rate):.3g} DN/s, ± {typical(error):.2g} DN, from {len(used)} DCEs"
@@ -74,14 +79,14 @@ def dark(context: BuildContext, parameters: DarkParameters) -> Built:
     if context.observation.readout == "raw":
         return _dark_ramp(context, parameters)
     # The dark comes off first, so it is measured before all that follows it.
-    frames = context.instrumental("dark", "rowdroop", "droop", "linearise", "latents", "jailbars", "flat").frames
+    frames = context.up_to(JailbarSettings, "dark", "rowdroop", "droop", "linearise", "latents")["frames"]
     return combine_darks(context, frames, _after_boost(context, context.plans[-1]), parameters, "DN/s")
 
 
 def flat(context: BuildContext, parameters: FlatParameters) -> Built:
     context.need_dithered_sky()
     observation, by_median = context.observation, parameters.combine == "median"
-    frames, plan = context.instrumental("flat", "jailbars").frames, context.plans[-1]
+    frames, plan = context.up_to(JailbarSettings)["frames"], context.plans[-1]
     used = _after_boost(context, plan) & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_ILLUMINATION)
     sci, err, source = frames.sci[used], frames.err[used], sources_in(context, frames, used)[used]
@@ -126,9 +131,7 @@ def linearity(context: BuildContext, _: LinearityParameters) -> Built:
         )
 
     for _pass in range(_LINEARITY_PASSES):
-        corrector = SiCorrector(
-            observation, plan[RejectSettings], replace(corrections_of(observation, plan), nonlinearity=q)
-        )
+        corrector = SiCorrector(observation, plan[RejectSettings], replace(_corrections(context), nonlinearity=q))
         total = sum_ramps(context, steady_fitter(context, plan, corrector), used, sums)
         fitted = solve_pooled(total)[:, 0]
         if np.isnan(fitted).all():

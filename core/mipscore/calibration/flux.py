@@ -1,39 +1,39 @@
-"""From slopes to MJy/sr at 70 and 160 µm: sky = (slope / stim − DARK) / IC × flux factor."""
+"""Divide by the flat or the illumination correction, and convert to MJy/sr."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from mipscore.calibration.combine import flat_field
-from mipscore.calibration.germanium.stims import Stims
 from mipscore.errors import InputError
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import CalibrationFile, Frames, Observation
 from mipscore.io.calibration_files import parse_calibration_name
-from mipscore.ramps.slopes import Slopes
+from mipscore.parallel import Progress
 from mipscore.robust import divide
-from mipscore.settings import Settings, Switchable, setting
+from mipscore.settings import Settings, setting
+from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
-FEWEST_FOR_ILLUMINATION = 8
-"""Science DCEs: the median of fewer would take in the sources."""
-_MOST_FOR_ILLUMINATION = 1000
-
-
-class DarkSettings(Switchable):
-    """Subtract the DARK file."""
-
-    key = "dark"
-    title = "Dark"
+_PIXELS_AT_ONCE = 1 << 20
 
 
-class IlluminationSettings(Switchable):
-    """Divide by the IC file: the telescope's illumination over the stim's."""
+@dataclass(frozen=True, eq=False)
+class Flats:
+    """Indexed by DCE, it gives that DCE's flat (y, x), which is NaN where it is unusable."""
 
-    key = "illumination"
-    title = "Illumination"
+    planes: np.ndarray
+    plane_of: np.ndarray
+    unmatched: int = 0
+    """DCEs whose mirror position has no plane."""
 
-    estimate: bool = setting(True, "Estimate if missing", "With no IC file, use the observation's own blank sky.")
+    @classmethod
+    def same(cls, flat: np.ndarray, count: int) -> "Flats":
+        """One flat (y, x) for all `count` DCEs."""
+        return cls(flat[None], np.zeros(count, int))
+
+    def __getitem__(self, dce: int | slice | np.ndarray) -> np.ndarray:
+        return self.planes[self.plane_of[dce]]
 
 
 class FluxSettings(Settings):
@@ -73,47 +73,6 @@ def factor_in(file: CalibrationFile) -> float:
     return float(factor)
 
 
-def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:
-    """Frames in stim units. Stim DCEs and what the user dropped are NaN."""
-    sci = slopes.slope / stims.signal
-    err = np.hypot(slopes.error, sci * stims.error) / stims.signal
-    mask = slopes.mask | stims.extrapolated * np.uint16(Flag.STIM_EXTRAPOLATED)
-    sci[mask & (Flag.STIM | Flag.HAND_DROPPED).value > 0] = np.nan
-    return Frames(sci, err, mask)
-
-
-def without_stim_error(
-    observation: Observation, frames: Frames, stims: Stims, blank: np.ndarray, timescale: float
-) -> np.ndarray:
-    """The frames' errors once drifts slower than `timescale` s have been removed from the `blank` measurements.
-
-    The error of the interpolated stim changes only from flash to flash, so such a fit takes it out with the drift.
-    """
-    times = observation.dces["time"][stims.flashes.dce]
-    if len(times) < 2 or timescale > np.median(np.diff(times)):
-        return frames.err
-    stim_part = frames.sci * stims.error / stims.signal
-    return np.where(blank, np.sqrt(np.maximum(frames.err**2 - stim_part**2, (frames.err / 4) ** 2)), frames.err)
-
-
-def estimate_illumination(
-    observation: Observation, frames: Frames, find_sources: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray | None:
-    """The blank sky of dithered frames in stim units, with a median of 1; None if there are too few.
-
-    `find_sources` is given flattened values and errors, and tells which of them fall on sources.
-    """
-    if np.sum(~observation.dces["stim"]) < FEWEST_FOR_ILLUMINATION or observation.mode in ("sed", "dark"):
-        return None
-    rows = np.flatnonzero(~observation.dces["stim"])
-    rows = rows[:: len(rows) // _MOST_FOR_ILLUMINATION + 1]
-    sci, err = frames.sci[rows], frames.err[rows]
-    rough = flat_field(sci, err, np.zeros(sci.shape, bool), by_median=True).value.astype(np.float32)
-    if not np.isfinite(rough).any():
-        return None
-    return flat_field(sci, err, find_sources(frames.sci / rough, frames.err / rough)[rows]).value
-
-
 def to_surface_brightness(frames: Frames, flat: np.ndarray | None, factor: float) -> Frames:
     """frames / flat × factor, flagging the pixels that this leaves without a value."""
     scale = np.float32(factor) if flat is None else divide(np.float32(factor), flat).astype(np.float32)
@@ -123,3 +82,43 @@ def to_surface_brightness(frames: Frames, flat: np.ndarray | None, factor: float
     err = frames.err * scale
     sci[empty] = err[empty] = np.nan
     return Frames(sci, err, frames.mask | (empty & ~explained) * np.uint16(Flag.UNCALIBRATED))
+
+
+@step(None, "flux_factor", uses=("FLUXCONV",))
+def choose_flux_factor(observation: Observation, settings: FluxSettings, note: Notify) -> float:
+    """MJy/sr per stim unit, or per DN/s at 24 µm."""
+    factor, origin = flux_factor(observation, settings)
+    note(f"{factor:g} MJy/sr per {'stim unit' if observation.array.is_ge else 'DN/s'}, {origin}", about=FluxSettings)
+    return factor
+
+
+@step(FluxSettings, "frames")
+def convert_to_surface_brightness(
+    frames: Frames, flux_factor: float, progress: Progress, flats: Flats | None = None
+) -> Frames:
+    """Divide each frame by its flat, and multiply it by the flux factor.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), in stim units, or in DN/s at 24 µm.
+    flux_factor
+        MJy/sr for one of that unit.
+
+    Returns
+    -------
+    Frames
+        In MJy/sr.
+    """
+    given = frames.sci, frames.err, frames.mask
+    sci, err, mask = (new_cube(cube.shape, cube.dtype) for cube in given)
+    size = _PIXELS_AT_ONCE // sci[0].size + 1
+    for start in range(0, len(sci), size):
+        rows = slice(start, start + size)
+        part = to_surface_brightness(
+            Frames(*(cube[rows] for cube in given)), flats[rows] if flats else None, flux_factor
+        )
+        sci[rows], err[rows], mask[rows] = part.sci, part.err, part.mask
+        release(*given, sci, err, mask)
+        progress(min(rows.stop / len(sci), 1))
+    return Frames(sci, err, mask)

@@ -17,15 +17,16 @@ from mipscore.parallel import Progress
 from mipscore.pipeline.export import export, writers_for
 from mipscore.pipeline.job import Job, refuse_empty, resolve
 from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.recipe import Recipe, in_scope, plan_for, recipe_of, sources_of
+from mipscore.pipeline.recipe import Recipe, plan_for, recipe_of, sources_of
+from mipscore.pipeline.recipe_content import in_scope
 from mipscore.pipeline.recipe_file import PRESETS
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
-from mipscore.pipeline.runner import Note
 from mipscore.pipeline.steps import RAMPS, stages_of
 from mipscore.ramps.fitting.fit import upward_threshold
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipscore.settings import Declaration, Settings
+from mipscore.step import Note
 
 __all__ = [
     "EARLY",

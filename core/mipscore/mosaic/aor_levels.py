@@ -1,12 +1,16 @@
 """Bring AORs to one background. The zodiacal light differs from one date to the next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import stray_frames
+from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.settings import Switchable
-from mipscore.spill import release
+from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
 _MOST_PIXELS = 1024
 """Of each frame. A background needs no more."""
@@ -65,3 +69,31 @@ def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarra
     group = connected_components(shared, directed=False)[1]
     offsets -= (np.bincount(group, sizes * offsets) / np.bincount(group, sizes))[group]
     return {int(aorkeys[aor]): float(offsets[aor]) for aor in np.flatnonzero(shared.any(axis=1))}
+
+
+@step(AorLevelSettings, "frames", "aor_offsets")
+def level_aors(observation: Observation, frames: Frames, note: Notify) -> tuple[Frames, dict[int, float]]:
+    """Subtract each AOR's offset from its frames.
+
+    Returns
+    -------
+    frames : Frames
+        (DCE, y, x), MJy/sr.
+    aor_offsets : dict
+        By AORKEY, the MJy/sr subtracted.
+    """
+    aorkeys = observation.dces["aorkey"]
+    if (aorkeys == aorkeys[0]).all():
+        note("there is one AOR")
+        return frames, {}
+    offsets = find_aor_offsets(observation, frames, usable_in(frames))
+    note(
+        ", ".join(
+            f"{key}: {offsets[key]:+.3g} MJy/sr" if key in offsets else f"{key}: no overlap"
+            for key in np.unique(aorkeys)
+        )
+    )
+    by_dce = np.array([offsets.get(key, 0) for key in aorkeys], np.float32)[:, None, None]
+    sci = np.subtract(frames.sci, by_dce, out=new_cube(frames.sci.shape, np.float32))
+    release(frames.sci, sci)
+    return replace(frames, sci=sci), offsets

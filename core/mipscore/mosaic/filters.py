@@ -1,17 +1,25 @@
 """Simple ways to remove stripes and steps: the archive's median filters, and one offset per frame."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from mipscore.instrument.observation import Frames, Observation
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
+from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
 from mipscore.settings import Switchable, setting, switch
+from mipscore.step import Notify, step
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+OnSources = Callable[[], np.ndarray | None]
+"""Gives (DCE, y, x), true for the measurements on sources; or None for no mask."""
 
 FEWEST = 3
 """Values that a median needs. With fewer it would remove a measurement's own signal."""
@@ -201,3 +209,57 @@ def _solve_offsets(overlaps: Overlaps, weights: Weights, progress: Progress) -> 
     links.eliminate_zeros()
     group = connected_components(links, directed=False)[1]
     return offsets - (np.bincount(group, offsets) / np.bincount(group))[group]
+
+
+@step(MedianFilterSettings, "frames")
+def subtract_medians(
+    observation: Observation,
+    frames: Frames,
+    on_sources: OnSources,
+    settings: MedianFilterSettings,
+    note: Notify,
+    progress: Progress,
+) -> Frames:
+    """Subtract the column medians and the running medians.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+
+    Returns
+    -------
+    Frames
+        In MJy/sr, with a background of zero.
+    """
+    note("the background and unmasked extended emission are gone")
+    offsets = median_filter(frames.sci, usable_in(frames), on_sources(), observation.dces, settings, progress)
+    return replace(frames, sci=frames.sci - offsets)
+
+
+@step(BackgroundMatchSettings, "frames")
+def match_frame_backgrounds(
+    frames: Frames,
+    used: np.ndarray,
+    overlaps: Overlaps,
+    settings: BackgroundMatchSettings,
+    note: Notify,
+    progress: Progress,
+) -> Frames:
+    """Subtract one constant from each frame.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+    used
+        (DCE,): true for those that go into the mosaic.
+
+    Returns
+    -------
+    Frames
+        In MJy/sr.
+    """
+    offsets = match_backgrounds(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress)
+    note(f"offsets of {offsets[used].std():.3g} MJy/sr rms")
+    return replace(frames, sci=frames.sci - offsets.astype(np.float32)[:, None, None])

@@ -1,17 +1,26 @@
 """Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details")."""
 
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import Frames, Observation
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
+from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.outlier_kernels import judge_stacks, surroundings
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
 from mipscore.settings import Switchable, setting
+from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
+_USUAL_SCALE = 5.0
+_USUAL_OUTLIERS = 0.02
+"""Cosmic rays account for a few tenths of a percent."""
 MAX_PASSES = 4
 SCALE_TILES, SCALE_STACKS = 6, 2000
 """Tiles, and stacks in each, on which the stated uncertainties are checked."""
@@ -172,3 +181,48 @@ def _neighbours(overlaps: Overlaps, weights: Weights, samples: np.ndarray) -> np
     inside = (row >= 0) & (row < overlaps.shape[1]) & (column >= 0) & (column < overlaps.shape[2])
     terms = weights.at(np.ravel_multi_index((frame, row, column), overlaps.shape, mode="clip")).reshape(-1, 8, 3)
     return nanmedian(np.where(inside & (terms[..., 1] > 0), terms[..., 0], np.nan), axis=1)
+
+
+def _outlier_warning(aorkeys: np.ndarray, outliers: np.ndarray, usable: np.ndarray, scale: float) -> str:
+    keys, which = np.unique(aorkeys, return_inverse=True)
+    shares = np.bincount(which, outliers.sum(axis=(1, 2))) / np.bincount(which, usable.sum(axis=(1, 2))).clip(1)
+    causes = "The frames may differ in background, calibration or pointing, and fluxes may then be biased"
+    if shares.max() > _USUAL_OUTLIERS:
+        share = f"{shares.max():.1%} of the measurements" + f" of AOR {keys[shares.argmax()]}" * (len(keys) > 1)
+        return f"{share} were rejected as outliers, far more than cosmic rays explain. {causes}"
+    if scale > _USUAL_SCALE:
+        return f"Frames on the same sky differ by {scale:.0f} times their uncertainty, so cosmic rays escape. {causes}"
+    return ""
+
+
+@step(OutlierSettings, "frames")
+def reject_outliers(
+    observation: Observation,
+    frames: Frames,
+    overlaps: Overlaps,
+    settings: OutlierSettings,
+    note: Notify,
+    progress: Progress,
+) -> Frames:
+    """Flag the measurements that disagree with the others on the same sky.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+
+    Returns
+    -------
+    Frames
+        The same values, with `Flag.OUTLIER` set.
+    """
+    usable = usable_in(frames)
+    outliers, scale = find_outliers(overlaps, frames.sci, frames.err, usable, settings, progress)
+    count, warning = np.count_nonzero(outliers), _outlier_warning(observation.dces["aorkey"], outliers, usable, scale)
+    note(f"{count:,} flagged, {count / max(int(usable.sum()), 1):.2%}", warning=warning)
+    release(frames.sci, frames.err)
+    mask = new_cube(frames.mask.shape, frames.mask.dtype)
+    mask[:] = frames.mask
+    release(frames.mask)
+    mask[outliers] |= Flag.OUTLIER.value
+    return replace(frames, mask=mask)

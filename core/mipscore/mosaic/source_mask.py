@@ -2,14 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from mipscore.instrument.observation import Frames
+from mipscore.mosaic.filters import MedianFilterSettings, OnSources
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.regions import SkyRegion, paint
 from mipscore.robust import divide, nanmedian
 from mipscore.settings import Settings, setting
+from mipscore.step import Notify, step
 
 _SCALES = (0.35, 1.0, 2.5)
 """Smoothing widths (σ) in beams: stars first, then ever fainter and wider emission."""
@@ -60,6 +65,10 @@ class SourceMask:
     def has_blank_sky(self) -> bool:
         """Whether there is enough of it to rely on."""
         return self.blank_fraction >= 0.1
+
+    def in_frames(self, cells: Cells) -> np.ndarray | None:
+        """(DCE, y, x): true for the measurements on sources; None if there is no blank sky."""
+        return cells.cube(cells.read(self.source)) if self.blank_fraction > 0 else None
 
     def on(self, grid: Grid) -> np.ndarray:
         """The mask on another grid."""
@@ -148,3 +157,33 @@ def blank_level(values: np.ndarray, weights: np.ndarray) -> float:
     means = np.sort(divide((weights * values).sum(axis=0, dtype=float), total)[total > 0])
     trim = len(means) // 20
     return float(means[trim : len(means) - trim].mean())
+
+
+@step(SourceMaskSettings, "mask", "on_sources")
+def mask_sources(
+    frames: Frames,
+    cells: LazyCells,
+    settings: SourceMaskSettings,
+    regions: tuple[SkyRegion, ...],
+    filters: MedianFilterSettings,
+    note: Notify,
+) -> tuple[SourceMask | None, OnSources]:
+    """Find the sources for the median filters. Redundancy makes a mask of its own, which then takes its place.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+
+    Returns
+    -------
+    mask : SourceMask or None
+        None if the filters need no mask.
+    on_sources : callable
+        Tells the filters which measurements fall on that mask.
+    """
+    if not (filters.enabled and filters.mask_sources):
+        note("no step needs it", "skipped")
+        return None, lambda: None
+    mask = first_mask(cells(), *cells().measurements(frames.sci, frames.err, usable_in(frames)), settings, regions)
+    return mask, partial(mask.in_frames, cells())

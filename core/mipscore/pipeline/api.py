@@ -26,12 +26,28 @@ def load(
     cal: Path | str | None = None,
     recipe: RecipeLike = None,
 ) -> Observation:
-    """Read the DCEs under one or more folders, files or archive zips.
+    """Read one observation, and recover any missing calibration from the BCDs beside it.
 
-    `band` is 24, 70 or 160, and is needed if there are several. Where a band was observed in more than one way, the
-    number gives the largest set and a name such as "mips70fine" or, for a field, "mips70_m31" gives another.
-    `cal` is a folder of calibration files to use in place of those beside the data.
-    A `recipe` supplies the import settings.
+    Parameters
+    ----------
+    path
+        One or more folders, files or archive zips.
+    band
+        24, 70 or 160; it is needed if there are several. Where a band was observed in several ways or fields, its
+        number gives the largest set, and a name such as "mips70fine" or "mips70_m31" gives another.
+    cal
+        A folder of calibration files, to use in place of those beside the data.
+    recipe
+        A `Recipe`, a recipe file or the name of a preset. It supplies the import settings.
+
+    Returns
+    -------
+    Observation
+
+    Raises
+    ------
+    InputError
+        If nothing is usable, the band is ambiguous, or a file in `cal` is wrong.
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     _, recipe_cal, settings = sources_of(_as_recipe(recipe))
@@ -60,5 +76,23 @@ def _refuse(found: list[Observation], content: str) -> NoReturn:
 
 
 def reduce(observation: Observation, recipe: RecipeLike = None) -> Result:
-    """Reduce an observation, with the defaults or with a `Recipe`, a recipe file or the name of a preset."""
+    """Reduce an observation to a mosaic, a spectrum or a brightness, as its mode requires.
+
+    Parameters
+    ----------
+    observation
+        From `load`.
+    recipe
+        A `Recipe`, a recipe file or the name of a preset. None gives the defaults.
+
+    Returns
+    -------
+    Result
+        Its images are in MJy/sr.
+
+    Raises
+    ------
+    InputError
+        If the observation lacks what a reduction needs, such as stim flashes or a pointing.
+    """
     return Reduction(observation).run(plan_for(_as_recipe(recipe), observation))

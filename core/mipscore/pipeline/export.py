@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
 from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
-from mipscore.calibration.silicon.jailbars import JailbarSettings, SelfCalibrationSettings
+from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.errors import InputError
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
@@ -20,11 +20,12 @@ from mipscore.io.atomic import Writer, write_all_or_nothing
 from mipscore.io.products import SURFACE_BRIGHTNESS, Cube, ascii_text, image
 from mipscore.mosaic.filters import MedianFilterSettings
 from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
 from mipscore.pipeline.recipe import values_of
 from mipscore.pipeline.recipe_file import recipe_writer
-from mipscore.pipeline.result import Result
+from mipscore.pipeline.reduced import Reduced
 from mipscore.ramps.slopes import JUMP_DTYPE
 from mipscore.robust import nanmedian
 from mipscore.spill import release
@@ -32,7 +33,7 @@ from mipscore.spill import release
 _LATENT_UNITS = {"tau1": "s", "tau2": "s", "growth": "1/h"}
 
 
-def provenance(result: Result, product: str) -> fits.Header:
+def provenance(result: Reduced, product: str) -> fits.Header:
     """The version, the calibration files, every setting, and what each step did."""
     observation, plan = result.observation, result.plan
     header = products.primary_header(observation, product)
@@ -59,14 +60,14 @@ def provenance(result: Result, product: str) -> fits.Header:
     return header
 
 
-def mosaic_writer(result: Result) -> Writer:
+def mosaic_writer(result: Reduced) -> Writer:
     mosaic = result.sky.mosaic
     planes = ("SCI", mosaic.sci, SURFACE_BRIGHTNESS), ("ERR", mosaic.err, SURFACE_BRIGHTNESS), ("COV", mosaic.cov, "")
     hdus = [partial(image, *plane, mosaic.grid.cards()) for plane in planes]
     return products.writer(lambda: hdus, provenance(result, "mosaic"))
 
 
-def _stim_table(result: Result) -> fits.BinTableHDU:
+def _stim_table(result: Reduced) -> fits.BinTableHDU:
     observation, stims = result.observation, result.calibrated.stims
     if stims is None:
         return products.table("STIMS", products.dce_keys(observation, slice(0)))
@@ -79,7 +80,7 @@ def _stim_table(result: Result) -> fits.BinTableHDU:
     return products.table("STIMS", columns, {"TIME": "s", "MEDIAN": "DN/s", "SIGNAL": "DN/s", "ERROR": "DN/s"})
 
 
-def _dce_table(result: Result) -> fits.BinTableHDU:
+def _dce_table(result: Reduced) -> fits.BinTableHDU:
     observation, levels = result.observation, {}
     if observation.mode not in ROLES_BY_MODE:
         return products.dce_table(observation)
@@ -95,7 +96,7 @@ def _planes(cube: np.ndarray, part: slice) -> np.ndarray:
     return planes
 
 
-def _frame_hdus(result: Result) -> list[Any]:
+def _frame_hdus(result: Reduced) -> list[Any]:
     observation, frames, slopes = result.observation, result.sky.frames, result.calibrated.slopes
     shape, brightness, rate = frames.sci.shape, {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": "DN/s"}
     hdus = [
@@ -112,7 +113,7 @@ def _frame_hdus(result: Result) -> list[Any]:
     return [*hdus, _dce_table(result), _stim_table(result), products.jump_table(observation, jumps)]
 
 
-def _latent_hdus(result: Result) -> list[Any]:
+def _latent_hdus(result: Reduced) -> list[Any]:
     assert result.calibrated.latents is not None
     model, applied = result.calibrated.latents.applied, result.notes["latents"].state != "off"
     hdus = []
@@ -122,7 +123,7 @@ def _latent_hdus(result: Result) -> list[Any]:
     return hdus
 
 
-def _steps_applied(result: Result) -> list[str]:
+def _steps_applied(result: Reduced) -> list[str]:
     """The corrections that must not be made again when the frames are read back."""
     once = (LatentSettings, JailbarSettings, SelfCalibrationSettings, RedundancySettings, MedianFilterSettings)
     done = {key for key, note in result.notes.items() if note.state in ("done", "estimated")} & {
@@ -132,7 +133,7 @@ def _steps_applied(result: Result) -> list[str]:
     return sorted(done | earlier | ({MOVING_TARGET} if result.observation.target_epoch else set()))
 
 
-def _per_dce_writers(result: Result, folder: Path) -> dict[Path, Writer]:
+def _per_dce_writers(result: Reduced, folder: Path) -> dict[Path, Writer]:
     """Three files for each DCE in the mosaic, and the three lists of them that MOPEX asks for."""
     header = products.primary_header(result.observation, "frame")
     header["APPLIED"] = " ".join(_steps_applied(result))
@@ -150,7 +151,7 @@ def _write_text(text: str, path: Path) -> None:
     path.write_text(text)
 
 
-def writers_for(result: Result, folder: Path, per_dce: bool = False) -> dict[Path, Writer]:
+def writers_for(result: Reduced, folder: Path, per_dce: bool = False) -> dict[Path, Writer]:
     name = result.observation.name
     recipe = folder / f"{name}_recipe.toml"
     writers = {} if result.observation.mode == "sed" else {folder / f"{name}_mosaic.fits": mosaic_writer(result)}
@@ -166,16 +167,11 @@ def writers_for(result: Result, folder: Path, per_dce: bool = False) -> dict[Pat
     return writers | (_per_dce_writers(result, folder / f"{name}_dces") if per_dce else {})
 
 
-def refuse_inputs(paths: Sequence[Path], results: Sequence[Result]) -> None:
+def refuse_inputs(paths: Sequence[Path], results: Sequence[Reduced]) -> None:
     """Even with `overwrite`, a file that the reduction read is never replaced."""
     existing = {path.resolve(): path for path in paths if os.path.lexists(path)}
     for result in results if existing else ():
-        named = [
-            getattr(step, each.name)
-            for step in result.plan.steps.values()
-            for each in step.declarations()
-            if each.is_file
-        ]
+        named = [getattr(step, name) for step in result.plan.steps.values() for name in step.file_settings()]
         for name in (
             *result.observation.files,
             *(result.observation.archive.files if result.observation.archive else ()),
@@ -187,7 +183,7 @@ def refuse_inputs(paths: Sequence[Path], results: Sequence[Result]) -> None:
 
 
 def export(
-    results: Sequence[Result],
+    results: Sequence[Reduced],
     folder: Path,
     overwrite: bool = False,
     per_dce: bool = False,

@@ -9,7 +9,7 @@ from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.slit import ExtractionSettings
 from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.io.products import SURFACE_BRIGHTNESS, image, table
-from mipscore.pipeline.result import Result
+from mipscore.pipeline.reduced import Reduced
 
 
 def total_power_cards(power: TotalPower) -> dict[str, tuple[Any, str]]:
@@ -44,7 +44,7 @@ def _rows(spectrum: Spectrum) -> fits.BinTableHDU:
     return table("SPECTRUM", columns, {name: unit for name, unit in units.items() if name in columns})
 
 
-def _positions(result: Result, spectrum: Spectrum) -> fits.BinTableHDU:
+def _positions(result: Reduced, spectrum: Spectrum) -> fits.BinTableHDU:
     positions, pointing = spectrum.positions, result.observation.pointing
     # The slit crosses the array's reference row.
     places = [pointing.to_sky(each.dces[0], each.column - 1, pointing.crpix[each.dces[0], 1] - 1) for each in positions]
@@ -58,7 +58,7 @@ def _positions(result: Result, spectrum: Spectrum) -> fits.BinTableHDU:
     return table("POSITIONS", columns | {name: value, f"{name}_ERR": error}, units)
 
 
-def spectrum_hdus(result: Result, spectrum: Spectrum) -> list[Any]:
+def spectrum_hdus(result: Reduced, spectrum: Spectrum) -> list[Any]:
     rows = _rows(spectrum)
     rows.header.update(spectrum_cards(spectrum), APWIDTH=(result.plan[ExtractionSettings].width, "[pixel]"))
     value, error = np.array([each.image for each in spectrum.positions]).transpose(1, 0, 2, 3)

@@ -7,13 +7,13 @@ from pathlib import Path
 from mipscore.calibration.chopped.spectrum import ResponseTable
 from mipscore.calibration.flux import factor_in
 from mipscore.calibration.germanium.flux_nonlinearity import FluxTable
+from mipscore.calibration.recovery.recover import calibrate_from_bcds
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile, Observation
 from mipscore.io.archive.load import load_all
 from mipscore.io.calibration_files import skip_unreadable
 from mipscore.io.import_settings import ImportSettings
 from mipscore.parallel import Progress, no_progress, part_of
-from mipscore.pipeline.recovery import calibrate_from_bcds
 
 _READING_SHARE = 0.6
 """Of the progress bar."""

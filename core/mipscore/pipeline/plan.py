@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Self, TypeVar, cast
 
 from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.regions import SkyRegion
-from mipscore.pipeline.steps import steps_of
+from mipscore.pipeline.steps import idle_rows, stages_of
 from mipscore.settings import Settings
 
 S = TypeVar("S", bound=Settings)
@@ -26,7 +27,8 @@ class Plan:
 
     @classmethod
     def default(cls, observation: Observation) -> Self:
-        return cls({step.key: step.for_band(observation.band) for step in steps_of(observation)})
+        rows = chain(*stages_of(observation).values(), idle_rows(observation))
+        return cls({row.key: row.for_band(observation.band) for row in rows})
 
     def __getitem__(self, step: type[S]) -> S:
         return cast(S, self.steps[step.key])

@@ -1,77 +1,79 @@
 """A recipe: the inputs, settings and hand edits for any number of observations."""
 
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from mipscore.calibration.latents.model import LatentTuning
 from mipscore.errors import InputError
-from mipscore.instrument.edits import Edit
 from mipscore.instrument.observation import Observation
 from mipscore.io.import_settings import ImportSettings
-from mipscore.mosaic.regions import SkyRegion
 from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.recipe_content import EVERY_BAND, TABLE_NAME, RecipeContent, Table, Values, checked, in_scope
+from mipscore.pipeline.recipe_file import read_recipe, write_recipe
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 
-EVERY_BAND = "all"
-TABLE_NAME = re.compile(r"all|frames\w*|mips(24|70|160)([a-z_]\w*)?")
-
-Values = Mapping[str, Mapping[str, Any]]
-"""By step and then by setting."""
-
 
 @dataclass(frozen=True)
-class Table:
-    """What a recipe says about one observation, or about all. Settings that it does not name keep their defaults."""
-
-    values: Values = field(default_factory=dict)
-    edits: tuple[Edit, ...] = ()
-    tunings: tuple[LatentTuning, ...] = ()
-    regions: tuple[SkyRegion, ...] = ()
-
-
-def checked(step: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values in their proper types. Raises `InputError`, naming the nearest valid name for a wrong one."""
-    if step not in ALL_STEPS:
-        raise InputError(f"unknown step {step!r}; did you mean {nearest_name(step, [*ALL_STEPS, 'import'])!r}?")
-    settings = ALL_STEPS[step]().changed(**values)
-    return {name: getattr(settings, name) for name in values}
-
-
-def in_scope(name: str, scope: str) -> bool:
-    """Whether a setting for `scope`, such as "all" or "mips70", reaches the observation with this name."""
-    return scope in (EVERY_BAND, name) or name.startswith(f"{scope}_")
-
-
-@dataclass(frozen=True)
-class Recipe:
+class Recipe(RecipeContent):
     """Settings and hand edits. `Recipe()` holds the defaults; a recipe never changes, so its methods return new ones.
 
     The public methods are `load`, `save` and `set`.
     """
 
-    _tables: Mapping[str, Table] = field(default_factory=dict)
-    _inputs: tuple[Path, ...] = ()
-    _cal: Path | None = None
-    _import: ImportSettings = field(default_factory=ImportSettings)
-
     @classmethod
     def load(cls, source: Path | str) -> "Recipe":
-        """Read a recipe file, or a preset by name: "point-sources", "extended-emission" or "paper"."""
-        from mipscore.pipeline.recipe_file import read_recipe
+        """Read a recipe.
 
-        return read_recipe(source)
+        Parameters
+        ----------
+        source
+            A recipe file, or the name of a preset: "point-sources", "extended-emission" or "paper".
+
+        Returns
+        -------
+        Recipe
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or names an unknown setting.
+        """
+        return cls(**vars(read_recipe(source)))
 
     def save(self, path: Path | str, overwrite: bool = False) -> None:
-        from mipscore.pipeline.recipe_file import write_recipe
+        """Write the recipe as TOML.
 
+        Parameters
+        ----------
+        path
+            The file to write.
+        overwrite
+            Whether to replace a file that exists. Otherwise that raises `InputError`.
+        """
         write_recipe(self, Path(path), overwrite)
 
     def set(self, name: str, value: Any) -> Self:
-        """With one setting changed: "jumps.threshold" for every band, or "mips70.jumps.threshold" for one."""
+        """Change one setting.
+
+        Parameters
+        ----------
+        name
+            Such as "jumps.threshold" for every band, or "mips70.jumps.threshold" for one.
+        value
+            In the unit that the page of settings gives. Text is converted.
+
+        Returns
+        -------
+        Recipe
+            A new one. This one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown or the value is out of range.
+        """
         *scope, step, setting = name.split(".") if "." in name else ("", "")
         if len(scope) > 1 or not step or (scope and not TABLE_NAME.fullmatch(scope[0])):
             known = [f"{key}.{each}" for key, model in ALL_STEPS.items() for each in model.model_fields]

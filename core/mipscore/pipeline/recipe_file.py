@@ -17,7 +17,7 @@ from mipscore.instrument.edits import Edit
 from mipscore.io.atomic import write_atomically
 from mipscore.io.import_settings import ImportSettings
 from mipscore.mosaic.regions import SkyRegion
-from mipscore.pipeline.recipe import EVERY_BAND, TABLE_NAME, Recipe, Table, checked
+from mipscore.pipeline.recipe_content import EVERY_BAND, TABLE_NAME, RecipeContent, Table, checked
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 from mipscore.version import __version__
@@ -30,15 +30,11 @@ _LISTS: dict[str, type[BaseModel]] = {"edits": Edit, "tunings": LatentTuning, "r
 _TOP = ("format", "mipsview", "folder", "inputs", "cal", "import")
 
 
-def _file_settings(step: str) -> list[str]:
-    return [each.name for each in ALL_STEPS[step].declarations() if each.is_file]
-
-
 def _with_paths(step: str, values: dict[str, Any], convert: Callable[[str], Path]) -> dict[str, Any]:
-    return values | {name: str(convert(values[name])) for name in _file_settings(step) if values.get(name)}
+    return values | {name: str(convert(values[name])) for name in ALL_STEPS[step].file_settings() if values.get(name)}
 
 
-def recipe_text(recipe: Recipe, folder: Path) -> str:
+def recipe_text(recipe: RecipeContent, folder: Path) -> str:
     """The TOML for a file in `folder`, which is recorded so that the recipe can be moved along with its data."""
     document: dict[str, Any] = {"format": FORMAT, "mipsview": __version__, "folder": str(folder.absolute())}
     document["inputs"] = [str(path.absolute()) for path in recipe._inputs]
@@ -56,7 +52,7 @@ def recipe_text(recipe: Recipe, folder: Path) -> str:
     return "# A mipsview recipe. Pixels and reads count from 1.\n" + tomli_w.dumps(document)
 
 
-def recipe_writer(recipe: Recipe, path: Path) -> Callable[[Path], None]:
+def recipe_writer(recipe: RecipeContent, path: Path) -> Callable[[Path], None]:
     try:
         data = recipe_text(recipe, path.parent).encode()
     except UnicodeEncodeError:
@@ -68,11 +64,11 @@ def recipe_writer(recipe: Recipe, path: Path) -> Callable[[Path], None]:
     return write
 
 
-def write_recipe(recipe: Recipe, path: Path, overwrite: bool) -> None:
+def write_recipe(recipe: RecipeContent, path: Path, overwrite: bool) -> None:
     write_atomically(path, recipe_writer(recipe, path), overwrite)
 
 
-def read_recipe(source: Path | str) -> Recipe:
+def read_recipe(source: Path | str) -> RecipeContent:
     path = Path(source)
     try:
         if str(source) in PRESETS and not path.is_file():
@@ -109,7 +105,7 @@ def _typed(value: Any, kind: type, name: str) -> Any:
     return value
 
 
-def _parse(document: dict[str, Any], folder: Path) -> Recipe:
+def _parse(document: dict[str, Any], folder: Path) -> RecipeContent:
     version = document.get("format")
     if type(version) is not int or version < 1:
         raise InputError(f"is not a recipe: it needs the line `format = {FORMAT}`")
@@ -136,7 +132,9 @@ def _parse(document: dict[str, Any], folder: Path) -> Recipe:
             raise InputError(f"unknown name {name!r}; did you mean {nearest_name(name, valid)!r}?")
     inputs = tuple(locate(name) for name in _typed(document.get("inputs", []), list, "inputs"))
     cal = locate(document["cal"]) if "cal" in document else None
-    return Recipe(tables, inputs, cal, ImportSettings().changed(**_typed(document.get("import", {}), dict, "import")))
+    return RecipeContent(
+        tables, inputs, cal, ImportSettings().changed(**_typed(document.get("import", {}), dict, "import"))
+    )
 
 
 def _parse_table(name: str, table: dict[str, Any], locate: Callable[[str], Path]) -> Table:

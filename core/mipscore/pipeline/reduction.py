@@ -1,21 +1,27 @@
-"""An observation with its cache: run a plan, or look inside one DCE."""
+"""An observation with its cache: run a plan, in whole or in part."""
 
+from dataclasses import replace
+from itertools import chain, takewhile
+
+from mipscore.calibration.calibrated import Calibrated
+from mipscore.calibration.latents import stim_steps
 from mipscore.errors import Unreducible
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import no_progress
-from mipscore.pipeline import bcds, germanium, silicon
-from mipscore.pipeline.chopped import reduce_sed, reduce_total_power
-from mipscore.pipeline.mosaicking import make_mosaic
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
-from mipscore.pipeline.runner import Cache, Run, StepProgress
-from mipscore.pipeline.stages import Calibrated
-from mipscore.ramps.silicon.sur import SurFitter
+from mipscore.pipeline.runner import Cache, Products, Run, StepProgress
+from mipscore.pipeline.steps import CALIBRATION, RAMPS, idle_rows, sequence_of
+from mipscore.ramps.noise import measure_ramp_noise, preview_noise
+from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
+from mipscore.ramps.silicon.reads import NO_CORRECTIONS
+from mipscore.ramps.silicon.sur import OnBoardSettings, SaturationSettings, SurFitter
 from mipscore.ramps.slopes import RampFitter
+from mipscore.settings import Settings
 
 
 class Reduction:
-    """One thread at a time may `run`; others may `inspect` meanwhile.
+    """One thread at a time may run it; others may ask for a `preview_fitter` meanwhile.
 
     A result depends only on the observation and the plan, never on which plans were run before.
     """
@@ -25,30 +31,42 @@ class Reduction:
             cause = "is dead, by PMASK or because it never changes"
             raise Unreducible(f"{observation.origin}: every pixel of {observation.name} {cause}")
         self.observation = observation
-        self._cache = Cache()
+        self._cache, self._stages = Cache(), sequence_of(observation)
+        self._steps = tuple(chain(*self._stages.values()))
 
     def run(self, plan: Plan, progress: StepProgress = no_progress) -> Result:
-        run = Run(self.observation, plan, self._cache, progress)
-        calibrated = self._calibrate(run)
-        spectrum = total_power = None
-        if self.observation.mode == "sed":
-            sky, spectrum = reduce_sed(run, calibrated)
-        elif self.observation.mode == "total_power":
-            sky, total_power = reduce_total_power(run, calibrated)
-        else:
-            sky = make_mosaic(run, calibrated)
-        return Result(self.observation, plan, calibrated, sky, run.notes(), spectrum, total_power)
+        run = Run(self.observation, plan, self._cache, progress).go_through(self._steps)
+        made, notes = run.products, run.notes
+        for row in idle_rows(self.observation):
+            notes[row.key] = (
+                notes[row.key] if notes[row.key].state == "off" else replace(notes[row.key], state="skipped")
+            )
+        chopped = made.get("spectrum"), made.get("total_power")
+        return Result(self.observation, plan, made["calibrated"], made["sky"], notes, *chopped)
 
     def calibrate(self, plan: Plan, progress: StepProgress = no_progress) -> Calibrated:
-        """The first two stages alone."""
-        return self._calibrate(Run(self.observation, plan, self._cache, progress))
+        """Run up to the calibrated frames."""
+        steps = self._stages.get(RAMPS, ()) + self._stages[CALIBRATION]
+        return Run(self.observation, plan, self._cache, progress).go_through(steps).products["calibrated"]
+
+    def run_up_to(self, row: type[Settings], plan: Plan, progress: StepProgress = no_progress) -> Products:
+        """The products of all the steps before the one with these settings, by name."""
+        return self._up_to(row, plan, self._cache, progress)
+
+    def _up_to(self, row: type[Settings], plan: Plan, cache: Cache, progress: StepProgress) -> Products:
+        steps = tuple(takewhile(lambda step: step.settings is not row, self._steps))
+        return Run(self.observation, plan, cache, progress).go_through(steps).products
 
     def preview_fitter(self, plan: Plan, dce: int) -> RampFitter | SurFitter:
-        if self.observation.band == 24:
-            return silicon.inspect(self.observation, plan, self._cache, dce)
-        return germanium.preview_fitter(self.observation, plan, self._cache, dce)
-
-    def _calibrate(self, run: Run) -> Calibrated:
-        if (frames := self.observation.frames) is not None:
-            return bcds.calibrate(run, frames)
-        return silicon.calibrate(run) if self.observation.band == 24 else germanium.calibrate(run)
+        """A fitter for `plan` that waits for nothing: it takes the noise and the latent fit as they last stood."""
+        observation, made = self.observation, self._up_to(NoiseSettings, plan, Cache(), no_progress)
+        if observation.readout == "sur":
+            settings = plan[OnBoardSettings], plan[SaturationSettings], plan[NoiseSettings]
+            return SurFitter(observation, made.get("corrections", NO_CORRECTIONS), *settings)
+        if study := self._cache.latest(stim_steps.fit_stim_latents):
+            run = Run(observation, plan, Cache(), no_progress)
+            run.products |= made | study
+            made = run.go_through(stim_steps.APPLY_TO_RAMPS).products
+        latest = self._cache.latest(measure_ramp_noise).get("noise")
+        noise = preview_noise(observation, made["corrector"], plan[NoiseSettings], latest, dce)
+        return RampFitter(observation, made["corrector"], noise, plan[JumpSettings], plan[SlopeSettings], plan.edits)

@@ -1,38 +1,40 @@
 """The outcome of a reduction."""
 
-from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mipscore.calibration.chopped.chopping import TotalPower
-from mipscore.calibration.chopped.spectrum import Spectrum
-from mipscore.instrument.observation import Observation
-from mipscore.pipeline.mosaicking import MosaicProducts
-from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.recipe import Recipe, recipe_of
-from mipscore.pipeline.runner import Note
-from mipscore.pipeline.stages import Calibrated
+from mipscore.pipeline.export import export
+from mipscore.pipeline.reduced import Reduced
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """What `mipscore.reduce` returns. Its public members are `write`, `recipe`, `sci`, `err`, `cov`, `wcs` and
-    `warnings`, and in their modes `spectrum` and `total_power`.
+class Result(Reduced):
+    """What `mipscore.reduce` returns. Only the members below and `write` are public.
+
+    Attributes
+    ----------
+    sci, err : numpy.ndarray
+        The mosaic (y, x) and its 1σ uncertainty, in MJy/sr. NaN where nothing was measured.
+    cov : numpy.ndarray
+        (y, x): the number of frames on each pixel, with fractions.
+    wcs : astropy.wcs.WCS
+        The mosaic's coordinates.
+    warnings : list of str
+        Sentences on whatever may make the result wrong.
+    recipe : Recipe
+        Every setting and hand edit, which together reproduce the result.
+    spectrum
+        In SED mode: `wavelength` (µm), `flux.value` and `flux.error` (Jy if `calibrated`). Otherwise None.
+    total_power
+        In Total Power mode: `brightness`, `error` and `calibration_error`, in MJy/sr. Otherwise None.
     """
-
-    observation: Observation
-    plan: Plan
-    calibrated: Calibrated
-    sky: MosaicProducts
-    notes: dict[str, Note]
-    """By step key."""
-    spectrum: Spectrum | None = None
-    total_power: TotalPower | None = None
 
     @property
     def sci(self) -> np.ndarray:
-        """The mosaic, MJy/sr."""
         return self.sky.mosaic.sci
 
     @property
@@ -44,24 +46,26 @@ class Result:
         return self.sky.mosaic.cov
 
     @property
-    def wcs(self) -> object:
-        """The mosaic's `astropy.wcs.WCS`."""
+    def wcs(self) -> "WCS":
         return self.sky.mosaic.grid.wcs
 
-    @property
-    def warnings(self) -> list[str]:
-        """Sentences on whatever may make this result wrong."""
-        return [*self.observation.report.warnings, *(note.warning for note in self.notes.values() if note.warning)]
-
-    @property
-    def recipe(self) -> Recipe:
-        """Every setting and hand edit, which together reproduce this result."""
-        return recipe_of((self.observation, self.plan))
-
     def write(self, folder: Path | str, overwrite: bool = False, per_dce: bool = False) -> list[Path]:
-        """Write the products, all or none, and return their paths. `per_dce` adds files for each DCE, for MOPEX."""
-        from mipscore.pipeline.export import export
+        """Write the products, all or none.
 
+        Parameters
+        ----------
+        folder
+            It is made if need be.
+        overwrite
+            Whether to replace files that exist. Otherwise they raise `InputError`.
+        per_dce
+            Whether to add an image, an uncertainty and a mask for each DCE, as MOPEX takes them.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files written.
+        """
         return export([self], Path(folder), overwrite, per_dce)
 
     def __repr__(self) -> str:

@@ -1,93 +1,149 @@
-"""Keep each stage's latest result, so that a change reruns only what depends on it."""
+"""Run a list of steps, and keep each one's latest products, so that a change reruns only what depends on it."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from mipscore.instrument.edits import DROP_ACTIONS, FLASH_ACTIONS, READ_ACTIONS, only
 from mipscore.instrument.observation import Observation
-from mipscore.parallel import Progress, serial_blas
+from mipscore.parallel import serial_blas
 from mipscore.pipeline.plan import Plan
 from mipscore.settings import Settings
+from mipscore.step import Note, State, Step
 
-T = TypeVar("T")
-
-State = Literal["done", "off", "skipped", "estimated"]
 StepProgress = Callable[[str, float], None]
 """Called with the key of the step in hand and the fraction of it done. It may raise `Cancelled`."""
 
+Products = dict[str, Any]
 
-@dataclass(frozen=True)
-class Note:
-    """What a step did, or why it did nothing."""
-
-    state: State = "done"
-    text: str = ""
-    seconds: float = 0.0
-    warning: str = ""
-    """What the step saw that may make the result wrong."""
+_EDITS = {"read_edits": READ_ACTIONS, "drop_edits": DROP_ACTIONS, "flash_edits": FLASH_ACTIONS}
+_EDITS |= {"role_edits": ("set_role",)}
 
 
 @dataclass(frozen=True)
 class _Entry:
-    inputs: tuple[Any, ...]
-    value: Any
+    key: dict[str, Any]
+    products: Products
     notes: dict[str, Note]
     seconds: float
 
 
 class Cache:
-    """One entry per stage. Another thread may look at it while a run fills it."""
+    """One entry for each step of a list. Another thread may look at it while a run fills it."""
 
     def __init__(self) -> None:
-        self.entries: dict[str, _Entry] = {}
+        self.entries: dict[tuple[Callable[..., Any], int], _Entry] = {}
+        """By function, and by the number of times that it came earlier in the list."""
 
-    def latest(self, name: str) -> Any:
-        """The stage's last value, under whatever settings; None if it has not run."""
-        entry = self.entries.get(name)
-        return None if entry is None else entry.value
+    def latest(self, step: Step) -> Products:
+        """What the step last gave, under whatever settings; empty if it has not run."""
+        entry = self.entries.get((step.function, 0))
+        return {} if entry is None else entry.products
 
 
-@dataclass
+def _same(old: Any, new: Any) -> bool:
+    """Settings, edits, numbers and bare arrays compare by value, and other products by identity."""
+    if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+        return old is new or np.array_equal(old, new)
+    return old is new or bool(old == new)
+
+
+def _file_stamps(settings: Settings) -> list[tuple[int, int] | None]:
+    """The size and date of each file that the settings name, since a file may be replaced between two runs."""
+    stamps: list[tuple[int, int] | None] = []
+    for name in settings.file_settings():
+        try:
+            status = Path(getattr(settings, name) or "\0").expanduser().stat()
+            stamps.append((status.st_size, status.st_mtime_ns))
+        except (OSError, ValueError, RuntimeError):
+            stamps.append(None)
+    return stamps
+
+
 class Run:
-    """One pass through the steps under one plan."""
+    """One pass through some steps under one plan. `products` and `notes` hold what it has made so far."""
 
-    observation: Observation
-    plan: Plan
-    cache: Cache
-    progress: StepProgress
-    _notes: dict[str, Note] = field(default_factory=dict)
-    _seconds: dict[str, float] = field(default_factory=dict)
+    def __init__(self, observation: Observation, plan: Plan, cache: Cache, progress: StepProgress) -> None:
+        self._observation, self._plan, self._cache, self._progress = observation, plan, cache, progress
+        self.products: Products = {name: only(plan.edits, actions) for name, actions in _EDITS.items()}
+        self.products |= {"tunings": plan.tunings, "regions": plan.regions}
+        self.notes = dict.fromkeys(plan.steps, Note())
+        self._called: list[Callable[..., Any]] = []
 
-    def stage(self, name: str, step: type[Settings], inputs: tuple[Any, ...], compute: Callable[[Progress], T]) -> T:
-        """The cached value if `inputs` are as before, or else a new one; its time is booked to `step`.
+    def go_through(self, steps: Sequence[Step]) -> "Run":
+        rows = [step.settings.key if step.settings else "" for step in steps]
+        for place, step in enumerate(steps):
+            # A step with no row books its time to the next row, or else the one before.
+            row = next(filter(None, [*rows[place:], *rows[place::-1]]), next(iter(self.notes)))
+            if not self._is_skipped(step):
+                self._take(step, row)
+        for key, settings in self._plan.steps.items():
+            if not getattr(settings, "enabled", True):
+                self.notes[key] = Note("off", seconds=self.notes[key].seconds)
+        return self
 
-        `inputs` must hold all that `compute` depends on, apart from the observation. Settings and edits are compared
-        by value, and the results of earlier stages by identity; bare arrays cannot be compared.
-        """
-        entry = self.cache.entries.get(name)
-        if entry is None or entry.inputs != inputs:
-            self.progress(step.key, 0.0)
-            outer, self._notes = self._notes, {}
-            start = time.perf_counter()
-            with serial_blas():
-                value = compute(lambda done: self.progress(step.key, done))
-            entry = self.cache.entries[name] = _Entry(inputs, value, self._notes, time.perf_counter() - start)
-            self._notes = outer
-        self._notes |= entry.notes
-        self._seconds[step.key] = self._seconds.get(step.key, 0.0) + entry.seconds
-        return entry.value
+    def _is_skipped(self, step: Step) -> bool:
+        if step.settings is None:
+            return False
+        observation, key = self._observation, step.settings.key
+        if not observation.pending(key).any():
+            self.notes[key] = Note("skipped", "these frames have been through it already")
+        elif step.needs and step.needs not in observation.calibration:
+            self.notes[key] = Note("skipped", f"no MIPS{observation.band}_{step.needs} file")
+        else:
+            return not (step.even_if_off or getattr(self._plan.steps[key], "enabled", True))
+        return True
 
-    def note(self, step: type[Settings], text: str, state: State = "done", warning: str = "") -> None:
-        self._notes[step.key] = Note(state, text, warning=warning)
+    def _arguments(self, step: Step) -> dict[str, Any]:
+        arguments = {}
+        for each in step.inputs:
+            source, name = (self._plan.steps, each.settings.key) if each.settings else (self.products, each.name)
+            if name in source:
+                arguments[each.name] = source[name]
+            elif not (each.optional or name in ("observation", "file", "note", "progress")):
+                raise LookupError(f"the step {step.function.__name__} takes {name!r}, which nothing before it gives")
+        return arguments
 
-    def is_on(self, step: type[Settings]) -> bool:
-        return bool(getattr(self.plan[step], "enabled", True))
+    def _take(self, step: Step, row: str) -> None:
+        arguments, entries = self._arguments(step), self._cache.entries
+        stamps = [_file_stamps(each) for each in arguments.values() if isinstance(each, Settings)]
+        key, place = arguments | {"": stamps}, self._called.count(step.function)
+        self._called.append(step.function)
+        for earlier in range(place, -1, -1):
+            entry = entries.get((step.function, earlier))
+            if entry and entry.key.keys() == key.keys() and all(_same(entry.key[name], key[name]) for name in key):
+                break
+        else:
+            entry = self._compute(step, arguments, key, row)
+        entries[step.function, place] = entry
+        self.products |= entry.products
+        self.notes |= {name: replace(note, seconds=self.notes[name].seconds) for name, note in entry.notes.items()}
+        self.notes[row] = replace(self.notes[row], seconds=self.notes[row].seconds + entry.seconds)
 
-    def notes(self) -> dict[str, Note]:
-        """A note for every step of the plan."""
-        notes = {}
-        for key, settings in self.plan.steps.items():
-            note = self._notes.get(key, Note()) if self.is_on(type(settings)) else Note("off")
-            notes[key] = replace(note, seconds=self._seconds.get(key, 0.0))
-        return notes
+    def _compute(self, step: Step, arguments: dict[str, Any], key: dict[str, Any], row: str) -> _Entry:
+        notes, files = {}, self._observation.calibration
+
+        def note(text: str, state: State = "done", warning: str = "", about: type[Settings] | None = None) -> None:
+            if (model := about or step.settings) and model.key in self.notes:
+                notes[model.key] = Note(state, text, warning=warning)
+
+        declared = {kind: file for kind, file in files.items() if kind in step.uses}
+        fixed: Products = {
+            "observation": replace(self._observation, calibration=declared),
+            "file": files.get(step.needs),
+        }
+        fixed |= {"note": note, "progress": lambda done: self._progress(row, done)}
+        if step.needs:
+            note(Path(files[step.needs].path).name)
+        self._progress(row, 0.0)
+        start = time.perf_counter()
+        with serial_blas():
+            value = step.function(
+                **arguments, **{each.name: fixed[each.name] for each in step.inputs if each.name in fixed}
+            )
+        values = [value] if len(step.gives) == 1 else value or ()
+        return _Entry(key, dict(zip(step.gives, values, strict=True)), notes, time.perf_counter() - start)

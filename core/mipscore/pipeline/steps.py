@@ -1,109 +1,172 @@
-"""Which steps there are, and which of them an observation goes through."""
+"""The steps for each kind of input. Each list is the order of the run, and of the rows in the window and the recipe."""
 
-from mipscore.calibration.chopped.chopping import ChopSettings, DarkPositionSettings, TotalPowerSettings
-from mipscore.calibration.chopped.slit import ExtractionSettings
-from mipscore.calibration.chopped.spectrum import ResponseSettings, WavelengthSettings
-from mipscore.calibration.flux import DarkSettings, FluxSettings, IlluminationSettings
-from mipscore.calibration.germanium.flashes import StimSettings
-from mipscore.calibration.germanium.flux_nonlinearity import FluxNonlinearitySettings
+from mipscore.calibration import calibrated, flux, frames
+from mipscore.calibration.chopped import steps as chopped
+from mipscore.calibration.germanium import dark, flux_nonlinearity, illumination, stims
+from mipscore.calibration.latents import bcds, source_steps, stim_steps
 from mipscore.calibration.latents.model import LatentSettings
-from mipscore.calibration.silicon.flats import FirstDceSettings, FlatSettings
-from mipscore.calibration.silicon.jailbars import JailbarSettings, SelfCalibrationSettings
+from mipscore.calibration.silicon import first_dces, flats, jailbars
 from mipscore.instrument.observation import Observation
-from mipscore.mosaic.aor_levels import AorLevelSettings
-from mipscore.mosaic.coadd import CoaddSettings
-from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
-from mipscore.mosaic.geometry.grid import GridSettings
-from mipscore.mosaic.outliers import OutlierSettings
-from mipscore.mosaic.redundancy.step import RedundancySettings
-from mipscore.mosaic.source_mask import SourceMaskSettings
-from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
-from mipscore.ramps.silicon.corrections import (
-    DroopSettings,
-    OnBoardSettings,
-    ReadTwoSettings,
-    RowdroopSettings,
-    SaturationSettings,
-)
+from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, self_calibration, source_mask
+from mipscore.mosaic.geometry import placement
+from mipscore.mosaic.redundancy import step as redundancy
+from mipscore.ramps import germanium, noise, slopes
+from mipscore.ramps.settings import NoiseSettings
+from mipscore.ramps.silicon import corrections, sur
 from mipscore.settings import Settings
+from mipscore.step import Step, row_for
 
-Steps = tuple[type[Settings], ...]
+Steps = tuple[Step, ...]
+Rows = tuple[type[Settings], ...]
 
 RAMPS, CALIBRATION, MOSAIC = "Ramps to slopes", "Calibration", "Mosaic"
 SPECTRUM, TOTAL_POWER = "Spectrum", "Total Power"
 
-_GE_RAMPS: Steps = (RejectSettings, LineariseSettings, NoiseSettings, LatentSettings, JumpSettings, SlopeSettings)
-_GE_CALIBRATION: Steps = (StimSettings, DarkSettings, FluxNonlinearitySettings, IlluminationSettings, FluxSettings)
-_SI_READS: Steps = (DarkSettings, ReadTwoSettings, RowdroopSettings, DroopSettings, LineariseSettings, NoiseSettings)
-_SI_RAMPS: dict[str, Steps] = {
-    "raw": (RejectSettings, *_SI_READS, JumpSettings, SlopeSettings),
-    "sur": (OnBoardSettings, SaturationSettings, *_SI_READS),
-}
-_SI_CALIBRATION: Steps = (
-    LatentSettings,
-    JailbarSettings,
-    FlatSettings,
-    FluxSettings,
-    FirstDceSettings,
-    SelfCalibrationSettings,
+_CELLS = (placement.choose_frames, placement.prepare_cells)
+_FIT_RAMPS = (slopes.find_jumps, slopes.apply_read_edits, slopes.apply_drops)
+
+_GE_RAMPS = (
+    germanium.note_read_limits,
+    germanium.correct_reads,
+    noise.measure_ramp_noise,
+    *_CELLS,
+    quick_sky.model_sky,
+    *stim_steps.IN_RAMPS,
+    *_FIT_RAMPS,
 )
-_MOSAIC: Steps = (
-    GridSettings,
-    AorLevelSettings,
-    SourceMaskSettings,
-    RedundancySettings,
-    MedianFilterSettings,
-    BackgroundMatchSettings,
-    OutlierSettings,
-    CoaddSettings,
+_GE_CALIBRATION = (
+    stims.measure_stims,
+    stims.divide_by_stims,
+    dark.subtract_dark,
+    flux_nonlinearity.correct_flux,
+    quick_sky.prepare_source_finder,
+    illumination.choose_illumination,
+    flux.choose_flux_factor,
+    flux.convert_to_surface_brightness,
 )
-_FILTERS: Steps = (
-    AorLevelSettings,
-    SourceMaskSettings,
-    RedundancySettings,
-    MedianFilterSettings,
-    BackgroundMatchSettings,
+_SI_READS = (
+    corrections.subtract_dark,
+    corrections.subtract_read2,
+    corrections.subtract_rowdroop,
+    corrections.subtract_droop,
+    corrections.correct_nonlinearity,
 )
-_SED: Steps = (ChopSettings, ExtractionSettings, WavelengthSettings, ResponseSettings)
-_TOTAL_POWER: Steps = (DarkPositionSettings, TotalPowerSettings)
+_SI_RAW = (corrections.note_boost_frames, *_SI_READS, corrections.correct_reads, noise.measure_ramp_noise, *_FIT_RAMPS)
+_SI_SUR = (
+    row_for(sur.OnBoardSettings),
+    row_for(sur.SaturationSettings),
+    *_SI_READS,
+    row_for(NoiseSettings),
+    sur.correct_onboard_slopes,
+    slopes.apply_drops.unlisted(),
+)
+_SI_CALIBRATION = (
+    frames.frames_from_slopes,
+    flats.choose_flats_by_mirror,
+    flux.choose_flux_factor,
+    *source_steps.IN_FRAMES,
+    frames.blank_dropped,
+    jailbars.level_jailbars,
+    row_for(flats.FlatSettings),
+    flux.convert_to_surface_brightness,
+    first_dces.leave_out_first_dces,
+    *_CELLS,
+    self_calibration.self_calibrate,
+)
+_GE_BCDS = (frames.frames_from_bcds, *_CELLS, quick_sky.model_sky, *bcds.IN_BCDS, frames.drop_by_hand)
+_SI_BCDS = (
+    frames.frames_from_bcds,
+    *source_steps.IN_FRAMES,
+    jailbars.level_jailbars,
+    first_dces.leave_out_first_dces,
+    *_CELLS,
+    self_calibration.self_calibrate,
+    frames.drop_by_hand,
+)
+_OTHER_FRAMES = (frames.frames_from_bcds, frames.drop_by_hand)
 
-ALL_STEPS: dict[str, type[Settings]] = {
-    step.key: step
-    for step in (*_GE_RAMPS, *_GE_CALIBRATION, *_SI_RAMPS["sur"], *_SI_CALIBRATION, *_MOSAIC, *_SED, *_TOTAL_POWER)
-}
+_FILTERS = (
+    aor_levels.level_aors,
+    source_mask.mask_sources,
+    redundancy.remove_detector_signatures,
+    filters.subtract_medians,
+    filters.match_frame_backgrounds,
+)
+_MOSAIC = (
+    *_CELLS,
+    placement.find_overlaps,
+    placement.keep_unfiltered,
+    *_FILTERS,
+    placement.leave_out_strays,
+    outliers.reject_outliers,
+    products.coadd_frames,
+)
+_SED = (
+    chopped.share_flash_errors,
+    chopped.subtract_off_position,
+    chopped.read_response,
+    chopped.stack_slit_images,
+    chopped.find_slit_positions,
+    chopped.assign_wavelengths,
+    chopped.calibrate_spectrum,
+    # Light that is dispersed along y makes no map, but the export and the window take the frames from the mosaic.
+    *(each.unlisted() for each in _MOSAIC if each not in (*_FILTERS, outliers.reject_outliers)),
+)
+_TOTAL_POWER = (
+    chopped.share_flash_errors,
+    chopped.subtract_dark_position,
+    chopped.measure_brightness,
+    chopped.keep_sky_frames,
+)
 
 
-def _bcd_steps(observation: Observation) -> Steps:
-    """Those that need no reads, as far as the headers allow and the frames have not been through them."""
-    has_latents = observation.timed and (observation.band == 24 or bool(observation.dces["stim"].any()))
-    steps: Steps = (LatentSettings,) * (has_latents and observation.band > 0)
-    if observation.band == 24:
-        steps += (JailbarSettings, *(FirstDceSettings,) * observation.numbered, SelfCalibrationSettings)
-    return tuple(step for step in steps if observation.pending(step.key).any())
+def rows_of(steps: Steps) -> Rows:
+    return tuple(dict.fromkeys(step.settings for step in steps if step.settings))
 
 
-def stages_of(observation: Observation) -> dict[str, Steps]:
+_EVERY_STEP = (*_GE_RAMPS, *_GE_CALIBRATION, *_SI_SUR, *_SI_RAW, *_SI_CALIBRATION, *_GE_BCDS, *_SI_BCDS, *_MOSAIC)
+ALL_STEPS = {row.key: row for row in rows_of((*_EVERY_STEP, *_SED, *_TOTAL_POWER))}
+"""The settings of every row, by key."""
+
+
+def _without(steps: Steps, *rows: type[Settings]) -> Steps:
+    return tuple(step for step in steps if step.settings not in rows)
+
+
+def _for_bcds(observation: Observation) -> Steps:
+    """As far as the headers allow, and the frames have not been through them."""
+    has_flashes = observation.band in (70, 160) and observation.timed and observation.dces["stim"].any()
+    steps = _SI_BCDS if observation.band == 24 else _GE_BCDS if has_flashes else _OTHER_FRAMES
+    possible = {LatentSettings: observation.timed, first_dces.FirstDceSettings: observation.numbered}
+    done = [row for row in rows_of(steps) if not (possible.get(row, True) and observation.pending(row.key).any())]
+    return _without(steps, *done)
+
+
+def sequence_of(observation: Observation) -> dict[str, Steps]:
     """The observation's steps in the order that they run, under the title of their stage."""
-    stages: dict[str, Steps] = {}
-    if observation.readout != "bcd" and observation.band == 24:
-        stages = {RAMPS: _SI_RAMPS[observation.readout], CALIBRATION: _SI_CALIBRATION}
-    elif observation.readout != "bcd":
+    stages: dict[str, Steps]
+    if observation.readout == "bcd":
+        stages = {CALIBRATION: _for_bcds(observation)}
+    elif observation.band == 24:
+        stages = {RAMPS: _SI_SUR if observation.readout == "sur" else _SI_RAW, CALIBRATION: _SI_CALIBRATION}
+    else:
         stages = {RAMPS: _GE_RAMPS, CALIBRATION: _GE_CALIBRATION}
-    elif steps := _bcd_steps(observation):
-        stages = {CALIBRATION: steps}
+    stages[CALIBRATION] += (calibrated.keep_calibrated,)
     if observation.mode == "sed":
         return stages | {SPECTRUM: _SED}
     if observation.mode != "total_power":
         return stages | {MOSAIC: _MOSAIC}
+    # Nothing may take a level or a pattern out of an absolute brightness.
+    never: Rows = (*rows_of(_FILTERS), self_calibration.SelfCalibrationSettings)
     stages |= {TOTAL_POWER: _TOTAL_POWER, MOSAIC: _MOSAIC}
-    never = (*_FILTERS, SelfCalibrationSettings)
-    return {title: tuple(step for step in steps if step not in never) for title, steps in stages.items()}
+    return {title: _without(steps, *never) for title, steps in stages.items()}
 
 
-def idle_steps(observation: Observation) -> Steps:
-    """Mosaic steps that its mode never applies. A plan holds them all the same, so that any mosaic code can read it."""
-    return {"sed": _MOSAIC, "total_power": _FILTERS}.get(observation.mode, ())
+def stages_of(observation: Observation) -> dict[str, Rows]:
+    """The rows of the list of steps, under the title of their stage."""
+    return {title: rows for title, steps in sequence_of(observation).items() if (rows := rows_of(steps))}
 
 
-def steps_of(observation: Observation) -> Steps:
-    return tuple(step for steps in stages_of(observation).values() for step in steps) + idle_steps(observation)
+def idle_rows(observation: Observation) -> Rows:
+    """Those that the mode never applies. Its recipes and headers list them all the same."""
+    return rows_of({"sed": _MOSAIC, "total_power": _FILTERS}.get(observation.mode, ()))

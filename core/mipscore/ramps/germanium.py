@@ -1,6 +1,8 @@
 """Raw 70 and 160 µm reads to corrected ramps: rejected reads, electronic nonlinearity and stim latents."""
 
+from copy import copy
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.fitting.block import USED
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import LineariseSettings, RejectSettings
+from mipscore.step import Notify, step
 
 ADC_LEVELS = 65536
 _MISSING, _LOW, _SATURATED = int(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)
@@ -120,6 +123,11 @@ class GeCorrector:
         self._plateau = ADC_LEVELS / 2 if reject.enabled and reject.plateaus else np.inf
         self._table = _lookup_table(observation, self._live, linearise.enabled)
 
+    def subtracting(self, latents: Decays) -> "GeCorrector":
+        other = copy(self)
+        other._latents = latents
+        return other
+
     def __call__(self, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reads, read_flags = _convert(self._raw, dces, self._live, self._scheduled, self._low, self._high, *self._table)
         flag_saturation(reads, read_flags, self._plateau)
@@ -132,3 +140,34 @@ class GeCorrector:
                 remaining = np.exp(-self._dces["read_time"][dces, None] / tau)
                 _subtract_decay(reads, total.astype(np.float32).ravel(), remaining.astype(np.float32).ravel(), reset)
         return reads, read_flags
+
+
+@step(RejectSettings, uses=("PMASK", "SAT"))
+def note_read_limits(observation: Observation, note: Notify) -> None:
+    """Say what stands in for the PMASK and SAT files. `correct_reads` does the rejecting."""
+    detectors = observation.dead[::2] if observation.band == 160 else observation.dead
+    instead = {
+        "PMASK": f"{detectors.sum()} dead pixels found from the data",
+        "SAT": "the high limit holds for all pixels",
+    }
+    missing = [kind for kind in instead if kind not in observation.calibration]
+    text = "; ".join(f"no MIPS{observation.band}_{kind} file, so {instead[kind]}" for kind in missing)
+    note(text, "estimated" if "PMASK" in missing else "done")
+
+
+@step(LineariseSettings, "corrector", uses=("ENL", "SAT"), even_if_off=True)
+def correct_reads(
+    observation: Observation, reject: RejectSettings, settings: LineariseSettings, note: Notify
+) -> GeCorrector:
+    """Reject bad reads and correct the electronic nonlinearity, in one pass whenever ramps are fitted.
+
+    Returns
+    -------
+    GeCorrector
+        From the indices of some DCEs to their reads (read, ramp) in DN, and each read's flag.
+    """
+    if enl := observation.calibration.get("ENL"):
+        note(Path(enl.path).name)
+    else:
+        note(f"no MIPS{observation.band}_ENL file", "skipped")
+    return GeCorrector(observation, reject, settings, None)

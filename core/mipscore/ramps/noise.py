@@ -16,9 +16,11 @@ from mipscore.ramps.fitting.fit import fit_block
 from mipscore.ramps.fitting.hidden_hits import ResetLevels
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
 from mipscore.robust import MAD_TO_SIGMA
+from mipscore.step import Notify, step
 
 READS_SAMPLED = 4_000_000
 _DCES_FOR_RESET_LEVELS = 300
+_DCES_FOR_A_PREVIEW = 12
 _LONG_LAG = 4
 _QUANTISATION = 1 / 12
 
@@ -169,3 +171,34 @@ def _measure_variances(
         return given_noise(observation, settings)
     noise = _refine(observation, corrector, _spread(dces, most // 4), noise, part_of(progress, 0, 0.2))
     return _refine(observation, corrector, _spread(dces, most), noise, part_of(progress, 0.2, 0.8))
+
+
+@step(NoiseSettings, "noise")
+def measure_ramp_noise(
+    observation: Observation, corrector: Corrector, settings: NoiseSettings, note: Notify, progress: Progress
+) -> Noise:
+    """Measure each pixel's white and correlated noise, or take the given values.
+
+    Returns
+    -------
+    Noise
+        Variances (y, x) in DN² per read.
+    """
+    noise = measure_noise(observation, corrector, settings, progress=progress)
+    white, walk = (np.sqrt(np.median(each[~observation.dead])) for each in (noise.white, noise.walk))
+    text = f"{white:.1f} DN white, {walk:.1f} DN correlated"
+    if noise.measured or settings.source == "given":
+        note(text)
+    else:
+        note(f"too few reads to measure; {text}", "estimated")
+    return noise
+
+
+def preview_noise(
+    observation: Observation, corrector: Corrector, settings: NoiseSettings, latest: Noise | None, dce: int
+) -> Noise:
+    """The `latest` measurement of the noise if it still suits, or else a quick one from the DCEs around `dce`."""
+    if latest is not None and latest.measured and settings.source == "measured" and latest.gain == settings.gain:
+        return latest
+    nearest = np.argsort(np.abs(np.arange(len(observation)) - dce) + len(observation) * observation.dces["stim"])
+    return measure_noise(observation, corrector, settings, np.sort(nearest[:_DCES_FOR_A_PREVIEW]))

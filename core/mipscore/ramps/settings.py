@@ -42,6 +42,13 @@ class RejectSettings(Switchable):
     plateaus: bool = setting(True, "Find plateaus", "Treat a bright ramp that goes flat below the limit as saturated.")
 
 
+class DarkSettings(Switchable):
+    """Subtract the DARK file."""
+
+    key = "dark"
+    title = "Dark"
+
+
 class LineariseSettings(Switchable):
     """Correct the electronic nonlinearity, from the ENL table (70 and 160 µm) or the LIN file (24 µm)."""
 

@@ -18,6 +18,7 @@ from mipscore.ramps.fitting.fit import BlockFit, fit_block, reads_after_hit
 from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
 from mipscore.ramps.noise import Noise
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
+from mipscore.step import Notify, step
 
 JUMP_DTYPE = np.dtype(
     [
@@ -221,6 +222,56 @@ def flag_drops(mask: np.ndarray, observation: Observation, edits: Iterable[Edit]
     return mask
 
 
-def drop_by_hand(slopes: Slopes, observation: Observation, edits: Iterable[Edit]) -> Slopes:
-    """The slopes of dropped ramps stay, for the user to see; later steps go by the flag."""
-    return replace(slopes, mask=flag_drops(slopes.mask, observation, edits))
+@step(JumpSettings, "unedited", even_if_off=True)
+def find_jumps(
+    observation: Observation,
+    corrector: Corrector,
+    noise: Noise,
+    jumps: JumpSettings,
+    fit: SlopeSettings,
+    progress: Progress,
+) -> Slopes:
+    """Search every ramp for jumps, and fit one slope to what is left of it.
+
+    Returns
+    -------
+    Slopes
+        (DCE, y, x) in DN/s, before any hand edit.
+    """
+    return RampFitter(observation, corrector, noise, jumps, fit).fit_all(progress)
+
+
+@step(JumpSettings, "slopes", "fitter", even_if_off=True)
+def apply_read_edits(
+    observation: Observation,
+    corrector: Corrector,
+    noise: Noise,
+    jumps: JumpSettings,
+    fit: SlopeSettings,
+    unedited: Slopes,
+    read_edits: tuple[Edit, ...],
+    note: Notify,
+    progress: Progress,
+) -> tuple[Slopes, RampFitter]:
+    """Refit the DCEs in which the user has edited jumps or reads.
+
+    Returns
+    -------
+    slopes : Slopes
+        (DCE, y, x) in DN/s.
+    fitter : RampFitter
+        Fits any DCE again in the same way.
+    """
+    fitter = RampFitter(observation, corrector, noise, jumps, fit, read_edits)
+    slopes = fitter.fit_all(progress, unedited)
+    found, spikes = (np.count_nonzero(slopes.jumps["kind"] == kind.value) for kind in (JumpKind.JUMP, JumpKind.SPIKE))
+    note(f"{found:,} jumps, {spikes:,} spikes")
+    reads = observation.dces["planes"].sum() * len(fitter.y)
+    note(f"{slopes.reads_used.sum() / reads:.0%} of reads used", about=SlopeSettings)
+    return slopes, fitter
+
+
+@step(SlopeSettings, "slopes")
+def apply_drops(observation: Observation, slopes: Slopes, drop_edits: tuple[Edit, ...]) -> Slopes:
+    """Flag the ramps that the user has dropped. Their slopes stay, to be seen; later steps go by the flag."""
+    return replace(slopes, mask=flag_drops(slopes.mask, observation, drop_edits))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mipscore.instrument.flags import Flag
-from mipscore.pipeline.mosaicking import MosaicProducts
+from mipscore.mosaic.products import MosaicProducts
 
 
 @dataclass(frozen=True, eq=False)

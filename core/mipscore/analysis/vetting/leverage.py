@@ -8,8 +8,8 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import Flag
 from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.geometry.overlaps import Tile
+from mipscore.mosaic.products import MosaicProducts
 from mipscore.parallel import Progress, no_progress
-from mipscore.pipeline.mosaicking import MosaicProducts
 from mipscore.robust import divide
 
 DEVIANT = 4.0

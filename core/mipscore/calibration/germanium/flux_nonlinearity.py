@@ -4,14 +4,17 @@ Signals are measured ones, in stim units, less the dark. A source is what a pixe
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from mipscore.errors import InputError
-from mipscore.instrument.observation import CalibrationFile, Frames
+from mipscore.instrument.observation import CalibrationFile, Frames, Observation
+from mipscore.io.calibration_files import read_calibration_file
 from mipscore.robust import nanmedian
 from mipscore.settings import Switchable, setting
+from mipscore.step import Notify, step
 
 PIXEL_COLUMNS = "PIXEL_BACKGROUND", "PIXEL_SOURCE"
 GLOBAL_COLUMNS = "BACKGROUND", "SOURCE", "RESPONSE"
@@ -118,3 +121,31 @@ def correct_flux_nonlinearity(frames: Frames, aorkeys: np.ndarray, stages: list[
             sci[some] = _linear(frames.sci[some], background, stages)
             err[some] = np.abs(_linear(frames.sci[some] + frames.err[some], background, stages) - sci[some])
     return Frames(sci, err, frames.mask)
+
+
+@step(FluxNonlinearitySettings, "frames", uses=("FLUXNL",))
+def correct_flux(observation: Observation, frames: Frames, settings: FluxNonlinearitySettings, note: Notify) -> Frames:
+    """Correct the flux nonlinearity. It goes by the light on the pixel, so it comes before the illumination.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), in stim units less the dark.
+
+    Returns
+    -------
+    Frames
+        In the same unit; unchanged if there is no table.
+    """
+    file = observation.calibration.get("FLUXNL")
+    if settings.file:
+        file = read_calibration_file(settings.file, "FLUXNL", observation.array)
+    if file is None:
+        note(f"no MIPS{observation.band}_FLUXNL table", "skipped")
+        return frames
+    stages, name = FluxTable.from_file(file, observation.shape).stages(settings), Path(file.path).name
+    if not stages:
+        note(f"{name} has no stage that is switched on", "skipped")
+        return frames
+    note(f"{' and '.join(stages)} stage{'s' * (len(stages) > 1)} from {name}")
+    return correct_flux_nonlinearity(frames, observation.dces["aorkey"], list(stages.values()))

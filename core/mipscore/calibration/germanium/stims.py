@@ -1,13 +1,21 @@
 """The stim signal at the time of every DCE, interpolated between the flashes of its own AOR."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
-from mipscore.calibration.germanium.flashes import Flashes, FlashState, StimSettings
+from mipscore.calibration.germanium.flashes import FLASH_LABELS, Flashes, FlashState, StimSettings, measure_flashes
 from mipscore.compiling import kernel
-from mipscore.instrument.observation import Observation
+from mipscore.errors import Unreducible
+from mipscore.instrument.edits import Edit
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.io.frames.dce_table import STIM_KEYWORDS
+from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide, nanmedian
+from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,3 +172,78 @@ def typical_repeatability(observation: Observation, stims: Stims) -> float:
         )
     ]
     return float(nanmedian(np.array(each)))
+
+
+def _why_no_flash(observation: Observation, flashes: Flashes) -> str:
+    if not len(flashes):
+        return f"it has no stim flashes ({STIM_KEYWORDS[observation.band]} is never above 0)"
+    of_live_pixels = flashes.pixel_state[:, ~observation.dead]
+    commonest = Counter(FlashState(int(np.bincount(each).argmax())) for each in of_live_pixels)
+    states = ", ".join(f"{FLASH_LABELS[state]}: {number}" for state, number in commonest.most_common())
+    hint = "; the ramps are saturated, or too few reads lie between reject.stim_first and reject.stim_last"
+    return f"none of its {len(flashes)} stim flashes is usable ({states}){hint * (FlashState.NO_SLOPE in commonest)}"
+
+
+@step(StimSettings, "stims", even_if_off=True)
+def measure_stims(
+    observation: Observation, slopes: Slopes, settings: StimSettings, flash_edits: tuple[Edit, ...], note: Notify
+) -> Stims:
+    """Measure each flash above its background, and interpolate the good ones to the time of every DCE.
+
+    Parameters
+    ----------
+    slopes
+        (DCE, y, x), DN/s.
+
+    Returns
+    -------
+    Stims
+        (DCE, y, x), DN/s.
+    """
+    flashes = measure_flashes(observation, slopes, settings, flash_edits)
+    if not flashes.good.any():
+        cause = _why_no_flash(observation, flashes)
+        raise Unreducible(f"{observation.origin}: cannot be calibrated at {observation.band} µm: {cause}")
+    used, corrupt = (np.count_nonzero(flashes.state == state) for state in (FlashState.GOOD, FlashState.CORRUPT))
+    text = f"{used} of {len(flashes)} flashes used" + (f", {corrupt} corrupt" if corrupt else "")
+    aorkeys = observation.dces["aorkey"]
+    without = np.setdiff1d(aorkeys, aorkeys[flashes.dce[flashes.good.any(axis=(1, 2))]])
+    note(text + "".join(f"; AOR {each} has none and is left out" for each in without))
+    return interpolate_stims(observation, flashes, settings)
+
+
+@step(StimSettings, "frames", even_if_off=True)
+def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:
+    """Divide each slope by the stim signal at its time.
+
+    Parameters
+    ----------
+    slopes, stims
+        (DCE, y, x), DN/s.
+
+    Returns
+    -------
+    Frames
+        In stim units. Stim DCEs and what the user dropped are NaN.
+    """
+    sci, err = (new_cube(slopes.slope.shape, np.float32) for _ in range(2))
+    np.divide(slopes.slope, stims.signal, out=sci)
+    np.divide(np.hypot(slopes.error, sci * stims.error), stims.signal, out=err)
+    mask = slopes.mask | stims.extrapolated * np.uint16(Flag.STIM_EXTRAPOLATED)
+    sci[mask & (Flag.STIM | Flag.HAND_DROPPED).value > 0] = np.nan
+    release(sci, err)
+    return Frames(sci, err, mask)
+
+
+def without_stim_error(
+    observation: Observation, frames: Frames, stims: Stims, blank: np.ndarray, timescale: float
+) -> np.ndarray:
+    """The frames' errors once drifts slower than `timescale` s have been removed from the `blank` measurements.
+
+    The error of the interpolated stim changes only from flash to flash, so such a fit takes it out with the drift.
+    """
+    times = observation.dces["time"][stims.flashes.dce]
+    if len(times) < 2 or timescale > np.median(np.diff(times)):
+        return frames.err
+    stim_part = frames.sci * stims.error / stims.signal
+    return np.where(blank, np.sqrt(np.maximum(frames.err**2 - stim_part**2, (frames.err / 4) ** 2)), frames.err)

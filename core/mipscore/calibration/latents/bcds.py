@@ -1,12 +1,18 @@
 """Stim latents in 70 and 160 µm BCDs, where each DCE is one value and only the time since the flash is known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mipscore.calibration.germanium.flashes import standard_level
-from mipscore.calibration.latents.stim_fit import FlashTrain
+from mipscore.calibration.latents.applied import Latents, tune_latents
+from mipscore.calibration.latents.model import LatentSettings
+from mipscore.calibration.latents.stim_fit import FlashTrain, stim_decays
+from mipscore.calibration.latents.stim_steps import Survey, choose_fit_options, fit_stim_latents
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.ramps.germanium import Decays
 from mipscore.ramps.survey import SubSlopes
+from mipscore.step import step
 
 
 def flash_train(observation: Observation) -> FlashTrain:
@@ -32,3 +38,34 @@ def mean_latent(decays: Decays, exptime: np.ndarray) -> np.ndarray:
         start, length = (np.minimum(each[:, None, None] / tau, 40) for each in (decays.elapsed, exptime.clip(1e-3)))
         total += level[decays.flash] * np.exp(-start) * -np.expm1(-length) / length
     return total
+
+
+@step(LatentSettings, "survey", even_if_off=True)
+def survey_bcds(observation: Observation, frames: Frames) -> Survey:
+    """Present the frames, (DCE, y, x) in MJy/sr, to the latent fit as it expects ramps."""
+    return Survey(
+        flash_train(observation), as_single_parts(observation, frames, observation.pending(LatentSettings.key))
+    )
+
+
+@step(LatentSettings, "frames")
+def subtract_mean_latents(
+    observation: Observation, frames: Frames, latents: Latents, flashes: FlashTrain, settings: LatentSettings
+) -> Frames:
+    """Subtract from each BCD the mean of the latent over its DCE.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), MJy/sr.
+
+    Returns
+    -------
+    Frames
+        In MJy/sr.
+    """
+    latent = mean_latent(stim_decays(observation, flashes, latents.applied, settings), observation.dces["exptime"])
+    return replace(frames, sci=frames.sci - latent * observation.pending(settings.key)[:, None, None])
+
+
+IN_BCDS = (choose_fit_options, survey_bcds, fit_stim_latents, tune_latents, subtract_mean_latents)

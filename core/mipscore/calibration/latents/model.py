@@ -62,11 +62,13 @@ class LatentModel:
     """Per hour: both amplitudes are multiplied by 1 + growth × hours since the AOR began."""
     origin: str
     """Where the values came from, in words."""
+    source: str = "fit"
+    """The same, as a value of the setting `source`."""
 
     @classmethod
-    def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str) -> Self:
+    def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str, source: str = "fit") -> Self:
         a1_image, tau1_image, a2, tau2, growth = (np.full(shape, value) for value in (a1, tau1, 0.0, PAPER_TAU2, 0.0))
-        return cls(a1_image, tau1_image, a2, tau2, growth, origin)
+        return cls(a1_image, tau1_image, a2, tau2, growth, origin, source)
 
     @classmethod
     def from_file(cls, file: CalibrationFile, shape: tuple[int, int], origin: str) -> Self:
@@ -78,7 +80,7 @@ class LatentModel:
             known = np.isfinite(image)
             image[~known] = np.median(image[known]) if known.any() else absent
             images[name] = image.clip(*LIMITS[name])
-        return cls(**images, origin=origin)
+        return cls(**images, origin=origin, source="file")
 
 
 class LatentTuning(BaseModel):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore.calibration.flux import Flats
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, basis_coefficients
 from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel
 from mipscore.calibration.latents.sources import Traps, hours_into_aor, sky_level, starlight
-from mipscore.calibration.silicon.flats import Flats
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, no_progress
 from mipscore.ramps.slopes import Slopes

@@ -283,7 +283,7 @@ def study_stim_latents(
         images = {name: np.full(live.shape, np.median(values)) for name, values in fitted.items()}
         for name, values in fitted.items():
             images[name][live] = values
-        model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes")
+        model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit")
         before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + bend
         # The mean latent of the array, at the times that were seen, has settled.
         basis = np.concatenate([cycle.basis[:, 0] for cycle in cycles])

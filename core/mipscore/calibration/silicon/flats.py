@@ -1,12 +1,14 @@
 """The 24 µm flat field of each DCE, by scan-mirror position."""
 
-from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from mipscore.calibration.flux import Flats
 from mipscore.instrument.observation import CalibrationFile, Observation
 from mipscore.robust import nanmedian
 from mipscore.settings import Switchable, setting
+from mipscore.step import Notify, step
 
 
 class FlatSettings(Switchable):
@@ -26,28 +28,6 @@ class FlatSettings(Switchable):
     )
 
 
-class FirstDceSettings(Switchable):
-    """Leave the first DCE of each exposure out of the mosaic: it follows a bias boost, and reads 10 to 15% low."""
-
-    key = "first_dces"
-    title = "Leave out first DCEs"
-
-    count: int = setting(1, "DCEs", "Left out at the start of each exposure.", low=1, high=5)
-
-
-@dataclass(frozen=True, eq=False)
-class Flats:
-    """Indexed by DCE, it gives that DCE's flat (y, x), which is NaN where it is unusable."""
-
-    planes: np.ndarray
-    plane_of: np.ndarray
-    unmatched: int = 0
-    """DCEs whose mirror position has no plane."""
-
-    def __getitem__(self, dce: int) -> np.ndarray:
-        return self.planes[self.plane_of[dce]]
-
-
 def mirror_positions(mirror: np.ndarray, tolerance: float) -> list[np.ndarray]:
     """Indices in groups, each narrow enough for all its DCEs to find the plane at its middle."""
     groups: list[list[int]] = []
@@ -59,14 +39,13 @@ def mirror_positions(mirror: np.ndarray, tolerance: float) -> list[np.ndarray]:
 
 
 def choose_flats(observation: Observation, file: CalibrationFile | None, settings: FlatSettings) -> Flats:
-    same = np.zeros(len(observation), int)
     if file is None or not settings.enabled:
-        return Flats(np.ones((1, *observation.shape), np.float32), same)
+        return Flats.same(np.ones(observation.shape, np.float32), len(observation))
     usable = np.isfinite(file.data) & (file.data > 0)
     planes = np.where(usable, file.data, np.nan).astype(np.float32).reshape(-1, *observation.shape)
     spotless = nanmedian(planes, axis=0)[None]
     if file.data.ndim == 2 or not settings.by_mirror:
-        return Flats(spotless, same)
+        return Flats.same(spotless[0], len(observation))
     distance = np.nan_to_num(np.abs(observation.dces["csm_pred"][:, None] - file.extensions["CSM_PRED"]), nan=np.inf)
     matched = distance.min(axis=1) <= settings.tolerance
     if np.shape(aorkeys := file.extensions.get("AORKEY", np.empty(0))) == (len(planes),):
@@ -76,3 +55,24 @@ def choose_flats(observation: Observation, file: CalibrationFile | None, setting
         )
     plane_of = np.where(matched, distance.argmin(axis=1), len(planes))
     return Flats(np.concatenate([planes, spotless]), plane_of, int(np.sum(~matched)))
+
+
+@step(None, "flats", uses=("FLAT",))
+def choose_flats_by_mirror(observation: Observation, settings: FlatSettings, note: Notify) -> Flats:
+    """Choose each DCE's flat. The latents and jailbars need it, and the flux conversion divides by it.
+
+    Returns
+    -------
+    Flats
+        Images (y, x) near 1; all 1 if there is no file or the step is off.
+    """
+    file = observation.calibration.get("FLAT")
+    flats = choose_flats(observation, file, settings)
+    if file is None:
+        note("no MIPS24_FLAT file", "skipped", about=FlatSettings)
+    elif flats.unmatched:
+        text = f"{Path(file.path).name}; its median for {flats.unmatched} DCEs at other mirror positions"
+        note(text, "estimated", about=FlatSettings)
+    else:
+        note(Path(file.path).name, about=FlatSettings)
+    return flats

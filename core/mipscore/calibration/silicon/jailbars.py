@@ -1,13 +1,18 @@
-"""Optional 24 µm corrections that the frames themselves supply: jailbars and self-calibration."""
+"""Jailbars at 24 µm: offsets between the four interleaved readouts."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from mipscore.robust import divide, nanmedian
+from mipscore.calibration.flux import Flats
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.robust import nanmedian
 from mipscore.settings import Switchable, setting, switch
+from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
 READOUTS = 4
-FEWEST_BLANK = 5
-"""Looks at blank sky that a pixel needs for self-calibration."""
 _FEWEST_ROWS = 8
 
 
@@ -19,15 +24,6 @@ class JailbarSettings(Switchable):
 
     enabled: bool = switch(False)
     split: bool = setting(True, "Split at saturation", "Level the rows above and below a saturated source apart.")
-
-
-class SelfCalibrationSettings(Switchable):
-    """Divide by the source-masked median of the DCEs. This removes long-lived latents and errors of the flat."""
-
-    key = "self_calibration"
-    title = "Self-calibration"
-
-    enabled: bool = switch(False)
 
 
 def _readout_levels(excess: np.ndarray) -> np.ndarray:
@@ -51,10 +47,35 @@ def jailbar_offsets(image: np.ndarray, saturated: np.ndarray, settings: JailbarS
     return offsets
 
 
-def residual_flat(blank: np.ndarray) -> np.ndarray:
-    """(y, x) with a median of 1, from frames that are NaN on sources. NaN where a pixel saw too little blank sky."""
-    levels = nanmedian(blank.reshape(len(blank), -1), axis=1)
-    relative = divide(blank, levels[:, None, None])
-    flat = nanmedian(relative, axis=0)
-    flat[(np.isfinite(relative).sum(axis=0) < FEWEST_BLANK) | ~(flat > 0)] = np.nan
-    return divide(flat, nanmedian(flat))
+@step(JailbarSettings, "frames")
+def level_jailbars(
+    observation: Observation,
+    frames: Frames,
+    flats: Flats,
+    settings: JailbarSettings,
+    note: Notify,
+    flux_factor: float = 1.0,
+) -> Frames:
+    """Subtract each readout's offset from the others, frame by frame.
+
+    Parameters
+    ----------
+    frames
+        (DCE, y, x), in DN/s and not yet flat-fielded; or BCDs, in MJy/sr.
+    flux_factor
+        MJy/sr for one of that unit.
+
+    Returns
+    -------
+    Frames
+        In the same unit.
+    """
+    sci, largest = new_cube(frames.sci.shape, np.float32), 0.0
+    for dce, is_pending in enumerate(observation.pending(settings.key)):
+        saturated = frames.mask[dce] & Flag.SATURATED.value > 0
+        offsets = jailbar_offsets(frames.sci[dce] / flats[dce], saturated, settings) * is_pending
+        sci[dce], largest = frames.sci[dce] - offsets, max(largest, float(np.abs(offsets).max()))
+        if dce % 64 == 63:
+            release(frames.sci, frames.mask, sci)
+    note(f"offsets of up to {largest * flux_factor:.2g} MJy/sr")
+    return replace(frames, sci=sci)

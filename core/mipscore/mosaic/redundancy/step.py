@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from mipscore.instrument.observation import Observation
-from mipscore.mosaic.geometry.cells import Cells
+from mipscore.calibration.germanium.stims import Stims, without_stim_error
+from mipscore.calibration.latents.model import PAPER_VALUES
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.mosaic.filters import OnSources
+from mipscore.mosaic.geometry.cells import Cells, match_scatter
+from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.redundancy.comparison import Comparison, compare
 from mipscore.mosaic.redundancy.drift import Levels, solve_drift
 from mipscore.mosaic.redundancy.drift_sizes import DriftSizes, measure_drift, sky_has_structure
@@ -18,6 +23,7 @@ from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings, blank_le
 from mipscore.parallel import Progress, no_progress
 from mipscore.robust import divide
 from mipscore.settings import Switchable, setting, switch
+from mipscore.step import Notify, step
 
 _CONVERGED = 0.03
 """Of the noise of one measurement."""
@@ -70,6 +76,7 @@ class Redundancy:
     signatures: dict[str, np.ndarray]
     """By name, (frame, live pixel): those that were significant."""
     live: np.ndarray
+    has_drift: bool
 
     def history(self, y: int, x: int) -> dict[str, np.ndarray]:
         """Each signature of one pixel, by frame."""
@@ -149,7 +156,17 @@ def _iterate(problem: _Problem, mask: SourceMask, anchored: bool, progress: Prog
     named = {"slow drift": slow, "latent residual": latent, "point response": point}
     found = {name: each for name, each in named.items() if np.abs(each).max() > 1e-2 * noise}
     converged = changes[-1] < _CONVERGED * noise
-    return Redundancy(cells.cube(removed), mask, anchored, background, tuple(changes), converged, found, cells.live)
+    return Redundancy(
+        cells.cube(removed),
+        mask,
+        anchored,
+        background,
+        tuple(changes),
+        converged,
+        found,
+        cells.live,
+        any(each is slow for each in found.values()),
+    )
 
 
 def remove_signatures(
@@ -180,3 +197,48 @@ def remove_signatures(
             return found
     found = _iterate(problem, mask, False, progress)
     return replace(found, mask=replace(mask, source=np.ones_like(mask.source)))
+
+
+def _note_redundancy(found: Redundancy, settings: RedundancySettings, note: Notify) -> None:
+    removed = "removed " + ", ".join(found.signatures) if found.signatures else "nothing significant to remove"
+    count = f"{len(found.changes)} iteration{'s' * (len(found.changes) > 1)}"
+    text = f"{removed}; {'converged in' if found.converged else 'still changing after'} {count}"
+    if found.anchored:
+        note(f"{found.mask.blank_fraction:.0%} blank sky, at {found.background:.2f} MJy/sr", about=SourceMaskSettings)
+    else:
+        reason = "not anchored" if settings.anchor == "never" else "no blank sky"
+        note(reason, about=SourceMaskSettings)
+        text = f"{reason}, so only what the overlaps constrain: {text}"
+    note(text)
+
+
+@step(RedundancySettings, "frames", "redundancy", "mask", "on_sources")
+def remove_detector_signatures(
+    observation: Observation,
+    frames: Frames,
+    cells: LazyCells,
+    settings: RedundancySettings,
+    masking: SourceMaskSettings,
+    regions: tuple[SkyRegion, ...],
+    note: Notify,
+    progress: Progress,
+    latent_time: float | None = None,
+    stims: Stims | None = None,
+) -> tuple[Frames, Redundancy | None, SourceMask, OnSources]:
+    """Fit the detector's signatures to the differences from the mosaic, and subtract them."""
+    sky = cells()
+    values, weights = sky.measurements(frames.sci, frames.err, usable_in(frames))
+    if sky.used.sum() < 4 or not weights.any():
+        note("needs a map or a dither of four DCEs or more", "skipped")
+        note("", about=SourceMaskSettings)
+        mask = first_mask(sky, values, weights, masking, regions)
+        return frames, None, mask, partial(mask.in_frames, sky)
+    if observation.readout == "bcd":  # their stated uncertainties may be off by a factor
+        weights = match_scatter(values, weights)
+    tau = latent_time or PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1]
+    found = remove_signatures(observation, sky, values, weights, tau, settings, masking, regions, progress)
+    _note_redundancy(found, settings, note)
+    err = frames.err
+    if stims and found.anchored and found.has_drift:
+        err = without_stim_error(observation, frames, stims, sky.cube(~sky.read(found.mask.source)), settings.timescale)
+    return Frames(frames.sci - found.removed, err, frames.mask), found, found.mask, partial(found.mask.in_frames, sky)

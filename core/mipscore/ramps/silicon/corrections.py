@@ -1,53 +1,12 @@
-"""The settings of the steps that only 24 µm ramps and on-board slopes go through."""
+"""The corrections of 24 µm reads. Each step adds its part, and all are applied together as the ramps are fitted."""
 
-from typing import Literal
+from dataclasses import replace
 
-from mipscore.settings import Settings, Switchable, setting, switch
-
-
-class OnBoardSettings(Settings):
-    """How the spacecraft made the two SUR planes. The documents leave these points open."""
-
-    key = "onboard"
-    title = "On-board fit"
-
-    first_read: int = setting(
-        0,
-        "First read fitted",
-        "Read 1 is taken at the reset. By default IGN_FRM1 and IGN_FRM2 say how many reads were left out.",
-        low=0,
-        high=4,
-        zero_means="from the header",
-    )
-    last_reads: int = setting(
-        0, "Last reads left out", "Reads at the end of EXPTIME that were not fitted.", unit="reads", low=0, high=4
-    )
-    rounding: Literal["down", "nearest"] = setting(
-        "down", "Rounding", "A slope that was rounded down gets half a DN per read back."
-    )
-    difference_read: int = setting(
-        2, "Difference starts at read", "The first difference is the next read minus this one.", low=1, high=3
-    )
-
-
-class SaturationSettings(Switchable):
-    """Where the first difference shows that a SUR ramp saturated, use it in place of the slope."""
-
-    key = "saturation"
-    title = "Saturation"
-
-    threshold: float = setting(
-        1000.0,
-        "Threshold at 30 s",
-        "The first difference that marks saturation in a 30 s DCE. It is scaled up for shorter ones.",
-        unit="DN/read",
-        low=100.0,
-        high=2000.0,
-    )
-    from_header: bool = setting(True, "Prefer SATTHDIF", "Take the threshold from the header where it has one.")
-    linearise: bool = setting(
-        True, "Linearise the difference", "The paper leaves saturated pixels unlinearised, and so a few percent low."
-    )
+from mipscore.instrument.observation import CalibrationFile, Observation
+from mipscore.ramps.settings import DarkSettings, LineariseSettings, RejectSettings
+from mipscore.ramps.silicon.reads import NO_CORRECTIONS, SiCorrections, SiCorrector
+from mipscore.settings import Switchable, setting, switch
+from mipscore.step import Notify, step
 
 
 class ReadTwoSettings(Switchable):
@@ -77,3 +36,57 @@ class DroopSettings(Switchable):
     extrapolate: bool = setting(
         True, "Extrapolate saturated ramps", "Count the charge that a pixel gathers after the ADC has saturated."
     )
+
+
+@step(RejectSettings)
+def note_boost_frames(observation: Observation, note: Notify) -> None:
+    """`correct_reads` does the rejecting."""
+    note(f"with the bias-boost frames of {(observation.dces['dcenum'] == 0).sum()} first DCEs")
+
+
+@step(DarkSettings, "corrections", needs="DARK")
+def subtract_dark(file: CalibrationFile, corrections: SiCorrections = NO_CORRECTIONS) -> SiCorrections:
+    """Subtract the dark: an image (y, x) in DN/s for SUR data, or a ramp (read, y, x) in DN for RAW data."""
+    return replace(corrections, dark=file.data)
+
+
+@step(ReadTwoSettings, "corrections", needs="READ2")
+def subtract_read2(file: CalibrationFile, corrections: SiCorrections = NO_CORRECTIONS) -> SiCorrections:
+    """Subtract the offset of the second read, an image (y, x) in DN."""
+    return replace(corrections, read2=file.data)
+
+
+@step(RowdroopSettings, "corrections")
+def subtract_rowdroop(
+    settings: RowdroopSettings, note: Notify, corrections: SiCorrections = NO_CORRECTIONS
+) -> SiCorrections:
+    """Subtract a fraction of each row's sum, in DN, from every pixel of that row."""
+    note(f"{settings.constant:.2g} of each row's sum")
+    return replace(corrections, rowdroop=settings.constant)
+
+
+@step(DroopSettings, "corrections")
+def subtract_droop(settings: DroopSettings, note: Notify, corrections: SiCorrections = NO_CORRECTIONS) -> SiCorrections:
+    """Subtract a fraction of the array's mean, in DN, from every pixel."""
+    note(f"{settings.coupling:g} of the array's mean")
+    return replace(corrections, droop=settings.coupling, extrapolate=settings.extrapolate)
+
+
+@step(LineariseSettings, "corrections", needs="LIN")
+def correct_nonlinearity(file: CalibrationFile, corrections: SiCorrections = NO_CORRECTIONS) -> SiCorrections:
+    """Invert measured = s − q s², with s in DN and the image (y, x) of q per DN."""
+    return replace(corrections, nonlinearity=file.data)
+
+
+@step(None, "corrector")
+def correct_reads(
+    observation: Observation, reject: RejectSettings, corrections: SiCorrections = NO_CORRECTIONS
+) -> SiCorrector:
+    """Reject bad reads and apply the corrections, in one pass whenever RAW ramps are fitted.
+
+    Returns
+    -------
+    SiCorrector
+        From the indices of some DCEs to their reads (read, ramp) in DN since the reset, and each read's flag.
+    """
+    return SiCorrector(observation, reject, corrections)

@@ -31,6 +31,9 @@ class SiCorrections:
     """(y, x): q in measured = s − q s²."""
 
 
+NO_CORRECTIONS = SiCorrections()
+
+
 def filled(image: np.ndarray | None, shape: tuple[int, int]) -> np.ndarray:
     """A calibration image as float32, with its median where it has no value; zeros for none."""
     if image is None:

@@ -6,6 +6,7 @@ a line too.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -15,10 +16,10 @@ from mipscore.instrument.observation import MISSING, Observation
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting.lines import SLOPE, line_variances
 from mipscore.ramps.settings import NoiseSettings
-from mipscore.ramps.silicon.corrections import OnBoardSettings, SaturationSettings
 from mipscore.ramps.silicon.reads import (
     EXTRAPOLATION_PASSES,
     FULL_RANGE,
+    NO_CORRECTIONS,
     SiCorrections,
     apply_nonlinearity,
     coupled_signal,
@@ -27,7 +28,9 @@ from mipscore.ramps.silicon.reads import (
 )
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
 from mipscore.robust import nanmedian
+from mipscore.settings import Settings, Switchable, setting
 from mipscore.spill import new_cube, release
+from mipscore.step import Notify, step
 
 _INTERVALS_IN_30_S = 59
 _MOST_INTERVALS = 128
@@ -36,6 +39,51 @@ _FLAT = 2.0
 """DN per read: what rounding can leave of a ramp that does not rise."""
 _LIT = 10.0
 """DN per read: in a frame this bright, a pixel that does not rise at all is saturated."""
+
+
+class OnBoardSettings(Settings):
+    """How the spacecraft made the two SUR planes. The documents leave these points open."""
+
+    key = "onboard"
+    title = "On-board fit"
+
+    first_read: int = setting(
+        0,
+        "First read fitted",
+        "Read 1 is taken at the reset. By default IGN_FRM1 and IGN_FRM2 say how many reads were left out.",
+        low=0,
+        high=4,
+        zero_means="from the header",
+    )
+    last_reads: int = setting(
+        0, "Last reads left out", "Reads at the end of EXPTIME that were not fitted.", unit="reads", low=0, high=4
+    )
+    rounding: Literal["down", "nearest"] = setting(
+        "down", "Rounding", "A slope that was rounded down gets half a DN per read back."
+    )
+    difference_read: int = setting(
+        2, "Difference starts at read", "The first difference is the next read minus this one.", low=1, high=3
+    )
+
+
+class SaturationSettings(Switchable):
+    """Where the first difference shows that a SUR ramp saturated, use it in place of the slope."""
+
+    key = "saturation"
+    title = "Saturation"
+
+    threshold: float = setting(
+        1000.0,
+        "Threshold at 30 s",
+        "The first difference that marks saturation in a 30 s DCE. It is scaled up for shorter ones.",
+        unit="DN/read",
+        low=100.0,
+        high=2000.0,
+    )
+    from_header: bool = setting(True, "Prefer SATTHDIF", "Take the threshold from the header where it has one.")
+    linearise: bool = setting(
+        True, "Linearise the difference", "The paper leaves saturated pixels unlinearised, and so a few percent low."
+    )
 
 
 @dataclass(frozen=True)
@@ -208,3 +256,34 @@ class SurFitter:
     def _variance(self, rate: np.ndarray, line: Line) -> np.ndarray:
         noise = self._noise
         return line.variance(noise.white**2, noise.correlated**2 + np.maximum(rate, 0) / noise.gain)
+
+
+@step(OnBoardSettings, "unedited", "slopes")
+def correct_onboard_slopes(
+    observation: Observation,
+    on_board: OnBoardSettings,
+    saturation: SaturationSettings,
+    noise: NoiseSettings,
+    note: Notify,
+    progress: Progress,
+    corrections: SiCorrections = NO_CORRECTIONS,
+) -> tuple[Slopes, Slopes]:
+    """Apply the corrections to the two planes of each SUR frame, and choose between the planes.
+
+    Returns
+    -------
+    unedited, slopes : Slopes
+        (DCE, y, x) in DN/s. They are the same, as there are no reads to edit.
+    """
+    fitter = SurFitter(observation, corrections, on_board, saturation, noise)
+    slopes, last = fitter.fit_all(progress), fitter.fit(len(observation) - 1)
+    saturated, replaced = (
+        sum(int(np.count_nonzero(mask & flag.value)) for mask in slopes.mask)
+        for flag in (Flag.SATURATED, Flag.FIRST_DIFFERENCE)
+    )
+    release(slopes.mask)
+    text = f"{replaced:,} slopes replaced, above {last.threshold:.0f} DN per read"
+    note(text + f"; {saturated - replaced:,} saturated too early" * (saturated > replaced), about=SaturationSettings)
+    note(f"reads {last.fitted.first + 1} to {last.fitted.last + 1}")
+    note(f"{noise.white:.1f} DN white, as given: SUR keeps no ramps to measure", about=NoiseSettings)
+    return slopes, slopes

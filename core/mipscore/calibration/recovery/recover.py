@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.calibration.flux import FluxSettings, divide_by_stims, flux_factor, to_surface_brightness
+from mipscore.calibration.flux import FluxSettings, flux_factor, to_surface_brightness
 from mipscore.calibration.germanium.flashes import StimSettings, measure_flashes
-from mipscore.calibration.germanium.stims import interpolate_stims
+from mipscore.calibration.germanium.stims import divide_by_stims, interpolate_stims
 from mipscore.calibration.recovery.agreement import compare_with_bcds
 from mipscore.calibration.recovery.germanium import recover_germanium
 from mipscore.calibration.recovery.silicon import Exposures, combine_flats, fit_response, mean_ratio
@@ -22,9 +22,9 @@ from mipscore.parallel import Progress, no_progress, part_of, serial_blas
 from mipscore.ramps.germanium import GeCorrector
 from mipscore.ramps.noise import measure_noise
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
-from mipscore.ramps.silicon.corrections import DroopSettings, OnBoardSettings, SaturationSettings
+from mipscore.ramps.silicon.corrections import DroopSettings
 from mipscore.ramps.silicon.reads import SiCorrections, SiCorrector, filled
-from mipscore.ramps.silicon.sur import SurFitter
+from mipscore.ramps.silicon.sur import OnBoardSettings, SaturationSettings, SurFitter
 from mipscore.ramps.slopes import RampFitter, Slopes
 from mipscore.robust import nanmedian
 from mipscore.spill import release
@@ -72,7 +72,7 @@ def _germanium(observation: Observation, archive: ArchiveFrames, progress: Progr
     corrector = GeCorrector(observation, RejectSettings.for_band(band), LineariseSettings(), None)
     slopes = _fit_ramps(observation, corrector, progress)
     flashes = measure_flashes(observation, slopes, StimSettings())
-    ours = divide_by_stims(slopes, interpolate_stims(observation, flashes, StimSettings()))
+    ours = divide_by_stims.function(slopes, interpolate_stims(observation, flashes, StimSettings()))
     dark, illumination = _data(observation, "DARK"), _data(observation, "IC")
     if (dark is None or illumination is None) and observation.mode != "dark":
         rows = np.flatnonzero(archive.present)

@@ -1,0 +1,33 @@
+"""What the first two stages hand on."""
+
+from dataclasses import dataclass
+
+from mipscore.calibration.germanium.stims import Stims
+from mipscore.calibration.latents.applied import Latents
+from mipscore.instrument.observation import Frames
+from mipscore.ramps.slopes import RampFitter, Slopes
+from mipscore.step import step
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated:
+    """Frames in MJy/sr, and what they were made from. What an observation does not have is None."""
+
+    frames: Frames
+    slopes: Slopes | None
+    fitter: RampFitter | None
+    """Fits any DCE again exactly as it was fitted for `slopes`."""
+    stims: Stims | None
+    latents: Latents | None
+
+
+@step(None, "calibrated")
+def keep_calibrated(
+    frames: Frames,
+    slopes: Slopes | None = None,
+    fitter: RampFitter | None = None,
+    stims: Stims | None = None,
+    latents: Latents | None = None,
+) -> Calibrated:
+    """Keep the frames as they are before any later step changes them."""
+    return Calibrated(frames, slopes, fitter, stims, latents)

@@ -1,0 +1,86 @@
+"""The steps that place the frames on the sky."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mipscore.errors import Unreducible
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.mosaic.geometry.cells import Cells
+from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
+from mipscore.mosaic.geometry.overlaps import BASE_BUDGET, Overlaps
+from mipscore.parallel import Progress
+from mipscore.spill import release
+from mipscore.step import Notify, step
+
+LazyCells = Callable[[], Cells]
+"""Builds the cells on its first call, since many runs never need them."""
+
+
+def usable_in(frames: Frames) -> np.ndarray:
+    """(DCE, y, x): true for the measurements that have a value and are not flagged out of the mosaic."""
+    usable, unwanted = np.isfinite(frames.sci), (Flag.LEFT_OUT | Flag.OUTLIER).value
+    for start in range(0, len(usable), 64):
+        usable[start : start + 64] &= frames.mask[start : start + 64] & unwanted == 0
+    release(frames.sci, frames.mask)
+    return usable
+
+
+@step(None, "used")
+def choose_frames(observation: Observation, frames: Frames | None = None) -> np.ndarray:
+    """(DCE,): true for the science DCEs that no step has left out."""
+    science = ~observation.dces["stim"]
+    return science if frames is None else science & (frames.mask[:, 0, 0] & Flag.LEFT_OUT.value == 0)
+
+
+@step(None, "cells")
+def prepare_cells(observation: Observation, used: np.ndarray) -> LazyCells:
+    """The coarse map of the `used` DCEs, for the steps that need quick mosaics."""
+    return functools.cache(lambda: Cells(observation.pointing, ~observation.dead, used, observation.array.fwhm))
+
+
+@step(GridSettings, "overlaps")
+def find_overlaps(
+    observation: Observation, used: np.ndarray, settings: GridSettings, note: Notify, progress: Progress
+) -> Overlaps:
+    """Choose the grid, and find the exact overlap of each detector pixel with each of its pixels.
+
+    Parameters
+    ----------
+    used
+        (DCE,): true for those that go into the mosaic.
+
+    Returns
+    -------
+    Overlaps
+        Areas in mosaic pixels.
+    """
+    live, stray = ~observation.dead, used & stray_frames(observation.pointing)
+    if not (used & ~stray).any():
+        hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence" * (observation.mode == "dark")
+        cause = f"no science DCE of {observation.name} has a usable pointing (RA---TAN, J2000){hint}"
+        raise Unreducible(f"{observation.origin}: {cause}")
+    grid = plan_grid(observation.pointing, live, used, observation.array.mosaic_pixel, settings)
+    text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
+    note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))
+    # The matrix gets the memory that the frames, at 10 bytes a pixel, leave over.
+    budget = BASE_BUDGET + observation.reads.nbytes // 2 - 10 * len(observation) * live.size
+    return Overlaps(observation.pointing, live, used, grid, progress, budget)
+
+
+@step(None, "before")
+def keep_unfiltered(frames: Frames) -> Frames:
+    """Keep the frames from before anything is removed from them, to show what was."""
+    return frames
+
+
+@step(None, "frames")
+def leave_out_strays(frames: Frames, used: np.ndarray, overlaps: Overlaps) -> Frames:
+    """Flag the DCEs whose pointing is missing or wild."""
+    stray = used & ~overlaps.used
+    return (
+        replace(frames, mask=frames.mask | (stray * np.uint16(Flag.LEFT_OUT))[:, None, None]) if stray.any() else frames
+    )

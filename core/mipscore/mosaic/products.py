@@ -1,0 +1,84 @@
+"""The last step, and all that the mosaic stage hands on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mipscore.instrument.observation import Frames
+from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
+from mipscore.mosaic.geometry.overlaps import Overlaps
+from mipscore.mosaic.geometry.placement import usable_in
+from mipscore.mosaic.redundancy.step import Redundancy
+from mipscore.mosaic.source_mask import SourceMask
+from mipscore.parallel import Progress
+from mipscore.spill import release
+from mipscore.step import Notify, step
+
+
+@dataclass(frozen=True, eq=False)
+class MosaicProducts:
+    """The output of the mosaic stage."""
+
+    mosaic: Mosaic
+    frames: Frames
+    """As they went into the mosaic, with outliers flagged."""
+    before: Frames
+    """As calibrated, before anything was removed."""
+    overlaps: Overlaps
+    coadding: CoaddSettings
+    redundancy: Redundancy | None
+    mask: SourceMask | None
+    """None if no step needed one."""
+    aor_offsets: dict[int, float]
+    """By AORKEY, the MJy/sr that levelling subtracted."""
+
+    @property
+    def usable(self) -> np.ndarray:
+        """(DCE, y, x): true for the measurements in the mosaic."""
+        return usable_in(self.frames)
+
+    @cached_property
+    def removed_image(self) -> np.ndarray:
+        """The mosaic of all that redundancy, the filters and background matching took out."""
+        before = coadd(self.overlaps, self.before.sci, self.frames.err, self.usable, self.coadding)
+        return before.sci - self.mosaic.sci
+
+    @cached_property
+    def differences(self) -> np.ndarray:
+        """(DCE, y, x): each calibrated measurement, before anything was removed, minus the mosaic."""
+        return self.before.sci - self.overlaps.model(self.mosaic.sci)
+
+
+@step(CoaddSettings, "sky")
+def coadd_frames(
+    frames: Frames,
+    before: Frames,
+    overlaps: Overlaps,
+    settings: CoaddSettings,
+    note: Notify,
+    progress: Progress,
+    redundancy: Redundancy | None = None,
+    mask: SourceMask | None = None,
+    aor_offsets: dict[int, float] | None = None,
+) -> MosaicProducts:
+    """Average the measurements on each mosaic pixel.
+
+    Parameters
+    ----------
+    frames, before
+        (DCE, y, x) in MJy/sr: as they go into the mosaic, and before anything was removed.
+
+    Returns
+    -------
+    MosaicProducts
+        The mosaic in MJy/sr, with what it was made from.
+    """
+    mosaic = coadd(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress)
+    release(frames.sci, frames.err)
+    covered = mosaic.cov[mosaic.cov > 0]
+    if len(covered):
+        note(f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}")
+    else:
+        note("no measurement falls on the grid", "skipped")
+    return MosaicProducts(mosaic, frames, before, overlaps, settings, redundancy, mask, aor_offsets or {})
