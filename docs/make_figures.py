@@ -1,0 +1,165 @@
+"""Draw the pictures of the algorithm pages from simulated data: python docs/make_figures.py"""
+
+import io
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from astropy.io import fits
+from PIL import Image
+
+import mipscore
+from mipscore.pipeline.steps import stages_of
+from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
+from mipscore.simulate.run import simulate
+
+IMAGES = Path(__file__).parent / "images"
+BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#007a5a", "#c23b00", "#666666"
+READ_TIME = 0.131
+"""Seconds between reads at 70 µm."""
+STYLE = {"font.size": 10, "axes.spines.top": False, "axes.spines.right": False, "figure.constrained_layout.use": True}
+
+
+def save(figure, name):
+    """Write a PNG with a small palette, which keeps the file small."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=100)
+    plt.close(figure)
+    Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(IMAGES / name, optimize=True)
+
+
+def point_at(axes, text, target, place, colour="black"):
+    """Put `text` at `place`, in fractions of the axes, with an arrow to the data point `target`."""
+    arrow = {"arrowstyle": "->", "color": colour, "shrinkB": 5}
+    axes.annotate(text, target, place, textcoords="axes fraction", color=colour, va="center", arrowprops=arrow)
+
+
+def simulated(folder, simulation):
+    return mipscore.load(simulate(Path(tempfile.mkdtemp(dir=folder)), simulation))
+
+
+def draw_flow(name, rows):
+    """Draw a row of stages for each observation in `rows`, which is keyed by the words for its input files."""
+    stages = {label: stages_of(observation) for label, observation in rows.items()}
+    heights = [max(map(len, each.values())) + 2.4 for each in stages.values()]
+    size = (9, 0.24 * sum(heights) + 0.3)
+    figure, panels = plt.subplots(len(rows), squeeze=False, figsize=size, height_ratios=heights)
+    for axes, height, (label, row) in zip(panels.flat, heights, stages.items(), strict=True):
+        axes.set(xlim=(0, 9), ylim=(height, 0))
+        axes.axis("off")
+        middle, width = height / 2, 6.9 / len(row) - 0.3
+        axes.text(0.45, middle, label, ha="center", va="center")
+        axes.text(8.6, middle, "Mosaic\n(MJy/sr)", ha="center", va="center")
+        edges = 1.2 + (width + 0.3) * np.arange(len(row) + 1)
+        for left in edges:
+            axes.annotate("", (left, middle), (left - 0.3, middle), arrowprops={"arrowstyle": "-|>", "color": "black"})
+        number = 0
+        for left, (title, steps) in zip(edges, row.items(), strict=False):
+            axes.add_patch(plt.Rectangle((left, 0.2), width, height - 0.4, facecolor="#eaf3fa", edgecolor=BLUE))
+            axes.text(left + 0.1, 1, title, weight="bold", color=BLUE, va="center")
+            for line, step in enumerate(steps):
+                number += 1
+                axes.text(left + 0.1, 2.2 + line, f"{number}. {step.title}", va="center", size=9.5)
+    save(figure, name)
+
+
+def draw_ramp():
+    """Draw one bright 70 µm ramp, and what `fit_ramps` makes of it."""
+    slope, gain, read_noise, saturation, hit = 11500, 7.1, 18, 60000, 15
+    random, time = np.random.default_rng(1), READ_TIME * np.arange(1, 33)
+    reads = 9000 + np.cumsum(random.poisson(slope * READ_TIME * gain, len(time))) / gain
+    # The reset's offset and the hit are far larger than usual, so that they show at this scale.
+    reads[0] -= 4000
+    reads[hit:] += 8000
+    for later, tail in enumerate((1200, 600, 300), start=1):
+        reads[hit + later :] += tail
+    reads = np.minimum(reads + random.normal(0, read_noise, len(time)), saturation)
+    fit = mipscore.fit_ramps(
+        reads, READ_TIME, gain, read_noise, saturation=saturation, reject_first=1, reject_after_hit=3
+    )
+    jump, used = np.flatnonzero(fit.jumps)[0], np.flatnonzero(~fit.rejected)
+
+    figure, axes = plt.subplots(figsize=(9, 4.2))
+    axes.plot(time[used], reads[used], "o", color=BLUE, label="Read used in the fit")
+    axes.plot(time[fit.rejected], reads[fit.rejected], "x", color=RED, mew=2, ms=7, label="Rejected read")
+    for number, segment in enumerate((used[used < jump], used[used >= jump]), start=1):
+        line = reads[segment].mean() + fit.slope * (time[segment] - time[segment].mean())
+        label = f"Fitted slope: {fit.slope:.0f} ± {fit.error:.0f} DN/s (true: {slope})" if number == 1 else None
+        axes.plot(time[segment], line, color=BLUE, label=label)
+        axes.text(time[segment].mean() + 0.05, line.mean() - 5000, f"Segment {number}", color=BLUE)
+    axes.axhline(saturation, color=GREY, ls=":")
+    axes.text(0.05, saturation + 1000, "Saturation level", color=GREY)
+    point_at(axes, "The first read follows the reset", (time[0], reads[0]), (0.13, 0.06), RED)
+    step = (time[jump - 1 : jump + 1], reads[jump - 1 : jump + 1])
+    axes.plot(*step, color=GREY, ls="--")
+    point_at(axes, "A cosmic-ray hit makes a jump", np.mean(step, axis=1), (0.08, 0.6))
+    point_at(axes, "Three reads after the hit are rejected", (time[jump + 1], reads[jump + 1]), (0.12, 0.78), RED)
+    point_at(axes, "Saturated reads", (time[-3], reads[-3]), (0.85, 0.68), RED)
+    axes.set(xlabel="Time since the reset (s)", ylabel="Raw read (DN)", xlim=(0, 4.35), ylim=(0, 66000))
+    axes.legend(loc="lower right", frameon=False)
+    save(figure, "ramp.png")
+
+
+def draw_stim_cycle(observation, folder):
+    """Draw one pixel's slopes on blank sky, with its flashes and the stim signal between them."""
+    tables = {}
+    for corrected in (False, True):
+        recipe = mipscore.Recipe().set("latents.enabled", corrected).set("redundancy.enabled", False)
+        mipscore.reduce(observation, recipe).write(folder, overwrite=True)
+        with fits.open(folder / "mips70_frames.fits") as hdus:
+            tables[corrected] = [np.array(hdus[name].data) for name in ("SLOPE", "DCES", "STIMS")]
+            is_stim = hdus["DCES"].data["STIM"].copy()
+    slopes, dces, stims = tables[True]
+    flashes = stims[1:]  # the first flash has no background DCE
+    y, x = np.argwhere((flashes["PIXEL_STATE"] == 0).all(axis=0))[100]
+    time, before, after = dces["TIME"], tables[False][0][:, y, x], slopes[:, y, x]
+    flash_time, signal, error = flashes["TIME"], flashes["SIGNAL"][:, y, x], flashes["ERROR"][:, y, x]
+
+    figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5.6), height_ratios=(2, 3))
+    top.errorbar(flash_time, signal, error, fmt="D", color=ORANGE)
+    for i in range(len(flashes) - 1):
+        near, span = slice(max(i - 1, 0), i + 3), flash_time[i : i + 2]
+        line = np.polyfit(flash_time[near], signal[near], 1, w=1 / error[near])
+        top.plot(span, np.polyval(line, span), color=GREEN)
+        if i == 1:
+            middle = (span.mean(), np.polyval(line, span.mean()))
+            point_at(top, "Interpolated stim signal:\neach slope is divided by it", middle, (0.55, 0.12), GREEN)
+    point_at(top, "A flash, minus its background DCE", (flash_time[1], signal[1]), (0.38, 0.93))
+    top.margins(y=0.6)
+    top.set(ylabel="Stim signal (DN/s)")
+
+    bottom.plot(time[~is_stim], before[~is_stim], "o", ms=4, color=RED, label="Before the latent correction")
+    bottom.plot(time[~is_stim], after[~is_stim], "o", ms=4, color=BLUE, mfc="none", label="After it")
+    for start in flash_time:
+        bottom.axvspan(start - 2, start + 2, color=ORANGE, alpha=0.4, lw=0)
+    flash = np.flatnonzero(is_stim)[2]
+    level, peak = np.nanmedian(after[~is_stim]), np.nanmax(before[~is_stim])
+    point_at(bottom, "Background DCE", (time[flash - 1], before[flash - 1]), (0.13, 0.05))
+    point_at(bottom, "Stim flash (off the scale)", (time[flash], peak), (0.09, 0.93))
+    point_at(bottom, "Fading latent", (time[flash + 2], before[flash + 2]), (0.45, 0.68), RED)
+    bottom.set(xlabel="Time (s)", ylabel="Slope (DN/s)", xlim=(flash_time[0] - 8, flash_time[3] + 8))
+    bottom.set_ylim(level - 0.4 * (peak - level), peak + 0.45 * (peak - level))
+    bottom.legend(loc="upper right", ncols=2, framealpha=1)
+    save(figure, "stim-cycle.png")
+
+
+def main():
+    plt.switch_backend("agg")
+    plt.rcParams.update(STYLE)
+    with tempfile.TemporaryDirectory() as scratch:
+        sky, short = Sky(kind="blank", stars=0), ObservingPlan(legs=1, leg_dces=4, dce_seconds=3)
+        scan = ObservingPlan(legs=1, leg_dces=121, dce_seconds=4, stim_period=20)
+        ge = simulated(scratch, Simulation(sky=sky, plan=scan, ge=GeEffects(latent_a1=0.02)))
+        raw, sur = (simulated(scratch, Simulation(band=24, readout=r, sky=sky, plan=short)) for r in ("raw", "sur"))
+        draw_flow("steps-ge.png", {"Raw\nramps\n(DN)": ge})
+        draw_flow("steps-24.png", {"RAW\nramps": raw, "SUR\nframes": sur})
+        bcds = {"70 or\n160 µm\nBCDs": replace(ge, readout="bcd"), "24 µm\nBCDs": replace(sur, readout="bcd")}
+        draw_flow("steps-bcd.png", bcds)
+        draw_ramp()
+        draw_stim_cycle(ge, Path(scratch) / "out")
+
+
+if __name__ == "__main__":
+    main()
