@@ -1,3 +1,3 @@
-"""What is asked of a result. The reduction itself needs none of it."""
+"""Tools that examine a result. The reduction itself uses none of them."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""Reviewing the flashes of some pixels: their history, the hits in it, and the edit that a click means."""
+"""Review the stim flashes and cosmic-ray hits of some pixels, and make the edits that keep or exclude a flash."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,9 +22,9 @@ REVERSIBLE = (FlashState.GOOD, FlashState.CORRUPT, FlashState.EXCLUDED)
 class FlashReview:
     history: FlashHistory
     minutes: np.ndarray
-    """(DCE,): the times at which `history.curve` holds."""
+    """(DCE,): the time of each point of `history.curve`."""
     kept: np.ndarray
-    """(flash,): true where a flash is used because the user said so."""
+    """(flash,): true where a flash is used because the user kept it."""
     hit_dces: np.ndarray
     """The DCEs with the largest cosmic-ray hits, in time order."""
     hit_count: int
@@ -62,15 +62,15 @@ def edits_to_use_flash(
 ) -> tuple[list[Edit], list[Edit]]:
     """The edits to remove and to add so that a region's pixels use a flash, or do not.
 
-    Taking back an earlier edit is preferred to adding its opposite, so that two clicks leave nothing behind.
+    An earlier edit is removed in preference to adding its opposite, so that two clicks leave no edit.
     """
     wanted: Action = "keep_flash" if use else "exclude_flash"
     live = [(int(y), int(x)) for y, x in np.argwhere(region & ~observation.dead)]
     targets: list[tuple[int, int] | None] = [None] if region.all() else [*live]
     here = [edit for index, edit in located(only(edits, FLASH_ACTIONS), observation) if index == dce]
-    contrary = [edit for edit in here if edit.action != wanted]
-    remove = [edit for edit in contrary if edit.pixel in targets]
-    overruled = any(edit.pixel is None and edit not in remove for edit in contrary)
-    if {edit.pixel for edit in remove} == set(targets) and not overruled:
+    opposite = [edit for edit in here if edit.action != wanted]
+    remove = [edit for edit in opposite if edit.pixel in targets]
+    array_edit_remains = any(edit.pixel is None and edit not in remove for edit in opposite)
+    if {edit.pixel for edit in remove} == set(targets) and not array_edit_remains:
         return remove, []
     return remove, [Edit.at(wanted, observation, dce, pixel) for pixel in targets]

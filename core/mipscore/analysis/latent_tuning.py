@@ -1,4 +1,4 @@
-"""The numbers behind hand tuning: what some pixels' latent parameters are, and what another value would do."""
+"""Compute the latent parameters of some pixels, and the effect of setting them by hand."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -64,19 +64,19 @@ class LatentTuner:
         return measured if measured.any() else self.region
 
     @cached_property
-    def _shares(self) -> np.ndarray:
-        """Each of the `_measured` pixels' share in the curve."""
+    def _pixel_weights(self) -> np.ndarray:
+        """The fractional weight of each `_measured` pixel in the curve."""
         weight = self.folded.weight[:, self._measured[self.folded.live]].sum(axis=0, dtype=float)
         return weight / weight.sum() if weight.any() else np.full(self._measured.sum(), 1 / self._measured.sum())
 
     def _mean(self, image: np.ndarray) -> float:
         """Weighted as the curve is, so that giving every pixel this value leaves the curve where it was."""
         values = image[self._measured]
-        return float(values[0] + self._shares @ (values - values[0]))
+        return float(values[0] + self._pixel_weights @ (values - values[0]))
 
     @cached_property
-    def _from_outside(self) -> LatentModel:
-        """Without the hand values of smaller regions, which a value set here would not reach."""
+    def _without_subregions(self) -> LatentModel:
+        """The model without the hand values of smaller regions, which override any value set here."""
         size = len(self.pixels) or np.inf
         outer = [each for each in self.tunings if (len(each.pixels) or np.inf) >= size]
         return self.applied if len(outer) == len(self.tunings) else tuned(self.fitted, outer)
@@ -88,11 +88,11 @@ class LatentTuner:
         return self._mean(getattr(self.fitted, parameter))
 
     def value(self, parameter: Parameter) -> float:
-        """The region's mean as it is set."""
-        return self._mean(getattr(self._from_outside, parameter))
+        """The region's mean with hand values applied."""
+        return self._mean(getattr(self._without_subregions, parameter))
 
     def can_scale(self, parameter: Parameter) -> bool:
-        """Whether a factor means anything: none moves a fit of zero, and τ2 is not fitted without a2."""
+        """Whether a factor has any effect: a fit of zero cannot be scaled, and τ2 is not fitted without a2."""
         return self.fit("a2" if parameter == "tau2" else parameter) != 0
 
     def factor(self, parameter: Parameter) -> float:
@@ -104,11 +104,11 @@ class LatentTuner:
         return next((each for each in self.tunings if (each.parameter, each.pixels) == (parameter, self.pixels)), None)
 
     def within(self) -> tuple[LatentTuning, ...]:
-        """The hand values that reach no pixel outside the region."""
+        """The hand values that affect no pixel outside the region."""
         return tuple(each for each in self.tunings if self.region[region_of(each.pixels, self.region.shape)].all())
 
     def by_hand(self, parameter: Parameter | None = None, locally: bool = False) -> np.ndarray:
-        """(y, x): where a hand value holds, for this parameter or for any. `locally` leaves out the array's own."""
+        """(y, x): where this or any parameter is set by hand. `locally` ignores values set for the whole array."""
         found = np.zeros_like(self.region)
         for each in self.tunings:
             if parameter in (None, each.parameter) and (each.pixels or not locally):
@@ -131,17 +131,17 @@ class LatentTuner:
         return replace(self, tunings=tuple(merged.values()))
 
     def matched(self, mode: Mode) -> tuple[LatentTuning, ...]:
-        """The a1 and τ1 that best match the region's own curve, with no pull toward the array's values."""
+        """The a1 and τ1 that best match the region's own curve, without the prior from the whole array."""
         from scipy.optimize import minimize_scalar
 
         def best_a1(tau: float) -> tuple[float, float]:
             # The model is linear in a1, so two trials give the least-squares value.
-            timed = self.trying([self.tuning_for("tau1", tau, mode)])
+            with_tau = self.trying([self.tuning_for("tau1", tau, mode)])
             step = self.fit("a1") or 0.01
-            none, some = (timed.trying([self.tuning_for("a1", a1, mode)]).curve for a1 in (0.0, step))
-            shape, left = (some.model - none.model) / none.error, none.residual / none.error
-            share = float(divide(shape @ left, np.asarray(shape @ shape), fill=1))
-            return share * step, float(np.sum((left - share * shape) ** 2))
+            zero, trial = (with_tau.trying([self.tuning_for("a1", a1, mode)]).curve for a1 in (0.0, step))
+            shape, residuals = (trial.model - zero.model) / zero.error, zero.residual / zero.error
+            scale = float(divide(shape @ residuals, np.asarray(shape @ shape), fill=1))
+            return scale * step, float(np.sum((residuals - scale * shape) ** 2))
 
         if len(self.curve.time) < 3:
             return ()
@@ -163,7 +163,7 @@ class LatentTuner:
     def terms(self, times: np.ndarray, hours: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The region's mean first and second (negative) term, for a flash at `hours` or the fold's mean time."""
         model, pixels = self.applied, self._measured
-        weight = self._shares * (1 + model.growth[pixels] * (self.hours if hours is None else hours))
+        weight = self._pixel_weights * (1 + model.growth[pixels] * (self.hours if hours is None else hours))
 
         def term(amplitude: np.ndarray, tau: np.ndarray) -> np.ndarray:
             if not amplitude.any():
@@ -180,10 +180,10 @@ class LatentTuner:
         return both[: len(times)] + rest
 
     def lever(self, parameter: Parameter, time: float, hours: float) -> float:
-        """How far a handle moves for a unit of its parameter.
+        """How far a handle on the plot moves per unit change of its parameter.
 
-        An amplitude's is the curve's height at t = 0, a time constant's is that time itself, and the growth's is the
-        height at `time` for a flash `hours` into the AOR.
+        The handle marks the curve's height at t = 0 for an amplitude, the time itself for a time constant, and for
+        the growth the height at `time` after a flash `hours` into the AOR.
         """
         if parameter == "growth":
             return hours * float(np.add(*self.terms(np.array([time]), hours=0.0))[0])
@@ -205,16 +205,16 @@ class LatentTuner:
 
     def uncorrected(self) -> np.ndarray:
         """(y, x): `residuals` if nothing were subtracted."""
-        nothing = np.zeros(self.region.shape)
-        return self.folded.residual_map(replace(self.fitted, a1=nothing, a2=nothing))
+        zeros = np.zeros(self.region.shape)
+        return self.folded.residual_map(replace(self.fitted, a1=zeros, a2=zeros))
 
     def residual_scale(self) -> float:
-        """A size by which to judge `residuals`, whatever the hand values: part of the latent, or clear of noise."""
-        latent, left = (
+        """A scale for `residuals` that ignores hand values: a sixth of the latent, or six times the fit's residual."""
+        latent, residual = (
             np.nan_to_num(nanmedian(np.abs(each)))
             for each in (self.uncorrected(), self.folded.residual_map(self.fitted))
         )
-        return float(max(latent / 6, 6 * left, 1e-5))
+        return float(max(latent / 6, 6 * residual, 1e-5))
 
     def worst_pixels(self) -> list[tuple[int, int]]:
         """(y, x), worst first: the significant residuals by size, then the others by significance."""

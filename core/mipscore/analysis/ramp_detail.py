@@ -1,4 +1,4 @@
-"""One DCE's intermediate values, worked out again on demand by the code that makes the products."""
+"""One DCE's intermediate values, recomputed on demand by the code that makes the products."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter
 
 @dataclass(frozen=True)
 class Segment:
-    """A straight line through reads `start` to `stop` − 1 alone, with the Appendix's uncertainties."""
+    """A straight line through reads `start` to `stop` − 1 alone, with errors as in Gordon et al. (2005)."""
 
     start: int
     stop: int
@@ -41,9 +41,9 @@ class RampDetail:
     corrected: np.ndarray
     read_flags: np.ndarray
     model: np.ndarray
-    """The final slope, set on the level of each segment; NaN outside the segments."""
+    """The final slope, offset to the mean level of each segment; NaN outside the segments."""
     significance: np.ndarray
-    """σ of a jump before each read: that of the jump found there, or else of one more. NaN where none can be."""
+    """σ of a jump before each read: the one found there, or else a candidate. NaN where none can be tested."""
     vetoed: np.ndarray
     """True where the user has forbidden a jump before the read."""
     kept: np.ndarray
@@ -167,7 +167,7 @@ class SurDetail(DceDetail):
         return RampDetail(self.time, *per_read, segments, self.jumps, slope, error, int(self.mask[y, x]), implied=True)
 
     def _implied(self, *pixels: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The raw reads, the corrected reads and their fates."""
+        """The raw reads, the corrected reads and their read flags."""
         frame, read = self._frame, np.arange(len(self.time), dtype=np.float32)[:, None, None]
         corrected = self.time.astype(np.float32)[:, None, None] * self.slope[pixels]
         raw = (

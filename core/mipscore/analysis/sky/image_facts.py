@@ -1,4 +1,4 @@
-"""What goes with an image that `read_image` has accepted: its unit and its uncertainty."""
+"""Read the unit and uncertainty of an image that `read_image` has accepted."""
 
 import math
 import warnings
@@ -27,7 +27,7 @@ def read_unit_and_error(path: Path) -> tuple[str, np.ndarray | None]:
 
 
 def to_mjy_per_sr(unit: str, pixel_size: float) -> float | None:
-    """What values in `unit` are multiplied by, for pixels of this size in arcsec; None if that cannot be known."""
+    """The factor from `unit` to MJy/sr, for pixels of this size in arcsec; None if the unit cannot be converted."""
     from astropy import units
 
     if unit.replace(" ", "").lower() in ("mjy/sr", "mjysr-1") and not unit.startswith("mJy"):

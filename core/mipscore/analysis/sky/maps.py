@@ -31,7 +31,7 @@ class SkyMap:
     """None for a file."""
     name: str = ""
     unit: str = MJY_PER_SR
-    """Another only for a file whose unit cannot be converted."""
+    """Differs from MJy/sr only for a file whose unit cannot be converted."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -39,7 +39,7 @@ class SkyMap:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """A distorted image is resampled onto its own plain grid. One without BUNIT is taken to be in MJy/sr."""
+        """A distorted image is resampled onto an undistorted grid. One without BUNIT is taken to be in MJy/sr."""
         image, wcs = read_image(path)
         unit, error = read_unit_and_error(path)
         name = plain(path.name) + ("" if unit else " (no BUNIT: taken as MJy/sr)")
@@ -61,7 +61,7 @@ class SkyMap:
         return self.mosaic.grid
 
     def layer(self, layer: Layer) -> np.ndarray:
-        """NaN where there are no data, or a file has no such layer. "removed" takes a coadd the first time."""
+        """NaN where there are no data, or a file has no such layer. "removed" is coadded on first use."""
         if layer == "removed":
             return self.result.sky.removed_image if self.result else self.mosaic.cov
         if layer == "coverage":

@@ -32,10 +32,10 @@ class Photometry:
     sky: float = math.nan
     """MJy/sr: the clipped mean of the annulus, or 0 without one."""
     covered: float = 0.0
-    """The part of the aperture that holds data. The rest counts as sky."""
+    """The fraction of the aperture that holds data. The rest counts as sky."""
     correction: Correction | None = None
     exact: bool = False
-    """Whether the error was carried through the overlaps, or else estimated from the mosaic alone."""
+    """Whether the error was propagated through the overlaps, or else estimated from the mosaic alone."""
 
     @property
     def corrected(self) -> tuple[float, float] | None:
@@ -91,7 +91,7 @@ def measure_aperture(
 
 
 def _shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window, np.ndarray, np.ndarray]:
-    """A window of the grid, and the part of each of its pixels that lies in the circle and in the annulus."""
+    """A window of the grid, and the fraction of each of its pixels that lies in the circle and in the annulus."""
     from photutils.aperture import CircularAperture
 
     reach = max(aperture.radius, aperture.outer) / grid.pixel_size + 1
@@ -125,7 +125,7 @@ def _clip(sci: np.ndarray, ring: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _exact_variance(terms: np.ndarray, window: Window, overlaps: Overlaps, weights: Weights) -> float:
-    """The variance of Σ terms·mosaic: the sum over measurements of (share in that sum × uncertainty)²."""
+    """The variance of Σ terms·mosaic: the sum over measurements of (coefficient in that sum × uncertainty)²."""
 
     def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         local = np.zeros(tile.shape)
@@ -188,8 +188,8 @@ def interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
     """Any image of surface brightness on `grid`, as float32: interpolated, and averaged where it is the finer."""
     wcs = wcs.celestial
-    theirs = Grid.from_wcs(wcs, image.shape)
-    split = int(np.clip(math.ceil(grid.pixel_size / theirs.pixel_size - 0.1), 1, 8))
+    source = Grid.from_wcs(wcs, image.shape)
+    split = int(np.clip(math.ceil(grid.pixel_size / source.pixel_size - 0.1), 1, 8))
     rows, columns = grid.shape
     result = np.empty(grid.shape, np.float32)
     step = max(RESAMPLE_CHUNK // (columns * split**2), 1)
@@ -197,7 +197,7 @@ def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
         count = min(step, rows - first)
         y, x = (np.indices((count * split, columns * split)) + 0.5) / split - 0.5
         ra, dec = grid.to_sky(x, y + first)
-        at = _distorted_pixels(wcs, ra, dec) if wcs.has_distortion else theirs.to_pixel(ra, dec)
+        at = _distorted_pixels(wcs, ra, dec) if wcs.has_distortion else source.to_pixel(ra, dec)
         values = interpolate(image, *at).reshape(count, split, columns, split)
         seen = np.isfinite(values).sum(axis=(1, 3))
         result[first : first + count] = np.nansum(values, axis=(1, 3)) / np.where(2 * seen >= split**2, seen, np.nan)
@@ -205,18 +205,18 @@ def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
 
 
 def _distorted_pixels(wcs: "WCS", ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Invert a distortion by iteration. Far off the image its polynomial runs wild, and the result is NaN."""
-    plain_x, plain_y = wcs_to_pixel(wcs, ra, dec)
-    x, y = plain_x.copy(), plain_y.copy()
-    miss = np.zeros(x.shape)
+    """Invert a distortion by iteration. Far off the image its polynomial diverges, and the result is NaN."""
+    linear_x, linear_y = wcs_to_pixel(wcs, ra, dec)
+    x, y = linear_x.copy(), linear_y.copy()
+    residual = np.zeros(x.shape)
     active = np.isfinite(x + y)
     for _ in range(30):
         if not active.any():
             break
         got_x, got_y = wcs_to_pixel(wcs, *wcs_to_sky(wcs, x[active], y[active]))
-        step_x, step_y = plain_x[active] - got_x, plain_y[active] - got_y
+        step_x, step_y = linear_x[active] - got_x, linear_y[active] - got_y
         x[active] += step_x
         y[active] += step_y
-        miss[active] = np.hypot(step_x, step_y)
-        active &= (miss > 1e-3) & (miss < 1e4)
-    return np.where(miss <= 1e-3, x, np.nan), y
+        residual[active] = np.hypot(step_x, step_y)
+        active &= (residual > 1e-3) & (residual < 1e4)
+    return np.where(residual <= 1e-3, x, np.nan), y

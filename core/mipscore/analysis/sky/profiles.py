@@ -1,4 +1,4 @@
-"""Find a source on a mosaic, and see how its light falls off. Positions are grid pixels, counted from 0."""
+"""Find a source on a mosaic, and measure its radial profile. Positions are grid pixels, counted from 0."""
 
 import math
 
@@ -34,7 +34,7 @@ def _around(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[np.ndarr
 
 
 def centroid(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[float, float]:
-    """The centre of the light above half the peak within `radius` arcsec, followed until it stands still."""
+    """The centre of the light above half the peak within `radius` arcsec, iterated until it converges."""
     for _ in range(_RECENTRINGS):
         across, up, values = _around(mosaic, x, y, radius)
         if not len(values) or values.max() <= np.median(values):

@@ -1,4 +1,4 @@
-"""The way back from the mosaic to the measurements."""
+"""Find the detector pixels that contribute to a mosaic pixel."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Stack:
     y: np.ndarray
     x: np.ndarray
     area: np.ndarray
-    """The part of the sky pixel that each covers."""
+    """The fraction of the sky pixel that each covers."""
     value: np.ndarray
     error: np.ndarray
     mask: np.ndarray
@@ -45,13 +45,13 @@ def stack_at(sky: MosaicProducts, y: int, x: int) -> Stack:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One detector pixel by DCE, in MJy/sr; NaN in DCEs that gave the mosaic nothing."""
+    """One detector pixel by DCE, in MJy/sr; NaN in DCEs that are not in the mosaic."""
 
     difference: np.ndarray
     """As calibrated, minus the mosaic."""
     outlier: np.ndarray
     signatures: dict[str, np.ndarray]
-    """Those that redundancy fitted and removed."""
+    """The detector signatures that the redundancy step fitted and removed."""
     removed: np.ndarray
     """Their sum, with whatever the filters and background matching took out."""
 

@@ -1,3 +1,3 @@
-"""Find the ramps that deserve a look, and judge the jump search."""
+"""Find the ramps whose slopes may be wrong, and test the jump search."""
 
 __all__: list[str] = []

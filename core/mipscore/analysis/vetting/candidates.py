@@ -1,4 +1,4 @@
-"""The significance of every candidate jump, beside what noise alone would give."""
+"""Histogram the significance of every candidate jump, and compare it with pure noise."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ REACH, BIN = 20.0, 0.2
 EDGES = np.linspace(-REACH, REACH, round(2 * REACH / BIN) + 1)
 """σ."""
 BINS = len(EDGES) + 1
-"""With one for all below the edges and one for all above."""
+"""Includes an underflow bin and an overflow bin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Candidates:
         return self.total - below if sigma > 0 else below, self.total * float(ndtr(-abs(sigma)))
 
     def noise_fraction(self, sigma: np.ndarray) -> np.ndarray:
-        """The part of the candidates near each `sigma` that noise accounts for. It is never taken to be certain."""
+        """The fraction of the candidates near each `sigma` that noise accounts for, clipped to 0.05–0.95."""
         expected, found = (np.convolve(each, np.ones(3), "same") for each in (self.expected, self.counts))
         return np.interp(sigma, EDGES[:-1] + BIN / 2, np.clip(expected / np.maximum(found, 1), 0.05, 0.95))
 

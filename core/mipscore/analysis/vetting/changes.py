@@ -12,14 +12,14 @@ from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide
 
 MOVED = 0.1
-"""A slope has moved if it changed by more than this part of its uncertainty."""
+"""A slope has moved if it changed by more than this fraction of its uncertainty."""
 
 CHANGE_DTYPE = np.dtype(
     [
         ("ramp", "i8"),  # index into a flattened (DCE, y, x) cube
         ("before", "f4"),  # DN/s; NaN if there was no slope, or it was dropped
         ("after", "f4"),
-        ("sigma", "f4"),  # the move over the smaller uncertainty; infinite if the slope came or went
+        ("sigma", "f4"),  # the change over the smaller uncertainty; infinite if only one slope exists
         ("gained", "u1"),  # jumps, spikes and readout jumps
         ("lost", "u1"),
         ("stim", "?"),
@@ -66,8 +66,8 @@ def compare(before: Result, after: Result) -> Changes:
     old, new = before.calibrated.slopes, after.calibrated.slopes
     if old is None or new is None:
         raise ValueError("calibrated frames have no slopes to compare")
-    (was, was_in), (now, now_in) = _events(old), _events(new)
-    gained, lost = now_in[~np.isin(now, was)], was_in[~np.isin(was, now)]
+    (old_ids, old_ramps), (new_ids, new_ramps) = _events(old), _events(new)
+    gained, lost = new_ramps[~np.isin(new_ids, old_ids)], old_ramps[~np.isin(old_ids, new_ids)]
     moved = _moved_ramps(old, new)
     ramps = np.unique(np.concatenate([moved, gained, lost]))
     rows = np.zeros(len(ramps), CHANGE_DTYPE)

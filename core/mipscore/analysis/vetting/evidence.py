@@ -1,4 +1,4 @@
-"""Look over fitted ramps for signs that a slope is wrong, and say by how much it could be."""
+"""Test fitted ramps for signs that a slope is wrong, and estimate by how much."""
 
 from copy import copy
 from dataclasses import replace
@@ -15,17 +15,17 @@ from mipscore.ramps.fitting.fit import upward_threshold
 from mipscore.ramps.slopes import FittedDces, RampFitter, Slopes
 
 MARGIN = 0.5
-"""σ: a candidate this near the threshold is a close call."""
+"""σ: a candidate this near the threshold is marginal."""
 UNLIKELY = 3.5
 """σ at which a χ², or a difference between segments, is suspect."""
 FEW = 0.25
-"""Of the reads that the ramp could have had."""
+"""A ramp is suspect if it uses at most this fraction of its possible reads."""
 
 _NEVER_USED = np.isin(np.arange(256), (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.ABSENT))
 
 
 class _Findings:
-    """Collects the evidence on a block's ramps. Doubts are in DN per read."""
+    """Collects the evidence on a block's ramps. `doubt` is the possible error of the slope, in DN per read."""
 
     def __init__(self) -> None:
         self._parts: list[tuple[Reason, np.ndarray, np.ndarray, np.ndarray | float, np.ndarray | int]] = []
@@ -47,13 +47,13 @@ class _Findings:
 
 
 def examine(fitter: RampFitter, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`SUSPECT_DTYPE` rows for these DCEs, without their effect on the mosaic, and their tally of candidate jumps."""
-    untouched, findings = fitter.block(dces), _Findings()
-    fitted = fitter.fit(dces, explain=True, block=_fresh(untouched))
+    """`SUSPECT_DTYPE` rows for these DCEs, without their effect on the mosaic, and a histogram of candidate jumps."""
+    unsearched, findings = fitter.block(dces), _Findings()
+    fitted = fitter.fit(dces, explain=True, block=_copy_flags(unsearched))
     if fitter.jumps.enabled:
-        _near_misses(findings, fitter, fitted, _slopes_at(fitter, dces, untouched, -MARGIN))
-        _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, dces, untouched, MARGIN))
-    _misfits(findings, fitted, fitter.jumps.bend / 100)
+        _near_misses(findings, fitter, fitted, _slopes_at(fitter, dces, unsearched, -MARGIN))
+        _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, dces, unsearched, MARGIN))
+    _poor_fits(findings, fitted, fitter.jumps.bend / 100)
     _few_reads(findings, fitted)
     _readout_jumps(findings, fitter, fitted, dces)
     return findings.rows(fitter, dces), tally_candidates(fitted)
@@ -70,66 +70,66 @@ def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _fresh(block: RampBlock) -> RampBlock:
+def _copy_flags(block: RampBlock) -> RampBlock:
     return replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
 
 
-def _slopes_at(fitter: RampFitter, dces: np.ndarray, untouched: RampBlock, change: float) -> np.ndarray:
+def _slopes_at(fitter: RampFitter, dces: np.ndarray, unsearched: RampBlock, change: float) -> np.ndarray:
     """The slopes under another threshold, which may lie outside the range that the setting allows."""
     other = copy(fitter)
     other.jumps = fitter.jumps.model_copy(update={"threshold": fitter.jumps.threshold + change})
-    return other.fit(dces, block=_fresh(untouched)).fit.slope
+    return other.fit(dces, block=_copy_flags(unsearched)).fit.slope
 
 
 def _past_threshold(fitter: RampFitter, sigma: np.ndarray) -> np.ndarray:
     return np.where(sigma > 0, sigma - upward_threshold(fitter.jumps, fitter.slopes), -sigma - fitter.jumps.threshold)
 
 
-def _near_misses(findings: _Findings, fitter: RampFitter, fitted: FittedDces, eager: np.ndarray) -> None:
-    moved = np.flatnonzero(np.isfinite(fitted.fit.slope) & (eager != fitted.fit.slope))
+def _near_misses(findings: _Findings, fitter: RampFitter, fitted: FittedDces, lenient_slopes: np.ndarray) -> None:
+    moved = np.flatnonzero(np.isfinite(fitted.fit.slope) & (lenient_slopes != fitted.fit.slope))
     sigma = fitted.fit.significance[:, moved]
     past = np.where(
         np.isnan(sigma) | (fitted.block.marks[:, moved] & VETO > 0), -np.inf, _past_threshold(fitter, sigma)
     )
-    # A candidate can be past the threshold and unflagged, if the search stopped at its most jumps.
+    # A candidate can be past the threshold and unflagged, if the search stopped at `max_jumps`.
     close = np.flatnonzero(past.max(axis=0) > -MARGIN)
     ramps, reads = moved[close], past[:, close].argmax(axis=0)
-    findings.add(Reason.NEAR_MISS, ramps, eager[ramps] - fitted.fit.slope[ramps], sigma[reads, close], reads)
+    findings.add(Reason.NEAR_MISS, ramps, lenient_slopes[ramps] - fitted.fit.slope[ramps], sigma[reads, close], reads)
 
 
-def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, wary: np.ndarray) -> None:
+def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, strict_slopes: np.ndarray) -> None:
     found = fitted.fit.found
     found = found[(found["kind"] == JumpKind.JUMP) & (_past_threshold(fitter, found["sigma"]) < MARGIN)]
     found = found[np.unique(found["ramp"], return_index=True)[1]]
     ramps = found["ramp"]
-    findings.add(Reason.WEAK_JUMP, ramps, wary[ramps] - fitted.fit.slope[ramps], found["sigma"], found["read"])
+    findings.add(Reason.WEAK_JUMP, ramps, strict_slopes[ramps] - fitted.fit.slope[ramps], found["sigma"], found["read"])
 
 
-def _misfits(findings: _Findings, fitted: FittedDces, bend: float) -> None:
-    """Both tests allow a ramp the bend that the jump search allows it."""
+def _poor_fits(findings: _Findings, fitted: FittedDces, curvature: float) -> None:
+    """Both tests allow a ramp the curvature that the jump search allows it."""
     block, use, rate = fitted.block, linked(fitted.block), np.nan_to_num(fitted.fit.slope)
-    slack = (np.float32(bend) * rate) ** 2
-    chi2 = likelihood.fit(block.reads, block.read_flags, block.marks, block.white, fitted.fit.correlated + slack, rate)[
+    extra = (np.float32(curvature) * rate) ** 2  # variance
+    chi2 = likelihood.fit(block.reads, block.read_flags, block.marks, block.white, fitted.fit.correlated + extra, rate)[
         2
     ]
-    freedom = use.sum(axis=0) - 1
-    tested = np.flatnonzero(freedom > 0)
-    reduced, spread = np.maximum(chi2[tested], 0) / freedom[tested], 2 / (9 * freedom[tested])
+    dof = use.sum(axis=0) - 1
+    tested = np.flatnonzero(dof > 0)
+    reduced, spread = np.maximum(chi2[tested], 0) / dof[tested], 2 / (9 * dof[tested])
     poor = np.cbrt(reduced) - 1 + spread > UNLIKELY * np.sqrt(spread)  # Wilson and Hilferty's normal approximation
     ramps, reduced = tested[poor], reduced[poor]
     findings.add(Reason.POOR_FIT, ramps, np.sqrt(fitted.fit.variance[ramps] * reduced), reduced, -1)
 
     broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0) + use[0] > 1)
-    sigma, doubt = _odd_segments(block.reads, use, broken, block.white, fitted.fit.correlated, slack)
-    odd = sigma > UNLIKELY
-    findings.add(Reason.SEGMENTS, broken[odd], doubt[odd], sigma[odd], -1)
+    sigma, doubt = _deviant_segments(block.reads, use, broken, block.white, fitted.fit.correlated, extra)
+    deviant = sigma > UNLIKELY
+    findings.add(Reason.SEGMENTS, broken[deviant], doubt[deviant], sigma[deviant], -1)
 
 
 @kernel(error_model="numpy")
-def _odd_segments(
-    reads: np.ndarray, use: np.ndarray, ramps: np.ndarray, white: np.ndarray, correlated: np.ndarray, slack: np.ndarray
+def _deviant_segments(
+    reads: np.ndarray, use: np.ndarray, ramps: np.ndarray, white: np.ndarray, correlated: np.ndarray, extra: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `ramps`: how many σ its oddest segment lies from the rest, and what dropping the lighter does."""
+    """Per ramp: the σ of its most deviant segment, and the slope's change without the lower-weight side."""
     sigmas, doubts = np.zeros(len(ramps)), np.zeros(len(ramps))
     weights, sums = np.zeros(len(reads)), np.zeros(len(reads))
     for row, ramp in enumerate(ramps):
@@ -150,7 +150,7 @@ def _odd_segments(
         for k in range(count):
             rest = weight - weights[k]
             gap = abs(sums[k] / weights[k] - (total - sums[k]) / rest)
-            sigma = gap / np.sqrt(1 / weights[k] + 1 / rest + slack[ramp])
+            sigma = gap / np.sqrt(1 / weights[k] + 1 / rest + extra[ramp])
             if sigma > sigmas[row]:
                 sigmas[row], doubts[row] = sigma, gap * min(weights[k], rest) / weight
     return sigmas, doubts

@@ -1,4 +1,4 @@
-"""All that the user has changed by hand, as the things that they did."""
+"""List and remove the user's manual changes: edits, latent values and brush strokes."""
 
 import math
 from collections.abc import Collection
@@ -27,7 +27,7 @@ def without(plan: Plan, gone: Collection[HandWork]) -> Plan:
 
 
 def _strokes(regions: tuple[SkyRegion, ...]) -> list[Stroke]:
-    """A brush leaves a chain of like circles, each within a radius of the last."""
+    """A brush leaves a chain of equal circles, each within a radius of the last."""
     starts = [k for k in range(len(regions)) if k == 0 or not _continues(regions[k - 1], regions[k])]
     return [regions[start:stop] for start, stop in zip(starts, [*starts[1:], None], strict=False)]
 

@@ -46,7 +46,7 @@ class Recovery:
         return float(np.interp(fraction, found[first - 1 : first + 1], sizes[first - 1 : first + 1]))
 
 
-def _largest_worth_trying(fitter: RampFitter, dces: np.ndarray) -> float:
+def _default_largest_jump(fitter: RampFitter, dces: np.ndarray) -> float:
     """DN: a round size that is well past the threshold for a typical ramp."""
     fitted = fitter.fit(dces[len(dces) // 2 :][:1])
     noise = np.sqrt(np.median(2 * fitted.block.white + fitted.fit.correlated))
@@ -64,14 +64,14 @@ def inject_jumps(
     science = np.flatnonzero(~observation.dces["stim"])
     if not len(science):
         raise InputError(f"{observation.origin}: there is no science DCE to inject jumps into")
-    sizes = np.arange(1, SIZES + 1) * (largest or _largest_worth_trying(fitter, science)) / SIZES
-    # One DCE could supply every trial at 24 µm, but would not stand for the rest.
+    sizes = np.arange(1, SIZES + 1) * (largest or _default_largest_jump(fitter, science)) / SIZES
+    # One DCE could supply every trial at 24 µm, but would not be representative.
     count = min(len(science), max(-(-trials * SIZES // len(fitter.y)), 8))
     dces = science[np.linspace(0, len(science) - 1, count).astype(int)]
     chance = trials * SIZES / (count * len(fitter.y))
 
     def work(chunk: slice) -> np.ndarray:
-        return _try(fitter, dces[chunk], sizes, chance, np.random.default_rng(chunk.start))
+        return _run_trials(fitter, dces[chunk], sizes, chance, np.random.default_rng(chunk.start))
 
     parts = map_chunks(work, count, dces_per_chunk(observation), progress)
     injected, recovered, shifts = sum(parts, np.zeros((3, SIZES)))
@@ -80,25 +80,25 @@ def inject_jumps(
     return Recovery(sizes, injected.astype(int), recovered.astype(int), divide(shifts, injected))
 
 
-def _try(
+def _run_trials(
     fitter: RampFitter, dces: np.ndarray, sizes: np.ndarray, chance: float, rng: np.random.Generator
 ) -> np.ndarray:
     """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
     block = fitter.block(dces)
-    plain = fitter.fit(dces, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
-    free, own = linked(plain.block), plain.fit.found
-    for beside in (-1, 0, 1):
-        free[np.clip(own["read"] - 1 + beside, 0, len(free) - 1), own["ramp"]] = False
-    struck = (free.sum(axis=0) > 0) & (rng.random(free.shape[1]) < chance)
-    read, size = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0), rng.integers(SIZES, size=len(struck))
-    # A reset takes the charge away again; left there, it would pass for a hit among the rejected reads.
+    baseline = fitter.fit(dces, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
+    free, existing = linked(baseline.block), baseline.fit.found
+    for offset in (-1, 0, 1):
+        free[np.clip(existing["read"] - 1 + offset, 0, len(free) - 1), existing["ramp"]] = False
+    hit = (free.sum(axis=0) > 0) & (rng.random(free.shape[1]) < chance)
+    read, size = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0), rng.integers(SIZES, size=len(hit))
+    # The step ends at the next reset; otherwise it would look like a hit among the rejected reads.
     after = np.arange(len(block.reads))[:, None] >= read
     after &= ~np.logical_or.accumulate(after & (block.read_flags == ReadFlag.RESET))
-    steps = after * (struck * sizes[size]).astype(np.float32)
+    steps = after * (hit * sizes[size]).astype(np.float32)
     fit = fitter.fit(dces, block=replace(block, reads=block.reads + steps)).fit
 
     found = fit.found[(fit.found["kind"] == JumpKind.JUMP) & (fit.found["dn"] > 0)]
-    recovered = np.zeros(len(struck), bool)
+    recovered = np.zeros(len(hit), bool)
     recovered[found["ramp"][np.abs(found["read"] - read[found["ramp"]]) <= 1]] = True
-    shift = np.nan_to_num(divide(fit.slope - plain.fit.slope, np.sqrt(plain.fit.variance)))
-    return np.array([np.bincount(size, struck * each, SIZES) for each in (1.0, recovered, shift)])
+    shift = np.nan_to_num(divide(fit.slope - baseline.fit.slope, np.sqrt(baseline.fit.variance)))
+    return np.array([np.bincount(size, hit * each, SIZES) for each in (1.0, recovered, shift)])

@@ -1,4 +1,4 @@
-"""How hard a measurement pulls on the mosaic, and how far it lies from the others on the same sky."""
+"""Find how much a measurement affects the mosaic, and how far it lies from the others on the same sky."""
 
 from dataclasses import dataclass
 
@@ -14,8 +14,8 @@ from mipscore.robust import divide
 
 DEVIANT = 4.0
 """σ from the other frames at which a measurement that is still in the mosaic is suspect."""
-_SOURCE_SLACK, _CONTRAST_SLACK = 0.1, 0.5
-"""Frames sample a source at different places, so they may differ by these parts of its height and of its contrast."""
+_SOURCE_TOL, _CONTRAST_TOL = 0.1, 0.5
+"""Frames sample a source at different places, so may differ by these fractions of its height and contrast."""
 
 # Sums over the mosaic pixels under a measurement, each weighted by the overlap. The last four need other frames.
 _AREA, _SHARE, _SHARE_PER_ERROR, _SEEN, _OTHERS, _SQUARES, _VARIANCE = range(7)
@@ -28,7 +28,7 @@ class Leverage:
     ramps: np.ndarray
     """Sorted indices into the flattened cube."""
     share: np.ndarray
-    """MJy/sr of the mosaic per MJy/sr of the measurement. For an outlier, as if it were let back in."""
+    """MJy/sr of the mosaic per MJy/sr of the measurement. For an outlier, as if it were not rejected."""
     share_per_error: np.ndarray
     """σ of the mosaic per MJy/sr of the measurement."""
     difference: np.ndarray
@@ -50,7 +50,7 @@ def measure_leverage(sky: MosaicProducts, wanted: np.ndarray, progress: Progress
         value, _, error = weights.at(samples).T
         others, squares, variance = divide(sums[:, _OTHERS:].T, sums[:, _SEEN])
         height = others - weights.frame_facts[samples // frames.sci[0].size, 0]
-        variance += error**2 + (_SOURCE_SLACK * height) ** 2 + _CONTRAST_SLACK**2 * np.maximum(squares - others**2, 0)
+        variance += error**2 + (_SOURCE_TOL * height) ** 2 + _CONTRAST_TOL**2 * np.maximum(squares - others**2, 0)
         return np.nan_to_num(value - others), np.nan_to_num(divide(value - others, np.sqrt(variance)))
 
     def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +90,7 @@ def _sum_over_footprints(
             sums[n, _AREA] += area
             sums[n, _SHARE] += area * weight / (rest + weight)
             sums[n, _SHARE_PER_ERROR] += area * weight / np.sqrt(rest_variance + own)
-            if rest > 0.1 * weight:  # a sliver of another frame is no witness
+            if rest > 0.1 * weight:  # a tiny overlap with another frame is too noisy to compare with
                 others = (total - inside * terms[n, 0]) / rest
                 sums[n, _SEEN] += area
                 sums[n, _OTHERS] += area * others

@@ -35,13 +35,13 @@ SUSPECT_DTYPE = np.dtype(
         ("reason", "i1"),  # the one with the largest doubt; −1 if there is none
         ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move
         ("sigma", "f4"),  # the same, in units of the mosaic's uncertainty there
-        ("share", "f4"),  # the ramp's part of the weight there
+        ("share", "f4"),  # the ramp's fraction of the weight there
     ]
 )
 
 
 def blank_rows(ramps: np.ndarray) -> np.ndarray:
-    """Rows for these ramps, with nothing against them."""
+    """Rows for these ramps, with no reason set."""
     rows = np.zeros(len(ramps), SUSPECT_DTYPE)
     rows["ramp"], rows["doubt"], rows["read"], rows["reason"] = ramps, np.nan, -1, -1
     return rows
@@ -52,7 +52,7 @@ def applies(rows: np.ndarray, reason: Reason) -> np.ndarray:
 
 
 def reasons_of(row: np.void) -> list[Reason]:
-    """The weightiest first."""
+    """The reasons that apply, the largest possible slope error first."""
     return [Reason(each) for each in np.argsort(-row["doubt"], kind="stable") if not np.isnan(row["doubt"][each])]
 
 
@@ -67,12 +67,12 @@ def explain(row: np.void) -> str:
 
 
 def headline(row: np.void) -> str:
-    """The weightiest reason, short enough for a thumbnail."""
+    """The main reason, short enough for a thumbnail."""
     return next((_phrases(row, reason)[0] for reason in reasons_of(row)), "nothing suspect")
 
 
 def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
-    """Short and in full."""
+    """A short and a full description of one reason."""
     measure, read = float(row["measure"][reason]), int(row["read"][reason]) + 1
     size, step = f"{abs(measure):.1f}σ", "jump" if measure > 0 else "drop"
     match reason:

@@ -20,7 +20,7 @@ from mipscore.robust import divide
 
 @dataclass(frozen=True, eq=False)
 class _Examined:
-    """What the ramps alone show. It is kept so that a hand edit has only its own DCE examined again."""
+    """The evidence from the ramps alone, cached so that a hand edit re-examines only its own DCE."""
 
     rows: np.ndarray
     tallies: np.ndarray
@@ -54,14 +54,14 @@ def find_suspects(result: Result, earlier: Suspects | None = None, progress: Pro
     leverage = measure_leverage(result.sky, np.concatenate([found["ramp"], named]), part_of(progress, 0.7, 0.3))
     rows = blank_rows(leverage.ramps)
     rows[np.searchsorted(leverage.ramps, found["ramp"])] = found
-    _discount_close_calls(rows, examined.candidates)
-    _weigh(rows, result, leverage)
+    _discount_marginal_jumps(rows, examined.candidates)
+    _add_mosaic_effect(rows, result, leverage)
     listed = np.flatnonzero((rows["reason"] >= 0) | np.isin(rows["ramp"], named))
     return Suspects(rows[listed[np.argsort(-rows["sigma"][listed], kind="stable")]], result.plan, examined)
 
 
 def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The `new` rows in the places that their ramps have in `old`. No row leaves, and newcomers go last."""
+    """The `new` rows in the order of `old`. A ramp only in `old` gets a blank row; one only in `new` goes last."""
     order = np.argsort(old["ramp"])
     known = np.isin(new["ramp"], old["ramp"])
     rows = blank_rows(old["ramp"])
@@ -90,8 +90,8 @@ def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) 
     return _Examined(np.concatenate([kept, *parts]), tallies, dces, fitter)
 
 
-def _discount_close_calls(rows: np.ndarray, candidates: Candidates) -> None:
-    """Most close calls are right, so each counts by its rms error: the doubt times √(the chance that it is wrong)."""
+def _discount_marginal_jumps(rows: np.ndarray, candidates: Candidates) -> None:
+    """Most marginal decisions are right, so each slope error is scaled by √(the chance that it is wrong)."""
     for reason in (Reason.NEAR_MISS, Reason.WEAK_JUMP):
         noise = candidates.noise_fraction(rows["measure"][:, reason])
         rows["doubt"][:, reason] *= np.sqrt(noise if reason == Reason.WEAK_JUMP else 1 - noise)
@@ -109,8 +109,8 @@ def _brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
     return np.nan_to_num(divide(result.sky.frames.err[at], error))
 
 
-def _weigh(rows: np.ndarray, result: Result, leverage: Leverage) -> None:
-    """Add the outliers' evidence to `rows`, and turn each ramp's largest doubt into its effect on the mosaic."""
+def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> None:
+    """Add the outliers' evidence to `rows`, and turn each ramp's largest slope error into its effect on the mosaic."""
     scale = _brightness_per_slope(result, rows["ramp"])
     rows["left_out"] = result.sky.frames.mask.ravel()[rows["ramp"]] & Flag.OUTLIER.value > 0
     # In SED mode, pixels that look at the same sky see other wavelengths, so they need not agree.
@@ -118,7 +118,7 @@ def _weigh(rows: np.ndarray, result: Result, leverage: Leverage) -> None:
     outlier = rows["left_out"] | deviant
     rows["doubt"][outlier, Reason.OUTLIER] = divide(np.abs(leverage.difference), scale, 0.0)[outlier]
     rows["measure"][outlier, Reason.OUTLIER] = leverage.deviation[outlier]
-    # What is already left out does no harm. Mended, it would come back with an error like any other's.
+    # A rejected outlier does no harm. Once corrected, it would return with only its usual uncertainty.
     error = np.nan_to_num(divide(result.sky.frames.err.ravel()[rows["ramp"]], scale))
     rows["doubt"] = np.where(rows["left_out"][:, None], np.minimum(rows["doubt"], error[:, None]), rows["doubt"])
     doubts = np.nan_to_num(rows["doubt"], nan=-1.0)

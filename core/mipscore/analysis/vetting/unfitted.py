@@ -27,7 +27,7 @@ def unfitted_ramp(observation: Observation, dce: int, y: int, x: int) -> RampDet
         np.arange(len(raw)) * observation.dces["read_time"][dce],
         np.where(np.isnan(raw), ReadFlag.MISSING, ReadFlag.USED),
     )
-    nothing, none = np.full(len(raw), np.nan), np.zeros(len(raw), bool)
+    nans, unmarked = np.full(len(raw), np.nan), np.zeros(len(raw), bool)
     return RampDetail(
-        time, raw, raw, read_flags, nothing, nothing, none, none, [], np.empty(0, JUMP_DTYPE), np.nan, np.nan, 0
+        time, raw, raw, read_flags, nans, nans, unmarked, unmarked, [], np.empty(0, JUMP_DTYPE), np.nan, np.nan, 0
     )

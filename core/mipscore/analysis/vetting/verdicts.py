@@ -12,7 +12,7 @@ from mipscore.pipeline.plan import Plan
 
 
 class Verdict(IntEnum):
-    """Where a ramp has several, the highest holds."""
+    """Where a ramp has several, the highest applies."""
 
     OPEN = 0
     ACCEPTED = 1
@@ -21,7 +21,7 @@ class Verdict(IntEnum):
 
 
 _ACTIONS = {Verdict.ACCEPTED: ("accept",), Verdict.EDITED: READ_ACTIONS, Verdict.DROPPED: DROP_ACTIONS}
-_OVERRULINGS: dict[Reason, Action] = {Reason.NEAR_MISS: "add_jump", Reason.WEAK_JUMP: "veto_jump"}
+_REVERSING_ACTIONS: dict[Reason, Action] = {Reason.NEAR_MISS: "add_jump", Reason.WEAK_JUMP: "veto_jump"}
 
 
 def verdicts(observation: Observation, edits: tuple[Edit, ...]) -> np.ndarray:
@@ -47,12 +47,12 @@ def named_ramps(observation: Observation, edits: Iterable[Edit]) -> np.ndarray:
 
 
 def overruling(observation: Observation, row: np.void) -> Edit | None:
-    """The edit that reverses a suspect's weightiest close call; None if it has none."""
+    """The edit that reverses a suspect's main marginal jump decision; None if it has none."""
     dce, y, x = map(int, np.unravel_index(row["ramp"], (len(observation), *observation.shape)))
     for reason in reasons_of(row):
-        if reason in _OVERRULINGS:
+        if reason in _REVERSING_ACTIONS:
             read = int(row["read"][reason])
-            return Edit.at(_OVERRULINGS[reason], observation, dce, (y, x), (read, read))
+            return Edit.at(_REVERSING_ACTIONS[reason], observation, dce, (y, x), (read, read))
     return None
 
 
@@ -65,8 +65,8 @@ def same_outcome(first: Plan, second: Plan) -> bool:
     """Whether two plans differ only in what has been accepted, which changes no number."""
     if not same_settings(first, second):
         return False
-    return first.edits == second.edits or _binding(first) == _binding(second)
+    return first.edits == second.edits or _effective_edits(first) == _effective_edits(second)
 
 
-def _binding(plan: Plan) -> list[Edit]:
+def _effective_edits(plan: Plan) -> list[Edit]:
     return [edit for edit in plan.edits if edit.action != "accept"]
