@@ -13,7 +13,7 @@ from mipscore.io.fits.header import plain
 from mipscore.pipeline.job import Show
 
 PATIENCE = 10.0
-"""s to wait for the scheduler to answer."""
+"""Seconds to wait for the scheduler to answer."""
 NO_WORKERS = "waiting for the scheduler to have workers"
 _POLL = 0.2
 

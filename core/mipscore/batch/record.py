@@ -1,4 +1,4 @@
-"""The record that a batch keeps beside each AOR's products: what they were made from, and whether they are whole."""
+"""The record kept beside each AOR's products: what they were made from, and whether they are complete."""
 
 import hashlib
 from pathlib import Path, PurePosixPath
@@ -16,7 +16,7 @@ def _digest(path: Path) -> str:
 
 
 class Stamp(BaseModel):
-    """Enough to tell whether a file is still as it was written."""
+    """A file's size, date and checksum, which show whether it has changed."""
 
     size: int
     modified: int
@@ -53,7 +53,7 @@ class Record(BaseModel):
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """A record that is absent, damaged or of another format vouches for nothing."""
+        """A record that is absent, damaged or of another format is ignored."""
         try:
             return cls.model_validate_json(path.read_bytes())
         except (OSError, ValidationError):
@@ -70,5 +70,5 @@ class Record(BaseModel):
         return self.made_from == fingerprint and all(each and each.matches(folder / name) for name, each in stamps)
 
     def own_files(self, folder: Path) -> set[Path]:
-        """Those that the batch wrote and nobody has changed since, and which it may therefore replace."""
+        """The files that the batch wrote and nobody has changed since, and which it may therefore replace."""
         return {folder / name for name, each in self.products.items() if each is None or each.matches(folder / name)}

@@ -56,7 +56,7 @@ def _jump_rate(result: Result) -> float | None:
 
 
 def _remarks(result: Result) -> str:
-    """What makes this reduction less than it could be."""
+    """The warnings, missing inputs, estimated calibrations and skipped files, as one line."""
     titles = {key: step.title.lower() for key, step in result.plan.steps.items()} | {"reject": "dead pixels"}
     estimated = [titles[key] for key, note in result.notes.items() if note.state == "estimated"]
     report = result.observation.report

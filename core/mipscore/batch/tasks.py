@@ -34,7 +34,7 @@ class Task:
     job: Job
     folder: Path
     fingerprint: str
-    """Of all that the products depend on."""
+    """A hash of everything that the products depend on."""
     per_dce: bool
     overwrite: bool
     version: str = __version__
@@ -61,7 +61,7 @@ def _stem(band: int | None) -> str:
 
 
 def _for_band(recipe: Recipe, band: int) -> tuple[Recipe, list[Path]]:
-    """Without its inputs or the other bands' tables, and with absolute paths; and the files that its settings name."""
+    """The recipe for one band, with absolute paths and no inputs; and the files that its settings name."""
     tables = {name: table for name, table in recipe._tables.items() if name.startswith((EVERY_BAND, _stem(band)))}
     files = []
     for name, table in tables.items():
@@ -115,7 +115,7 @@ def make_tasks(
 
 
 def _store(task: Task, writers: dict[Path, Writer], rows: list[Row]) -> None:
-    """Claim the products, write them, and only then vouch for them: a kill at any point leaves a task to redo."""
+    """List the products, write them, and only then mark them finished, so that a killed task is redone."""
     own = Record.read(task.record_path).own_files(task.folder)
     for path in writers:
         check_free(path, task.overwrite or path in own)

@@ -39,7 +39,7 @@ _NEEDS: dict[str, tuple[str, ...]] = {
 
 
 class Edit(BaseModel):
-    """One decision. Pixels and reads count from 1. Where two edits disagree, the later one holds."""
+    """One decision. Pixels and reads count from 1. Where two edits disagree, the later one applies."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 

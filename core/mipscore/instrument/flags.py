@@ -4,7 +4,7 @@ from enum import IntEnum, IntFlag
 
 
 class ReadFlag(IntEnum):
-    """What became of one read."""
+    """Whether a read was used in the fit, or why it was rejected."""
 
     USED = 0
     MISSING = 1

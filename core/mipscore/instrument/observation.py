@@ -34,12 +34,12 @@ DCE_DTYPE = np.dtype(
 MISSING = 0
 """The stored value of a read that holds no data."""
 RECOVERED = "recovered from the BCDs"
-"""Stands for the path of such a calibration."""
+"""Takes the place of the path for a calibration that was derived from the BCDs."""
 
 
 @dataclass(frozen=True, eq=False)
 class CalibrationFile:
-    """One calibration file, turned to match the frames. `data` and the `extensions` keep the file's layout."""
+    """One calibration file, oriented to match the frames. `data` and the `extensions` keep the file's layout."""
 
     path: str
     data: np.ndarray
@@ -50,13 +50,13 @@ class CalibrationFile:
 
     @property
     def recovered(self) -> bool:
-        """Whether it is no file, but was worked out from the observation's own BCDs."""
+        """Whether it was derived from the observation's own BCDs instead of read from a file."""
         return self.path == RECOVERED
 
 
 @dataclass
 class Report:
-    """What reading the files turned up, as sentences for the user."""
+    """What was found, assumed, skipped and missing when the files were read, as sentences for the user."""
 
     found: list[str] = field(default_factory=list)
     assumed: list[str] = field(default_factory=list)
@@ -149,7 +149,7 @@ class Observation:
     timed: bool = True
     """Whether they give its time."""
     target_epoch: float | None = None
-    """If the pointing follows a moving target, the MJD at which it holds for the stars too."""
+    """If the pointing follows a moving target, the MJD at which it is also correct for the stars."""
 
     @property
     def since_flash(self) -> np.ndarray:

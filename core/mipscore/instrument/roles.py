@@ -61,7 +61,7 @@ def _on_source(observation: Observation, rows: np.ndarray) -> np.ndarray:
 
 
 def _typical_rise(observation: Observation, dce: int) -> float:
-    """DN per read over the live pixels. The median along each ramp passes over its jumps."""
+    """DN per read over the live pixels. The median along each ramp ignores its jumps."""
     reads = observation.reads[dce, : observation.dces["planes"][dce]][:, ~observation.dead]
     return float(np.median(np.diff(reads.astype(np.float32), axis=0), axis=0).mean())
 

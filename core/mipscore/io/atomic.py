@@ -19,7 +19,7 @@ def write_atomically(path: Path | str, write: Writer, overwrite: bool) -> None:
 
 
 def write_all_or_nothing(writers: dict[Path, Writer], overwrite: bool, progress: Progress = no_progress) -> list[Path]:
-    """Write every file under a hidden name in its folder, then give them all their names.
+    """Write every file under a hidden name in its folder, then rename them all.
 
     An error or a cancel leaves the folders as they were. A kill can leave hidden `.partial-*` files, but never part
     of a file under its real name.

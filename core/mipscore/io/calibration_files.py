@@ -165,16 +165,16 @@ def skip_unreadable(problem: object, report: Report) -> None:
 def mirrored(file: CalibrationFile, array: Array) -> CalibrationFile:
     """With left and right swapped in every image."""
 
-    def turn(values: np.ndarray) -> np.ndarray:
-        turned = values[..., ::-1].copy() if values.shape[-2:] == array.shape else values
-        turned.flags.writeable = False
-        return turned
+    def flip(values: np.ndarray) -> np.ndarray:
+        flipped = values[..., ::-1].copy() if values.shape[-2:] == array.shape else values
+        flipped.flags.writeable = False
+        return flipped
 
-    return replace(file, data=turn(file.data), extensions={name: turn(each) for name, each in file.extensions.items()})
+    return replace(file, data=flip(file.data), extensions={name: flip(each) for name, each in file.extensions.items()})
 
 
 class CalibrationSearch:
-    """The calibration files within reach of a set of DCEs."""
+    """Finds the calibration files for a set of DCEs."""
 
     def __init__(self, among_inputs: list[Source], cal_folder: Path | None, opener: Opener) -> None:
         self._opener = opener
@@ -194,8 +194,8 @@ class CalibrationSearch:
         folders = Counter(source.folder for source in dces).most_common()
         nearby = [self._near(Path(folder)) for folder, _ in folders]
         # The download's own cal/ holds the same files whether it is found or given as --cal.
-        at_hand = {(each.folder, each.name) for shelves in nearby for shelf in shelves for each in shelf}
-        named = [each for each in self._chosen if each.named_by_user or (each.folder, each.name) not in at_hand]
+        found_nearby = {(each.folder, each.name) for groups in nearby for group in groups for each in group}
+        named = [each for each in self._chosen if each.named_by_user or (each.folder, each.name) not in found_nearby]
         files = {}
         for kind, layout in KINDS.items():
             if array.band not in layout.bands:
@@ -203,7 +203,7 @@ class CalibrationSearch:
             wanted = (named, kind, array, variant, planes, report)
             found = [self._pick([self._chosen], *wanted)]
             if found[0] is None:
-                found = [self._pick(shelves, *wanted) for shelves in nearby]
+                found = [self._pick(groups, *wanted) for groups in nearby]
             if usable := [file for file in found if file is not None]:
                 files[kind] = usable[0]
                 _report_choice(kind, usable, report)
@@ -218,20 +218,20 @@ class CalibrationSearch:
 
     def _near(self, folder: Path) -> list[list[Source]]:
         """The files in `folder`, and in each `cal` beside or above it, the nearest first."""
-        shelves = [[source for source in self._among_inputs if Path(source.folder) == folder]]
-        for depth, home in enumerate([folder, *folder.parents]):
-            # A cal/ that has the data in it is only a folder of that name.
-            names = [home / name for name in CAL_FOLDERS if not folder.is_relative_to(home / name)]
-            shelf = [each for each in self._among_inputs if any(map(Path(each.folder).is_relative_to, names))]
-            if not shelf and depth < 2:
+        groups = [[source for source in self._among_inputs if Path(source.folder) == folder]]
+        for depth, parent in enumerate([folder, *folder.parents]):
+            # A cal/ that contains the data is not a calibration folder.
+            names = [parent / name for name in CAL_FOLDERS if not folder.is_relative_to(parent / name)]
+            group = [each for each in self._among_inputs if any(map(Path(each.folder).is_relative_to, names))]
+            if not group and depth < 2:
                 # The user may have named raw/ or single files, so that cal/ was not searched.
-                shelf = [each for name in names if can_list(name) for each in self._files_under(name)]
-            shelves.append(shelf)
-        return shelves
+                group = [each for name in names if can_list(name) for each in self._files_under(name)]
+            groups.append(group)
+        return groups
 
     def _pick(
         self,
-        shelves: list[list[Source]],
+        groups: list[list[Source]],
         named: list[Source],
         kind: str,
         array: Array,
@@ -247,13 +247,13 @@ class CalibrationSearch:
                     skip_unreadable(error, report)
                     self.refused += [str(error)] * (source in named)
 
-        for shelf in shelves:
+        for group in groups:
             for meant_for in dict.fromkeys([variant, ""]):
-                alike = [each for each in shelf if parse_calibration_name(each.name) == (array.band, kind, meant_for)]
+                alike = [each for each in group if parse_calibration_name(each.name) == (array.band, kind, meant_for)]
                 # The plain name comes first; otherwise the last in name order, which is often the latest.
                 alike.sort(key=lambda each: (each.stem == f"mips{array.band}_{kind.lower()}", each.name), reverse=True)
                 if (kind, array.band) == ("DARK", 24):
-                    if dark := _fitting_dark(list(readable(alike)), planes, report):
+                    if dark := _matching_dark(list(readable(alike)), planes, report):
                         return dark
                 elif file := next(readable(alike), None):
                     if others := some_of([each.name for each in alike if str(each) != file.path]):
@@ -270,13 +270,13 @@ def can_list(folder: Path) -> bool:
     return True
 
 
-def _fitting_dark(files: list[CalibrationFile], planes: int, report: Report) -> CalibrationFile | None:
+def _matching_dark(files: list[CalibrationFile], planes: int, report: Report) -> CalibrationFile | None:
     """For SUR an image; for RAW the shortest dark ramp that is long enough, or else the longest."""
-    fitting = [file for file in files if (file.data.ndim == 2) == (planes == 2)]
-    if files and not fitting:
+    matching = [file for file in files if (file.data.ndim == 2) == (planes == 2)]
+    if files and not matching:
         cause = "SUR data need a dark image, not a ramp" if planes == 2 else "RAW data need a dark ramp, not an image"
         report.skipped.append(f"{some_of([file.path for file in files])}: {cause}")
-    return min(fitting, key=lambda file: (len(file.data) < planes, abs(len(file.data) - planes)), default=None)
+    return min(matching, key=lambda file: (len(file.data) < planes, abs(len(file.data) - planes)), default=None)
 
 
 def _same_content(first: CalibrationFile, second: CalibrationFile) -> bool:

@@ -1,4 +1,4 @@
-"""The points of the file format that the documents leave open."""
+"""Settings for the details of the file format that the Spitzer documents do not specify."""
 
 import re
 from typing import Literal

@@ -23,11 +23,11 @@ class Skipped:
         self._unwanted: dict[str, list[str]] = defaultdict(list)
 
     def damaged(self, name: str, cause: object) -> None:
-        """A file that the user will want to look at."""
+        """Note a file that could not be read."""
         self._damaged[str(cause)].append(name)
 
     def unwanted(self, name: str, reason: str) -> None:
-        """A sound file that is of no use here."""
+        """Note a file that is not damaged, but is not needed."""
         self._unwanted[reason].append(name)
 
     def damage(self, shown: int = 3) -> list[str]:
@@ -38,7 +38,7 @@ class Skipped:
         return self.damage(50) + [f"{some_of(names)}: {reason}" for reason, names in self._unwanted.items()]
 
     def summary(self) -> str:
-        """The most telling cause, for a one-line error."""
+        """The first cause, damage before any other, for a one-line error."""
         for cause, names in (self._damaged | self._unwanted).items():
             return f"{some_of(names, 1)}: {cause}"
         return ""

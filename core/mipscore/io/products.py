@@ -48,7 +48,7 @@ def ascii_text(text: str) -> str:
 
 
 def primary_header(observation: Observation, product: str) -> fits.Header:
-    """What every product says of its origin."""
+    """The provenance cards that every product has."""
     header = fits.Header()
     header["LONGSTRN"] = "OGIP 1.0", "Long values go on in CONTINUE cards"
     header["CREATOR"] = f"mipsview {__version__}"
@@ -79,7 +79,7 @@ def add_settings(header: fits.Header, steps: Mapping[str, Mapping[str, Any]]) ->
 
 
 def writer(make: Callable[[], list[Any]], header: fits.Header) -> Callable[[Path], None]:
-    """Writes the header and then the extensions that `make` gives, each only when its turn comes."""
+    """Writes the header and then the extensions that `make` gives, building one at a time."""
 
     def write(path: Path) -> None:
         fits.PrimaryHDU(header=header).writeto(path)

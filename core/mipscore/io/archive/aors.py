@@ -1,4 +1,4 @@
-"""Split a survey's files by AOR and band, opening as few of them as will do."""
+"""Split a survey's files by AOR and band, opening as few of them as possible."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,7 @@ class AorBand:
     shared: bool
     """Whether `paths` hold other AORs too."""
     files: tuple[Source, ...]
-    """Its own files, and the calibration files within their reach."""
+    """Its own files, and the calibration files that loading them would find."""
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,13 @@ class _Sample:
 
 
 def _place(source: Source) -> Path:
-    """The path that leads to a file without leading to more than the user named."""
+    """The path by which to load a file: its zip, the file itself if the user named it, or else its folder."""
     path = Path(source.file).absolute()
     return path if source.member or source.named_by_user else path.parent
 
 
 def _samples(sources: list[Source], opener: Opener, skipped: Skipped, progress: Progress) -> list[_Sample]:
-    """Files that share a folder, and an AORKEY and channel in their names, are known by the first good one."""
+    """Files that share a folder, and an AORKEY and channel in their names, are identified by the first readable one."""
     alike: dict[tuple[str, int, int], list[Source]] = defaultdict(list)
     for source in sources:
         name = source.archive_name()
@@ -88,18 +88,18 @@ class _CalibrationIndex:
         for source in sources:
             folder = Path(source.folder)
             self._within[folder].append(source)
-            if shelf := next((each for each in (folder, *folder.parents) if each.name in CAL_FOLDERS), None):
-                self._under[shelf].append(source)
+            if cal := next((each for each in (folder, *folder.parents) if each.name in CAL_FOLDERS), None):
+                self._under[cal].append(source)
 
     def among_inputs(self, folder: Path) -> list[Source]:
-        shelves = [home / name for home in (folder, *folder.parents) for name in CAL_FOLDERS]
-        # A cal/ that has the data in it is only a folder of that name.
-        above = [each for shelf in shelves if not folder.is_relative_to(shelf) for each in self._under.get(shelf, ())]
+        cal_folders = [parent / name for parent in (folder, *folder.parents) for name in CAL_FOLDERS]
+        # A cal/ that contains the data is not a calibration folder.
+        above = [each for cal in cal_folders if not folder.is_relative_to(cal) for each in self._under.get(cal, ())]
         return [*self._named, *self._within.get(folder, ()), *above]
 
     def beside(self, folder: Path) -> list[Source]:
-        """Those that loading finds even if they were not searched."""
-        near = [home / name for home in (folder, folder.parent) for name in CAL_FOLDERS]
+        """The files in a nearby cal/, which loading finds even if it is not among the inputs."""
+        near = [parent / name for parent in (folder, folder.parent) for name in CAL_FOLDERS]
         return find_sources([each for each in near if can_list(each)], self._opener, Skipped())
 
 
@@ -115,7 +115,7 @@ def find_aors(
     skipped = Skipped()
     with Opener() as opener:
         sources = find_sources(paths, opener, skipped)
-        shelves = _CalibrationIndex([each for each in sources if parse_calibration_name(each.name)], opener)
+        calibration = _CalibrationIndex([each for each in sources if parse_calibration_name(each.name)], opener)
         by_aor: dict[int, list[_Sample]] = defaultdict(list)
         owners: dict[Path, set[int]] = defaultdict(set)
         for sample in _samples(sources, opener, skipped, progress):
@@ -129,10 +129,10 @@ def find_aors(
             for own_band in sorted({each.band for each in samples}):
                 files = _distinct(each.files for each in samples if each.band == own_band)
                 folders = [Path(folder) for folder in dict.fromkeys(each.folder for each in files)]
-                given = of_band(_distinct(map(shelves.among_inputs, folders)), own_band)
+                given = of_band(_distinct(map(calibration.among_inputs, folders)), own_band)
                 places = tuple(dict.fromkeys(map(_place, files + given)))
                 shared = any(owners.get(place, set()) - {aorkey} for place in places)
-                beside = of_band(_distinct(map(shelves.beside, folders)), own_band)
+                beside = of_band(_distinct(map(calibration.beside, folders)), own_band)
                 found.append(AorBand(aorkey, own_band, places, shared, tuple(_distinct([files, given, beside]))))
     return found, skipped.damage()
 

@@ -121,7 +121,7 @@ def make_catalogue(
 
 
 def _is_exported(source: Source, exports: set[tuple[str, str]]) -> bool:
-    """Told by the frames file beside it, so that an export's latent file is not taken for calibration unasked."""
+    """Whether an exported frames file lies beside it. An exported latent file is calibration only if named."""
     found = _EXPORTED.fullmatch(source.name)
     return bool(
         found and (source.folder, found[1]) in exports and not (source.named_by_user and found[2] == "latent.fits")

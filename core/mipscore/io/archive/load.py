@@ -18,7 +18,7 @@ from mipscore.io.sources import Opener, Source, find_sources
 from mipscore.parallel import Progress, no_progress, part_of
 
 _HEADER_SHARE = 0.4
-"""Of the progress bar."""
+"""The fraction of the progress bar that reading the headers takes."""
 _OTHER_AOR = "of another AOR (import.aorkeys)"
 
 
@@ -80,16 +80,16 @@ def _load(
         sources = find_sources(inputs, opener, skipped)
         if settings.aorkeys:
             sources = _named_for(sources, settings.wanted_aorkeys, skipped)
-        watch = part_of(progress, 0, _HEADER_SHARE)
-        catalogue = make_catalogue(sources, opener, skipped, watch, limit)
+        header_progress = part_of(progress, 0, _HEADER_SHARE)
+        catalogue = make_catalogue(sources, opener, skipped, header_progress, limit)
         if settings.aorkeys:
             catalogue = _of_aors(catalogue, settings.wanted_aorkeys, skipped)
         entries, paired = _choose(catalogue, band, use_raw, settings, skipped)
         entries = keep_valid(entries, settings, skipped)
         bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
         groups = make_groups(entries, settings, opener, skipped)
-        shelf = CalibrationSearch(catalogue.calibration, cal, opener)
-        reader = Reader(settings, opener, skipped, catalogue, shelf, limit, bcds)
+        calibration_search = CalibrationSearch(catalogue.calibration, cal, opener)
+        reader = Reader(settings, opener, skipped, catalogue, calibration_search, limit, bcds)
         done = _HEADER_SHARE
         for group in groups:
             share = (1 - _HEADER_SHARE) * len(group.entries) / len(entries)
@@ -106,13 +106,13 @@ def _load(
     progress(1.0)
     origin = tuple(path.absolute() for path in inputs)
     observations = [replace(each, inputs=origin, cal_folder=cal and cal.absolute()) for each in observations]
-    if shelf.refused:
-        raise Refusal(shelf.refused[0], observations)
+    if calibration_search.refused:
+        raise Refusal(calibration_search.refused[0], observations)
     return observations
 
 
 def _named_for(sources: list[Source], aorkeys: set[int], skipped: Skipped) -> list[Source]:
-    """Going by their names spares opening every file in a survey's zip for each of its AORs."""
+    """Select by file name, which avoids opening every file in a survey's zip for each of its AORs."""
     kept = []
     for source in sources:
         if (name := source.archive_name()) and name.aorkey not in aorkeys:

@@ -10,7 +10,7 @@ from mipscore.io.fits.header import Header, column, text
 from mipscore.io.import_settings import ImportSettings
 
 MOVING_TARGET = "follow_target"
-"""Among the steps that an exported frame has been through."""
+"""This correction's key in the list of steps applied to an exported frame."""
 _LEAST_MOTION = 0.05
 """Arcsec over the observation; with less, RA_REF and DEC_REF do not follow an ephemeris."""
 _ROUGHEST_TRACK = 1.0
@@ -40,7 +40,7 @@ def _track(headers: list[Header], hours: np.ndarray) -> np.ndarray | None:
 def follow_target(
     pointing: Pointing, headers: list[Header], dces: np.ndarray, settings: ImportSettings, report: Report
 ) -> tuple[Pointing, float | None]:
-    """The pointing with the target's motion taken out, and the MJD at which it is true of the stars as well.
+    """The pointing with the target's motion taken out, and the MJD at which it is also correct for the stars.
 
     For a fixed target, or if the motion is unknown, the pointing is unchanged and the MJD is None.
     """

@@ -1,4 +1,4 @@
-"""The BCDs that lie beside raw DCEs, and what they tell at once: orientation, dead pixels and pointing."""
+"""Read the BCDs that lie beside raw DCEs, and take orientation, dead pixels and pointing from them."""
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from mipscore.robust import nanmedian
 from mipscore.spill import new_cube, release
 
 FEWEST_BCDS = 4
-"""With fewer, a saturated pixel passes for a dead one, and a source for a pixel's response."""
+"""With fewer, a saturated pixel looks dead, and a source looks like a pixel's response."""
 _VERSION_SPREAD = 0.2
-"""A FLUXCONV this near the flight factor is that of an older pipeline. Any other means something else."""
+"""A FLUXCONV this near the flight factor is that of an older pipeline. Any other value is not rescaled."""
 _SAMPLED_PIXELS = 300_000
 _MOST_SAMPLED_DCES = 400
 _DECISIVE_SIGMA = 6

@@ -30,7 +30,7 @@ from mipscore.io.sources import Opener
 from mipscore.parallel import Progress, part_of
 
 _RAW_SHARE = 0.7
-"""Of the progress bar, where there are BCDs too."""
+"""The fraction of the progress bar that the raw DCEs take, where there are BCDs too."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Reader:
     opener: Opener
     skipped: Skipped
     catalogue: Catalogue
-    shelf: CalibrationSearch
+    calibration_search: CalibrationSearch
     limit: int | None
     bcds: dict[tuple[int, tuple[int, int, int]], Entry]
     """The archive's BCDs of the raw DCEs, by band and identity."""
@@ -61,8 +61,8 @@ class Reader:
         self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
     ) -> Observation | None:
         settings, share = self.settings, _RAW_SHARE if self.bcds else 1.0
-        watch = part_of(progress, 0, share)
-        stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, watch)
+        raw_progress = part_of(progress, 0, share)
+        stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, raw_progress)
         if not stack.kept:
             return None
         entries, dces, reads = [group.entries[index] for index in stack.kept], dces[stack.kept], stack.reads
@@ -72,26 +72,26 @@ class Reader:
         bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
         context = self.catalogue.companions, array, settings, self.opener, report, self.skipped
         archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))
-        of_raw_pointing = Report()
-        pointing = self._pointing(entries, stack.layouts, of_raw_pointing)
+        pointing_report = Report()
+        pointing = self._pointing(entries, stack.layouts, pointing_report)
         sources = [entry.source for entry in entries]
-        calibration = self.shelf.files_for(sources, array, group.mode, reads.shape[1], report)
+        calibration = self.calibration_search.files_for(sources, array, group.mode, reads.shape[1], report)
         constant = find_constant_pixels(reads, array, group.setup.readout == "sur")
-        foreign = {kind: file for kind, file in calibration.items() if shows_orientation(file)}
+        oriented = {kind: file for kind, file in calibration.items() if shows_orientation(file)}
         by_bcds = None if archive is None else mirrored_against(reads, archive)
         wcs_fits = wcs_fits_pixels(reads, pointing) if array.band == 24 else None
-        evidence = foreign, pointing, wcs_fits, by_bcds
-        turn_frames, turn_files = decide_mirroring(reads, constant, *evidence, settings, report)
-        if turn_frames:
+        evidence = oriented, pointing, wcs_fits, by_bcds
+        mirror_frames, mirror_files = decide_mirroring(reads, constant, *evidence, settings, report)
+        if mirror_frames:
             raw.mirror_reads(reads)
             constant = constant[:, ::-1]
-        if turn_files:
-            calibration |= {kind: mirrored(file, array) for kind, file in foreign.items()}
-        raw.mirror_pointing(pointing, array.shape[1], turn_frames, wcs_fits, settings, of_raw_pointing)
+        if mirror_files:
+            calibration |= {kind: mirrored(file, array) for kind, file in oriented.items()}
+        raw.mirror_pointing(pointing, array.shape[1], mirror_frames, wcs_fits, settings, pointing_report)
         if adopted := self._pointing_of_bcds(bcds, archive, pointing, report):
             pointing = adopted
         else:
-            for heading, sentences in vars(of_raw_pointing).items():
+            for heading, sentences in vars(pointing_report).items():
                 getattr(report, heading).extend(sentences)
         if archive is not None and "PMASK" not in calibration:
             calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL))
@@ -107,7 +107,7 @@ class Reader:
     def _pointing_of_bcds(
         self, bcds: list[Entry | None], archive: ArchiveFrames | None, pointing: Pointing, report: Report
     ) -> Pointing | None:
-        """None if they have none, or if the user has said how the raw frames' own is to be read."""
+        """The BCDs' pointing; None if they have none, or if the user has set `mirror_wcs` for the raw frames."""
         if archive is None or self.settings.mirror_wcs != "auto":
             return None
         entries, notes = [entry for entry in bcds if entry], Report()

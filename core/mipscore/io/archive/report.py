@@ -1,4 +1,4 @@
-"""Say what reading the files turned up."""
+"""Report what was found, assumed, skipped and missing when the files were read."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -75,7 +75,7 @@ def _coadding(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reads per plane and seconds per plane.
 
-    COADD may be the number of reads or its logarithm, and SAMPTIME may or may not allow for it. The times settle both.
+    COADD may be the number of reads or its logarithm, and SAMPTIME may or may not allow for it. The times decide both.
     """
     in_samptime = np.nan_to_num(_power_of_two(interval / array.read_time), nan=1)
     by_keyword = np.where(np.isin(keyword, (1, 2, 3)), 2 ** np.clip(keyword, 0, 3), 1)

@@ -41,9 +41,9 @@ class Layout:
 def detect_layout(cubes: list[np.ndarray], settings: ImportSettings, report: Report) -> Layout:
     """From a few DCEs, each (read, y, x)."""
     rows, columns = cubes[0].shape[1:]
-    swing = np.max([np.ptp(cube, axis=0) for cube in cubes], axis=0).astype(float)
+    read_range = np.max([np.ptp(cube, axis=0) for cube in cubes], axis=0).astype(float)
     if rows == 3:
-        blank = np.flatnonzero(~swing.any(axis=1)).tolist()
+        blank = np.flatnonzero(~read_range.any(axis=1)).tolist()
         if blank in ([0], [2]):
             report.assumed.append(f"Row {blank[0] + 1} of the 160 µm frames is blank: the other two are the detectors")
             return Layout((1, 2) if blank == [0] else (0, 1))
@@ -55,7 +55,7 @@ def detect_layout(cubes: list[np.ndarray], settings: ImportSettings, report: Rep
         return Layout((0, 1))
     side = settings.engineering_160
     if side == "auto":
-        left, right = (np.percentile(part, 75) for part in (swing[:, :_ENGINEERING], swing[:, _DETECTORS:]))
+        left, right = (np.percentile(part, 75) for part in (read_range[:, :_ENGINEERING], read_range[:, _DETECTORS:]))
         side = "left" if left < 0.1 * right else "right"
     report.assumed.append(
         f"160 µm frames of 28×2 have their engineering columns on the {side} (import.engineering_160)"

@@ -55,14 +55,14 @@ def fatal_pixels(calibration: dict[str, CalibrationFile], settings: ImportSettin
 
 def _masks_disagree(constant: np.ndarray, marked: np.ndarray) -> bool | None:
     """Whether the pixels that are dead in the data are marked only in the mirror image."""
-    straight, mirrored = int((constant & ~marked).sum()), int((constant & ~marked[:, ::-1]).sum())
-    if abs(straight - mirrored) < 3 or min(straight, mirrored) > 0.5 * max(straight, mirrored):
+    unmirrored, mirrored = int((constant & ~marked).sum()), int((constant & ~marked[:, ::-1]).sum())
+    if abs(unmirrored - mirrored) < 3 or min(unmirrored, mirrored) > 0.5 * max(unmirrored, mirrored):
         return None
-    return mirrored < straight
+    return mirrored < unmirrored
 
 
 def _patterns_disagree(seen: np.ndarray, expected: np.ndarray) -> bool | None:
-    """Whether the pixel-to-pixel pattern follows the mirror image better. Signs alone are blind to stars."""
+    """Whether the pixel-to-pixel pattern follows the mirror image better. Using only signs suppresses stars."""
     with np.errstate(all="ignore"):
         ours, theirs = (np.nan_to_num(np.sign(np.diff(image, 2, axis=1))) for image in (seen, expected))
     sigma = (ours * (theirs[:, ::-1] - theirs)).sum() / np.sqrt(3 * ours.size)
@@ -117,7 +117,7 @@ def decide_mirroring(
 ) -> tuple[bool, bool]:
     """Whether to mirror the frames, and the calibration files.
 
-    `wcs_fits` is the verdict of the stars, and `by_bcds` whether the frames are the mirror image of their BCDs.
+    `wcs_fits` is the result of `wcs_fits_pixels`; `by_bcds` is whether the frames are the mirror image of their BCDs.
     """
     disagree = _calibration_disagrees(reads, constant, calibration, settings)
     side_a = side_of_dead_readout(constant) if constant.shape == MIPS70.shape else None

@@ -99,7 +99,7 @@ def read_stack(
             skipped.damaged(entry.source.name, error)
             continue
         if array.band == 24 and (values == array.zero).all():
-            # Not even a dark is so even. At 70 and 160 µm, zero is below the ADC's range anyway.
+            # Not even a dark is so uniform. At 70 and 160 µm, zero is below the ADC's range anyway.
             values[:], marked = MISSING, values.size
         if layout is None:
             reads[len(kept), : len(values)] = values
@@ -166,14 +166,14 @@ def mirror_pointing(
     settings: ImportSettings,
     report: Report,
 ) -> None:
-    """Unless the stars tell, a WCS that shows the sky unmirrored, as BCDs do, is taken to describe them already."""
-    turned = np.full(len(pointing), settings.mirror_wcs == "yes")
+    """Mirror the WCS where needed. Without a star match, one with the handedness of BCDs is left as it is."""
+    flip = np.full(len(pointing), settings.mirror_wcs == "yes")
     if settings.mirror_wcs == "auto" and wcs_fits is not None:
-        turned[:] = wcs_fits == frames_mirrored
+        flip[:] = wcs_fits == frames_mirrored
     elif settings.mirror_wcs == "auto" and frames_mirrored:
-        turned = np.linalg.det(pointing.cd) > 0
-    remap_axis(pointing, np.flatnonzero(turned), 0, -1, width + 1)
-    if turned.any():
+        flip = np.linalg.det(pointing.cd) > 0
+    remap_axis(pointing, np.flatnonzero(flip), 0, -1, width + 1)
+    if flip.any():
         report.assumed.append("The WCS is mirrored left to right, and was turned (import.mirror_wcs)")
     elif frames_mirrored:
         report.assumed.append("The WCS already describes the turned frames (import.mirror_wcs)")

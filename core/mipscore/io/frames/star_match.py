@@ -24,7 +24,7 @@ def _overlapping(pointing: Pointing) -> np.ndarray:
 
 
 def _rough_images(reads: np.ndarray) -> np.ndarray:
-    """(DCE, y, x): the signal, less what stays in place on the detector."""
+    """(DCE, y, x): the signal, less the detector's fixed pattern."""
     values = np.where(reads == MISSING, np.nan, reads.astype(np.float32))
     # The first two reads of a ramp may be bias-boost frames.
     signal = values[:, 0] if reads.shape[1] == 2 else values[:, -1] - values[:, 2]
@@ -51,17 +51,17 @@ def _coincide(places: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 
 
 def wcs_fits_pixels(reads: np.ndarray, pointing: Pointing) -> bool | None:
-    """Whether stars from different frames fall together as stored, or only with x reversed; None if neither shows.
+    """Whether stars from different frames coincide as stored, or only with x reversed; None if undecided.
 
-    It takes a few stars, in frames that are offset along their rows.
+    It needs a few stars, in frames that are offset along their rows.
     """
     frames = _overlapping(pointing)
     if len(frames) < 3:
         return None
     stars = list(zip(frames, map(_stars, _rough_images(reads[frames, :_READS])), strict=True))
-    straight = _coincide([pointing.to_sky(frame, x, y) for frame, (x, y) in stars])
-    turned = _coincide([pointing.to_sky(frame, reads.shape[-1] - 1 - x, y) for frame, (x, y) in stars])
-    # A star votes if it has a partner under one reading that it lacks under the other.
-    for_it, against = (int(each.any(axis=1).sum()) for each in (straight & ~turned, turned & ~straight))
+    as_stored = _coincide([pointing.to_sky(frame, x, y) for frame, (x, y) in stars])
+    mirrored = _coincide([pointing.to_sky(frame, reads.shape[-1] - 1 - x, y) for frame, (x, y) in stars])
+    # A star votes if it has a match in one orientation that it lacks in the other.
+    for_it, against = (int(each.any(axis=1).sum()) for each in (as_stored & ~mirrored, mirrored & ~as_stored))
     decisive = max(for_it, against) >= max(_FEWEST_VOTES, _MAJORITY * min(for_it, against))
     return for_it > against if decisive else None

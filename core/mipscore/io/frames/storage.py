@@ -11,7 +11,7 @@ from mipscore.io.import_settings import ImportSettings
 
 _HALF = 32768
 _RANGE = 65536
-# Dead readouts, bias-boost frames, placeholders and rails, under either storage.
+# Dead readouts, bias-boost frames, placeholders and ADC limits, under either storage.
 _UNINFORMATIVE = (0, _HALF - 1, _HALF, _RANGE - 1)
 
 
