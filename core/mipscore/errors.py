@@ -1,4 +1,4 @@
-"""The ways in which a reduction stops early."""
+"""The exceptions that stop a reduction."""
 
 
 class InputError(ValueError):

@@ -1,4 +1,4 @@
-"""Robust statistics that skip NaN, and give NaN without a warning where there is nothing else."""
+"""Robust statistics that skip NaN, and give NaN without a warning where all values are NaN."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def robust_std(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 
 def image_noise(image: np.ndarray) -> float:
-    """From the differences between neighbours, which smooth emission and a few stars hardly touch; 0 without any."""
+    """The rms noise from differences between neighbours, which emission hardly affects; 0 if there are none."""
     steps = np.abs(np.diff(np.where(np.isfinite(image), image, np.nan).astype(float), axis=1))
     return float(np.nan_to_num(nanmedian(steps))) * MAD_TO_SIGMA / 2**0.5
 

@@ -1,4 +1,4 @@
-"""Large cubes in nameless temporary files, so that they take memory only while they are in use."""
+"""Large cubes memory-mapped to unnamed temporary files, so that they take memory only while they are in use."""
 
 import math
 import mmap
@@ -27,7 +27,7 @@ def new_cube(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def release(*cubes: np.ndarray) -> None:
-    """Hand back the memory of cubes from `new_cube`. Their values stay; other arrays are left alone."""
+    """Free the memory of cubes from `new_cube`. Their values stay; other arrays are left alone."""
     for cube in cubes:
         if isinstance(cube.base, mmap.mmap):
             cube.base.madvise(mmap.MADV_DONTNEED)

@@ -32,9 +32,9 @@ class Sums:
         return Sums(*added, np.maximum(self.top, other.top))  # type: ignore[call-arg]
 
 
-def _sums(wanted: np.ndarray, terms: np.ndarray, use: np.ndarray, level: np.ndarray, pixels: int) -> Sums:
-    """From (difference, ramp) and (term, difference, ramp), each of which has lost its mean over the ramp."""
-    rows = np.concatenate([terms, wanted[None]]) * use
+def _sums(target: np.ndarray, terms: np.ndarray, use: np.ndarray, level: np.ndarray, pixels: int) -> Sums:
+    """From (difference, ramp) and (term, difference, ramp), each with its mean over the ramp subtracted."""
+    rows = np.concatenate([terms, target[None]]) * use
     rows = rows.reshape(len(rows), -1, pixels)
     products = np.einsum("inp,jnp->pij", rows, rows)
     count = np.maximum(use.sum(axis=0) - 1, 0).reshape(-1, pixels).sum(axis=0)
@@ -46,7 +46,7 @@ def _differences(reads: np.ndarray, linked: np.ndarray) -> tuple[np.ndarray, np.
     """Each difference, the level at its middle, and whether to use it."""
     reads = np.nan_to_num(reads.astype(float))
     difference = np.diff(reads, axis=0)
-    # With no saturation level to go by, a ramp's last rise may have been cut short, which would pass for curvature.
+    # With no saturation level to go by, a ramp's last rise may have been cut short, which would look like curvature.
     step = np.nan_to_num(nanmedian(np.where(linked, difference, np.nan), axis=0))
     use = linked & (reads[:-1] < np.where(linked, reads[1:], -np.inf).max(axis=0) - 1.5 * step)
     return difference, (reads[1:] + reads[:-1]) / 2, use & (use.sum(axis=0) >= _FEWEST_DIFFERENCES)
@@ -80,7 +80,7 @@ def quadratic_sums(reads: np.ndarray, linked: np.ndarray, guess: np.ndarray) -> 
 
 
 def solve_pooled(sums: Sums) -> np.ndarray:
-    """Coefficients (pixel, term), each pixel drawn toward the array as far as its own data are weak."""
+    """Coefficients (pixel, term), shrunk toward the array's mean, the more so the noisier the pixel's own fit."""
     terms = sums.vector.shape[1]
     known = (sums.count > 10 * terms) & (np.linalg.matrix_rank(sums.matrix) == terms)
     inverse = np.linalg.pinv(sums.matrix)
@@ -90,13 +90,13 @@ def solve_pooled(sums: Sums) -> np.ndarray:
     if not known.any():
         return np.full_like(own, np.nan)
     size = np.trace(noise, axis1=1, axis2=2)
-    sound = known & (size <= 4 * np.median(size[known]))
-    centre, typical = own[sound].mean(axis=0), noise[sound].mean(axis=0)
-    spread = (own[sound] - centre).T @ (own[sound] - centre) / sound.sum()
-    strengths, axes = np.linalg.eigh(spread - typical)
-    prior = axes * np.maximum(strengths, 0) @ axes.T + 0.05 * typical
-    trust = prior @ np.linalg.pinv(prior + noise) * known[:, None, None]
-    return centre + np.einsum("pij,pj->pi", trust, own - centre)
+    well_measured = known & (size <= 4 * np.median(size[known]))
+    centre, typical = own[well_measured].mean(axis=0), noise[well_measured].mean(axis=0)
+    spread = (own[well_measured] - centre).T @ (own[well_measured] - centre) / well_measured.sum()
+    eigenvalues, eigenvectors = np.linalg.eigh(spread - typical)
+    prior = eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T + 0.05 * typical
+    own_weight = prior @ np.linalg.pinv(prior + noise) * known[:, None, None]
+    return centre + np.einsum("pij,pj->pi", own_weight, own - centre)
 
 
 def correction_table(coefficients: np.ndarray, top: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ _NODES = 9
 
 @dataclass(frozen=True, eq=False)
 class Ratios:
-    """Second flashes over the standard one, on one background. Images are (level, y, x)."""
+    """Ratios of second flashes to the standard flash, on one background. Images are (level, y, x)."""
 
     level: np.ndarray
     """(level,): as commanded."""
@@ -58,13 +58,13 @@ def _through_standard(
 ) -> np.ndarray:
     """(node, ...): polynomials fitted along the first axis. Each is 1 at the standard flash, as it is by definition."""
     usable = np.isfinite(signal + response) & (error > 0)
-    root = np.where(usable, divide(np.ones(1), error), 0)
+    inverse_error = np.where(usable, divide(np.ones(1), error), 0)
     powers = np.arange(1, degree + 1)
     # A curve has no more terms than it has points.
     terms = np.nan_to_num(signal - 1)[..., None] ** powers * (powers <= usable.sum(axis=0)[..., None])
-    design = np.moveaxis(terms * root[..., None], 0, -2)
-    wanted = np.moveaxis(np.nan_to_num(response - 1) * root, 0, -1)
-    coefficients = (np.linalg.pinv(design) @ wanted[..., None])[..., 0]
+    design = np.moveaxis(terms * inverse_error[..., None], 0, -2)
+    target = np.moveaxis(np.nan_to_num(response - 1) * inverse_error, 0, -1)
+    coefficients = (np.linalg.pinv(design) @ target[..., None])[..., 0]
     curves = 1 + np.moveaxis(coefficients @ ((nodes - 1)[:, None] ** powers).T, -1, 0)
     return np.where(usable.any(axis=0), curves, np.nan)
 
@@ -105,7 +105,7 @@ def commanded_curves(sets: list[Ratios], degree: int) -> Curves:
 
 
 def star_curves(stars: np.ndarray, earlier: Curves | None) -> Curves:
-    """`earlier` times a line through the stars on each background, held level beyond the brightest's peak.
+    """`earlier` times a line through the stars on each background, held constant above the brightest star's peak.
 
     `stars` has a row for each: background, source, measured over known flux with `earlier` applied, and its error.
     """

@@ -18,9 +18,9 @@ class Combined(NamedTuple):
 
 
 def clipped_mean(values: np.ndarray, errors: np.ndarray) -> Combined:
-    """The weighted mean along the first axis, without values that both their error and the scatter call wild.
+    """The weighted mean along the first axis, without values that are outliers by both their error and the scatter.
 
-    `errors` may be too small, as a ramp fit's are where the detector drifts: the result's follows the scatter.
+    `errors` may be too small, as when the detector drifts, so the result's error is scaled up to the scatter.
     """
     usable = np.isfinite(values) & (errors > 0)
     values, errors = np.where(usable, values, np.nan), np.where(usable, errors, np.nan)
@@ -34,7 +34,7 @@ def clipped_mean(values: np.ndarray, errors: np.ndarray) -> Combined:
 
 
 def median(values: np.ndarray, errors: np.ndarray) -> Combined:
-    """The paper's combination. Its error is √(π/2) times the mean's."""
+    """The median, as in Gordon et al. (2005). Its error is √(π/2) times the mean's."""
     return Combined(nanmedian(values, axis=0), np.sqrt(np.pi / 2) * clipped_mean(values, errors).error)
 
 

@@ -1,4 +1,4 @@
-"""Compiled loops that judge the stack of each sky pixel in a tile."""
+"""Compiled loops that find outliers among the measurements on each sky pixel of a tile."""
 
 import math
 
@@ -8,7 +8,7 @@ from mipscore.compiling import kernel
 from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
-"""Below the first, a stack holds one frame and cannot judge it. Below the second it holds two, and has no majority."""
+"""Below the first, a stack has one frame, so no test is possible. Below the second it has two, and no majority."""
 
 
 @kernel()
@@ -55,15 +55,15 @@ def judge_stacks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the deviant entries of each stack; `terms` holds each sample's value, weight and uncertainty.
 
-    Returns (2, pixel): a robust level, and the highest level that more than one frame bears out. Also (sample, 2):
+    Returns (2, pixel): a robust level, and the highest level that more than one frame supports. Also (sample, 2):
     the area over which each sample is deviant in stacks of three frames or more, and in stacks of two.
     """
     # Each sample's value, 1 if it counts, and the range of levels that it agrees with.
     packed = np.empty((len(terms), 4), np.float32)
     for n in range(len(terms)):
-        reach = threshold * error_scale * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
+        tolerance = threshold * error_scale * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
         packed[n, 0], packed[n, 1] = terms[n, 0], terms[n, 1] > 0
-        packed[n, 2], packed[n, 3] = terms[n, 0] - reach, terms[n, 0] + reach
+        packed[n, 2], packed[n, 3] = terms[n, 0] - tolerance, terms[n, 0] + tolerance
     levels, deviant = np.empty((2, len(starts) - 1), np.float32), np.zeros((len(terms), 2))
     deepest = np.int64(np.max(starts[1:] - starts[:-1]))
     values, weights = np.empty(deepest, np.float32), np.empty(deepest, np.float32)

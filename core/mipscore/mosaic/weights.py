@@ -2,7 +2,7 @@
 
 A measurement's uncertainty grows with its own brightness, by photon noise and because saturation shortens its ramp.
 Plain inverse variances would favour the faintest measurements in every stack, and so lose flux from every bright
-source. Here the variance that the signal can account for is taken off, down to what the pixel has on blank sky.
+source. Here the variance that the signal can account for is subtracted, down to the pixel's blank-sky variance.
 """
 
 import math
@@ -15,7 +15,7 @@ from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
 
 OWN_SHARE = 0.2
-"""Uncertainty of up to this share of a measurement's distance from its frame's median is put down to its own light."""
+"""Uncertainty up to this fraction of a measurement's offset from its frame's median is attributed to its signal."""
 SKY_BELOW = 3.0
 """Significance above the frame's median below which a measurement is taken for blank sky."""
 SURVEY = 48
@@ -24,7 +24,7 @@ SURVEY = 48
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The weight and uncertainty of any measurement, worked out on demand so that no cube of them is stored."""
+    """The weight and uncertainty of any measurement, computed on demand so that no cube of them is stored."""
 
     sci: np.ndarray
     err: np.ndarray
@@ -46,7 +46,7 @@ def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = Fa
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""
     cubes = flat(sci), flat(err), flat(usable, np.bool_)
     frames, pixels = len(sci), sci.shape[1] * sci.shape[2]
-    values, errors = _survey_frames(*cubes, frames, pixels, SURVEY)
+    values, errors = _sample_frames(*cubes, frames, pixels, SURVEY)
     level, noise = nanmedian(values, axis=1), nanmedian(errors, axis=1)
     scatter = np.full(frames, np.nan, np.float32)
     for frame in np.flatnonzero(np.isnan(noise) & np.isfinite(level)):
@@ -64,7 +64,7 @@ def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = Fa
 
 
 @kernel()
-def _survey_frames(
+def _sample_frames(
     sci: np.ndarray, err: np.ndarray, usable: np.ndarray, frames: int, pixels: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` usable values of each frame and their uncertainties, padded with NaN."""

@@ -1,4 +1,4 @@
-"""Find saturation that the limits miss."""
+"""Find saturated reads that the fixed DN limits miss."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def _flag_run(reads: np.ndarray, read_flags: np.ndarray, ramp: int, start: int, 
     if stop - start < 4 or reads[stop - 1, ramp] < level:
         return
     first, second = reads[start + 1, ramp] - reads[start, ramp], reads[start + 2, ramp] - reads[start + 1, ramp]
-    # The smaller of two differences, so that one hit does not pass for a steep rise.
+    # The smaller of two differences, so that one hit does not look like a steep rise.
     rise = min(first, second)
     top, largest = stop - 1, 0.0
     while top > start + 2 and abs(reads[top, ramp] - reads[top - 1, ramp]) < _FLAT * rise:
@@ -32,7 +32,7 @@ def _flag_run(reads: np.ndarray, read_flags: np.ndarray, ramp: int, start: int, 
 
 @kernel()
 def flag_saturation(reads: np.ndarray, read_flags: np.ndarray, plateau_level: float) -> None:
-    """Carry saturation on to the next reset, and flag plateaus above `plateau_level` DN."""
+    """Extend saturation flags to the next reset, and flag plateaus above `plateau_level` DN."""
     n, ramps = reads.shape
     suspect = np.zeros(ramps, np.bool_)
     for k in range(n):

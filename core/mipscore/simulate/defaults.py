@@ -1,4 +1,4 @@
-"""Fill in what a `Simulation` leaves open, and refuse what MIPS could not have done."""
+"""Fill in a `Simulation`'s `AUTO` values, and refuse observations that MIPS could not have made."""
 
 import math
 from dataclasses import replace

@@ -33,7 +33,7 @@ class Drift:
 
 
 class Latent:
-    """One exponential term of the stim latent. It remembers earlier flashes, so it takes DCEs in time order."""
+    """One exponential term of the stim latent. It accumulates earlier flashes, so it takes DCEs in time order."""
 
     def __init__(self, amplitude: np.ndarray, tau: np.ndarray, edges: np.ndarray) -> None:
         self._amplitude, self._tau = amplitude, tau
@@ -45,9 +45,9 @@ class Latent:
         """Add to the (read, pixel) charge of one DCE. `flash` is in DN/s, if the DCE has one."""
         charge += (self._rate * np.exp((self._since - start) / self._tau)).astype(np.float32) * self._from_start
         if flash is not None:
-            fresh, off = self._amplitude * flash, start + STIM_OFF
-            charge += fresh * self._from_stim_off
-            self._rate, self._since = self._rate * np.exp((self._since - off) / self._tau) + fresh, off
+            new_latent, off = self._amplitude * flash, start + STIM_OFF
+            charge += new_latent * self._from_stim_off
+            self._rate, self._since = self._rate * np.exp((self._since - off) / self._tau) + new_latent, off
 
 
 def _decay_integrals(edges: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
@@ -94,9 +94,9 @@ class GeSignal:
             rate += steady_rate(dces, ADC_TOP - 3000)
         charge = np.repeat((rate * array.read_time).astype(np.float32)[:, None], len(self._lamp), axis=1)
         for i, dce in enumerate(dces):
-            remembered = self._flash(charge[i], stim[i], light[i]) if dce["flash"] else None
+            flash_rate = self._flash(charge[i], stim[i], light[i]) if dce["flash"] else None
             for latent in self._latents:
-                latent.add_to(charge[i], dce["time"], remembered)
+                latent.add_to(charge[i], dce["time"], flash_rate)
         return charge
 
     def _brightness(self, dces: np.ndarray) -> np.ndarray:

@@ -83,7 +83,7 @@ class Field:
 
     @property
     def turn(self) -> np.ndarray:
-        """Takes (u, v) to (east, north), and back."""
+        """The matrix from (u, v) to (east, north), which is its own inverse."""
         cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
         return np.array([[-cos, sin], [sin, cos]])
 

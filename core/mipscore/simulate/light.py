@@ -51,8 +51,8 @@ class Light:
         index = [v / depth + (spline.shape[0] - 1) / 2, u / depth + (spline.shape[1] - 1) / 2]
         values = map_coordinates(spline, index, order=_SPLINE_ORDER, mode="mirror", prefilter=False)
         means = self._weights.astype(np.float32) @ values.reshape(len(dces), len(self._weights), -1)
-        blind = dces["chopped"] | (self._simulation.mode == "dark")
-        return means * ~blind[:, None]
+        no_sky = dces["chopped"] | (self._simulation.mode == "dark")
+        return means * ~no_sky[:, None]
 
 
 def steady_rate(dces: np.ndarray, full_scale: float) -> np.ndarray:

@@ -55,7 +55,7 @@ def simulate(
 
 
 def check_output(folder: Path, simulation: Simulation, truth_name: str, overwrite: bool) -> None:
-    """Refuse to replace anything unasked, and ever to replace a file that was not simulated."""
+    """Refuse to replace files without `overwrite`, and never replace one that was not simulated."""
     channel = channel_folder(folder, simulation)
     existing = [path for path in (*sorted(channel.rglob("*")), folder / truth_name) if path.is_file()]
     if existing and not overwrite:

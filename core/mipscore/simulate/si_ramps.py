@@ -67,9 +67,9 @@ class SiRamps:
         charge = np.zeros((reads, *rate.shape), np.float32)
         weights = (-si.latent_tau * np.diff(decay)).astype(np.float32)
         charge[1:] = rate * array.read_time + weights[:, None, None] * self._latent
-        fresh = np.maximum(brightness - self._background, 0) * response
+        source_rate = np.maximum(brightness - self._background, 0) * response
         self._latent *= decay[-1]
-        self._latent += si.latent * np.exp(_LATENT_DELAY / si.latent_tau) * fresh
+        self._latent += si.latent * np.exp(_LATENT_DELAY / si.latent_tau) * source_rate
         self._latent_time = dce["time"] + dce["exptime"]
         sigma = np.sqrt(np.maximum(charge[1:], 0) * (si.photon_noise**2 / array.gain))
         charge[1:] += sigma * self._rng["photons"].standard_normal(sigma.shape, np.float32)
@@ -106,8 +106,8 @@ class SiRamps:
 def fit_on_board(ramps: np.ndarray) -> np.ndarray:
     """The SUR planes, in DN per read: the slope through reads 2 to N, rounded down, and read 3 minus read 2."""
     count = len(ramps) - 1
-    lever = 2.0 * np.arange(count) - (count - 1)  # whole numbers, so that rounding down is exact
-    slope = np.floor(2 * np.einsum("r,ryx->yx", lever, ramps[1:]) / (lever @ lever))
+    centred_index = 2.0 * np.arange(count) - (count - 1)  # whole numbers, so that rounding down is exact
+    slope = np.floor(2 * np.einsum("r,ryx->yx", centred_index, ramps[1:]) / (centred_index @ centred_index))
     difference = ramps[2] - ramps[1]
     difference[difference < _DIFFERENCE_FLOOR / count] = 0
     return np.clip([slope, difference], -_ADC_LIMIT, _ADC_LIMIT)

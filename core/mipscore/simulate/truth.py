@@ -12,7 +12,7 @@ FORMAT_VERSION = 1
 
 
 def truth_file(simulation: Simulation, dces: np.ndarray, sky: TrueSky, detector: dict[str, np.ndarray]) -> fits.HDUList:
-    """The sky, then tables and per-pixel images. `detector` holds those that the ramps' maker kept."""
+    """The sky, then tables and per-pixel images. `detector` holds those from `GeRamps` or `SiRamps`."""
     ra, dec = sky.field.to_sky(sky.stars[:, 0], sky.stars[:, 1])
     parts = {"STARS": _table({"RA": ra, "DEC": dec, "JY": sky.stars[:, 2]})} | detector
     parts["DCES"] = _table({name.upper(): dces[name] for name in ("expid", "dcenum", "time", "flash", "chopped")})

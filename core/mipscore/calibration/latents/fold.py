@@ -1,7 +1,7 @@
-"""The latent folded over all cycles, in a form that any model can be compared with at once.
+"""The latent signal averaged over all stim cycles ("folded"), in a form that is quick to compare with any model.
 
 Every exponential in the allowed range is, to about 1e-4, a sum of a few fixed ones. Once the data's response to those
-is known, a model is a short vector of coefficients per pixel, and nothing has to go back to the ramps.
+is known, a model is a short vector of coefficients per pixel, and the ramps need not be fitted again.
 """
 
 import functools
@@ -14,7 +14,7 @@ from mipscore.robust import divide
 
 BASIS_TAUS = np.geomspace(0.9, 90.0, 10)
 EARLY = 30.0
-"""s after a flash: the span over which residuals are summed up."""
+"""s after a flash: the span over which residuals are averaged."""
 
 
 @functools.cache
@@ -65,7 +65,7 @@ class FoldedLatent:
     time: np.ndarray
     """(bin,), s."""
     observed: np.ndarray
-    """(bin, pixel); 0 where the weight is."""
+    """(bin, pixel); 0 where the weight is 0."""
     weight: np.ndarray
     """(bin, pixel): 1 / variance."""
     response: np.ndarray
@@ -74,7 +74,7 @@ class FoldedLatent:
 
     def _modelled(self, model: LatentModel, pixels: np.ndarray) -> np.ndarray:
         chosen = pixels[self.live]
-        response = self.response if chosen.all() else self.response[:, chosen]  # the copy would slow a drag
+        response = self.response if chosen.all() else self.response[:, chosen]  # a copy would slow hand tuning
         return np.einsum("bpk,pk->bp", response, model_coefficients(model, pixels))
 
     def _early(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Latent parameters for each pixel, pulled toward the array's by empirical Bayes.
+"""Latent parameters for each pixel, shrunk toward the array's by empirical Bayes.
 
 Across the array, a1 and a2 are taken to be normal and τ1 log-normal; τ2 and the growth are shared. The means and
 widths are those that make all the pixels' data most likely. A pixel with a strong signal then keeps its own values,
@@ -31,8 +31,8 @@ class Population(NamedTuple):
     log_tau2: float = np.log(PAPER_TAU2)
 
 
-class _Evidence:
-    """What the data say of each pixel, as χ² = cᵀ·gram·c − 2 cᵀ·projection for coefficients c."""
+class _Likelihood:
+    """Each pixel's likelihood, as χ² = cᵀ·gram·c − 2 cᵀ·projection for coefficients c."""
 
     def __init__(self, gram: np.ndarray, projection: np.ndarray, log_taus: np.ndarray) -> None:
         k = len(BASIS_TAUS)
@@ -45,59 +45,59 @@ class _Evidence:
         self.x11 = np.einsum("gpti,ti->gpt", self.first @ self.grams, self.first)
         self.y1 = self.projections @ self.first.T
 
-    def solve(self, array: Population) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def solve(self, population: Population) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(pixel, τ1): the log of the probability with both amplitudes integrated out, and the best amplitudes."""
-        g = array.growth
+        g = population.growth
         x11, y1 = self.x11[0] + g * self.x11[1] + g * g * self.x11[2], self.y1[0] + g * self.y1[1]
         x12 = x22 = y2 = np.zeros(1)
-        if array.a2 or array.log_a2_width > -20:
-            second = -basis_coefficients(np.exp(array.log_tau2))
+        if population.a2 or population.log_a2_width > -20:
+            second = -basis_coefficients(np.exp(population.log_tau2))
             through = np.tensordot([1, g, g * g], self.grams @ second, 1)
             x12, x22 = through @ self.first.T, (through @ second)[:, None]
             y2 = ((self.projections[0] + g * self.projections[1]) @ second)[:, None]
-        m1, m2 = array.a1, array.a2
-        v1, v2 = np.exp(2 * array.log_a1_width), np.exp(2 * array.log_a2_width)
+        m1, m2 = population.a1, population.a2
+        v1, v2 = np.exp(2 * population.log_a1_width), np.exp(2 * population.log_a2_width)
         r1, r2 = y1 - x11 * m1 - x12 * m2, y2 - x12 * m1 - x22 * m2
         d1, d2 = 1 + v1 * x11, 1 + v2 * x22
         determinant = np.maximum(d1 * d2 - v1 * v2 * x12**2, 1)
         step1, step2 = v1 * (d2 * r1 - v2 * x12 * r2) / determinant, v2 * (d1 * r2 - v1 * x12 * r1) / determinant
         fit = m1 * (y1 + r1) + m2 * (y2 + r2) + r1 * step1 + r2 * step2 - np.log(determinant)
-        prior = -0.5 * ((self.log_taus - array.log_tau1) / np.exp(array.log_tau1_width)) ** 2
+        prior = -0.5 * ((self.log_taus - population.log_tau1) / np.exp(population.log_tau1_width)) ** 2
         prior -= prior.max()
         return fit / 2 + prior - np.log(np.exp(prior).sum()), m1 + step1, m2 + step2
 
 
 def _fit_population(
-    evidence: _Evidence, typical_tau: float, growth: bool, second_term: bool, earlier: Population | None
+    likelihood: _Likelihood, typical_tau: float, growth: bool, second_term: bool, earlier: Population | None
 ) -> Population:
     from scipy.optimize import minimize
 
     column = np.argmin(np.abs(_LOG_TAUS - np.log(typical_tau)))
-    a1 = float(np.clip(evidence.y1[0][:, column].sum() / max(evidence.x11[0][:, column].sum(), 1e-30), -20, 20))
+    a1 = float(np.clip(likelihood.y1[0][:, column].sum() / max(likelihood.x11[0][:, column].sum(), 1e-30), -20, 20))
     start = Population(a1, np.log(0.3 * abs(a1) + 0.03), np.log(typical_tau), np.log(0.2))
     if second_term:
         start = start._replace(a2=0.1, log_a2_width=np.log(0.3))
-    # Weak priors, as widths about the start, which matter only where the data say nothing.
-    slack = np.array(Population(10.0, 1.5, 0.7, 0.5, 1.0, 3.0, 1.5, 0.3))
+    # Weak priors, as widths about the start, which matter only where the data give no constraint.
+    prior_widths = np.array(Population(10.0, 1.5, 0.7, 0.5, 1.0, 3.0, 1.5, 0.3))
     bounds = np.array([(-50, 50), (-6, 3), (0.5, 4), (-2.7, 0), (-0.9, 10), (-50, 50), (-6, 3), (1, 4.3)])
     free = np.array([True] * 4 + [growth] + [second_term] * 3)
 
     def unpack(values: np.ndarray) -> Population:
-        whole = np.array(start)
-        whole[free] = values
-        return Population(*whole)
+        parameters = np.array(start)
+        parameters[free] = values
+        return Population(*parameters)
 
-    def surprise(values: np.ndarray) -> float:
-        array = unpack(values)
-        log = evidence.solve(array)[0]
+    def negative_log_posterior(values: np.ndarray) -> float:
+        population = unpack(values)
+        log = likelihood.solve(population)[0]
         top = log.max(axis=1, keepdims=True)
         total = np.sum(top[:, 0] + np.log(np.exp(np.maximum(log - top, -50)).sum(axis=1)))
-        return float(0.5 * np.sum(((np.array(array) - start) / slack) ** 2) - total)
+        return float(0.5 * np.sum(((np.array(population) - start) / prior_widths) ** 2) - total)
 
     first = np.array(earlier or start)[free]
-    offset = surprise(first)
+    offset = negative_log_posterior(first)
     best = minimize(
-        lambda values: surprise(values) - offset,
+        lambda values: negative_log_posterior(values) - offset,
         first,
         method="SLSQP",
         bounds=bounds[free],
@@ -116,11 +116,11 @@ def fit_pixels(
 ) -> tuple[dict[str, np.ndarray], Population]:
     """Each parameter for each pixel, and the array's, from each pixel's normal equations for the basis."""
     some = np.linspace(0, len(gram) - 1, min(len(gram), _MOST_PIXELS)).astype(int)
-    array = _fit_population(
-        _Evidence(gram[some], projection[some], _LOG_TAUS), typical_tau, growth, second_term, earlier
+    population = _fit_population(
+        _Likelihood(gram[some], projection[some], _LOG_TAUS), typical_tau, growth, second_term, earlier
     )
     fine = np.linspace(_LOG_TAUS[0], _LOG_TAUS[-1], 4 * len(_LOG_TAUS))
-    log, a1, a2 = _Evidence(gram, projection, fine).solve(array)
+    log, a1, a2 = _Likelihood(gram, projection, fine).solve(population)
     probability = np.exp(np.maximum(log - log.max(axis=1, keepdims=True), -50))
     chosen = np.rint(probability @ np.arange(len(fine)) / probability.sum(axis=1)).astype(int)
     pixels = np.arange(len(gram))
@@ -128,7 +128,7 @@ def fit_pixels(
         "a1": a1[pixels, chosen] * _PERCENT,
         "tau1": np.exp(fine[chosen]),
         "a2": a2[pixels, chosen] * _PERCENT * second_term,
-        "tau2": np.full(len(gram), np.exp(array.log_tau2)),
-        "growth": np.full(len(gram), array.growth),
+        "tau2": np.full(len(gram), np.exp(population.log_tau2)),
+        "growth": np.full(len(gram), population.growth),
     }
-    return {name: value.clip(*LIMITS[name]) for name, value in values.items()}, array
+    return {name: value.clip(*LIMITS[name]) for name, value in values.items()}, population

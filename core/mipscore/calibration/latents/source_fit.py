@@ -1,4 +1,4 @@
-"""Fit the 24 µm latent to what follows bright, compact sources, and fold it for the workbench.
+"""Fit the 24 µm latent to what follows bright, compact sources, and fold the data for hand tuning.
 
 Each pixel is measured against a ring around it. That takes out the smooth sky, and since a latent has the shape of its
 source, it scales both alike. Few pixels ever see a bright source, so one a1 and one τ1 serve the whole array.
@@ -23,12 +23,12 @@ _BRIGHT = 30.0
 """σ: a fainter source leaves too little to measure."""
 _MOST_PIXELS = 1500
 _LONGEST = 70.0
-"""s for which a source is followed."""
+"""Seconds for which a source is followed."""
 _EDGES = np.concatenate([np.arange(0, 20, 2.0), np.arange(20, _LONGEST, 5.0)])
 _LARGEST = 0.08
-"""Of the source: more than this is another source."""
+"""As a fraction of the source: a larger signal is taken for another source."""
 _FLOOR = 2e-4
-"""Of the source: added to each error, so that no one pixel decides the fit."""
+"""As a fraction of the source: added to each error, so that no one pixel decides the fit."""
 _TAUS = np.geomspace(2.0, 60.0, 241)
 _PAPER_TAU_ERROR = 5.0
 _FEWEST_SAMPLES = 12
@@ -66,19 +66,19 @@ def _samples(
 ) -> _Samples:
     dces, (y, x), (rows, columns) = observation.dces, np.nonzero(pixels), observation.shape
     ring = (y + _RING[:, :1]).clip(0, rows - 1), (x + _RING[:, 1:]).clip(0, columns - 1)
-    beside = (
+    neighbours = (
         (y + np.array([[0], [0], [1], [-1]])).clip(0, rows - 1),
         (x + np.array([[1], [-1], [0], [0]])).clip(0, columns - 1),
     )
     a1, tau = PAPER_VALUES[24]
-    basis, usual = Traps(dces, np.tile(BASIS_TAUS, 2)), Traps(dces, np.array(tau))
+    basis, nominal = Traps(dces, np.tile(BASIS_TAUS, 2)), Traps(dces, np.array(tau))
     size, origin, hours, found = np.zeros(len(y)), np.zeros(len(y), int), hours_into_aor(dces), []
     ends = dces["time"] + dces["exptime"]
     for dce, row in enumerate(dces):
         image, flat = slopes.slope[dce] / flats[dce], flats[dce][y, x]
         around = image[ring]
         value, noise = (image[y, x] - around.mean(axis=0)) * flat, sky_level(slopes.error[dce])
-        response, expected = basis.release(dce), usual.release(dce)
+        response, expected = basis.release(dce), nominal.release(dce)
         since = row["time"] + row["exptime"] / 2 - ends[origin]
         size[(since > _LONGEST) | (row["dcenum"] == 0)] = 0
         use = np.flatnonzero((size > 0) & (np.abs(value) < _LARGEST * size + 4 * noise) & (since > 0))
@@ -89,12 +89,12 @@ def _samples(
                 (use, since[use], value[use] / size[use], 1 / variance, response[use] / size[use, None], origin[use])
             )
         source = np.nan_to_num(value - expected)
-        is_star = (image[beside].max(axis=0) - around.mean(axis=0)) * flat > source / 4
+        is_star = (image[neighbours].max(axis=0) - around.mean(axis=0)) * flat > source / 4
         source *= is_star | (source < 5 * noise)
         basis.fill(source[:, None] * np.repeat([1, hours[dce]], len(BASIS_TAUS)))
-        usual.fill(a1 * source)
-        fresh = (source > _BRIGHT * noise) & (source > size * np.exp((ends[origin] - ends[dce]).clip(None, 0) / tau))
-        size[fresh], origin[fresh] = source[fresh], dce
+        nominal.fill(a1 * source)
+        is_new = (source > _BRIGHT * noise) & (source > size * np.exp((ends[origin] - ends[dce]).clip(None, 0) / tau))
+        size[is_new], origin[is_new] = source[is_new], dce
         if dce % 64 == 63:
             release(slopes.slope, slopes.error)
             progress(0.5 + dce / len(dces) / 2)
@@ -103,19 +103,19 @@ def _samples(
 
 
 def _fit(samples: _Samples) -> tuple[float, float, float, np.ndarray]:
-    """a1, its error, τ1, and the weights once outliers are subdued. The paper's 12 ± 5 s is the prior on τ1."""
+    """a1, its error, τ1, and the weights with outliers down-weighted. The paper's 12 ± 5 s is the prior on τ1."""
     response, shapes = samples.response[:, : len(BASIS_TAUS)], basis_coefficients(_TAUS)
     a1, tau = PAPER_VALUES[24]
     prior, residual = ((_TAUS - tau) / _PAPER_TAU_ERROR) ** 2, samples.value
-    # The first pass trusts no model, so its outlier limit is wide.
-    for slack in (a1, a1 / 4, a1 / 16, 0, 0, 0):
-        weight = samples.weight / (1 + (residual**2 / (9 / samples.weight + slack**2)) ** 2)
+    # The first pass has no model yet, so its outlier limit is wide.
+    for tolerance in (a1, a1 / 4, a1 / 16, 0, 0, 0):
+        weight = samples.weight / (1 + (residual**2 / (9 / samples.weight + tolerance**2)) ** 2)
         product = shapes @ (response.T @ (weight * samples.value))
         square = np.einsum("tk,kl,tl->t", shapes, (response.T * weight) @ response, shapes).clip(1e-30)
         best = int(np.argmin(prior - product**2 / square))
         a1 = product[best] / square[best]
         residual = samples.value - a1 * response @ shapes[best]
-    # Where most samples had to be subdued, the model does not describe them.
+    # Where most samples were down-weighted, the model does not describe them.
     error = square[best] ** -0.5 if np.median(weight / samples.weight) > 0.5 else np.inf
     return float(a1), float(error), float(_TAUS[best]), weight
 
@@ -132,15 +132,15 @@ def _fold(samples: _Samples, weight: np.ndarray, pixels: np.ndarray) -> FoldedLa
     time = divide(summed(samples.since).sum(axis=1), total.sum(axis=1))
     observed = divide(summed(samples.value), total, fill=0)
     # A bin whose error exceeds any likely latent would only stretch the plot.
-    telling = total.sum(axis=1) > PAPER_VALUES[24][0] ** -2
-    time, observed, total, response = (each[telling] for each in (time, observed, total, response))
+    precise = total.sum(axis=1) > PAPER_VALUES[24][0] ** -2
+    time, observed, total, response = (each[precise] for each in (time, observed, total, response))
     return FoldedLatent(pixels, time, observed, total, response, len(np.unique(samples.source_dce)))
 
 
 def study_source_latents(
     observation: Observation, slopes: Slopes, flats: Flats, progress: Progress = no_progress
 ) -> tuple[LatentModel | None, FoldedLatent]:
-    """The fit, or None if the data cannot better the paper's values; and the folded data of the pixels with any."""
+    """The fit, or None if the data cannot improve on the paper's values; and the folded data of the pixels with any."""
     pixels = _brightest_pixels(slopes, flats, progress)
     samples = _samples(observation, slopes, flats, pixels, progress)
     release(slopes.slope, slopes.error)

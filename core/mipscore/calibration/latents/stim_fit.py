@@ -1,6 +1,6 @@
 """Fit the latents of stim flashes to the observation itself, and work out what to subtract from its ramps.
 
-Two kinds of evidence are used. Whole DCEs are compared with a line through their cycle, and lose weight where the sky
+The fit uses two comparisons. Whole DCEs are compared with a line through their cycle, and lose weight where the sky
 is not smooth. The parts of one DCE all see the same sky, so their differences count even across a source.
 """
 
@@ -29,7 +29,7 @@ _MOST_RAMPS = 1_500_000
 _RUN = 4
 _ROUNDS = 8
 _CYCLES_AT_ONCE = 14
-_SETTLED = 0.01
+_CONVERGED = 0.01
 _TAIL = 0.7
 """A cycle runs to this fraction of the way to the next flash; what follows is the next one's baseline."""
 _LONGEST_CYCLE = 150.0
@@ -37,7 +37,7 @@ _OUTLIER = 3.0
 """σ at which a sample's weight has halved."""
 
 
-def _flash_clock(observation: Observation, flashes: np.ndarray, stim_length: float) -> tuple[np.ndarray, ...]:
+def _flash_times(observation: Observation, flashes: np.ndarray, stim_length: float) -> tuple[np.ndarray, ...]:
     """When each flash ends and its hours into the AOR; then each DCE's latest flash, and the time since."""
     dces = observation.dces
     ends = dces["time"][flashes] + stim_length
@@ -50,25 +50,25 @@ def _flash_clock(observation: Observation, flashes: np.ndarray, stim_length: flo
 
 @dataclass(frozen=True, eq=False)
 class FlashTrain:
-    """All that the latents need to know of the flashes."""
+    """The DCE and brightness of each stim flash."""
 
     dce: np.ndarray
     """(flash,): index of the stim DCE."""
     brightness: np.ndarray
-    """(flash,): over the standard one."""
+    """(flash,): relative to the standard flash."""
     signal: np.ndarray
     """(DCE, y, x): the standard flash, in the unit of the data."""
 
     @classmethod
     def of(cls, stims: Stims) -> "FlashTrain":
-        """Each flash is as bright as commanded, unless the whole array saw otherwise."""
+        """Each flash is as bright as commanded, except that a corrupt one takes the array's median measured ratio."""
         flashes = stims.flashes
         seen = nanmedian((flashes.signal / stims.signal[flashes.dce]).reshape(len(flashes), -1), axis=1)
         corrupt = (flashes.state == FlashState.CORRUPT) & np.isfinite(seen)
         return cls(flashes.dce, np.where(corrupt, seen.clip(0), flashes.level), stims.signal)
 
 
-def _pile_up(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
+def _accumulate(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
     """(flash, ...): each flash's own latent, plus what is left of the earlier ones."""
     total = own.copy()
     for flash in range(1, len(total)):
@@ -78,11 +78,11 @@ def _pile_up(own: np.ndarray, ends: np.ndarray, tau: np.ndarray) -> np.ndarray:
 
 def stim_decays(observation: Observation, flashes: FlashTrain, model: LatentModel, settings: LatentSettings) -> Decays:
     """What `model` implies for the ramps. A flash that cannot be used for calibration still leaves a latent."""
-    ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, settings.stim_length)
+    ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, settings.stim_length)
     size = np.nan_to_num(flashes.signal[flashes.dce]) * flashes.brightness[:, None, None]
     size = size * (1 + model.growth * hours[:, None, None])
     terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
-    levels = np.stack([_pile_up(size * amplitude, ends, tau) for amplitude, tau in terms])
+    levels = np.stack([_accumulate(size * amplitude, ends, tau) for amplitude, tau in terms])
     return Decays(levels, np.stack([tau for _, tau in terms]), latest, elapsed)
 
 
@@ -113,14 +113,14 @@ def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
 
 def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
     dces = observation.dces
-    ends, hours, latest, elapsed = _flash_clock(observation, flashes.dce, stim_length)
+    ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
     own = flashes.brightness[:, None] * np.hstack(
         [np.ones((len(ends), len(BASIS_TAUS))), np.tile(hours[:, None], len(BASIS_TAUS))]
     )
     taus = np.tile(BASIS_TAUS, 2)
-    piled = _pile_up(own, ends, taus)
+    summed = _accumulate(own, ends, taus)
     if sub.duration:
-        piled *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
+        summed *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
     period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
     owner = np.where(np.isinf(elapsed), 0, latest + (elapsed > _TAIL * period[latest]))
     pause = np.diff(dces["time"], prepend=-np.inf) > 3 * (sub.duration or dces["planes"] * dces["read_time"])
@@ -136,36 +136,36 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         weight = np.where(known, divide(np.ones(1), error**2), 0)
         within = divide((weight * np.nan_to_num(sub.time[rows])).sum(axis=2), weight.sum(axis=2), fill=0)
         since = np.minimum(elapsed[rows, None] + within, 1e5)
-        basis = piled[latest[rows], None] * np.exp(-np.minimum(since[..., None] / taus, 100))
+        basis = summed[latest[rows], None] * np.exp(-np.minimum(since[..., None] / taus, 100))
         time = dces["time"][rows] - dces["time"][rows].mean()
         cycles.append(_Cycle(rows, np.where(known, signal, 0), weight, basis, since, time / max(np.abs(time).max(), 1)))
     return cycles
 
 
-def _soften(deviation: np.ndarray) -> np.ndarray:
+def _robust_weight(deviation: np.ndarray) -> np.ndarray:
     """A weight factor that is near 1 for noise and falls fast for a deviation of many σ."""
     return 1 / (1 + np.square(np.square(deviation / _OUTLIER)))
 
 
-class _Weighed:
+class _WeightedCycle:
     """One cycle under one model: robust weights, and the sky and drift that go with them."""
 
     def __init__(self, cycle: _Cycle, coefficients: np.ndarray, pattern: np.ndarray) -> None:
         self.cycle = cycle
         self.signal = cycle.signal - pattern
-        left = self.signal - cycle.basis @ coefficients.T
+        residuals = self.signal - cycle.basis @ coefficients.T
         total = cycle.weight.sum(axis=1)
-        mean = divide((cycle.weight * left).sum(axis=1), total, fill=0)
-        self.contrast = left - mean[:, None]
+        mean = divide((cycle.weight * residuals).sum(axis=1), total, fill=0)
+        self.contrast = residuals - mean[:, None]
         worst = np.sqrt((cycle.weight * self.contrast**2).max(axis=1))
-        self.part_weight = cycle.weight * _soften(worst)[:, None]
+        self.part_weight = cycle.weight * _robust_weight(worst)[:, None]
         self.share = divide(cycle.weight, total[:, None], fill=0)
         self.level = np.nan_to_num(nanmedian(np.where(total > 0, mean, np.nan), axis=0))
         deviation = (mean - self.level) * np.sqrt(total)
-        # Structure in the sky or drift raises the scatter, and is correlated, so it costs more than its variance.
+        # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
         excess = np.maximum(np.minimum(deviation**2, 25).sum(axis=0) / np.maximum((total > 0).sum(axis=0) - 1, 1), 1)
         excess = np.maximum(excess, np.nan_to_num(nanmedian(np.where(total > 0, deviation**2, np.nan), axis=0)) / 0.455)
-        self.weight = total * _soften(deviation / np.sqrt(excess)) / (1 + 3 * np.maximum(excess - 1.3, 0))
+        self.weight = total * _robust_weight(deviation / np.sqrt(excess)) / (1 + 3 * np.maximum(excess - 1.3, 0))
         self.centred = cycle.time[:, None] - divide(cycle.time @ self.weight, self.weight.sum(axis=0), fill=0)
         self.mean = mean
 
@@ -179,50 +179,50 @@ class _Weighed:
         terms = self._line_terms()
         return (terms * (terms * self.weight * means).sum(axis=1, keepdims=True)).sum(axis=0)
 
-    def evidence(self, bend: np.ndarray) -> tuple[np.ndarray, ...]:
+    def normal_terms(self, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terms of `_normal_equations`, each with the axis to sum over first."""
         basis, (_, parts, pixels), share = self.cycle.basis, self.signal.shape, self.share
-        signal, samples = self.signal - bend, basis.reshape(-1, basis.shape[2])
+        signal, samples = self.signal - curvature, basis.reshape(-1, basis.shape[2])
         means = (share * signal).sum(axis=1)
-        pull = (
+        weighted_signal = (
             self.part_weight * (signal - means[:, None]) + share * (self.weight * (means - self._line(means)))[:, None]
         )
         pairs = (self.weight - self.part_weight.sum(axis=1))[:, None, None] * share[:, :, None] * share[:, None]
         pairs[:, range(parts), range(parts)] += self.part_weight
         products = (basis[:, :, None, :, None] * basis[:, None, :, None, :]).reshape(-1, basis.shape[2] ** 2)
         line = ((self._line_terms() * self.weight)[:, :, None] * share).reshape(2, -1, pixels).mT @ samples
-        return pairs.reshape(-1, pixels), products, line, pull.reshape(-1, pixels), samples
+        return pairs.reshape(-1, pixels), products, line, weighted_signal.reshape(-1, pixels), samples
 
     def latent(self) -> tuple[np.ndarray, np.ndarray]:
         """(DCE, part, pixel): the signal less the sky and drift, and its weight."""
         return self.signal - self._line(self.mean)[:, None], self.share * self.weight[:, None]
 
 
-def _normal_equations(weighed: list[_Weighed], bend: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(pixel, k, k) and (pixel, k): weighted products of the basis with itself, and with the signal less `bend`.
+def _normal_equations(weighted: list[_WeightedCycle], curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(pixel, k, k) and (pixel, k): weighted products of the basis with itself and with the signal less `curvature`.
 
     χ² is that of the parts about their DCE's mean, plus that of the means about the cycle's line. The pixels differ
     only in their weights, so the sums are products of matrices.
     """
 
     def work(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-        terms = zip(*(each.evidence(bend) for each in weighed[chunk]), strict=True)
-        pairs, products, line, pull, samples = (np.concatenate(each) for each in terms)
+        terms = zip(*(each.normal_terms(curvature) for each in weighted[chunk]), strict=True)
+        pairs, products, line, weighted_signal, samples = (np.concatenate(each) for each in terms)
         line = np.ascontiguousarray(line.transpose(1, 0, 2))
-        return (pairs.T @ products).reshape(len(line), line.shape[2], -1) - line.mT @ line, pull.T @ samples
+        return (pairs.T @ products).reshape(len(line), line.shape[2], -1) - line.mT @ line, weighted_signal.T @ samples
 
-    grams, projections = zip(*map_chunks(work, len(weighed), _CYCLES_AT_ONCE), strict=True)
+    grams, projections = zip(*map_chunks(work, len(weighted), _CYCLES_AT_ONCE), strict=True)
     return np.sum(grams, axis=0), np.sum(projections, axis=0)
 
 
-def _ramp_pattern(weighed: list[_Weighed]) -> np.ndarray:
-    """(part, pixel): the bend that all of a pixel's ramps have, from whatever cause, long after a flash."""
-    late = [(each, each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()) for each in weighed]
+def _ramp_pattern(weighted: list[_WeightedCycle]) -> np.ndarray:
+    """(part, pixel): the curvature that all of a pixel's ramps have, from whatever cause, long after a flash."""
+    late = [(each, each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()) for each in weighted]
     total = sum((each.part_weight * each.contrast)[rows].sum(axis=0) for each, rows in late)
     return divide(np.asarray(total), np.asarray(sum(each.part_weight[rows].sum(axis=0) for each, rows in late)), fill=0)
 
 
-def _fold(weighed: list[_Weighed], live: np.ndarray) -> FoldedLatent:
+def _fold(weighted: list[_WeightedCycle], live: np.ndarray) -> FoldedLatent:
     bins = int(_LONGEST_CYCLE / PART_TIME)
     pixels, k = int(live.sum()), 2 * len(BASIS_TAUS)
     weight, observed, time, response = (
@@ -231,7 +231,7 @@ def _fold(weighed: list[_Weighed], live: np.ndarray) -> FoldedLatent:
         np.zeros(bins),
         np.zeros((bins, pixels, k)),
     )
-    for each in weighed:
+    for each in weighted:
         signal, weights = each.latent()
         for dce, part in np.argwhere(each.cycle.since < bins * PART_TIME):
             since = each.cycle.since[dce, part]
@@ -243,7 +243,7 @@ def _fold(weighed: list[_Weighed], live: np.ndarray) -> FoldedLatent:
     seen = weight.any(axis=1)
     weight = weight[seen]
     means = divide(observed[seen], weight, fill=0), weight, divide(response[seen], weight[..., None], fill=0)
-    return FoldedLatent(live, time[seen] / weight.sum(axis=1), *means, cycles=len(weighed))
+    return FoldedLatent(live, time[seen] / weight.sum(axis=1), *means, cycles=len(weighted))
 
 
 def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky_seen: SkyModel) -> list[_Cycle]:
@@ -251,8 +251,8 @@ def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky
     means, weights = np.zeros((2, count, len(coefficients)), np.float32)
     for cycle in cycles:
         weights[cycle.rows] = total = cycle.weight.sum(axis=1)
-        left = cycle.signal - cycle.basis @ coefficients.T
-        means[cycle.rows] = divide((cycle.weight * left).sum(axis=1), total, fill=0)
+        residuals = cycle.signal - cycle.basis @ coefficients.T
+        means[cycle.rows] = divide((cycle.weight * residuals).sum(axis=1), total, fill=0)
     sky = sky_seen(means, weights)
     return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
 
@@ -269,28 +269,28 @@ def study_stim_latents(
     live = ~observation.dead
     cycles = measured = _cycles(observation, flashes, sub, settings.stim_length)
     can_fit = len(cycles) >= FEWEST_CYCLES
-    model, pattern, array = fallback, np.zeros((sub.slope.shape[1], live.sum())), None
+    model, pattern, population = fallback, np.zeros((sub.slope.shape[1], live.sum())), None
     coefficients = model_coefficients(model, live)
     typical_tau, free = PAPER_VALUES[observation.band][1], (settings.fit_growth, settings.second_term)
     # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
-    for done in range(_ROUNDS if can_fit else 0):
-        if done and sky_seen is not None:
+    for iteration in range(_ROUNDS if can_fit else 0):
+        if iteration and sky_seen is not None:
             cycles = _without_sky(measured, coefficients, len(observation), sky_seen)
-        weighed = [_Weighed(cycle, coefficients, pattern) for cycle in cycles]
-        bend = _ramp_pattern(weighed)
-        sums = _normal_equations(weighed, bend)
-        fitted, array = fit_pixels(*sums, typical_tau, *free, array)
+        weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+        curvature = _ramp_pattern(weighted)
+        sums = _normal_equations(weighted, curvature)
+        fitted, population = fit_pixels(*sums, typical_tau, *free, population)
         images = {name: np.full(live.shape, np.median(values)) for name, values in fitted.items()}
         for name, values in fitted.items():
             images[name][live] = values
         model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes")
-        before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + bend
-        # The mean latent of the array, at the times that were seen, has settled.
+        before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + curvature
+        # The mean latent of the array, at the times that were seen, has converged.
         basis = np.concatenate([cycle.basis[:, 0] for cycle in cycles])
         new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
-        if done and np.linalg.norm(new - old) < _SETTLED * np.linalg.norm(new):
+        if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
-    folded = _fold([_Weighed(cycle, coefficients, pattern) for cycle in cycles], live)
+    folded = _fold([_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles], live)
     if settings.source != "fit":
         return fallback, folded
     return model if can_fit else replace(fallback, origin=f"{fallback.origin}: too few flashes to fit"), folded

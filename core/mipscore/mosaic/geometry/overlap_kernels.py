@@ -1,8 +1,8 @@
 """Compiled loops that build and apply one tile of the overlap matrix.
 
-A tile holds the stack of each of its sky pixels: entries `starts[p]` to `starts[p + 1]` give, for pixel p, a member
-(an index into the tile's `samples`) and the area of overlap in sky pixels. Indices are unsigned, which spares the
-loops a test for negative ones.
+A sky pixel's stack is the measurements that overlap it. For pixel p, entries `starts[p]` to `starts[p + 1]` give a
+member (an index into the tile's `samples`) and the area of overlap in sky pixels. Indices are unsigned, so that the
+loops need not test for negative ones.
 """
 
 import math
@@ -65,8 +65,8 @@ def find_touching(
     of overlaps, and the cells that the largest needs.
     """
     rows, columns = live.shape
-    most = x.shape[0] * (x.shape[1] - 1) * (x.shape[2] - 1)
-    samples, corners = np.empty(most, np.uint32), np.empty((most, 8))
+    capacity = x.shape[0] * (x.shape[1] - 1) * (x.shape[2] - 1)
+    samples, corners = np.empty(capacity, np.uint32), np.empty((capacity, 8))
     left, bottom, right, top = window[0] - 0.5, window[1] - 0.5, window[2] - 0.5, window[3] - 0.5
     count = bound = cells = 0
     for n in range(len(patches)):
@@ -78,8 +78,8 @@ def find_touching(
                 x_low, x_high, y_low, y_high = min(xs), max(xs), min(ys), max(ys)
                 if not (x_high > left and x_low < right and y_high > bottom and y_low < top):
                     continue
-                sound = math.isfinite(sum(xs) + sum(ys)) and max(x_high - x_low, y_high - y_low) < widest
-                if not (sound and live[first_row + j, first_column + i]):
+                valid = math.isfinite(sum(xs) + sum(ys)) and max(x_high - x_low, y_high - y_low) < widest
+                if not (valid and live[first_row + j, first_column + i]):
                     continue
                 for k in range(4):
                     corners[count, k], corners[count, 4 + k] = xs[k] + 0.5, ys[k] + 0.5

@@ -1,7 +1,7 @@
 """The sparse matrix of exact overlap areas between detector pixels and sky pixels.
 
-The matrix is cut into tiles of the sky. A tile holds the whole stack of each of its pixels, so that no sum over a
-stack depends on how the work is shared out, and any tile can be dropped and built again.
+The matrix is cut into tiles of the sky. A tile holds every overlap of each of its pixels (the pixel's stack), so that
+no sum depends on how the work is divided, and any tile can be dropped and built again.
 """
 
 from collections.abc import Callable, Iterator
@@ -99,7 +99,7 @@ class Overlaps:
         """Arcsec."""
         self._plane = field_plane(present) if grid.header and len(present) else grid
         self._projector = Projector(pointing, self._plane.sky_to_plane)
-        # A pixel much wider than the rest has wild distortion terms, or straddles the edge of an all-sky projection.
+        # A pixel much wider than the rest has bad distortion terms, or straddles the edge of an all-sky projection.
         self._widest = 20 * self.detector_pixel / grid.pixel_size
         self._patches, self._boxes, counts = self._locate_patches()
         if counts.sum() > MAX_OVERLAPS:
@@ -230,8 +230,8 @@ class Overlaps:
             corners = np.stack([at[:, j + up, i + right].ravel() for up in (0, 1) for right in (0, 1)])
             margin = 1 + ratio / 2  # distortion bends the sides
             boxes[axis], boxes[axis + 2] = corners.min(axis=0) + 0.5 - margin, corners.max(axis=0) + 0.5 + margin
-        sound = np.isfinite(boxes).all(axis=0)
-        return patches[sound].astype(np.int32), boxes[:, sound], counts[sound]
+        finite = np.isfinite(boxes).all(axis=0)
+        return patches[finite].astype(np.int32), boxes[:, finite], counts[finite]
 
     def _divide(self, window: Window, patches: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
         """Halve a window until its parts are small enough, and yield each part with the patches that meet it."""
@@ -258,10 +258,10 @@ class Overlaps:
         return Tile(window, samples, *kernels.clip_pixels(corners, edges, bound, cells))
 
     def _keep_tiles(self, progress: Progress) -> None:
-        room = self.budget
-        for index, tile in enumerate(self.sweep(lambda tile: tile, progress) if room > 0 else ()):
-            room -= tile.nbytes
-            if room < 0:
+        bytes_left = self.budget
+        for index, tile in enumerate(self.sweep(lambda tile: tile, progress) if bytes_left > 0 else ()):
+            bytes_left -= tile.nbytes
+            if bytes_left < 0:
                 break
             self._kept[index] = tile
         progress(1.0)

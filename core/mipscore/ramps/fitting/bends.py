@@ -6,7 +6,7 @@ from mipscore.ramps.fitting.block import RampBlock, linked
 from mipscore.robust import divide, nanmedian
 
 _BRIGHT = 4.0
-"""The signal of one read interval, in units of its noise, from which a bend of a few percent can pass for jumps."""
+"""The signal of one read interval, in units of its noise, above which a few percent of curvature mimics jumps."""
 _CLIP = 4.0
 
 
@@ -26,8 +26,8 @@ def straightened(block: RampBlock, rates: np.ndarray) -> np.ndarray:
     usable, noise = linked(block), _scatter(block, rates)
     trend = np.zeros(diffs.shape)
     for tolerance in (_CLIP * noise + 0.1 * rates, _CLIP * noise + 0.01 * rates):
-        left = diffs - trend
-        use = usable & (np.abs(left - nanmedian(np.where(usable, left, np.nan), axis=0)) < tolerance)
+        residuals = diffs - trend
+        use = usable & (np.abs(residuals - nanmedian(np.where(usable, residuals, np.nan), axis=0)) < tolerance)
         # Running sums add in one order, so a ramp's result does not depend on how many others there are.
         level = levels - divide(np.cumsum(levels * use, axis=0, dtype=float)[-1], use.sum(axis=0), fill=0)
         product, squares = (np.cumsum(use * level * each, axis=0)[-1] for each in (diffs, level))

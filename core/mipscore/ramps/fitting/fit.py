@@ -55,18 +55,18 @@ def _search(block: RampBlock, options: Search, method: str, explain: bool) -> _S
     return _Searched(rates, found[:events].copy(), significance)
 
 
-def _search_allowing_bends(block: RampBlock, options: Search, method: str, explain: bool) -> _Searched:
-    """Search bright ramps with small jumps again with their bend taken out, and keep that unless it finds more."""
+def _search_allowing_curvature(block: RampBlock, options: Search, method: str, explain: bool) -> _Searched:
+    """Search bright ramps with small jumps again without their curvature, and keep that unless it finds more."""
     unsearched = replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
     rates, found, significance = first = _search(block, options, method, explain)
     ramps = may_be_bent(block, rates, found)
     if not len(ramps):
         return first
-    bent = RampBlock(**{name: values.take(ramps, axis=-1) for name, values in vars(unsearched).items()})
-    second = _search(replace(bent, reads=straightened(bent, rates[ramps])), options, method, explain)
+    curved = RampBlock(**{name: values.take(ramps, axis=-1) for name, values in vars(unsearched).items()})
+    second = _search(replace(curved, reads=straightened(curved, rates[ramps])), options, method, explain)
     before = np.bincount(found["ramp"], minlength=len(rates))[ramps]
     better = np.bincount(second.found["ramp"], minlength=len(ramps)) <= before
-    redone = (bent.read_flags, bent.marks, second.rates, second.significance)
+    redone = (curved.read_flags, curved.marks, second.rates, second.significance)
     for whole, part in zip((block.read_flags, block.marks, rates, significance), redone, strict=True):
         whole[..., ramps[better]] = part[..., better]
     new = second.found[better[second.found["ramp"]]]
@@ -75,13 +75,13 @@ def _search_allowing_bends(block: RampBlock, options: Search, method: str, expla
 
 
 def fit_block(block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, explain: bool = False) -> BlockFit:
-    """Fit every ramp, leaving each read's fate in the block. `explain` also keeps the significances."""
+    """Fit every ramp, updating the block's `read_flags`. `explain` also keeps the significances."""
     n = len(block.reads)
     most = min(jumps.max_jumps, n) if jumps.enabled else 0
     options = Search(jumps.threshold, upward_threshold(jumps, slopes), reads_after_hit(jumps), jumps.bend / 100, most)
-    search = _search_allowing_bends if jumps.bend else _search
+    search = _search_allowing_curvature if jumps.bend else _search
     rates, found, significance = search(block, options, slopes.method, explain)
-    # The fit cannot use a lone read anyway, so only an explanation needs it marked.
+    # The fit cannot use a lone read anyway, so it is flagged only for `explain`.
     if explain or slopes.min_reads > 2:
         drop_short_segments(block.read_flags, block.marks, slopes.min_reads)
     ramps, correlated = (block.reads, block.read_flags, block.marks), block.walk + block.photon * np.maximum(rates, 0)

@@ -144,7 +144,7 @@ def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) ->
 
 
 @kernel(error_model="numpy", inline="always")
-def _judge(
+def _best_event(
     steps: np.ndarray, lane: Any, j: int, marks: np.ndarray, ramp: int, threshold: float
 ) -> tuple[int, int, float, float]:
     """The kind (0 for none), read, size and significance of the most likely event in lane j."""
@@ -159,7 +159,7 @@ def _judge(
         if abs(spike_sigma) > needed:
             return _SPIKE, spike_read, spike_size, spike_sigma
     if kind == _JUMP and size < 0:
-        # Hits never go down, so a fall at the end of a segment is one stray read.
+        # Hits never go down, so a fall at the end of a segment is a one-read spike.
         if steps[read + 1].pivot[j] == 0 and not marks[read, ramp] & KEEP:
             return _SPIKE, read, size, sigma
         if steps[read - 1].pivot[j] == 0 and not marks[read - 1, ramp] & KEEP:
@@ -190,31 +190,31 @@ def search(
     n, ramps = reads.shape
     diffs, means, marked = _differences(reads, read_flags, marks)
     lane = lanes[0]
-    holds, events = np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
+    ramp_of, events = np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
     up, down = np.float32(options.upward**-2), np.float32(options.threshold**-2)
     waiting, done, count = 0, 0, 0
     while done < ramps:
         for j in range(LANES):
-            if holds[j] < 0 and waiting < ramps:
-                holds[j], events[j], lane.rate[j], lane.white[j] = waiting, 0, means[waiting], white[waiting]
+            if ramp_of[j] < 0 and waiting < ramps:
+                ramp_of[j], events[j], lane.rate[j], lane.white[j] = waiting, 0, means[waiting], white[waiting]
                 for i in range(1, n):
                     steps[i].diff[j] = diffs[i, waiting]
                 for i in range(1, n if marked[waiting] & VETO else 0):
                     steps[i].vetoed[j] = np.inf if marks[i, waiting] & VETO else 0
                 waiting += 1
-            ramp, rate = holds[j], max(lane.rate[j], _ZERO)
+            ramp, rate = ramp_of[j], max(lane.rate[j], _ZERO)
             correlated = walk[ramp] + photon[ramp] * rate + (options.bend * rate) ** 2
             lane.diagonal[j] = 2 * lane.white[j] + correlated + TINY_VARIANCE
         _sweep_down(steps, lane)
         _sweep_back(steps, lane, up, down)
         for j in range(LANES):
-            ramp = holds[j]
+            ramp = ramp_of[j]
             if ramp < 0:
                 continue
-            kind, read, size, sigma = _judge(steps, lane, j, marks, ramp, options.threshold)
+            kind, read, size, sigma = _best_event(steps, lane, j, marks, ramp, options.threshold)
             lane.rate[j] += lane.shift[j]
             if kind == 0 or events[j] == options.max_jumps:
-                rates[ramp], holds[j] = lane.rate[j], -1
+                rates[ramp], ramp_of[j] = lane.rate[j], -1
                 done += 1
                 for i in range(1, significance.shape[0]):
                     if steps[i].pivot[j] > 0:

@@ -13,7 +13,7 @@ _FEWEST_PIXELS = 8
 
 @kernel(error_model="numpy", fastmath={"contract", "arcp"})
 def _deviations(
-    reads: np.ndarray, use: np.ndarray, white: np.ndarray, walk: np.ndarray, photon: np.ndarray, bend: float
+    reads: np.ndarray, use: np.ndarray, white: np.ndarray, walk: np.ndarray, photon: np.ndarray, curvature: float
 ) -> np.ndarray:
     """Each difference's clipped deviation from its ramp's rate, in σ; 0 where unused."""
     steps, ramps = use.shape
@@ -33,7 +33,7 @@ def _deviations(
         )
         rate[j] = max(min(a, b), min(max(a, b), c))
         signal = max(rate[j], 0)
-        scale[j] = 1 / np.sqrt(2 * white[j] + walk[j] + photon[j] * signal + (bend * signal) ** 2 + TINY_VARIANCE)
+        scale[j] = 1 / np.sqrt(2 * white[j] + walk[j] + photon[j] * signal + (curvature * signal) ** 2 + TINY_VARIANCE)
     deviations = np.zeros((steps, ramps), np.float32)
     for i in range(steps):
         row, now, before, used = deviations[i], reads[i + 1], reads[i], use[i]
@@ -49,10 +49,10 @@ def _readout_significance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     valid = counts >= _FEWEST_PIXELS
     means = divide(sums, counts * (valid & (valid.sum(axis=2, keepdims=True) >= 3)))
     values = (means - nanmedian(means, axis=2)[..., None]) * np.sqrt(counts)
-    # Noise that the pixels of a readout share would otherwise pass for jumps.
+    # Noise that the pixels of a readout share would otherwise look like jumps.
     significance = np.nan_to_num(values / np.fmax(1, MAD_TO_SIGMA * nanmedian(np.abs(values), axis=2))[..., None])
     if significance.shape[1] >= 4:
-        # What the whole array does together is no readout's fault.
+        # A step common to the whole array is not a readout jump.
         significance -= nanmedian(significance, axis=1)[:, None]
     return significance
 
