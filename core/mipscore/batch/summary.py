@@ -60,7 +60,7 @@ def _remarks(result: Result) -> str:
     titles = {key: step.title.lower() for key, step in result.plan.steps.items()} | {"reject": "dead pixels"}
     estimated = [titles[key] for key, note in result.notes.items() if note.state == "estimated"]
     report = result.observation.report
-    skipped = report.damaged + [sentence for sentence in report.skipped if sentence.endswith(DUPLICATE)]
+    skipped = report.damaged + [f"{names}: {DUPLICATE}" for names in report.duplicates]
     lists = {"warning": result.warnings, "missing": report.missing, "estimated": estimated, "skipped": skipped}
     return "; ".join(f"{title}: {', '.join(items)}" for title, items in lists.items() if items)
 

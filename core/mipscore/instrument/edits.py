@@ -111,10 +111,12 @@ class Edit(BaseModel):
         before = (expid < last[0]) | ((expid == last[0]) & (dcenum <= last[1]))
         return np.flatnonzero((dces["aorkey"] == self.aorkey) & after & before)
 
+    def describe_action(self) -> str:
+        action = self.action.replace("_", " ").capitalize().replace("dces", "DCEs")
+        return f"{action} to {self.role}" if self.role else action
+
     def describe(self) -> str:
-        parts = [self.action.replace("_", " ").capitalize().replace("dces", "DCEs")]
-        if self.role:
-            parts[0] += f" to {self.role}"
+        parts = [self.describe_action()]
         if self.expid is not None:
             last = "" if self.last_expid is None else f" to {self.last_expid}/{self.last_dcenum}"
             parts.append(f"DCE {self.expid}/{self.dcenum}{last}")

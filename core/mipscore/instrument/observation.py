@@ -64,6 +64,8 @@ class Report:
     missing: list[str] = field(default_factory=list)
     damaged: list[str] = field(default_factory=list)
     """In brief, that part of `skipped` which could not be read."""
+    duplicates: list[str] = field(default_factory=list)
+    """In brief, the names of the files skipped for another version of the same DCE."""
     warnings: list[str] = field(default_factory=list)
     """What may make the result wrong."""
 

@@ -21,6 +21,7 @@ class Skipped:
     def __init__(self) -> None:
         self._damaged: dict[str, list[str]] = defaultdict(list)
         self._unwanted: dict[str, list[str]] = defaultdict(list)
+        self._duplicates: list[str] = []
 
     def damaged(self, name: str, cause: object) -> None:
         """Note a file that could not be read."""
@@ -29,6 +30,13 @@ class Skipped:
     def unwanted(self, name: str, reason: str) -> None:
         """Note a file that is not damaged, but is not needed."""
         self._unwanted[reason].append(name)
+
+    def duplicate(self, name: str, reason: str) -> None:
+        self.unwanted(name, reason)
+        self._duplicates.append(name)
+
+    def duplicates(self) -> list[str]:
+        return [some_of(self._duplicates)] if self._duplicates else []
 
     def damage(self, shown: int = 3) -> list[str]:
         return [f"{some_of(names, shown)}: {cause}" for cause, names in self._damaged.items()]

@@ -101,8 +101,8 @@ def describe_cause(before: Plan, after: Plan) -> str:
                 old, new = (f"{value:g}" if isinstance(value, float) else value for value in (old, new))
                 causes.append(f"{each.label} {old} → {new} {each.unit}".strip())
     was, now = ({edit for edit in plan.edits if edit.action != "accept"} for plan in (before, after))
-    causes += [edit.describe().partition(",")[0] for edit in now - was]
-    causes += [f"{edit.describe().partition(',')[0]} undone" for edit in was - now]
+    causes += [edit.describe_action() for edit in now - was]
+    causes += [f"{edit.describe_action()} undone" for edit in was - now]
     causes += ["Latents tuned"] * (before.tunings != after.tunings) + ["Regions"] * (before.regions != after.regions)
     return causes[0] if len(causes) == 1 else f"{len(causes)} changes"
 

@@ -169,5 +169,5 @@ def _best_version(versions: list[Entry], opener: Opener, skipped: Skipped) -> En
             skipped.damaged(best.source.name, error)
             best, *others = others
     for other in others:
-        skipped.unwanted(other.source.name, DUPLICATE)
+        skipped.duplicate(other.source.name, DUPLICATE)
     return best

@@ -101,6 +101,7 @@ def _load(
     for observation in observations:
         observation.report.skipped.extend(skipped.sentences())
         observation.report.damaged.extend(skipped.damage())
+        observation.report.duplicates.extend(skipped.duplicates())
         for sentences in vars(observation.report).values():
             sentences[:] = dict.fromkeys(sentences)
     progress(1.0)
