@@ -41,10 +41,47 @@ class Array:
         return slice(top, top + rows), slice(left, left + columns)
 
 
-MIPS24 = Array(24, 1, (128, 128), MIPS_SECOND / 2, 5.0, 5.4, 0.0454, 2.55, 2.45, 5.9, zero=32768)
-MIPS70 = Array(70, 2, (32, 32), MIPS_SECOND / 8, 7.1, 14.1, 702.0, 9.98, 4.0, 18.0)
+# "Handbook" is the MIPS Instrument Handbook, and "SSC" the Spitzer Science Center. "Unconfirmed" marks a figure that
+# has not been checked against a publication. Channels are CHNLNUM; read times are from the Handbook.
+MIPS24 = Array(
+    band=24,
+    channel=1,
+    shape=(128, 128),  # Handbook
+    read_time=MIPS_SECOND / 2,
+    gain=5.0,  # GAIN in archive headers
+    read_noise=5.4,  # 27 electrons, unconfirmed
+    flux_factor=0.0454,  # Engelbracht et al. 2007
+    pixel_size=2.55,  # SSC cookbook
+    mosaic_pixel=2.45,  # archive mosaics
+    fwhm=5.9,  # Handbook
+    zero=32768,  # reads are taken to be signed, since ramps start near −31000 DN
+)
+MIPS70 = Array(
+    band=70,
+    channel=2,
+    shape=(32, 32),  # SSC sample data
+    read_time=MIPS_SECOND / 8,
+    gain=7.1,  # MIPS team's in-orbit checkout reports
+    read_noise=14.1,  # the 100 electrons assumed in those reports
+    flux_factor=702.0,  # FLUXCONV in archive headers (pipeline S18.12)
+    pixel_size=9.98,  # SSC cookbook
+    mosaic_pixel=4.0,  # archive mosaics
+    fwhm=18.0,  # unconfirmed
+)
+# All four fine-scale figures are unconfirmed.
 MIPS70_FINE = replace(MIPS70, flux_factor=2894.0, pixel_size=5.3, mosaic_pixel=2.0, fwhm=16.0, fine=True)
-MIPS160 = Array(160, 3, (3, 20), MIPS_SECOND / 8, 7.1, 14.1, 41.7, 16.0, 8.0, 39.0)
+MIPS160 = Array(
+    band=160,
+    channel=3,
+    shape=(3, 20),  # two rows and the gap between them (Handbook); unconfirmed as the layout of the files
+    read_time=MIPS_SECOND / 8,
+    gain=7.1,  # MIPS team's in-orbit checkout reports
+    read_noise=14.1,  # the 100 electrons assumed in those reports
+    flux_factor=41.7,  # Stansberry et al. 2007
+    pixel_size=16.0,  # SSC cookbook
+    mosaic_pixel=8.0,  # archive mosaics
+    fwhm=39.0,  # 38 to 40, unconfirmed
+)
 
 ARRAYS = {array.band: array for array in (MIPS24, MIPS70, MIPS160)}
 BAND_OF_CHANNEL = {array.channel: band for band, array in ARRAYS.items()}
