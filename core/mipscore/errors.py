@@ -2,7 +2,15 @@
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the file or setting, and the cause."""
+    """A file, setting or argument cannot be used.
+
+    It is a subclass of `ValueError`.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the file or setting, and the cause. ``str(error)`` returns it.
+    """
 
 
 class Unreducible(InputError):

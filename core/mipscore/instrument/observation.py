@@ -113,10 +113,27 @@ class Agreement:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """DCEs in time order. Make one with `mipscore.load`; its arrays are read-only."""
+    """The data collection events (DCEs) of one array in one observing mode, in time order.
+
+    A DCE is one image's worth of reads, stored as one archive file. Make an observation with `mipscore.load`, and
+    pass it to `mipscore.reduce`. Its arrays are read-only.
+
+    Attributes
+    ----------
+    band : int
+        The nominal wavelength in µm: 24, 70 or 160. It is 0 for frames from another instrument.
+    mode : {"scan", "photometry", "sed", "total_power", "dark"}
+        The observing mode. "sed" is the 70 µm spectral energy distribution mode.
+    name : str
+        The stem of its product files and the name of its table in a recipe, such as "mips70" or "mips70_m31".
+
+    Notes
+    -----
+    ``len(observation)`` is the number of DCEs, stimulator (stim) flashes included. Other members may change from
+    release to release.
+    """
 
     name: str
-    """The stem of its products and its table in a recipe, such as "mips70"."""
     array: Array
     mode: Mode
     readout: Literal["raw", "sur", "bcd"]

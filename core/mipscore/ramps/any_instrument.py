@@ -22,16 +22,24 @@ _FREQUENT = 1 / 500
 
 @dataclass(frozen=True, eq=False)
 class RampFit:
-    """What `fit_ramps` returns. A ramp with fewer than two usable reads in a row has NaN for slope and error."""
+    """The slopes, uncertainties and flags that `fit_ramps` returns for reads of shape (n_reads, ...).
+
+    Attributes
+    ----------
+    slope : ndarray of float, shape (...)
+        The slope of each ramp, in DN/s. NaN where no two consecutive reads are usable.
+    error : ndarray of float, shape (...)
+        The 1σ uncertainty of `slope`, in DN/s. NaN where `slope` is NaN.
+    jumps : ndarray of bool, shape (n_reads, ...)
+        True at the first read after each jump.
+    rejected : ndarray of bool, shape (n_reads, ...)
+        True where a read was missing, saturated, a noise spike, or dropped by `reject_first` or `reject_after_hit`.
+    """
 
     slope: np.ndarray
-    """DN/s, shaped like one read."""
     error: np.ndarray
-    """DN/s, one standard deviation."""
     jumps: np.ndarray
-    """Shaped like the reads: true at the first read after each jump."""
     rejected: np.ndarray
-    """Shaped like the reads: true where a read was missing, saturated, a noise spike, or dropped on request."""
 
 
 def _per_ramp(name: str, value: ArrayLike, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:
@@ -60,11 +68,48 @@ def fit_ramps(
 ) -> RampFit:
     """Find the jumps in evenly sampled ramps and fit their slopes.
 
-    `reads` are in DN, shaped (reads, ...); NaN or masked reads are skipped. `read_time` is the interval in s.
-    `gain` (e⁻/DN), `read_noise` (DN per read) and `correlated_noise` (DN of random walk per read, beyond photon
-    noise) are numbers or have the shape of one read. A jump must reach `threshold` σ; the likelihood method lowers
-    that by `upward_bonus` σ for upward jumps: by default 0.7 if the ramps have a clear hit per 500 reads, or else 0.
-    Reads at or above `saturation` DN are rejected, as is a plateau in the upper half of that range.
+    Parameters
+    ----------
+    reads : array_like, shape (n_reads, ...)
+        From 2 to 32767 non-destructive reads of each ramp, in data numbers (DN). NaN and masked reads are skipped.
+    read_time : float
+        The interval between reads, in s.
+    gain : float or array_like, shape (...)
+        Electrons per DN.
+    read_noise : float or array_like, shape (...)
+        The rms white noise of one read, in DN.
+    method : {"likelihood", "paper"}, default "likelihood"
+        Generalised least squares on the read differences (Brandt 2024), or the jump search and line fit of
+        Gordon et al. (2005).
+    threshold : float, default 4.0
+        The significance that a jump must reach, from 2 to 20 σ.
+    upward_bonus : float, optional
+        How far the likelihood method lowers `threshold` for upward jumps, from 0 to 1.5 σ. The default is 0.7 if
+        the ramps have more than one 5σ hit per 500 reads, and otherwise 0. Give a number to make each ramp's result
+        independent of the others.
+    correlated_noise : float or array_like, shape (...), default 0.0
+        The rms random walk that each read interval adds beyond photon noise, in DN.
+    saturation : float, optional
+        Reads at or above this level, in DN, are rejected with all later ones, as is a plateau above half of it.
+        By default there is no saturation test.
+    reject_first : int, default 0
+        The number of reads to reject at the start of each ramp.
+    reject_after_hit : int, default 0
+        The number of reads to reject after each upward jump, from 0 to 20.
+
+    Returns
+    -------
+    RampFit
+        `slope` and `error` in DN/s, with shape (...), and the boolean `jumps` and `rejected`, shaped like `reads`.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong shape or is out of range.
+
+    Notes
+    -----
+    The search of a ramp stops at 12 jumps and spikes, or at one for every 8 reads if that is more.
     """
     cube = np.ma.filled(reads.astype(float), np.nan) if np.ma.isMaskedArray(reads) else np.asarray(reads)
     if cube.ndim == 0 or not 2 <= len(cube) <= np.iinfo(np.int16).max:
