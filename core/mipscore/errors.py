@@ -1,8 +1,16 @@
-"""The ways in which a reduction stops early."""
+"""The exceptions that stop a reduction."""
 
 
 class InputError(ValueError):
-    """Bad input. The message is one line that names the file or setting, and the cause."""
+    """A file, setting or argument cannot be used.
+
+    It is a subclass of `ValueError`.
+
+    Parameters
+    ----------
+    message : str
+        One line that names the file or setting, and the cause. ``str(error)`` returns it.
+    """
 
 
 class Unreducible(InputError):

@@ -34,12 +34,12 @@ DCE_DTYPE = np.dtype(
 MISSING = 0
 """The stored value of a read that holds no data."""
 RECOVERED = "recovered from the BCDs"
-"""Stands for the path of such a calibration."""
+"""Takes the place of the path for a calibration that was derived from the BCDs."""
 
 
 @dataclass(frozen=True, eq=False)
 class CalibrationFile:
-    """One calibration file, turned to match the frames. `data` and the `extensions` keep the file's layout."""
+    """One calibration file, oriented to match the frames. `data` and the `extensions` keep the file's layout."""
 
     path: str
     data: np.ndarray
@@ -50,13 +50,13 @@ class CalibrationFile:
 
     @property
     def recovered(self) -> bool:
-        """Whether it is no file, but was worked out from the observation's own BCDs."""
+        """Whether it was derived from the observation's own BCDs instead of read from a file."""
         return self.path == RECOVERED
 
 
 @dataclass
 class Report:
-    """What reading the files turned up, as sentences for the user."""
+    """What was found, assumed, skipped and missing when the files were read, as sentences for the user."""
 
     found: list[str] = field(default_factory=list)
     assumed: list[str] = field(default_factory=list)
@@ -64,6 +64,8 @@ class Report:
     missing: list[str] = field(default_factory=list)
     damaged: list[str] = field(default_factory=list)
     """In brief, that part of `skipped` which could not be read."""
+    duplicates: list[str] = field(default_factory=list)
+    """In brief, the names of the files skipped for another version of the same DCE."""
     warnings: list[str] = field(default_factory=list)
     """What may make the result wrong."""
 
@@ -111,10 +113,27 @@ class Agreement:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """DCEs in time order. Make one with `mipscore.load`; its arrays are read-only."""
+    """The data collection events (DCEs) of one array in one observing mode, in time order.
+
+    A DCE is one image's worth of reads, stored as one archive file. Make an observation with `mipscore.load`, and
+    pass it to `mipscore.reduce`. Its arrays are read-only.
+
+    Attributes
+    ----------
+    band : int
+        The nominal wavelength in µm: 24, 70 or 160. It is 0 for frames from another instrument.
+    mode : {"scan", "photometry", "sed", "total_power", "dark"}
+        The observing mode. "sed" is the 70 µm spectral energy distribution mode.
+    name : str
+        The stem of its product files and the name of its table in a recipe, such as "mips70" or "mips70_m31".
+
+    Notes
+    -----
+    ``len(observation)`` is the number of DCEs, stimulator (stim) flashes included. Other members may change from
+    release to release.
+    """
 
     name: str
-    """The stem of its products and its table in a recipe, such as "mips70"."""
     array: Array
     mode: Mode
     readout: Literal["raw", "sur", "bcd"]
@@ -149,7 +168,7 @@ class Observation:
     timed: bool = True
     """Whether they give its time."""
     target_epoch: float | None = None
-    """If the pointing follows a moving target, the MJD at which it holds for the stars too."""
+    """If the pointing follows a moving target, the MJD at which it is also correct for the stars."""
 
     @property
     def since_flash(self) -> np.ndarray:

@@ -21,14 +21,22 @@ class Skipped:
     def __init__(self) -> None:
         self._damaged: dict[str, list[str]] = defaultdict(list)
         self._unwanted: dict[str, list[str]] = defaultdict(list)
+        self._duplicates: list[str] = []
 
     def damaged(self, name: str, cause: object) -> None:
-        """A file that the user will want to look at."""
+        """Note a file that could not be read."""
         self._damaged[str(cause)].append(name)
 
     def unwanted(self, name: str, reason: str) -> None:
-        """A sound file that is of no use here."""
+        """Note a file that is not damaged, but is not needed."""
         self._unwanted[reason].append(name)
+
+    def duplicate(self, name: str, reason: str) -> None:
+        self.unwanted(name, reason)
+        self._duplicates.append(name)
+
+    def duplicates(self) -> list[str]:
+        return [some_of(self._duplicates)] if self._duplicates else []
 
     def damage(self, shown: int = 3) -> list[str]:
         return [f"{some_of(names, shown)}: {cause}" for cause, names in self._damaged.items()]
@@ -38,7 +46,7 @@ class Skipped:
         return self.damage(50) + [f"{some_of(names)}: {reason}" for reason, names in self._unwanted.items()]
 
     def summary(self) -> str:
-        """The most telling cause, for a one-line error."""
+        """The first cause, damage before any other, for a one-line error."""
         for cause, names in (self._damaged | self._unwanted).items():
             return f"{some_of(names, 1)}: {cause}"
         return ""
