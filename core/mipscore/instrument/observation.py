@@ -47,11 +47,8 @@ class CalibrationFile:
     cards: dict[str, float | int | str | bool] = field(default_factory=dict)
     named: bool = False
     """Whether the user chose it. One that was merely found is skipped if it is wrong, not refused."""
-
-    @property
-    def recovered(self) -> bool:
-        """Whether it was derived from the observation's own BCDs instead of read from a file."""
-        return self.path == RECOVERED
+    recovered: bool = False
+    """Whether it was derived from the observation's own BCDs instead of read from a file."""
 
 
 @dataclass

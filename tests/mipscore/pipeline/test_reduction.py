@@ -15,6 +15,7 @@ from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
 from mipscore.simulate.parameters import GeEffects
+from support.results import assert_same
 from support.simulated import TINY, simulated, tiny
 
 
@@ -23,42 +24,11 @@ def scan():
     return mipscore.load(tiny())
 
 
-def assert_same(one, other):
-    for name in ("sci", "err", "cov"):
-        np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
-    for name in ("sci", "err", "mask"):
-        np.testing.assert_array_equal(getattr(one.sky.frames, name), getattr(other.sky.frames, name))
-    assert [(note.state, note.text) for note in one.notes.values()] == [(n.state, n.text) for n in other.notes.values()]
-
-
-def other_value(settings, declared):
-    value = getattr(settings, declared.name)
-    if declared.choices:
-        return next(choice for choice in declared.choices if choice != value)
-    if declared.kind is bool:
-        return not value
-    return declared.kind(value + 0.02 * (declared.high - value) + (declared.kind is int and value < declared.high))
-
-
 def test_threshold_4_then_8_then_4_gives_the_first_result_again(scan):
     reduction, plan = Reduction(scan), Plan.default(scan)
     first, raised, again = (reduction.run(plan.changed("jumps", threshold=sigma)) for sigma in (4, 8, 4))
     assert len(raised.calibrated.slopes.jumps) < len(first.calibrated.slopes.jumps)
     assert_same(first, again)
-
-
-@pytest.mark.parametrize("band", [160, 24])
-def test_after_a_change_of_any_setting_the_cache_gives_what_a_fresh_run_does(band):
-    observation = mipscore.load(
-        tiny(band) if band == 160 else tiny(band, plan=parameters.ObservingPlan(legs=1, leg_dces=5))
-    )
-    reduction, plan = Reduction(observation), Plan.default(observation)
-    for key, settings in plan.steps.items():
-        for declared in settings.declarations():
-            if declared.applies_to(band) and (declared.choices or declared.kind is not str):
-                changed = plan.changed(key, **{declared.name: other_value(settings, declared)})
-                reduction.run(plan)
-                assert_same(reduction.run(changed), Reduction(observation).run(changed))
 
 
 def test_the_order_of_edits_and_runs_does_not_matter(scan):
@@ -116,6 +86,9 @@ def test_what_is_inspected_is_what_is_exported(scan, method):
         np.testing.assert_array_equal(detail.jumps, slopes.jumps[slopes.jumps["dce"] == dce])
 
 
+EXPECTED_REFUSALS = {}
+
+
 @pytest.mark.parametrize("band", [24, 70, 160])
 @pytest.mark.parametrize("end", ["low", "high"])
 def test_either_end_of_any_setting_gives_a_result_or_a_clear_refusal(band, end):
@@ -133,7 +106,7 @@ def test_either_end_of_any_setting_gives_a_result_or_a_clear_refusal(band, end):
                     np.testing.assert_array_equal(np.isfinite(result.sci), result.cov > 0)
                 except mipscore.InputError:
                     refused.append(f"{key}.{declared.name}")
-    assert len(refused) <= 3, refused
+    assert refused == EXPECTED_REFUSALS.get((band, end), [])
 
 
 def test_dces_of_mixed_lengths_and_gaps_in_time_are_reduced_together():

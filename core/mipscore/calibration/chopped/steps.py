@@ -1,7 +1,6 @@
 """The steps of the SED and Total Power modes."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from mipscore.calibration.chopped.spectrum import (
     make_spectrum,
     wavelengths,
 )
+from mipscore.calibration.combine import Combined
 from mipscore.calibration.germanium.flashes import StimSettings
 from mipscore.calibration.germanium.stims import Stims
 from mipscore.instrument.edits import Edit
@@ -115,14 +115,14 @@ def read_response(observation: Observation, settings: ResponseSettings) -> Respo
 
 
 @step(ExtractionSettings, "slit_images")
-def stack_slit_images(observation: Observation, differences: Differences) -> Any:
+def stack_slit_images(observation: Observation, differences: Differences) -> list[Combined]:
     """Average the differences at each position of the slit, to images (y, x) in MJy/sr."""
-    return position_images(observation, differences) if len(differences.dces) else None
+    return position_images(observation, differences) if len(differences.dces) else []
 
 
 @step(ExtractionSettings, "positions")
 def find_slit_positions(
-    observation: Observation, differences: Differences, slit_images: Any, settings: ExtractionSettings
+    observation: Observation, differences: Differences, slit_images: list[Combined], settings: ExtractionSettings
 ) -> list[SlitPosition]:
     """Find the column of the source, counted from 1, in each of the slit's images."""
     return find_positions(observation, differences, slit_images, settings) if len(differences.dces) else []

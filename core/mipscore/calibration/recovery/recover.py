@@ -53,7 +53,7 @@ def _with_recovered(
     report.missing[:] = [each for each in report.missing if each != file_name(observation.band, kind)]
     report.found.append(f"{kind}: {RECOVERED}; {text}")
     data.flags.writeable = False
-    file = CalibrationFile(RECOVERED, data, tables, {"SUMMARY": text})
+    file = CalibrationFile(RECOVERED, data, tables, {"SUMMARY": text}, recovered=True)
     return replace(observation, calibration=observation.calibration | {kind: file})
 
 

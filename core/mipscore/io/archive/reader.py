@@ -94,7 +94,7 @@ class Reader:
             for heading, sentences in vars(pointing_report).items():
                 getattr(report, heading).extend(sentences)
         if archive is not None and "PMASK" not in calibration:
-            calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL))
+            calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL), recovered=True)
             report.missing.remove(file_name(array.band, "PMASK"))
             report.found.append(f"PMASK: {RECOVERED}, as the pixels that have no value in any of them")
         dead = find_dead_pixels(constant, array, calibration, settings, report)
