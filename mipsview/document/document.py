@@ -82,7 +82,7 @@ class Document(Background):
 
     @property
     def reduction(self) -> Reduction:
-        """For calling `inspect` in a function given to `submit`. Never call its `run`: make another for that."""
+        """For calling `inspect_dce` in a function given to `submit`. Never call its `run`: make another for that."""
         return self._band.reduction
 
     @property

@@ -7,7 +7,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication, QBoxLayout, QComboBox, QHBoxLayout, QScrollBar
 
-from mipscore.frontend.analysis import RampDetail, doubtful_read, headline
+from mipscore.frontend.analysis import RampDetail, doubtful_read, headline, inspect_dce
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.vetting.ramp_model import VERDICT_MARKS, dce_name, locate, pixel_name
@@ -59,7 +59,7 @@ class ContactSheet(View):
         rows = model.rows[model.order[first : first + count]]
         known = self._details if self._basis is model.rows else {}
         if result and (missing := [int(ramp) for ramp in rows["ramp"] if ramp not in known]):
-            observation, inspect = result.observation, partial(self.document.reduction.inspect, result.plan)
+            observation, inspect = result.observation, partial(inspect_dce, self.document.reduction, result.plan)
             kept = {int(ramp): known[ramp] for ramp in rows["ramp"] if ramp in known}
 
             def work() -> dict[int, RampDetail]:
