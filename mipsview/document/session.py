@@ -16,7 +16,6 @@ from mipsview.document.document import Document
 from mipsview.document.exporting import Exported, export_bands
 from mipsview.document.folders import cache_folder
 from mipsview.document.worker import Report
-from mipsview.views.registry import import_everything
 
 if TYPE_CHECKING:
     from mipscore.frontend.observations import Observation
@@ -57,10 +56,10 @@ class Session(QObject):
     export_blocked = pyqtSignal(list, object)
     """Files that an export would replace, and a function to call if it may."""
 
-    def __init__(self, document: Document, make_room: Callable[[], bool]) -> None:
-        """Before anything opens, `make_room` is called until it returns True, with events handled in between."""
+    def __init__(self, document: Document, preload: Callable[[], None], build_views: Callable[[], bool]) -> None:
+        """Before anything opens, a worker calls `preload`; then the GUI thread repeats `build_views` until True."""
         super().__init__(document)
-        self.document, self._make_room = document, make_room
+        self.document, self._preload, self._build_views = document, preload, build_views
         self.job: Job | None = None
         self.recipe_path: Path | None = None
         self._in_recipe_file: list[str] = []
@@ -130,7 +129,7 @@ class Session(QObject):
 
         def first_look(report: Report) -> tuple[Job, list[Observation], bool]:
             report("Starting", 0.0)
-            import_everything()
+            self._preload()
             job, progress = make_job(report), partial(report, "Reading")
             tried.append(job)
             try:
@@ -148,7 +147,7 @@ class Session(QObject):
         def show(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
             """`plans` are those that the user has agreed to leave."""
             job, observations, partly = found
-            if not self._make_room():
+            if not self._build_views():
                 show_later(plans, found)
                 return
             if plans != self._plans:

@@ -1,7 +1,6 @@
 """The window's views, named rather than imported so that the window can appear before they load the core."""
 
 import importlib
-import threading
 
 from mipsview.views.base import View
 
@@ -17,19 +16,7 @@ VIEWS = {
 PANELS = {"vetting": "ramps"}
 """Views that sit under another, in a splitter, and have no tab."""
 
-_HEAVY = ("mipscore.pipeline.job", "mipscore.pipeline.export", "mipsview.window.workspace", "astropy.visualization")
-_importing = threading.Lock()
-
 
 def import_view(name: str) -> type[View]:
     module, _, cls = VIEWS[name].rpartition(".")
     return getattr(importlib.import_module(module), cls)
-
-
-def import_everything() -> None:
-    """For a background thread. One at a time, because two threads in one import cycle see half-made modules."""
-    with _importing:
-        for module in _HEAVY:
-            importlib.import_module(module)
-        for name in VIEWS:
-            import_view(name)

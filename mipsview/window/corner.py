@@ -30,7 +30,7 @@ class Corner(QWidget):
         self.band_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.band_box.activated.connect(lambda index: document.switch_to(self.band_box.itemData(index)))
         self.files_button, self.edits_button, self.export_button = (
-            self._button(name) for name in ("Inspect the files", "List the hand edits", "Export")
+            self._button(name) for name in ("inspect", "edits", "export")
         )
         self.export_button.setText(" Export… ")
         self.export_button.setAutoRaise(False)

@@ -17,10 +17,11 @@ from mipsview.document.document import Document
 from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
 from mipsview.views.base import View
-from mipsview.views.registry import VIEWS, import_everything, import_view
+from mipsview.views.registry import VIEWS, import_view
 from mipsview.widgets.theme import theme
 from mipsview.window.banner import Banner
 from mipsview.window.menus import Menus
+from mipsview.window.preload import import_everything
 from mipsview.window.start_page import StartPage
 from mipsview.window.status_bar import StatusBar
 
@@ -40,14 +41,14 @@ class MainWindow(QMainWindow):
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
         self.document = Document(self)
-        self.session = Session(self.document, self._build_a_part)
+        self.session = Session(self.document, import_everything, self._build_a_part)
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
         self._views: dict[str, View] = {}
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
-        self.menus = Menus(self)
+        self.menus = Menus(self, self.session, self.files, self.preferences, self.show_inspection, self.show_edits)
         self._orphans = autosave.left_behind() if remember else []
         self._dismissed: set[str] = set()
         self._lay_out()
@@ -75,10 +76,11 @@ class MainWindow(QMainWindow):
             self.setWindowState(Qt.WindowState.WindowMaximized)
 
     def _lay_out(self) -> None:
-        names = "Open a folder", "Open files or a recipe", "Open the demo"
-        self.start_page = StartPage({self.menus.actions[name].text(): self.menus.actions[name] for name in names})
+        names = "open_folder", "open_files", "open_demo"
+        self.start_page = StartPage([self.menus.actions[name] for name in names])
         remedies = {"Import settings…": self.show_inspection, "Details": self._show_details}
         self.error_banner = Banner("error", remedies | {"Dismiss": self.document.clear_error})
+        self._settings_button, self._details_button, _ = self.error_banner.buttons.values()
         self.recovery_banner = Banner("accent", {"Recover": self._recover, "Discard": self._discard})
         self.warning_banner = Banner("warning", {"Inspect…": self.show_inspection, "Dismiss": self._dismiss_warnings})
         self.pages, self.status = QStackedWidget(), StatusBar(self.session)
@@ -132,18 +134,7 @@ class MainWindow(QMainWindow):
     def _show_recent(self) -> None:
         self.start_page.show_recent(self.files.recent)
 
-    # Commands
-
-    def next_band(self) -> None:
-        names = list(self.document.bands)
-        self.document.switch_to(names[(names.index(self.document.observation.name) + 1) % len(names)])
-
-    def set_dark(self, dark: bool) -> None:
-        theme().set_dark(dark)
-        self.preferences.set("theme", "dark" if dark else "light")
-
-    def reset_layout(self) -> None:
-        self.build_workspace().reset_layout()
+    # Dialogs
 
     def show_inspection(self) -> None:
         from mipsview.dialogs.inspect_panel import InspectPanel
@@ -156,7 +147,7 @@ class MainWindow(QMainWindow):
 
         if self.edit_list is None:
             self.edit_list = EditList(self, self.document)
-            self.edit_list.addActions([self.menus.actions["Undo"], self.menus.actions["Redo"]])
+            self.edit_list.addActions([self.menus.actions["undo"], self.menus.actions["redo"]])
         _bring_up(self.edit_list)
 
     # Errors and recovery
@@ -166,8 +157,8 @@ class MainWindow(QMainWindow):
         kept = " The last good result and your edits are kept." if document.error and document.result else ""
         self.error_banner.say(document.error.rstrip(".") + "." + kept if kept else document.error)
         never_reduced = document.is_open and document.result is None and not document.error_details
-        self.error_banner.buttons["Import settings…"].setVisible(bool(self.session.unread) or never_reduced)
-        self.error_banner.buttons["Details"].setVisible(bool(document.error_details))
+        self._settings_button.setVisible(bool(self.session.unread) or never_reduced)
+        self._details_button.setVisible(bool(document.error_details))
         if document.error_details:
             errors.write_log(document.error_details)
 

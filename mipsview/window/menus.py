@@ -8,40 +8,52 @@ from typing import TYPE_CHECKING, Any
 
 from PyQt6.QtCore import QObject
 from PyQt6.QtGui import QAction, QKeySequence
-from PyQt6.QtWidgets import QMenu
+from PyQt6.QtWidgets import QMainWindow, QMenu
 
 from mipsview.dialogs import help as pages
-from mipsview.views.registry import import_everything
+from mipsview.dialogs.files import Files
+from mipsview.document.folders import Preferences
+from mipsview.document.session import Session
 from mipsview.widgets.theme import theme
+from mipsview.window.preload import import_everything
 from mipsview.window.start_page import GETTING_DATA
 
 if TYPE_CHECKING:
-    from mipsview.window.main_window import MainWindow
     from mipsview.window.workspace import Workspace
 
 
 class Menus(QObject):
-    def __init__(self, window: MainWindow) -> None:
+    def __init__(
+        self,
+        window: QMainWindow,
+        session: Session,
+        files: Files,
+        preferences: Preferences,
+        show_inspection: Callable[[], None],
+        show_edits: Callable[[], None],
+    ) -> None:
         super().__init__(window)
-        self._window, self._document = window, window.document
+        self._window, self._session, self._document = window, session, session.document
+        self._files, self._preferences = files, preferences
+        self._workspace: Workspace | None = None
         titles = ("File", "Edit", "View", "Reduce", "Help")
         self.menus: dict[str, QMenu] = {title: window.menuBar().addMenu(f"&{title}") for title in titles}
         self.actions: dict[str, QAction] = {}
-        """The window's own, by their text without the dots."""
+        """The window's own, by key."""
         self._need_data: list[QAction] = []
         self._tabs: dict[str, QAction] = {}
-        for build in (self._file, self._edit, self._view, self._reduce, self._help):
+        self._file(show_inspection)
+        self._edit(show_edits)
+        for build in (self._view, self._reduce, self._help):
             build()
-        for signal in (
-            self._document.observation_changed,
-            self._document.progress_changed,
-            window.session.unread_changed,
-        ):
+        for signal in (self._document.observation_changed, self._document.progress_changed, session.unread_changed):
             signal.connect(self._enable)
         self._enable()
 
-    def _add(self, menu: str, text: str, slot: Callable[[], Any], keys: str = "", needs_data: bool = True) -> QAction:
-        action = self.actions[text.rstrip("…")] = self.menus[menu].addAction(text)
+    def _add(
+        self, menu: str, key: str, text: str, slot: Callable[[], Any], keys: str = "", needs_data: bool = True
+    ) -> QAction:
+        action = self.actions[key] = self.menus[menu].addAction(text)
         action.setShortcut(keys)
         action.triggered.connect(lambda: slot())
         if needs_data:
@@ -63,70 +75,71 @@ class Menus(QObject):
             self._need_data.append(submenu.menuAction())
         return submenu
 
-    def _file(self) -> None:
-        window, files, add = self._window, self._window.files, partial(self._add, "File")
-        add("Open a folder…", files.open_folder, "Ctrl+O", needs_data=False)
-        add("Open files or a recipe…", files.open_files, "Ctrl+Shift+O", needs_data=False)
+    def _file(self, show_inspection: Callable[[], None]) -> None:
+        files, add = self._files, partial(self._add, "File")
+        add("open_folder", "Open a folder…", files.open_folder, "Ctrl+O", needs_data=False)
+        add("open_files", "Open files or a recipe…", files.open_files, "Ctrl+Shift+O", needs_data=False)
         self.recent = self._submenu("File", "Open recent", self._fill_recent, needs_data=False)
-        add("Open the demo", files.open_demo, needs_data=False)
+        add("open_demo", "Open the demo", files.open_demo, needs_data=False)
         self.menus["File"].addSeparator()
-        add("Inspect the files…", window.show_inspection, "Ctrl+I")
-        add("Use calibration files from…", files.choose_calibration)
-        add("Read the files again", window.session.read_again, "Ctrl+F5")
+        add("inspect", "Inspect the files…", show_inspection, "Ctrl+I")
+        add("calibration_folder", "Use calibration files from…", files.choose_calibration)
+        add("read_again", "Read the files again", self._session.read_again, "Ctrl+F5")
         self.menus["File"].addSeparator()
-        add("Save the recipe", files.save, "Ctrl+S")
-        add("Save the recipe as…", files.save_as, "Ctrl+Shift+S")
-        add("Apply a recipe…", files.apply_recipe)
+        add("save", "Save the recipe", files.save, "Ctrl+S")
+        add("save_as", "Save the recipe as…", files.save_as, "Ctrl+Shift+S")
+        add("apply_recipe", "Apply a recipe…", files.apply_recipe)
         self.menus["File"].addSeparator()
-        add("Export…", files.export, "Ctrl+E")
+        add("export", "Export…", files.export, "Ctrl+E")
         self.plots = self._submenu("File", "Save a plot", self._fill_plots)
         self._file_end = self.menus["File"].addSeparator()
-        add("Quit", window.close, "Ctrl+Q", needs_data=False).setMenuRole(QAction.MenuRole.QuitRole)
+        add("quit", "Quit", self._window.close, "Ctrl+Q", needs_data=False).setMenuRole(QAction.MenuRole.QuitRole)
 
-    def _edit(self) -> None:
+    def _edit(self, show_edits: Callable[[], None]) -> None:
         stack = self._document.undo_stack
         undo, redo = stack.createUndoAction(self), stack.createRedoAction(self)
         undo.setShortcut(QKeySequence.StandardKey.Undo)
         redo.setShortcuts(["Ctrl+Shift+Z", "Ctrl+Y"])
-        self.actions |= {"Undo": undo, "Redo": redo}
+        self.actions |= {"undo": undo, "redo": redo}
         self.menus["Edit"].addActions([undo, redo])
         self.menus["Edit"].addSeparator()
-        self._add("Edit", "List the hand edits…", self._window.show_edits, "Ctrl+L")
+        self._add("Edit", "edits", "List the hand edits…", show_edits, "Ctrl+L")
 
     def _view(self) -> None:
-        window, add = self._window, partial(self._add, "View")
+        add = partial(self._add, "View")
         self._view_start = self.menus["View"].addSeparator()
-        add("Next band", window.next_band, "Ctrl+B")
-        dark = add("Dark theme", lambda: window.set_dark(not theme().dark), "Ctrl+T", needs_data=False)
+        add("next_band", "Next band", self._next_band, "Ctrl+B")
+        dark = add("dark", "Dark theme", self._toggle_theme, "Ctrl+T", needs_data=False)
         dark.setCheckable(True)
         self.menus["View"].aboutToShow.connect(lambda: dark.setChecked(theme().dark))
-        add("Reset the layout", window.reset_layout)
+        add("reset_layout", "Reset the layout", lambda: self._workspace.reset_layout())
 
     def _reduce(self) -> None:
-        window, document, add = self._window, self._document, partial(self._add, "Reduce")
-        add("Resume", window.session.resume, "F5")
-        add("Cancel", document.cancel, "Ctrl+.", needs_data=False)
+        add = partial(self._add, "Reduce")
+        add("resume", "Resume", self._session.resume, "F5")
+        add("cancel", "Cancel", self._document.cancel, "Ctrl+.", needs_data=False)
         self.menus["Reduce"].addSeparator()
-        add("Next step", lambda: window.build_workspace().step_list.move_by(1), "Ctrl+Down")
-        add("Previous step", lambda: window.build_workspace().step_list.move_by(-1), "Ctrl+Up")
-        add("Switch this step on or off", lambda: window.build_workspace().step_list.toggle(), "Ctrl+K")
-        add("Give this step its defaults", lambda: window.build_workspace().step_panel.reset_step())
+        add("next_step", "Next step", lambda: self._workspace.step_list.move_by(1), "Ctrl+Down")
+        add("previous_step", "Previous step", lambda: self._workspace.step_list.move_by(-1), "Ctrl+Up")
+        add("switch_step", "Switch this step on or off", lambda: self._workspace.step_list.toggle(), "Ctrl+K")
+        add("reset_step", "Give this step its defaults", lambda: self._workspace.step_panel.reset_step())
         self.presets = self._submenu("Reduce", "Presets", self._fill_presets)
         self.menus["Reduce"].addSeparator()
-        add("Build calibration files…", self._calibrate, needs_data=False)
+        add("calibrate", "Build calibration files…", self._calibrate, needs_data=False)
 
     def _help(self) -> None:
-        def page(title: str, html: Callable[[], str], size: tuple[int, int], keys: str = "") -> QAction:
-            return self._add("Help", title, lambda: pages.Page(self._window, title, html(), size), keys, False)
+        def page(key: str, title: str, html: Callable[[], str], size: tuple[int, int], keys: str = "") -> QAction:
+            return self._add("Help", key, title, lambda: pages.Page(self._window, title, html(), size), keys, False)
 
-        page("Keys and mouse", self._shortcuts, (680, 660), "F1")
-        page("Getting MIPS data", lambda: GETTING_DATA, (560, 280))
-        page("About mipsview", lambda: pages.ABOUT, (520, 300)).setMenuRole(QAction.MenuRole.AboutRole)
+        page("keys", "Keys and mouse", self._shortcuts, (680, 660), "F1")
+        page("getting_data", "Getting MIPS data", lambda: GETTING_DATA, (560, 280))
+        page("about", "About mipsview", lambda: pages.ABOUT, (520, 300)).setMenuRole(QAction.MenuRole.AboutRole)
 
     def add_views(self, workspace: Workspace) -> None:
+        self._workspace = workspace
         for number, name in enumerate(workspace.tab_names, 1):
             title, show = workspace.views[name].title, partial(workspace.show_view, name)
-            self._tabs[name] = self._add("View", title, show, f"Ctrl+{number}")
+            self._tabs[name] = self._add("View", name, title, show, f"Ctrl+{number}")
             self.menus["View"].insertAction(self._view_start, self._tabs[name])
         for view in (workspace.timeline, *workspace.views.values()):
             for title, menu in self.menus.items():
@@ -137,25 +150,33 @@ class Menus(QObject):
         self._enable()
 
     def _enable(self) -> None:
-        document, workspace = self._document, self._window.workspace
+        document, workspace = self._document, self._workspace
         special = {
-            "Export…": not document.first_look,
-            "Next band": len(document.bands) > 1,
-            "Resume": document.stopped,
+            self.actions["export"]: not document.first_look,
+            self.actions["next_band"]: len(document.bands) > 1,
+            self.actions["resume"]: document.stopped,
         }
         for action in self._need_data:
-            action.setEnabled(document.is_open and special.get(action.text(), True))
-        if self._window.session.unread:
-            for name in ("Inspect the files", "Use calibration files from", "Read the files again"):
+            action.setEnabled(document.is_open and special.get(action, True))
+        if self._session.unread:
+            for name in ("inspect", "calibration_folder", "read_again"):
                 self.actions[name].setEnabled(True)
-        self.actions["Cancel"].setEnabled(document.progress is not None)
+        self.actions["cancel"].setEnabled(document.progress is not None)
         for name, action in self._tabs.items():
             action.setVisible(bool(workspace and document.is_open and workspace.views[name].applies()))
             if workspace and document.is_open:
                 action.setText(workspace.views[name].tab_title())
 
+    def _next_band(self) -> None:
+        names = list(self._document.bands)
+        self._document.switch_to(names[(names.index(self._document.observation.name) + 1) % len(names)])
+
+    def _toggle_theme(self) -> None:
+        theme().set_dark(not theme().dark)
+        self._preferences.set("theme", "dark" if theme().dark else "light")
+
     def _fill_recent(self, menu: QMenu) -> None:
-        files = self._window.files
+        files = self._files
         for paths in files.recent:
             text = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
             menu.addAction(text.replace("&", "&&"), partial(files.open, paths))
@@ -166,7 +187,7 @@ class Menus(QObject):
         from mipscore.frontend.reduction import PRESETS
 
         for name, title in ((None, "Defaults"), *PRESETS.items()):
-            menu.addAction(title, partial(self._window.session.apply_recipe, name, f"Preset: {title}"))
+            menu.addAction(title, partial(self._session.apply_recipe, name, f"Preset: {title}"))
 
     def _fill_plots(self, menu: QMenu) -> None:
         from mipsview.widgets.plotting.canvas import Canvas
@@ -178,7 +199,7 @@ class Menus(QObject):
                 add_save_actions(menu.addMenu(name), self._window, canvas.save)
 
     def _shortcuts(self) -> str:
-        workspace = self._window.workspace
+        workspace = self._workspace
         groups = {"Window": list(self.actions.values())}
         for view in (workspace.timeline, *workspace.views.values()) if workspace else ():
             groups[view.title] = [action for _, action in view.menu_actions]

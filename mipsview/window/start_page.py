@@ -34,8 +34,7 @@ def _heading(text: str, scale: float = 1.15) -> Label:
 class StartPage(QWidget):
     recent_chosen = pyqtSignal(list)
 
-    def __init__(self, actions: dict[str, QAction]) -> None:
-        """`actions` by the text of their buttons."""
+    def __init__(self, actions: Sequence[QAction]) -> None:
         super().__init__()
         self._recent: Sequence[list[Path]] = ()
         icon = QLabel(pixmap=QApplication.windowIcon().pixmap(72, 72))
@@ -45,10 +44,10 @@ class StartPage(QWidget):
         top.addWidget(icon)
         top.addSpacing(10)
         top.addLayout(names, 1)
-        self.buttons = {text: QPushButton(text, minimumHeight=38) for text in actions}
-        for text, action in actions.items():
-            self.buttons[text].clicked.connect(action.trigger)
-            row.addWidget(self.buttons[text])
+        for action in actions:
+            button = QPushButton(action.text(), minimumHeight=38)
+            button.clicked.connect(action.trigger)
+            row.addWidget(button)
         self.recent_heading, self.recent_list = _heading("Recent"), QListWidget(accessibleName="Recent")
         self.recent_list.setTextElideMode(Qt.TextElideMode.ElideLeft)
         self.recent_list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)

@@ -213,7 +213,7 @@ def test_the_first_dce_is_vetted_while_the_rest_are_read(gui, small_scan_folder,
         dropped.setUrls([QUrl.fromLocalFile(str(small_scan_folder))])
         window.dropEvent(QDropEvent(QPointF(9, 9), Qt.DropAction.CopyAction, dropped, LEFT, PLAIN))
         gui.waitUntil(lambda: document.detail is not None, timeout=PATIENCE)
-        assert len(document.observation) == session.FIRST_LOOK and not window.menus.actions["Export"].isEnabled()
+        assert len(document.observation) == session.FIRST_LOOK and not window.menus.actions["export"].isEnabled()
         settle(window.workspace.tabs)
         press(window, "V")
         release.set()
@@ -279,7 +279,7 @@ def test_files_that_fail_to_open_are_read_again_with_other_import_settings(gui, 
     paths = [tmp_path / "other_aor.toml", small_scan_folder]
     Recipe().set("import.aorkeys", "123").save(paths[0])
     with main_window(gui, *paths) as window:
-        assert not window.document.is_open and window.menus.actions["Inspect the files"].isEnabled()
+        assert not window.document.is_open and window.menus.actions["inspect"].isEnabled()
         assert window.error_banner.buttons["Import settings…"].isVisible()
         window.error_banner.buttons["Import settings…"].click()
         panel = window.inspect_panel
