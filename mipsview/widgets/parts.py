@@ -1,8 +1,11 @@
 """Small parts of layouts."""
 
+from collections.abc import Iterable
+from enum import Enum
+
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QAbstractButton, QMenu, QSplitter, QToolButton, QWidget
+from PyQt6.QtWidgets import QAbstractButton, QComboBox, QMenu, QSplitter, QToolButton, QWidget
 
 
 def tip_for(action: QAction) -> str:
@@ -37,3 +40,16 @@ def splitter(*parts: tuple[QWidget, int], vertical: bool = False, name: str = ""
         made.addWidget(widget)
     made.setSizes([size for _, size in parts])
     return made
+
+
+def add_choices(box: QComboBox, choices: Iterable[Enum]) -> None:
+    """Each member's value is its text, and `box.currentData()` gives the member."""
+    for choice in choices:
+        box.addItem(choice.value, choice)
+
+
+def select_data(box: QComboBox, data: object) -> None:
+    """Select the item that holds this data, if there is one."""
+    for index in range(box.count()):
+        if box.itemData(index) == data:
+            box.setCurrentIndex(index)

@@ -15,7 +15,7 @@ _MESSAGE_MS = 8000
 
 def describe_selection(document: Document) -> str:
     from mipscore.frontend.analysis import format_position
-    from mipscore.frontend.observations import Flag, describe_flags
+    from mipscore.frontend.observations import Flag, JumpKind, describe_flags
 
     (y, x), row = document.pixel, document.observation.dces[document.dce]
     parts = [f"DCE {row['expid']}/{row['dcenum']}", f"x {x + 1}  y {y + 1}"]
@@ -24,7 +24,7 @@ def describe_selection(document: Document) -> str:
     if (ramp := document.ramp) is not None:
         if math.isfinite(ramp.slope):
             parts.append(f"{with_error(ramp.slope, ramp.error)} DN/s")
-        if jumps := int((ramp.jumps["kind"] == 1).sum()):
+        if jumps := int((ramp.jumps["kind"] == JumpKind.JUMP).sum()):
             parts.append(f"{jumps} jump{'s' * (jumps > 1)}")
         parts += describe_flags(ramp.mask & ~Flag.JUMP.value)
     elif (frames := document.observation.frames) is not None:

@@ -1,5 +1,6 @@
 """The whole observation, one point per DCE: a way to move through it, and to drop DCEs or correct their roles."""
 
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -13,27 +14,33 @@ from mipsview.document.drops import dropped_dces, edits_over, without_dces
 from mipsview.views.base import View
 from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.label import Label
-from mipsview.widgets.parts import menu_button
+from mipsview.widgets.parts import add_choices, menu_button, select_data
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.window.timeline_plot import TimelinePlot
 
-_UNITS = {
-    "Median slope": "DN/s",
-    "Pixel's slope": "DN/s",
-    "Median sky": "MJy/sr",
-    "Pixel's sky": "MJy/sr",
-    "Jumps": "jumps",
-}
+
+class TimelineQuantity(Enum):
+    """What the timeline can show for each DCE."""
+
+    MEDIAN_SLOPE = "Median slope"
+    PIXEL_SLOPE = "Pixel's slope"
+    MEDIAN_SKY = "Median sky"
+    PIXEL_SKY = "Pixel's sky"
+    JUMPS = "Jumps"
+
+
+_SLOPES = TimelineQuantity.MEDIAN_SLOPE, TimelineQuantity.PIXEL_SLOPE
+_OF_ONE_PIXEL = TimelineQuantity.PIXEL_SLOPE, TimelineQuantity.PIXEL_SKY
 _ROLES: tuple[Role, ...] = ("on", "off", "dark")
 
 
-def _cube(result: Result, quantity: str) -> np.ndarray:
+def _cube(result: Result, quantity: TimelineQuantity) -> np.ndarray:
     slopes = result.calibrated.slopes
-    return slopes.slope if slopes is not None and "slope" in quantity else result.sky.frames.sci
+    return slopes.slope if slopes is not None and quantity in _SLOPES else result.sky.frames.sci
 
 
-def _per_dce(result: Result, quantity: str) -> np.ndarray:
-    if quantity == "Jumps" and (slopes := result.calibrated.slopes) is not None:
+def _per_dce(result: Result, quantity: TimelineQuantity) -> np.ndarray:
+    if quantity is TimelineQuantity.JUMPS and (slopes := result.calibrated.slopes) is not None:
         found = slopes.jumps["dce"][slopes.jumps["kind"] == JumpKind.JUMP]
         return np.bincount(found, minlength=len(result.observation)).astype(float)
     cube = _cube(result, quantity)
@@ -56,7 +63,7 @@ class Timeline(View):
         self.readout = Label(role="muted", elide=True)
         self.readout.setFont(small_font())
         self._asked: object = None
-        self._values: tuple[str, np.ndarray] | None = None
+        self._values: tuple[TimelineQuantity, np.ndarray] | None = None
         self._drawn: object = None
         self._add_actions()
         self._lay_out()
@@ -132,17 +139,18 @@ class Timeline(View):
 
     def redraw(self) -> None:
         document, observation = self.document, self.document.observation
-        quantity, roles = self.quantity_box.currentText(), ROLES_BY_MODE.get(observation.mode, ())
+        quantity, roles = self.quantity_box.currentData(), ROLES_BY_MODE.get(observation.mode, ())
         if self.range and not self.range[0] <= document.dce <= self.range[1]:
             self.range = None
         values, dropped = self._values_of(quantity), dropped_dces(observation, document.plan)
-        pixel = document.pixel if quantity.startswith("Pixel") else None
+        pixel = document.pixel if quantity in _OF_ONE_PIXEL else None
         state = document.result, quantity, pixel, document.plan.edits
         if state != self._drawn:
             self._drawn = state
             given = frame_roles(observation, document.plan.edits) if roles else np.full(len(observation), "")
             by_hand = given != frame_roles(observation, ()) if roles else np.zeros(len(observation), bool)
-            self.plot.show_dces(observation, values, _UNITS[quantity], dropped, given, by_hand)
+            unit = "jumps" if quantity is TimelineQuantity.JUMPS else "DN/s" if quantity in _SLOPES else "MJy/sr"
+            self.plot.show_dces(observation, values, unit, dropped, given, by_hand)
         self.plot.show_selection(document.dce, self.range)
         self.plot.set_stale(document.stale and values is not None)
         for role, action in self.role_actions.items():
@@ -158,29 +166,31 @@ class Timeline(View):
         self.readout.setText(f"DCE {row['expid']}/{row['dcenum']}, {row['time'] / 60:.1f} min")
         self.readout.setToolTip(f"AORKEY {row['aorkey']}, EXPID {row['expid']}, DCENUM {row['dcenum']}")
 
-    def _values_of(self, quantity: str) -> np.ndarray | None:
+    def _values_of(self, quantity: TimelineQuantity) -> np.ndarray | None:
         result, (y, x) = self.document.result, self.document.pixel
         if result is None:
             return None
-        if quantity.startswith("Pixel"):
+        if quantity in _OF_ONE_PIXEL:
             return _cube(result, quantity)[:, y, x]
         if self._asked != (result, quantity):
             self._asked = result, quantity
             self.document.submit("timeline", partial(_per_dce, result, quantity), partial(self._keep, quantity))
         return self._values[1] if self._values and self._values[0] == quantity else None
 
-    def _keep(self, quantity: str, values: np.ndarray) -> None:
+    def _keep(self, quantity: TimelineQuantity, values: np.ndarray) -> None:
         self._values, self._drawn = (quantity, values), None
         self.request_redraw()
 
     def _start_afresh(self) -> None:
-        observation, current = self.document.observation, self.quantity_box.currentText()
+        observation, current = self.document.observation, self.quantity_box.currentData()
         self._asked = self._values = self._drawn = self.range = None
         with QSignalBlocker(self.quantity_box), QSignalBlocker(self.dce_box):
             self.quantity_box.clear()
-            lacking = {"bcd": ("slope", "Jumps"), "sur": ("Jumps",)}.get(observation.readout, ())
-            self.quantity_box.addItems(name for name in _UNITS if not name.endswith(lacking))
-            self.quantity_box.setCurrentText(current)
+            lacking = {"bcd": (*_SLOPES, TimelineQuantity.JUMPS), "sur": (TimelineQuantity.JUMPS,)}.get(
+                observation.readout, ()
+            )
+            add_choices(self.quantity_box, (each for each in TimelineQuantity if each not in lacking))
+            select_data(self.quantity_box, current)
             self.dce_box.setMaximum(len(observation))
             self.dce_box.setSuffix(f" of {len(observation)}{'…' * self.document.first_look}")
         self.plot.zoom_to_fit()

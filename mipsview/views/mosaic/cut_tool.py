@@ -6,7 +6,7 @@ import numpy as np
 
 from mipscore.frontend.analysis import brightest, cut
 from mipsview.views.mosaic.pane import Outline
-from mipsview.views.mosaic.stage import DIFFERENCE, LAYERS, Pictures, Stage
+from mipsview.views.mosaic.stage import LAYERS, CompareMode, Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
@@ -45,7 +45,7 @@ class CutTool(Tool):
         self._start.set(start[:1], start[1:])
         self._end.set(end[:1], end[1:])
         image, other, label = shown.now, shown.then if shown.comparable else None, LAYERS[shown.layer]
-        subtracted = self.stage.mode == DIFFERENCE and other is not None
+        subtracted = self.stage.mode == CompareMode.DIFFERENCE and other is not None
         if subtracted and shown.difference is not None:
             image, other, label = shown.difference, None, shown.difference_label
         self.plot.rename(self.now, "now − A" if subtracted else "now")

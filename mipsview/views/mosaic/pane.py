@@ -8,6 +8,7 @@ from PyQt6.QtCore import QEvent, QObject, pyqtSignal
 
 from mipscore.frontend.reduction import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
+from mipsview.widgets.parts import select_data
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
 
@@ -70,9 +71,9 @@ class SkyPane(ImageView):
 
     def choose_scale(self, limits: str, stretch: str) -> None:
         """Without a redraw, and keeping the contrast."""
-        for box, text in ((self.limits_box, limits), (self.stretch_box, stretch)):
+        for box, key in ((self.limits_box, limits), (self.stretch_box, stretch)):
             box.blockSignals(True)
-            box.setCurrentText(text)
+            select_data(box, key)
             box.blockSignals(False)
 
     def eventFilter(self, watched: QObject, event: QEvent) -> bool:

@@ -1,6 +1,7 @@
 """The mosaic itself: one layer of it, alone or compared with A."""
 
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,6 @@ LAYERS: dict[Layer, str] = {
     "coverage": "Coverage (frames)",
     "removed": "Removed (MJy/sr)",
 }
-NOW, ONLY_A, BLINK, SIDE_BY_SIDE, DIFFERENCE = MODES = ("Now", "A", "Blink", "Side by side", "Difference")
 BLINK_MS = 600
 
 _A_TITLE = "A      "
@@ -27,6 +27,16 @@ _A_TITLE = "A      "
 _LIMITS = {"image": "99.5%", "coverage": "min-max", "uncertainty": "95%"}
 _SKY_GREY = 70
 """Of 255: bright enough for stripes and noise to show."""
+
+
+class CompareMode(Enum):
+    """How the current mosaic is compared with A, the pinned result or opened image."""
+
+    NOW = "Now"
+    ONLY_A = "A"
+    BLINK = "Blink"
+    SIDE_BY_SIDE = "Side by side"
+    DIFFERENCE = "Difference"
 
 
 def _sky_stretch(image: np.ndarray) -> str:
@@ -85,7 +95,7 @@ class Stage(QWidget):
         super().__init__()
         self.document = document
         self.layer: Layer = "image"
-        self.mode = NOW
+        self.mode = CompareMode.NOW
         self.shown: Pictures | None = None
         self.picked: tuple[float, float] | None = None
         """RA and Dec of the sky pixel last clicked."""
@@ -173,10 +183,13 @@ class Stage(QWidget):
             self.changed.emit()
 
     def _scale_key(self) -> tuple[str, str]:
-        return self.document.observation.name, DIFFERENCE if self.mode == DIFFERENCE and self.reference else self.layer
+        return (
+            self.document.observation.name,
+            "difference" if self.mode == CompareMode.DIFFERENCE and self.reference else self.layer,
+        )
 
     def _remember_scale(self) -> None:
-        self._scales[self._scale_key()] = self.main.limits_box.currentText(), self.main.stretch_box.currentText()
+        self._scales[self._scale_key()] = self.main.limits_box.currentData(), self.main.stretch_box.currentData()
         self.restyled.emit()
 
     def _draw(self) -> None:
@@ -185,22 +198,22 @@ class Stage(QWidget):
         key = _, kind = self._scale_key()
         if key not in self._scales:
             self._scales[key] = _LIMITS.get(kind, "99%"), _sky_stretch(shown.now) if kind == "image" else "linear"
-        mode, scale = self.mode if shown.reference else NOW, self._scales[key]
+        mode, scale = self.mode if shown.reference else CompareMode.NOW, self._scales[key]
         if self._drawn == (shown, mode, scale):
             return
         self._drawn, self._blinked = (shown, mode, scale), False
         self._limits = find_limits(shown.now, scale[0])
         for pane in self.panes:
             pane.choose_scale(*scale)
-        self.beside.setVisible(mode == SIDE_BY_SIDE)
-        if mode == DIFFERENCE:
+        self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
+        if mode == CompareMode.DIFFERENCE:
             self._draw_difference(shown, scale[0])
         else:
-            self._draw_one(self.main, shown, mode == ONLY_A)
-        if mode == SIDE_BY_SIDE:
+            self._draw_one(self.main, shown, mode == CompareMode.ONLY_A)
+        if mode == CompareMode.SIDE_BY_SIDE:
             self._draw_one(self.beside, shown, True)
             self._follow_main()
-        if mode == BLINK:
+        if mode == CompareMode.BLINK:
             self._blinker.start()
         else:
             self._blinker.stop()
@@ -211,7 +224,7 @@ class Stage(QWidget):
         if is_a and shown.reference and shown.then is not None:
             image = shown.then
             if not shown.comparable:
-                unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentText())
+                unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentData())
         pane.show_sky(image, shown.current.grid, unit, limits, shown.layer == "removed")
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")

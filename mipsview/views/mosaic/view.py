@@ -28,11 +28,11 @@ from mipsview.views.mosaic.cut_tool import CutTool
 from mipsview.views.mosaic.mask_tool import MaskTool
 from mipsview.views.mosaic.pane import Outline, SkyPane
 from mipsview.views.mosaic.pixel_tool import PixelTool
-from mipsview.views.mosaic.stage import BLINK, DIFFERENCE, LAYERS, MODES, NOW, ONLY_A, SIDE_BY_SIDE, Pictures, Stage
+from mipsview.views.mosaic.stage import LAYERS, CompareMode, Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
-from mipsview.widgets.parts import tip_for
+from mipsview.widgets.parts import add_choices, select_data, tip_for
 
 _REACH = 4
 """Screen pixels within which a drag takes hold of a handle."""
@@ -70,7 +70,7 @@ class MosaicView(View):
         return self.document.observation.mode != "sed"
 
     def redraw(self) -> None:
-        self.stage.mode, self.stage.layer = self.mode_box.currentText(), self.layer_box.currentData()
+        self.stage.mode, self.stage.layer = self.mode_box.currentData(), self.layer_box.currentData()
         self.stage.refresh()
         self._annotate()
 
@@ -84,8 +84,8 @@ class MosaicView(View):
 
         def compare(found: SkyMap) -> None:
             self._set_reference(found)
-            if self.mode_box.currentText() == NOW:
-                self.mode_box.setCurrentText(SIDE_BY_SIDE)
+            if self.mode_box.currentData() == CompareMode.NOW:
+                select_data(self.mode_box, CompareMode.SIDE_BY_SIDE)
 
         self.document.clear_error()
         self.document.submit("mosaic file", partial(SkyMap.read, path), compare)
@@ -98,7 +98,7 @@ class MosaicView(View):
             self.layer_box.addItem(layer.capitalize(), layer)
             text = "Show what was removed" if layer == "removed" else f"Show the {layer}"
             self.add_action(text, partial(self.layer_box.setCurrentIndex, index), str(index + 1))
-        self.mode_box.addItems(MODES)
+        add_choices(self.mode_box, CompareMode)
         for box, tip in ((self.layer_box, "What the picture shows"), (self.mode_box, "How to compare with A")):
             box.setToolTip(tip)
             box.setAccessibleName(tip)
@@ -109,8 +109,12 @@ class MosaicView(View):
         self.add_action("Zoom to fit", self.stage.zoom_to_fit, "F")
         self.pin_action = self.add_action("Pin this result as A", self.pin, "A")
         self.open_action = self.add_action("Open a FITS image as A…", self._ask_for_image, "Shift+A", "File")
-        keys = {"Show A": (ONLY_A, "T"), "Blink with A": (BLINK, "B"), "Show A side by side": (SIDE_BY_SIDE, "S")}
-        keys["Show the difference from A"] = DIFFERENCE, "D"
+        keys = {
+            "Show A": (CompareMode.ONLY_A, "T"),
+            "Blink with A": (CompareMode.BLINK, "B"),
+            "Show A side by side": (CompareMode.SIDE_BY_SIDE, "S"),
+        }
+        keys["Show the difference from A"] = CompareMode.DIFFERENCE, "D"
         for text, (mode, key) in keys.items():
             self.add_action(text, partial(self._toggle_mode, mode), key)
         self.forget_action = self.add_action("Forget A", partial(self._set_reference, None))
@@ -128,12 +132,12 @@ class MosaicView(View):
     def _button(self, action: QAction, text: str) -> QToolButton:
         action.setIconText(text)
         action.setToolTip(tip_for(action))
-        button = self.buttons[text] = QToolButton()
+        button = self.buttons[action] = QToolButton()
         button.setDefaultAction(action)
         return button
 
     def _lay_out(self) -> None:
-        self.buttons: dict[str, QToolButton] = {}
+        self.buttons: dict[QAction, QToolButton] = {}
         row, main = QHBoxLayout(), self.stage.main
         row.setSpacing(4)
         row.addWidget(self.layer_box)
@@ -179,7 +183,7 @@ class MosaicView(View):
         self.redraw_on(document.stale_changed, document.error_changed, self.stage.restyled)
         self.stage.changed.connect(self._annotate)
         self.mask_tool.show_removed.clicked.connect(
-            lambda on: self.layer_box.setCurrentText("Removed" if on else "Image")
+            lambda on: select_data(self.layer_box, "removed" if on else "image")
         )
         self.tabs.currentChanged.connect(self._change_tool)
         document.observation_changed.connect(self._change_tool)
@@ -197,7 +201,7 @@ class MosaicView(View):
         name = self.document.observation.name
         if reference is None:
             self.stage.references.pop(name, None)
-            self.mode_box.setCurrentText(NOW)
+            select_data(self.mode_box, CompareMode.NOW)
         else:
             self.stage.references[name] = reference
         self.request_redraw()
@@ -207,11 +211,11 @@ class MosaicView(View):
         if name := QFileDialog.getOpenFileName(self, "Open a FITS image to compare with", "", kinds)[0]:
             self.open_image(Path(name))
 
-    def _toggle_mode(self, mode: str) -> None:
+    def _toggle_mode(self, mode: CompareMode) -> None:
         if self.stage.reference is None:
             self.document.message.emit("Pin a result as A, or open an image as A, first.")
         else:
-            self.mode_box.setCurrentText(NOW if self.mode_box.currentText() == mode else mode)
+            select_data(self.mode_box, CompareMode.NOW if self.mode_box.currentData() == mode else mode)
 
     def _toggle_brush(self, kind: str) -> None:
         again = self.tool is self.mask_tool and self.mask_tool.brush == kind
@@ -233,7 +237,7 @@ class MosaicView(View):
     def _annotate(self) -> None:
         """All that goes with the picture."""
         shown, has_a = self.stage.shown, self.stage.reference is not None
-        for widget in (self.mode_box, self.buttons["Forget A"], self.comparison):
+        for widget in (self.mode_box, self.buttons[self.forget_action], self.comparison):
             widget.setVisible(has_a)
         self.tabs.setVisible(shown is not None)
         self._show_readout()
@@ -244,9 +248,8 @@ class MosaicView(View):
         if shown is None or result is None:
             return
         if adrift:
-            self.warning.setText(
-                f"Redundancy: {result.notes[RedundancySettings.key].text.partition(':')[0]} is removed."
-            )
+            reason = "not anchored" if result.plan[RedundancySettings].anchor == "never" else "no blank sky"
+            self.warning.setText(f"Redundancy: {reason}, so only what the overlaps constrain is removed.")
         for pane in self.stage.panes:
             pane.marks.shows_lines = self.grid_action.isChecked()
             pane.marks.update()

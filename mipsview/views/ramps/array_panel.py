@@ -1,6 +1,7 @@
 """The array in the DCE on screen, as any of several quantities."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,25 @@ from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons
 from mipsview.widgets.fields import ShortcutsFirst
+from mipsview.widgets.parts import select_data
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import SERIES
+
+
+class ArrayQuantity(Enum):
+    """What the array can show."""
+
+    SLOPE = "Slope"
+    UNCERTAINTY = "Uncertainty"
+    READ = "Read"
+    DIFFERENCE = "Difference"
+    JUMP_COUNT = "Jump count"
+    SUR_SLOPE = "SUR slope"
+    FIRST_DIFFERENCE = "First difference"
+    CALIBRATED = "Calibrated"
+    FLAGS = "Flags"
+    STEP_EFFECT = "Step's effect"
+
 
 _FLAG_MARKS = {
     Flag.JUMP: ("jump", "red", "t1"),
@@ -29,13 +47,13 @@ _FLAG_MARKS = {
     Flag.HAND_DROPPED: ("dropped by hand", "hand", "x"),
 }
 _ALWAYS_MARKED = Flag.HAND_EDITED | Flag.HAND_DROPPED
-_BY_READ = ("Read", "Difference")
-_LATER = "Calibrated", "Flags", "Step's effect"
+_BY_READ = (ArrayQuantity.READ, ArrayQuantity.DIFFERENCE)
+_LATER = ArrayQuantity.CALIBRATED, ArrayQuantity.FLAGS, ArrayQuantity.STEP_EFFECT
 _TIPS = {
-    "Read": "One read, before any correction",
-    "Difference": "One corrected read minus the read before it",
-    "Calibrated": "The frame as it goes into the mosaic",
-    "Step's effect": "The frame with the step that is selected in the list, minus the frame without it",
+    ArrayQuantity.READ: "One read, before any correction",
+    ArrayQuantity.DIFFERENCE: "One corrected read minus the read before it",
+    ArrayQuantity.CALIBRATED: "The frame as it goes into the mosaic",
+    ArrayQuantity.STEP_EFFECT: "The frame with the step that is selected in the list, minus the frame without it",
 }
 
 
@@ -48,18 +66,22 @@ class _Picture:
     from_result: bool = False
 
 
-def quantities(observation: Observation) -> tuple[str, ...]:
+def quantities(observation: Observation) -> tuple[ArrayQuantity, ...]:
     if observation.readout == "bcd":
-        return *_LATER, "Uncertainty"
-    own = ("SUR slope", "First difference") if observation.readout == "sur" else (*_BY_READ, "Jump count")
-    return "Slope", "Uncertainty", *own, *_LATER
+        return *_LATER, ArrayQuantity.UNCERTAINTY
+    own = (
+        (ArrayQuantity.SUR_SLOPE, ArrayQuantity.FIRST_DIFFERENCE)
+        if observation.readout == "sur"
+        else (*_BY_READ, ArrayQuantity.JUMP_COUNT)
+    )
+    return ArrayQuantity.SLOPE, ArrayQuantity.UNCERTAINTY, *own, *_LATER
 
 
 class ArrayPanel(ImageView):
     changed = pyqtSignal()
     """The user has chosen another quantity or read."""
 
-    def __init__(self, document: Document, comparisons: Comparisons, plane: str) -> None:
+    def __init__(self, document: Document, comparisons: Comparisons, plane: ArrayQuantity) -> None:
         """`plane` is what it shows first of a SUR frame."""
         super().__init__()
         self._plane = plane
@@ -86,8 +108,8 @@ class ArrayPanel(ImageView):
         self.pixel_clicked.connect(lambda y, x: document.select(pixel=(y, x)))
 
     @property
-    def quantity(self) -> str:
-        return self.quantity_box.currentText()
+    def quantity(self) -> ArrayQuantity:
+        return self.quantity_box.currentData()
 
     def show_next(self, step: int = 1) -> None:
         self.quantity_box.setCurrentIndex((self.quantity_box.currentIndex() + step) % self.quantity_box.count())
@@ -122,28 +144,28 @@ class ArrayPanel(ImageView):
             return False
         others = [step for key, step in plan.steps.items() if key != JumpSettings.key]
         before, self._scaled_for = self._scaled_for, (detail.dce, picture.unit, others, plan.edits, plan.tunings)
-        return before == self._scaled_for and document.stale and self.quantity == "Slope"
+        return before == self._scaled_for and document.stale and self.quantity == ArrayQuantity.SLOPE
 
-    def _offer(self, names: tuple[str, ...]) -> None:
+    def _offer(self, names: tuple[ArrayQuantity, ...]) -> None:
         box, current = self.quantity_box, self.quantity
-        if names != tuple(box.itemText(index) for index in range(box.count())):
+        if names != tuple(box.itemData(index) for index in range(box.count())):
             with QSignalBlocker(box):
                 box.clear()
                 for index, name in enumerate(names):
-                    box.addItem(name)
+                    box.addItem(name.value, name)
                     box.setItemData(index, _TIPS.get(name), Qt.ItemDataRole.ToolTipRole)
-                box.setCurrentText(self._plane if self._plane in names else current)
+                select_data(box, self._plane if self._plane in names else current)
 
     def _picture(self, detail: DceDetail | None) -> _Picture | str:
         """Or else why there is none."""
         document, quantity = self._document, self.quantity
-        if quantity == "Step's effect":
+        if quantity == ArrayQuantity.STEP_EFFECT:
             return self._effect(detail)
-        if quantity == "Calibrated" or document.observation.readout == "bcd":
+        if quantity == ArrayQuantity.CALIBRATED or document.observation.readout == "bcd":
             frames = document.result.sky.frames if document.result else document.observation.frames
             if frames is None:
                 return "The calibrated frame comes with the first reduction."
-            if quantity == "Uncertainty":
+            if quantity == ArrayQuantity.UNCERTAINTY:
                 return _Picture(frames.err[document.dce], "Uncertainty (MJy/sr)", from_result=True)
             return _Picture(frames.sci[document.dce], "Brightness (MJy/sr)", from_result=True)
         if detail is None and document.observation.readout == "raw":
@@ -152,19 +174,19 @@ class ArrayPanel(ImageView):
             return "Fitting…"
         if quantity in _BY_READ:
             with QSignalBlocker(self.read_box):
-                self.read_box.setRange(1 + (quantity == "Difference"), len(detail.time))
+                self.read_box.setRange(1 + (quantity == ArrayQuantity.DIFFERENCE), len(detail.time))
             read = self.read_box.value()
-            if quantity == "Read":
+            if quantity == ArrayQuantity.READ:
                 return _Picture(detail.raw[read - 1], f"Raw read {read} (DN)")
             return _Picture(detail.corrected[read - 1] - detail.corrected[read - 2], f"Read {read} − {read - 1} (DN)")
-        if quantity == "Jump count":
+        if quantity == ArrayQuantity.JUMP_COUNT:
             count = detail.jump_count
             return _Picture(count, "Count (jumps)", (0, max(3, np.nanmax(count))))
-        if isinstance(detail, SurDetail) and quantity == "SUR slope":
+        if isinstance(detail, SurDetail) and quantity == ArrayQuantity.SUR_SLOPE:
             return _Picture(detail.onboard_slope, "On-board slope (DN/read)")
-        if isinstance(detail, SurDetail) and quantity == "First difference":
+        if isinstance(detail, SurDetail) and quantity == ArrayQuantity.FIRST_DIFFERENCE:
             return _Picture(detail.first_difference, "First difference (DN/read)")
-        if quantity == "Uncertainty":
+        if quantity == ArrayQuantity.UNCERTAINTY:
             return _Picture(detail.error, "Uncertainty (DN/s)")
         return _Picture(detail.slope, "Slope (DN/s)")
 
@@ -190,7 +212,7 @@ class ArrayPanel(ImageView):
             later = detail.mask | later & Flag.OUTLIER.value
         self._mask = later | dropped_pixels(document.observation, document.plan, dce) * Flag.HAND_DROPPED.value
         for flag, points in self.marks.items():
-            wanted = self.quantity == "Flags" or flag & _ALWAYS_MARKED
+            wanted = self.quantity == ArrayQuantity.FLAGS or flag & _ALWAYS_MARKED
             y, x = np.nonzero((self._mask & flag.value > 0) & ~document.observation.dead) if wanted else ((), ())
             points.setData(np.add(x, 1), np.add(y, 1))
 

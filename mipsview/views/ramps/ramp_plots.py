@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,24 @@ _FATES = {
     ReadFlag.MISSING: ("muted", "+", True),
     ReadFlag.HAND_MASKED: ("hand", "x", True),
 }
-_HIDDEN = "hit, seen in the reset level"
+
+
+class _Event(StrEnum):
+    """The kinds of jump that are marked on a ramp."""
+
+    JUMP = "jump"
+    READOUT = "readout jump"
+    IN_RESET = "hit, seen in the reset level"
+    ADDED = "jump added by hand"
+    VETOED = "jump vetoed"
+
+
 _EVENTS = {
-    "jump": ("red", "t1", True),
-    "readout jump": ("purple", "t2", True),
-    _HIDDEN: ("red", "t3", True),
-    "jump added by hand": ("hand", "d", True),
-    "jump vetoed": ("hand", "t", False),
+    _Event.JUMP: ("red", "t1", True),
+    _Event.READOUT: ("purple", "t2", True),
+    _Event.IN_RESET: ("red", "t3", True),
+    _Event.ADDED: ("hand", "d", True),
+    _Event.VETOED: ("hand", "t", False),
 }
 _AXIS_WIDTH = 58
 _MOST_LABELS = 8
@@ -57,19 +69,23 @@ def _broken(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
     return np.hstack([np.empty((2, 0)), *(np.append([x, y], [[x[-1]], [np.nan]], axis=1) for x, y in pieces)])
 
 
-def _event_name(jump: Any, ramp: RampDetail) -> str:
+def _event_of(jump: Any, ramp: RampDetail) -> _Event:
     if jump["hand"]:
-        return "jump added by hand"
+        return _Event.ADDED
     if jump["kind"] == JumpKind.READOUT:
-        return "readout jump"
-    return _HIDDEN if jump["kind"] == JumpKind.JUMP and ramp.read_flags[jump["read"] - 1] == ReadFlag.RESET else "jump"
+        return _Event.READOUT
+    return (
+        _Event.IN_RESET
+        if jump["kind"] == JumpKind.JUMP and ramp.read_flags[jump["read"] - 1] == ReadFlag.RESET
+        else _Event.JUMP
+    )
 
 
 def _levels_before(ramp: RampDetail, shown: np.ndarray) -> np.ndarray:
     """Where a jump before each read rises from. A hit in the rejected reads has no step: the ramp starts too high."""
     before = np.append(shown[0], shown[:-1])
     for jump in ramp.jumps:
-        if _event_name(jump, ramp) == _HIDDEN:
+        if _event_of(jump, ramp) == _Event.IN_RESET:
             before[jump["read"]] = shown[jump["read"]] - jump["dn"]
     return before
 
@@ -260,8 +276,8 @@ class RampPlots(QWidget):
 
     def _label_reads(self, alone: bool) -> None:
         """The top plot needs an axis of its own when the bottom one is not drawn."""
-        if alone != bool(self.reads.labels["bottom"]):
-            self.reads.plot_item.getAxis("bottom").setStyle(showValues=alone)
+        if alone != (axis := self.reads.plot_item.getAxis("bottom")).style["showValues"]:
+            axis.setStyle(showValues=alone)
         self.reads.set_labels(x=self.significance.labels["bottom"] if alone else "")
 
     def show_thresholds(self, upward: float, downward: float, ramp: RampDetail, movable: bool) -> None:
@@ -302,8 +318,8 @@ class RampPlots(QWidget):
         self.stems.setData(np.repeat(between[tested], 2), np.outer(clipped[tested], [0, 1]).ravel(), connect="pairs")
         steps = ramp.jumps[ramp.jumps["kind"] != JumpKind.SPIKE]
         for name, points in self.events.items():
-            reads = [int(each["read"]) for each in steps if _event_name(each, ramp) == name]
-            reads = np.flatnonzero(ramp.vetoed).tolist() if name == "jump vetoed" else reads
+            reads = [int(each["read"]) for each in steps if _event_of(each, ramp) == name]
+            reads = np.flatnonzero(ramp.vetoed).tolist() if name == _Event.VETOED else reads
             self._put(points, between, (before + shown) / 2, reads)
             self._put(self.candidates[name], between, np.nan_to_num(clipped), reads)
             self._rises[name].setData(*_broken([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
@@ -315,8 +331,8 @@ class RampPlots(QWidget):
             read, on_left = jump["read"], jump["read"] > 0.27 * len(shown)
             height = shown[read] if jump["kind"] == JumpKind.SPIKE else (before[read] + shown[read]) / 2
             text = f"{jump['dn']:+.0f} DN, {abs(jump['sigma']):.1f}σ".replace("-", "−")
-            name = _event_name(jump, ramp)
-            text = f"starts {text.replace(' DN', ' DN high').lstrip('+')}" if name == _HIDDEN else text
+            name = _event_of(jump, ramp)
+            text = f"starts {text.replace(' DN', ' DN high').lstrip('+')}" if name == _Event.IN_RESET else text
             if (text, colour := theme().colour(_EVENTS[name][0])) != (label.toPlainText(), label.color):
                 label.setText(text, colour)
             if (anchor := (1.03, 0.9) if on_left else (-0.05, 0.1)) != tuple(label.anchor):

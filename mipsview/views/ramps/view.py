@@ -12,7 +12,7 @@ from mipscore.frontend.reduction import JumpSettings
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.base import View
-from mipsview.views.ramps.array_panel import ArrayPanel
+from mipsview.views.ramps.array_panel import ArrayPanel, ArrayQuantity
 from mipsview.views.ramps.comparisons import Comparisons, pinned_overlay, raw_overlay
 from mipsview.views.ramps.editing import Editor, Reads
 from mipsview.views.ramps.ramp_plots import Overlay, RampPlots
@@ -38,8 +38,8 @@ class RampsView(View):
         self._pointed: int | None = None
         self._selection: object = None
         self._comparisons, self._editor = Comparisons(document, self), Editor(document)
-        self.array, self.plots = ArrayPanel(document, self._comparisons, "SUR slope"), RampPlots()
-        self.second_plane = ArrayPanel(document, self._comparisons, "First difference")
+        self.array, self.plots = ArrayPanel(document, self._comparisons, ArrayQuantity.SUR_SLOPE), RampPlots()
+        self.second_plane = ArrayPanel(document, self._comparisons, ArrayQuantity.FIRST_DIFFERENCE)
         self.second_plane.hide()
         self.heading, self.readout = Label(elide=True, bold=True), Label(role="muted", elide=True)
         self.busy_bar = QProgressBar(maximum=0, textVisible=False, maximumWidth=70, maximumHeight=12, visible=False)

@@ -18,10 +18,10 @@ _MODES = {"factor": "a factor on the fit", "value": "one value"}
 _LARGEST_AMPLITUDE = {24: 0.05, 70: 0.04, 160: 0.1}
 _MOST_FACTOR = 100.0
 _BUTTONS = {
-    "Fit": "Fit every pixel's parameters to this observation. Hand values stay until you clear them.",
-    "Match": "Set a1 and τ1 by hand to the values that best match the curve on screen.",
-    "Reset": "Clear the hand values of the pixels on screen.",
-    "Load…": "Take the parameters from the latent file of another observation.",
+    "fit": ("Fit", "Fit every pixel's parameters to this observation. Hand values stay until you clear them."),
+    "match": ("Match", "Set a1 and τ1 by hand to the values that best match the curve on screen."),
+    "reset": ("Reset", "Clear the hand values of the pixels on screen."),
+    "load": ("Load…", "Take the parameters from the latent file of another observation."),
 }
 
 
@@ -102,7 +102,7 @@ class Controls(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.rows = {name: ParameterRow(name) for name in PARAMETERS}
-        self.buttons = {text: QPushButton(text) for text in _BUTTONS}
+        self.buttons = {key: QPushButton(text, toolTip=tip) for key, (text, tip) in _BUTTONS.items()}
         self.mode_box, self.origin = QComboBox(), Label(role="muted", elide=True)
         self._bench: LatentTuner | None = None
         self._chosen: dict[bool, Mode] = {}
@@ -134,7 +134,7 @@ class Controls(QWidget):
         self._bench = bench
         for row in self.rows.values():
             row.show(bench, self.mode, band)
-        self.buttons["Reset"].setEnabled(bool(bench.within()))
+        self.buttons["reset"].setEnabled(bool(bench.within()))
         text = f"Parameters: {bench.fitted.origin}"
         self.origin.setText(text)
         self.origin.setToolTip(f"<p>{escape(text)}</p>")
@@ -171,8 +171,7 @@ class Controls(QWidget):
             for column, widget in enumerate((row.label, row.slider, row.clear)):
                 grid.addWidget(widget, line, column)
         buttons = QHBoxLayout()
-        for text, button in self.buttons.items():
-            button.setToolTip(_BUTTONS[text])
+        for button in self.buttons.values():
             button.setMinimumWidth(50)
             buttons.addWidget(button)
         layout = QVBoxLayout(self)

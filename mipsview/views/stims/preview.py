@@ -16,7 +16,8 @@ class MosaicPreview(ImageView):
         self._document = document
         self._shown: object = None
         self.kind_box = QComboBox()
-        self.kind_box.addItems(["Mosaic (MJy/sr)", "Change (MJy/sr)"])
+        self.kind_box.addItem("Mosaic (MJy/sr)", False)
+        self.kind_box.addItem("Change (MJy/sr)", True)
         self.kind_box.setAccessibleName("Preview")
         self.kind_box.setToolTip("The mosaic, or the mosaic minus the one from before the last change")
         self.kind_box.currentIndexChanged.connect(self.refresh)
@@ -31,7 +32,7 @@ class MosaicPreview(ImageView):
 
     def refresh(self) -> None:
         document = self._document
-        result, previous, change = document.result, document.previous_result, self.kind_box.currentIndex() == 1
+        result, previous, change = document.result, document.previous_result, self.kind_box.currentData()
         self.set_stale(document.stale)
         if (result, change) == self._shown:
             return

@@ -133,8 +133,10 @@ class StimsView(View):
         where, light = region_text(observation, bench.region), light_of(observation.band)
         self.fold.plot.set_title(where[0].upper() + where[1:])
         dead = observation.dead[bench.region].all()
-        reason = "dead" if dead else "no bright source fell there" if light == "source" else "no DCE follows a flash"
-        self.fold.set_placeholder("" if len(curve.time) else f"Nothing to fold for {where}: {reason}.")
+        reason = "no bright source fell there" if observation.band == 24 else "no DCE follows a flash"
+        self.fold.set_placeholder(
+            "" if len(curve.time) else f"Nothing to fold for {where}: {'dead' if dead else reason}."
+        )
         text, role = "", "text"
         if not self.document.plan[LatentSettings].enabled:
             text, role = "Latent removal is off. Fit switches it on.", "warning"
@@ -202,10 +204,10 @@ class StimsView(View):
         buttons = self.controls.buttons
         for button, text, slot, key, menu in (
             (self.map.worst, "Go to the worst pixel", self.go_to_worst, "W", "View"),
-            (buttons["Fit"], "Fit the latents", lambda: tuner.fit(self.document), "F", "Reduce"),
-            (buttons["Match"], "Match a1 and τ1 to the curve", self._match, "M", "Reduce"),
-            (buttons["Reset"], "Clear these pixels' hand values", self._reset, "R", "Edit"),
-            (buttons["Load…"], "Load latent parameters…", self._load, "", "File"),
+            (buttons["fit"], "Fit the latents", lambda: tuner.fit(self.document), "F", "Reduce"),
+            (buttons["match"], "Match a1 and τ1 to the curve", self._match, "M", "Reduce"),
+            (buttons["reset"], "Clear these pixels' hand values", self._reset, "R", "Edit"),
+            (buttons["load"], "Load latent parameters…", self._load, "", "File"),
         ):
             button.clicked.connect(self.add_action(text, slot, key, menu).trigger)
 

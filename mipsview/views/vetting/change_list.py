@@ -27,6 +27,7 @@ COLUMNS = (
         lambda row: figure(row["sigma"]),
         lambda rows: np.abs(rows["sigma"]),
         True,
+        ranks=True,
     ),
     Column(
         "What changed",
@@ -41,7 +42,7 @@ COLUMNS = (
 class ChangeList(QWidget):
     def __init__(self, document: Document) -> None:
         super().__init__()
-        self.table = RampTable(document, COLUMNS, ranked_by="Move (σ)")
+        self.table = RampTable(document, COLUMNS)
         self.totals = Label()
         self.totals.setAlignment(Qt.AlignmentFlag.AlignTop)
         layout = QHBoxLayout(self)

@@ -12,7 +12,8 @@ from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.vetting.ramp_model import VERDICT_MARKS, dce_name, locate, pixel_name
 from mipsview.views.vetting.ramp_table import RampTable
-from mipsview.views.vetting.sheet_plot import STYLES, Cell, SheetPlot
+from mipsview.views.vetting.sheet_plot import Cell, CellStyle, SheetPlot
+from mipsview.widgets.parts import add_choices
 
 
 class ContactSheet(View):
@@ -28,7 +29,7 @@ class ContactSheet(View):
         self._followed: tuple[int | None, int] = (None, 0)
         self._first = 0
         """The row of the first cell on screen."""
-        self.styles.addItems(STYLES)
+        add_choices(self.styles, CellStyle)
         self.styles.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.pages.setPageStep(1)
         across, down = QBoxLayout.Direction.LeftToRight, QBoxLayout.Direction.TopToBottom
@@ -72,7 +73,7 @@ class ContactSheet(View):
             return
         self._first = first
         self.plot.current = None if place is None else place - first
-        self.plot.show_cells([self._cell(row) for row in rows], grid, self.styles.currentText())
+        self.plot.show_cells([self._cell(row) for row in rows], grid, self.styles.currentData())
 
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         QApplication.sendEvent(self.pages, event)

@@ -35,6 +35,8 @@ class Column:
     key: Callable[[np.ndarray], np.ndarray]
     """From all rows: what to sort by."""
     numeric: bool = False
+    ranks: bool = False
+    """Whether the table starts sorted by it, the largest first."""
 
 
 def locate(observation: Observation, ramp: int) -> tuple[int, Pixel]:

@@ -25,7 +25,7 @@ class RampTable(QTableView):
     changed = pyqtSignal()
     """The rows, their order, their verdicts or the place."""
 
-    def __init__(self, document: Document, columns: Sequence[Column], ranked_by: str) -> None:
+    def __init__(self, document: Document, columns: Sequence[Column]) -> None:
         super().__init__()
         self.document, self.ramps = document, RampModel(columns, self)
         self.passes: Filter = lambda rows: np.ones(len(rows), bool)
@@ -54,7 +54,7 @@ class RampTable(QTableView):
         for section, column in enumerate(self.ramps.columns):
             width = max(metrics.horizontalAdvance(column.widest) + 16, metrics.horizontalAdvance(column.title) + 30)
             top.resizeSection(section, width)
-        self._ranking = [column.title for column in self.ramps.columns].index(ranked_by)
+        self._ranking = [column.ranks for column in self.ramps.columns].index(True)
         top.setSortIndicator(self._ranking, Qt.SortOrder.DescendingOrder)
         top.sortIndicatorChanged.connect(self.arrange)
         self.clicked.connect(self._select_in_document)

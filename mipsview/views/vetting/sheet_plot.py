@@ -1,6 +1,7 @@
 """Many small ramps, drawn as cells of one plot so that it saves and themes like any other."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,17 @@ from mipsview.widgets.plotting.plot import Plot
 from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
 
-STYLES = ("Reads", "Slope removed", "Residuals")
 _AXES = "DN against time, each on its own scale"
 _MARGIN = 0.05
 _SERIES = ("used", "rejected", "fit", "jumps", "doubts")
+
+
+class CellStyle(Enum):
+    """What is subtracted from the reads: nothing, the slope, or the whole fit."""
+
+    READS = "Reads"
+    SLOPE_REMOVED = "Slope removed"
+    RESIDUALS = "Residuals"
 
 
 @dataclass(frozen=True)
@@ -31,11 +39,11 @@ class Cell:
     doubtful_read: int | None
 
 
-def _values(ramp: RampDetail, style: str) -> tuple[np.ndarray, np.ndarray]:
+def _values(ramp: RampDetail, style: CellStyle) -> tuple[np.ndarray, np.ndarray]:
     """The reads and the fit, less what the style takes out."""
-    if style == "Residuals" and np.isfinite(ramp.model).any():
+    if style == CellStyle.RESIDUALS and np.isfinite(ramp.model).any():
         return ramp.residual, 0 * ramp.model
-    trend = ramp.time * np.nan_to_num(ramp.slope) * (style != "Reads")
+    trend = ramp.time * np.nan_to_num(ramp.slope) * (style != CellStyle.READS)
     return ramp.corrected - trend, ramp.model - trend
 
 
@@ -105,7 +113,7 @@ class SheetPlot(Plot):
         row, column = divmod(index, self.grid[1])
         return column, self.grid[0] - 1 - row
 
-    def show_cells(self, cells: list[Cell], grid: tuple[int, int], style: str) -> None:
+    def show_cells(self, cells: list[Cell], grid: tuple[int, int], style: CellStyle) -> None:
         self.cells, self.grid = cells, grid
         self.set_title(_AXES + "; the reads are only implied" * any(cell.ramp.implied for cell in cells))
         self.zoom_to_fit()
@@ -136,7 +144,7 @@ class SheetPlot(Plot):
             self.cell_clicked.emit(index)
 
 
-def _outline(cell: Cell, style: str) -> dict[str, np.ndarray]:
+def _outline(cell: Cell, style: CellStyle) -> dict[str, np.ndarray]:
     """(2, n) points of each series in a unit square, scaled to the reads in use. Others are held at its edge."""
     ramp, (values, model) = cell.ramp, _values(cell.ramp, style)
     used, known = ramp.read_flags == ReadFlag.USED, np.isfinite(values)

@@ -1,5 +1,7 @@
 """The table of suspects, with its filters."""
 
+from enum import Enum
+
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
@@ -10,7 +12,7 @@ from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import Filter, RampTable
 from mipsview.widgets.label import Label
-from mipsview.widgets.parts import bind
+from mipsview.widgets.parts import add_choices, bind
 
 COLUMNS = (
     Column(
@@ -21,6 +23,7 @@ COLUMNS = (
         lambda row: figure(row["sigma"]),
         lambda rows: rows["sigma"],
         numeric=True,
+        ranks=True,
     ),
     Column(
         "MJy/sr",
@@ -32,7 +35,16 @@ COLUMNS = (
     ),
     Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"]),
 )
-SCOPES = ("All ramps", "Not yet vetted", "Vetted", "This DCE", "This pixel")
+
+
+class _Scope(Enum):
+    """Which suspects are listed."""
+
+    ALL = "All ramps"
+    UNVETTED = "Not yet vetted"
+    VETTED = "Vetted"
+    DCE = "This DCE"
+    PIXEL = "This pixel"
 
 
 def button_for(action: QAction, text: str) -> QPushButton:
@@ -47,12 +59,12 @@ class SuspectList(QWidget):
     def __init__(self, document: Document, actions: dict[str, QAction]) -> None:
         super().__init__()
         self.document = document
-        self.table = RampTable(document, COLUMNS, ranked_by="Pull (σ)")
+        self.table = RampTable(document, COLUMNS)
         self.reason, self.scope, self.count = QComboBox(), QComboBox(), Label(role="muted", elide=True)
         self.reason.addItem("Any reason", None)
         for reason, label in REASON_LABELS.items():
             self.reason.addItem(label, reason)
-        self.scope.addItems(SCOPES)
+        add_choices(self.scope, _Scope)
         self.scope.setToolTip("Rows stay as you vet them, until you choose again or press Rank again")
         self.buttons = {text: button_for(action, text) for text, action in actions.items()}
         side = QGridLayout()
@@ -88,7 +100,7 @@ class SuspectList(QWidget):
             self.table.arrange()
 
     def _filter(self) -> Filter:
-        model, reason, scope = self.table.ramps, self.reason.currentData(), self.scope.currentText()
+        model, reason, scope = self.table.ramps, self.reason.currentData(), self.scope.currentData()
         shape, dce = self.document.observation.shape, self.document.dce
         pixel, pixels = np.ravel_multi_index(self.document.pixel, shape), shape[0] * shape[1]
 
@@ -96,11 +108,11 @@ class SuspectList(QWidget):
             vetted = model.verdicts[rows["ramp"]] != Verdict.OPEN
             shown = (rows["reason"] >= 0) | vetted if reason is None else applies(rows, reason)
             match scope:
-                case "Not yet vetted" | "Vetted":
-                    return shown & (vetted == (scope == "Vetted"))
-                case "This DCE":
+                case _Scope.UNVETTED | _Scope.VETTED:
+                    return shown & (vetted == (scope == _Scope.VETTED))
+                case _Scope.DCE:
                     return shown & (rows["ramp"] // pixels == dce)
-                case "This pixel":
+                case _Scope.PIXEL:
                     return shown & (rows["ramp"] % pixels == pixel)
             return shown
 

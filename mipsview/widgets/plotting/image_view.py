@@ -9,6 +9,7 @@ from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QVBoxLayout, QWidget
 
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
+from mipsview.widgets.parts import select_data
 from mipsview.widgets.plotting import scaling
 from mipsview.widgets.plotting.image_canvas import ImageCanvas
 from mipsview.widgets.theme import theme
@@ -122,8 +123,9 @@ class ImageView(QWidget):
 
     def _choice(self, choices: Sequence[str], current: str, tip: str) -> QComboBox:
         box = QComboBox()
-        box.addItems(choices)
-        box.setCurrentText(current)
+        for key in choices:
+            box.addItem(key, key)
+        select_data(box, current)
         box.setToolTip(tip)
         box.setAccessibleName(tip)
         box.currentIndexChanged.connect(self._choose_scale)
@@ -164,12 +166,12 @@ class ImageView(QWidget):
         if self.image is None:
             return
         low, high = self._fixed or (
-            self.limits if steady else scaling.find_limits(self.image, self.limits_box.currentText())
+            self.limits if steady else scaling.find_limits(self.image, self.limits_box.currentData())
         )
         if self._symmetric:
             low, high = -max(-low, high), max(-low, high)
         self.limits = (low, high) if high > low else (low, low + 1)
-        stretch = "linear" if self._symmetric else self.stretch_box.currentText()
+        stretch = "linear" if self._symmetric else self.stretch_box.currentData()
         indices = scaling.quantise(self.image, self.limits, stretch)
         self.canvas.draw(indices, scaling.quantise(np.linspace(0, 1, 512)[None], (0, 1), stretch), self.limits)
         self._missing.setData(*(() if indices.all() else ([-1e6], [-1e6])))  # far off, for the legend's sake

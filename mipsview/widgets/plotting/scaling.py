@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 import pyqtgraph as pg
 
-LIMITS = ("zscale", "min-max", "99.5%", "99%", "95%")
+_PERCENT_KEPT = {"99.5%": 99.5, "99%": 99.0, "95%": 95.0}
+LIMITS = ("zscale", "min-max", *_PERCENT_KEPT)
 STRETCHES = ("linear", "sqrt", "log", "asinh")
 COLOUR_MAPS = {"grey": "", "viridis": "viridis", "inferno": "inferno", "diverging": "CET-D1"}
 
@@ -24,7 +25,7 @@ def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
 
             low, high = ZScaleInterval().get_limits(sample)
         else:
-            tail = (100 - float(method.rstrip("%"))) / 2
+            tail = (100 - _PERCENT_KEPT[method]) / 2
             low, high = np.percentile(sample, [tail, 100 - tail])
     if high - low <= 1e-9 * abs(high) and (values := _finite(image)).size:
         low, high = float(values.min()), float(values.max())

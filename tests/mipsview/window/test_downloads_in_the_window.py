@@ -58,6 +58,6 @@ def test_the_latents_of_bcds_are_tuned_in_the_stims_view(window, gui, tmp_path):
     document.wait_until_idle()
     view, before = window.workspace.views["stims"], document.result.sci
     assert view.isVisible() and len(view.bench.curve.time) > 3
-    gui.mouseClick(view.controls.buttons["Match"], Qt.MouseButton.LeftButton)
+    gui.mouseClick(view.controls.buttons["match"], Qt.MouseButton.LeftButton)
     document.wait_until_idle()
     assert document.plan.tunings and not np.array_equal(document.result.sci, before, equal_nan=True)

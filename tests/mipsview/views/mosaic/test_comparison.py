@@ -9,7 +9,7 @@ from support.star_field import FLUX, SKY, star_pixel, write_star_image
 @pytest.fixture
 def filtered(view):
     """A has the sky; the median filters have since taken it out."""
-    view.buttons["Pin as A"].click()
+    view.buttons[view.pin_action].click()
     view.document.change_setting("median_filter", "enabled", True)
     settle(view)
     return view
@@ -20,7 +20,7 @@ def test_the_difference_shows_what_a_setting_did(filtered):
     settle(filtered)
     assert np.nanmedian(filtered.stage.main.image) == pytest.approx(-SKY, abs=0.1)
     assert filtered.comparison.text() == "A → now: Median filters off → on"
-    filtered.buttons["Forget A"].click()
+    filtered.buttons[filtered.forget_action].click()
     settle(filtered)
     assert filtered.stage.main.image is filtered.document.result.sci
 

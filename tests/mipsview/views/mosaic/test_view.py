@@ -55,7 +55,7 @@ def test_the_compass_turns_with_the_grid(view):
 
 def test_grid_lines_lie_at_their_coordinates(view):
     assert not view.stage.main.marks.lines()
-    view.buttons["Grid"].click()
+    view.buttons[view.grid_action].click()
     settle(view)
     view.grab()
     lines = view.stage.main.marks.lines()

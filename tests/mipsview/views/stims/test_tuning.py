@@ -151,7 +151,7 @@ def test_the_worst_pixel_is_found_and_match_mends_it(view):
     assert view.document.pixel == view.bench.worst_pixels()[1]
     click_pixel(view.map, 14, 3)
     settle(view)
-    push(view, view.controls.buttons["Match"])
+    push(view, view.controls.buttons["match"])
     assert view.bench.curve.after < before / 3
 
 
@@ -166,7 +166,7 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     document.change_setting("latents", "source", "paper")
     QTest.qWait(1)
     assert view.fold.plot._stale
-    push(view, view.controls.buttons["Fit"])
+    push(view, view.controls.buttons["fit"])
     assert view.controls.origin.text().startswith("Parameters: fitted")
     assert document.result.calibrated.latents.applied.a1[20, 5] == own.value
     document.recipe.save(tmp_path / "kept.toml")
@@ -176,7 +176,7 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     QTest.mouseClick(view.hand_list.viewport(), LEFT, pos=entry.center())
     settle(view)
     assert np.argwhere(view.bench.region).tolist() == [[20, 5]]
-    push(view, view.controls.buttons["Reset"])
+    push(view, view.controls.buttons["reset"])
     assert document.plan.tunings == (whole,)
     entry = view.hand_list.visualItemRect(view.hand_list.topLevelItem(0))
     QTest.mouseClick(view.hand_list.viewport(), LEFT, pos=QPoint(entry.right() - 6, entry.center().y()))
@@ -190,11 +190,11 @@ def test_a_latent_file_from_another_observation_is_loaded_and_a_wrong_file_chang
     other.write(tmp_path)
     plan, live = view.document.plan, ~small_scan.dead & ~other.observation.dead
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_mosaic.fits"), ""))
-    push(view, view.controls.buttons["Load…"])
+    push(view, view.controls.buttons["load"])
     assert "mips70_mosaic.fits" in view.document.error
     assert view.document.plan == plan
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_latent.fits"), ""))
-    push(view, view.controls.buttons["Load…"])
+    push(view, view.controls.buttons["load"])
     assert view.controls.origin.text() == "Parameters: from mips70_latent.fits"
     pick(view, view.map.kind_box, "a1")
     assert view.map.image[live] == pytest.approx(100 * other.calibrated.latents.fitted.a1[live], rel=1e-5)
