@@ -65,14 +65,14 @@ def run(outer: argparse.Namespace) -> int:
     given = {name: value for name in model.model_fields if (value := getattr(args, name, None)) is not None}
     job = resolve(options.recipe_from(args), args.paths, args.cal or earlier_files(args.output), args.band)
     with options.progress_bar() as show:
-        products, passed_over = build(args.builder, job, model().changed(**given), show)
+        products, skipped = build(args.builder, job, model().changed(**given), show)
     written = write_products(products, args.output, args.overwrite)
     for product in products:
         print(product.summary)
         for title, lines in (("Used", product.used), ("Caution", product.cautions)):
             for line in lines:
                 print(f"  {title:<8} {line}")
-    for sentence in passed_over:
+    for sentence in skipped:
         print(f"Skipped {sentence}")
     options.print_written(written)
     return 0

@@ -59,19 +59,19 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
 
 def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None]) -> int:
     display.check_qt()
-    from mipsview.dialogs.errors import Catcher
+    from mipsview.dialogs.errors import UncaughtErrorHandler
     from mipsview.window.application import application, finish
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl+C ends it at once; the autosave stays
     window = _make_window(args, remember=True)
-    catcher = Catcher(window)
+    handler = UncaughtErrorHandler(window)
     application().processEvents()  # the first paint, before the imports compete with it
     if args.view:
         window.session.opened.connect(lambda: window.document.view_requested.emit(args.view))
     start(window)
     window.prepare()
     status = application().exec()
-    catcher.uninstall()
+    handler.uninstall()
     return finish(window, status)
 
 

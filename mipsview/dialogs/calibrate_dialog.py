@@ -59,7 +59,7 @@ class CalibrateDialog(QDialog):
         super().__init__(parent)
         self.setWindowTitle("Build calibration files")
         self.products: list[Product] = []
-        self._passed_over: list[str] = []
+        self._skipped: list[str] = []
         self._parameters = {name: builder.parameters() for name, builder in BUILDERS.items()}
         self._is_current = False
         self.form: SettingsForm | None = None
@@ -77,7 +77,7 @@ class CalibrateDialog(QDialog):
 
     def add_paths(self, paths: list[Path | str]) -> None:
         self.inputs.addItems([str(path) for path in paths if path and Path(path) not in self._paths()])
-        self._outdate()
+        self._mark_stale()
 
     def done(self, result: int) -> None:
         self._cancel()
@@ -116,7 +116,7 @@ class CalibrateDialog(QDialog):
         self.inputs.itemSelectionChanged.connect(self._refresh)
         self.output.textChanged.connect(self._refresh)
         for field in (self.cal, self.recipe, self.changes):
-            field.textChanged.connect(self._outdate)
+            field.textChanged.connect(self._mark_stale)
 
     def _lay_out(self) -> None:
         adding = QHBoxLayout()
@@ -170,7 +170,7 @@ class CalibrateDialog(QDialog):
     def _remove(self) -> None:
         for item in self.inputs.selectedItems():
             self.inputs.takeItem(self.inputs.row(item))
-        self._outdate()
+        self._mark_stale()
 
     def _choose_kind(self) -> None:
         builder, band = self.builder, self.band_box.currentData()
@@ -200,7 +200,7 @@ class CalibrateDialog(QDialog):
         self.form.show_settings(parameters)
         self.form.changed.connect(self._change_parameter)
         self._left.insertWidget(self._left.count() - 1, self.form)
-        self._outdate()
+        self._mark_stale()
 
     def _change_parameter(self, name: str, value: Any) -> None:
         before = self._parameters[self.builder.name]
@@ -208,10 +208,10 @@ class CalibrateDialog(QDialog):
         if self.form:
             self.form.show_settings(after)
         if after != before:
-            self._outdate()
+            self._mark_stale()
 
-    def _outdate(self) -> None:
-        """What is shown, or being built, no longer follows from what is chosen."""
+    def _mark_stale(self) -> None:
+        """The inputs have changed, so the result on screen or being built is out of date."""
         self._is_current = False
         self.worker.cancel()
         self._say("Out of date: build again." if self.products else "" if self._paths() else "Add the raw data.")
@@ -265,8 +265,8 @@ class CalibrateDialog(QDialog):
             logging.getLogger(__name__).error("Building a calibration file failed", exc_info=error)
         self._say(str(error) if isinstance(error, InputError) else f"Unexpected error: {error!r}", "error")
 
-    def _set_products(self, products: list[Product], passed_over: list[str]) -> None:
-        self.products, self._passed_over = products, passed_over
+    def _set_products(self, products: list[Product], skipped: list[str]) -> None:
+        self.products, self._skipped = products, skipped
         self.product_box.clear()
         self.product_box.addItems([product.name for product in products])
         self._pages.setCurrentIndex(1 if products else 0)
@@ -281,7 +281,7 @@ class CalibrateDialog(QDialog):
         used = f"\nUsed {', '.join(Path(path).name for path in product.used)}" if product.used else ""
         self.summary.setText(product.summary + used)
         self.summary.setToolTip("\n".join(product.used))
-        lines = [f"Caution: {each}" for each in product.cautions] + [f"Skipped {each}" for each in self._passed_over]
+        lines = [f"Caution: {each}" for each in product.cautions] + [f"Skipped {each}" for each in self._skipped]
         self.cautions.setText("\n".join(lines))
 
     def _may_replace(self, names: list[str]) -> bool:

@@ -8,7 +8,7 @@ from mipscore.frontend.analysis import HandWork, by_hand, format_position, witho
 from mipscore.frontend.observations import FLASH_ACTIONS, Edit, Observation, only
 from mipscore.frontend.reduction import LatentTuning
 from mipsview.document.document import Document
-from mipsview.views.stims.tuner import describe_tunings
+from mipsview.views.stims.commands import describe_tunings
 from mipsview.widgets.label import Label
 
 

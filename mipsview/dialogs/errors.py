@@ -42,7 +42,7 @@ def show_details(parent: QWidget, summary: str, details: str) -> QMessageBox:
     return box
 
 
-class Catcher(QObject):
+class UncaughtErrorHandler(QObject):
     """While installed, an uncaught exception on any thread no longer ends the program."""
 
     _caught = pyqtSignal(str, str)

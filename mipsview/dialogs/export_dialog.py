@@ -23,8 +23,8 @@ def _contents(document: Document) -> str:
     from mipscore.frontend.analysis import by_hand
 
     lines = []
-    for name, band in document.bands.items():
-        observation, edits = band.observation, len(by_hand(band.plan))
+    for name, opened in document.by_name.items():
+        observation, edits = opened.observation, len(by_hand(opened.plan))
         main = {"sed": "spectrum", "total_power": "surface brightness"}.get(observation.mode, "mosaic")
         changes = f", with {edits} hand edit{'s' * (edits > 1)}" if edits else ""
         lines.append(f"{name}_…:  the {main}, the {len(observation)} frames, and the recipe{changes}")

@@ -89,9 +89,9 @@ class Files(QObject):
         if paths and self.may_leave():
             self._session.open(paths)
 
-    def _ask_again(self, go_ahead: Callable[[], None]) -> None:
+    def _ask_again(self, proceed: Callable[[], None]) -> None:
         if self.may_leave():
-            go_ahead()
+            proceed()
 
     def open_demo(self) -> None:
         if self.may_leave():
@@ -153,8 +153,8 @@ class Files(QObject):
         text = f"Replace these files in {paths[0].parent}?\n\n" + "\n".join(names)
         return ask(self._window, "Replace files", text, Button.Yes | Button.No, Button.No) == Button.Yes
 
-    def _ask_to_replace(self, paths: list[Path], go_ahead: Callable[[], None]) -> None:
+    def _ask_to_replace(self, paths: list[Path], proceed: Callable[[], None]) -> None:
         if self._may_replace(paths):
-            go_ahead()
+            proceed()
         else:
             self._session.document.message.emit("Nothing was exported")

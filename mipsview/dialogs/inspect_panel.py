@@ -79,7 +79,7 @@ class InspectPanel(QDialog):
             self.report.setPlainText("\n".join(lines))
             self._settings = sources_of(job.recipe)[2]
         elif document.is_open:
-            partly = "Only the first DCEs have been read so far.\n\n" if document.first_look else ""
+            partly = "Only the first DCEs have been read so far.\n\n" if document.partly_read else ""
             self.report.setPlainText(partly + describe(document.observations))
             self._settings = ImportSettings().changed(**document.observation.import_settings)
         compared = document.observation.agreement if document.is_open and not job else None

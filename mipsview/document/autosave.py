@@ -17,11 +17,11 @@ _DELAY_MS = 1500
 
 def _lock_for(path: Path) -> QLockFile:
     lock = QLockFile(str(path.with_suffix(".lock")))
-    lock.setStaleLockTime(0)  # only the death of its owner frees it
+    lock.setStaleLockTime(0)  # it is freed only when its process ends
     return lock
 
 
-def left_behind() -> list[Path]:
+def find_recoverable() -> list[Path]:
     """Autosaves that no running window owns, the newest first."""
     found = []
     for path in (data_folder() / "autosave").glob("[!.]*.toml"):
@@ -72,13 +72,13 @@ class Autosave(QObject):
             self._lock.tryLock(0)
             recipe.save(self.path, overwrite=True)
 
-        self.worker.submit("autosave", work, lambda _: None, self._complain, interrupt=False)
+        self.worker.submit("autosave", work, lambda _: None, self._report_failure, interrupt=False)
 
-    def adopt(self, orphan: Path) -> None:
+    def adopt(self, recovered: Path) -> None:
         """Take over a recovered file, so that it is never both gone and unsaved."""
         self._lock.tryLock(0)
         with contextlib.suppress(OSError):
-            orphan.replace(self.path)
+            recovered.replace(self.path)
 
     def close(self) -> None:
         """The user has saved or discarded the work."""
@@ -89,5 +89,5 @@ class Autosave(QObject):
             self.path.unlink(missing_ok=True)
         self._lock.unlock()
 
-    def _complain(self, error: Exception) -> None:
+    def _report_failure(self, error: Exception) -> None:
         self._session.document.message.emit(f"Autosave failed: {error}")

@@ -16,7 +16,7 @@ from PyQt6.QtGui import QUndoStack
 
 from mipscore.errors import InputError
 from mipsview.document.background import Background
-from mipsview.document.band import Band, Pixel, bands_for
+from mipsview.document.open_observation import OpenObservation, Pixel, open_all
 from mipsview.document.undo import PlanChange
 
 if TYPE_CHECKING:
@@ -49,10 +49,10 @@ class Document(Background):
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
         self.undo_stack = QUndoStack(self)
-        self.bands: dict[str, Band] = {}
-        self._set_aside: dict[str, Plan] = {}
+        self.by_name: dict[str, OpenObservation] = {}
+        self._absent_plans: dict[str, Plan] = {}
         """The plans of bands that a new reading has left out, in case another brings them back."""
-        self.first_look = False
+        self.partly_read = False
         """True while only the first few DCEs have been read. There is no `result` until all are."""
         self.sky_position: tuple[float, float] | None = None
         """RA and Dec in degrees. It survives a band switch, which selects the pixel nearest to it."""
@@ -70,85 +70,87 @@ class Document(Background):
 
     @property
     def is_open(self) -> bool:
-        return bool(self.bands)
+        return bool(self.by_name)
 
     @property
     def observations(self) -> list[Observation]:
-        return [band.observation for band in self.bands.values()]
+        return [opened.observation for opened in self.by_name.values()]
 
     @property
     def observation(self) -> Observation:
-        return self._band.observation
+        return self._current.observation
 
     @property
     def reduction(self) -> Reduction:
         """For calling `inspect_dce` in a function given to `submit`. Never call its `run`: make another for that."""
-        return self._band.reduction
+        return self._current.reduction
 
     @property
     def plan(self) -> Plan:
-        return self._band.plan
+        return self._current.plan
 
     @property
     def result(self) -> Result | None:
         """The last good result for `observation`, perhaps under an earlier plan (`result.plan`); see `stale`."""
-        return self._band.result if self.is_open else None
+        return self._current.result if self.is_open else None
 
     @property
     def previous_result(self) -> Result | None:
         """The result before `result`; during a drag, the one from before the drag."""
-        return self._band.previous if self.is_open else None
+        return self._current.previous if self.is_open else None
 
     @property
     def stale(self) -> bool:
         """True unless there is a result for the present plan, or for one that differs only in what is accepted."""
-        return not self.is_open or self._band.stale
+        return not self.is_open or self._current.stale
 
     @property
     def recipe(self) -> Recipe:
         from mipscore.frontend.reduction import recipe_of
 
-        return recipe_of(*((band.observation, band.plan) for band in self.bands.values()))
+        return recipe_of(*((opened.observation, opened.plan) for opened in self.by_name.values()))
 
     @property
-    def _band(self) -> Band:
-        return self.bands[self._name]
+    def _current(self) -> OpenObservation:
+        return self.by_name[self._name]
 
     def set_observations(
-        self, observations: Sequence[Observation], recipe: Recipe | None = None, first_look: bool = False
+        self, observations: Sequence[Observation], recipe: Recipe | None = None, partly_read: bool = False
     ) -> None:
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
-        self._open(bands_for(observations, recipe), first_look)
-        self._set_aside.clear()
+        self._open(open_all(observations, recipe), partly_read)
+        self._absent_plans.clear()
         self.undo_stack.clear()
 
     def replace_observations(self, observations: Sequence[Observation], recipe: Recipe | None = None) -> None:
         """Take a new reading of the same files, and keep the plans, the selection and the undo history."""
-        bands = bands_for(observations, recipe)
-        self._set_aside |= {name: band.plan for name, band in self.bands.items() if name not in bands}
-        for name in bands.keys() & self._set_aside.keys():
-            bands[name].take_plan(self._set_aside.pop(name))
-        kept = {name for name, band in bands.items() if name in self.bands and band.carry_on(self.bands[name])}
-        if kept != set(self.bands) and self.undo_stack.count():
+        by_name = open_all(observations, recipe)
+        self._absent_plans |= {name: opened.plan for name, opened in self.by_name.items() if name not in by_name}
+        for name in by_name.keys() & self._absent_plans.keys():
+            by_name[name].take_plan(self._absent_plans.pop(name))
+        kept = {
+            name for name, opened in by_name.items() if name in self.by_name and opened.inherit_from(self.by_name[name])
+        }
+        if kept != set(self.by_name) and self.undo_stack.count():
             self.undo_stack.clear()
             self.undo_stack.resetClean()
-        self._open(bands, first_look=False)
+        self._open(by_name, partly_read=False)
 
-    def _open(self, bands: dict[str, Band], first_look: bool) -> None:
-        self.bands, self.first_look = bands, first_look
-        self._name = self._name if self._name in bands else next(iter(bands))
-        self.sky_position = self._band.sky_position()
-        self._start_afresh()
+    def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
+        self.by_name, self.partly_read = by_name, partly_read
+        self._name = self._name if self._name in by_name else next(iter(by_name))
+        self.sky_position = self._current.sky_position()
+        self._reset_for_observation()
 
     def switch_to(self, name: str) -> None:
         """Make the observation with this name, such as "mips160", the current one."""
         if name != self._name:
             self._name = name
             if self.sky_position:
-                self._band.look_at(self.sky_position)
-            self._start_afresh()
+                self._current.look_at(self.sky_position)
+            self._reset_for_observation()
 
-    def _start_afresh(self) -> None:
+    def _reset_for_observation(self) -> None:
         for worker in self._workers[1:]:
             worker.cancel()
         self.detail = self.detail_plan = self._ramp = None
@@ -162,15 +164,15 @@ class Document(Background):
 
     @property
     def dce(self) -> int:
-        return self._band.dce
+        return self._current.dce
 
     @property
     def pixel(self) -> Pixel:
-        return self._band.pixel
+        return self._current.pixel
 
     @property
     def pinned(self) -> tuple[Pixel, ...]:
-        return self._band.pinned if self.is_open else ()
+        return self._current.pinned if self.is_open else ()
 
     @property
     def ramp(self) -> RampDetail | None:
@@ -185,20 +187,20 @@ class Document(Background):
         self, dce: int | None = None, pixel: Pixel | None = None, sky_position: tuple[float, float] | None = None
     ) -> None:
         """Change what is given, held within the observation. By default the sky position is that of the pixel."""
-        band, (rows, columns) = self._band, self.observation.shape
-        before = band.dce, band.pixel, self.sky_position
+        opened, (rows, columns) = self._current, self.observation.shape
+        before = opened.dce, opened.pixel, self.sky_position
         if dce is not None:
-            band.dce = min(max(int(dce), 0), len(self.observation) - 1)
+            opened.dce = min(max(int(dce), 0), len(self.observation) - 1)
         if pixel is not None:
-            band.pixel = min(max(int(pixel[0]), 0), rows - 1), min(max(int(pixel[1]), 0), columns - 1)
-        self.sky_position = sky_position or band.sky_position()
-        if band.dce != before[0]:
+            opened.pixel = min(max(int(pixel[0]), 0), rows - 1), min(max(int(pixel[1]), 0), columns - 1)
+        self.sky_position = sky_position or opened.sky_position()
+        if opened.dce != before[0]:
             self._inspect()
-        if (band.dce, band.pixel, self.sky_position) != before:
+        if (opened.dce, opened.pixel, self.sky_position) != before:
             self.selection_changed.emit()
 
     def set_pinned(self, pixels: Sequence[Pixel]) -> None:
-        self._band.pinned = tuple(dict.fromkeys((int(y), int(x)) for y, x in pixels))
+        self._current.pinned = tuple(dict.fromkeys((int(y), int(x)) for y, x in pixels))
         self.pinned_changed.emit()
 
     def toggle_pin(self, pixel: Pixel) -> None:
@@ -218,10 +220,10 @@ class Document(Background):
 
         Consecutive changes with the same `merge_key` are one step, until `end_drag` is called.
         """
-        self.apply_to_bands({self._name: plan}, text, merge_key)
+        self.apply_plans({self._name: plan}, text, merge_key)
 
-    def apply_to_bands(self, plans: dict[str, Plan], text: str, merge_key: Hashable | None = None) -> None:
-        before = {name: self.bands[name].plan for name in plans}
+    def apply_plans(self, plans: dict[str, Plan], text: str, merge_key: Hashable | None = None) -> None:
+        before = {name: self.by_name[name].plan for name in plans}
         if plans != before:
             key = None if merge_key is None else (merge_key, tuple(plans), self._drag)
             self.undo_stack.push(PlanChange(text, self._install, before, plans, key))
@@ -254,9 +256,9 @@ class Document(Background):
         self.message.emit(text)
 
     def _install(self, plans: dict[str, Plan]) -> None:
-        accepted_only = self._name in plans and self._band.has_outcome_of(plans[self._name])
+        accepted_only = self._name in plans and self._current.has_outcome_of(plans[self._name])
         for name, plan in plans.items():
-            self.bands[name].plan = plan
+            self.by_name[name].plan = plan
         if self._name not in plans:
             self.switch_to(next(iter(plans)))
         elif accepted_only:  # no number changes, so a result stands and a run goes on
@@ -310,24 +312,24 @@ class Document(Background):
         self._inspector.submit("inspect", lambda _: inspect_dce(reduction, plan, dce), show, self.report_error, False)
 
     def _run(self) -> None:
-        band, plan = self._band, self.plan
-        if self.first_look or (not band.stale and band.has_outcome_of(band.cached)):
+        opened, plan = self._current, self.plan
+        if self.partly_read or (not opened.stale and opened.has_outcome_of(opened.cached)):
             self.progress_changed.emit()  # `reducing` has ended
             return
         if self.detail_plan is None and self._inspector.busy:  # its kernels compile first
             self._settle.start()
             return
-        self.runner.submit("run", partial(band.run, plan), partial(self.take_result, band), self.report_error)
+        self.runner.submit("run", partial(opened.run, plan), partial(self.take_result, opened), self.report_error)
 
-    def take_result(self, band: Band, result: Result) -> None:
+    def take_result(self, opened: OpenObservation, result: Result) -> None:
         """Keep a result that `runner` has made."""
         last = self.undo_stack.command(self.undo_stack.index() - 1)
-        if last is None or last is not band.made_in:
-            band.previous = band.result
-        if band is self._band and band.stale:
+        if last is None or last is not opened.undo_step:
+            opened.previous = opened.result
+        if opened is self._current and opened.stale:
             self._long.forget_paused()  # it was about the result before
-        band.result, band.made_in = result, last
-        if band is self._band:
+        opened.result, opened.undo_step = result, last
+        if opened is self._current:
             self._inspect()  # the noise and the latent fit may have changed
             self._check_stale()
             self.result_changed.emit()

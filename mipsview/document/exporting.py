@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mipscore.errors import Unreducible
-from mipsview.document.band import Band
+from mipsview.document.open_observation import OpenObservation
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
@@ -16,32 +16,34 @@ if TYPE_CHECKING:
 
 @dataclass
 class Exported:
-    results: dict[Band, Result] = field(default_factory=dict)
+    results: dict[OpenObservation, Result] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     """A sentence for each band that cannot be reduced."""
-    in_the_way: list[Path] = field(default_factory=list)
+    existing: list[Path] = field(default_factory=list)
     """Files that exist. If there are any, nothing was written."""
     written: list[Path] = field(default_factory=list)
 
 
-def export_bands(plans: dict[Band, Plan], folder: Path, per_dce: bool, overwrite: bool, report: Report) -> Exported:
+def export_all(
+    plans: dict[OpenObservation, Plan], folder: Path, per_dce: bool, overwrite: bool, report: Report
+) -> Exported:
     """The window cannot close one band, so one that cannot be reduced must not hold back the others."""
     from mipscore.frontend.reduction import export, refuse_empty, writers_for
 
     outcome = Exported()
-    for band, plan in plans.items():
+    for opened, plan in plans.items():
         try:
-            result = band.run(plan, lambda title, done: report(f"Export: {title}", done))
+            result = opened.run(plan, lambda title, done: report(f"Export: {title}", done))
             refuse_empty(result)
-            outcome.results[band] = result
+            outcome.results[opened] = result
         except Unreducible as error:
-            cause = str(error).removeprefix(f"{band.observation.origin}: ")
-            outcome.left_out.append(f"{band.observation.name} was not exported: {cause}.")
+            cause = str(error).removeprefix(f"{opened.observation.origin}: ")
+            outcome.left_out.append(f"{opened.observation.name} was not exported: {cause}.")
     if not (results := list(outcome.results.values())):
         raise Unreducible(" ".join(outcome.left_out))
     report("Writing", 0.0)
     if not overwrite:
-        outcome.in_the_way = [path for each in results for path in writers_for(each, folder, per_dce) if path.exists()]
-    if not outcome.in_the_way:
+        outcome.existing = [path for each in results for path in writers_for(each, folder, per_dce) if path.exists()]
+    if not outcome.existing:
         outcome.written = export(results, folder, overwrite, per_dce, lambda done: report("Writing", done))
     return outcome

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 from PyQt6.QtCore import QObject, pyqtSignal
 
 from mipscore.errors import InputError
-from mipsview.document.band import Band, telling_pixel
 from mipsview.document.document import Document
-from mipsview.document.exporting import Exported, export_bands
+from mipsview.document.exporting import Exported, export_all
 from mipsview.document.folders import cache_folder
+from mipsview.document.open_observation import OpenObservation, pixel_with_clear_jump
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
     from mipscore.frontend.observations import Observation
     from mipscore.frontend.reduction import Job, Plan, Recipe
 
-FIRST_LOOK = 24
+FIRST_DCES = 24
 """DCEs read before the rest, so that vetting can start."""
 
 
@@ -87,11 +87,13 @@ class Session(QObject):
         """The observations that `recipe_path` has work on, and that saving would drop because they are not open."""
         from mipscore.frontend.reduction import in_scope
 
-        return [name for name in self._in_recipe_file if not any(in_scope(each, name) for each in self.document.bands)]
+        return [
+            name for name in self._in_recipe_file if not any(in_scope(each, name) for each in self.document.by_name)
+        ]
 
     @property
-    def _plans(self) -> dict[Band, Plan]:
-        return {band: band.plan for band in self.document.bands.values()}
+    def _plans(self) -> dict[OpenObservation, Plan]:
+        return {opened: opened.plan for opened in self.document.by_name.values()}
 
     # Reading
 
@@ -127,24 +129,24 @@ class Session(QObject):
         def fail(error: Exception) -> None:
             self._fail(error, tried[0] if tried else None)
 
-        def first_look(report: Report) -> tuple[Job, list[Observation], bool]:
+        def read_first(report: Report) -> tuple[Job, list[Observation], bool]:
             report("Starting", 0.0)
             self._preload()
             job, progress = make_job(report), partial(report, "Reading")
             tried.append(job)
             try:
-                glimpse = job.load(progress, FIRST_LOOK)
+                first_dces = job.load(progress, FIRST_DCES)
             except InputError:  # the first few files may be the only bad ones
                 return job, job.load(progress), False
             # A few DCEs of each AOR cannot tell which AORs overlap, and so what the fields are called.
-            if any(each.field_name for each in glimpse):
+            if any(each.field_name for each in first_dces):
                 return job, job.load(progress), False
-            return job, glimpse, True
+            return job, first_dces, True
 
-        def show_later(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+        def show_later(plans: dict[OpenObservation, Plan], found: tuple[Job, list[Observation], bool]) -> None:
             self.document.runner.submit("open", lambda _: found, partial(show, plans), self.document.report_error)
 
-        def show(plans: dict[Band, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+        def show(plans: dict[OpenObservation, Plan], found: tuple[Job, list[Observation], bool]) -> None:
             """`plans` are those that the user has agreed to leave."""
             job, observations, partly = found
             if not self._build_views():
@@ -154,7 +156,7 @@ class Session(QObject):
                 self.open_blocked.emit(lambda: show_later(self._plans, found))
                 return
             try:
-                self.document.set_observations(observations, job.recipe, first_look=partly)
+                self.document.set_observations(observations, job.recipe, partly_read=partly)
             except InputError as error:
                 fail(error)
                 return
@@ -168,7 +170,7 @@ class Session(QObject):
         self._once_read = done
         self.document.clear_error()
         self.document.runner.cancel("run")
-        self.document.runner.submit("open", first_look, partial(show, self._plans), fail)
+        self.document.runner.submit("open", read_first, partial(show, self._plans), fail)
 
     def _read(self, job: Job, is_change: bool = False) -> None:
         def show(observations: list[Observation]) -> None:
@@ -205,7 +207,7 @@ class Session(QObject):
         if self._opened_on and document.detail is not None:
             untouched, self._opened_on = self._opened_on == (document.dce, document.pixel), None
             if untouched:
-                document.select(pixel=telling_pixel(document.detail))
+                document.select(pixel=pixel_with_clear_jump(document.detail))
 
     def read_again(self, import_settings: dict[str, Any] | None = None, cal: Path | None = None) -> None:
         """The same inputs, perhaps with other import settings or calibration files. Settings and edits stay."""
@@ -223,7 +225,7 @@ class Session(QObject):
 
     def resume(self) -> None:
         """Take up whatever was cancelled or failed."""
-        if not self.document.first_look:
+        if not self.document.partly_read:
             self.document.resume()
         elif self.job and not self.document.is_working("open"):
             self.document.clear_error()
@@ -238,7 +240,7 @@ class Session(QObject):
         except InputError as error:
             self.document.report_error(error)
             return False
-        self.recipe_path, self._in_recipe_file = path, list(self.document.bands)
+        self.recipe_path, self._in_recipe_file = path, list(self.document.by_name)
         self.document.undo_stack.setClean()
         self.document.message.emit(f"Saved {path}")
         self.changed.emit()
@@ -251,8 +253,8 @@ class Session(QObject):
         plans = {}
         try:
             recipe = Recipe() if source is None else Recipe.load(source)
-            for name, band in self.document.bands.items():
-                new, plan = plan_for(recipe, band.observation), band.plan
+            for name, opened in self.document.by_name.items():
+                new, plan = plan_for(recipe, opened.observation), opened.plan
                 regions = tuple(dict.fromkeys(plan.regions + new.regions))
                 plan = replace(plan, steps=new.steps, regions=regions).with_edits(*new.edits)
                 for tuning in new.tunings:
@@ -261,7 +263,7 @@ class Session(QObject):
         except InputError as error:
             self.document.report_error(error)
             return
-        self.document.apply_to_bands(plans, text)
+        self.document.apply_plans(plans, text)
         self.document.message.emit(text)
 
     # Products
@@ -269,16 +271,16 @@ class Session(QObject):
     def export(self, folder: Path, per_dce: bool = False, overwrite: bool = False) -> None:
         """Reduce every band under its present plan, then write all the products or none."""
         document, plans = self.document, self._plans
-        if document.first_look or document.is_working("open"):
+        if document.partly_read or document.is_working("open"):
             document.message.emit("Nothing was exported: the files are still being read")
             return
 
         def done(outcome: Exported) -> None:
-            for band, result in outcome.results.items():
-                if band.stale:
-                    document.take_result(band, result)
-            if outcome.in_the_way:
-                self.export_blocked.emit(outcome.in_the_way, partial(self.export, folder, per_dce, True))
+            for opened, result in outcome.results.items():
+                if opened.stale:
+                    document.take_result(opened, result)
+            if outcome.existing:
+                self.export_blocked.emit(outcome.existing, partial(self.export, folder, per_dce, True))
                 return
             document.message.emit(f"Exported {len(outcome.written)} files to {folder}")
             if outcome.left_out:
@@ -287,5 +289,5 @@ class Session(QObject):
                 document.undo_stack.setClean()  # the recipe is among the products
 
         document.clear_error()
-        work = partial(export_bands, plans, folder, per_dce, overwrite)
+        work = partial(export_all, plans, folder, per_dce, overwrite)
         document.runner.submit("export", work, done, document.report_error, interrupt=False)

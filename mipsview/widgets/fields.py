@@ -4,7 +4,7 @@ from PyQt6.QtCore import QEvent, QObject, Qt
 from PyQt6.QtGui import QKeyEvent
 from PyQt6.QtWidgets import QAbstractSpinBox, QLineEdit, QWidget
 
-_FOR_EDITING = {
+_EDITING_KEYS = {
     Qt.Key[f"Key_{name}"] for name in ("Control", "Shift", "A", "C", "V", "X", "Left", "Right", "Backspace")
 }
 """With Ctrl."""
@@ -32,7 +32,7 @@ def _is_for_box(event: QKeyEvent, takes_words: bool) -> bool:
     """Ctrl with Alt is how some keyboards type a backslash."""
     held = event.modifiers()
     if held & Qt.KeyboardModifier.ControlModifier and not held & Qt.KeyboardModifier.AltModifier:
-        return event.key() in _FOR_EDITING
+        return event.key() in _EDITING_KEYS
     return takes_words or not (event.text().isalpha() or event.text() in ("[", "]", ">"))
 
 

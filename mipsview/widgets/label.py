@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QLabel, QSizePolicy, QWidget
 from mipsview.widgets.theme import theme
 
 
-def embolden(widget: QWidget, scale: float = 1.0) -> None:
+def make_bold(widget: QWidget, scale: float = 1.0) -> None:
     font = widget.font()
     font.setBold(True)
     font.setPointSizeF(font.pointSizeF() * scale)
@@ -22,7 +22,7 @@ class Label(QLabel):
     ) -> None:
         super().__init__()
         if bold:
-            embolden(self)
+            make_bold(self)
         self._role, self._elide = role, elide
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setText(text)

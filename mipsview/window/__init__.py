@@ -1,3 +1,3 @@
-"""The main window, its document and its background runner."""
+"""The main window, its menus and the panels around the views."""
 
 __all__: list[str] = []

@@ -41,7 +41,7 @@ class MainWindow(QMainWindow):
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
         self.document = Document(self)
-        self.session = Session(self.document, import_everything, self._build_a_part)
+        self.session = Session(self.document, import_everything, self._build_next_view)
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
@@ -49,7 +49,7 @@ class MainWindow(QMainWindow):
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
         self.menus = Menus(self, self.session, self.files, self.preferences, self.show_inspection, self.show_edits)
-        self._orphans = autosave.left_behind() if remember else []
+        self._recoverable = autosave.find_recoverable() if remember else []
         self._dismissed: set[str] = set()
         self._lay_out()
         self.session.changed.connect(self._show_title)
@@ -98,10 +98,10 @@ class MainWindow(QMainWindow):
 
     def prepare(self) -> None:
         """Load the heavy modules in the background while the user chooses what to open."""
-        self.document.submit("import", import_everything, lambda _: None if self._build_a_part() else self.prepare())
+        self.document.submit("import", import_everything, lambda _: None if self._build_next_view() else self.prepare())
 
-    def _build_a_part(self) -> bool:
-        """One view at a time, so that the window keeps answering. Returns whether the workspace is whole."""
+    def _build_next_view(self) -> bool:
+        """One view at a time, so that the window stays responsive. Returns whether the workspace is complete."""
         if name := next((name for name in VIEWS if name not in self._views), None):
             self._views[name] = import_view(name)(self.document)
             return False
@@ -140,7 +140,7 @@ class MainWindow(QMainWindow):
         from mipsview.dialogs.inspect_panel import InspectPanel
 
         self.inspect_panel = self.inspect_panel or InspectPanel(self, self.session)
-        _bring_up(self.inspect_panel)
+        _show_in_front(self.inspect_panel)
 
     def show_edits(self) -> None:
         from mipsview.dialogs.edit_list import EditList
@@ -148,7 +148,7 @@ class MainWindow(QMainWindow):
         if self.edit_list is None:
             self.edit_list = EditList(self, self.document)
             self.edit_list.addActions([self.menus.actions["undo"], self.menus.actions["redo"]])
-        _bring_up(self.edit_list)
+        _show_in_front(self.edit_list)
 
     # Errors and recovery
 
@@ -183,22 +183,22 @@ class MainWindow(QMainWindow):
         errors.show_details(self, self.document.error, self.document.error_details)
 
     def _offer_recovery(self) -> None:
-        work = autosave.describe(self._orphans[0]) if self._orphans else ""
+        work = autosave.describe(self._recoverable[0]) if self._recoverable else ""
         self.recovery_banner.say(work and f"mipsview did not close properly. There is unsaved work {work}.")
 
     def _recover(self) -> None:
         if self.files.may_leave():
-            self.session.open(self._orphans[:1], recovered=True)
+            self.session.open(self._recoverable[:1], recovered=True)
 
-    def _adopt(self, orphan: Path) -> None:
+    def _adopt(self, recovered: Path) -> None:
         if self.autosave:
-            self.autosave.adopt(orphan)
-        self._orphans = [each for each in self._orphans if each != orphan]
+            self.autosave.adopt(recovered)
+        self._recoverable = [each for each in self._recoverable if each != recovered]
         self._offer_recovery()
 
     def _discard(self) -> None:
         with contextlib.suppress(OSError):
-            self._orphans.pop(0).unlink()
+            self._recoverable.pop(0).unlink()
         self._offer_recovery()
 
     # Events
@@ -226,7 +226,7 @@ class MainWindow(QMainWindow):
             dialog.close()
 
 
-def _bring_up(dialog: QDialog) -> None:
+def _show_in_front(dialog: QDialog) -> None:
     dialog.show()
     dialog.raise_()
     dialog.activateWindow()

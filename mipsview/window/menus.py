@@ -152,8 +152,8 @@ class Menus(QObject):
     def _enable(self) -> None:
         document, workspace = self._document, self._workspace
         special = {
-            self.actions["export"]: not document.first_look,
-            self.actions["next_band"]: len(document.bands) > 1,
+            self.actions["export"]: not document.partly_read,
+            self.actions["next_band"]: len(document.by_name) > 1,
             self.actions["resume"]: document.stopped,
         }
         for action in self._need_data:
@@ -168,7 +168,7 @@ class Menus(QObject):
                 action.setText(workspace.views[name].tab_title())
 
     def _next_band(self) -> None:
-        names = list(self._document.bands)
+        names = list(self._document.by_name)
         self._document.switch_to(names[(names.index(self._document.observation.name) + 1) % len(names)])
 
     def _toggle_theme(self) -> None:

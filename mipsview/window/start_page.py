@@ -7,7 +7,7 @@ from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QApplication, QHBoxLayout, QLabel, QListWidget, QPushButton, QVBoxLayout, QWidget
 
-from mipsview.widgets.label import Label, embolden
+from mipsview.widgets.label import Label, make_bold
 
 _WIDTH = 680
 
@@ -27,7 +27,7 @@ and all three bands open together.</li>
 
 def _heading(text: str, scale: float = 1.15) -> Label:
     label = Label(text)
-    embolden(label, scale)
+    make_bold(label, scale)
     return label
 
 

@@ -70,11 +70,11 @@ class Timeline(View):
         self.plot.chosen.connect(self._choose)
         self.plot.range_chosen.connect(self._set_range)
         self.dce_box.valueChanged.connect(lambda number: self._choose(number - 1))
-        document.observation_changed.connect(self._start_afresh)
+        document.observation_changed.connect(self._reset_for_observation)
         self.redraw_on(document.selection_changed, document.result_changed, document.plan_changed)
         self.redraw_on(document.stale_changed, self.quantity_box.currentIndexChanged)
         if document.is_open:
-            self._start_afresh()
+            self._reset_for_observation()
 
     def _add_actions(self) -> None:
         document = self.document
@@ -181,7 +181,7 @@ class Timeline(View):
         self._values, self._drawn = (quantity, values), None
         self.request_redraw()
 
-    def _start_afresh(self) -> None:
+    def _reset_for_observation(self) -> None:
         observation, current = self.document.observation, self.quantity_box.currentData()
         self._asked = self._values = self._drawn = self.range = None
         with QSignalBlocker(self.quantity_box), QSignalBlocker(self.dce_box):
@@ -192,7 +192,7 @@ class Timeline(View):
             add_choices(self.quantity_box, (each for each in TimelineQuantity if each not in lacking))
             select_data(self.quantity_box, current)
             self.dce_box.setMaximum(len(observation))
-            self.dce_box.setSuffix(f" of {len(observation)}{'…' * self.document.first_look}")
+            self.dce_box.setSuffix(f" of {len(observation)}{'…' * self.document.partly_read}")
         self.plot.zoom_to_fit()
 
     def _choose(self, dce: int) -> None:

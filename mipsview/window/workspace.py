@@ -9,7 +9,7 @@ from mipsview.document.folders import Preferences
 from mipsview.views.base import View
 from mipsview.views.registry import PANELS, VIEWS
 from mipsview.widgets.parts import splitter
-from mipsview.window.corner import Corner
+from mipsview.window.observation_bar import ObservationBar
 from mipsview.window.steps.step_list import StepList
 from mipsview.window.steps.step_panel import StepPanel
 from mipsview.window.timeline import Timeline
@@ -29,8 +29,8 @@ class Workspace(QSplitter):
         self.views = views
         self.step_list, self.step_panel, self.timeline = StepList(document), StepPanel(document), Timeline(document)
         self.tabs = QTabWidget(documentMode=True)
-        self.corner = Corner(document, actions)
-        self.tabs.setCornerWidget(self.corner)
+        self.observation_bar = ObservationBar(document, actions)
+        self.tabs.setCornerWidget(self.observation_bar)
         self.tab_names = [name for name in VIEWS if name not in PANELS]
         for name in self.tab_names:
             page: QWidget = self.views[name]

@@ -1,3 +1,3 @@
-"""The Mosaic view: the sky, and the way back from it to the ramps."""
+"""The Mosaic view: the sky image, and the measurements that contribute to each of its pixels."""
 
 __all__: list[str] = []

@@ -21,9 +21,9 @@ from mipscore.frontend.analysis import (
 )
 from mipscore.frontend.observations import Array
 from mipscore.frontend.reduction import Result
+from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.flux_table import PhotometryTable, change_text
 from mipsview.views.mosaic.pane import Outline
-from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
@@ -34,7 +34,7 @@ _SMALLEST = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ApertureMeasurement:
     position: tuple[float, float]
     aperture: Aperture
     now: Photometry
@@ -45,9 +45,9 @@ class Reading:
     profiles: list[tuple[np.ndarray, np.ndarray]]
 
 
-def _read(
-    shown: Pictures, previous: Result | None, position: tuple[float, float], aperture: Aperture, array: Array
-) -> Reading:
+def _measure(
+    shown: MosaicLayers, previous: Result | None, position: tuple[float, float], aperture: Aperture, array: Array
+) -> ApertureMeasurement:
     maps = [shown.current, *([shown.reference] if shown.reference and shown.comparable else [])]
     reach = 1.15 * max(aperture.radius, aperture.outer)
     before = math.nan
@@ -55,24 +55,26 @@ def _read(
         before = measure_aperture(previous.sky.mosaic, *SkyMap.of(previous).pixel_of(position), aperture, array).flux
     then = shown.reference.measure(position, aperture, array) if shown.reference else None
     profiles = [radial_profile(each.mosaic, *each.pixel_of(position), reach) for each in maps]
-    return Reading(position, aperture, shown.current.measure(position, aperture, array), then, before, profiles)
+    return ApertureMeasurement(
+        position, aperture, shown.current.measure(position, aperture, array), then, before, profiles
+    )
 
 
 class ApertureTool(Tool):
     title = "Aperture"
     hint = "Click or drag to place it; drag a circle to resize it."
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, display: MosaicDisplay) -> None:
+        super().__init__(display)
         self.position: tuple[float, float] | None = None
         """RA and Dec, which all bands share."""
-        self.reading: Reading | None = None
+        self.reading: ApertureMeasurement | None = None
         self._apertures: dict[Array, Aperture] = {}
         self._listed: Array | None = None
         self._asked: object = None
         self._held: Point | None = None
-        self._circle = Outline(stage.panes, "aperture", _COLOUR)
-        self._annulus = Outline(stage.panes, "annulus", _COLOUR, dashed=True)
+        self._circle = Outline(display.panes, "aperture", _COLOUR)
+        self._annulus = Outline(display.panes, "annulus", _COLOUR, dashed=True)
         self._build_controls()
         self.table, self.changes, self.note = PhotometryTable(), Label(wrap=True), Label(role="muted", wrap=True)
         self.plot = Plot("Radius (arcsec)", "Mean (MJy/sr)")
@@ -82,7 +84,7 @@ class ApertureTool(Tool):
         for widget in (self.table, self.changes, self.note):
             self.column.addWidget(widget)
         self.column.addWidget(self.plot, 1)
-        stage.opened.connect(self._forget)
+        display.opened.connect(self._forget)
 
     @property
     def aperture(self) -> Aperture:
@@ -91,10 +93,10 @@ class ApertureTool(Tool):
         usual.append(Aperture(*(round(beams * array.fwhm, 1) for beams in (2, 2.5, 4))))
         return self._apertures.get(array, usual[0])
 
-    def refresh(self, shown: Pictures) -> None:
+    def refresh(self, shown: MosaicLayers) -> None:
         document, aperture, current = self.document, self.aperture, shown.current
         if self.position is None or not current.is_near(self.position):
-            picked = self.stage.picked
+            picked = self.display.picked
             self.position = (
                 picked if picked and current.is_near(picked) else current.position_of(*brightest(current.mosaic))
             )
@@ -107,18 +109,18 @@ class ApertureTool(Tool):
         asked = shown, document.previous_result, self.position, aperture, document.observation.array
         if asked != self._asked:
             self._asked = asked
-            document.submit("mosaic aperture", partial(_read, *asked), self._show_reading, live=True)
+            document.submit("mosaic aperture", partial(_measure, *asked), self._show_reading, live=True)
 
-    def put_away(self) -> None:
+    def deactivate(self) -> None:
         self._asked = self._held = self.reading = None
         self._circle.set()
         self._annulus.set()
 
-    def click(self, shown: Pictures, point: Point) -> None:
+    def click(self, shown: MosaicLayers, point: Point) -> None:
         self.position = shown.current.position_of(*point)
-        self.redo()
+        self.refresh_if_visible()
 
-    def handle_at(self, shown: Pictures, point: Point, reach: float) -> str:
+    def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         if self.position is None:
             return ""
         aperture, size = self.aperture, shown.current.grid.pixel_size
@@ -133,24 +135,24 @@ class ApertureTool(Tool):
     def cursor_for(self, handle: str) -> Qt.CursorShape:
         return super().cursor_for(handle) if handle in ("", "centre") else Qt.CursorShape.SizeBDiagCursor
 
-    def drag(self, shown: Pictures, handle: str, start: Point, now: Point, finished: bool) -> None:
+    def drag(self, shown: MosaicLayers, handle: str, start: Point, now: Point, finished: bool) -> None:
         assert self.position is not None
         x, y = self._held = self._held or shown.current.pixel_of(self.position)
         if handle == "centre":
             rows, columns = shown.current.grid.shape
             x, y = np.clip([x + now[0] - start[0], y + now[1] - start[1]], -0.5, [columns - 0.5, rows - 0.5])
             self.position = shown.current.position_of(x, y)
-            self.redo()
+            self.refresh_if_visible()
         else:
             self._resize(handle, round(math.dist(now, (x, y)) * shown.current.grid.pixel_size, 1))
         if finished:
             self._held = None
 
     def centre_on_source(self) -> None:
-        if self.stage.shown and self.position:
-            current, radius = self.stage.shown.current, self.aperture.radius
+        if self.display.shown and self.position:
+            current, radius = self.display.shown.current, self.aperture.radius
             work = partial(centroid, current.mosaic, *current.pixel_of(self.position), radius)
-            self.document.submit("mosaic centroid", work, partial(self.click, self.stage.shown), live=True)
+            self.document.submit("mosaic centroid", work, partial(self.click, self.display.shown), live=True)
 
     def copy(self) -> None:
         """The figures as tab-separated text, with a heading."""
@@ -204,7 +206,7 @@ class ApertureTool(Tool):
 
     def _choose(self, aperture: Aperture) -> None:
         self._apertures[self.document.observation.array] = aperture
-        self.redo()
+        self.refresh_if_visible()
 
     def _resize(self, name: str, value: float) -> None:
         """The aperture pushes the annulus outward, and the annulus stops at the aperture."""
@@ -242,8 +244,8 @@ class ApertureTool(Tool):
                 box.setValue(value)
                 box.blockSignals(False)
 
-    def _show_reading(self, reading: Reading) -> None:
-        if self._asked is None:  # put away meanwhile
+    def _show_reading(self, reading: ApertureMeasurement) -> None:
+        if self._asked is None:  # deactivated meanwhile
             return
         self.reading, now, aperture = reading, reading.now, reading.aperture
         self.table.show_fluxes(now, reading.then)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mipscore.frontend.analysis import brightest, cut
+from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.pane import Outline
-from mipsview.views.mosaic.stage import LAYERS, CompareMode, Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
@@ -18,26 +18,26 @@ class CutTool(Tool):
     title = "Cut"
     hint = "Drag the line or its ends. A click brings it there."
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, display: MosaicDisplay) -> None:
+        super().__init__(display)
         self.ends: list[tuple[float, float]] = []
         """RA and Dec of the start and the end, which all bands share."""
         self._held: np.ndarray | None = None
-        self._line = Outline(stage.panes, "cut", _COLOUR)
-        self._start = Outline(stage.panes, "start", _COLOUR, symbol="o", size=10)
-        self._end = Outline(stage.panes, "end", _COLOUR, symbol="s", size=9)
+        self._line = Outline(display.panes, "cut", _COLOUR)
+        self._start = Outline(display.panes, "start", _COLOUR, symbol="o", size=10)
+        self._end = Outline(display.panes, "end", _COLOUR, symbol="s", size=9)
         self.summary = Label(elide=True)
         self.plot = Plot("Distance from the start (arcsec)", "")
         self.then = self.plot.add_curve("A", "orange", dashed=True)
         self.now = self.plot.add_curve("now")
         self.column.addWidget(self.summary)
         self.column.addWidget(self.plot, 1)
-        stage.opened.connect(self._forget)
+        display.opened.connect(self._forget)
 
-    def refresh(self, shown: Pictures) -> None:
+    def refresh(self, shown: MosaicLayers) -> None:
         current, grid = shown.current, shown.current.grid
         if not (self.ends and all(map(current.is_near, self.ends))):
-            picked = self.stage.picked
+            picked = self.display.picked
             y = (current.pixel_of(picked) if picked and current.is_near(picked) else brightest(current.mosaic))[1]
             self.ends = [current.position_of(share * (grid.shape[1] - 1), y) for share in (0.1, 0.9)]
         start, end = (current.pixel_of(each) for each in self.ends)
@@ -45,7 +45,7 @@ class CutTool(Tool):
         self._start.set(start[:1], start[1:])
         self._end.set(end[:1], end[1:])
         image, other, label = shown.now, shown.then if shown.comparable else None, LAYERS[shown.layer]
-        subtracted = self.stage.mode == CompareMode.DIFFERENCE and other is not None
+        subtracted = self.display.mode == CompareMode.DIFFERENCE and other is not None
         if subtracted and shown.difference is not None:
             image, other, label = shown.difference, None, shown.difference_label
         self.plot.rename(self.now, "now − A" if subtracted else "now")
@@ -55,15 +55,15 @@ class CutTool(Tool):
         self.plot.set_stale(self.document.stale)
         self.summary.setText(f"Length {math.dist(start, end) * grid.pixel_size:.0f}″")
 
-    def put_away(self) -> None:
+    def deactivate(self) -> None:
         for outline in (self._line, self._start, self._end):
             outline.set()
 
-    def click(self, shown: Pictures, point: Point) -> None:
+    def click(self, shown: MosaicLayers, point: Point) -> None:
         ends = self._pixels(shown)
         self._place(shown, ends - ends.mean(axis=0) + point)
 
-    def handle_at(self, shown: Pictures, point: Point, reach: float) -> str:
+    def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         if not self.ends:
             return ""
         start, end = self._pixels(shown)
@@ -73,7 +73,7 @@ class CutTool(Tool):
         along = np.clip((point - start) @ (end - start) / max((end - start) @ (end - start), 1e-9), 0, 1)
         return "line" if math.dist(start + along * (end - start), point) < 1.5 * reach else ""
 
-    def drag(self, shown: Pictures, handle: str, start: Point, now: Point, finished: bool) -> None:
+    def drag(self, shown: MosaicLayers, handle: str, start: Point, now: Point, finished: bool) -> None:
         held = self._pixels(shown) if self._held is None else self._held
         self._held = None if finished else held
         self._place(shown, held + np.outer([handle != "end", handle != "start"], np.subtract(now, start)))
@@ -81,12 +81,12 @@ class CutTool(Tool):
     def _forget(self) -> None:
         self.ends = []
 
-    def _pixels(self, shown: Pictures) -> np.ndarray:
+    def _pixels(self, shown: MosaicLayers) -> np.ndarray:
         return np.array([shown.current.pixel_of(each) for each in self.ends])
 
-    def _place(self, shown: Pictures, ends: np.ndarray) -> None:
+    def _place(self, shown: MosaicLayers, ends: np.ndarray) -> None:
         """Held on the image, so that a handle is never lost."""
         rows, columns = shown.current.grid.shape
         self.ends = [shown.current.position_of(x, y) for x, y in np.clip(ends, 0, [columns - 1, rows - 1])]
         self.plot.zoom_to_fit()
-        self.redo()
+        self.refresh_if_visible()

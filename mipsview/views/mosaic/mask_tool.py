@@ -19,8 +19,8 @@ from mipscore.frontend.reduction import (
     SourceMaskSettings,
     paint,
 )
+from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.pane import Outline
-from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
@@ -56,19 +56,19 @@ class MaskTool(Tool):
     title = "Redundancy"
     hint = "Only the sky outside the source mask anchors the drifts. Draw where the mask is wrong."
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, display: MosaicDisplay) -> None:
+        super().__init__(display)
         self.codes: np.ndarray | None = None
         self._asked: object = None
         self._sized_for = 0.0
         self._stroke: list[Point] = []
-        self._tints = [self._add_tint(pane.canvas) for pane in stage.panes]
-        self._key = Outline(stage.panes, "source mask", "#ffa420", symbol="s", size=9)
+        self._tints = [self._add_tint(pane.canvas) for pane in display.panes]
+        self._key = Outline(display.panes, "source mask", "#ffa420", symbol="s", size=9)
         self._marks = {
-            "source": Outline(stage.panes, "drawn source", "#ff5fc4", symbol="+", size=7),
-            "blank": Outline(stage.panes, "drawn blank", "#35d0e8", symbol="d", size=6),
+            "source": Outline(display.panes, "drawn source", "#ff5fc4", symbol="+", size=7),
+            "blank": Outline(display.panes, "drawn blank", "#35d0e8", symbol="d", size=6),
         }
-        self._brush = Outline(stage.panes, "", "#ffffff")
+        self._brush = Outline(display.panes, "", "#ffffff")
         self._build_controls()
         self.mask_note, self.note = Label(wrap=True), Label(wrap=True)
         self.plot = Plot("Iteration", "Removed (MJy/sr rms)")
@@ -86,7 +86,7 @@ class MaskTool(Tool):
             "source" if self.buttons["source"].isChecked() else "blank" if self.buttons["blank"].isChecked() else None
         )
 
-    def refresh(self, shown: Pictures) -> None:
+    def refresh(self, shown: MosaicLayers) -> None:
         document, result, grid = self.document, shown.current.result, shown.current.grid
         assert result is not None
         regions, array = document.plan.regions, document.observation.array
@@ -95,7 +95,7 @@ class MaskTool(Tool):
             self.radius.setMinimum(array.pixel_size)  # the mask's cells are detector pixels
             self.radius.setValue(round(2.5 * array.fwhm))
         self.clear_button.setEnabled(bool(regions))
-        self.show_removed.setChecked(self.stage.layer == "removed")
+        self.show_removed.setChecked(self.display.layer == "removed")
         for tint in self._tints:
             tint.setOpacity(0.35 if shown.layer == "removed" else 1)
         for kind, marks in self._marks.items():
@@ -109,28 +109,28 @@ class MaskTool(Tool):
             document.submit("mosaic mask", partial(_overlay, *asked), self._show_overlay)
         self._show_redundancy(result)
 
-    def put_away(self) -> None:
+    def deactivate(self) -> None:
         self._asked = None
         for tint in self._tints:
             tint.hide()
         for outline in (self._key, self._brush, *self._marks.values()):
             outline.set()
 
-    def hover(self, shown: Pictures, point: Point) -> None:
+    def hover(self, shown: MosaicLayers, point: Point) -> None:
         if not self._stroke:
             radii = [self.radius.value() / shown.current.grid.pixel_size] * bool(self.brush and math.isfinite(point[0]))
             self._brush.set_circles(*point, *radii)
 
-    def handle_at(self, shown: Pictures, point: Point, reach: float) -> str:
+    def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         return self.brush or ""
 
     def cursor_for(self, handle: str) -> Qt.CursorShape:
         return Qt.CursorShape.CrossCursor if handle else Qt.CursorShape.ArrowCursor
 
-    def click(self, shown: Pictures, point: Point) -> None:
+    def click(self, shown: MosaicLayers, point: Point) -> None:
         self._draw(shown, [point])
 
-    def drag(self, shown: Pictures, handle: str, start: Point, now: Point, finished: bool) -> None:
+    def drag(self, shown: MosaicLayers, handle: str, start: Point, now: Point, finished: bool) -> None:
         radius = self.radius.value() / shown.current.grid.pixel_size
         stroke = self._stroke = self._stroke or [start]
         while (left := math.dist(stroke[-1], now)) >= _SPACING * radius:
@@ -148,7 +148,7 @@ class MaskTool(Tool):
     def clear(self) -> None:
         self.document.apply(replace(self.document.plan, regions=()), "Clear the marks on the mask")
 
-    def _draw(self, shown: Pictures, points: list[Point]) -> None:
+    def _draw(self, shown: MosaicLayers, points: list[Point]) -> None:
         kind, plan = self.brush, self.document.plan
         places = [place for point in points if math.isfinite(sum(place := shown.current.position_of(*point)))]
         if kind and places:

@@ -1,4 +1,4 @@
-"""From a sky pixel back to its measurements, and from those to their ramps."""
+"""List the measurements that contribute to a mosaic pixel, and open their ramps."""
 
 from functools import partial
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from mipscore.frontend.analysis import History, Stack, difference_history, stack_at
 from mipscore.frontend.observations import describe_flags
-from mipsview.document.band import Pixel
+from mipsview.document.open_observation import Pixel
+from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.history_plot import PixelHistoryPlot
 from mipsview.views.mosaic.stack_plot import StackPlot
-from mipsview.views.mosaic.stage import Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
 
@@ -18,8 +18,8 @@ class PixelTool(Tool):
     title = "Pixel"
     hint = "Click the mosaic, then a measurement to see its ramp. With Shift, you stay here."
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
+    def __init__(self, display: MosaicDisplay) -> None:
+        super().__init__(display)
         self.stack_plot, self.history_plot = StackPlot(), PixelHistoryPlot()
         self.summary, self._detail, self._heading = (
             Label(elide=True),
@@ -45,12 +45,12 @@ class PixelTool(Tool):
     def _has_ramps(self) -> bool:
         return self.document.observation.readout != "bcd"
 
-    def refresh(self, shown: Pictures) -> None:
+    def refresh(self, shown: MosaicLayers) -> None:
         document, result = self.document, shown.current.result
         assert result is not None
         self.hint_label.setText(self.hint if self._has_ramps else "Click the mosaic, then a measurement to select it.")
         pixel = self._sky_pixel(shown)
-        for pane in self.stage.panes:
+        for pane in self.display.panes:
             pane.set_marker(pixel)
         if pixel is None:
             self._asked["stack"] = self._stack_at = None
@@ -70,16 +70,16 @@ class PixelTool(Tool):
         for plot in (self.stack_plot, self.history_plot):
             plot.set_stale(document.stale)
 
-    def put_away(self) -> None:
+    def deactivate(self) -> None:
         self._asked, self._stack_at, self._history_at = {}, None, None
-        for pane in self.stage.panes:
+        for pane in self.display.panes:
             pane.set_marker(None)
 
-    def click(self, shown: Pictures, point: Point) -> None:
+    def click(self, shown: MosaicLayers, point: Point) -> None:
         """Select the sky pixel, and the measurement that covers most of it."""
         result, (x, y) = shown.current.result, (round(each) for each in point)
         assert result is not None
-        position = self.stage.picked = shown.current.position_of(x, y)
+        position = self.display.picked = shown.current.position_of(x, y)
         self.document.select(sky_position=position)
 
         def select(stack: Stack) -> None:
@@ -88,14 +88,14 @@ class PixelTool(Tool):
 
         self.document.submit("mosaic click", partial(stack_at, result.sky, y, x), select, live=True)
 
-    def _sky_pixel(self, shown: Pictures) -> Pixel | None:
+    def _sky_pixel(self, shown: MosaicLayers) -> Pixel | None:
         if self.document.sky_position is None:
             return None
         x, y = np.rint(shown.current.pixel_of(self.document.sky_position))
         rows, columns = shown.current.grid.shape
         return (int(y), int(x)) if 0 <= y < rows and 0 <= x < columns else None
 
-    def _show_stack(self, shown: Pictures, pixel: Pixel, stack: Stack) -> None:
+    def _show_stack(self, shown: MosaicLayers, pixel: Pixel, stack: Stack) -> None:
         if self._asked.get("stack") is None:
             return
         moved, self._stack_at = self._stack_at != pixel, pixel

@@ -1,4 +1,4 @@
-"""What tells where on the sky a picture is: a compass, a scale bar, and lines of RA and Dec."""
+"""Orientation marks on a sky image: a compass, a scale bar, and lines of RA and Dec."""
 
 import math
 from typing import Any
@@ -93,16 +93,16 @@ class SkyMarks(pg.GraphicsObject):
             label.moveTop(min(max(label.top(), 0), area.height() - label.height()))
             if not any(label.intersects(other) for other in taken):
                 taken.append(label)
-                _plate(painter, label)
+                _paint_backing(painter, label)
                 painter.drawText(label, Qt.AlignmentFlag.AlignCenter.value, line.label)
 
     def _paint_compass(self, painter: QPainter) -> None:
         directions = self.directions()
         tips = [QPointF(), *(direction * (_ARROW + 8) for direction in directions.values())]
         xs, ys = [tip.x() for tip in tips], [tip.y() for tip in tips]
-        plate = QRectF(4, 4, max(xs) - min(xs) + 2 * _MARGIN, max(ys) - min(ys) + 2 * _MARGIN)
-        origin = plate.topLeft() + QPointF(_MARGIN - min(xs), _MARGIN - min(ys))
-        _plate(painter, plate)
+        backing = QRectF(4, 4, max(xs) - min(xs) + 2 * _MARGIN, max(ys) - min(ys) + 2 * _MARGIN)
+        origin = backing.topLeft() + QPointF(_MARGIN - min(xs), _MARGIN - min(ys))
+        _paint_backing(painter, backing)
         for name, direction in directions.items():
             tip, side = origin + direction * _ARROW, QPointF(direction.y(), -direction.x()) * 2.5
             for start in (origin, tip - direction * 5 + side, tip - direction * 5 - side):
@@ -115,13 +115,13 @@ class SkyMarks(pg.GraphicsObject):
         arcsec = float(_BAR_LENGTHS[np.abs(np.log(_BAR_LENGTHS / (45 * arcsec_per_pixel))).argmin()])
         length = arcsec / arcsec_per_pixel
         if 15 < length < 150:
-            plate = QRectF(self._box.width() - length - 16, 4, length + 12, painter.fontMetrics().height() + 8)
-            _plate(painter, plate)
-            painter.drawText(plate, Qt.AlignmentFlag.AlignHCenter.value, angle_text(arcsec))
-            painter.drawLine(QLineF(plate.bottomLeft() + QPointF(6, -5), plate.bottomRight() + QPointF(-6, -5)))
+            backing = QRectF(self._box.width() - length - 16, 4, length + 12, painter.fontMetrics().height() + 8)
+            _paint_backing(painter, backing)
+            painter.drawText(backing, Qt.AlignmentFlag.AlignHCenter.value, angle_text(arcsec))
+            painter.drawLine(QLineF(backing.bottomLeft() + QPointF(6, -5), backing.bottomRight() + QPointF(-6, -5)))
 
 
-def _plate(painter: QPainter, area: QRectF) -> None:
+def _paint_backing(painter: QPainter, area: QRectF) -> None:
     """A backing on which marks can be read over any part of the image; it leaves the pen ready for them."""
     painter.setPen(Qt.PenStyle.NoPen)
     painter.setBrush(theme().colour("background", 200))

@@ -5,7 +5,7 @@ from typing import ClassVar
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QDoubleSpinBox, QVBoxLayout, QWidget
 
-from mipsview.views.mosaic.stage import Pictures, Stage
+from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.label import Label
 
@@ -19,41 +19,41 @@ class Tool(QWidget):
     title: ClassVar[str]
     hint: ClassVar[str]
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, display: MosaicDisplay) -> None:
         super().__init__()
-        self.stage, self.document = stage, stage.document
+        self.display, self.document = display, display.document
         self.column = QVBoxLayout(self)
         self.column.setContentsMargins(6, 6, 4, 2)
         self.column.setSpacing(4)
         self.hint_label = Label(self.hint, "muted", wrap=True)
         self.column.addWidget(self.hint_label)
 
-    def refresh(self, shown: Pictures) -> None:
+    def refresh(self, shown: MosaicLayers) -> None:
         """Catch up with the mosaic and the document."""
 
-    def put_away(self) -> None:
+    def deactivate(self) -> None:
         """Take the tool's marks off the mosaic."""
 
-    def click(self, shown: Pictures, point: Point) -> None:
+    def click(self, shown: MosaicLayers, point: Point) -> None:
         """A left click on the mosaic."""
 
-    def hover(self, shown: Pictures, point: Point) -> None:
+    def hover(self, shown: MosaicLayers, point: Point) -> None:
         """`point` is NaN once the pointer has left."""
 
-    def handle_at(self, shown: Pictures, point: Point, reach: float) -> str:
+    def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         """What a drag from here would take hold of, within `reach` grid pixels. If nothing, the drag pans."""
         return ""
 
     def cursor_for(self, handle: str) -> Qt.CursorShape:
         return Qt.CursorShape.SizeAllCursor if handle else Qt.CursorShape.ArrowCursor
 
-    def drag(self, shown: Pictures, handle: str, start: Point, now: Point, finished: bool) -> None:
+    def drag(self, shown: MosaicLayers, handle: str, start: Point, now: Point, finished: bool) -> None:
         """A left drag of what `handle_at` named."""
 
-    def redo(self) -> None:
+    def refresh_if_visible(self) -> None:
         """Refresh after a change within the tool."""
-        if self.stage.shown and self.isVisible():
-            self.refresh(self.stage.shown)
+        if self.display.shown and self.isVisible():
+            self.refresh(self.display.shown)
 
 
 def radius_box(name: str, low: float) -> QDoubleSpinBox:

@@ -25,10 +25,10 @@ from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
 from mipsview.views.mosaic.cut_tool import CutTool
+from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.mask_tool import MaskTool
 from mipsview.views.mosaic.pane import Outline, SkyPane
 from mipsview.views.mosaic.pixel_tool import PixelTool
-from mipsview.views.mosaic.stage import LAYERS, CompareMode, Pictures, Stage
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
@@ -46,12 +46,12 @@ class MosaicView(View):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        stage = self.stage = Stage(document)
-        self.footprint = Outline(stage.panes, "DCE", "#ffc933")
-        self.detector_pixel = Outline(stage.panes, "", "#ff7b39")
-        self._pixel_centre = Outline(stage.panes, "its pixel", "#ff7b39", symbol="d", size=7)
-        self.pixel_tool, self.aperture_tool = PixelTool(stage), ApertureTool(stage)
-        self.cut_tool, self.mask_tool = CutTool(stage), MaskTool(stage)
+        display = self.display = MosaicDisplay(document)
+        self.footprint = Outline(display.panes, "DCE", "#ffc933")
+        self.detector_pixel = Outline(display.panes, "", "#ff7b39")
+        self._pixel_centre = Outline(display.panes, "its pixel", "#ff7b39", symbol="d", size=7)
+        self.pixel_tool, self.aperture_tool = PixelTool(display), ApertureTool(display)
+        self.cut_tool, self.mask_tool = CutTool(display), MaskTool(display)
         self.tools: tuple[Tool, ...] = self.pixel_tool, self.aperture_tool, self.cut_tool, self.mask_tool
         self.tabs = QTabWidget()
         self.readout, self.comparison = Label(role="muted", elide=True), Label(role="muted", elide=True)
@@ -70,8 +70,8 @@ class MosaicView(View):
         return self.document.observation.mode != "sed"
 
     def redraw(self) -> None:
-        self.stage.mode, self.stage.layer = self.mode_box.currentData(), self.layer_box.currentData()
-        self.stage.refresh()
+        self.display.mode, self.display.layer = self.mode_box.currentData(), self.layer_box.currentData()
+        self.display.refresh()
         self._annotate()
 
     def pin(self) -> None:
@@ -106,7 +106,7 @@ class MosaicView(View):
         self.grid_action = self.add_action("Coordinate grid", self.request_redraw, "G", checkable=True)
         self.footprint_action = self.add_action("Footprint of the DCE", self.request_redraw, "O", checkable=True)
         self.footprint_action.setChecked(True)
-        self.add_action("Zoom to fit", self.stage.zoom_to_fit, "F")
+        self.add_action("Zoom to fit", self.display.zoom_to_fit, "F")
         self.pin_action = self.add_action("Pin this result as A", self.pin, "A")
         self.open_action = self.add_action("Open a FITS image as A…", self._ask_for_image, "Shift+A", "File")
         keys = {
@@ -138,7 +138,7 @@ class MosaicView(View):
 
     def _lay_out(self) -> None:
         self.buttons: dict[QAction, QToolButton] = {}
-        row, main = QHBoxLayout(), self.stage.main
+        row, main = QHBoxLayout(), self.display.main
         row.setSpacing(4)
         row.addWidget(self.layer_box)
         for box in (main.limits_box, main.stretch_box):
@@ -153,7 +153,7 @@ class MosaicView(View):
         row.addWidget(self._button(self.forget_action, "Forget A"))
         self.tabs.setDocumentMode(True)
         splitter = QSplitter()
-        splitter.addWidget(self.stage)
+        splitter.addWidget(self.display)
         panel = QWidget()  # holds the tools' place while they are hidden, or the mosaic would change its scale
         QVBoxLayout(panel).addWidget(self.tabs)
         panel.layout().setContentsMargins(0, 0, 0, 0)
@@ -180,15 +180,15 @@ class MosaicView(View):
     def _connect(self) -> None:
         document = self.document
         self.redraw_on(document.result_changed, document.selection_changed, document.plan_changed)
-        self.redraw_on(document.stale_changed, document.error_changed, self.stage.restyled)
-        self.stage.changed.connect(self._annotate)
+        self.redraw_on(document.stale_changed, document.error_changed, self.display.restyled)
+        self.display.changed.connect(self._annotate)
         self.mask_tool.show_removed.clicked.connect(
             lambda on: select_data(self.layer_box, "removed" if on else "image")
         )
         self.tabs.currentChanged.connect(self._change_tool)
         document.observation_changed.connect(self._change_tool)
         document.step_changed.connect(self._follow_step)
-        for pane in self.stage.panes:
+        for pane in self.display.panes:
             pane.pressed.connect(partial(self._on_press, pane))
             pane.canvas.moved.connect(partial(self._on_move, pane))
             pane.canvas.clicked.connect(self._on_click)
@@ -200,10 +200,10 @@ class MosaicView(View):
     def _set_reference(self, reference: SkyMap | None) -> None:
         name = self.document.observation.name
         if reference is None:
-            self.stage.references.pop(name, None)
+            self.display.references.pop(name, None)
             select_data(self.mode_box, CompareMode.NOW)
         else:
-            self.stage.references[name] = reference
+            self.display.references[name] = reference
         self.request_redraw()
 
     def _ask_for_image(self) -> None:
@@ -212,7 +212,7 @@ class MosaicView(View):
             self.open_image(Path(name))
 
     def _toggle_mode(self, mode: CompareMode) -> None:
-        if self.stage.reference is None:
+        if self.display.reference is None:
             self.document.message.emit("Pin a result as A, or open an image as A, first.")
         else:
             select_data(self.mode_box, CompareMode.NOW if self.mode_box.currentData() == mode else mode)
@@ -224,11 +224,11 @@ class MosaicView(View):
 
     def _change_tool(self) -> None:
         for tool in self.tools:
-            tool.put_away()
+            tool.deactivate()
         self.request_redraw()
 
     def _follow_step(self) -> None:
-        """Whoever has an aperture or a cut out is watching what the settings do to it."""
+        """The aperture and cut tools stay in front, so that the user sees what a setting does to them."""
         if self.tool is self.pixel_tool and self.document.step in (SourceMaskSettings.key, RedundancySettings.key):
             self.tabs.setCurrentWidget(self.mask_tool)
 
@@ -236,21 +236,21 @@ class MosaicView(View):
 
     def _annotate(self) -> None:
         """All that goes with the picture."""
-        shown, has_a = self.stage.shown, self.stage.reference is not None
+        shown, has_a = self.display.shown, self.display.reference is not None
         for widget in (self.mode_box, self.buttons[self.forget_action], self.comparison):
             widget.setVisible(has_a)
         self.tabs.setVisible(shown is not None)
         self._show_readout()
         result = shown.current.result if shown else None
         found = result.sky.redundancy if result else None
-        adrift = result is not None and found is not None and not found.anchored
-        self.warning.setVisible(adrift)
+        unanchored = result is not None and found is not None and not found.anchored
+        self.warning.setVisible(unanchored)
         if shown is None or result is None:
             return
-        if adrift:
+        if unanchored:
             reason = "not anchored" if result.plan[RedundancySettings].anchor == "never" else "no blank sky"
             self.warning.setText(f"Redundancy: {reason}, so only what the overlaps constrain is removed.")
-        for pane in self.stage.panes:
+        for pane in self.display.panes:
             pane.marks.shows_lines = self.grid_action.isChecked()
             pane.marks.update()
         overlaps, dce = result.sky.overlaps, self.document.dce
@@ -262,7 +262,7 @@ class MosaicView(View):
         self._describe_reference(shown)
         self.tool.refresh(shown)
 
-    def _describe_reference(self, shown: Pictures) -> None:
+    def _describe_reference(self, shown: MosaicLayers) -> None:
         reference, result = shown.reference, shown.current.result
         if reference is None or result is None:
             return
@@ -277,7 +277,7 @@ class MosaicView(View):
 
     def _show_readout(self) -> None:
         """For the pixel under the pointer, or else the selected one."""
-        shown, point = self.stage.shown, self._pointer
+        shown, point = self.display.shown, self._pointer
         if shown and math.isnan(point[0]) and self.document.sky_position:
             point = shown.current.pixel_of(self.document.sky_position)
         x, y = np.rint(point)
@@ -298,14 +298,14 @@ class MosaicView(View):
     # The mouse and the arrow keys go to the tool in front
 
     def _on_press(self, pane: SkyPane, x: float, y: float) -> None:
-        shown = self.stage.shown
+        shown = self.display.shown
         self._handle = self.tool.handle_at(shown, (x, y), _REACH * pane.scale) if shown else ""
         pane.set_drag_reported(bool(self._handle))
 
     def _on_move(self, pane: SkyPane, x: float, y: float) -> None:
         self._pointer = x - 1, y - 1
         self._show_readout()
-        if shown := self.stage.shown:
+        if shown := self.display.shown:
             self.tool.hover(shown, self._pointer)
             handle = self.tool.handle_at(shown, self._pointer, _REACH * pane.scale)
             pane.canvas.viewport().setCursor(self.tool.cursor_for(handle))
@@ -319,10 +319,10 @@ class MosaicView(View):
             self._click((pane.marker[1] + right, pane.marker[0] + up))
 
     def _click(self, point: Point) -> None:
-        shown = self.stage.shown
+        shown = self.display.shown
         if shown and all(-0.5 <= at < size - 0.5 for at, size in zip(point, shown.now.shape[::-1], strict=True)):
             self.tool.click(shown, point)
 
     def _on_drag(self, start: Point, now: Point, finished: bool) -> None:
-        if self.stage.shown and self._handle:
-            self.tool.drag(self.stage.shown, self._handle, (start[1], start[0]), (now[1], now[0]), finished)
+        if self.display.shown and self._handle:
+            self.tool.drag(self.display.shown, self._handle, (start[1], start[0]), (now[1], now[0]), finished)

@@ -127,7 +127,7 @@ class ArrayPanel(ImageView):
         self._mark_flags()
         self.canvas.view_box.setAspectLocked(True, 0.4 if len(picture.image) <= 3 else 1)  # 160 µm is a thin strip
         self.canvas.fit_to(~document.observation.dead)
-        self.set_image(picture.image, picture.unit, picture.limits, picture.symmetric, self._holds_still(picture))
+        self.set_image(picture.image, picture.unit, picture.limits, picture.symmetric, self._keeps_limits(picture))
         self.set_stale(picture.from_result and document.stale)
         self.set_marker(document.pixel)
         for index, (points, pixel) in enumerate(
@@ -136,7 +136,7 @@ class ArrayPanel(ImageView):
             points.setData(*(([pixel[1] + 1], [pixel[0] + 1]) if pixel else ()))
             self.canvas.legend.names[points] = "pinned" if index == 0 else ""
 
-    def _holds_still(self, picture: _Picture) -> bool:
+    def _keeps_limits(self, picture: _Picture) -> bool:
         """The jump settings move only a few slopes, so the colours keep their meaning until the result arrives."""
         document, detail, plan = self._document, self._document.detail, self._document.detail_plan
         if detail is None or plan is None:

@@ -71,7 +71,7 @@ class Editor:
 
     @property
     def _lagging(self) -> bool:
-        """Keys can outrun the picture, and an edit must go by the ramp that they have reached."""
+        """Whether the drawn ramp is behind the selection. An edit must apply to the selected ramp."""
         document = self._document
         return document.detail is not None and (document.detail.dce, document.detail_plan) != (
             document.dce,

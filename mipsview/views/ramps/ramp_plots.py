@@ -18,7 +18,7 @@ from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import SERIES, theme
 
 # Role, symbol and whether it is filled. Missing reads have no value, and are drawn along the bottom.
-_FATES = {
+_READ_FLAG_STYLES = {
     ReadFlag.USED: ("accent", "o", True),
     ReadFlag.RESET: ("muted", "o", False),
     ReadFlag.STIM_WINDOW: ("muted", "s", False),
@@ -64,7 +64,7 @@ class Overlay:
     residual: np.ndarray | None = None
 
 
-def _broken(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
+def _join_pieces(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
     """x and y for one curve that is drawn in pieces."""
     return np.hstack([np.empty((2, 0)), *(np.append([x, y], [[x[-1]], [np.nan]], axis=1) for x, y in pieces)])
 
@@ -179,7 +179,7 @@ class RampPlots(QWidget):
             read_flag: reads.add_points(
                 READ_FLAG_LABELS[read_flag], role, symbol, 6 if read_flag == ReadFlag.USED else 8, filled
             )
-            for read_flag, (role, symbol, filled) in _FATES.items()
+            for read_flag, (role, symbol, filled) in _READ_FLAG_STYLES.items()
         }
         self.kept = reads.add_points("unmasked by hand", "hand", "s", 11, filled=False)
         self.segments, self.model = reads.add_curve("segment", "green", 1.3), reads.add_curve("slope", "text", 1.3)
@@ -307,8 +307,8 @@ class RampPlots(QWidget):
             ends = [segment.start, segment.stop - 1]
             own.append((number[ends], segment.zero_point + segment.slope * (ramp.time[ends] - ramp.time[ends[0]])))
             final.append((number[ends], ramp.model[ends]))
-        self.segments.setData(*_broken([] if ramp.implied else own))
-        self.model.setData(*_broken(final))
+        self.segments.setData(*_join_pieces([] if ramp.implied else own))
+        self.model.setData(*_join_pieces(final))
 
     def _show_events(self, ramp: RampDetail, shown: np.ndarray) -> None:
         between, before = np.arange(len(shown)) + 0.5, _levels_before(ramp, shown)
@@ -322,7 +322,7 @@ class RampPlots(QWidget):
             reads = np.flatnonzero(ramp.vetoed).tolist() if name == _Event.VETOED else reads
             self._put(points, between, (before + shown) / 2, reads)
             self._put(self.candidates[name], between, np.nan_to_num(clipped), reads)
-            self._rises[name].setData(*_broken([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
+            self._rises[name].setData(*_join_pieces([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
         self._put(self.spikes, between, clipped, ramp.jumps["read"][ramp.jumps["kind"] == JumpKind.SPIKE])
         largest = ramp.jumps[np.argsort(-np.abs(ramp.jumps["sigma"]))][:_MOST_LABELS]
         for label in self.labels[len(largest) :]:

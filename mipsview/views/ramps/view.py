@@ -226,7 +226,7 @@ class RampsView(View):
     # The chosen reads
 
     @property
-    def _planes(self) -> int:
+    def _read_count(self) -> int:
         return len(self.document.detail.time) if self.document.detail else 0
 
     def _set_chosen(self, reads: Reads | None) -> None:
@@ -237,15 +237,15 @@ class RampsView(View):
         self._show_readout()
 
     def _choose(self, first: int, last: int) -> None:
-        if self._planes:
-            self._set_chosen((min(max(first, 0), self._planes - 1), min(max(last, 0), self._planes - 1)))
+        if self._read_count:
+            self._set_chosen((min(max(first, 0), self._read_count - 1), min(max(last, 0), self._read_count - 1)))
 
     def _step_read(self, step: int, extend: bool = False) -> None:
-        first, last = self.chosen or (0, -1 if step > 0 else self._planes)
+        first, last = self.chosen or (0, -1 if step > 0 else self._read_count)
         self._choose(first if extend else last + step, last + step)
 
     def _point(self, read: int | None) -> None:
-        self._pointed = read if read is not None and 0 <= read < self._planes else None
+        self._pointed = read if read is not None and 0 <= read < self._read_count else None
         self._show_readout()
 
     def _choose_pointed(self) -> None:

@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QSplitter
 from mipscore.frontend.reduction import TotalPower
 from mipsview.document.document import Document
 from mipsview.views.spectrum.levels import LevelPlot
-from mipsview.views.spectrum.slit_pane import working_part
+from mipsview.views.spectrum.slit_pane import live_columns
 from mipsview.widgets.plotting.image_view import ImageView
 
 
@@ -40,7 +40,7 @@ class PowerPage(QSplitter):
             return
         label = "Sky − dark (MJy/sr)" if power.absolute else "Sky and instrument (MJy/sr)"
         self.differences.set_labels(y=label)
-        self.image.set_image(working_part(power.image, self._document), label)
+        self.image.set_image(live_columns(power.image, self._document), label)
         self.image.set_marker(self._document.pixel)
         start, end = self._document.observation.dces["time"][[0, -1]]
         low, high = power.brightness - power.error, power.brightness + power.error

@@ -12,7 +12,7 @@ from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.plot import Plot
 
 
-def working_part(image: np.ndarray, document: Document) -> np.ndarray:
+def live_columns(image: np.ndarray, document: Document) -> np.ndarray:
     """Without the dead right half of the 70 µm array. Pixels keep their numbers."""
     return image[:, : np.flatnonzero(~document.observation.dead.all(axis=0))[-1] + 1]
 
@@ -42,7 +42,7 @@ class SlitPane(QSplitter):
         for line in self.edges:
             line.sigDragged.connect(self._widen)
         for line in (self.centre, *self.edges):
-            line.sigPositionChangeFinished.connect(self._let_go)
+            line.sigPositionChangeFinished.connect(self._end_drag)
         self.position_box.activated.connect(self._choose_position)
         self.image.pixel_clicked.connect(lambda y, x: document.select(pixel=(y, x)))
 
@@ -60,7 +60,7 @@ class SlitPane(QSplitter):
             self.position_box.addItems([f"Position {number + 1}" for number in range(len(spectrum.positions))])
         away = [np.abs(each.dces - self._document.dce).min() for each in spectrum.positions]
         self.position_box.setCurrentIndex(int(np.argmin(away)))
-        self.image.set_image(working_part(self._position.image.value, self._document), "On − off (MJy/sr)")
+        self.image.set_image(live_columns(self._position.image.value, self._document), "On − off (MJy/sr)")
         self.image.set_marker(self._document.pixel)
         value, error = self._position.profile()
         x, known = np.arange(1, len(value) + 1), np.isfinite(value)
@@ -107,7 +107,7 @@ class SlitPane(QSplitter):
     def _change(self, name: str, value: float) -> None:
         self._document.change_setting(ExtractionSettings.key, name, round(float(value), 1), dragging=True)
 
-    def _let_go(self) -> None:
+    def _end_drag(self) -> None:
         self._document.end_drag()
         if self._spectrum is not None:
             self._show_aperture(len(self._spectrum.wavelength))

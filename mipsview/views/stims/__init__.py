@@ -1,3 +1,3 @@
-"""The Stims view: flash histories and the latent workbench."""
+"""The Stims view: flash histories and the tuning of latents."""
 
 __all__: list[str] = []

@@ -45,11 +45,11 @@ class ParameterRow:
         policy.setRetainSizeWhenHidden(True)
         self.clear.setSizePolicy(policy)
 
-    def show(self, bench: LatentTuner, mode: Mode, band: int) -> None:
+    def show(self, tuner: LatentTuner, mode: Mode, band: int) -> None:
         name, quantity = self.name, self.quantity
         least = 0.01 if name.startswith("tau") else 0.0
-        self.scales = mode == "factor" and bench.can_scale(name) and least <= bench.factor(name) <= _MOST_FACTOR
-        shown = bench.factor(name) if self.scales else bench.value(name) * quantity.scale
+        self.scales = mode == "factor" and tuner.can_scale(name) and least <= tuner.factor(name) <= _MOST_FACTOR
+        shown = tuner.factor(name) if self.scales else tuner.value(name) * quantity.scale
         if not self.slider.dragging:
             low, high = self._usual_range(band)
             wanted = min(low, shown), max(high, shown), self.scales
@@ -63,14 +63,14 @@ class ParameterRow:
                     *((least, _MOST_FACTOR) if self.scales else np.multiply(LIMITS[name], quantity.scale))
                 )
             tip = (
-                f"{quantity.help}.\nNow {quantity.text(bench.value(name))}; {quantity.text(bench.fit(name))} as fitted."
+                f"{quantity.help}.\nNow {quantity.text(tuner.value(name))}; {quantity.text(tuner.fit(name))} as fitted."
             )
             self.label.setToolTip(tip)
             self.slider.setToolTip(tip)
         self.slider.set_value(shown)
-        own = bench.own(name) is not None
+        own = tuner.own(name) is not None
         self.clear.setVisible(own)
-        self.label.set_role("hand" if bench.by_hand(name)[bench.region].any() else "text")
+        self.label.set_role("hand" if tuner.by_hand(name)[tuner.region].any() else "text")
         if own != self._marked:
             self._marked = own
             self.recolour()
@@ -104,7 +104,7 @@ class Controls(QWidget):
         self.rows = {name: ParameterRow(name) for name in PARAMETERS}
         self.buttons = {key: QPushButton(text, toolTip=tip) for key, (text, tip) in _BUTTONS.items()}
         self.mode_box, self.origin = QComboBox(), Label(role="muted", elide=True)
-        self._bench: LatentTuner | None = None
+        self._tuner: LatentTuner | None = None
         self._chosen: dict[bool, Mode] = {}
         self._varies = False
         for mode, text in _MODES.items():
@@ -123,19 +123,19 @@ class Controls(QWidget):
     def mode(self) -> Mode:
         return self.mode_box.currentData()
 
-    def show_region(self, bench: LatentTuner) -> None:
+    def show_region(self, tuner: LatentTuner) -> None:
         """Where the fit differs from pixel to pixel, one value would undo that, so the mode starts as a factor."""
-        self._varies = bool(np.ptp(bench.fitted.a1[bench.region]))
-        own = next(filter(None, map(bench.own, PARAMETERS)), None)
+        self._varies = bool(np.ptp(tuner.fitted.a1[tuner.region]))
+        own = next(filter(None, map(tuner.own, PARAMETERS)), None)
         mode = self._chosen.get(self._varies, own.mode if own else "factor" if self._varies else "value")
         self.mode_box.setCurrentIndex(self.mode_box.findData(mode))
 
-    def show_values(self, bench: LatentTuner, band: int) -> None:
-        self._bench = bench
+    def show_values(self, tuner: LatentTuner, band: int) -> None:
+        self._tuner = tuner
         for row in self.rows.values():
-            row.show(bench, self.mode, band)
-        self.buttons["reset"].setEnabled(bool(bench.within()))
-        text = f"Parameters: {bench.fitted.origin}"
+            row.show(tuner, self.mode, band)
+        self.buttons["reset"].setEnabled(bool(tuner.within()))
+        text = f"Parameters: {tuner.fitted.origin}"
         self.origin.setText(text)
         self.origin.setToolTip(f"<p>{escape(text)}</p>")
 
@@ -144,16 +144,16 @@ class Controls(QWidget):
         self.mode_changed.emit()
 
     def _slid(self, row: ParameterRow, shown: float) -> None:
-        if self._bench is None:
+        if self._tuner is None:
             return
         if row.scales:
-            tuning = LatentTuning(parameter=row.name, mode="factor", value=max(shown, 0), pixels=self._bench.pixels)
+            tuning = LatentTuning(parameter=row.name, mode="factor", value=max(shown, 0), pixels=self._tuner.pixels)
         else:
-            tuning = self._bench.tuning_for(row.name, shown / row.quantity.scale, "value")
+            tuning = self._tuner.tuning_for(row.name, shown / row.quantity.scale, "value")
         self.tuned.emit(tuning, row.slider.dragging)
 
     def _clear(self, row: ParameterRow) -> None:
-        if self._bench and (own := self._bench.own(row.name)):
+        if self._tuner and (own := self._tuner.own(row.name)):
             self.cleared.emit((own,))
 
     def _recolour(self) -> None:

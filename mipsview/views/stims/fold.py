@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QVBoxLayout, QWidget
 from mipscore.frontend.analysis import LatentTuner
 from mipscore.frontend.reduction import PARAMETERS, Parameter
 from mipsview.views.stims.handle import Handle
-from mipsview.views.stims.quantities import QUANTITIES, light_of
+from mipsview.views.stims.quantities import QUANTITIES, latent_cause
 from mipsview.widgets.plotting.plot import Plot
 
 _AXIS_WIDTH = 54
@@ -17,7 +17,7 @@ _SHAPE = np.linspace(0, 1, 70) ** 2
 """Times at which curves are drawn, as fractions of the span: close together where the latent falls fast."""
 
 
-class _SteadyPlot(Plot):
+class _FixedRangePlot(Plot):
     """Its owner sets the range: one that followed the model would pull a handle from under the pointer."""
 
     fit_requested = pyqtSignal()
@@ -33,7 +33,7 @@ class FoldPlots(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.plot, self.residual_plot = plot, below = _SteadyPlot("", ""), _SteadyPlot("", "Residual (%)")
+        self.plot, self.residual_plot = plot, below = _FixedRangePlot("", ""), _FixedRangePlot("", "Residual (%)")
         for each in (plot, below):
             each.add_line()
             each.plot_item.getAxis("left").setWidth(_AXIS_WIDTH)
@@ -53,7 +53,7 @@ class FoldPlots(QWidget):
         self.observed.setZValue(5)
         self.by_hand.setZValue(1)
         self.handles = {name: self._add_handle(name) for name in PARAMETERS}
-        self._bench: LatentTuner | None = None
+        self._tuner: LatentTuner | None = None
         self._band, self._hours, self._span = 70, 0.0, 60.0
         self._grabbed: tuple[float, float] | None = None
         self._automatic, self._reach = True, 0.0
@@ -65,37 +65,37 @@ class FoldPlots(QWidget):
         layout.addWidget(below, 2)
         below.setMinimumHeight(112)
 
-    def show_data(self, bench: LatentTuner, band: int, hours: float) -> None:
+    def show_data(self, tuner: LatentTuner, band: int, hours: float) -> None:
         """For new pixels or a new fit. `hours` is the length of the AOR."""
-        self._bench, self._band, self._hours, self._automatic = bench, band, hours, True
-        light, curve = light_of(band), bench.curve
+        self._tuner, self._band, self._hours, self._automatic = tuner, band, hours, True
+        light, curve = latent_cause(band), tuner.curve
         self.plot.set_labels(y=f"Latent (% of {light})")
         self.residual_plot.set_labels(x=f"Time since the {light} (s)")
-        self.plot.rename(self.observed, f"{bench.folded.cycles} {'DCEs' if band == 24 else 'cycles'}")
+        self.plot.rename(self.observed, f"{tuner.folded.cycles} {'DCEs' if band == 24 else 'cycles'}")
         self.observed.setData(curve.time, 100 * curve.observed)
         self._bars.setData(x=curve.time, y=100 * curve.observed, height=200 * curve.error)
         self._span = max(curve.time.max(initial=0), 30)
-        self.plot.rename(self.unchanged, "as fitted" if bench.fitted.origin.startswith("fitted") else "as given")
-        plain = LatentTuner(bench.fitted, bench.folded, (), bench.region)
+        self.plot.rename(self.unchanged, "as fitted" if tuner.fitted.origin.startswith("fitted") else "as given")
+        plain = LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
         self._fit_curve = 100 * plain.smooth(self._span * _SHAPE)
 
-    def show_model(self, bench: LatentTuner, dragging: bool) -> None:
+    def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
         """The axes hold still while `dragging`, unless the residual outgrows its own."""
-        self._bench = bench
-        curve, times = bench.curve, self._span * _SHAPE
-        touched, model = bool(bench.by_hand()[bench.region].any()), 100 * bench.smooth(times)
-        grows, has_second = self._band != 24 and self._hours > 0, bench.value("a2") != 0
+        self._tuner = tuner
+        curve, times = tuner.curve, self._span * _SHAPE
+        touched, model = bool(tuner.by_hand()[tuner.region].any()), 100 * tuner.smooth(times)
+        grows, has_second = self._band != 24 and self._hours > 0, tuner.value("a2") != 0
         self.model.setData(*(() if touched else (times, model)))
         self.by_hand.setData(*((times, model) if touched else ()))
         self.unchanged.setData(*((times, self._fit_curve) if touched else ()))
-        last = 100 * np.add(*bench.terms(times, self._hours))
-        second = 100 * bench.terms(times)[1] if has_second else np.zeros(len(times))
+        last = 100 * np.add(*tuner.terms(times, self._hours))
+        second = 100 * tuner.terms(times)[1] if has_second else np.zeros(len(times))
         self.last.setData(*((times, last) if grows else ()))
         self.second.setData(*((times, second) if has_second else ()))
         self.residual.setData(curve.time, 100 * curve.residual)
         self._residual_bars.setData(x=curve.time, y=100 * curve.residual, height=200 * curve.error)
 
-        tau1, tau2 = bench.value("tau1"), bench.value("tau2")
+        tau1, tau2 = tuner.value("tau1"), tuner.value("tau2")
         places: dict[Parameter, tuple[float, np.ndarray, str, bool]] = {
             "a1": (0, model, "orange", True),
             "tau1": (tau1, model, "orange", True),
@@ -105,17 +105,17 @@ class FoldPlots(QWidget):
         }
         for name, (time, heights, role, shown) in places.items():
             quantity, handle = QUANTITIES[name], self.handles[name]
-            text = f"{quantity.symbol} {quantity.text(bench.value(name))}"
-            role = "hand" if bench.own(name) else role
+            text = f"{quantity.symbol} {quantity.text(tuner.value(name))}"
+            role = "hand" if tuner.own(name) else role
             handle.place(time, np.interp(time, times, heights), text, role, below=name in ("a2", "tau2"))
             handle.setVisible(len(curve.time) > 0 and (shown or (dragging and handle.isVisible())))
         if self._automatic:
-            self._frame(bench, dragging)
+            self._frame(tuner, dragging)
 
     def zoom_to_fit(self) -> None:
         self._automatic = True
-        if self._bench:
-            self._frame(self._bench, dragging=False)
+        if self._tuner:
+            self._frame(self._tuner, dragging=False)
 
     def set_stale(self, stale: bool) -> None:
         self.plot.set_stale(stale)
@@ -125,8 +125,8 @@ class FoldPlots(QWidget):
         self.plot.set_placeholder(text)
         self.residual_plot.set_placeholder(text and " ")
 
-    def _frame(self, bench: LatentTuner, dragging: bool) -> None:
-        curve = bench.curve
+    def _frame(self, tuner: LatentTuner, dragging: bool) -> None:
+        curve = tuner.curve
         if not len(curve.time):
             return
         # A bin that few samples fell in must not set the scale.
@@ -142,7 +142,7 @@ class FoldPlots(QWidget):
         heights = np.concatenate(
             [100 * curve.observed[sure], [0, self._fit_curve.max()], last, [each.y() for each in handles]]
         )
-        end = max(min(self._span, max(6 * bench.fit("tau1"), 45)), 1.25 * max(each.x() for each in handles))
+        end = max(min(self._span, max(6 * tuner.fit("tau1"), 45)), 1.25 * max(each.x() for each in handles))
         margin = np.ptp(heights) * np.array([-0.13 if self.handles["a2"].isVisible() else -0.07, 0.16])
         y_range = np.array([heights.min(), heights.max()]) + margin
         self.plot.view_box.setRange(xRange=(-0.025 * end, 1.015 * end), yRange=y_range, padding=0)
@@ -158,9 +158,9 @@ class FoldPlots(QWidget):
         return self.plot.add_item(handle, bounds=False)
 
     def _grab(self, name: Parameter) -> None:
-        if self._bench:
-            time = _GROWTH_AT * self._bench.value("tau1")
-            self._grabbed = self._bench.value(name), self._bench.lever(name, time, self._hours)
+        if self._tuner:
+            time = _GROWTH_AT * self._tuner.value("tau1")
+            self._grabbed = self._tuner.value(name), self._tuner.lever(name, time, self._hours)
 
     def _drag(self, name: Parameter, move: QPointF) -> None:
         if self._grabbed and self._grabbed[1]:

@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QComboBox, QPushButton
 from mipscore.frontend.analysis import LatentTuner
 from mipscore.frontend.observations import nanmedian
 from mipscore.frontend.reduction import PARAMETERS
-from mipsview.views.stims.quantities import QUANTITIES, light_of
+from mipsview.views.stims.quantities import QUANTITIES, latent_cause
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.scaling import find_limits
 
@@ -49,50 +49,50 @@ class ArrayMap(ImageView):
         for each in (self.hand_outline, self.region_outline):
             each.setZValue(-1)
             each.opts["antialias"] = False  # they are all upright or level, and there may be hundreds
-        self._bench: LatentTuner | None = None
+        self._tuner: LatentTuner | None = None
         self._dead, self._light = np.empty((0, 0), bool), ""
         self._reach, self._least_reach, self._uncorrected = 1.0, 1.0, np.empty((0, 0))
         self.set_drag_reported(True)
         self.dragged.connect(self._box_between)
         self.kind_box.currentIndexChanged.connect(self._draw)
 
-    def show_data(self, bench: LatentTuner, dead: np.ndarray, band: int) -> None:
+    def show_data(self, tuner: LatentTuner, dead: np.ndarray, band: int) -> None:
         """For a new fit."""
-        self._dead, self._light, self._uncorrected = dead, light_of(band), 100 * bench.uncorrected()
-        self._least_reach = 100 * bench.residual_scale()
+        self._dead, self._light, self._uncorrected = dead, latent_cause(band), 100 * tuner.uncorrected()
+        self._least_reach = 100 * tuner.residual_scale()
         # A strip of 20 × 3 square pixels would be too thin to click on.
         self.canvas.view_box.setAspectLocked(True, 1 if dead.shape[0] == dead.shape[1] else 1 / 3)
         self.canvas.fit_to(~dead)
         self.canvas.zoom_to_fit()
 
-    def show_model(self, bench: LatentTuner, dragging: bool) -> None:
+    def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
         """The residual's colours keep their meaning while `dragging`, so that the map fades as the model improves."""
-        self._bench = bench
+        self._tuner = tuner
         if not dragging:
-            self._reach = float(np.fmax(self._least_reach, 200 * nanmedian(np.abs(bench.residuals))))
+            self._reach = float(np.fmax(self._least_reach, 200 * nanmedian(np.abs(tuner.residuals))))
         self._draw()
 
     def _draw(self) -> None:
-        bench, kind = self._bench, self.kind_box.currentData()
-        if bench is None:
+        tuner, kind = self._tuner, self.kind_box.currentData()
+        if tuner is None:
             return
         if kind == "residual":
-            self.set_image(100 * bench.residuals, f"Residual (% of {self._light})", (-self._reach, self._reach), True)
+            self.set_image(100 * tuner.residuals, f"Residual (% of {self._light})", (-self._reach, self._reach), True)
         elif kind == "significance":
-            self.set_image(bench.significance, "Residual (σ)", (-6, 6), symmetric=True)
+            self.set_image(tuner.significance, "Residual (σ)", (-6, 6), symmetric=True)
         elif kind == "uncorrected":
             self.set_image(self._uncorrected, f"First 30 s (% of {self._light})")
         else:
             quantity = QUANTITIES[kind]
             fitted, applied = (
                 np.where(self._dead, np.nan, quantity.scale * getattr(model, kind))
-                for model in (bench.fitted, bench.applied)
+                for model in (tuner.fitted, tuner.applied)
             )
             limits = find_limits(np.vstack([fitted, applied]), "99%")
             self.set_image(applied, f"{quantity.symbol} ({quantity.unit})", limits)
-        self.hand_outline.setData(*outline(bench.by_hand(kind if kind in PARAMETERS else None, locally=True)))
-        several = 1 < bench.region.sum() < bench.region.size
-        self.region_outline.setData(*(outline(bench.region) if several else ()))
+        self.hand_outline.setData(*outline(tuner.by_hand(kind if kind in PARAMETERS else None, locally=True)))
+        several = 1 < tuner.region.sum() < tuner.region.size
+        self.region_outline.setData(*(outline(tuner.region) if several else ()))
 
     def _box_between(self, start: tuple[float, float], end: tuple[float, float]) -> None:
         if self.image is not None:

@@ -1,4 +1,4 @@
-"""The mosaic beside the workbench."""
+"""The mosaic preview in the Stims view."""
 
 import numpy as np
 from PyQt6.QtWidgets import QComboBox

@@ -27,7 +27,7 @@ QUANTITIES: dict[Parameter, Quantity] = {
 }
 
 
-def light_of(band: int) -> str:
+def latent_cause(band: int) -> str:
     """What leaves the latent."""
     return "source" if band == 24 else "flash"
 

@@ -1,4 +1,4 @@
-"""The Stims view: a workbench for the latents of stim flashes, or at 24 µm of bright sources."""
+"""The Stims view: inspect and tune the latents of stim flashes, or at 24 µm of bright sources."""
 
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,14 @@ from mipscore.frontend.analysis import LatentTuner
 from mipscore.frontend.reduction import EARLY, LatentSettings, LatentTuning, Parameter, StimSettings, hours_into_aor
 from mipsview.document.document import Document
 from mipsview.views.base import View
-from mipsview.views.stims import tuner
+from mipsview.views.stims import commands
 from mipsview.views.stims.controls import Controls
 from mipsview.views.stims.fold import FoldPlots
 from mipsview.views.stims.hand_list import HandList
 from mipsview.views.stims.history import HistoryPanel
 from mipsview.views.stims.maps import ArrayMap
 from mipsview.views.stims.preview import MosaicPreview
-from mipsview.views.stims.quantities import light_of
+from mipsview.views.stims.quantities import latent_cause
 from mipsview.views.stims.scope import KINDS, ScopeBar, region_text
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import splitter
@@ -49,7 +49,7 @@ class StimsView(View):
         self.hand_list, self.map = HandList(), ArrayMap()
         self.history, self.preview = HistoryPanel(document), MosaicPreview(document)
         self.figure = Label(elide=True, bold=True)
-        self.bench: LatentTuner | None = None
+        self.tuner: LatentTuner | None = None
         """What is drawn; None until there is a result."""
         self._dragging, self._visited = False, object()
         self._lay_out()
@@ -79,7 +79,7 @@ class StimsView(View):
         if result is None or latents is None:
             self._show_nothing()
             return
-        self._show_bench(LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region))
+        self._show_tuner(LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region))
         # Hand values and the flashes' settings leave the folded data as they are; any other setting may not.
         stale = any(step != result.plan.steps[key] for key, step in document.plan.steps.items() if key != "stims")
         self.fold.set_stale(stale)
@@ -87,14 +87,14 @@ class StimsView(View):
 
     def go_to_worst(self) -> None:
         """Tune the worst pixel; from there, the next worst."""
-        if self.bench and (ranking := self.bench.worst_pixels()):
+        if self.tuner and (ranking := self.tuner.worst_pixels()):
             pixel, rank = self.document.pixel, 0
-            if self.scope.kind == "pixel" and (pixel, self.bench.tunings) == self._visited and pixel in ranking:
+            if self.scope.kind == "pixel" and (pixel, self.tuner.tunings) == self._visited and pixel in ranking:
                 rank = (ranking.index(pixel) + 1) % len(ranking)
-            self._visited = ranking[rank], self.bench.tunings
+            self._visited = ranking[rank], self.tuner.tunings
             self.document.select(pixel=ranking[rank])
             self.scope.choose("pixel")
-            residual, sigma = self.bench.residuals[ranking[rank]], self.bench.significance[ranking[rank]]
+            residual, sigma = self.tuner.residuals[ranking[rank]], self.tuner.significance[ranking[rank]]
             place = f"Worst pixel {rank + 1} of {len(ranking)}"
             self.document.message.emit(f"{place}: {residual:+.2%} is left, {abs(sigma):.1f}σ.".replace("-", "−"))
 
@@ -106,33 +106,33 @@ class StimsView(View):
             self._plots.setSizes([320, 230] if has_flashes else [420, 240])
 
     def _show_nothing(self) -> None:
-        self.bench = None
+        self.tuner = None
         self.fold.set_placeholder("The folded latent appears once the reduction has run.")
         self.map.canvas.set_placeholder(" ")
         self.map.set_image(None)
         self.figure.clear()
 
-    def _show_bench(self, bench: LatentTuner) -> None:
-        observation, old = self.document.observation, self.bench
-        new_fit = old is None or old.folded is not bench.folded or not old.has_fit_of(bench)
-        self.bench, band = bench, observation.band
+    def _show_tuner(self, tuner: LatentTuner) -> None:
+        observation, old = self.document.observation, self.tuner
+        new_fit = old is None or old.folded is not tuner.folded or not old.has_fit_of(tuner)
+        self.tuner, band = tuner, observation.band
         if new_fit:
-            self.map.show_data(bench, observation.dead, band)
+            self.map.show_data(tuner, observation.dead, band)
             self.map.canvas.set_placeholder("")
-        if new_fit or old is None or (old.region != bench.region).any():
-            self.fold.show_data(bench, band, float(hours_into_aor(observation.dces).max()))
-            self.controls.show_region(bench)
-        self.fold.show_model(bench, self._dragging)
-        self.controls.show_values(bench, band)
-        self.map.show_model(bench, self._dragging)
+        if new_fit or old is None or (old.region != tuner.region).any():
+            self.fold.show_data(tuner, band, float(hours_into_aor(observation.dces).max()))
+            self.controls.show_region(tuner)
+        self.fold.show_model(tuner, self._dragging)
+        self.controls.show_values(tuner, band)
+        self.map.show_model(tuner, self._dragging)
         self.map.set_marker(self.document.pixel if self.scope.kind in ("pixel", "readout") else None)
-        self._show_figure(bench)
+        self._show_figure(tuner)
 
-    def _show_figure(self, bench: LatentTuner) -> None:
-        observation, curve = self.document.observation, bench.curve
-        where, light = region_text(observation, bench.region), light_of(observation.band)
+    def _show_figure(self, tuner: LatentTuner) -> None:
+        observation, curve = self.document.observation, tuner.curve
+        where, light = region_text(observation, tuner.region), latent_cause(observation.band)
         self.fold.plot.set_title(where[0].upper() + where[1:])
-        dead = observation.dead[bench.region].all()
+        dead = observation.dead[tuner.region].all()
         reason = "no bright source fell there" if observation.band == 24 else "no DCE follows a flash"
         self.fold.set_placeholder(
             "" if len(curve.time) else f"Nothing to fold for {where}: {'dead' if dead else reason}."
@@ -153,11 +153,11 @@ class StimsView(View):
 
     def _tune(self, tuning: LatentTuning, dragging: bool) -> None:
         self._dragging = dragging
-        tuner.tune(self.document, tuning, dragging)
+        commands.tune(self.document, tuning, dragging)
 
     def _drag_handle(self, parameter: Parameter, value: float) -> None:
-        if self.bench:
-            self._tune(self.bench.tuning_for(parameter, value, self.controls.mode), dragging=True)
+        if self.tuner:
+            self._tune(self.tuner.tuning_for(parameter, value, self.controls.mode), dragging=True)
 
     def _end_drag(self) -> None:
         self._dragging = False
@@ -165,22 +165,22 @@ class StimsView(View):
         self.request_redraw()
 
     def _clear(self, tunings: tuple[LatentTuning, ...]) -> None:
-        tuner.clear(self.document, tunings)
+        commands.clear(self.document, tunings)
 
     def _reset(self) -> None:
-        self._clear(self.bench.within() if self.bench else ())
+        self._clear(self.tuner.within() if self.tuner else ())
 
     def _match(self) -> None:
-        if self.bench:
-            tuner.match(self.document, self.bench, self.controls.mode)
+        if self.tuner:
+            commands.match(self.document, self.tuner, self.controls.mode)
 
     def _load(self) -> None:
         kinds = "Latent files (*latent*.fits *LATENT*.fits);;All files (*)"
         if path := QFileDialog.getOpenFileName(self, "Load latent parameters", "", kinds)[0]:
-            tuner.load(self.document, Path(path))
+            commands.load(self.document, Path(path))
 
     def _forget(self) -> None:
-        self.bench, self._visited, self._dragging = None, None, False
+        self.tuner, self._visited, self._dragging = None, None, False
 
     def _connect(self) -> None:
         document, scope = self.document, self.scope
@@ -204,7 +204,7 @@ class StimsView(View):
         buttons = self.controls.buttons
         for button, text, slot, key, menu in (
             (self.map.worst, "Go to the worst pixel", self.go_to_worst, "W", "View"),
-            (buttons["fit"], "Fit the latents", lambda: tuner.fit(self.document), "F", "Reduce"),
+            (buttons["fit"], "Fit the latents", lambda: commands.fit(self.document), "F", "Reduce"),
             (buttons["match"], "Match a1 and τ1 to the curve", self._match, "M", "Reduce"),
             (buttons["reset"], "Clear these pixels' hand values", self._reset, "R", "Edit"),
             (buttons["load"], "Load latent parameters…", self._load, "", "File"),

@@ -65,7 +65,7 @@ class Histogram(View):
         layout.addWidget(self.totals)
         for line in (self.plot.upward, self.plot.downward):
             line.sigDragged.connect(self._dragged)
-            line.sigPositionChangeFinished.connect(self._let_go)
+            line.sigPositionChangeFinished.connect(self._end_drag)
         self.plot.zoom_to_fit()
         self.redraw_on(document.plan_changed)
 
@@ -107,6 +107,6 @@ class Histogram(View):
         threshold = float(np.clip(round(threshold * 20) / 20, _THRESHOLD.low, _THRESHOLD.high))
         self.document.change_setting(JumpSettings.key, "threshold", threshold, dragging=True)
 
-    def _let_go(self) -> None:
+    def _end_drag(self) -> None:
         self.document.end_drag()
         self.request_redraw()

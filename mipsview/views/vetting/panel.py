@@ -64,15 +64,15 @@ class VettingPanel(View):
         self.injection = Injection(document)
         self.sheet.side.addWidget(button_for(enlarge, "Large sheet"))
         self.large_sheet: ContactSheet | None = None
-        self._sheet_put_away = False
+        self._sheet_was_open = False
         self.tabs, self.pages, self.summary = QTabBar(), QStackedWidget(), Label(role="muted", elide=True)
         self._lay_out()
-        document.observation_changed.connect(self._start_afresh)
+        document.observation_changed.connect(self._reset_for_observation)
         document.plan_changed.connect(self._follow_plan)
         document.result_changed.connect(self._compare)
         self.redraw_on(document.result_changed)
         if document.is_open:
-            self._start_afresh()
+            self._reset_for_observation()
 
     def _lay_out(self) -> None:
         for title, page in (
@@ -157,13 +157,13 @@ class VettingPanel(View):
         """Over another tab, the large sheet's keys would be that tab's."""
         super().hideEvent(event)
         if self.large_sheet and self.large_sheet.isVisible():
-            self._sheet_put_away = True
+            self._sheet_was_open = True
             self.large_sheet.hide()
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
-        if self._sheet_put_away:
-            self._sheet_put_away = False
+        if self._sheet_was_open:
+            self._sheet_was_open = False
             self.open_sheet()
 
     def inject(self) -> None:
@@ -174,7 +174,7 @@ class VettingPanel(View):
         return self.change_list.table if self.pages.currentWidget() is self.change_list else self.table
 
     def _on_screen(self, table: RampTable) -> bool:
-        """Whether the table's ramp is the one selected. If not it is brought up, since none is judged unseen."""
+        """Whether the table's ramp is the one selected. If not, select it: the user must see it before a verdict."""
         document = self.document
         if table.ramp is not None and locate(document.observation, table.ramp) == (document.dce, document.pixel):
             return True
@@ -192,7 +192,7 @@ class VettingPanel(View):
         if result is not None and result is not self._ranked:
             self._find(result)
 
-    def _start_afresh(self) -> None:
+    def _reset_for_observation(self) -> None:
         self.suspects = self._ranked = self._decided = None
         self.table.set_placeholder("Suspects are listed once the observation is reduced.")
         self.suspect_list.reset()

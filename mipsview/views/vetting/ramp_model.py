@@ -9,7 +9,7 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
 
 from mipscore.frontend.analysis import Verdict
 from mipscore.frontend.observations import Observation
-from mipsview.document.band import Pixel
+from mipsview.document.open_observation import Pixel
 from mipsview.widgets.theme import theme
 
 Role = Qt.ItemDataRole
@@ -20,7 +20,7 @@ VERDICT_MARKS = {
     Verdict.DROPPED: "✕ dropped",
 }
 _ROOT = QModelIndex()
-_GUTTER = "\u2003"
+_PADDING = "\u2003"
 """Keeps a number clear of the next column, and its title clear of the sort arrow."""
 
 
@@ -122,7 +122,7 @@ class RampModel(QAbstractTableModel):
     def data(self, index: QModelIndex, role: int = Role.DisplayRole) -> Any:
         column = self.columns[index.column()]
         if role == Role.DisplayRole or (role == Role.ToolTipRole and column is self.columns[-1]):
-            return column.text(self.rows[self.order[index.row()]]) + _GUTTER * column.numeric
+            return column.text(self.rows[self.order[index.row()]]) + _PADDING * column.numeric
         if role == Role.TextAlignmentRole:
             return _alignment(column)
         if role == Role.ForegroundRole:
@@ -135,7 +135,7 @@ class RampModel(QAbstractTableModel):
             return None
         column = self.columns[section]
         answers = {
-            Role.DisplayRole: column.title + _GUTTER * column.numeric,
+            Role.DisplayRole: column.title + _PADDING * column.numeric,
             Role.ToolTipRole: column.tip,
             Role.TextAlignmentRole: _alignment(column),
         }

@@ -27,7 +27,7 @@ class RoundAxis(pg.AxisItem):
         return [(step, _multiples(step, low, high))]
 
 
-class WholeAxis(pg.AxisItem):
+class IntegerAxis(pg.AxisItem):
     """Ticks at whole numbers only, from 1 to `last`."""
 
     last = math.inf

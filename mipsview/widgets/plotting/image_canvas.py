@@ -7,7 +7,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QKeyEvent
 
-from mipsview.widgets.plotting.axes import RoundAxis, WholeAxis
+from mipsview.widgets.plotting.axes import IntegerAxis, RoundAxis
 from mipsview.widgets.plotting.canvas import Canvas, style_axis
 from mipsview.widgets.plotting.plot import DragBox
 from mipsview.widgets.plotting.saving import Rows
@@ -44,7 +44,7 @@ class ImageCanvas(Canvas):
     arrow_pressed = pyqtSignal(int, int)
 
     def __init__(self) -> None:
-        super().__init__(_ImageBox(), {side: WholeAxis(side) for side in ("left", "bottom")})
+        super().__init__(_ImageBox(), {side: IntegerAxis(side) for side in ("left", "bottom")})
         self.values: np.ndarray | None = None
         self.unit = ""
         self.view_box.setAspectLocked(True)

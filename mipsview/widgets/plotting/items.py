@@ -14,7 +14,7 @@ def _extent(item: Any, count: int) -> QRectF:
     return box.viewRect() if count and isinstance(box, pg.ViewBox) else QRectF()
 
 
-def _holds(item: Any, data: tuple[Any, ...]) -> bool:
+def _already_shows(item: Any, data: tuple[Any, ...]) -> bool:
     """In a drag, most items are given what they show already, and need no repaint."""
     old, new = item.getData(), data or ((), ())
     count = 0 if old[0] is None else len(old[0])
@@ -25,7 +25,7 @@ def _holds(item: Any, data: tuple[Any, ...]) -> bool:
 
 class Points(pg.ScatterPlotItem):
     def setData(self, *args: Any, **options: Any) -> None:
-        if options or not _holds(self, args):
+        if options or not _already_shows(self, args):
             super().setData(*args, **options)
             self.setFlag(QGraphicsItem.GraphicsItemFlag.ItemHasNoContents, not len(self.data))
 
@@ -48,7 +48,7 @@ class Curve(pg.PlotCurveItem):
     _count = 0
 
     def setData(self, *args: Any, **options: Any) -> None:
-        if options or not _holds(self, args):
+        if options or not _already_shows(self, args):
             self._count = len(args[0]) if args else 0
             super().setData(*(np.array(each, float) for each in args), **options)
             self.setFlag(QGraphicsItem.GraphicsItemFlag.ItemHasNoContents, not self._count)

@@ -30,7 +30,7 @@ def note_text(note: Note | None) -> str:
 
 
 def full_note(note: Note | None) -> str:
-    """With the time that it took. Steps that run in one pass book theirs to one of them."""
+    """With the time that it took. Steps that run in one pass report their total under one of them."""
     if note is None or note.seconds < 0.0005:
         return note_text(note)
     time = f"{note.seconds * 1000:.0f} ms" if note.seconds < 0.9995 else f"{note.seconds:.1f} s"

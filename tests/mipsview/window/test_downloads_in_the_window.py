@@ -24,7 +24,7 @@ def test_a_download_opens_from_its_zips_and_shows_its_agreement(window, gui, tmp
     zips = as_two_zips(write_download(tiny(160), tmp_path / "in", mirror=True), tmp_path / "zips")
     document = opened(window, *zips.iterdir())
     assert document.result.notes["illumination"].text == "recovered from the BCDs"
-    gui.mouseClick(window.workspace.corner.files_button, Qt.MouseButton.LeftButton)
+    gui.mouseClick(window.workspace.observation_bar.files_button, Qt.MouseButton.LeftButton)
     panel = window.inspect_panel
     gui.mouseClick(panel.tabs.tabBar(), Qt.MouseButton.LeftButton, pos=panel.tabs.tabBar().tabRect(1).center())
     assert panel.agreement.isVisible() and "agree with" in panel.agreement.verdict.text()
@@ -43,7 +43,7 @@ def test_a_disagreement_shows_in_a_banner_until_it_is_dismissed(window, gui, tmp
 
 def test_fields_are_listed_by_target_date_band_and_mode(window, gui):
     document = opened(window, tiny(160), tiny(160, aorkey=91000003, sky=Sky(radius=70.0, stars=2, centre=(10, 40))))
-    box = window.workspace.corner.band_box
+    box = window.workspace.observation_bar.band_box
     assert [box.itemText(row) for row in range(box.count())] == [
         f"simulated field · 2004-11-0{day} · 160 µm scan" for day in (3, 5)
     ]
@@ -57,7 +57,7 @@ def test_the_latents_of_bcds_are_tuned_in_the_stims_view(window, gui, tmp_path):
     window.workspace.show_view("stims")
     document.wait_until_idle()
     view, before = window.workspace.views["stims"], document.result.sci
-    assert view.isVisible() and len(view.bench.curve.time) > 3
+    assert view.isVisible() and len(view.tuner.curve.time) > 3
     gui.mouseClick(view.controls.buttons["match"], Qt.MouseButton.LeftButton)
     document.wait_until_idle()
     assert document.plan.tunings and not np.array_equal(document.result.sci, before, equal_nan=True)

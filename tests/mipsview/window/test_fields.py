@@ -35,7 +35,7 @@ def test_a_number_still_being_typed_goes_to_the_band_and_the_step_that_it_was_ty
     keys(window, "Ctrl+B")
     type_into(field(window, "threshold").spin, "6")
     keys(window, "Ctrl+Down")
-    assert [band.plan.steps["jumps"].threshold for band in document.bands.values()] == [7, 6]
+    assert [band.plan.steps["jumps"].threshold for band in document.by_name.values()] == [7, 6]
 
 
 def test_what_is_still_being_typed_is_saved(window, tmp_path):

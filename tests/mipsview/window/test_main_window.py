@@ -78,7 +78,7 @@ def test_each_band_keeps_its_settings_and_all_are_exported(gui, small_scan_folde
     with main_window(gui, small_scan_folder, tmp_path / "scan") as window:
         threshold_slider(window).spin.setValue(7)
         keys(window, "Ctrl+B")
-        assert window.workspace.corner.band_box.currentText() == "160 µm scan"
+        assert window.workspace.observation_bar.band_box.currentText() == "160 µm scan"
         assert window.workspace.views["ramps"].array.image.shape == (3, 20)
         assert threshold_slider(window).value() == 4
         export(window, tmp_path / "out")
@@ -185,7 +185,7 @@ def test_work_that_a_crash_left_is_recovered_but_not_that_of_a_running_window(wi
     window.document.change_setting("jumps", "threshold", 6.5)
     keys(window, "D")
     gui.waitUntil(window.autosave.path.exists, timeout=PATIENCE)
-    assert autosave.left_behind() == []
+    assert autosave.find_recoverable() == []
     crashed = window.autosave.path.with_name("crashed.toml")
     window.autosave.save_now()
     gui.waitUntil(lambda: not window.autosave.worker.busy, timeout=PATIENCE)
@@ -213,7 +213,7 @@ def test_the_first_dce_is_vetted_while_the_rest_are_read(gui, small_scan_folder,
         dropped.setUrls([QUrl.fromLocalFile(str(small_scan_folder))])
         window.dropEvent(QDropEvent(QPointF(9, 9), Qt.DropAction.CopyAction, dropped, LEFT, PLAIN))
         gui.waitUntil(lambda: document.detail is not None, timeout=PATIENCE)
-        assert len(document.observation) == session.FIRST_LOOK and not window.menus.actions["export"].isEnabled()
+        assert len(document.observation) == session.FIRST_DCES and not window.menus.actions["export"].isEnabled()
         settle(window.workspace.tabs)
         press(window, "V")
         release.set()
@@ -251,7 +251,7 @@ def test_accepting_reruns_nothing_and_is_no_hand_edit_yet_is_exported(window, tm
     document.stale_changed.connect(stale.append)
     keys(window, "N", "A", "A", "Ctrl+Z")
     assert document.result is result and stale == [] and window.session.unsaved
-    assert window.workspace.corner.edits_button.text() == "Hand edits: 0"
+    assert window.workspace.observation_bar.edits_button.text() == "Hand edits: 0"
     export(window, tmp_path)
     exported = plan_for(Recipe.load(tmp_path / "mips70_recipe.toml"), document.observation)
     assert [edit.action for edit in exported.edits] == ["accept"]
@@ -262,7 +262,7 @@ def test_latent_values_and_strokes_on_the_mask_are_hand_edits(window):
     stroke = tuple(SkyRegion(kind="source", ra=ra, dec=dec + step / 3600, radius=20) for step in (0, 12, 24))
     tuning = LatentTuning(parameter="a1", value=0.02, pixels=((4, 21),))
     document.apply(replace(document.plan, tunings=(tuning,), regions=stroke), "By hand")
-    assert window.workspace.corner.edits_button.text() == "Hand edits: 2"
+    assert window.workspace.observation_bar.edits_button.text() == "Hand edits: 2"
     window.show_edits()
     panel = window.edit_list
     latent, mark = panel.model.stringList()
@@ -326,14 +326,14 @@ def test_the_layout_and_the_theme_persist(gui, small_scan_folder, head_start):
 @pytest.mark.qt_no_exception_capture
 def test_an_uncaught_exception_becomes_a_log_entry_and_a_dialog(gui):
     with main_window(gui) as window:
-        catcher = errors.Catcher(window)
+        handler = errors.UncaughtErrorHandler(window)
         try:
             window.document.message.connect(lambda: 1 / 0)
             window.document.message.emit("")
             settle(window)
         finally:
-            catcher.uninstall()
-        assert "ZeroDivisionError" in catcher.box.text()
+            handler.uninstall()
+        assert "ZeroDivisionError" in handler.box.text()
         assert "1 / 0" in errors.log_path().read_text()
 
 
@@ -371,6 +371,6 @@ def test_stepping_through_dces_repaints_nothing_that_stays_the_same(window):
 
     keys(window, "]")
     watcher, before = Watcher(), window.status.readout.text()
-    window.workspace.corner.export_button.installEventFilter(watcher)
+    window.workspace.observation_bar.export_button.installEventFilter(watcher)
     keys(window, "]", "]")
     assert window.status.readout.text() != before and painted == []

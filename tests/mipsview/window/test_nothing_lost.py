@@ -73,7 +73,7 @@ def test_resume_finishes_the_reading_that_gave_way_to_a_bad_path(gui, small_scan
             gui.waitUntil(reached.is_set, timeout=PATIENCE)
             window.files.open([tmp_path])
         settle(window)
-        assert window.document.first_look and window.error_banner.isVisible()
+        assert window.document.partly_read and window.error_banner.isVisible()
         keys(window, "F5")
         assert len(window.document.observation) == 42 and not window.document.stale
 
@@ -96,12 +96,12 @@ def test_a_band_that_a_reading_leaves_out_keeps_its_work_in_the_window_and_the_r
     with main_window(gui, small_scan_folder, small_160()) as window:
         keys(window, "D", "Ctrl+S")
         read_only("7")
-        assert list(window.document.bands) == ["mips160"]
+        assert list(window.document.by_name) == ["mips160"]
         asked = answer(monkeypatch, "No")
         keys(window, "Ctrl+S")
         assert "mips70" in asked[0] and names_in(Recipe.load(path)) == ["mips70", "mips160"]
         read_only("")
-        assert len(window.document.bands["mips70"].plan.edits) == 1
+        assert len(window.document.by_name["mips70"].plan.edits) == 1
         keys(window, "Ctrl+S")
         assert len(asked) == 1 and not window.session.unsaved
 

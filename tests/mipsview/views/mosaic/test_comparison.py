@@ -18,15 +18,15 @@ def filtered(view):
 def test_the_difference_shows_what_a_setting_did(filtered):
     press(filtered, "D")
     settle(filtered)
-    assert np.nanmedian(filtered.stage.main.image) == pytest.approx(-SKY, abs=0.1)
+    assert np.nanmedian(filtered.display.main.image) == pytest.approx(-SKY, abs=0.1)
     assert filtered.comparison.text() == "A → now: Median filters off → on"
     filtered.buttons[filtered.forget_action].click()
     settle(filtered)
-    assert filtered.stage.main.image is filtered.document.result.sci
+    assert filtered.display.main.image is filtered.document.result.sci
 
 
 def test_blinking_alternates_the_two_at_one_scale(filtered, gui):
-    pane = filtered.stage.main
+    pane = filtered.display.main
     press(filtered, "B")
     settle(filtered)
     limits = pane.limits
@@ -39,7 +39,7 @@ def test_blinking_alternates_the_two_at_one_scale(filtered, gui):
 def test_side_by_side_panes_pan_and_change_contrast_together(filtered):
     press(filtered, "S")
     settle(filtered)
-    main, beside = filtered.stage.panes
+    main, beside = filtered.display.panes
     assert np.nanmedian(beside.image) == pytest.approx(SKY, abs=0.1)
     for pane in (main, beside):
         before, colours = main.centre, main.canvas.image_item.lut.copy()
@@ -57,7 +57,7 @@ def test_a_result_on_another_grid_is_compared_on_the_same_sky(view):
     document.apply(document.plan.changed("grid", pixel_size=3.0, orientation="angle", angle=40.0), "Turn")
     press(view, "D")
     settle(view)
-    difference = view.stage.main.image
+    difference = view.display.main.image
     assert difference.shape == document.result.sci.shape
     # Coarser pixels blur the star, but a difference on the same sky has neither flux nor a dipole.
     y, x = np.indices(difference.shape) - np.reshape(star_pixel(document), (2, 1, 1))
@@ -69,22 +69,22 @@ def test_a_result_on_another_grid_is_compared_on_the_same_sky(view):
 def test_a_fits_image_opens_beside_the_mosaic_with_its_star_in_the_same_place(view, tmp_path):
     view.open_image(write_star_image(tmp_path / "other.fits", FLUX))
     settle(view)
-    image = view.stage.beside.image
-    assert view.stage.beside.isVisible()
+    image = view.display.beside.image
+    assert view.display.beside.isVisible()
     np.testing.assert_allclose(np.unravel_index(np.nanargmax(image), image.shape), star_pixel(view.document), atol=0.6)
     assert view.comparison.text() == "A: other.fits"
     view.document.switch_to("mips160")
     settle(view)
-    assert not view.stage.beside.isVisible()
+    assert not view.display.beside.isVisible()
 
 
 def test_an_image_of_other_sky_or_a_bad_file_says_so(view, tmp_path):
     view.open_image(write_star_image(tmp_path / "far.fits", FLUX, centre=(330.0, -30.0)))
     press(view, "E")
     settle(view)
-    assert view.stage.shown.problem == "A shows another part of the sky."
+    assert view.display.shown.problem == "A shows another part of the sky."
     (tmp_path / "bad.fits").write_text("not FITS")
     view.open_image(tmp_path / "bad.fits")
     settle(view)
     assert "bad.fits" in view.document.error
-    assert view.stage.reference.name == "far.fits"
+    assert view.display.reference.name == "far.fits"

@@ -20,7 +20,7 @@ def use(view, *keys):
 
 def drag_on_sky(view, start, end):
     """Between two (y, x)."""
-    pane = view.stage.main
+    pane = view.display.main
     drag(pane.canvas, pane.point_of(*start), pane.point_of(*end))
     settle(view)
 
@@ -32,13 +32,13 @@ def figures(label):
 def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):
     use(view, "E")
     tool, star = view.aperture_tool, star_pixel(view.document)
-    click_pixel(view.stage.main, 45, 75)
+    click_pixel(view.display.main, 45, 75)
     settle(view)
     flux, error = figures(tool.table.now[1])
     assert abs(flux) < 4 * error < 20  # mJy, on blank sky
-    centre = view.stage.main.centre
+    centre = view.display.main.centre
     drag_on_sky(view, (45, 75), star)
-    assert view.stage.main.centre == centre
+    assert view.display.main.centre == centre
     assert figures(tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)
     assert figures(tool.table.now[2])[0] == pytest.approx(1.22 * FLUX, rel=0.01)
     assert figures(tool.table.now[3])[0] == pytest.approx(SKY, abs=0.05)
@@ -58,7 +58,7 @@ def test_faint_fluxes_are_given_in_a_smaller_unit(gui):
 def test_dragging_a_circle_resizes_it_and_ends_the_correction(view):
     use(view, "E")
     tool = view.aperture_tool
-    click_pixel(view.stage.main, *np.add(star_pixel(view.document), 3))
+    click_pixel(view.display.main, *np.add(star_pixel(view.document), 3))
     tool.centre_button.click()
     settle(view)
     np.testing.assert_allclose(tool.position, STAR, atol=0.3 / 3600)
@@ -132,7 +132,7 @@ def test_a_stroke_on_the_mask_is_one_undo_step_and_reaches_the_reduction_and_the
     assert (tool.codes[35, 50:81] == DRAWN_SOURCE).all()
     assert masked((35, 65))
     use(view, "U")
-    click_pixel(view.stage.main, *star)
+    click_pixel(view.display.main, *star)
     settle(view)
     assert tool.codes[star] == DRAWN_BLANK
     assert not masked(star)
@@ -164,7 +164,7 @@ def test_convergence_is_plotted_and_a_field_with_no_blank_sky_says_so(view):
     assert tuple(tool.points.getData()[1]) == document.result.sky.redundancy.changes
     assert not view.warning.isVisible()
     tool.radius.setValue(600)
-    click_pixel(view.stage.main, 60, 60)
+    click_pixel(view.display.main, 60, 60)
     settle(view)
     assert view.warning.isVisible()
     assert "no blank sky" in view.warning.text()

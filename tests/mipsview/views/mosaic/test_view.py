@@ -12,7 +12,7 @@ def click_hit(view):
     """Click the sky pixel under the cosmic ray."""
     document = view.document
     x, y = document.result.wcs.world_to_pixel_values(*document.observation.pointing.to_sky(HIT[0], HIT[2], HIT[1]))
-    click_pixel(view.stage.main, round(float(y)), round(float(x)))
+    click_pixel(view.display.main, round(float(y)), round(float(x)))
     settle(view)
 
 
@@ -25,12 +25,12 @@ def test_each_layer_draws_the_array_that_is_exported(view):
     for key, expected in zip("2341", (result.err, coverage, result.sky.removed_image, result.sci), strict=True):
         press(view, key)
         settle(view)
-        np.testing.assert_array_equal(view.stage.main.image, expected)
+        np.testing.assert_array_equal(view.display.main.image, expected)
 
 
 def test_the_readout_gives_the_sky_position_and_value_under_the_pointer(view):
     result = view.document.result
-    hover(view.stage.main.canvas, view.stage.main.point_of(60, 45))
+    hover(view.display.main.canvas, view.display.main.point_of(60, 45))
     place, position, value, coverage = view.readout.text().split(" · ")
     assert place == "x 46  y 61"
     assert position == format_position(*result.wcs.pixel_to_world_values(45, 60))
@@ -39,13 +39,13 @@ def test_the_readout_gives_the_sky_position_and_value_under_the_pointer(view):
 
 
 def test_the_default_stretch_shows_the_sky_as_dark_grey_beside_a_bright_star(view):
-    pane = view.stage.main
+    pane = view.display.main
     assert 35 < np.median(pane.canvas.image_item.image[np.isfinite(pane.image)]) < 110
 
 
 def test_the_compass_turns_with_the_grid(view):
     def directions():
-        return np.array([(each.x(), each.y()) for each in view.stage.main.marks.directions().values()])
+        return np.array([(each.x(), each.y()) for each in view.display.main.marks.directions().values()])
 
     np.testing.assert_allclose(directions(), [(0, -1), (-1, 0)], atol=1e-3)
     view.document.apply(view.document.plan.changed("grid", orientation="angle", angle=90.0), "Turn")
@@ -54,11 +54,11 @@ def test_the_compass_turns_with_the_grid(view):
 
 
 def test_grid_lines_lie_at_their_coordinates(view):
-    assert not view.stage.main.marks.lines()
+    assert not view.display.main.marks.lines()
     view.buttons[view.grid_action].click()
     settle(view)
     view.grab()
-    lines = view.stage.main.marks.lines()
+    lines = view.display.main.marks.lines()
     assert {line.axis for line in lines} == {"ra", "dec"}
     for line in lines:
         sky = view.document.result.wcs.pixel_to_world_values(*line.anchor)
@@ -66,7 +66,7 @@ def test_grid_lines_lie_at_their_coordinates(view):
 
 
 def test_zoom_and_sky_position_survive_a_new_grid_and_a_band_switch(view):
-    document, pane = view.document, view.stage.main
+    document, pane = view.document, view.display.main
     click_pixel(pane, *star_pixel(document))
     pane.canvas.view_box.scaleBy((0.3, 0.3))
     drag(pane.canvas, QPoint(300, 250), QPoint(340, 220))
@@ -116,7 +116,7 @@ def test_the_wait_between_visits_is_shortened_and_the_ticks_tell_true_time(view)
 
 
 def test_arrow_keys_move_the_sky_pixel_and_empty_sky_says_so(view):
-    pane = view.stage.main
+    pane = view.display.main
     click_pixel(pane, 2, 2)
     settle(view)
     pane.canvas.setFocus()
@@ -131,7 +131,7 @@ def test_a_measurement_leads_to_its_ramp_and_the_footprint_follows(scan_view):
     view, document, requested = scan_view, scan_view.document, []
     document.view_requested.connect(requested.append)
     sky_pixel = np.unravel_index(document.result.cov.argmax(), document.result.cov.shape)
-    click_pixel(view.stage.main, *sky_pixel)
+    click_pixel(view.display.main, *sky_pixel)
     settle(view)
     plot = view.pixel_tool.stack_plot
     for index, modifiers, views in ((0, {"modifiers": SHIFT}, []), (-1, {}, ["ramps"])):
@@ -140,7 +140,7 @@ def test_a_measurement_leads_to_its_ramp_and_the_footprint_follows(scan_view):
         settle(view)
         assert requested == views
         assert document.result.sky.frames.sci[document.dce][document.pixel] == y
-        assert view.stage.main.marker == sky_pixel
+        assert view.display.main.marker == sky_pixel
         sky = document.observation.pointing.to_sky(document.dce, *document.pixel[::-1])
         centre = np.add(document.result.wcs.world_to_pixel_values(*sky), 1)
         corners = np.array(view.detector_pixel.items[0].getData())[:, :4]
@@ -167,9 +167,9 @@ def test_building_the_view_leaves_the_focus_in_its_window(view):
 
 def test_the_view_waits_for_a_result_and_does_not_grow_with_redraws(gui, empty_document):
     view = show(gui, MosaicView(empty_document))
-    empty_document.set_observations([star_field()], first_look=True)
+    empty_document.set_observations([star_field()], partly_read=True)
     settle(view)
-    click(view.stage.main.canvas, QPoint(200, 200))
+    click(view.display.main.canvas, QPoint(200, 200))
     assert not view.tabs.isVisible()
     empty_document.replace_observations([star_field()])
     settle(view)
@@ -179,6 +179,6 @@ def test_the_view_waits_for_a_result_and_does_not_grow_with_redraws(gui, empty_d
             empty_document.select(sky_position=STAR)
             press(view, key)
             settle(view)
-        counts.append(len(view.stage.main.canvas.scene().items()))
+        counts.append(len(view.display.main.canvas.scene().items()))
     assert view.tabs.isVisible()
     assert counts[0] == counts[1]

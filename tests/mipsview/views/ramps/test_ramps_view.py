@@ -11,7 +11,7 @@ from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
-from mipsview.document.band import telling_pixel
+from mipsview.document.open_observation import pixel_with_clear_jump
 from mipsview.views.ramps.view import RampsView
 from support.gui import PATIENCE, SHIFT, click, click_pixel, drag, press, settle, show
 from support.simulated import tiny
@@ -19,7 +19,7 @@ from support.simulated import tiny
 
 @pytest.fixture
 def view(gui, document):
-    document.select(pixel=telling_pixel(document.detail))
+    document.select(pixel=pixel_with_clear_jump(document.detail))
     return show(gui, RampsView(document))
 
 

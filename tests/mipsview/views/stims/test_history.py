@@ -7,7 +7,7 @@ from mipscore.calibration.germanium.flashes import FlashState
 from mipscore.simulate.parameters import GeEffects, ObservingPlan
 from support.gui import click_pixel, settle
 from support.simulated import simulated
-from support.workbench import click_flash, pick
+from support.stims_view import click_flash, pick
 
 CORRUPT = 3
 

@@ -13,7 +13,7 @@ from mipsview.views.stims.maps import outline
 from mipsview.widgets.theme import theme
 from support.gui import LEFT, SHIFT, click_pixel, drag, drag_slider, press, settle
 from support.simulated import simulated, tiny
-from support.workbench import drag_handle, pick, push
+from support.stims_view import drag_handle, pick, push
 
 A1, TAU = 0.02, 14.0
 
@@ -65,9 +65,9 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     drag_handle(view, "a1", to=(0, 100 * A1), during=watch)
     assert heights == pytest.approx(residual[0] * np.array([0.75, 0.5, 0.25, 0]), abs=0.07)
     settle(view)
-    assert view.bench.value("a1") == pytest.approx(A1, rel=0.02)
+    assert view.tuner.value("a1") == pytest.approx(A1, rel=0.02)
     assert np.abs(view.fold.residual.getData()[1]).max() < 0.07
-    assert f"after {view.bench.curve.after:.3%}" in view.figure.text()
+    assert f"after {view.tuner.curve.after:.3%}" in view.figure.text()
     assert abs(exported_latent(document, tmp_path / "tuned")) < A1 / 20
     assert np.nanmedian(fits.getdata(tmp_path / "tuned" / "mips70_latent.fits", "A1")) == pytest.approx(A1, rel=0.02)
     before, after = (fits.getdata(tmp_path / each / "mips70_frames.fits", "SCI")[21] for each in ("none", "tuned"))
@@ -98,7 +98,7 @@ def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view):
 
 
 def test_a_slider_scales_the_fit_of_every_pixel(view):
-    fitted = view.bench.fitted.a1
+    fitted = view.tuner.fitted.a1
     drag_slider(view.controls.rows["a1"].slider, 0.75)
     settle(view)
     (tuning,) = view.document.plan.tunings
@@ -118,7 +118,7 @@ def test_values_beyond_a_sliders_ends_can_be_typed(view):
         QTest.keyClicks(spin, typed)
         QTest.keyClick(spin, Qt.Key.Key_Return)
         QTest.qWait(1)
-        assert view.bench.own(name).value == spin.value() == float(typed)
+        assert view.tuner.own(name).value == spin.value() == float(typed)
 
 
 def test_the_map_chooses_a_pixel_a_readout_or_a_selection_to_tune(view):
@@ -146,13 +146,13 @@ def test_the_worst_pixel_is_found_and_match_mends_it(view):
     press(view, "W")
     settle(view)
     assert (view.document.pixel, view.scope.kind) == ((14, 3), "pixel")
-    before = view.bench.curve.after
+    before = view.tuner.curve.after
     push(view, view.map.worst)
-    assert view.document.pixel == view.bench.worst_pixels()[1]
+    assert view.document.pixel == view.tuner.worst_pixels()[1]
     click_pixel(view.map, 14, 3)
     settle(view)
     push(view, view.controls.buttons["match"])
-    assert view.bench.curve.after < before / 3
+    assert view.tuner.curve.after < before / 3
 
 
 def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, tmp_path):
@@ -175,7 +175,7 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     entry = view.hand_list.visualItemRect(view.hand_list.topLevelItem(1))
     QTest.mouseClick(view.hand_list.viewport(), LEFT, pos=entry.center())
     settle(view)
-    assert np.argwhere(view.bench.region).tolist() == [[20, 5]]
+    assert np.argwhere(view.tuner.region).tolist() == [[20, 5]]
     push(view, view.controls.buttons["reset"])
     assert document.plan.tunings == (whole,)
     entry = view.hand_list.visualItemRect(view.hand_list.topLevelItem(0))
@@ -207,7 +207,7 @@ def test_it_serves_160_and_24_microns_and_switches_between_them(open_view):
     assert view.fold.plot.legend.title == "Pixel (18, 3)"
     assert not view.fold.handles["tau2"].isVisible()
     drag_handle(view, "a2", by=(0, 15))
-    assert view.bench.value("a2") > 0
+    assert view.tuner.value("a2") > 0
     assert view.fold.handles["tau2"].isVisible()
     click_pixel(view.map, 1, 4)
     settle(view)
@@ -219,7 +219,7 @@ def test_it_serves_160_and_24_microns_and_switches_between_them(open_view):
     drag_slider(view.controls.rows["a1"].slider, -0.1)
     settle(view)
     assert not view.document.result.calibrated.latents.applied.a1.any()
-    assert view.bench.curve.after == pytest.approx(view.bench.curve.before)
+    assert view.tuner.curve.after == pytest.approx(view.tuner.curve.before)
 
 
 def test_axis_ticks_keep_their_scale_when_the_theme_changes(view):

@@ -47,7 +47,7 @@ def _sky_stretch(image: np.ndarray) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Pictures:
+class MosaicLayers:
     """One layer of the current map and of A, both on the current grid."""
 
     current: SkyMap
@@ -68,20 +68,20 @@ class Pictures:
         return self.reference is not None and self.reference.unit == MJY_PER_SR
 
 
-def _prepare(current: SkyMap, reference: SkyMap | None, layer: Layer, last: Pictures | None) -> Pictures:
+def _prepare(current: SkyMap, reference: SkyMap | None, layer: Layer, last: MosaicLayers | None) -> MosaicLayers:
     now = current.layer(layer)
     if reference is None:
-        return Pictures(current, None, layer, now)
+        return MosaicLayers(current, None, layer, now)
     same = last is not None and (last.reference, last.layer, last.current.grid) == (reference, layer, current.grid)
     then = last.then if same and last and last.then is not None else reference.layer_on(layer, current.grid)
     problem = ""
     if not np.isfinite(then).any():
         has_layer = np.isfinite(reference.layer(layer)).any()
         problem = "A shows another part of the sky." if has_layer else f"A has no {layer} layer."
-    return Pictures(current, reference, layer, now, then, now - then, problem)
+    return MosaicLayers(current, reference, layer, now, then, now - then, problem)
 
 
-class Stage(QWidget):
+class MosaicDisplay(QWidget):
     """`main` shows the current mosaic, or whatever takes its place; `beside` shows A next to it."""
 
     changed = pyqtSignal()
@@ -96,7 +96,7 @@ class Stage(QWidget):
         self.document = document
         self.layer: Layer = "image"
         self.mode = CompareMode.NOW
-        self.shown: Pictures | None = None
+        self.shown: MosaicLayers | None = None
         self.picked: tuple[float, float] | None = None
         """RA and Dec of the sky pixel last clicked."""
         self.references: dict[str, SkyMap] = {}
@@ -176,7 +176,7 @@ class Stage(QWidget):
         self._drawn = None
         self.main.canvas.set_placeholder(why)
 
-    def _take(self, pictures: Pictures) -> None:
+    def _take(self, pictures: MosaicLayers) -> None:
         if (pictures.current, pictures.reference, pictures.layer) == (self._current, self.reference, self.layer):
             self.shown = pictures
             self._draw()
@@ -218,7 +218,7 @@ class Stage(QWidget):
         else:
             self._blinker.stop()
 
-    def _draw_one(self, pane: SkyPane, shown: Pictures, is_a: bool) -> None:
+    def _draw_one(self, pane: SkyPane, shown: MosaicLayers, is_a: bool) -> None:
         """Both have the limits of the current mosaic, so that equal values look alike."""
         image, unit, limits = shown.now, LAYERS[shown.layer], self._limits
         if is_a and shown.reference and shown.then is not None:
@@ -229,7 +229,7 @@ class Stage(QWidget):
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")
 
-    def _draw_difference(self, shown: Pictures, method: str) -> None:
+    def _draw_difference(self, shown: MosaicLayers, method: str) -> None:
         assert shown.difference is not None and shown.reference is not None
         unit = shown.difference_label
         self.main.show_sky(shown.difference, shown.current.grid, unit, find_limits(shown.difference, method), True)

@@ -1,4 +1,4 @@
-"""The changes of plan that the workbench makes. Each is one undo step."""
+"""The changes of plan that the Stims view makes. Each is one undo step."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -36,7 +36,7 @@ def clear(document: Document, tunings: Collection[LatentTuning]) -> None:
         document.message.emit(f"Cleared {what}")
 
 
-def match(document: Document, bench: LatentTuner, mode: Mode) -> None:
+def match(document: Document, tuner: LatentTuner, mode: Mode) -> None:
     """Set a1 and τ1 to the best values for the curve on screen."""
 
     def apply(tunings: tuple[LatentTuning, ...]) -> None:
@@ -46,7 +46,7 @@ def match(document: Document, bench: LatentTuner, mode: Mode) -> None:
         document.apply(plan, text)
         document.message.emit(text)
 
-    document.submit("match latent", lambda: bench.matched(mode), apply)
+    document.submit("match latent", lambda: tuner.matched(mode), apply)
 
 
 def fit(document: Document) -> None:

@@ -101,10 +101,10 @@ def endless(monkeypatch):
     """Makes the dark's builder run until it is cancelled. The list gets the thread that it runs on."""
     threads = []
 
-    def work(bench, _):
+    def work(context, _):
         threads.append(threading.current_thread())
         while True:
-            bench.show("Halfway", 0.5)
+            context.show("Halfway", 0.5)
             threading.Event().wait(0.005)
 
     monkeypatch.setitem(BUILDERS, "dark", replace(BUILDERS["dark"], methods={160: Method("DARK", work)}))

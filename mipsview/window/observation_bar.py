@@ -1,4 +1,4 @@
-"""Beside the tabs: the band switch, and the buttons for the files going in and coming out."""
+"""Beside the tabs: the band switch, and buttons to inspect the files, list the hand edits and export."""
 
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
 from mipscore.frontend.analysis import by_hand
 from mipscore.frontend.observations import Observation, dates_of
 from mipsview.document.document import Document
-from mipsview.widgets.label import embolden
+from mipsview.widgets.label import make_bold
 from mipsview.widgets.parts import action_button
 
 
@@ -20,7 +20,7 @@ def band_title(observation: Observation, with_field: bool = False) -> str:
     return " ".join(filter(None, [f"{observation.band} µm", "fine" * observation.array.fine, mode, readout]))
 
 
-class Corner(QWidget):
+class ObservationBar(QWidget):
     def __init__(self, document: Document, actions: dict[str, QAction]) -> None:
         super().__init__()
         self._document, self._actions = document, actions
@@ -34,7 +34,7 @@ class Corner(QWidget):
         )
         self.export_button.setText(" Export… ")
         self.export_button.setAutoRaise(False)
-        embolden(self.export_button)
+        make_bold(self.export_button)
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 4, 1)
         layout.setSpacing(4)
@@ -57,7 +57,7 @@ class Corner(QWidget):
         self.band_box.setCurrentIndex(self.band_box.findData(document.observation.name))
         notes = len(report.assumed) + len(report.missing) + len(report.skipped)
         self.files_button.setText(f"Files: {notes} note{'s' * (notes > 1)}" if notes else "Files")
-        self.export_button.setEnabled(not document.first_look)
+        self.export_button.setEnabled(not document.partly_read)
 
     def _count_edits(self) -> None:
         self.edits_button.setText(f"Hand edits: {len(by_hand(self._document.plan))}")
