@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ class CalibrateDialog(QDialog):
     def builder(self) -> Builder:
         return BUILDERS[self.kind_box.currentData()]
 
-    def add_paths(self, paths: list[Path | str]) -> None:
+    def add_paths(self, paths: Sequence[Path | str]) -> None:
         self.inputs.addItems([str(path) for path in paths if path and Path(path) not in self._paths()])
         self._mark_stale()
 

@@ -49,7 +49,7 @@ class EditList(QDialog):
         document.plan_changed.connect(self._refresh)
         self.resize(500, 380)
 
-    def showEvent(self, event: QShowEvent) -> None:
+    def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
         self._refresh()
 

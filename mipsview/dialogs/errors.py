@@ -48,7 +48,8 @@ class UncaughtErrorHandler(QObject):
     _caught = pyqtSignal(str, str)
 
     def __init__(self, window: QWidget) -> None:
-        super().__init__(window)
+        super().__init__(window)  # type: ignore[arg-type]
+        self._window = window
         self.box: QMessageBox | None = None
         self._seen: set[str] = set()
         self._hooks = sys.excepthook, threading.excepthook
@@ -69,5 +70,5 @@ class UncaughtErrorHandler(QObject):
 
     def _show(self, summary: str, details: str) -> None:
         if self.box is None:
-            self.box = show_details(self.parent(), summary, details)
+            self.box = show_details(self._window, summary, details)
             self.box.finished.connect(lambda: setattr(self, "box", None))

@@ -58,7 +58,7 @@ class Session(QObject):
 
     def __init__(self, document: Document, preload: Callable[[], None], build_views: Callable[[], bool]) -> None:
         """Before anything opens, a worker calls `preload`; then the GUI thread repeats `build_views` until True."""
-        super().__init__(document)
+        super().__init__(document)  # type: ignore[arg-type]
         self.document, self._preload, self._build_views = document, preload, build_views
         self.job: Job | None = None
         self.recipe_path: Path | None = None

@@ -39,7 +39,7 @@ class Worker(QObject):
 
     def __init__(self, name: str, parent: QObject, heavy: bool = False) -> None:
         """A `heavy` one hands freed memory back to the system after each request."""
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type]
         self._heavy = heavy
         self.progress: tuple[str, float] | None = None
         self._name = name

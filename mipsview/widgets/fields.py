@@ -14,11 +14,13 @@ class ShortcutsFirst(QObject):
     """Leaves a box only the keys that it needs. Before any other acts, what was typed is entered."""
 
     def __init__(self, box: QAbstractSpinBox | QLineEdit) -> None:
-        super().__init__(box)
-        box.installEventFilter(self)
+        super().__init__(box)  # type: ignore[arg-type]
+        box.installEventFilter(self)  # type: ignore[arg-type]
 
-    def eventFilter(self, box: QObject | None, event: QEvent) -> bool:
-        if event.type() != QEvent.Type.ShortcutOverride or _is_for_box(event, isinstance(box, QLineEdit)):
+    def eventFilter(self, box: QObject | None, event: QEvent | None) -> bool:
+        if not isinstance(event, QKeyEvent) or event.type() != QEvent.Type.ShortcutOverride:
+            return False
+        if _is_for_box(event, isinstance(box, QLineEdit)):
             return False
         if isinstance(box, QAbstractSpinBox):
             box.interpretText()
@@ -40,11 +42,11 @@ class WheelNeedsFocus(QObject):
     """Scrolling a form must not change the values that pass under the pointer."""
 
     def __init__(self, field: QWidget) -> None:
-        super().__init__(field)
+        super().__init__(field)  # type: ignore[arg-type]
         field.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        field.installEventFilter(self)
+        field.installEventFilter(self)  # type: ignore[arg-type]
 
-    def eventFilter(self, field: QObject | None, event: QEvent) -> bool:
+    def eventFilter(self, field: QObject | None, event: QEvent | None) -> bool:
         if event.type() == QEvent.Type.Wheel and isinstance(field, QWidget) and not field.hasFocus():
             event.ignore()
             return True

@@ -35,7 +35,7 @@ class Label(QLabel):
     def text(self) -> str:
         return self.accessibleName() if self._elide else super().text()
 
-    def setText(self, text: str) -> None:
+    def setText(self, text: str | None) -> None:
         """Qt's own would lay out and repaint the whole window, though an elided label keeps its size."""
         if not self._elide:
             super().setText(text)

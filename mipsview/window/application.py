@@ -21,7 +21,8 @@ _WAIT_AT_EXIT = 2.0
 
 @cache
 def application() -> QApplication:
-    app = QApplication.instance() or QApplication(["mipsview"])
+    running = QApplication.instance()
+    app = running if isinstance(running, QApplication) else QApplication(["mipsview"])
     app.setApplicationName("mipsview")
     app.setDesktopFileName("mipsview")
     app.setStyle("Fusion")

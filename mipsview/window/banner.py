@@ -32,7 +32,7 @@ class Banner(QWidget):
         self.label.setText(text)
         self.setVisible(bool(text))
 
-    def paintEvent(self, _: QPaintEvent) -> None:
+    def paintEvent(self, _: QPaintEvent | None) -> None:
         with QPainter(self) as painter:
             painter.fillRect(self.rect(), theme().colour(self._role, 40))
             painter.fillRect(0, 0, 4, self.height(), theme().colour(self._role))

@@ -32,12 +32,14 @@ class Menus(QObject):
         show_inspection: Callable[[], None],
         show_edits: Callable[[], None],
     ) -> None:
-        super().__init__(window)
+        super().__init__(window)  # type: ignore[arg-type]
         self._window, self._session, self._document = window, session, session.document
         self._files, self._preferences = files, preferences
         self._workspace: Workspace | None = None
         titles = ("File", "Edit", "View", "Reduce", "Help")
-        self.menus: dict[str, QMenu] = {title: window.menuBar().addMenu(f"&{title}") for title in titles}
+        self.menus = {title: QMenu(f"&{title}", window) for title in titles}
+        for menu in self.menus.values():
+            window.menuBar().addMenu(menu)
         self.actions: dict[str, QAction] = {}
         """The window's own, by key."""
         self._need_data: list[QAction] = []
@@ -53,7 +55,8 @@ class Menus(QObject):
     def _add(
         self, menu: str, key: str, text: str, slot: Callable[[], Any], keys: str = "", needs_data: bool = True
     ) -> QAction:
-        action = self.actions[key] = self.menus[menu].addAction(text)
+        action = self.actions[key] = QAction(text, self)
+        self.menus[menu].addAction(action)
         action.setShortcut(keys)
         action.triggered.connect(lambda: slot())
         if needs_data:
@@ -62,7 +65,8 @@ class Menus(QObject):
 
     def _submenu(self, menu: str, text: str, fill: Callable[[QMenu], None], needs_data: bool = True) -> QMenu:
         """Filled afresh each time that it opens."""
-        submenu = self.menus[menu].addMenu(text)
+        submenu = QMenu(text, self.menus[menu])
+        action = self.menus[menu].addMenu(submenu)
 
         def refill() -> None:
             for child in submenu.findChildren(QMenu):
@@ -71,8 +75,8 @@ class Menus(QObject):
             fill(submenu)
 
         submenu.aboutToShow.connect(refill)
-        if needs_data:
-            self._need_data.append(submenu.menuAction())
+        if action and needs_data:
+            self._need_data.append(action)
         return submenu
 
     def _file(self, show_inspection: Callable[[], None]) -> None:
@@ -98,6 +102,7 @@ class Menus(QObject):
     def _edit(self, show_edits: Callable[[], None]) -> None:
         stack = self._document.undo_stack
         undo, redo = stack.createUndoAction(self), stack.createRedoAction(self)
+        assert undo and redo
         undo.setShortcut(QKeySequence.StandardKey.Undo)
         redo.setShortcuts(["Ctrl+Shift+Z", "Ctrl+Y"])
         self.actions |= {"undo": undo, "redo": redo}

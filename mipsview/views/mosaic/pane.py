@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, pyqtSignal
+from PyQt6.QtGui import QMouseEvent
 
 from mipscore.frontend.reduction import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
@@ -76,8 +77,9 @@ class SkyPane(ImageView):
             select_data(box, key)
             box.blockSignals(False)
 
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() in (QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick):
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        presses = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick
+        if isinstance(event, QMouseEvent) and event.type() in presses:
             point = self.canvas.view_box.mapSceneToView(self.canvas.mapToScene(event.position().toPoint()))
             self.pressed.emit(point.x() - 1, point.y() - 1)
         return False

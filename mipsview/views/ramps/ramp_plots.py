@@ -197,9 +197,9 @@ class RampPlots(QWidget):
         for label in self.labels:
             label.setFont(small_font())
             reads.add_item(label, bounds=False).hide()
-        self.upper, self.lower = (significance.add_line("", "orange", movable=True) for _ in range(2))
+        self.upward_line, self.downward_line = (significance.add_line("", "orange", movable=True) for _ in range(2))
         self._line_labels = []
-        for line, anchor in ((self.upper, (1, 0.85)), (self.lower, (1, 0.15))):
+        for line, anchor in ((self.upward_line, (1, 0.85)), (self.downward_line, (1, 0.15))):
             line.setToolTip("Drag to change the threshold")
             line.sigDragged.connect(self._on_threshold)
             line.sigPositionChangeFinished.connect(self.drag_finished)
@@ -282,11 +282,11 @@ class RampPlots(QWidget):
 
     def show_thresholds(self, upward: float, downward: float, ramp: RampDetail, movable: bool) -> None:
         """Call it before `show_ramp`. The scale holds still while a line is dragged."""
-        if movable and not (self.upper.moving or self.lower.moving):
+        if movable and not (self.upward_line.moving or self.downward_line.moving):
             highest = min(span(ramp.significance, below=0, above=0)[1] + 1.5, 12.0)
             self._limits = -float(np.ceil(downward * 1.25 + 2.5)), float(np.ceil(max(downward * 1.25 + 2.5, highest)))
         texts = f"threshold {upward:.1f}σ up", f"{downward:.1f}σ down"
-        lines = zip((self.upper, self.lower), self._line_labels, (upward, -downward), texts, strict=True)
+        lines = zip((self.upward_line, self.downward_line), self._line_labels, (upward, -downward), texts, strict=True)
         for line, label, value, text in lines:
             line.setVisible(movable)
             if movable:
@@ -341,5 +341,5 @@ class RampPlots(QWidget):
             label.show()
 
     def _on_threshold(self, line: Any) -> None:
-        upward = line is self.upper
+        upward = line is self.upward_line
         self.threshold_dragged.emit(line.value() if upward else -line.value(), upward)

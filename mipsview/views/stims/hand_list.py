@@ -52,14 +52,18 @@ class HandList(QTreeWidget):
             self._texts = texts
             self._fill()
 
-    def event(self, event: QEvent) -> bool:
-        if event.type() == QEvent.Type.ShortcutOverride and event.key() in _CLEARING_KEYS:
+    def event(self, event: QEvent | None) -> bool:
+        if (
+            isinstance(event, QKeyEvent)
+            and event.type() == QEvent.Type.ShortcutOverride
+            and event.key() in _CLEARING_KEYS
+        ):
             event.accept()
         return super().event(event)
 
-    def keyPressEvent(self, event: QKeyEvent) -> None:
-        if event.key() in _CLEARING_KEYS and self.currentItem():
-            self._click(self.currentItem(), _CLEAR)
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        if event.key() in _CLEARING_KEYS and (item := self.currentItem()):
+            self._click(item, _CLEAR)
         else:
             super().keyPressEvent(event)
 

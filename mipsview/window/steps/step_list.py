@@ -66,7 +66,7 @@ class StepList(QTreeWidget):
         for signal in (document.plan_changed, document.result_changed, document.stale_changed, theme().changed):
             signal.connect(self._refresh)
 
-    def keyboardSearch(self, _: str) -> None:
+    def keyboardSearch(self, _: str | None) -> None:
         """Letters are the views' shortcuts."""
 
     def move_by(self, count: int) -> None:

@@ -111,7 +111,7 @@ def test_of_a_hundred_quick_edits_the_last_wins_and_only_the_gui_thread_draws(wi
     settle(window)
     assert threads == {threading.get_ident()}
     assert document.result.plan.steps["jumps"].threshold == document.detail.threshold == 9
-    assert window.workspace.views["ramps"].plots.lower.value() == -9
+    assert window.workspace.views["ramps"].plots.downward_line.value() == -9
 
 
 def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui, monkeypatch):
