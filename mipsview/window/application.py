@@ -21,7 +21,7 @@ _WAIT_AT_EXIT = 2.0
 
 @cache
 def application() -> QApplication:
-    running = QApplication.instance()
+    running: QCoreApplication | None = QApplication.instance()
     app = running if isinstance(running, QApplication) else QApplication(["mipsview"])
     app.setApplicationName("mipsview")
     app.setDesktopFileName("mipsview")
@@ -42,8 +42,8 @@ def application() -> QApplication:
     return app
 
 
-def _print_unless_noise(_kind: object, _context: object, text: str) -> None:
-    if not text.startswith("This plugin does not support"):
+def _print_unless_noise(_kind: object, _context: object, text: str | None) -> None:
+    if text and not text.startswith("This plugin does not support"):
         print(text, file=sys.stderr)
 
 

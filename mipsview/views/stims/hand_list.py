@@ -12,7 +12,7 @@ from mipsview.views.stims.scope import region_text
 from mipsview.widgets.theme import theme
 
 _ROWS, _CLEAR = 3, 2
-_CLEARING_KEYS = (Qt.Key.Key_Delete, Qt.Key.Key_Backspace)
+_CLEARING_KEYS: tuple[int, ...] = (Qt.Key.Key_Delete, Qt.Key.Key_Backspace)
 
 
 class HandList(QTreeWidget):

@@ -7,8 +7,8 @@ import pytest
 
 import mipscore
 from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore.frontend import analysis
 from mipscore.instrument.flags import Flag, ReadFlag
-from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
 from mipsview.document.open_observation import pixel_with_clear_jump
@@ -196,8 +196,8 @@ def test_the_array_opens_on_its_live_half(view):
 
 
 def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_document, small_scan, head_start, monkeypatch):
-    document, compiled, inspect = empty_document, threading.Event(), Reduction.inspect
-    monkeypatch.setattr(Reduction, "inspect", lambda *args: compiled.wait(PATIENCE / 1000) and inspect(*args))
+    document, compiled, inspect = empty_document, threading.Event(), analysis.inspect_dce
+    monkeypatch.setattr(analysis, "inspect_dce", lambda *args: compiled.wait(PATIENCE / 1000) and inspect(*args))
     view = show(gui, RampsView(document))
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))
