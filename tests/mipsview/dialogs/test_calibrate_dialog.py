@@ -141,6 +141,6 @@ def test_every_kind_fits_a_small_screen(dialog, kind):
     choose(dialog, kind)
     QApplication.processEvents()
     assert dialog.about.text() == BUILDERS[kind].help
-    assert dialog.form.fields
+    assert bool(dialog.form.fields) == (kind != "from-bcds")  # the only builder with no parameters
     assert dialog.minimumSizeHint().height() <= 720
     assert dialog.minimumSizeHint().width() <= 1200

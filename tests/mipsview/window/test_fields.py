@@ -74,7 +74,7 @@ def test_the_digits_of_a_view_do_not_go_to_a_box_that_was_used_before_it(window,
     else:
         keys(window, "Ctrl+3")
     keys(window, "3")
-    assert window.workspace.views["mosaic"].stage.layer == "coverage"
+    assert window.workspace.views["mosaic"].display.layer == "coverage"
 
 
 @pytest.mark.parametrize("name", ["source", "stim_length"])

@@ -319,7 +319,7 @@ def test_the_layout_and_the_theme_persist(gui, small_scan_folder, head_start):
     theme().set_dark(False)
     with main_window(gui, small_scan_folder) as window:
         assert window.workspace.sizes() == sizes and window.palette().window().color() == colour
-        window.reset_layout()
+        window.menus.actions["reset_layout"].trigger()
         assert window.workspace.sizes()[0] < 400
 
 

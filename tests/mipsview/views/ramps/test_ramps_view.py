@@ -77,7 +77,9 @@ def test_the_array_shows_each_quantity(view):
         assert marked == np.count_nonzero(slopes.mask[document.dce] & Flag.JUMP) > 0
 
 
-@pytest.mark.parametrize(("line", "start", "end", "threshold"), [("upper", 3.3, 6.3, 7.0), ("lower", -4, -6, 6.0)])
+@pytest.mark.parametrize(
+    ("line", "start", "end", "threshold"), [("upward_line", 3.3, 6.3, 7.0), ("downward_line", -4, -6, 6.0)]
+)
 def test_dragging_a_threshold_line_refits_on_the_way_and_is_one_undo_step(view, line, start, end, threshold):
     document, plot, seen = view.document, view.plots.significance, []
 

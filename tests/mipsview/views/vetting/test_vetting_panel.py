@@ -163,7 +163,7 @@ def test_a_long_list_is_asked_only_about_the_rows_on_screen(panel, monkeypatch):
     for name in ("data", "flags"):
         method = getattr(RampModel, name)
         monkeypatch.setattr(RampModel, name, lambda *args, method=method: asked.append(1) or method(*args))
-    table = ramp_table.RampTable(panel.document, panel.table.ramps.columns[3:], "Pull (σ)")
+    table = ramp_table.RampTable(panel.document, panel.table.ramps.columns[3:])
     table.ramps.observation, table.ramps.verdicts = panel.document.observation, panel.table.ramps.verdicts
     table.setParent(panel)
     table.show()
