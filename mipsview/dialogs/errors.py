@@ -42,13 +42,14 @@ def show_details(parent: QWidget, summary: str, details: str) -> QMessageBox:
     return box
 
 
-class Catcher(QObject):
+class UncaughtErrorHandler(QObject):
     """While installed, an uncaught exception on any thread no longer ends the program."""
 
     _caught = pyqtSignal(str, str)
 
     def __init__(self, window: QWidget) -> None:
-        super().__init__(window)
+        super().__init__(window)  # type: ignore[arg-type]
+        self._window = window
         self.box: QMessageBox | None = None
         self._seen: set[str] = set()
         self._hooks = sys.excepthook, threading.excepthook
@@ -69,5 +70,5 @@ class Catcher(QObject):
 
     def _show(self, summary: str, details: str) -> None:
         if self.box is None:
-            self.box = show_details(self.parent(), summary, details)
+            self.box = show_details(self._window, summary, details)
             self.box.finished.connect(lambda: setattr(self, "box", None))

@@ -21,7 +21,8 @@ _WAIT_AT_EXIT = 2.0
 
 @cache
 def application() -> QApplication:
-    app = QApplication.instance() or QApplication(["mipsview"])
+    running: QCoreApplication | None = QApplication.instance()
+    app = running if isinstance(running, QApplication) else QApplication(["mipsview"])
     app.setApplicationName("mipsview")
     app.setDesktopFileName("mipsview")
     app.setStyle("Fusion")
@@ -41,8 +42,8 @@ def application() -> QApplication:
     return app
 
 
-def _print_unless_noise(_kind: object, _context: object, text: str) -> None:
-    if not text.startswith("This plugin does not support"):
+def _print_unless_noise(_kind: object, _context: object, text: str | None) -> None:
+    if text and not text.startswith("This plugin does not support"):
         print(text, file=sys.stderr)
 
 
@@ -53,7 +54,7 @@ def _collect() -> None:
 
 
 def finish(window: MainWindow, status: int = 0) -> int:
-    """Delete the window while Qt is still whole. A kernel that is compiling cannot be stopped, so it is not awaited."""
+    """Delete the window before Qt shuts down. A kernel that is compiling cannot be stopped, so it is not awaited."""
     if not window.document.close(_WAIT_AT_EXIT):
         sys.stdout.flush()
         sys.stderr.flush()

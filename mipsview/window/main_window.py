@@ -17,10 +17,11 @@ from mipsview.document.document import Document
 from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
 from mipsview.views.base import View
-from mipsview.views.registry import VIEWS, import_everything, import_view
+from mipsview.views.registry import VIEWS, import_view
 from mipsview.widgets.theme import theme
 from mipsview.window.banner import Banner
 from mipsview.window.menus import Menus
+from mipsview.window.preload import import_everything
 from mipsview.window.start_page import StartPage
 from mipsview.window.status_bar import StatusBar
 
@@ -40,15 +41,15 @@ class MainWindow(QMainWindow):
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
         self.document = Document(self)
-        self.session = Session(self.document, self._build_a_part)
+        self.session = Session(self.document, import_everything, self._build_next_view)
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
         self._views: dict[str, View] = {}
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
-        self.menus = Menus(self)
-        self._orphans = autosave.left_behind() if remember else []
+        self.menus = Menus(self, self.session, self.files, self.preferences, self.show_inspection, self.show_edits)
+        self._recoverable = autosave.find_recoverable() if remember else []
         self._dismissed: set[str] = set()
         self._lay_out()
         self.session.changed.connect(self._show_title)
@@ -75,10 +76,11 @@ class MainWindow(QMainWindow):
             self.setWindowState(Qt.WindowState.WindowMaximized)
 
     def _lay_out(self) -> None:
-        names = "Open a folder", "Open files or a recipe", "Open the demo"
-        self.start_page = StartPage({self.menus.actions[name].text(): self.menus.actions[name] for name in names})
+        names = "open_folder", "open_files", "open_demo"
+        self.start_page = StartPage([self.menus.actions[name] for name in names])
         remedies = {"Import settings…": self.show_inspection, "Details": self._show_details}
         self.error_banner = Banner("error", remedies | {"Dismiss": self.document.clear_error})
+        self._settings_button, self._details_button, _ = self.error_banner.buttons.values()
         self.recovery_banner = Banner("accent", {"Recover": self._recover, "Discard": self._discard})
         self.warning_banner = Banner("warning", {"Inspect…": self.show_inspection, "Dismiss": self._dismiss_warnings})
         self.pages, self.status = QStackedWidget(), StatusBar(self.session)
@@ -96,10 +98,10 @@ class MainWindow(QMainWindow):
 
     def prepare(self) -> None:
         """Load the heavy modules in the background while the user chooses what to open."""
-        self.document.submit("import", import_everything, lambda _: None if self._build_a_part() else self.prepare())
+        self.document.submit("import", import_everything, lambda _: None if self._build_next_view() else self.prepare())
 
-    def _build_a_part(self) -> bool:
-        """One view at a time, so that the window keeps answering. Returns whether the workspace is whole."""
+    def _build_next_view(self) -> bool:
+        """One view at a time, so that the window stays responsive. Returns whether the workspace is complete."""
         if name := next((name for name in VIEWS if name not in self._views), None):
             self._views[name] = import_view(name)(self.document)
             return False
@@ -132,32 +134,21 @@ class MainWindow(QMainWindow):
     def _show_recent(self) -> None:
         self.start_page.show_recent(self.files.recent)
 
-    # Commands
-
-    def next_band(self) -> None:
-        names = list(self.document.bands)
-        self.document.switch_to(names[(names.index(self.document.observation.name) + 1) % len(names)])
-
-    def set_dark(self, dark: bool) -> None:
-        theme().set_dark(dark)
-        self.preferences.set("theme", "dark" if dark else "light")
-
-    def reset_layout(self) -> None:
-        self.build_workspace().reset_layout()
+    # Dialogs
 
     def show_inspection(self) -> None:
         from mipsview.dialogs.inspect_panel import InspectPanel
 
         self.inspect_panel = self.inspect_panel or InspectPanel(self, self.session)
-        _bring_up(self.inspect_panel)
+        _show_in_front(self.inspect_panel)
 
     def show_edits(self) -> None:
         from mipsview.dialogs.edit_list import EditList
 
         if self.edit_list is None:
             self.edit_list = EditList(self, self.document)
-            self.edit_list.addActions([self.menus.actions["Undo"], self.menus.actions["Redo"]])
-        _bring_up(self.edit_list)
+            self.edit_list.addActions([self.menus.actions["undo"], self.menus.actions["redo"]])
+        _show_in_front(self.edit_list)
 
     # Errors and recovery
 
@@ -166,8 +157,8 @@ class MainWindow(QMainWindow):
         kept = " The last good result and your edits are kept." if document.error and document.result else ""
         self.error_banner.say(document.error.rstrip(".") + "." + kept if kept else document.error)
         never_reduced = document.is_open and document.result is None and not document.error_details
-        self.error_banner.buttons["Import settings…"].setVisible(bool(self.session.unread) or never_reduced)
-        self.error_banner.buttons["Details"].setVisible(bool(document.error_details))
+        self._settings_button.setVisible(bool(self.session.unread) or never_reduced)
+        self._details_button.setVisible(bool(document.error_details))
         if document.error_details:
             errors.write_log(document.error_details)
 
@@ -192,36 +183,36 @@ class MainWindow(QMainWindow):
         errors.show_details(self, self.document.error, self.document.error_details)
 
     def _offer_recovery(self) -> None:
-        work = autosave.describe(self._orphans[0]) if self._orphans else ""
+        work = autosave.describe(self._recoverable[0]) if self._recoverable else ""
         self.recovery_banner.say(work and f"mipsview did not close properly. There is unsaved work {work}.")
 
     def _recover(self) -> None:
         if self.files.may_leave():
-            self.session.open(self._orphans[:1], recovered=True)
+            self.session.open(self._recoverable[:1], recovered=True)
 
-    def _adopt(self, orphan: Path) -> None:
+    def _adopt(self, recovered: Path) -> None:
         if self.autosave:
-            self.autosave.adopt(orphan)
-        self._orphans = [each for each in self._orphans if each != orphan]
+            self.autosave.adopt(recovered)
+        self._recoverable = [each for each in self._recoverable if each != recovered]
         self._offer_recovery()
 
     def _discard(self) -> None:
         with contextlib.suppress(OSError):
-            self._orphans.pop(0).unlink()
+            self._recoverable.pop(0).unlink()
         self._offer_recovery()
 
     # Events
 
-    def dragEnterEvent(self, event: QDragEnterEvent) -> None:
+    def dragEnterEvent(self, event: QDragEnterEvent | None) -> None:
         if any(url.isLocalFile() for url in event.mimeData().urls()):
             event.acceptProposedAction()
 
-    def dropEvent(self, event: QDropEvent) -> None:
+    def dropEvent(self, event: QDropEvent | None) -> None:
         paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
         event.acceptProposedAction()
         QTimer.singleShot(0, lambda: self.files.open(paths))  # a question must not hold up the file manager
 
-    def closeEvent(self, event: QCloseEvent) -> None:
+    def closeEvent(self, event: QCloseEvent | None) -> None:
         if not self.files.may_leave():
             event.ignore()
             return
@@ -235,7 +226,7 @@ class MainWindow(QMainWindow):
             dialog.close()
 
 
-def _bring_up(dialog: QDialog) -> None:
+def _show_in_front(dialog: QDialog) -> None:
     dialog.show()
     dialog.raise_()
     dialog.activateWindow()

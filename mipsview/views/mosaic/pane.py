@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, pyqtSignal
+from PyQt6.QtGui import QMouseEvent
 
 from mipscore.frontend.reduction import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
+from mipsview.widgets.parts import select_data
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
 
@@ -70,13 +72,14 @@ class SkyPane(ImageView):
 
     def choose_scale(self, limits: str, stretch: str) -> None:
         """Without a redraw, and keeping the contrast."""
-        for box, text in ((self.limits_box, limits), (self.stretch_box, stretch)):
+        for box, key in ((self.limits_box, limits), (self.stretch_box, stretch)):
             box.blockSignals(True)
-            box.setCurrentText(text)
+            select_data(box, key)
             box.blockSignals(False)
 
-    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
-        if event.type() in (QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick):
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        presses = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick
+        if isinstance(event, QMouseEvent) and event.type() in presses:
             point = self.canvas.view_box.mapSceneToView(self.canvas.mapToScene(event.position().toPoint()))
             self.pressed.emit(point.x() - 1, point.y() - 1)
         return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import SERIES, theme
 
 # Role, symbol and whether it is filled. Missing reads have no value, and are drawn along the bottom.
-_FATES = {
+_READ_FLAG_STYLES = {
     ReadFlag.USED: ("accent", "o", True),
     ReadFlag.RESET: ("muted", "o", False),
     ReadFlag.STIM_WINDOW: ("muted", "s", False),
@@ -30,13 +31,24 @@ _FATES = {
     ReadFlag.MISSING: ("muted", "+", True),
     ReadFlag.HAND_MASKED: ("hand", "x", True),
 }
-_HIDDEN = "hit, seen in the reset level"
+
+
+class _Event(StrEnum):
+    """The kinds of jump that are marked on a ramp."""
+
+    JUMP = "jump"
+    READOUT = "readout jump"
+    IN_RESET = "hit, seen in the reset level"
+    ADDED = "jump added by hand"
+    VETOED = "jump vetoed"
+
+
 _EVENTS = {
-    "jump": ("red", "t1", True),
-    "readout jump": ("purple", "t2", True),
-    _HIDDEN: ("red", "t3", True),
-    "jump added by hand": ("hand", "d", True),
-    "jump vetoed": ("hand", "t", False),
+    _Event.JUMP: ("red", "t1", True),
+    _Event.READOUT: ("purple", "t2", True),
+    _Event.IN_RESET: ("red", "t3", True),
+    _Event.ADDED: ("hand", "d", True),
+    _Event.VETOED: ("hand", "t", False),
 }
 _AXIS_WIDTH = 58
 _MOST_LABELS = 8
@@ -52,24 +64,28 @@ class Overlay:
     residual: np.ndarray | None = None
 
 
-def _broken(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
+def _join_pieces(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
     """x and y for one curve that is drawn in pieces."""
     return np.hstack([np.empty((2, 0)), *(np.append([x, y], [[x[-1]], [np.nan]], axis=1) for x, y in pieces)])
 
 
-def _event_name(jump: Any, ramp: RampDetail) -> str:
+def _event_of(jump: Any, ramp: RampDetail) -> _Event:
     if jump["hand"]:
-        return "jump added by hand"
+        return _Event.ADDED
     if jump["kind"] == JumpKind.READOUT:
-        return "readout jump"
-    return _HIDDEN if jump["kind"] == JumpKind.JUMP and ramp.read_flags[jump["read"] - 1] == ReadFlag.RESET else "jump"
+        return _Event.READOUT
+    return (
+        _Event.IN_RESET
+        if jump["kind"] == JumpKind.JUMP and ramp.read_flags[jump["read"] - 1] == ReadFlag.RESET
+        else _Event.JUMP
+    )
 
 
 def _levels_before(ramp: RampDetail, shown: np.ndarray) -> np.ndarray:
     """Where a jump before each read rises from. A hit in the rejected reads has no step: the ramp starts too high."""
     before = np.append(shown[0], shown[:-1])
     for jump in ramp.jumps:
-        if _event_name(jump, ramp) == _HIDDEN:
+        if _event_of(jump, ramp) == _Event.IN_RESET:
             before[jump["read"]] = shown[jump["read"]] - jump["dn"]
     return before
 
@@ -163,7 +179,7 @@ class RampPlots(QWidget):
             read_flag: reads.add_points(
                 READ_FLAG_LABELS[read_flag], role, symbol, 6 if read_flag == ReadFlag.USED else 8, filled
             )
-            for read_flag, (role, symbol, filled) in _FATES.items()
+            for read_flag, (role, symbol, filled) in _READ_FLAG_STYLES.items()
         }
         self.kept = reads.add_points("unmasked by hand", "hand", "s", 11, filled=False)
         self.segments, self.model = reads.add_curve("segment", "green", 1.3), reads.add_curve("slope", "text", 1.3)
@@ -181,9 +197,9 @@ class RampPlots(QWidget):
         for label in self.labels:
             label.setFont(small_font())
             reads.add_item(label, bounds=False).hide()
-        self.upper, self.lower = (significance.add_line("", "orange", movable=True) for _ in range(2))
+        self.upward_line, self.downward_line = (significance.add_line("", "orange", movable=True) for _ in range(2))
         self._line_labels = []
-        for line, anchor in ((self.upper, (1, 0.85)), (self.lower, (1, 0.15))):
+        for line, anchor in ((self.upward_line, (1, 0.85)), (self.downward_line, (1, 0.15))):
             line.setToolTip("Drag to change the threshold")
             line.sigDragged.connect(self._on_threshold)
             line.sigPositionChangeFinished.connect(self.drag_finished)
@@ -260,17 +276,17 @@ class RampPlots(QWidget):
 
     def _label_reads(self, alone: bool) -> None:
         """The top plot needs an axis of its own when the bottom one is not drawn."""
-        if alone != bool(self.reads.labels["bottom"]):
-            self.reads.plot_item.getAxis("bottom").setStyle(showValues=alone)
+        if alone != (axis := self.reads.plot_item.getAxis("bottom")).style["showValues"]:
+            axis.setStyle(showValues=alone)
         self.reads.set_labels(x=self.significance.labels["bottom"] if alone else "")
 
     def show_thresholds(self, upward: float, downward: float, ramp: RampDetail, movable: bool) -> None:
         """Call it before `show_ramp`. The scale holds still while a line is dragged."""
-        if movable and not (self.upper.moving or self.lower.moving):
+        if movable and not (self.upward_line.moving or self.downward_line.moving):
             highest = min(span(ramp.significance, below=0, above=0)[1] + 1.5, 12.0)
             self._limits = -float(np.ceil(downward * 1.25 + 2.5)), float(np.ceil(max(downward * 1.25 + 2.5, highest)))
         texts = f"threshold {upward:.1f}σ up", f"{downward:.1f}σ down"
-        lines = zip((self.upper, self.lower), self._line_labels, (upward, -downward), texts, strict=True)
+        lines = zip((self.upward_line, self.downward_line), self._line_labels, (upward, -downward), texts, strict=True)
         for line, label, value, text in lines:
             line.setVisible(movable)
             if movable:
@@ -291,8 +307,8 @@ class RampPlots(QWidget):
             ends = [segment.start, segment.stop - 1]
             own.append((number[ends], segment.zero_point + segment.slope * (ramp.time[ends] - ramp.time[ends[0]])))
             final.append((number[ends], ramp.model[ends]))
-        self.segments.setData(*_broken([] if ramp.implied else own))
-        self.model.setData(*_broken(final))
+        self.segments.setData(*_join_pieces([] if ramp.implied else own))
+        self.model.setData(*_join_pieces(final))
 
     def _show_events(self, ramp: RampDetail, shown: np.ndarray) -> None:
         between, before = np.arange(len(shown)) + 0.5, _levels_before(ramp, shown)
@@ -302,11 +318,11 @@ class RampPlots(QWidget):
         self.stems.setData(np.repeat(between[tested], 2), np.outer(clipped[tested], [0, 1]).ravel(), connect="pairs")
         steps = ramp.jumps[ramp.jumps["kind"] != JumpKind.SPIKE]
         for name, points in self.events.items():
-            reads = [int(each["read"]) for each in steps if _event_name(each, ramp) == name]
-            reads = np.flatnonzero(ramp.vetoed).tolist() if name == "jump vetoed" else reads
+            reads = [int(each["read"]) for each in steps if _event_of(each, ramp) == name]
+            reads = np.flatnonzero(ramp.vetoed).tolist() if name == _Event.VETOED else reads
             self._put(points, between, (before + shown) / 2, reads)
             self._put(self.candidates[name], between, np.nan_to_num(clipped), reads)
-            self._rises[name].setData(*_broken([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
+            self._rises[name].setData(*_join_pieces([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
         self._put(self.spikes, between, clipped, ramp.jumps["read"][ramp.jumps["kind"] == JumpKind.SPIKE])
         largest = ramp.jumps[np.argsort(-np.abs(ramp.jumps["sigma"]))][:_MOST_LABELS]
         for label in self.labels[len(largest) :]:
@@ -315,8 +331,8 @@ class RampPlots(QWidget):
             read, on_left = jump["read"], jump["read"] > 0.27 * len(shown)
             height = shown[read] if jump["kind"] == JumpKind.SPIKE else (before[read] + shown[read]) / 2
             text = f"{jump['dn']:+.0f} DN, {abs(jump['sigma']):.1f}σ".replace("-", "−")
-            name = _event_name(jump, ramp)
-            text = f"starts {text.replace(' DN', ' DN high').lstrip('+')}" if name == _HIDDEN else text
+            name = _event_of(jump, ramp)
+            text = f"starts {text.replace(' DN', ' DN high').lstrip('+')}" if name == _Event.IN_RESET else text
             if (text, colour := theme().colour(_EVENTS[name][0])) != (label.toPlainText(), label.color):
                 label.setText(text, colour)
             if (anchor := (1.03, 0.9) if on_left else (-0.05, 0.1)) != tuple(label.anchor):
@@ -325,5 +341,5 @@ class RampPlots(QWidget):
             label.show()
 
     def _on_threshold(self, line: Any) -> None:
-        upward = line is self.upper
+        upward = line is self.upward_line
         self.threshold_dragged.emit(line.value() if upward else -line.value(), upward)

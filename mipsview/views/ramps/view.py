@@ -12,7 +12,7 @@ from mipscore.frontend.reduction import JumpSettings
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.base import View
-from mipsview.views.ramps.array_panel import ArrayPanel
+from mipsview.views.ramps.array_panel import ArrayPanel, ArrayQuantity
 from mipsview.views.ramps.comparisons import Comparisons, pinned_overlay, raw_overlay
 from mipsview.views.ramps.editing import Editor, Reads
 from mipsview.views.ramps.ramp_plots import Overlay, RampPlots
@@ -38,8 +38,8 @@ class RampsView(View):
         self._pointed: int | None = None
         self._selection: object = None
         self._comparisons, self._editor = Comparisons(document, self), Editor(document)
-        self.array, self.plots = ArrayPanel(document, self._comparisons, "SUR slope"), RampPlots()
-        self.second_plane = ArrayPanel(document, self._comparisons, "First difference")
+        self.array, self.plots = ArrayPanel(document, self._comparisons, ArrayQuantity.SUR_SLOPE), RampPlots()
+        self.second_plane = ArrayPanel(document, self._comparisons, ArrayQuantity.FIRST_DIFFERENCE)
         self.second_plane.hide()
         self.heading, self.readout = Label(elide=True, bold=True), Label(role="muted", elide=True)
         self.busy_bar = QProgressBar(maximum=0, textVisible=False, maximumWidth=70, maximumHeight=12, visible=False)
@@ -226,7 +226,7 @@ class RampsView(View):
     # The chosen reads
 
     @property
-    def _planes(self) -> int:
+    def _read_count(self) -> int:
         return len(self.document.detail.time) if self.document.detail else 0
 
     def _set_chosen(self, reads: Reads | None) -> None:
@@ -237,15 +237,15 @@ class RampsView(View):
         self._show_readout()
 
     def _choose(self, first: int, last: int) -> None:
-        if self._planes:
-            self._set_chosen((min(max(first, 0), self._planes - 1), min(max(last, 0), self._planes - 1)))
+        if self._read_count:
+            self._set_chosen((min(max(first, 0), self._read_count - 1), min(max(last, 0), self._read_count - 1)))
 
     def _step_read(self, step: int, extend: bool = False) -> None:
-        first, last = self.chosen or (0, -1 if step > 0 else self._planes)
+        first, last = self.chosen or (0, -1 if step > 0 else self._read_count)
         self._choose(first if extend else last + step, last + step)
 
     def _point(self, read: int | None) -> None:
-        self._pointed = read if read is not None and 0 <= read < self._planes else None
+        self._pointed = read if read is not None and 0 <= read < self._read_count else None
         self._show_readout()
 
     def _choose_pointed(self) -> None:

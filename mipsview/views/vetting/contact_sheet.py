@@ -7,12 +7,13 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication, QBoxLayout, QComboBox, QHBoxLayout, QScrollBar
 
-from mipscore.frontend.analysis import RampDetail, doubtful_read, headline
+from mipscore.frontend.analysis import RampDetail, doubtful_read, headline, inspect_dce
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.vetting.ramp_model import VERDICT_MARKS, dce_name, locate, pixel_name
 from mipsview.views.vetting.ramp_table import RampTable
-from mipsview.views.vetting.sheet_plot import STYLES, Cell, SheetPlot
+from mipsview.views.vetting.sheet_plot import Cell, CellStyle, SheetPlot
+from mipsview.widgets.parts import add_choices
 
 
 class ContactSheet(View):
@@ -28,7 +29,7 @@ class ContactSheet(View):
         self._followed: tuple[int | None, int] = (None, 0)
         self._first = 0
         """The row of the first cell on screen."""
-        self.styles.addItems(STYLES)
+        add_choices(self.styles, CellStyle)
         self.styles.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.pages.setPageStep(1)
         across, down = QBoxLayout.Direction.LeftToRight, QBoxLayout.Direction.TopToBottom
@@ -59,7 +60,7 @@ class ContactSheet(View):
         rows = model.rows[model.order[first : first + count]]
         known = self._details if self._basis is model.rows else {}
         if result and (missing := [int(ramp) for ramp in rows["ramp"] if ramp not in known]):
-            observation, inspect = result.observation, partial(self.document.reduction.inspect, result.plan)
+            observation, inspect = result.observation, partial(inspect_dce, self.document.reduction, result.plan)
             kept = {int(ramp): known[ramp] for ramp in rows["ramp"] if ramp in known}
 
             def work() -> dict[int, RampDetail]:
@@ -72,7 +73,7 @@ class ContactSheet(View):
             return
         self._first = first
         self.plot.current = None if place is None else place - first
-        self.plot.show_cells([self._cell(row) for row in rows], grid, self.styles.currentText())
+        self.plot.show_cells([self._cell(row) for row in rows], grid, self.styles.currentData())
 
     def wheelEvent(self, event: QWheelEvent | None) -> None:
         QApplication.sendEvent(self.pages, event)

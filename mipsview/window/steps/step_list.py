@@ -30,7 +30,7 @@ def note_text(note: Note | None) -> str:
 
 
 def full_note(note: Note | None) -> str:
-    """With the time that it took. Steps that run in one pass book theirs to one of them."""
+    """With the time that it took. Steps that run in one pass report their total under one of them."""
     if note is None or note.seconds < 0.0005:
         return note_text(note)
     time = f"{note.seconds * 1000:.0f} ms" if note.seconds < 0.9995 else f"{note.seconds:.1f} s"
@@ -66,7 +66,7 @@ class StepList(QTreeWidget):
         for signal in (document.plan_changed, document.result_changed, document.stale_changed, theme().changed):
             signal.connect(self._refresh)
 
-    def keyboardSearch(self, _: str) -> None:
+    def keyboardSearch(self, _: str | None) -> None:
         """Letters are the views' shortcuts."""
 
     def move_by(self, count: int) -> None:

@@ -7,11 +7,11 @@ import pytest
 
 import mipscore
 from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore.frontend import analysis
 from mipscore.instrument.flags import Flag, ReadFlag
-from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
-from mipsview.document.band import telling_pixel
+from mipsview.document.open_observation import pixel_with_clear_jump
 from mipsview.views.ramps.view import RampsView
 from support.gui import PATIENCE, SHIFT, click, click_pixel, drag, press, settle, show
 from support.simulated import tiny
@@ -19,7 +19,7 @@ from support.simulated import tiny
 
 @pytest.fixture
 def view(gui, document):
-    document.select(pixel=telling_pixel(document.detail))
+    document.select(pixel=pixel_with_clear_jump(document.detail))
     return show(gui, RampsView(document))
 
 
@@ -77,7 +77,9 @@ def test_the_array_shows_each_quantity(view):
         assert marked == np.count_nonzero(slopes.mask[document.dce] & Flag.JUMP) > 0
 
 
-@pytest.mark.parametrize(("line", "start", "end", "threshold"), [("upper", 3.3, 6.3, 7.0), ("lower", -4, -6, 6.0)])
+@pytest.mark.parametrize(
+    ("line", "start", "end", "threshold"), [("upward_line", 3.3, 6.3, 7.0), ("downward_line", -4, -6, 6.0)]
+)
 def test_dragging_a_threshold_line_refits_on_the_way_and_is_one_undo_step(view, line, start, end, threshold):
     document, plot, seen = view.document, view.plots.significance, []
 
@@ -196,8 +198,8 @@ def test_the_array_opens_on_its_live_half(view):
 
 
 def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_document, small_scan, head_start, monkeypatch):
-    document, compiled, inspect = empty_document, threading.Event(), Reduction.inspect
-    monkeypatch.setattr(Reduction, "inspect", lambda *args: compiled.wait(PATIENCE / 1000) and inspect(*args))
+    document, compiled, inspect = empty_document, threading.Event(), analysis.inspect_dce
+    monkeypatch.setattr(analysis, "inspect_dce", lambda *args: compiled.wait(PATIENCE / 1000) and inspect(*args))
     view = show(gui, RampsView(document))
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))

@@ -1,6 +1,7 @@
 """The mosaic itself: one layer of it, alone or compared with A."""
 
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,6 @@ LAYERS: dict[Layer, str] = {
     "coverage": "Coverage (frames)",
     "removed": "Removed (MJy/sr)",
 }
-NOW, ONLY_A, BLINK, SIDE_BY_SIDE, DIFFERENCE = MODES = ("Now", "A", "Blink", "Side by side", "Difference")
 BLINK_MS = 600
 
 _A_TITLE = "A      "
@@ -27,6 +27,16 @@ _A_TITLE = "A      "
 _LIMITS = {"image": "99.5%", "coverage": "min-max", "uncertainty": "95%"}
 _SKY_GREY = 70
 """Of 255: bright enough for stripes and noise to show."""
+
+
+class CompareMode(Enum):
+    """How the current mosaic is compared with A, the pinned result or opened image."""
+
+    NOW = "Now"
+    ONLY_A = "A"
+    BLINK = "Blink"
+    SIDE_BY_SIDE = "Side by side"
+    DIFFERENCE = "Difference"
 
 
 def _sky_stretch(image: np.ndarray) -> str:
@@ -37,7 +47,7 @@ def _sky_stretch(image: np.ndarray) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Pictures:
+class MosaicLayers:
     """One layer of the current map and of A, both on the current grid."""
 
     current: SkyMap
@@ -58,20 +68,20 @@ class Pictures:
         return self.reference is not None and self.reference.unit == MJY_PER_SR
 
 
-def _prepare(current: SkyMap, reference: SkyMap | None, layer: Layer, last: Pictures | None) -> Pictures:
+def _prepare(current: SkyMap, reference: SkyMap | None, layer: Layer, last: MosaicLayers | None) -> MosaicLayers:
     now = current.layer(layer)
     if reference is None:
-        return Pictures(current, None, layer, now)
+        return MosaicLayers(current, None, layer, now)
     same = last is not None and (last.reference, last.layer, last.current.grid) == (reference, layer, current.grid)
     then = last.then if same and last and last.then is not None else reference.layer_on(layer, current.grid)
     problem = ""
     if not np.isfinite(then).any():
         has_layer = np.isfinite(reference.layer(layer)).any()
         problem = "A shows another part of the sky." if has_layer else f"A has no {layer} layer."
-    return Pictures(current, reference, layer, now, then, now - then, problem)
+    return MosaicLayers(current, reference, layer, now, then, now - then, problem)
 
 
-class Stage(QWidget):
+class MosaicDisplay(QWidget):
     """`main` shows the current mosaic, or whatever takes its place; `beside` shows A next to it."""
 
     changed = pyqtSignal()
@@ -85,8 +95,8 @@ class Stage(QWidget):
         super().__init__()
         self.document = document
         self.layer: Layer = "image"
-        self.mode = NOW
-        self.shown: Pictures | None = None
+        self.mode = CompareMode.NOW
+        self.shown: MosaicLayers | None = None
         self.picked: tuple[float, float] | None = None
         """RA and Dec of the sky pixel last clicked."""
         self.references: dict[str, SkyMap] = {}
@@ -166,17 +176,20 @@ class Stage(QWidget):
         self._drawn = None
         self.main.canvas.set_placeholder(why)
 
-    def _take(self, pictures: Pictures) -> None:
+    def _take(self, pictures: MosaicLayers) -> None:
         if (pictures.current, pictures.reference, pictures.layer) == (self._current, self.reference, self.layer):
             self.shown = pictures
             self._draw()
             self.changed.emit()
 
     def _scale_key(self) -> tuple[str, str]:
-        return self.document.observation.name, DIFFERENCE if self.mode == DIFFERENCE and self.reference else self.layer
+        return (
+            self.document.observation.name,
+            "difference" if self.mode == CompareMode.DIFFERENCE and self.reference else self.layer,
+        )
 
     def _remember_scale(self) -> None:
-        self._scales[self._scale_key()] = self.main.limits_box.currentText(), self.main.stretch_box.currentText()
+        self._scales[self._scale_key()] = self.main.limits_box.currentData(), self.main.stretch_box.currentData()
         self.restyled.emit()
 
     def _draw(self) -> None:
@@ -185,38 +198,38 @@ class Stage(QWidget):
         key = _, kind = self._scale_key()
         if key not in self._scales:
             self._scales[key] = _LIMITS.get(kind, "99%"), _sky_stretch(shown.now) if kind == "image" else "linear"
-        mode, scale = self.mode if shown.reference else NOW, self._scales[key]
+        mode, scale = self.mode if shown.reference else CompareMode.NOW, self._scales[key]
         if self._drawn == (shown, mode, scale):
             return
         self._drawn, self._blinked = (shown, mode, scale), False
         self._limits = find_limits(shown.now, scale[0])
         for pane in self.panes:
             pane.choose_scale(*scale)
-        self.beside.setVisible(mode == SIDE_BY_SIDE)
-        if mode == DIFFERENCE:
+        self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
+        if mode == CompareMode.DIFFERENCE:
             self._draw_difference(shown, scale[0])
         else:
-            self._draw_one(self.main, shown, mode == ONLY_A)
-        if mode == SIDE_BY_SIDE:
+            self._draw_one(self.main, shown, mode == CompareMode.ONLY_A)
+        if mode == CompareMode.SIDE_BY_SIDE:
             self._draw_one(self.beside, shown, True)
             self._follow_main()
-        if mode == BLINK:
+        if mode == CompareMode.BLINK:
             self._blinker.start()
         else:
             self._blinker.stop()
 
-    def _draw_one(self, pane: SkyPane, shown: Pictures, is_a: bool) -> None:
+    def _draw_one(self, pane: SkyPane, shown: MosaicLayers, is_a: bool) -> None:
         """Both have the limits of the current mosaic, so that equal values look alike."""
         image, unit, limits = shown.now, LAYERS[shown.layer], self._limits
         if is_a and shown.reference and shown.then is not None:
             image = shown.then
             if not shown.comparable:
-                unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentText())
+                unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentData())
         pane.show_sky(image, shown.current.grid, unit, limits, shown.layer == "removed")
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")
 
-    def _draw_difference(self, shown: Pictures, method: str) -> None:
+    def _draw_difference(self, shown: MosaicLayers, method: str) -> None:
         assert shown.difference is not None and shown.reference is not None
         unit = shown.difference_label
         self.main.show_sky(shown.difference, shown.current.grid, unit, find_limits(shown.difference, method), True)

@@ -101,10 +101,10 @@ def endless(monkeypatch):
     """Makes the dark's builder run until it is cancelled. The list gets the thread that it runs on."""
     threads = []
 
-    def work(bench, _):
+    def work(context, _):
         threads.append(threading.current_thread())
         while True:
-            bench.show("Halfway", 0.5)
+            context.show("Halfway", 0.5)
             threading.Event().wait(0.005)
 
     monkeypatch.setitem(BUILDERS, "dark", replace(BUILDERS["dark"], methods={160: Method("DARK", work)}))
@@ -141,6 +141,6 @@ def test_every_kind_fits_a_small_screen(dialog, kind):
     choose(dialog, kind)
     QApplication.processEvents()
     assert dialog.about.text() == BUILDERS[kind].help
-    assert dialog.form.fields
+    assert bool(dialog.form.fields) == (kind != "from-bcds")  # the only builder with no parameters
     assert dialog.minimumSizeHint().height() <= 720
     assert dialog.minimumSizeHint().width() <= 1200
