@@ -36,7 +36,7 @@ from mipsview.window.steps.step_panel import StepPanel
 application()
 document = Document()
 rows, panel = StepList(document), StepPanel(document)
-document.set_observations([mipscore.load(data)], first_look=True)
+document.set_observations([mipscore.load(data)], partly_read=True)
 document.select_step("pedestal")
 print("window:", *list(rows.rows)[10:13], *panel.step_form.form.fields)
 document.close(wait=60)

@@ -66,7 +66,7 @@ def until_ramp_painted(window):
 
 def until_curve_painted(window):
     document, view = window.document, window.workspace.views["stims"]
-    until_painted(window, lambda: view.bench.tunings == document.plan.tunings, view.fold.plot.viewport())
+    until_painted(window, lambda: view.tuner.tunings == document.plan.tunings, view.fold.plot.viewport())
 
 
 def drag(window, slider, until_drawn, moves):

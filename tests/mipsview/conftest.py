@@ -56,9 +56,9 @@ def head_start(monkeypatch, small_scan, small_scan_folder, small_scan_stages):
     """Opening `small_scan`, or its folder, finds it read and the stages of the default plan in its cache."""
     from mipscore.pipeline.job import Job
     from mipscore.pipeline.recipe import Recipe
-    from mipsview.document.band import Band
+    from mipsview.document.open_observation import OpenObservation
 
-    start, load = Band.start, Job.load
+    start, load = OpenObservation.start, Job.load
 
     def started(observation, plan):
         band = start(observation, plan)
@@ -66,7 +66,7 @@ def head_start(monkeypatch, small_scan, small_scan_folder, small_scan_stages):
         return band
 
     plain = Job(Recipe(), (small_scan_folder,))
-    monkeypatch.setattr(Band, "start", started)
+    monkeypatch.setattr(OpenObservation, "start", started)
     monkeypatch.setattr(Job, "load", lambda job, *rest: [small_scan] if job == plain else load(job, *rest))
 
 

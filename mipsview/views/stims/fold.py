@@ -75,7 +75,7 @@ class FoldPlots(QWidget):
         self.observed.setData(curve.time, 100 * curve.observed)
         self._bars.setData(x=curve.time, y=100 * curve.observed, height=200 * curve.error)
         self._span = max(curve.time.max(initial=0), 30)
-        self.plot.rename(self.unchanged, "as fitted" if tuner.fitted.origin.startswith("fitted") else "as given")
+        self.plot.rename(self.unchanged, "as fitted" if tuner.fitted.source == "fit" else "as given")
         plain = LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
         self._fit_curve = 100 * plain.smooth(self._span * _SHAPE)
 

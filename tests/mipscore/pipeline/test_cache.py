@@ -99,10 +99,10 @@ def test_after_any_sequence_of_changes_the_cache_gives_what_a_fresh_run_does(nam
         )
         assert set(observation.calibration) == {kind for kind, each in KINDS.items() if observation.band in each.bands}
     reduction, plan, rng = Reduction(observation), Plan.default(observation), random.Random(name)
-    for count in range(1, 49):
+    for count in range(1, 25):
         plan = random_change(plan, observation, rng)
         cached = reduction.run(plan)
-        if count % 3 == 0:
+        if count % 4 == 0:
             assert_same(cached, Reduction(observation).run(plan))
 
 

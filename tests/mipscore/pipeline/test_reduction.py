@@ -60,7 +60,7 @@ def test_one_thread_and_four_give_the_same(monkeypatch):
 def test_a_change_reruns_only_its_own_step_and_later_ones(scan):
     reduction, plan, ran = Reduction(scan), Plan.default(scan), set()
     reduction.run(plan)
-    reduction.run(plan.changed("outliers", enabled=False), lambda key, done: ran.add(key))
+    reduction.run(plan.changed("outliers", threshold=5), lambda key, done: ran.add(key))
     assert ran == {"outliers", "coadd"}
 
 
@@ -86,7 +86,8 @@ def test_what_is_inspected_is_what_is_exported(scan, method):
         np.testing.assert_array_equal(detail.jumps, slopes.jumps[slopes.jumps["dce"] == dce])
 
 
-EXPECTED_REFUSALS = {}
+NO_USABLE_FLASH = {"low": ["reject.stim_last", "reject.high"], "high": ["reject.stim_first", "reject.low"]}
+"""These leave a stim DCE with no reads. Every other setting must work at both ends of its range."""
 
 
 @pytest.mark.parametrize("band", [24, 70, 160])
@@ -106,7 +107,7 @@ def test_either_end_of_any_setting_gives_a_result_or_a_clear_refusal(band, end):
                     np.testing.assert_array_equal(np.isfinite(result.sci), result.cov > 0)
                 except mipscore.InputError:
                     refused.append(f"{key}.{declared.name}")
-    assert refused == EXPECTED_REFUSALS.get((band, end), [])
+    assert refused == ([] if band == 24 else NO_USABLE_FLASH[end])
 
 
 def test_dces_of_mixed_lengths_and_gaps_in_time_are_reduced_together():

@@ -68,7 +68,7 @@ class Reader:
         entries, dces, reads = [group.entries[index] for index in stack.kept], dces[stack.kept], stack.reads
         if array.is_ge:
             raw.average_coadded(reads, dces, settings, report)
-            raw.settle_resets(reads, dces, entries, array.band, settings, report)
+            raw.find_resets(reads, dces, entries, array.band, settings, report)
         bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
         context = self.catalogue.companions, array, settings, self.opener, report, self.skipped
         archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))

@@ -123,7 +123,7 @@ def average_coadded(reads: np.ndarray, dces: np.ndarray, settings: ImportSetting
         reads[index] = np.where(reads[index] == 65535, 65535, mean)
 
 
-def settle_resets(
+def find_resets(
     reads: np.ndarray, dces: np.ndarray, entries: list[Entry], band: int, settings: ImportSettings, report: Report
 ) -> None:
     """Fill `reset_after` from the setting, or from the ramps where the header does not say."""

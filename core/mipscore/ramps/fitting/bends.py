@@ -14,13 +14,13 @@ def _scatter(block: RampBlock, rates: np.ndarray, ramps: np.ndarray | slice = sl
     return np.sqrt(2 * block.white[ramps] + block.walk[ramps] + block.photon[ramps] * rates[ramps].clip(0))
 
 
-def may_be_bent(block: RampBlock, rates: np.ndarray, found: np.ndarray) -> np.ndarray:
+def may_be_curved(block: RampBlock, rates: np.ndarray, found: np.ndarray) -> np.ndarray:
     """The bright ramps in which the search `found` something smaller than one interval's signal."""
     ramps = found["ramp"][np.abs(found["dn"]) < rates[found["ramp"]]]
     return np.unique(ramps[rates[ramps] > _BRIGHT * _scatter(block, rates, ramps)])
 
 
-def straightened(block: RampBlock, rates: np.ndarray) -> np.ndarray:
+def remove_curvature(block: RampBlock, rates: np.ndarray) -> np.ndarray:
     """The reads, less the part of their differences that changes in step with the level."""
     diffs, levels = np.diff(block.reads, axis=0).astype(float), (block.reads[1:] + block.reads[:-1]) / 2.0
     usable, noise = linked(block), _scatter(block, rates)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mipscore.ramps.fitting import likelihood, paper
-from mipscore.ramps.fitting.bends import may_be_bent, straightened
+from mipscore.ramps.fitting.bends import may_be_curved, remove_curvature
 from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments
 from mipscore.ramps.fitting.lines import line_variances
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
@@ -59,11 +59,11 @@ def _search_allowing_curvature(block: RampBlock, options: Search, method: str, e
     """Search bright ramps with small jumps again without their curvature, and keep that unless it finds more."""
     unsearched = replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
     rates, found, significance = first = _search(block, options, method, explain)
-    ramps = may_be_bent(block, rates, found)
+    ramps = may_be_curved(block, rates, found)
     if not len(ramps):
         return first
     curved = RampBlock(**{name: values.take(ramps, axis=-1) for name, values in vars(unsearched).items()})
-    second = _search(replace(curved, reads=straightened(curved, rates[ramps])), options, method, explain)
+    second = _search(replace(curved, reads=remove_curvature(curved, rates[ramps])), options, method, explain)
     before = np.bincount(found["ramp"], minlength=len(rates))[ramps]
     better = np.bincount(second.found["ramp"], minlength=len(ramps)) <= before
     redone = (curved.read_flags, curved.marks, second.rates, second.significance)
