@@ -16,7 +16,7 @@ from mipscore.calibration.germanium.flux_nonlinearity import FluxTable
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.edits import Action
 from mipscore.io.calibration_files import parse_calibration_name, read_calibration_file
-from mipscore.io.fits.images import read_image
+from mipscore.io.images import read_image
 from support.chopped import power_folder, sed_folder
 from support.command import succeeds
 

@@ -3,9 +3,9 @@ import pytest
 from astropy.io import fits
 
 from mipscore.errors import InputError
+from mipscore.io import images
 from mipscore.io.atomic import write_atomically
-from mipscore.io.fits import images
-from mipscore.io.fits.images import read_image
+from mipscore.io.images import read_image
 from support.raw_files import WCS_CARDS, write_file
 from support.shared import DATA, needs_shared
 

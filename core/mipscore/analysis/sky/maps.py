@@ -13,7 +13,7 @@ from mipscore.analysis.sky.photometry import Photometry, measure_aperture, resam
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.io.fits.header import plain
-from mipscore.io.fits.images import read_image
+from mipscore.io.images import read_image
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.weights import Weights

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mipscore.instrument.arrays import BAND_OF_CHANNEL
-from mipscore.io.archive.catalogue import Entry, make_catalogue
 from mipscore.io.archive.grouping import keep_valid
 from mipscore.io.calibration_files import CAL_FOLDERS, can_list, parse_calibration_name
+from mipscore.io.catalogue import Entry, make_catalogue
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, Source, find_sources

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from mipscore.instrument.pointing import unit_vectors
-from mipscore.io.archive.catalogue import Entry
 from mipscore.io.archive.moving_target import is_moving
+from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import column, text
 
 IMAGING_GAP = 0.5

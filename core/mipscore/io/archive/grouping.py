@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from mipscore.instrument.observation import Mode
-from mipscore.io.archive.catalogue import BCD_TYPES, Entry, split_type
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
+from mipscore.io.catalogue import BCD_TYPES, Entry, split_type
 from mipscore.io.fits.header import Header, Unreadable, get_int, text
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped

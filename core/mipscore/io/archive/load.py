@@ -7,10 +7,10 @@ from pathlib import Path
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import Observation
-from mipscore.io.archive.catalogue import Catalogue, Entry, make_catalogue
 from mipscore.io.archive.grouping import keep_valid, make_groups, without_duplicates
 from mipscore.io.archive.reader import Reader
 from mipscore.io.calibration_files import CalibrationSearch
+from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
 from mipscore.io.fits.header import plain
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped

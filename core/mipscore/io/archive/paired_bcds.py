@@ -5,7 +5,7 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import MISSING, ArchiveFrames, Report
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.archive.catalogue import Entry
+from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Unreadable, number
 from mipscore.io.frames.bcd import Companions, read_surface_brightness
 from mipscore.io.import_settings import ImportSettings

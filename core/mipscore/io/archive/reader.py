@@ -10,12 +10,12 @@ from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Observation, Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.archive.absent_flashes import with_absent_flashes
-from mipscore.io.archive.catalogue import Catalogue, Entry
 from mipscore.io.archive.grouping import Group
 from mipscore.io.archive.moving_target import MOVING_TARGET, follow_target, is_moving
 from mipscore.io.archive.paired_bcds import adopt_pointing, mirrored_against, read_paired
 from mipscore.io.archive.report import note_contents
 from mipscore.io.calibration_files import BAD_PIXEL, CalibrationSearch, file_name, mirrored, shows_orientation
+from mipscore.io.catalogue import Catalogue, Entry
 from mipscore.io.fits.header import Header, escape_markup
 from mipscore.io.frames import raw
 from mipscore.io.frames.bcd import other_array, read_frames, steps_applied

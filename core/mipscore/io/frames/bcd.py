@@ -5,7 +5,7 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Report
-from mipscore.io.archive.catalogue import MASK_TYPES, UNCERTAINTY_TYPES, Entry, split_type
+from mipscore.io.catalogue import MASK_TYPES, UNCERTAINTY_TYPES, Entry, split_type
 from mipscore.io.fits.hdus import locate_data, physical_values, shape_text
 from mipscore.io.fits.header import Unreadable, escape_markup, get_int, number, read_header, text
 from mipscore.io.frames.layout_160 import Layout

@@ -7,7 +7,7 @@ import numpy as np
 
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import DCE_DTYPE, Report
-from mipscore.io.archive.catalogue import Entry
+from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Header, column, text
 from mipscore.io.notes import Skipped, count
 

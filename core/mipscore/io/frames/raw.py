@@ -8,7 +8,7 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import MISSING, Report
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.archive.catalogue import Entry
+from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.frames.dce_table import RESET_KEYWORDS, set_resets
 from mipscore.io.frames.layout_160 import Layout, detect_layout

@@ -6,7 +6,7 @@ import numpy as np
 
 from mipscore.instrument.observation import Report
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.archive.catalogue import Entry
+from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Header, column, number, text
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import some_of

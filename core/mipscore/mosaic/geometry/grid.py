@@ -296,7 +296,7 @@ def _frame_angle(pointing: Pointing) -> float:
 
 
 def _matched_grid(path: Path, pointing: Pointing, live: np.ndarray) -> Grid:
-    from mipscore.io.fits.images import read_image
+    from mipscore.io.images import read_image
 
     image, wcs = read_image(path)
     try:
