@@ -186,6 +186,11 @@ def _check_values(simulation: Simulation) -> None:
     _require(sky.kind in get_args(SkyKind), f"the sky is one of {', '.join(get_args(SkyKind))}, not {sky.kind}")
     _require(sky.stars >= 0 and min(sky.star_flux) > 0, "the number of stars and their fluxes must be positive")
     _require(sky.radius > 0, "the nebula's radius must be positive")
+    if galaxy := sky.galaxy:
+        _require(0 < galaxy.radius <= _LARGEST_MAP, f"the galaxy's radius is positive, and at most {_LARGEST_MAP:g}″")
+    ge = simulation.ge
+    _require(ge.unsteady_pixels >= 0, "the number of unsteady pixels must not be negative")
+    _require(ge.unsteady_time > 0, "the time between the jumps of an unsteady pixel must be positive")
     _require(abs(sky.centre[1]) <= 90, "Dec lies between -90 and 90 degrees")
     numbers = (*sky.centre, sky.background, plan.angle, plan.step, plan.leg_spacing)
     _require(all(map(math.isfinite, numbers)), "the centre, background, angle and steps must be finite")

@@ -5,7 +5,7 @@ from astropy.io import fits
 
 from mipscore.errors import InputError
 from mipscore.simulate.archive import BAD_HALF, BAD_PIXEL, image_file
-from mipscore.simulate.parameters import PerPixel, Simulation
+from mipscore.simulate.parameters import AUTO, PerPixel, Simulation
 
 ADC_TOP = 65535
 _ENL_NODES = np.linspace(0, ADC_TOP, 33)
@@ -30,7 +30,13 @@ class GeDetector:
         self.a2 = self._per_pixel("latent_a2", ge.latent_a2, ge.latent_spread)
         self.tau1 = self._per_pixel("latent_tau1", ge.latent_tau1, 0.4 * ge.latent_spread)
         self.tau2 = self._per_pixel("latent_tau2", ge.latent_tau2, 0.4 * ge.latent_spread)
-        if min(self.tau1.min(), self.tau2.min()) <= 0:
+        self.afterglow = self._per_pixel("afterglow", ge.afterglow, ge.afterglow_spread)
+        own_tau = ge.afterglow_tau is not AUTO
+        self.afterglow_tau = self._per_pixel("afterglow_tau", ge.afterglow_tau, 0.0) if own_tau else self.tau1
+        self.unsteady = np.zeros(simulation.array.shape, bool)
+        working = simulation.random("detector", "unsteady").permutation(np.flatnonzero(self.pmask == 0))
+        self.unsteady.flat[working[: ge.unsteady_pixels]] = True
+        if min(self.tau1.min(), self.tau2.min(), self.afterglow_tau.min()) <= 0:
             raise InputError("cannot simulate this: latent time constants must be positive")
         self.point_response = self._per_pixel("point_response", ge.point_response, ge.point_response_spread)
         self.flux_nonlinearity = ge.flux_nonlinearity + ge.flux_nonlinearity_spread * self._normal("flux")
@@ -81,7 +87,7 @@ class GeDetector:
         }
 
     def truth_images(self) -> dict[str, np.ndarray]:
-        return {
+        images = {
             "LATENT_A1": self.a1,
             "LATENT_TAU1": self.tau1,
             "LATENT_A2": self.a2,
@@ -94,6 +100,9 @@ class GeDetector:
             "FLUX_NONLINEARITY": self.flux_nonlinearity,
             "POINT_RESPONSE": self.point_response,
         }
+        if self.afterglow.any():
+            images |= {"AFTERGLOW": self.afterglow, "AFTERGLOW_TAU": self.afterglow_tau}
+        return images | ({"UNSTEADY": self.unsteady} if self.unsteady.any() else {})
 
 
 def enl_correction(raw: np.ndarray, size: np.ndarray, shape: np.ndarray) -> np.ndarray:

@@ -50,6 +50,35 @@ class Latent:
             self._rate, self._since = self._rate * np.exp((self._since - off) / self._tau) + new_latent, off
 
 
+class Afterglow:
+    """A share of each pixel's running exponential mean of the sky. It takes DCEs in time order.
+
+    The flux factor is taken to be right for a source seen in one DCE, so what builds up within that DCE is divided out.
+    """
+
+    def __init__(self, share: np.ndarray, tau: np.ndarray, edges: np.ndarray) -> None:
+        self._tau, self._steps = tau, np.diff(edges)[:, None]
+        self._fading = _decay_integrals(edges[:, None], tau)
+        self._remembered = self._fading.sum(axis=0) / edges[-1]
+        self._share = share / (1 + share * (1 - self._remembered))
+        self._last: tuple[float, np.ndarray, np.ndarray] | None = None
+
+    def during(self, start: float, sky: np.ndarray) -> np.ndarray:
+        """(read, pixel): the extra light in one DCE, in the unit of `sky` times seconds."""
+        # Each DCE's sky lasts until the next starts, and the first has been in view for long.
+        since, mean, seen = self._last or (start, sky, sky)
+        mean = seen + (mean - seen) * np.exp((since - start) / self._tau)
+        self._last = start, mean, sky
+        return self._share * ((mean - sky) * self._fading + sky * self._remembered * self._steps)
+
+
+def _unsteady_offsets(simulation: Simulation, time: np.ndarray, count: int) -> np.ndarray:
+    """(DCE, unsteady pixel) in MJy/sr: levels that hold until a jump, which is as likely at any moment."""
+    ge, rng = simulation.ge, simulation.random("noise", "unsteady")
+    jumps = rng.random((len(time), count)) > np.exp(-np.diff(time, prepend=0)[:, None] / ge.unsteady_time)
+    return np.take_along_axis(rng.normal(0, ge.unsteady_size, jumps.shape), jumps.cumsum(axis=0), axis=0)
+
+
 def _decay_integrals(edges: np.ndarray, tau: np.ndarray | float) -> np.ndarray:
     """The integral of exp(-t / tau) between successive times."""
     tau = np.maximum(tau, 1e-9)
@@ -65,11 +94,15 @@ class GeSignal:
         self._pixels = np.flatnonzero(self._live)
         self._columns = self._pixels % self._live.shape[1]
         self._light = Light(simulation, sky, self._pixels)
+        self._background = sky.background
         edges = np.arange(8 * simulation.plan.dce_seconds + 1) * simulation.array.read_time
         on, off = np.minimum(edges, STIM_OFF), np.maximum(edges - STIM_OFF, 0)
         self._lamp = np.diff(on) - _decay_integrals(on, ge.stim_warm_up) + _decay_integrals(off, ge.stim_cool_down)
         terms = [(detector.a1, detector.tau1), (-detector.a2, detector.tau2)]
         self._latents = [Latent(a[self._live], tau[self._live], edges) for a, tau in terms if a.any()]
+        glow = detector.afterglow[self._live], detector.afterglow_tau[self._live]
+        self._afterglow = Afterglow(*glow, edges) if glow[0].any() else None
+        self._times, self._unsteady = dces["time"], _unsteady_offsets(simulation, dces["time"], detector.unsteady.sum())
         self._latent_rng = simulation.random("noise", "latent by pixel")
         self.flashes = _flash_table(simulation, dces)
         self._next_flash = 0
@@ -84,11 +117,15 @@ class GeSignal:
         """(DCE, read, live pixel): the DN collected since the read before."""
         ge, array, detector, live = self._simulation.ge, self._simulation.array, self._detector, self._live
         time = dces["time"]
-        stim = detector.stim[live] * np.exp(ge.responsivity_drift * self._responsivity.at(time)[:, self._pixels])
+        response = ge.drift_scale * ge.responsivity_drift * self._responsivity.at(time)[:, self._pixels]
+        stim = detector.stim[live] * np.exp(response)
         to_stim_units = detector.illumination[live] / array.flux_factor
-        light = self._brightness(dces) * to_stim_units
+        brightness = self._brightness(dces)
+        light = brightness * to_stim_units
         drift = ge.pixel_drift * self._by_pixel.at(time)[:, self._pixels] - self._mean_drift
         drift += ge.column_drift * self._by_column.at(time)[:, self._columns]
+        drift *= ge.drift_scale
+        drift[:, detector.unsteady[live]] += self._unsteady[np.searchsorted(self._times, time)]
         rate = stim * (self._respond(light) + detector.dark[live] + drift * to_stim_units)
         if self._simulation.mode == "steady":
             rate += steady_rate(dces, ADC_TOP - 3000)
@@ -97,6 +134,9 @@ class GeSignal:
             flash_rate = self._flash(charge[i], stim[i], light[i]) if dce["flash"] else None
             for latent in self._latents:
                 latent.add_to(charge[i], dce["time"], flash_rate)
+            if self._afterglow:
+                glow = self._afterglow.during(dce["time"], brightness[i] - self._background)
+                charge[i] += glow * stim[i] * to_stim_units
         return charge
 
     def _brightness(self, dces: np.ndarray) -> np.ndarray:

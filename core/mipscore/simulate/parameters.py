@@ -19,6 +19,20 @@ SkyKind = Literal["nebula", "cirrus", "blank"]
 
 
 @dataclass(frozen=True)
+class Galaxy:
+    """An inclined exponential disc with a bulge, two arms and knots, at the centre of the field."""
+
+    flux: float = 50.0
+    """In all, Jy."""
+    radius: float = 300.0
+    """Arcsec along the major axis at which the disc ends, five scale lengths out."""
+    inclination: float = 55.0
+    """Degrees from face on."""
+    angle: float = 30.0
+    """Of the major axis, in degrees east of north."""
+
+
+@dataclass(frozen=True)
 class Sky:
     """Angles in arcsec, brightness in MJy/sr, flux in Jy."""
 
@@ -39,6 +53,8 @@ class Sky:
     cirrus_rms: float = AUTO
     cirrus_index: float = -3.0
     """Slope of the power spectrum."""
+    galaxy: Galaxy | None = None
+    """Added to a sky of any kind."""
     stars: int = AUTO
     star_flux: tuple[float, float] = AUTO
     """Faintest and brightest; the rest are spaced evenly in the logarithm."""
@@ -144,6 +160,20 @@ class GeEffects:
     column_drift: float = AUTO
     drift_time: float = 900.0
     """The shortest period in any drift, s."""
+    drift_scale: float = 1.0
+    """A factor on all three drifts."""
+    unsteady_pixels: int = 0
+    """How many working pixels have an offset that jumps from one random level to another."""
+    unsteady_size: float = 3.0
+    """Rms of those levels, MJy/sr."""
+    unsteady_time: float = 30.0
+    """Mean time between the jumps, s."""
+    afterglow: PerPixel = 0.0
+    """The share that a pixel keeps of its running mean of the sky above the background."""
+    afterglow_tau: PerPixel = AUTO
+    """The time constant of that mean, s. By default it is each pixel's `latent_tau1`."""
+    afterglow_spread: float = 0.3
+    """Of the logarithm of the share, from pixel to pixel."""
     latent_a1: PerPixel = AUTO
     """As a fraction of the pixel's own flash."""
     latent_tau1: PerPixel = AUTO

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
+from mipscore.simulate.parameters import Galaxy
+
 FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
@@ -52,6 +54,28 @@ def nebula(rng: np.random.Generator, radius: float, peak: float, fwhm: float) ->
     image *= np.sin(np.pi / 2 * np.clip((1 - r) / 0.1, 0, 1)) ** 2
     image = gaussian_filter(image, fwhm / FWHM_PER_SIGMA / cell)
     return Pattern(image * peak / image.max(), cell, periodic=False)
+
+
+def galaxy(rng: np.random.Generator, shape: Galaxy, fwhm: float) -> Pattern:
+    """In Jy per square arcsec: 75% of the flux is in the disc and its arms, 10% in the bulge and 15% in knots."""
+    cell = fwhm / 7
+    half = int(shape.radius / cell) + 21
+    offsets = np.arange(-half, half + 1, dtype=np.float32) * cell / shape.radius
+    # A disc has some thickness, so even edge on it is a tenth as wide as it is long.
+    flattening, angle = np.hypot(0.995 * np.cos(np.radians(shape.inclination)), 0.1), np.radians(shape.angle)
+    turned = (offsets[:, None] + 1j * offsets) * np.exp(-1j * angle)
+    in_disc = turned.real + 1j * turned.imag / flattening
+    r, winding, phase = np.abs(in_disc), rng.uniform(2.5, 5), rng.uniform(0, np.pi)
+    arms = np.cos(2 * (np.angle(in_disc) - winding * np.log(r + 0.05) - phase)) * r / (r + 0.1)
+    disc = np.exp(-5 * r + arms) * np.clip(10 * (1 - r), 0, 1)
+    bulge = np.exp(-np.abs(turned) / 0.03) * (np.abs(turned) < 1)
+    knots, out = np.zeros_like(disc), rng.uniform(0.1, 0.8, 30)
+    along = out * np.exp(1j * (winding * np.log(out + 0.05) + phase + rng.normal(np.pi * np.arange(30), 0.2)))
+    place = (along.real + 1j * along.imag * flattening) * np.exp(1j * angle) * shape.radius / cell
+    rows, columns = np.rint([place.real, place.imag]).astype(int) + half
+    np.add.at(knots, (rows, columns), rng.lognormal(-2 * out, 0.7))
+    image = sum(share * part / part.sum() for share, part in ((0.75, disc), (0.1, bulge), (0.15, knots)))
+    return Pattern(gaussian_filter(image, 7 / FWHM_PER_SIGMA) * shape.flux / cell**2, cell, periodic=False)
 
 
 def cirrus(rng: np.random.Generator, rms: float, index: float, fwhm: float) -> Pattern:

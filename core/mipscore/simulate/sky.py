@@ -53,6 +53,10 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
         if sky.convolve:
             image = gaussian_filter(image, _CELLS_PER_BEAM / patterns.FWHM_PER_SIGMA, mode="nearest")
     radius = 0.0 if sky.kind == "blank" and sky.file is None else sky.radius + fwhm
+    if sky.galaxy:
+        pattern = patterns.galaxy(simulation.random("sky", "galaxy"), sky.galaxy, fwhm)
+        image += _sampled(pattern, sky.galaxy.radius + 3 * fwhm, field, u, v) / JY_PER_ARCSEC2
+        radius = max(radius if sky.kind == "nebula" else 0.0, sky.galaxy.radius + 2 * fwhm)
     inside = u**2 < radius**2 - v[:, None] ** 2
     extended_flux = float((image[inside] - level).sum(dtype=float) * cell**2 * JY_PER_ARCSEC2)
     stars = _place_stars(simulation, field, dces)
@@ -66,13 +70,16 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
 
 def _made_up(simulation: Simulation, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     sky, fwhm, rng = simulation.sky, simulation.array.fwhm, simulation.random("sky", "diffuse")
-    image = np.zeros((len(v), len(u)), np.float32)
     if sky.kind == "blank":
-        return image
+        return np.zeros((len(v), len(u)), np.float32)
     if sky.kind == "nebula":
-        pattern, reach = patterns.nebula(rng, sky.radius, sky.peak, fwhm), sky.radius + 3 * fwhm
-    else:
-        pattern, reach = patterns.cirrus(rng, sky.cirrus_rms, sky.cirrus_index, fwhm), np.inf
+        return _sampled(patterns.nebula(rng, sky.radius, sky.peak, fwhm), sky.radius + 3 * fwhm, field, u, v)
+    return _sampled(patterns.cirrus(rng, sky.cirrus_rms, sky.cirrus_index, fwhm), np.inf, field, u, v)
+
+
+def _sampled(pattern: patterns.Pattern, reach: float, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """(v, u): the pattern out to `reach` arcsec along each axis, and zero beyond."""
+    image = np.zeros((len(v), len(u)), np.float32)
     columns, rows = np.flatnonzero(np.abs(u) <= reach), np.flatnonzero(np.abs(v) <= reach)
     for block in np.array_split(rows, len(rows) // _BLOCK_ROWS + 1):
         east, north = np.tensordot(field.turn, np.meshgrid(u[columns], v[block]), 1)

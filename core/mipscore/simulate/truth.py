@@ -45,6 +45,8 @@ def _header(simulation: Simulation, sky: TrueSky) -> fits.Header:
     header["FWHM"] = simulation.array.fwhm, "[arcsec]"
     header["EXTRAD"] = sky.radius, "[arcsec] radius of the extended source"
     header["EXTJY"] = sky.extended_flux, "[Jy] its flux above the background"
+    if simulation.sky.galaxy:
+        header["GALJY"] = simulation.sky.galaxy.flux, "[Jy] total flux of the galaxy"
     header["OFFSET"] = simulation.offset, "[MJy/sr] signal of the instrument itself"
     if simulation.array.is_ge:
         header["GROWTH"] = simulation.ge.latent_growth, "[1/h] growth of the stim latents"

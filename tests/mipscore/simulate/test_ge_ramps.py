@@ -194,3 +194,39 @@ def test_stars_can_have_another_response_than_the_background():
     )
     assert plain.max() > 2000
     assert boosted - 200 == pytest.approx(1.2 * (plain - 200), abs=0.6)
+
+
+def brightness(sky, plan, **effects):
+    """The folder, and (DCE, y, x) in MJy/sr, of a 70 µm scan without flashes."""
+    folder = simulated(Simulation(plan=plan, sky=sky, ge=replace(IDEAL_GE, **effects)))
+    return folder, rate(read_raw(folder)[1], 1, 32)[LIVE] / 10000 * 702
+
+
+def test_afterglow_is_a_fading_share_of_the_sky_in_earlier_dces():
+    sky, plan = Sky(radius=70.0, peak=500.0, stars=0), ObservingPlan(legs=1, leg_dces=25, stim_period=0)
+    seen = brightness(sky, plan)[1] - 15
+    folder, glowing = brightness(sky, plan, afterglow=0.1, afterglow_tau=20.0)
+    share, fade = truth(folder, "AFTERGLOW")[LIVE], np.exp(-4 * MIPS_SECOND / 20)
+    assert np.log(share).std() == pytest.approx(0.3, rel=0.15)
+    lag = np.subtract.outer(np.arange(25), np.arange(25))
+    mean = np.tensordot(np.where(lag > 0, (1 - fade) * fade ** (lag - 1.0), 0), seen, 1)
+    kept = (1 - fade) * 20 / (4 * MIPS_SECOND)
+    expected = share * kept / (1 + share * (1 - kept)) * mean
+    assert expected.max() > 10
+    assert glowing - 15 - seen == pytest.approx(expected, abs=0.03 * expected.max())
+
+
+def test_only_the_unsteady_pixels_jump():
+    plan = ObservingPlan(legs=1, leg_dces=300, stim_period=0)
+    folder, seen = brightness(Sky(kind="blank", stars=0), plan, unsteady_pixels=8)
+    unsteady = truth(folder, "UNSTEADY") > 0
+    assert unsteady.sum() == 8 and np.ptp(seen[:, ~unsteady[LIVE]]) < 0.05
+    offsets = seen[:, unsteady[LIVE]] - 15
+    assert offsets.std() == pytest.approx(3, rel=0.2)
+    assert (np.diff(offsets, axis=0) != 0).mean() == pytest.approx(1 - np.exp(-4 * MIPS_SECOND / 30), rel=0.2)
+
+
+@pytest.mark.parametrize("scale", [0.0, 3.0])
+def test_one_factor_scales_the_drift(scale):
+    usual, scaled = (extra(pixel_drift=5.0, column_drift=3.0, drift_scale=each)[1] for each in (1.0, scale))
+    assert np.abs(usual).max() > 100 and np.abs(scaled - scale * usual).max() <= 4

@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 from scipy.ndimage import gaussian_filter
 
 from mipscore.errors import InputError
-from mipscore.simulate.parameters import IDEAL_GE, ObservingPlan, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_GE, Galaxy, ObservingPlan, Simulation, Sky
 from mipscore.simulate.patterns import power_law_noise
 from mipscore.simulate.run import simulate
 from support.shared import needs_shared, score
@@ -134,3 +134,23 @@ def test_the_reference_scorer_reads_the_truth_and_agrees(flawed):
     ours = compare(path, folder)
     for name, value in score(path, folder / "truth.fits").items():
         assert getattr(ours, name) == pytest.approx(value, abs=0.003), name
+
+
+@pytest.mark.parametrize(("radius", "inclination"), [(1.0, 0.0), (40.0, 90.0), (300.0, 60.0)])
+def test_a_galaxy_of_any_size_has_its_stated_flux(radius, inclination):
+    sky = Sky(kind="blank", stars=0, galaxy=Galaxy(20.0, radius, inclination))
+    folder = simulated(SMALL, band=160, sky=sky, plan=ObservingPlan(legs=4, leg_dces=25))
+    assert (jy(folder), truth_header(folder)["EXTJY"], truth_header(folder)["GALJY"]) == pytest.approx([20] * 3, 2e-3)
+
+
+def test_a_galaxy_lies_along_its_position_angle():
+    folder = simulated(SMALL, sky=Sky(kind="blank", stars=0, background=0.0, galaxy=Galaxy(20.0, 150.0, 80.0, 40.0)))
+    around = SkyCoord(83.2, -12.6, unit="deg").directional_offset_by(np.radians([40, 220, 130, -40]), np.radians(0.02))
+    values = true_sky(folder, around.ra.deg, around.dec.deg)
+    assert values[:2].min() > 100 * np.abs(values[2:]).max()
+
+
+@pytest.mark.parametrize("rms", [0.0, 30.0])
+def test_cirrus_scales_with_its_rms(rms):
+    unit, scaled = (truth(simulated(SMALL, sky=Sky(kind="cirrus", cirrus_rms=each, stars=0))) for each in (1.0, rms))
+    assert scaled - 15 == pytest.approx(rms * (unit - 15), abs=1e-3)
