@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -43,6 +44,8 @@ def recipe_from(args: argparse.Namespace) -> "Recipe":
     from mipscore import Recipe
 
     recipe = Recipe.load(args.recipe) if args.recipe else Recipe()
+    if recipe.notice:
+        print(f"{args.recipe}: {recipe.notice}", file=sys.stderr)
     if getattr(args, "paths", None):
         # A recipe's choice of AORs goes with its own inputs.
         recipe = recipe.set("import.aorkeys", "")
@@ -54,8 +57,6 @@ def recipe_from(args: argparse.Namespace) -> "Recipe":
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """One line on a terminal that shows what is running; nothing elsewhere."""
-    import sys
-
     if not sys.stderr.isatty():
         yield lambda text, done: None
         return

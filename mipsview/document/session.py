@@ -47,6 +47,8 @@ class Session(QObject):
 
     opened = pyqtSignal(list)
     """The paths that the user gave, once their first DCEs show."""
+    recipe_noticed = pyqtSignal(str)
+    """The notice of the recipe that was just opened or applied, which may be empty."""
     changed = pyqtSignal()
     """`recipe_path`, `title` or `unsaved` may have changed."""
     unread_changed = pyqtSignal()
@@ -164,6 +166,7 @@ class Session(QObject):
             self._opened_on = self.document.dce, self.document.pixel
             done()
             self.changed.emit()
+            self.recipe_noticed.emit(job.recipe.notice)
             if partly:
                 self._read(job)
 
@@ -265,6 +268,7 @@ class Session(QObject):
             return
         self.document.apply_plans(plans, text)
         self.document.message.emit(text)
+        self.recipe_noticed.emit(recipe.notice)
 
     # Products
 

@@ -10,7 +10,7 @@ from mipscore.calibration.germanium.illumination import IlluminationSettings
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
-from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.pipeline.job import Show
 from mipscore.pipeline.plan import Plan

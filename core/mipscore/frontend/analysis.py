@@ -5,7 +5,7 @@ from mipscore.analysis.latent_tuning import LatentTuner, Mode, region_of
 from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, inspect_dce
 from mipscore.analysis.sky.apertures import Aperture, standard_apertures
 from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
-from mipscore.analysis.sky.maps import MJY_PER_SR, Layer, SkyMap, plan_changes
+from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap, plan_changes
 from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
@@ -20,6 +20,7 @@ from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome
 
 __all__ = [
     "BIN",
+    "COADDED_LAYERS",
     "EDGES",
     "MJY_PER_SR",
     "MOVED",

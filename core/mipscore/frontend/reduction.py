@@ -10,7 +10,7 @@ from mipscore.calibration.latents.fold import EARLY
 from mipscore.calibration.latents.model import LIMITS, PARAMETERS, LatentSettings, LatentTuning, Parameter
 from mipscore.calibration.latents.sources import hours_into_aor
 from mipscore.mosaic.geometry.grid import Grid
-from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.regions import SkyRegion, paint
 from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
 from mipscore.parallel import Progress

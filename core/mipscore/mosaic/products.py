@@ -9,7 +9,7 @@ from mipscore.instrument.observation import Frames
 from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
 from mipscore.mosaic.geometry.overlaps import Overlaps
 from mipscore.mosaic.geometry.placement import usable_in
-from mipscore.mosaic.redundancy.step import Redundancy
+from mipscore.mosaic.redundancy.findings import Redundancy, Uncertainty
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Progress
 from mipscore.spill import release
@@ -39,10 +39,31 @@ class MosaicProducts:
         return usable_in(self.frames)
 
     @cached_property
+    def before_image(self) -> np.ndarray:
+        """The mosaic before redundancy, the filters and background matching took anything out."""
+        return coadd(self.overlaps, self.before.sci, self.frames.err, self.usable, self.coadding).sci
+
+    @cached_property
     def removed_image(self) -> np.ndarray:
-        """The mosaic of all that redundancy, the filters and background matching took out."""
-        before = coadd(self.overlaps, self.before.sci, self.frames.err, self.usable, self.coadding)
-        return before.sci - self.mosaic.sci
+        return self.before_image - self.mosaic.sci
+
+    @cached_property
+    def halves_image(self) -> np.ndarray:
+        """Half the difference between the earlier and the later measurements of each place. The sky cancels in it."""
+        usable = self.usable
+        order = np.broadcast_to(np.arange(len(usable), dtype=np.float32)[:, None, None], usable.shape).copy()
+        total, weight = self.overlaps.accumulate(order, usable)
+        early = order < self.overlaps.model(total / np.where(weight > 0, weight, np.nan))
+        first, second = (
+            coadd(self.overlaps, self.frames.sci, self.frames.err, usable & half, self.coadding).sci
+            for half in (early, ~early)
+        )
+        return (first - second) / 2
+
+    @property
+    def uncertainty(self) -> Uncertainty | None:
+        """What the drift that is left adds to ERR; None if no drift was fitted."""
+        return self.redundancy.uncertainty if self.redundancy else None
 
     @cached_property
     def differences(self) -> np.ndarray:

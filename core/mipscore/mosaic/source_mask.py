@@ -26,7 +26,7 @@ _BRIGHT = 20.0
 
 
 class SourceMaskSettings(Settings):
-    """Find the sources, so that only blank sky anchors the drifts and feeds the filters. You can draw on the mask."""
+    """Find the sources, so that neither the drifts nor the filters take their flux. You can draw on the mask."""
 
     key = "sources"
     title = "Source mask"
@@ -34,7 +34,7 @@ class SourceMaskSettings(Settings):
     threshold: float = setting(
         4.0,
         "Threshold",
-        "Emission this far above the blank sky, on any scale, is a source.",
+        "Emission that stands this far out from the rest of the sky, on any scale, is a source.",
         unit="σ",
         low=2.0,
         high=20.0,

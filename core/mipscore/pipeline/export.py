@@ -19,7 +19,7 @@ from mipscore.io.archive.moving_target import MOVING_TARGET
 from mipscore.io.atomic import Writer, write_all_or_nothing
 from mipscore.io.products import SURFACE_BRIGHTNESS, Cube, ascii_text, image
 from mipscore.mosaic.filters import MedianFilterSettings
-from mipscore.mosaic.redundancy.step import RedundancySettings
+from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
@@ -48,6 +48,10 @@ def provenance(result: Reduced, product: str) -> fits.Header:
     header["NWARN"] = len(result.warnings), "Warnings, which HISTORY lists"
     for aorkey, offset in result.sky.aor_offsets.items():
         header[f"HIERARCH OFFSET {aorkey}"] = round(offset, 5), "[MJy/sr] Subtracted from this AOR"
+    if known := result.sky.uncertainty:
+        header["SKYRMS"] = float(f"{known.sky_rms:.3g}"), "[MJy/sr] Diffuse structure found in the sky"
+        header["DRIFTRMS"] = float(f"{known.drift_rms:.3g}"), "[MJy/sr] Drift found in the detector"
+        header["LSERR"] = float(f"{known.large_scale:.3g}"), "[MJy/sr] Error when smoothed to 3 beams"
     for state in ("skipped", "estimated"):
         header[state[:8].upper()] = " ".join(key for key, note in result.notes.items() if note.state == state)
     products.add_settings(header, {"import": observation.import_settings, **values_of(plan, observation.band)})

@@ -42,6 +42,11 @@ class Recipe(RecipeContent):
         """
         return cls(**vars(read_recipe(source)))
 
+    @property
+    def notice(self) -> str:
+        """For a recipe just loaded: which methods have changed since the release that saved it; or empty."""
+        return self._notice
+
     def save(self, path: Path | str, overwrite: bool = False) -> None:
         """Write the recipe as TOML.
 

@@ -52,3 +52,4 @@ class RecipeContent:
     _inputs: tuple[Path, ...] = ()
     _cal: Path | None = None
     _import: ImportSettings = field(default_factory=ImportSettings)
+    _notice: str = field(default="", compare=False, repr=False)

@@ -28,6 +28,10 @@ PRESETS = {"point-sources": "Point sources", "extended-emission": "Extended emis
 
 _LISTS: dict[str, type[BaseModel]] = {"edits": Edit, "tunings": LatentTuning, "regions": SkyRegion}
 _TOP = ("format", "mipsview", "folder", "inputs", "cal", "import")
+_NEW_MAP_MAKER = (
+    "This recipe is from mipsview 1.0. All its settings still apply, but the redundancy step has a better method now, "
+    "so the mosaic will differ."
+)
 
 
 def _with_paths(step: str, values: dict[str, Any], convert: Callable[[str], Path]) -> dict[str, Any]:
@@ -132,8 +136,9 @@ def _parse(document: dict[str, Any], folder: Path) -> RecipeContent:
             raise InputError(f"unknown name {name!r}; did you mean {nearest_name(name, valid)!r}?")
     inputs = tuple(locate(name) for name in _typed(document.get("inputs", []), list, "inputs"))
     cal = locate(document["cal"]) if "cal" in document else None
+    imports = ImportSettings().changed(**_typed(document.get("import", {}), dict, "import"))
     return RecipeContent(
-        tables, inputs, cal, ImportSettings().changed(**_typed(document.get("import", {}), dict, "import"))
+        tables, inputs, cal, imports, _NEW_MAP_MAKER * str(document.get("mipsview")).startswith("1.0.")
     )
 
 

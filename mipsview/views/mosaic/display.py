@@ -8,7 +8,7 @@ import numpy as np
 from PyQt6.QtCore import QTimer, pyqtSignal
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.frontend.analysis import MJY_PER_SR, Layer, SkyMap
+from mipscore.frontend.analysis import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap
 from mipscore.frontend.observations import nanmedian
 from mipsview.document.document import Document
 from mipsview.views.mosaic.pane import SkyPane
@@ -19,7 +19,12 @@ LAYERS: dict[Layer, str] = {
     "uncertainty": "Uncertainty (MJy/sr)",
     "coverage": "Coverage (frames)",
     "removed": "Removed (MJy/sr)",
+    "before": "Before removal (MJy/sr)",
+    "halves": "Earlier − later half, over 2 (MJy/sr)",
 }
+AROUND_ZERO = ("removed", "halves")
+_SCALED_AS: dict[Layer, Layer] = {"before": "image"}
+"""Before and after share their limits, so that they can be compared by eye."""
 BLINK_MS = 600
 
 _A_TITLE = "A      "
@@ -137,7 +142,7 @@ class MosaicDisplay(QWidget):
         wanted, shown = (self._current, self.reference, self.layer), self.shown
         if shown and wanted == (shown.current, shown.reference, shown.layer):
             self._draw()
-        elif self.reference is None and self.layer != "removed":
+        elif self.reference is None and self.layer not in COADDED_LAYERS:
             self._take(_prepare(*wanted, shown))
         else:
             document.submit("mosaic pictures", partial(_prepare, *wanted, shown), self._take)
@@ -185,7 +190,9 @@ class MosaicDisplay(QWidget):
     def _scale_key(self) -> tuple[str, str]:
         return (
             self.document.observation.name,
-            "difference" if self.mode == CompareMode.DIFFERENCE and self.reference else self.layer,
+            "difference"
+            if self.mode == CompareMode.DIFFERENCE and self.reference
+            else _SCALED_AS.get(self.layer, self.layer),
         )
 
     def _remember_scale(self) -> None:
@@ -202,7 +209,9 @@ class MosaicDisplay(QWidget):
         if self._drawn == (shown, mode, scale):
             return
         self._drawn, self._blinked = (shown, mode, scale), False
-        self._limits = find_limits(shown.now, scale[0])
+        self._limits = find_limits(
+            shown.current.layer(_SCALED_AS[shown.layer]) if shown.layer in _SCALED_AS else shown.now, scale[0]
+        )
         for pane in self.panes:
             pane.choose_scale(*scale)
         self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
@@ -225,7 +234,7 @@ class MosaicDisplay(QWidget):
             image = shown.then
             if not shown.comparable:
                 unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentData())
-        pane.show_sky(image, shown.current.grid, unit, limits, shown.layer == "removed")
+        pane.show_sky(image, shown.current.grid, unit, limits, shown.layer in AROUND_ZERO)
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")
 

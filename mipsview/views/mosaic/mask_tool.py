@@ -19,7 +19,7 @@ from mipscore.frontend.reduction import (
     SourceMaskSettings,
     paint,
 )
-from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
+from mipsview.views.mosaic.display import AROUND_ZERO, MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
 from mipsview.widgets.label import Label
@@ -31,10 +31,6 @@ Brush = Literal["source", "blank"]
 CLEAR, FOUND, DRAWN_SOURCE, DRAWN_BLANK = range(4)
 _COLOURS = "#00000000", "#50ffa420", "#60ff5fc4", "#5035d0e8"
 """For each of the above, with alpha first."""
-_NO_BLANK_SKY = (
-    "No blank sky was found, so there is no mask to show. If you know of some, draw the sources and the blank sky, "
-    "and set Redundancy's anchor to always."
-)
 _NEVER_ANCHORED = "Redundancy's anchor is set to never, so it uses no mask."
 _SPACING = 0.6
 """Radii between the circles of a stroke."""
@@ -48,13 +44,17 @@ def _overlay(mask: SourceMask | None, grid: Grid, regions: tuple[SkyRegion, ...]
     return codes
 
 
+def _is_unanchored(result: Result) -> bool:
+    return result.sky.redundancy is not None and result.plan[RedundancySettings].anchor == "never"
+
+
 def _sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}." if text else ""
 
 
 class MaskTool(Tool):
     title = "Redundancy"
-    hint = "Only the sky outside the source mask anchors the drifts. Draw where the mask is wrong."
+    hint = "On the mask, the sky may be rougher than elsewhere. Draw where it is wrong."
 
     def __init__(self, display: MosaicDisplay) -> None:
         super().__init__(display)
@@ -97,13 +97,12 @@ class MaskTool(Tool):
         self.clear_button.setEnabled(bool(regions))
         self.show_removed.setChecked(self.display.layer == "removed")
         for tint in self._tints:
-            tint.setOpacity(0.35 if shown.layer == "removed" else 1)
+            tint.setOpacity(0.35 if shown.layer in AROUND_ZERO else 1)
         for kind, marks in self._marks.items():
             places = np.reshape([(each.ra, each.dec) for each in regions if each.kind == kind], (-1, 2))
             marks.set(*(grid.to_pixel(*places.T) if len(places) else ()))
         # Without an anchor the whole field counts as source, and tinting all of it would say nothing.
-        found = result.sky.redundancy
-        asked = result.sky.mask if found is None or found.anchored else None, grid, regions
+        asked = None if _is_unanchored(result) else result.sky.mask, grid, regions
         if asked != self._asked:
             self._asked = asked
             document.submit("mosaic mask", partial(_overlay, *asked), self._show_overlay)
@@ -194,10 +193,8 @@ class MaskTool(Tool):
         mask_note, note = (result.notes.get(step.key) for step in (SourceMaskSettings, RedundancySettings))
         unused = "No step uses the mask: switch on Redundancy, or the median filters with sources masked."
         text = unused if result.sky.mask is None else _sentence(mask_note.text if mask_note else "")
-        if found and not found.anchored:
-            text = _NEVER_ANCHORED if result.plan[RedundancySettings].anchor == "never" else _NO_BLANK_SKY
-        self.mask_note.setText(text)
-        self.note.setText(_sentence(note.text.rpartition(": ")[2]) if note and found else "")
+        self.mask_note.setText(_NEVER_ANCHORED if _is_unanchored(result) else text)
+        self.note.setText(" ".join(map(_sentence, found.findings())) if found else "")
         self.note.set_role("warning" if found and not found.converged else "text")
         skipped = f"Redundancy {note.text}." if note and note.state == "skipped" else "Redundancy is switched off."
         self.plot.set_placeholder("" if found else skipped)

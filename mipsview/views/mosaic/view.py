@@ -39,6 +39,13 @@ _REACH = 4
 _PANEL_WIDTH = 320
 _NO_POINT = math.nan, math.nan
 
+_LAYER_ACTIONS = {
+    "removed": "Show what was removed",
+    "before": "Show the mosaic before removal",
+    "halves": "Show the difference of two halves of the data",
+}
+_NOT_ANCHORED = "Redundancy: not anchored, so only what the overlaps constrain is removed."
+
 
 class MosaicView(View):
     name = "mosaic"
@@ -55,7 +62,7 @@ class MosaicView(View):
         self.tools: tuple[Tool, ...] = self.pixel_tool, self.aperture_tool, self.cut_tool, self.mask_tool
         self.tabs = QTabWidget()
         self.readout, self.comparison = Label(role="muted", elide=True), Label(role="muted", elide=True)
-        self.warning = Label(role="warning", wrap=True)
+        self.warning = Label(_NOT_ANCHORED, role="warning", wrap=True)
         self._handle, self._pointer = "", _NO_POINT
         self._add_choices()
         self._add_tool_actions()
@@ -96,7 +103,7 @@ class MosaicView(View):
         self.layer_box, self.mode_box = QComboBox(), QComboBox()
         for index, layer in enumerate(LAYERS):
             self.layer_box.addItem(layer.capitalize(), layer)
-            text = "Show what was removed" if layer == "removed" else f"Show the {layer}"
+            text = _LAYER_ACTIONS.get(layer, f"Show the {layer}")
             self.add_action(text, partial(self.layer_box.setCurrentIndex, index), str(index + 1))
         add_choices(self.mode_box, CompareMode)
         for box, tip in ((self.layer_box, "What the picture shows"), (self.mode_box, "How to compare with A")):
@@ -242,14 +249,10 @@ class MosaicView(View):
         self.tabs.setVisible(shown is not None)
         self._show_readout()
         result = shown.current.result if shown else None
-        found = result.sky.redundancy if result else None
-        unanchored = result is not None and found is not None and not found.anchored
+        unanchored = bool(result and result.sky.redundancy and result.plan[RedundancySettings].anchor == "never")
         self.warning.setVisible(unanchored)
         if shown is None or result is None:
             return
-        if unanchored:
-            reason = "not anchored" if result.plan[RedundancySettings].anchor == "never" else "no blank sky"
-            self.warning.setText(f"Redundancy: {reason}, so only what the overlaps constrain is removed.")
         for pane in self.display.panes:
             pane.marks.shows_lines = self.grid_action.isChecked()
             pane.marks.update()
@@ -288,7 +291,7 @@ class MosaicView(View):
         parts = [f"x {x + 1:.0f}  y {y + 1:.0f}", format_position(*shown.current.position_of(x, y))]
         if np.isfinite(mosaic.sci[pixel]):
             parts += [f"{with_error(mosaic.sci[pixel], mosaic.err[pixel])} MJy/sr", f"{mosaic.cov[pixel]:.1f} frames"]
-            parts += [f"removed {with_error(shown.now[pixel], 0)}"] * (shown.layer == "removed")
+            parts += [f"{shown.layer} {with_error(shown.now[pixel], 0)}"] * (shown.layer in _LAYER_ACTIONS)
         else:
             parts.append("no data")
         if shown.then is not None:

@@ -20,7 +20,9 @@ from mipscore.mosaic.weights import Weights
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 
-Layer = Literal["image", "uncertainty", "coverage", "removed"]
+Layer = Literal["image", "uncertainty", "coverage", "removed", "before", "halves"]
+COADDED_LAYERS: dict[Layer, str] = {"removed": "removed_image", "before": "before_image", "halves": "halves_image"}
+"""Those that take a moment on first use, and where `MosaicProducts` keeps them."""
 MJY_PER_SR = "MJy/sr"
 
 
@@ -61,9 +63,9 @@ class SkyMap:
         return self.mosaic.grid
 
     def layer(self, layer: Layer) -> np.ndarray:
-        """NaN where there are no data, or a file has no such layer. "removed" is coadded on first use."""
-        if layer == "removed":
-            return self.result.sky.removed_image if self.result else self.mosaic.cov
+        """NaN where there are no data, or a file has no such layer."""
+        if layer in COADDED_LAYERS:
+            return getattr(self.result.sky, COADDED_LAYERS[layer]) if self.result else self.mosaic.cov
         if layer == "coverage":
             return np.where(self.mosaic.cov > 0, self.mosaic.cov, np.nan)
         return self.mosaic.sci if layer == "image" else self.mosaic.err
@@ -90,8 +92,8 @@ class SkyMap:
         x, y = self.pixel_of(position)
         if self.unit != MJY_PER_SR or not np.isfinite(x + y):
             return Photometry()
-        overlaps = self.result.sky.overlaps if self.result else None
-        return measure_aperture(self.mosaic, x, y, aperture, array, overlaps, self._weights)
+        overlaps, drifts = (self.result.sky.overlaps, self.result.sky.uncertainty) if self.result else (None, None)
+        return measure_aperture(self.mosaic, x, y, aperture, array, overlaps, self._weights, drifts)
 
     @cached_property
     def _weights(self) -> Weights | None:

@@ -11,6 +11,7 @@ from mipscore.instrument.arrays import Array
 from mipscore.mosaic.coadd import Mosaic
 from mipscore.mosaic.geometry.grid import Grid, wcs_to_pixel, wcs_to_sky
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile, Window
+from mipscore.mosaic.redundancy.findings import Uncertainty
 from mipscore.mosaic.weights import Weights
 from mipscore.robust import MAD_TO_SIGMA
 
@@ -59,11 +60,13 @@ def measure_aperture(
     array: Array,
     overlaps: Overlaps | None = None,
     weights: Weights | None = None,
+    drifts: Uncertainty | None = None,
 ) -> Photometry:
     """The flux above the sky around grid position (x, y).
 
     With the `overlaps` and `coadd_weights` that made the mosaic, the error is exact. Without them it rests on `err`
     (or the annulus's scatter, if there is none) and on the correlation that the array's pixels leave on this grid.
+    `drifts` adds the error of the large-scale structure.
     """
     correction = find_correction(array, aperture)
     window, inside, ring = _shapes(mosaic.grid, x, y, aperture)
@@ -86,6 +89,11 @@ def measure_aperture(
         err = np.where(np.isfinite(mosaic.err[window]), mosaic.err[window], scatter)
         ratio = array.pixel_size / mosaic.grid.pixel_size
         variance, exact = _correlated_variance(np.where(terms != 0, terms * err, 0), ratio), False
+    if drifts is not None:
+        rows, columns = np.nonzero(terms)
+        variance += drifts.variance_of(
+            terms[rows, columns], *mosaic.grid.to_sky(columns + window[1].start, rows + window[0].start)
+        )
     flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
     return Photometry(flux, math.sqrt(variance), sky, covered, correction, exact)
 

@@ -32,14 +32,14 @@ def stored_latents(observation: Observation, settings: LatentSettings) -> Latent
     return LatentModel.from_file(file, observation.shape, f"from {Path(file.path).name}")
 
 
-@step(LatentSettings, "latents", "latent_time", even_if_off=True)
+@step(LatentSettings, "latents", "latent_time", "latents_fitted", even_if_off=True)
 def tune_latents(
     observation: Observation,
     settings: LatentSettings,
     tunings: tuple[LatentTuning, ...],
     note: Notify,
     latent_fit: Latents | None = None,
-) -> tuple[Latents | None, float | None]:
+) -> tuple[Latents | None, float | None, bool]:
     """Apply the user's hand values to the fitted parameters.
 
     Returns
@@ -48,9 +48,11 @@ def tune_latents(
         None if there is no fit, for want of flashes.
     latent_time : float or None
         The median τ1, in s.
+    latents_fitted : bool
+        Whether the latents that are removed are those fitted to the data, with nothing set by hand.
     """
     if latent_fit is None:
-        return None, None
+        return None, None, False
     fitted, live = latent_fit.fitted, ~observation.dead
     applied = tuned(fitted, tunings)
     a1, tau1 = np.median(applied.a1[live]), float(np.median(applied.tau1[live]))
@@ -59,4 +61,8 @@ def tune_latents(
         note(f"{values}; {fitted.origin}{by_hand}")
     else:
         note(f"{fitted.origin}; {values}{by_hand}", "estimated")
-    return Latents(fitted, applied, latent_fit.folded), tau1
+    return (
+        Latents(fitted, applied, latent_fit.folded),
+        tau1,
+        settings.enabled and settings.source == "fit" and not tunings,
+    )

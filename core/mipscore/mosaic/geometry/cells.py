@@ -28,9 +28,11 @@ def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, count
 class Cells:
     """Measurements are (frame, live pixel) float32 arrays here. Those of frames that are not `used` need weight 0."""
 
-    def __init__(self, pointing: Pointing, live: np.ndarray, used: np.ndarray, fwhm: float) -> None:
+    def __init__(self, pointing: Pointing, live: np.ndarray, used: np.ndarray, fwhm: float, binning: int = 1) -> None:
         self.live, self.used = live, used & ~stray_frames(pointing)
-        size = float(np.median(pixel_sizes(pointing.take(self.used))))
+        self.column = np.unique(np.nonzero(live)[1], return_inverse=True)[1]
+        """Of each live pixel, numbered from 0."""
+        size = binning * float(np.median(pixel_sizes(pointing.take(self.used))))
         self.grid = plan_grid(pointing, live, self.used, size, GridSettings(orientation="frames"))
         self.beam = max(fwhm / size, 1.0)
         """The FWHM in cells."""

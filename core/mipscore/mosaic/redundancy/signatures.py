@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore.mosaic.geometry.cells import Cells, smooth
+from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.robust import divide
+
+NOTHING = np.zeros((1, 1), np.float32)
+_POINT_SOURCE = 5.0
+"""σ in one cell."""
 
 
 def shrink(estimate: np.ndarray, weight: np.ndarray, significance: float) -> np.ndarray:
@@ -18,6 +24,16 @@ def shrink(estimate: np.ndarray, weight: np.ndarray, significance: float) -> np.
         return np.zeros(estimate.shape)
     signal = weight * excess.sum() / weight[known].sum()
     return estimate * signal / (1 + signal)
+
+
+@dataclass(frozen=True)
+class StimLatents:
+    """What the latent step did."""
+
+    tau: float
+    """s."""
+    fitted: bool
+    """Whether it removed latents that were fitted to these data, with nothing set by hand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +59,11 @@ class LatentClock:
 
 
 def fit_latent_residuals(
-    clock: LatentClock, differences: np.ndarray, weights: np.ndarray, significance: float
+    clock: LatentClock, differences: np.ndarray, weights: np.ndarray, significance: float, with_mean: bool
 ) -> np.ndarray:
     """(flash, pixel): how each latent departs from the pixel's mean one, by growth, by flash, and at random.
 
-    The mean latent is left alone: it belongs to the latent step, where the user may have set it by hand.
+    The mean latent is left alone, unless `with_mean` is set: the user may have chosen it in the latent step.
     """
     rows = np.flatnonzero(clock.left > 0.05)
     total, weight = np.zeros((2, len(clock.hours), differences.shape[1]))
@@ -57,13 +73,20 @@ def fit_latent_residuals(
     pull = weights[rows] * clock.left[rows, None]
     total[flashes] = np.add.reduceat(pull * differences[rows], starts)
     weight[flashes] = np.add.reduceat(pull * clock.left[rows, None], starts)
-    left = divide(total, weight, fill=0) - divide(total.sum(axis=0), weight.sum(axis=0), fill=0)
+    mean, pixel_weight = divide(total.sum(axis=0), weight.sum(axis=0), fill=0), weight.sum(axis=0)
+    left = divide(total, weight, fill=0) - mean
     by_flash = shrink(divide((weight * left).sum(axis=1), weight.sum(axis=1), fill=0), weight.sum(axis=1), significance)
     left = left - by_flash[:, None]
     hours = clock.hours[:, None] - divide(clock.hours @ weight, weight.sum(axis=0), fill=0)
     leverage = (weight * hours**2).sum(axis=0)
     growth = hours * shrink(divide((weight * hours * left).sum(axis=0), leverage, fill=0), leverage, significance)
-    return by_flash[:, None] + growth + shrink(left - growth, weight, significance)
+    found = by_flash[:, None] + growth + shrink(left - growth, weight, significance)
+    if with_mean and pixel_weight.any():
+        shared = np.average(mean, weights=pixel_weight)
+        found += shared * (shared**2 * pixel_weight.sum() > significance**2) + shrink(
+            mean - shared, pixel_weight, significance
+        )
+    return found
 
 
 def fit_point_response(
@@ -90,3 +113,37 @@ def fit_point_response(
         return np.zeros(len(column), np.float32)
     signal, noise = agreement.sum() / weight.sum(), np.mean((weight * (halves[0] - halves[1]) ** 2)[weight > 0])
     return ((leverage * halves).sum(axis=0) * signal / (signal * leverage.sum(axis=0) + noise)).astype(np.float32)
+
+
+class KnownSignatures:
+    """The latent residuals and the point response, as (frame, pixel) in MJy/sr; or as one zero until they are found."""
+
+    def __init__(self, dces: np.ndarray, cells: Cells, latents: StimLatents, settings: RedundancySettings) -> None:
+        self._cells, self._settings, self._with_mean = cells, settings, latents.fitted
+        self._clock = LatentClock.of(dces, latents.tau) if settings.latents and dces["stim"].any() else None
+        self._latent = self._point = NOTHING
+
+    def total(self) -> np.ndarray:
+        return self._latent + self._point
+
+    def named(self) -> dict[str, np.ndarray]:
+        return {"latent residual": self._latent, "point response": self._point}
+
+    def compact_part(self, cleaned: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(frame, pixel): the part of the sky that is in point sources."""
+        image, weight = self._cells.map(cleaned, weights)
+        compact = np.nan_to_num(image - smooth(image, weight, self._cells.beam)[0])
+        return self._cells.read(compact * (compact * np.sqrt(weight) > _POINT_SOURCE))
+
+    def refit(self, differences: np.ndarray, weights: np.ndarray, compact: np.ndarray) -> None:
+        """Fit again, to the `differences` from the sky that are left once the present signatures are removed."""
+        significance = self._settings.significance
+        if self._clock is not None:
+            differences = differences + self._latent
+            self._latent = self._clock.at_frames(
+                fit_latent_residuals(self._clock, differences, weights, significance, self._with_mean)
+            )
+            differences -= self._latent
+        if self._settings.point_response:
+            gains = fit_point_response(compact, differences + self._point, weights, self._cells.column, significance)
+            self._point = compact * gains if gains.any() else NOTHING

@@ -1,0 +1,170 @@
+"""The map-maker for 70 and 160 µm: the joint fit of sky and drift, in turn with the signatures of single pixels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mipscore.instrument.observation import Observation
+from mipscore.mosaic.geometry.cells import Cells
+from mipscore.mosaic.redundancy.afterglow import afterglow_of, fit_afterglow
+from mipscore.mosaic.redundancy.findings import CONVERGED, Redundancy, significant, typical_noise, weighted_rms
+from mipscore.mosaic.redundancy.joint import JointFit
+from mipscore.mosaic.redundancy.knots import Knots
+from mipscore.mosaic.redundancy.pixel_drift import fit_pixel_drift
+from mipscore.mosaic.redundancy.priors import Options
+from mipscore.mosaic.redundancy.samples import Samples, aor_clock
+from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.redundancy.signatures import NOTHING, KnownSignatures, LatentClock, StimLatents
+from mipscore.parallel import Progress, part_of
+from mipscore.robust import divide, robust_std
+
+_OUTLIER = 4.0
+"""σ at which a measurement's weight has halved."""
+_UNSTEADY = 2.5
+"""The variance of a pixel's residuals, over the usual one, at which it counts as unsteady."""
+_LEAST_AFTERGLOW = 0.015
+"""Errors of gain can pass for an afterglow of 1% on a bright sky."""
+_REFITS = (0, 2, 4)
+"""The iterations after which the signatures of single pixels are fitted."""
+
+
+class _PixelTerms:
+    """All that differs among the pixels of one series. Arrays are (frame, pixel), in MJy/sr."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        cells: Cells,
+        values: np.ndarray,
+        weights: np.ndarray,
+        latents: StimLatents,
+        settings: RedundancySettings,
+    ) -> None:
+        self.known = KnownSignatures(observation.dces, cells, latents, settings)
+        self._knots = Knots(observation.dces, settings.timescale) if observation.band == 70 and settings.drift else None
+        self._values, self._stated, self._column = values, weights, cells.column
+        self.drift, self.weights, self.unsteady = NOTHING, weights, np.ones(values.shape[1], np.float32)
+
+    def cleaned(self) -> np.ndarray:
+        return self._values - self.drift - self.known.total()
+
+    def start(self, samples: Samples) -> None:
+        if self._knots is not None:
+            residuals = (self._values - samples.spread(samples.mean(self._values, self._stated)[0])) * (
+                self._stated > 0
+            )
+            residuals = residuals.clip(*np.percentile(residuals.ravel()[::7], [0.5, 99.5]).astype(np.float32))
+            self.drift = fit_pixel_drift(self._knots, self._column, residuals, self._stated)
+
+    def refit(self, model: np.ndarray, model_error: np.ndarray) -> None:
+        """Fit the residuals from a `model` of the cleaned values, whose variance is `model_error`."""
+        cleaned, seen = self.cleaned(), self._stated > 0
+        residuals, weights = (cleaned - model) * seen, self._stated / (1 + self._stated * model_error)
+        squares = residuals**2 * weights
+        scatter = np.float32(max(float(robust_std((residuals * np.sqrt(weights))[seen][::11])), 1e-6) ** 2)
+        squares /= scatter
+        self.unsteady = _unsteady(squares, seen)
+        squares = np.square(np.minimum(squares / (self.unsteady * np.float32(_OUTLIER**2)), 1e3))
+        trust = 1 / ((1 + squares * squares) * self.unsteady)
+        weights *= trust / scatter
+        if self._knots is not None:
+            self.weights = self._stated * np.maximum(trust, 1e-3)
+            residuals += self.drift
+            self.drift = fit_pixel_drift(self._knots, self._column, residuals, weights)
+            residuals -= self.drift
+        else:
+            self.weights = self._stated / self.unsteady
+        self.known.refit(residuals, weights, self.known.compact_part(model, self.weights))
+
+
+def _unsteady(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(pixel,): the variance of each one's residuals over the usual one, where that stands out; or else 1."""
+    count = seen.sum(axis=0)
+    variance = divide(np.minimum(squares, 50).sum(axis=0), count, fill=0)
+    variance /= max(np.median(variance[count > 0]), 1e-12)
+    # One cosmic ray must not be enough.
+    return np.where((variance > _UNSTEADY) & ((variance - 1) * count > 200), variance, 1).astype(np.float32)
+
+
+def _after_flash(dces: np.ndarray, tau: float, samples: Samples, weights: np.ndarray) -> np.ndarray | float:
+    """(sample, 2): the shape of a latent, and what a longer time constant adds to it. Each has a mean of zero."""
+    if not dces["stim"].any():
+        return 0.0
+    short, long = (LatentClock.of(dces, each).left[:, None] for each in (tau, 2.5 * tau))
+    shapes = np.column_stack(
+        [samples.mean(each + np.zeros_like(weights), weights)[0] for each in (short, long - short)]
+    )
+    return shapes - shapes.mean(axis=0)
+
+
+def fit_germanium(
+    observation: Observation,
+    cells: Cells,
+    values: np.ndarray,
+    weights: np.ndarray,
+    latents: StimLatents,
+    settings: RedundancySettings,
+    options: Options,
+    progress: Progress,
+) -> Redundancy:
+    """Find the signatures in (frame, pixel) `values` in MJy/sr."""
+    (aor, seconds), noise = aor_clock(observation.dces), typical_noise(weights)
+    series = cells.column if observation.band == 70 else np.arange(values.shape[1])
+    samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
+    fit = JointFit(
+        samples,
+        np.repeat(np.arange(aor.max() + 1), series.max() + 1),
+        options,
+        _after_flash(observation.dces, latents.tau, samples, weights),
+    )
+    pixels = _PixelTerms(observation, cells, values, weights, latents, settings)
+    pixels.start(samples)
+    may_glow = settings.afterglow and observation.timed and observation.band in (70, 160)
+    glow, (mean_glow, probe) = NOTHING, np.zeros((2, len(samples)), np.float32)
+    size, error, changes = 0.0, np.inf, list[float]()
+    mean, weight = samples.mean(pixels.cleaned(), weights)
+    for done in range(settings.iterations):
+        last = done == settings.iterations - 1 or (done > max(_REFITS) and changes[-1] < CONVERGED * noise)
+        before = fit.drift
+        fit.improve(
+            mean - size * mean_glow,
+            weight,
+            probe,
+            last,
+            part_of(progress, done / settings.iterations, 1 / settings.iterations),
+        )
+        changes.append(weighted_rms(fit.drift - before, weight))
+        if last:
+            break
+        refit = done in _REFITS
+        if refit:
+            pixels.refit(samples.spread(fit.sky + fit.drift) + np.float32(size) * glow, samples.spread(fit.model_error))
+        if probe.any():
+            size, error = fit_afterglow(fit.probe_pull, mean, mean_glow, probe)
+            size *= size > max((settings.significance + 1) * error, _LEAST_AFTERGLOW)
+        if refit:
+            cleaned = pixels.cleaned()
+            mean, weight = samples.mean(cleaned, pixels.weights)
+        if refit and may_glow:
+            seen = (
+                cleaned - samples.spread(fit.drift) - np.float32(size) * glow,
+                weights > 0,
+                observation.dces["time"],
+                latents.tau,
+            )
+            glow = afterglow_of(*seen)
+            mean_glow = samples.mean(glow, pixels.weights)[0]
+            probe = mean_glow - samples.mean(afterglow_of(*seen, reverse=True), pixels.weights)[0]
+    named = {
+        "slow drift": samples.spread(fit.drift) + pixels.drift,
+        **pixels.known.named(),
+        "afterglow": np.float32(size) * glow,
+    }
+    found = Redundancy(significant(named, noise), cells.live, fit.loosened(cells.grid), tuple(changes), fit.converged)
+    return replace(
+        found,
+        uncertainty=fit.uncertainty(cells) if settings.drift else None,
+        has_drift=bool(np.abs(fit.drift).max() > 1e-2 * noise),
+        afterglow=(size, error) if size else None,
+        unsteady=np.sqrt(pixels.unsteady),
+    )

@@ -1,0 +1,64 @@
+"""The drift of each 70 µm pixel about its column's. They all see the same sky, so this needs no model of it."""
+
+import numpy as np
+
+from mipscore.compiling import kernel
+from mipscore.mosaic.redundancy.knots import Knots, knot_sums
+from mipscore.robust import divide, robust_std
+
+_LAG = 3
+"""Knots between the times that are compared to measure the size of the drift."""
+
+
+@kernel()
+def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """One symmetric system for each column of the (knot, n) arrays."""
+    pivot, x = diagonal.copy(), right.copy()
+    for k in range(1, len(x)):
+        for p in range(x.shape[1]):
+            factor = beside[k - 1, p] / pivot[k - 1, p]
+            pivot[k, p] -= factor * beside[k - 1, p]
+            x[k, p] -= factor * x[k - 1, p]
+    for p in range(x.shape[1]):
+        x[-1, p] /= pivot[-1, p]
+    for k in range(len(x) - 2, -1, -1):
+        for p in range(x.shape[1]):
+            x[k, p] = (x[k, p] - beside[k, p] * x[k + 1, p]) / pivot[k, p]
+    return x
+
+
+def _excess_variance(values: np.ndarray, variance: np.ndarray) -> float:
+    """That of `values` beyond their noise; 0 if it is not significant."""
+    known = np.isfinite(values + variance)
+    known[known] = variance[known] < 3 * np.median(variance[known]) if known.any() else False
+    if known.sum() < 4:
+        return 0.0
+    limit, noise = 4 * robust_std(values[known]), variance[known].mean()
+    excess = float(np.mean(values[known].clip(-limit, limit) ** 2) - noise)
+    return excess if excess > 6 * noise / np.sqrt(known.sum()) else 0.0
+
+
+def fit_pixel_drift(knots: Knots, column: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Fit an offset and a random walk, both of measured size, to each pixel's residuals.
+
+    Parameters
+    ----------
+    column
+        (pixel,): numbered from 0.
+    residuals, weights
+        (frame, pixel): MJy/sr, and one over their variance.
+
+    Returns
+    -------
+    numpy.ndarray
+        (frame, pixel), MJy/sr, with a mean of zero in each column.
+    """
+    total, weight, diagonal, beside = knot_sums(residuals, weights, knots.left, knots.fraction, knots.count)
+    mean, variance, lag = divide(total, weight), divide(diagonal, weight**2), min(_LAG, knots.count - 1)
+    within = knots.aor[lag:] == knots.aor[:-lag]
+    walk = _excess_variance((mean[lag:] - mean[:-lag])[within], (variance[lag:] + variance[:-lag])[within]) / lag
+    offset, floor = _excess_variance(mean, variance), 1e-6 / max(diagonal.mean(), 1e-30)
+    link = np.append(1 / (max(walk, floor) * knots.steps), 0)[:, None]
+    prior = link + np.roll(link, 1) + 1 / (max(offset, floor) * np.bincount(knots.aor)[knots.aor, None])
+    drift, members = _solve_tridiagonal(diagonal + prior, beside - link, total), np.eye(column.max() + 1)[column]
+    return knots.at_frames(drift - (drift @ members / members.sum(axis=0))[:, column])

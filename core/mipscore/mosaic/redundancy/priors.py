@@ -1,0 +1,185 @@
+"""The variances that the sky and the drifts are expected to have, level by level, and how the data correct them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mipscore.mosaic.redundancy.basis import Level
+from mipscore.mosaic.redundancy.roughness import Roughness, around, measure_roughness
+
+_PER_ROUGHNESS = 25.0
+"""The variance of a level's coefficients, over the roughness that they give the map."""
+_IN_CELL, _SAMPLING = 3.0, 0.5
+"""On a bright source: the variance of a cell's own value, and of a sample about it, over the roughness."""
+_SPLINE_VARIANCE = 0.55
+"""Of a curve whose coefficients have a variance of 1."""
+_GROWTH = {"sky": (0.7, 0.3), "own": (0.5, 1.5), "common": (0.3, 0.7)}
+"""The mean and the scatter of the change in the log of the variance, from one level to the next coarser."""
+_LARGEST_STEP = 2.5
+"""Of the log of a variance, in one iteration."""
+_SLACK = 2.0
+"""A source's variance settles at this many times what it needs, so that its flux is not held back."""
+_EVIDENCE = {"common": 0.5, "source": 0.1, "diffuse": 60.0}
+"""Degrees of freedom that each must explain to stay, since each can pass for another."""
+_AFTER_FLASH = 1.0, 0.03
+"""The variances of the two shapes that may follow a stim flash, over that of the noise."""
+_UNSTEADY = 4.0
+"""σ by which a series must drift more than the others to get a variance of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    knot_spacing: float
+    """s; infinite for one constant in each series."""
+    anchor: Literal["auto", "always", "never"]
+    """Whether the diffuse sky is measured, flat or free."""
+    keep_gradient: bool
+    drift: bool
+    threshold: float
+    margin: float
+    """These two are for `measure_roughness`."""
+    drawn: np.ndarray | None = None
+    """A map of the cells: 1 where the user has marked a source, and −1 for blank sky."""
+
+
+class Priors:
+    """For the levels of the sky, of each series' own drift, and of the drift that an AOR's series have in common."""
+
+    def __init__(self, sky: list[Level], own: list[Level], common: list[Level], flash: slice, options: Options) -> None:
+        self._flash = flash
+        self._levels, self._options = {"sky": sky, "own": own, "common": common}, options
+        self._sizes: dict[str, np.ndarray] = {}
+        self._series_factor = np.ones(own[0].shape[0])
+        self._source_factor = np.ones(sky[0].nodes.stop, np.float32)
+        self._drawn = [np.zeros(1, np.float32)] * len(sky)
+        if options.drawn is not None:
+            drawn = np.pad(options.drawn, 1, mode="edge")
+            self._drawn = [(drawn := _coarsened(drawn, level)).ravel() for level in sky]
+
+    def measure(self, image: np.ndarray, weight: np.ndarray, noise: float, free: float, doubt: float) -> None:
+        """Look at a map of the cells.
+
+        The variances are a sample's `noise`, a `free` one that holds nothing back, and the `doubt` about the drifts.
+        """
+        self._rough = measure_roughness(
+            image, weight, len(self._levels["sky"]), self._options.threshold, self._options.margin, doubt
+        )
+        self._free, self._noise = free, noise
+        self._sizes = self._sizes or _first_sizes(self._rough, noise, len(self._levels["own"]))
+
+    def cell_variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """(y, x): of each cell's own value, and of the samples about it."""
+        excess, drawn = self._rough[0].excess[1:-1, 1:-1], self._options.drawn
+        extra = _IN_CELL * excess + self._free * (self._options.anchor == "never")
+        if drawn is not None and self._options.anchor != "never":
+            extra = extra * (drawn >= 0) + self._free * (drawn > 0)
+        return (self._sizes["cell"][0] + extra).astype(np.float32), _SAMPLING * excess
+
+    def variances(self) -> np.ndarray:
+        """(node,): of each coefficient."""
+        options, (sky, own, common) = self._options, self._levels.values()
+        usual, extra = np.zeros((2, own[0].nodes.stop), np.float32)
+        for level, size, rough, drawn in zip(sky, self._sizes["sky"], self._rough[1:], self._drawn, strict=True):
+            usual[level.nodes] = size * (options.anchor != "always") * (drawn > -0.5)
+            extra[level.nodes] = (
+                _PER_ROUGHNESS * rough.excess.ravel() * self._source_factor[level.nodes] * (drawn > -0.5)
+            )
+            extra[level.nodes] += self._free * (drawn > 0.7)
+        extra[sky[-1].nodes] += self._free * options.keep_gradient
+        for level, size in zip(own, self._sizes["own"], strict=True):
+            usual[level.nodes] = options.drift * size * np.repeat(self._series_factor, level.shape[1])
+        for level, size in zip(common, self._sizes["common"], strict=True):
+            usual[level.nodes] = options.drift * size
+        # The level of an AOR is free, since its sky may differ from another's. That also frees the mean of the sky.
+        usual[common[-1].nodes], extra[common[-1].nodes] = 0, self._free
+        extra[self._flash] = np.multiply(_AFTER_FLASH, self._noise)
+        total = usual + extra + np.float32(1e-8 * self._noise)
+        self._usual_share = usual / total
+        return total
+
+    def learn(self, explained: np.ndarray, in_cells: np.ndarray) -> None:
+        """Correct the sizes.
+
+        Parameters
+        ----------
+        explained
+            (2, node): each coefficient squared over its variance, for the data and for the simulations.
+        in_cells
+            (2,): the like for the cells' own values, summed.
+        """
+        usual = explained * self._usual_share
+        for name, levels in self._levels.items():
+            sums = np.array([usual[:, level.nodes].sum(axis=1) for level in levels])
+            sums[:, 1] += _EVIDENCE.get(name, 0)
+            self._sizes[name] = _next_sizes(self._sizes[name], sums, *_GROWTH[name], ends_in_constant=name != "sky")
+        # Diffuse structure that explains next to nothing is taken to be absent, on all scales alike.
+        freedom = usual[1, : self._levels["sky"][0].start].sum()
+        self._sizes["sky"][1:] *= max(freedom / (freedom + _EVIDENCE["diffuse"]), 0.01)
+        self._sizes["cell"] *= np.clip((in_cells[0] + 1e-30) / (in_cells[1] + 1e-30), 0.5, 3) ** 2
+        # A wide spline around a source would let the drift beside it pass for sky, so those not needed are shrunk.
+        for level in self._levels["sky"]:
+            seen, expected = around(explained[:, level.nodes].reshape(2, *level.shape)).reshape(2, -1)
+            change = (_SLACK * seen / (expected + _EVIDENCE["source"])).clip(0.1, 10)
+            self._source_factor[level.nodes] *= np.where(self._usual_share[level.nodes] < 0.99, change, 1)
+        self._source_factor.clip(1e-6, 10, out=self._source_factor)
+        if len(self._levels["own"]) > 1:
+            fast = [usual[:, level.nodes].reshape(2, *level.shape).sum(axis=-1) for level in self._levels["own"][:3]]
+            seen, expected = np.sum(fast, axis=0) + 2
+            factor = self._series_factor * (seen / expected) / np.median(seen / expected)
+            self._series_factor = np.where(factor > 1 + _UNSTEADY * np.sqrt(2 / expected), factor, 1).clip(1, 1e4)
+
+    def sizes(self) -> tuple[float, float]:
+        """The rms in MJy/sr of the diffuse sky, and of one series' drift."""
+        sky = _SPLINE_VARIANCE**2 * self._sizes["sky"].sum() * (self._options.anchor != "always")
+        own, common = self._sizes["own"], self._sizes["common"]
+        return float(np.sqrt(sky)), float(np.sqrt(_SPLINE_VARIANCE * (own[:-1].sum() + common[:-1].sum()) + own[-1]))
+
+    def loosened(self) -> np.ndarray:
+        """(y, x): true where the sky is rougher than usual on one of the three finest scales, or was marked so."""
+        rough = self._rough[0].excess[1:-1, 1:-1] > 0
+        for level, each in enumerate(self._rough[1:3], 1):
+            y, x = (np.arange(size) // 2**level + 1 for size in rough.shape)
+            rough |= (each.excess > self._options.threshold * each.usual)[np.ix_(y, x)]
+        drawn = self._options.drawn
+        return (rough if drawn is None else np.where(drawn == 0, rough, drawn > 0)) | (self._options.anchor == "never")
+
+
+def _first_sizes(roughness: list[Roughness], noise: float, drift_levels: int) -> dict[str, np.ndarray]:
+    """The fast drifts start small, so that they grow only as far as the data demand."""
+    fine, level = roughness[0], np.arange(drift_levels)
+    sky = np.array([max(_PER_ROUGHNESS * each.usual - 4 * each.noise, 0.3 * each.noise) for each in roughness[1:]])
+    return {
+        "cell": np.array([max(2 * fine.usual - fine.noise, 0.05 * fine.noise, 1e-3 * noise)]),
+        "sky": np.maximum(sky, 1e-4 * noise),
+        "own": noise * np.minimum(0.02 * 2.0**level, 0.5),
+        "common": noise * np.minimum(0.002 * 3.0**level, 1),
+    }
+
+
+def _coarsened(image: np.ndarray, level: Level) -> np.ndarray:
+    """The mean of the 2×2 nodes under each node of the next `level`."""
+    rows, columns = level.shape
+    padded = np.pad(image, ((1, 2 * rows - 1 - image.shape[0]), (1, 2 * columns - 1 - image.shape[1])), mode="edge")
+    return padded.reshape(rows, 2, columns, 2).mean(axis=(1, 3))
+
+
+def _next_sizes(
+    sizes: np.ndarray, sums: np.ndarray, growth: float, scatter: float, ends_in_constant: bool
+) -> np.ndarray:
+    """Better variances for a ladder of levels, from what each explains (level, 2) in the data and the simulations.
+
+    The simulations' sum is the level's number of degrees of freedom. A level with few follows its neighbours.
+    """
+    old = log = np.log(sizes)
+    seen, freedom = sums.T
+    steps = np.diff(np.eye(len(sizes)), axis=0) / scatter
+    if len(steps):
+        steps[-1 if ends_in_constant else 0] /= 3  # a constant offset, or point sources, follow no power law
+    for _ in range(20):
+        pull = seen * np.exp(old - log) / 2
+        gradient = pull - freedom / 2 - steps.T @ (steps @ log - growth * steps.max(axis=1))
+        curvature = np.diag(np.maximum(pull, freedom / 2) + 0.05) + steps.T @ steps
+        log = log + np.linalg.solve(curvature, gradient).clip(-1, 1)
+    # Levels share the work, so each one alone asks for too small a change.
+    return sizes * np.exp(np.clip(1.5 * (log - old), -_LARGEST_STEP, _LARGEST_STEP))

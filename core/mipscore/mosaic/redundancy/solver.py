@@ -1,0 +1,199 @@
+"""Conjugate gradients for the coefficients of a `Basis`, for `LANES` sets of data at once.
+
+A sample is a sum over some nodes, plus a value that all the samples in its cell of the map share, plus noise. That
+value is integrated out cell by cell, so it is never an unknown. Vectors are (row, lane) float32.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mipscore.compiling import kernel
+from mipscore.mosaic.redundancy.basis import PARENTS, Basis
+from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, store
+from mipscore.parallel import Progress
+
+_PATIENCE = 10
+"""Steps over which the gain in χ² is summed."""
+TERMS = 14
+"""Nodes in each sample: 3×3 of the sky, 3 of a drift, and 2 for the shapes of what follows a stim flash."""
+
+
+@kernel()
+def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
+    """Each node's value: its coefficient plus its parents' values."""
+    store(values, 0, fill(0))
+    for node in range(len(parents)):
+        total = load(coefficients, node)
+        for k in range(PARENTS):
+            total = add_product(total, fill(shares[node, k]), load(values, parents[node, k]))
+        store(values, node, total)
+
+
+@kernel()
+def _restrict(values: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
+    """The transpose of `_synthesise`, in place."""
+    for node in range(len(parents) - 1, -1, -1):
+        own = load(values, node)
+        for k in range(PARENTS):
+            parent = parents[node, k]
+            store(values, parent, add_product(load(values, parent), fill(shares[node, k]), own))
+
+
+@kernel()
+def _sample(values: np.ndarray, nodes: np.ndarray, terms: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
+    for sample in range(len(nodes)):
+        total = fill(0)
+        for k in range(first, last):
+            total = add_product(total, fill(terms[sample, k]), load(values, nodes[sample, k]))
+        store(out, sample, total)
+
+
+@kernel()
+def _spread(samples: np.ndarray, nodes: np.ndarray, terms: np.ndarray, values: np.ndarray) -> None:
+    values[:] = 0
+    for sample in range(len(nodes)):
+        own = load(samples, sample)
+        for k in range(TERMS):
+            node = nodes[sample, k]
+            store(values, node, add_product(load(values, node), fill(terms[sample, k]), own))
+
+
+@kernel()
+def _weigh(samples: np.ndarray, starts: np.ndarray, weight: np.ndarray, cell_error: np.ndarray) -> None:
+    """In place: the weight times each sample less the best value for its cell, whose variance is `cell_error`."""
+    for cell in range(len(cell_error)):
+        total = fill(0)
+        for sample in range(starts[cell], starts[cell + 1]):
+            total = add_product(total, fill(weight[sample]), load(samples, sample))
+        for sample in range(starts[cell], starts[cell + 1]):
+            left = add_product(load(samples, sample), fill(-cell_error[cell]), total)
+            store(samples, sample, add_product(fill(0), fill(weight[sample]), left))
+
+
+@kernel()
+def _precondition(
+    residual: np.ndarray, parents: np.ndarray, shares: np.ndarray, scales: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> None:
+    """Two kinds of move are summed, so that faint and bright skies both converge.
+
+    One changes a node's coefficient. The other changes its value alone, as its children take up the difference.
+    """
+    for node in range(len(parents)):
+        own = load(residual, node)
+        store(work, node, own)
+        for k in range(PARENTS):
+            parent = parents[node, k]
+            store(work, parent, add_product(load(work, parent), fill(-shares[node, k]), own))
+    for node in range(len(parents)):
+        total = add_product(fill(0), fill(scales[node, 1]), load(work, node))
+        store(work, node, total)
+        for k in range(PARENTS):
+            total = add_product(total, fill(-shares[node, k]), load(work, parents[node, k]))
+        store(out, node, add_product(total, fill(scales[node, 0]), load(residual, node)))
+
+
+@kernel()
+def _add_scaled(total: np.ndarray, factor: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """out = total + factor × values, with a factor (1, lane)."""
+    for row in range(len(out)):
+        store(out, row, add_product(load(total, row), load(factor, 0), load(values, row)))
+
+
+@kernel()
+def _add_prior(total: np.ndarray, precision: np.ndarray, values: np.ndarray) -> None:
+    for row in range(len(total)):
+        store(total, row, add_product(load(total, row), fill(precision[row]), load(values, row)))
+
+
+@kernel()
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(lane,) float64. Short runs are summed in float32."""
+    total, part = np.zeros(LANES), np.empty((1, LANES), np.float32)
+    for start in range(0, len(first), 256):
+        run = fill(0)
+        for row in range(start, min(start + 256, len(first))):
+            run = add_product(run, load(first, row), load(second, row))
+        store(part, 0, run)
+        for lane in range(LANES):
+            total[lane] += part[0, lane]
+    return total
+
+
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.divide(numerator, denominator, out=np.zeros(LANES), where=denominator > 1e-30).astype(np.float32)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The noise and the priors."""
+
+    weight: np.ndarray
+    """(sample,) float32: one over the variance of the noise."""
+    cell_error: np.ndarray
+    """(cell,) float32: one over the sum of the cell's weights and its prior's precision."""
+    precision: np.ndarray
+    """(node,) float32: one over the variance of each coefficient's prior."""
+
+
+class Solver:
+    """For samples that are sorted by cell: those of cell k run from `starts[k]` to `starts[k + 1]`."""
+
+    def __init__(self, basis: Basis, starts: np.ndarray, nodes: np.ndarray, terms: np.ndarray) -> None:
+        self._tree, self._starts, self._nodes, self._terms = (basis.parents, basis.weights), starts, nodes, terms
+        self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, nodes))
+
+    def model(self, coefficients: np.ndarray, terms: slice = slice(0, TERMS)) -> np.ndarray:
+        """(sample, lane): the sum of these terms of each sample."""
+        samples = np.empty_like(self._samples)
+        _synthesise(coefficients, *self._tree, self._values)
+        _sample(self._values, self._nodes, self._terms, terms.start, terms.stop, samples)
+        return samples
+
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """(node, lane): each node's value."""
+        _synthesise(coefficients, *self._tree, self._values)
+        return self._values.copy()
+
+    def weigh(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """Multiply the samples, in place, by the inverse covariance of the noise and the cells' values."""
+        _weigh(samples, self._starts, weighting.weight, weighting.cell_error)
+        return samples
+
+    def _pull(self, samples: np.ndarray, weighting: Weighting, out: np.ndarray) -> np.ndarray:
+        _spread(self.weigh(samples, weighting), self._nodes, self._terms, out)
+        _restrict(out, *self._tree)
+        return out
+
+    def _scales(self, weighting: Weighting) -> np.ndarray:
+        """(node, 2): about one over the curvature of χ² along each of the preconditioner's moves."""
+        (parents, shares), pull = self._tree, np.empty_like(self._values)
+        _spread(self.weigh(np.ones_like(self._samples), weighting), self._nodes, self._terms, pull)
+        direct = pull[:, 0].copy()
+        _restrict(pull, *self._tree)
+        children = np.bincount(parents.ravel(), (shares**2 * weighting.precision[:, None]).ravel(), len(parents))
+        curvature = np.column_stack([pull[:, 0], direct + children]).clip(0) + weighting.precision[:, None]
+        return (1 / curvature).astype(np.float32)
+
+    def solve(
+        self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
+    ) -> bool:
+        """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
+        scales, previous, gains = self._scales(weighting), np.zeros(LANES), []
+        residual, direction, change, work = (np.zeros_like(x) for _ in range(4))
+        _add_prior(self._pull(data - self.model(x), weighting, residual), -weighting.precision, x)
+        for step in range(steps):
+            progress(1 - 0.98**step)
+            _precondition(residual, *self._tree, scales, work, change)
+            size = _dot(residual, change)
+            _add_scaled(change, _ratio(size, previous), direction, direction)
+            _synthesise(direction, *self._tree, work)
+            _sample(work, self._nodes, self._terms, 0, TERMS, self._samples)
+            _add_prior(self._pull(self._samples, weighting, change), weighting.precision, direction)
+            length, previous = _ratio(size, _dot(direction, change)), size
+            _add_scaled(x, length, direction, x)
+            _add_scaled(residual, -length, change, residual)
+            gains.append(length[0, 0] * size[0])
+            if step >= _PATIENCE and sum(gains[-_PATIENCE:]) < gain:
+                return True
+        return False
