@@ -27,7 +27,7 @@ def _value(value: Any) -> str:
 
 def _row(each: Declaration) -> str:
     others = [f"{f'{band} µm' if band else 'other frames'}: {_value(value)}" for band, value in each.by_band.items()]
-    values = ", ".join(each.choices) or ("a file" if each.is_file else "")
+    values = ", ".join(map(_value, each.choices)) or ("a file" if each.is_file else "")
     if each.low is not None:
         values = f"{each.low:g} to {each.high:g} {each.unit}".strip() + (
             f"; 0 for {each.zero_means}" * bool(each.zero_means)

@@ -34,7 +34,13 @@ class LatentSettings(Switchable):
         "With too little data for a fit, the file and then the paper stand in.",
     )
     file: str = setting("", "File", "A latent file from another export, in place of the one in cal/.", is_file=True)
-    second_term: bool = setting(False, "Fit a second term", "Fit a2 and τ2 as well.", bands=(160,))
+    second_term: Literal["auto"] | bool = setting(
+        "auto",
+        "Second term",
+        "Fit a2 and τ2 as well. With auto, they are fitted only if the data show them clearly.",
+        choices=("auto", True, False),
+        bands=(160,),
+    )
     fit_growth: bool = setting(True, "Fit growth", "Let the amplitude change through the AOR.", bands=(70, 160))
     above_background: bool = setting(
         True, "Above the background", "Only the signal above each DCE's median leaves a latent.", bands=(24,)

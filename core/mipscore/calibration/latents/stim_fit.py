@@ -6,13 +6,14 @@ is not smooth. The parts of one DCE all see the same sky, so their differences c
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mipscore.calibration.germanium.flashes import FlashState
 from mipscore.calibration.germanium.stims import Stims
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, model_coefficients
-from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel, LatentSettings
+from mipscore.calibration.latents.model import PAPER_TAU2, PAPER_VALUES, LatentModel, LatentSettings
 from mipscore.calibration.latents.prior import fit_pixels
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import map_chunks
@@ -35,6 +36,12 @@ _TAIL = 0.7
 _LONGEST_CYCLE = 150.0
 _OUTLIER = 3.0
 """σ at which a sample's weight has halved."""
+_SIGNIFICANT = 3.0
+"""σ at which the second term is taken."""
+_LEAST_A2, _MOST_A2 = 0.001, 0.03
+"""A smaller term hardly changes τ1. The paper saw none larger, but bright sky can drive both terms up to cancel."""
+_FEWEST_TO_TEST = 10
+"""Fewer cycles do not measure their own scatter well enough to test for the second term."""
 
 
 def _flash_times(observation: Observation, flashes: np.ndarray, stim_length: float) -> tuple[np.ndarray, ...]:
@@ -257,29 +264,25 @@ def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky
     return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
 
 
-def study_stim_latents(
+def _fit(
+    measured: list[_Cycle],
+    start: LatentModel,
     observation: Observation,
-    flashes: FlashTrain,
-    sub: SubSlopes,
-    settings: LatentSettings,
-    fallback: LatentModel,
-    sky_seen: SkyModel | None = None,
-) -> tuple[LatentModel, FoldedLatent]:
-    """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
-    live = ~observation.dead
-    cycles = measured = _cycles(observation, flashes, sub, settings.stim_length)
-    can_fit = len(cycles) >= FEWEST_CYCLES
-    model, pattern, population = fallback, np.zeros((sub.slope.shape[1], live.sum())), None
-    coefficients = model_coefficients(model, live)
-    typical_tau, free = PAPER_VALUES[observation.band][1], (settings.fit_growth, settings.second_term)
-    # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
-    for iteration in range(_ROUNDS if can_fit else 0):
+    sky_seen: SkyModel | None,
+    growth: bool,
+    second_term: bool,
+) -> tuple[LatentModel, list[_WeightedCycle]]:
+    """The model, and the cycles as it weights them. With too few cycles the model stays at `start`."""
+    live, cycles, model, population = ~observation.dead, measured, start, None
+    coefficients, pattern = model_coefficients(model, live), np.zeros(cycles[0].signal.shape[1:] if cycles else 1)
+    typical_tau = PAPER_VALUES[observation.band][1]
+    for iteration in range(_ROUNDS if len(cycles) >= FEWEST_CYCLES else 0):
         if iteration and sky_seen is not None:
             cycles = _without_sky(measured, coefficients, len(observation), sky_seen)
         weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
         curvature = _ramp_pattern(weighted)
         sums = _normal_equations(weighted, curvature)
-        fitted, population = fit_pixels(*sums, typical_tau, *free, population)
+        fitted, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
         images = {name: np.full(live.shape, np.median(values)) for name, values in fitted.items()}
         for name, values in fitted.items():
             images[name][live] = values
@@ -290,7 +293,57 @@ def study_stim_latents(
         new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
         if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
-    folded = _fold([_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles], live)
+    return model, [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+
+
+def _second_term_significance(weighted: list[_WeightedCycle], model: LatentModel, live: np.ndarray) -> float:
+    """The a2 that a one-term `model` leaves in the data, in σ, if the array's a1, τ1 and growth may change with it.
+
+    Sky and drift are shared by pixels, so χ² would overstate it. The error comes from leaving out each cycle in turn.
+    """
+    coefficients = model_coefficients(model, live)
+    changes = ({"a1": 1.01 * model.a1}, {"tau1": 1.01 * model.tau1}, {"growth": model.growth + 0.01})
+    changed = [replace(model, **each) for each in (*changes, {"a2": model.a1, "tau2": np.full(live.shape, PAPER_TAU2)})]
+    slopes = np.stack([model_coefficients(each, live) - coefficients for each in changed], axis=-1)
+    normal, right = np.zeros((len(weighted), 4, 4)), np.zeros((len(weighted), 4, 1))
+    for i, cycle in enumerate(weighted):
+        gram, projection = _normal_equations([cycle], np.zeros(1))
+        normal[i] = (slopes.mT @ gram @ slopes).sum(axis=0)
+        right[i] = (slopes.mT @ (projection[..., None] - gram @ coefficients[..., None])).sum(axis=0)
+    # A few cycles on a bright source would otherwise set the error of all.
+    weight = np.ones((len(weighted), 1, 1))
+    for _ in range(4):
+        left = right - normal @ np.linalg.pinv((weight * normal).sum(axis=0)) @ (weight * right).sum(axis=0)
+        misfit = left.mT @ np.linalg.pinv(normal, rcond=1e-9) @ left
+        weight = divide(np.ones(1), np.median(misfit) + misfit, fill=0)
+    normal, right = weight * normal, weight * right
+    a2 = (np.linalg.pinv(normal.sum(axis=0) - normal) @ (right.sum(axis=0) - right))[:, -1, 0]
+    return float(divide(a2.mean(), a2.std() * np.sqrt(len(a2) - 1), fill=0))
+
+
+def study_stim_latents(
+    observation: Observation,
+    flashes: FlashTrain,
+    sub: SubSlopes,
+    settings: LatentSettings,
+    fallback: LatentModel,
+    sky_seen: SkyModel | None = None,
+) -> tuple[LatentModel, FoldedLatent]:
+    """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
+    live, cycles = ~observation.dead, _cycles(observation, flashes, sub, settings.stim_length)
+    fit = partial(_fit, cycles, fallback, observation, sky_seen, settings.fit_growth)
+    # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
+    model, weighted = fit(settings.second_term is True)
+    if settings.second_term == "auto" and observation.band == 160 and len(cycles) >= _FEWEST_TO_TEST:
+        significance = _second_term_significance(weighted, model, live)
+        if significance > _SIGNIFICANT:
+            both, reweighted = fit(True)
+            if _LEAST_A2 < np.median(both.a2[live]) < _MOST_A2:
+                origin = f"{both.origin}, with a second term found at {significance:.1f}σ"
+                model, weighted = replace(both, origin=origin), reweighted
+    folded = _fold(weighted, live)
     if settings.source != "fit":
         return fallback, folded
-    return model if can_fit else replace(fallback, origin=f"{fallback.origin}: too few flashes to fit"), folded
+    if len(cycles) < FEWEST_CYCLES:
+        return replace(fallback, origin=f"{fallback.origin}: too few flashes to fit"), folded
+    return model, folded
