@@ -120,7 +120,7 @@ class HistoryPanel(QWidget):
         self.plot, self.repeatability = FlashHistoryPlot(), Label(elide=True)
         self.method_box, self.flashes_box = QComboBox(), QSpinBox()
         declared = {each.name: each for each in StimSettings.declarations()}
-        for method in declared["interpolation"].choices:
+        for method in map(str, declared["interpolation"].choices):
             self.method_box.addItem(_METHODS.get(method, method), method)
         self.flashes_box.setRange(int(declared["flashes"].low or 1), int(declared["flashes"].high or 1))
         self.flashes_box.setSuffix(" each side")
