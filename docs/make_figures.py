@@ -145,6 +145,22 @@ def draw_stim_cycle(observation, folder):
     save(figure, "stim-cycle.png")
 
 
+def draw_redundancy(folder):
+    sky = Sky(kind="cirrus", cirrus_rms=0.4, stars=6)
+    observation = simulated(
+        folder, Simulation(seed=7, sky=sky, ge=GeEffects(drift_scale=2.0), plan=ObservingPlan(angle=0.0))
+    )
+    products = mipscore.reduce(observation).sky
+    images = {"Before": products.before_image, "After": products.mosaic.sci, "Removed": products.removed_image}
+    figure, panels = plt.subplots(1, 3, figsize=(8, 3.6))
+    for axes, (title, image) in zip(panels, images.items(), strict=True):
+        shown = axes.imshow(image - np.nanmedian(image), origin="lower", cmap="gray", vmin=-2, vmax=2)
+        axes.set_title(title)
+        axes.set_axis_off()
+    figure.colorbar(shown, label="MJy/sr from the median")
+    save(figure, "redundancy.png")
+
+
 def main():
     plt.switch_backend("agg")
     plt.rcParams.update(STYLE)
@@ -154,6 +170,7 @@ def main():
         ge = simulated(scratch, Simulation(sky=sky, plan=scan, ge=GeEffects(latent_a1=0.02)))
         raw, sur = (simulated(scratch, Simulation(band=24, readout=r, sky=sky, plan=short)) for r in ("raw", "sur"))
         draw_flow("steps-ge.png", {"Raw\nramps\n(DN)": ge})
+        draw_redundancy(scratch)
         draw_flow("steps-24.png", {"RAW\nramps": raw, "SUR\nframes": sur})
         bcds = {"70 or\n160 µm\nBCDs": replace(ge, readout="bcd"), "24 µm\nBCDs": replace(sur, readout="bcd")}
         draw_flow("steps-bcd.png", bcds)

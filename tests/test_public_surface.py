@@ -65,7 +65,8 @@ SETTINGS = {
     "grid": "pixel_size orientation angle match",
     "level_aors": "enabled",
     "sources": "threshold margin",
-    "redundancy": "enabled anchor keep_gradient drift timescale latents point_response significance iterations",
+    "redundancy": "enabled anchor keep_gradient drift timescale latents afterglow point_response significance "
+    "iterations",
     "median_filter": "enabled columns width mask_sources",
     "match_backgrounds": "enabled",
     "outliers": "enabled threshold majority protection judge_pairs repeat_above",

@@ -16,6 +16,7 @@ PARTS = (
     "reference",
     "downloads",
     "skies",
+    "map_maker",
     "suspect_ranking",
     "calibration_files",
     "readouts",

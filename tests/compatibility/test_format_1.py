@@ -44,6 +44,13 @@ def layout(path):
     return found
 
 
+def test_a_recipe_says_that_the_method_has_changed_until_it_is_saved_again(stored, tmp_path):
+    recipe = mipscore.Recipe.load(stored / "export/mips160_recipe.toml")
+    assert "redundancy step has a better method" in recipe.notice
+    recipe.save(tmp_path / "again.toml")
+    assert not mipscore.Recipe.load(tmp_path / "again.toml").notice
+
+
 @pytest.mark.parametrize("name", ["export/mips160_recipe.toml", "autosave.toml"])
 def test_a_recipe_finds_its_data_and_keeps_every_setting_and_edit(stored, tmp_path, name):
     succeeds("reduce", "--recipe", stored / name, "-o", tmp_path / "again")

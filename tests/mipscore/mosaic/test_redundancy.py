@@ -95,7 +95,11 @@ def test_a_stripe_that_runs_through_stars_is_not_taken_for_their_outskirts():
 def test_cirrus_is_recognised_and_kept(band):
     folder = simulated(band=band, seed=3, sky=Sky(kind="cirrus", stars=0))
     result = reduced(folder)
-    assert not result.sky.redundancy.anchored and "no blank sky" in result.notes["redundancy"].text
+    blank = reduced(simulated(SKIES[str(band)])).sky.uncertainty
+    assert (
+        result.sky.uncertainty.sky_rms > 5 * blank.sky_rms
+        and "legs are all parallel" in result.notes["redundancy"].text
+    )
     sky, seen = sky_and_error(result, folder)[0], np.isfinite(result.sci)
     # Drift that happens to follow the sky moves the contrast by a few percent, so judge it against no removal.
     kept, untouched = (np.polyfit(sky[seen], each.sci[seen], 1)[0] for each in (result, reduced(folder, enabled=False)))
@@ -127,11 +131,20 @@ def test_pixels_that_answer_differently_to_stars_are_found():
 
 
 def test_a_drawn_source_protects_emission_too_faint_to_be_found():
-    folder = simulated(band=160, seed=5, sky=Sky(peak=0.1, stars=0))
-    reduction, plan = opened(folder)
-    drawn = replace(plan, regions=(SkyRegion(kind="source", ra=83.2, dec=-12.6, radius=320.0),))
-    masks = [reduction.run(each).sky.mask for each in (plan, drawn)]
-    assert masks[0].blank_fraction > masks[1].blank_fraction + 0.05
+    """Twin skies with the same noise and drift differ by the nebula alone, so its flux shows through both."""
+    folder, twin = (simulated(band=160, seed=5, sky=Sky(peak=peak, stars=0)) for peak in (0.1, 1e-6))
+
+    def kept(*regions):
+        result, without = (
+            reduction.run(replace(plan, regions=regions)) for reduction, plan in map(opened, (folder, twin))
+        )
+        nebula = sky_and_error(result, folder)[0] - sky_and_error(without, twin)[0]
+        seen = np.isfinite(result.sci - without.sci)
+        return np.polyfit(nebula[seen], (result.sci - without.sci)[seen], 1)[0]
+
+    drawn = kept(SkyRegion(kind="source", ra=83.2, dec=-12.6, radius=320.0))
+    assert drawn == pytest.approx(1, abs=0.1)
+    assert kept() < drawn - 0.1
 
 
 def test_aors_with_different_offsets_make_one_mosaic():

@@ -2,7 +2,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 import mipscore
-from random_fields import crossed_cirrus
+from support.random_fields import crossed_cirrus
 
 
 def test_a_perfect_detector_gives_the_true_mosaic_and_a_faulty_one_gives_stripes(tmp_path):

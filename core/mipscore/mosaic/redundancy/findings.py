@@ -11,6 +11,8 @@ from mipscore.robust import divide
 
 LARGE_SCALE = 3.0
 """FWHM of the smoothing, in beams, above which structure counts as large."""
+_ALLOWANCE = 1.5
+"""The drift that is left, over that in the simulations. They know their priors exactly, and have no errors of gain."""
 CONVERGED = 0.03
 """The change in one iteration, over the noise of one measurement, below which nothing new was found."""
 
@@ -37,7 +39,7 @@ class Uncertainty:
 def describe_errors(left: np.ndarray, noise: np.ndarray, weight: np.ndarray, beam: float) -> tuple[float, np.ndarray]:
     """`Uncertainty.large_scale` and `stripes`, from (simulation, y, x) maps of the drift left and of the noise."""
     seen = weight > 0
-    left = left - left[:, seen].mean(axis=1)[:, None, None]
+    left = _ALLOWANCE * (left - left[:, seen].mean(axis=1)[:, None, None])
     smoothed = [smooth(each, seen * 1.0, LARGE_SCALE * beam / 2.355)[0][seen] for each in left + noise]
     # An aperture also reaches the empty cells between the pixels' tracks.
     stripes = [np.where(seen, each, np.nan_to_num(smooth(each, seen * 1.0, 1.0)[0])) for each in left]

@@ -72,6 +72,37 @@ def _weigh(samples: np.ndarray, starts: np.ndarray, weight: np.ndarray, cell_err
 
 
 @kernel()
+def _through_samples(
+    values: np.ndarray,
+    nodes: np.ndarray,
+    terms: np.ndarray,
+    starts: np.ndarray,
+    weight: np.ndarray,
+    cell_error: np.ndarray,
+    samples: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`_sample`, `_weigh` and `_spread` in one pass, which is most of each step. `samples` is room for one cell's."""
+    out[:] = 0
+    for cell in range(len(cell_error)):
+        first, total = starts[cell], fill(0)
+        for sample in range(first, starts[cell + 1]):
+            even, odd = fill(0), fill(0)
+            for k in range(0, TERMS, 2):
+                even = add_product(even, fill(terms[sample, k]), load(values, nodes[sample, k]))
+                odd = add_product(odd, fill(terms[sample, k + 1]), load(values, nodes[sample, k + 1]))
+            own = add_product(even, fill(1), odd)
+            store(samples, sample - first, own)
+            total = add_product(total, fill(weight[sample]), own)
+        for sample in range(first, starts[cell + 1]):
+            left = add_product(load(samples, sample - first), fill(-cell_error[cell]), total)
+            own = add_product(fill(0), fill(weight[sample]), left)
+            for k in range(TERMS):
+                node = nodes[sample, k]
+                store(out, node, add_product(load(out, node), fill(terms[sample, k]), own))
+
+
+@kernel()
 def _precondition(
     residual: np.ndarray, parents: np.ndarray, shares: np.ndarray, scales: np.ndarray, work: np.ndarray, out: np.ndarray
 ) -> None:
@@ -188,8 +219,18 @@ class Solver:
             size = _dot(residual, change)
             _add_scaled(change, _ratio(size, previous), direction, direction)
             _synthesise(direction, *self._tree, work)
-            _sample(work, self._nodes, self._terms, 0, TERMS, self._samples)
-            _add_prior(self._pull(self._samples, weighting, change), weighting.precision, direction)
+            _through_samples(
+                work,
+                self._nodes,
+                self._terms,
+                self._starts,
+                weighting.weight,
+                weighting.cell_error,
+                self._samples,
+                change,
+            )
+            _restrict(change, *self._tree)
+            _add_prior(change, weighting.precision, direction)
             length, previous = _ratio(size, _dot(direction, change)), size
             _add_scaled(x, length, direction, x)
             _add_scaled(residual, -length, change, residual)

@@ -158,7 +158,7 @@ def test_selecting_redundancy_brings_up_its_tool_unless_a_flux_is_being_watched(
     assert view.tool is view.aperture_tool
 
 
-def test_convergence_is_plotted_and_a_field_with_no_blank_sky_says_so(view):
+def test_convergence_is_plotted_and_a_fit_with_no_anchor_says_so(view):
     use(view, "M")
     tool, document = view.mask_tool, view.document
     assert tuple(tool.points.getData()[1]) == document.result.sky.redundancy.changes
@@ -166,10 +166,19 @@ def test_convergence_is_plotted_and_a_field_with_no_blank_sky_says_so(view):
     tool.radius.setValue(600)
     click_pixel(view.display.main, 60, 60)
     settle(view)
-    assert view.warning.isVisible()
-    assert "no blank sky" in view.warning.text()
-    assert tool.mask_note.text().startswith("No blank sky") and not (tool.codes == FOUND).any()
+    assert "structure is uncertain by" in tool.note.text()
+    document.apply(document.plan.changed("redundancy", anchor="never"), "No anchor")
+    settle(view)
+    assert view.warning.isVisible() and "not anchored" in view.warning.text()
+    assert "uses no mask" in tool.mask_note.text() and not (tool.codes == FOUND).any()
     assert tool.codes[60, 60] == DRAWN_SOURCE
+
+
+def test_keys_show_the_mosaic_before_removal_and_the_difference_of_its_halves(view):
+    sky = view.document.result.sky
+    for key, layer, image in (("5", "before", sky.before_image), ("6", "halves", sky.halves_image)):
+        use(view, key)
+        assert view.display.shown.layer == layer and view.display.shown.now is image
 
 
 def test_the_figures_of_an_aperture_that_was_put_away_are_not_copied(view):

@@ -10,11 +10,14 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import mipscore
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.coadd import coadd
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
 from mipscore.simulate import patterns
 from mipscore.simulate.defaults import resolve
@@ -67,7 +70,7 @@ class SimulatedField:
         return frames
 
 
-def _observe(folder: Path, simulation: Simulation, angles: list[float], description: str) -> SimulatedField:
+def observe(folder: Path, simulation: Simulation, angles: list[float], description: str) -> SimulatedField:
     """One AOR at each angle."""
     aors = tuple(
         resolve(replace(simulation, aorkey=simulation.aorkey + i, plan=replace(simulation.plan, angle=angle)))
@@ -123,7 +126,7 @@ def random_field(seed: int, folder: Path) -> SimulatedField:
     if band != 24:
         words += [f"drift ×{ge.drift_scale:.1f}", f"afterglow {ge.afterglow:.2f}", f"{ge.unsteady_pixels} unsteady"]
         simulation = replace(simulation, ge=ge)
-    return _observe(folder, replace(simulation, sky=sky), angles, ", ".join(words))
+    return observe(folder, replace(simulation, sky=sky), angles, ", ".join(words))
 
 
 def crossed_cirrus(seed: int, folder: Path, perfect: bool = False) -> SimulatedField:
@@ -134,4 +137,19 @@ def crossed_cirrus(seed: int, folder: Path, perfect: bool = False) -> SimulatedF
     sky = Sky(kind="cirrus", cirrus_rms=cirrus, stars=4, star_field=450.0)
     simulation = Simulation(band=160, seed=seed, sky=sky, ge=ge, plan=ObservingPlan(legs=8, leg_dces=51, dce_seconds=4))
     description = f"seed {seed}: 160 µm scans {between:.0f}° apart, cirrus {cirrus:.2g} MJy/sr"
-    return _observe(folder, simulation, [first, first + between], description + ", perfect detector" * perfect)
+    return observe(folder, simulation, [first, first + between], description + ", perfect detector" * perfect)
+
+
+def smoothed_error(field: SimulatedField, result: Result, beams: float = 2.25) -> float:
+    """The rms of mosaic minus truth in MJy/sr, with one constant free, after smoothing to this FWHM."""
+    error = result.sci - field.truth(result)
+    seen, sigma = np.isfinite(error), beams * result.observation.array.fwhm / 2.355 / result.sky.mosaic.grid.pixel_size
+    total, weight = (gaussian_filter(each, sigma, mode="constant") for each in (np.nan_to_num(error), seen * 1.0))
+    return float(np.std(total[seen] / weight[seen]))
+
+
+def with_and_without(field: SimulatedField) -> tuple[Result, Result]:
+    """The default result, and that with redundancy switched off."""
+    observation = field.load()
+    reduction, plan = Reduction(observation), Plan.default(observation)
+    return reduction.run(plan), reduction.run(plan.changed("redundancy", enabled=False))

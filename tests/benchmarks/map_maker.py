@@ -1,0 +1,67 @@
+"""The redundancy step on crowded skies, on real stripes and on fields drawn at random, against leaving it off."""
+
+import runpy
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import heading, row
+
+import mipscore
+from mipscore.mosaic.redundancy.findings import LARGE_SCALE
+from support.random_fields import crossed_cirrus, random_field, smoothed_error, with_and_without
+from support.shared import DATA, OBSERVATIONS, SHARED
+
+SEEDS = range(40)
+"""The defaults were chosen on seeds 100 to 139."""
+OFF = mipscore.Recipe().set("redundancy.enabled", False)
+
+
+def given_skies():
+    fidelity, helix = (runpy.run_path(SHARED / f"{name}.py")[name] for name in ("fidelity", "score_helix"))
+    heading("Sky", "Off", "Default")
+    for path in (
+        *(OBSERVATIONS / name for name in ("cirrus70", "cirrus160", "galaxy160")),
+        DATA / "helix/frames70.zip",
+    ):
+        observation, scores = mipscore.load(path), []
+        for recipe in (OFF, None):
+            with tempfile.TemporaryDirectory() as out:
+                mosaic = mipscore.reduce(observation, recipe).write(out)[0]
+                scores.append(fidelity(mosaic, path / "truth.fits") if path.is_dir() else helix(mosaic))
+        row(path.name, *(", ".join(f"{name} {value:g}" for name, value in each.items()) for each in scores))
+
+
+def crossed_scans():
+    heading("Crossed scans of cirrus", "Off", "Default", "Perfect detector")
+    for seed in range(3):
+        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+            field, perfect = crossed_cirrus(seed, Path(first)), crossed_cirrus(seed, Path(second), perfect=True)
+            errors = [smoothed_error(field, each) for each in with_and_without(field)[::-1]]
+            errors.append(smoothed_error(perfect, mipscore.reduce(perfect.load(), OFF)))
+        row(field.description, *(f"{each:.3f}" for each in errors))
+
+
+def random_fields():
+    heading("Field", "Error / off", "Stated / true large-scale error", "Afterglow found")
+    gains, stated = [], []
+    for seed in SEEDS:
+        with tempfile.TemporaryDirectory() as folder:
+            field = random_field(seed, Path(folder))
+            on, off = with_and_without(field)
+            gains.append(smoothed_error(field, on) / smoothed_error(field, off))
+            known, glow = on.sky.uncertainty, on.sky.redundancy.afterglow
+            stated.append(known.large_scale / smoothed_error(field, on, LARGE_SCALE) if known else np.nan)
+        row(field.description, f"{gains[-1]:.2f}", f"{stated[-1]:.2f}", f"{glow[0]:.3f}" if glow else "")
+    worse = np.sum(np.array(gains) > 1.05)
+    ratios = np.array(stated)[np.isfinite(stated)]
+    print(f"\nError / off: median {np.median(gains):.2f}, worst {max(gains):.2f}, {worse} over 1.05")
+    within = np.sum(np.abs(np.log(ratios)) < np.log(1.5))
+    print(f"Stated / true: median {np.median(ratios):.2f}, {within} of {len(ratios)} within a factor of 1.5")
+
+
+def main():
+    random_fields()
+    crossed_scans()
+    if OBSERVATIONS.exists():
+        given_skies()

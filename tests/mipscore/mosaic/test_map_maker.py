@@ -1,0 +1,143 @@
+"""The map-maker's solver against a dense one, and what it does about each fault of the detector."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import mipscore
+from mipscore.analysis.sky.apertures import Aperture
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.analysis.sky.photometry import measure_aperture
+from mipscore.mosaic.coadd import coadd_weights
+from mipscore.mosaic.geometry.placement import usable_in
+from mipscore.mosaic.redundancy.afterglow import afterglow_of
+from mipscore.mosaic.redundancy.basis import Basis
+from mipscore.mosaic.redundancy.findings import LARGE_SCALE
+from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
+from mipscore.mosaic.redundancy.lanes import LANES
+from mipscore.mosaic.redundancy.priors import Options
+from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.redundancy.solver import TERMS, Solver, Weighting
+from mipscore.parallel import no_progress
+from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
+from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
+from support.simulated import simulated
+
+GALAXY = Simulation(
+    band=160,
+    seed=11,
+    plan=ObservingPlan(legs=6, leg_dces=43, dce_seconds=4),
+    sky=Sky(kind="cirrus", cirrus_rms=0.5, stars=3, galaxy=Galaxy(20.0, 200.0, 50.0, 30.0)),
+)
+
+
+def test_the_solver_finds_what_a_dense_one_does():
+    rng, basis, count = np.random.default_rng(1), Basis(), 300
+    basis.add_sky((6, 5))
+    basis.add_drifts(3, 9)
+    nodes, terms = rng.integers(0, len(basis), (count, TERMS), np.uint32), rng.random((count, TERMS), np.float32)
+    weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
+    data, cell, in_cell = rng.standard_normal((count, LANES), np.float32), np.arange(count) // 3, 0.7
+    cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
+    found, solver = (
+        np.zeros((len(basis), LANES), np.float32),
+        Solver(basis, np.arange(0, count + 1, 3, np.uint32), nodes, terms),
+    )
+    assert solver.solve(data, Weighting(weight, cell_error, precision), found, 2000, 1e-8, no_progress)
+
+    from_parents, sampling = np.zeros((len(basis), len(basis))), np.zeros((count, len(basis)))
+    np.add.at(from_parents, (np.arange(len(basis))[:, None], basis.parents), basis.weights)
+    np.add.at(sampling, (np.arange(count)[:, None], nodes), terms)
+    design = sampling @ np.linalg.inv(np.eye(len(basis)) - from_parents)
+    pull = design.T @ np.linalg.inv(np.diag(1 / weight) + in_cell * (cell[:, None] == cell))
+    assert found == pytest.approx(np.linalg.solve(pull @ design + np.diag(precision), pull @ data), abs=2e-3)
+
+
+def test_the_afterglow_of_one_bright_frame_fades_with_the_time_constant():
+    sky = np.full((40, 1), 7.0, np.float32)
+    sky[10] += 100
+    glow, left = afterglow_of(sky, sky > 0, 4.0 * np.arange(40), 6.0)[:, 0], np.exp(-4 / 6)
+    assert not glow[:11].any()
+    assert glow[11:20] == pytest.approx(100 * (1 - left) * left ** np.arange(9), rel=1e-4)
+
+
+@pytest.mark.parametrize("afterglow", [0.0, 0.1])
+def test_afterglow_is_removed_only_from_data_that_have_it(afterglow, tmp_path):
+    field = observe(tmp_path, replace(GALAXY, ge=GeEffects(afterglow=afterglow)), [20.0], "")
+    observation = field.load()
+    on, off = (
+        mipscore.reduce(observation, mipscore.Recipe().set("redundancy.afterglow", each)) for each in (True, False)
+    )
+    if afterglow:
+        assert smoothed_error(field, on) < 0.7 * smoothed_error(field, off)
+        assert "afterglow of" in on.notes["redundancy"].text
+    else:
+        assert np.array_equal(on.sci, off.sci, equal_nan=True)
+
+
+def test_an_unsteady_pixel_leaves_no_line(tmp_path):
+    steady, unsteady = (
+        observe(
+            tmp_path / str(count), replace(GALAXY, ge=GeEffects(unsteady_pixels=count, unsteady_size=5.0)), [20.0], ""
+        )
+        for count in (0, 1)
+    )
+    (on, off), usual = with_and_without(unsteady), mipscore.reduce(steady.load())
+    assert np.count_nonzero(on.sky.redundancy.unsteady > 1) == 1 and (usual.sky.redundancy.unsteady == 1).all()
+    assert smoothed_error(unsteady, on, 1) < 1.25 * smoothed_error(steady, usual, 1) < smoothed_error(unsteady, off, 1)
+
+
+@pytest.fixture(scope="module")
+def crossed(tmp_path_factory):
+    field = crossed_cirrus(7, tmp_path_factory.mktemp("crossed"))
+    return field, *with_and_without(field)
+
+
+def test_crossed_scans_of_cirrus_improve_and_state_their_error(crossed, tmp_path):
+    field, on, off = crossed
+    assert smoothed_error(field, on) < 0.6 * smoothed_error(field, off)
+    stated = fits.getval(on.write(tmp_path)[0], "LSERR")
+    assert 1 / 1.5 < stated / smoothed_error(field, on, LARGE_SCALE) < 1.5
+    assert "parallel" not in on.notes["redundancy"].text
+
+
+def test_the_halves_show_stripes_but_not_the_sky(crossed):
+    _, on, off = crossed
+    seen = np.isfinite(on.sky.halves_image)
+    assert abs(np.corrcoef(on.sky.halves_image[seen], on.sci[seen])[0, 1]) < 0.2
+    assert np.nanmedian(np.abs(on.sky.halves_image)) < 0.8 * np.nanmedian(np.abs(off.sky.halves_image))
+    assert on.sky.before_image[seen] == pytest.approx((on.sci + on.sky.removed_image)[seen], abs=1e-3)
+
+
+def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
+    result = mipscore.reduce(mipscore.load(simulated(band=70, seed=3, sky=Sky(kind="cirrus", stars=0))))
+    sky, shown, array, aperture = result.sky, SkyMap.of(result), result.observation.array, Aperture(120.0, 150.0, 200.0)
+    y, x = np.array(result.sci.shape) / 2
+    weights = coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
+    noise_alone = measure_aperture(sky.mosaic, x, y, aperture, array, sky.overlaps, weights)
+    assert shown.measure(shown.position_of(x, y), aperture, array).error > 2 * noise_alone.error
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.1])
+def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
+    observation = mipscore.load(simulated(band=24, readout="sur", seed=3, plan=ObservingPlan(legs=2, leg_dces=13)))
+    frames = mipscore.reduce(observation).sky.before
+    offsets = scatter * np.random.default_rng(2).standard_normal(len(observation), np.float32)
+    blocks = measure_blocks(observation, replace(frames, sci=frames.sci + offsets[:, None, None]), usable_in(frames))
+    options = Options(np.inf, "auto", False, True, 6.0, 1.0)
+    found = fit_frame_offsets(observation, *blocks, RedundancySettings(), options, no_progress).signatures
+    if scatter:
+        assert np.std((found["frame offsets"][:, 0] - offsets)[blocks[0].used]) < 0.2 * scatter
+    else:
+        assert not found
+
+
+def test_the_papers_iteration_removes_latents_that_vary(tmp_path):
+    simulation = replace(GALAXY, band=70, sky=Sky(kind="blank"), ge=GeEffects(latent_scatter=0.3, drift_scale=0.0))
+    field = observe(tmp_path, simulation, [0.0], "")
+    paper = mipscore.Recipe().set("redundancy.anchor", "never").set("redundancy.drift", False)
+    on, off = (mipscore.reduce(field.load(), paper.set("redundancy.enabled", each)) for each in (True, False))
+    assert list(on.sky.redundancy.signatures) == ["latent residual"] and on.sky.uncertainty is None
+    assert smoothed_error(field, on) < smoothed_error(field, off)
