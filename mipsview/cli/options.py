@@ -45,7 +45,7 @@ def recipe_from(args: argparse.Namespace) -> "Recipe":
 
     recipe = Recipe.load(args.recipe) if args.recipe else Recipe()
     if recipe.notice:
-        print(f"{args.recipe}: {recipe.notice}", file=sys.stderr)
+        print(f"{args.recipe}: {recipe.notice}")
     if getattr(args, "paths", None):
         # A recipe's choice of AORs goes with its own inputs.
         recipe = recipe.set("import.aorkeys", "")

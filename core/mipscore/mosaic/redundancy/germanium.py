@@ -24,6 +24,8 @@ _UNSTEADY = 2.5
 """The variance of a pixel's residuals, over the usual one, at which it counts as unsteady."""
 _LEAST_AFTERGLOW = 0.015
 """Errors of gain can pass for an afterglow of 1% on a bright sky."""
+_AFTERGLOW_SHAPE = 0.1
+"""The fraction by which its size may be off because its time constant is."""
 _REFITS = (0, 2, 4)
 """The iterations after which the signatures of single pixels are fitted."""
 
@@ -146,12 +148,8 @@ def fit_germanium(
             cleaned = pixels.cleaned()
             mean, weight = samples.mean(cleaned, pixels.weights)
         if refit and may_glow:
-            seen = (
-                cleaned - samples.spread(fit.drift) - np.float32(size) * glow,
-                weights > 0,
-                observation.dces["time"],
-                latents.tau,
-            )
+            # The noise of the measurements themselves leaves no afterglow, and would dilute the estimate.
+            seen = samples.spread(fit.sky), weights > 0, observation.dces["time"], latents.tau
             glow = afterglow_of(*seen)
             mean_glow = samples.mean(glow, pixels.weights)[0]
             probe = mean_glow - samples.mean(afterglow_of(*seen, reverse=True), pixels.weights)[0]
@@ -163,7 +161,9 @@ def fit_germanium(
     found = Redundancy(significant(named, noise), cells.live, fit.loosened(cells.grid), tuple(changes), fit.converged)
     return replace(
         found,
-        uncertainty=fit.uncertainty(cells) if settings.drift else None,
+        uncertainty=fit.uncertainty(cells, np.hypot(error, _AFTERGLOW_SHAPE * size) * mean_glow if size else 0.0)
+        if settings.drift
+        else None,
         has_drift=bool(np.abs(fit.drift).max() > 1e-2 * noise),
         afterglow=(size, error) if size else None,
         unsteady=np.sqrt(pixels.unsteady),

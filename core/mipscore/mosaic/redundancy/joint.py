@@ -141,13 +141,15 @@ class JointFit:
         left = self._solver.model(self._true - self._coefficients, _DRIFT_TERMS)
         return left[:, _SIMULATIONS], self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
 
-    def uncertainty(self, cells: Cells) -> Uncertainty:
-        samples, weight = self._samples, self._weight[:, None]
+    def uncertainty(self, cells: Cells, other: np.ndarray | float = 0.0) -> Uncertainty:
+        """`other` (sample,) is the 1σ error of a signal that was removed before the fit."""
+        samples, weight, (left, noise) = self._samples, self._weight[:, None], self.errors()
+        left = left + np.multiply.outer(other, (-1.0) ** np.arange(left.shape[1]))
         left, noise = (
             np.moveaxis(
                 samples.image(divide(samples.by_cell(weight * each), samples.by_cell(weight), fill=0), 0), -1, 0
             )
-            for each in self.errors()
+            for each in (left, noise)
         )
         errors = describe_errors(left, noise, samples.image(samples.by_cell(self._weight), 0), cells.beam)
         return Uncertainty(*self._priors.sizes(), *errors, cells.grid)
