@@ -36,7 +36,7 @@ def test_aors_with_different_zodiacal_light_are_levelled_and_the_offsets_recorde
 
 
 def test_without_levelling_a_warning_says_that_the_frames_differ(epochs):
-    (warning,) = mipscore.reduce(epochs, recipe_with(level_aors__enabled=False)).warnings
+    (warning,) = mipscore.reduce(epochs, recipe_with(level_aors__enabled=False, redundancy__enabled=False)).warnings
     assert "times their uncertainty, so cosmic rays escape" in warning
 
 

@@ -12,8 +12,8 @@ from PyQt6.QtWidgets import QApplication, QFileDialog
 from mipscore.analysis.sky.graticule import format_position
 from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
+from mipscore.mosaic import products
 from mipscore.mosaic.regions import SkyRegion
-from mipscore.pipeline import reduction
 from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.simulate.parameters import ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
@@ -116,8 +116,8 @@ def test_of_a_hundred_quick_edits_the_last_wins_and_only_the_gui_thread_draws(wi
 
 def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui, monkeypatch):
     document, reached, release = window.document, threading.Event(), threading.Event()
-    make_mosaic, slope = reduction.make_mosaic, document.detail.slope
-    monkeypatch.setattr(reduction, "make_mosaic", lambda *args: (reached.set(), release.wait(), make_mosaic(*args))[2])
+    coadd, slope = products.coadd, document.detail.slope
+    monkeypatch.setattr(products, "coadd", lambda *args: (reached.set(), release.wait(), coadd(*args))[2])
     document.change_setting("reject", "first_reads", 8)
     gui.waitUntil(reached.is_set, timeout=PATIENCE)
     document.undo_stack.undo()

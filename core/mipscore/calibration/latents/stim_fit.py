@@ -38,6 +38,8 @@ _OUTLIER = 3.0
 """σ at which a sample's weight has halved."""
 _SIGNIFICANT = 3.0
 """σ at which the second term is taken."""
+_LEAST_A1 = 0.01
+"""Where there is hardly a first term, two would only fit the sky."""
 _LEAST_A2, _MOST_A2 = 0.001, 0.03
 """A smaller term hardly changes τ1. The paper saw none larger, but bright sky can drive both terms up to cancel."""
 _FEWEST_TO_TEST = 10
@@ -336,7 +338,7 @@ def study_stim_latents(
     model, weighted = fit(settings.second_term is True)
     if settings.second_term == "auto" and observation.band == 160 and len(cycles) >= _FEWEST_TO_TEST:
         significance = _second_term_significance(weighted, model, live)
-        if significance > _SIGNIFICANT:
+        if significance > _SIGNIFICANT and np.median(model.a1[live]) > _LEAST_A1:
             both, reweighted = fit(True)
             if _LEAST_A2 < np.median(both.a2[live]) < _MOST_A2:
                 origin = f"{both.origin}, with a second term found at {significance:.1f}σ"

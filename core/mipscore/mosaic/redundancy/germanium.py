@@ -26,8 +26,8 @@ _LEAST_AFTERGLOW = 0.015
 """Errors of gain can pass for an afterglow of 1% on a bright sky."""
 _AFTERGLOW_SHAPE = 0.1
 """The fraction by which its size may be off because its time constant is."""
-_REFITS = (0, 2, 4)
-"""The iterations after which the signatures of single pixels are fitted."""
+_SETTLED = CONVERGED / 10
+"""The priors go on changing long after the drifts have nearly stopped."""
 
 
 class _PixelTerms:
@@ -126,7 +126,7 @@ def fit_germanium(
     size, error, changes = 0.0, np.inf, list[float]()
     mean, weight = samples.mean(pixels.cleaned(), weights)
     for done in range(settings.iterations):
-        last = done == settings.iterations - 1 or (done > max(_REFITS) and changes[-1] < CONVERGED * noise)
+        last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
         before = fit.drift
         fit.improve(
             mean - size * mean_glow,
@@ -138,16 +138,12 @@ def fit_germanium(
         changes.append(weighted_rms(fit.drift - before, weight))
         if last:
             break
-        refit = done in _REFITS
-        if refit:
-            pixels.refit(samples.spread(fit.sky + fit.drift) + np.float32(size) * glow, samples.spread(fit.model_error))
+        pixels.refit(samples.spread(fit.sky + fit.drift) + np.float32(size) * glow, samples.spread(fit.model_error))
         if probe.any():
             size, error = fit_afterglow(fit.probe_pull, mean, mean_glow, probe)
             size *= size > max((settings.significance + 1) * error, _LEAST_AFTERGLOW)
-        if refit:
-            cleaned = pixels.cleaned()
-            mean, weight = samples.mean(cleaned, pixels.weights)
-        if refit and may_glow:
+        mean, weight = samples.mean(pixels.cleaned(), pixels.weights)
+        if may_glow:
             # The noise of the measurements themselves leaves no afterglow, and would dilute the estimate.
             seen = samples.spread(fit.sky), weights > 0, observation.dces["time"], latents.tau
             glow = afterglow_of(*seen)

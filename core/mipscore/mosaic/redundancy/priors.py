@@ -18,9 +18,9 @@ _GROWTH = {"sky": (0.7, 0.3), "own": (0.5, 1.5), "common": (0.3, 0.7)}
 """The mean and the scatter of the change in the log of the variance, from one level to the next coarser."""
 _LARGEST_STEP = 2.5
 """Of the log of a variance, in one iteration."""
-_SLACK = 2.0
+_SLACK = 1.5
 """A source's variance settles at this many times what it needs, so that its flux is not held back."""
-_EVIDENCE = {"common": 0.5, "source": 0.1, "diffuse": 60.0}
+_EVIDENCE = {"common": 0.5, "source": 0.3, "diffuse": 80.0}
 """Degrees of freedom that each must explain to stay, since each can pass for another."""
 _AFTER_FLASH = 1.0, 0.03
 """The variances of the two shapes that may follow a stim flash, over that of the noise."""
@@ -114,8 +114,8 @@ class Priors:
             sums[:, 1] += _EVIDENCE.get(name, 0)
             self._sizes[name] = _next_sizes(self._sizes[name], sums, *_GROWTH[name], ends_in_constant=name != "sky")
         # Diffuse structure that explains next to nothing is taken to be absent, on all scales alike.
-        freedom = usual[1, : self._levels["sky"][0].start].sum()
-        self._sizes["sky"][1:] *= max(freedom / (freedom + _EVIDENCE["diffuse"]), 0.01)
+        freedom = usual[:, : self._levels["sky"][0].start].sum(axis=1).max()
+        self._sizes["sky"][1:] *= max(freedom**3 / (freedom**3 + _EVIDENCE["diffuse"] ** 3), 0.01)
         self._sizes["cell"] *= np.clip((in_cells[0] + 1e-30) / (in_cells[1] + 1e-30), 0.5, 3) ** 2
         # A wide spline around a source would let the drift beside it pass for sky, so those not needed are shrunk.
         for level in self._levels["sky"]:
