@@ -38,7 +38,7 @@ def crossed_scans():
         with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
             field, perfect = crossed_cirrus(seed, Path(first)), crossed_cirrus(seed, Path(second), perfect=True)
             errors = [smoothed_error(field, each) for each in with_and_without(field)[::-1]]
-            errors.append(smoothed_error(perfect, mipscore.reduce(perfect.load(), OFF)))
+            errors.append(smoothed_error(perfect, mipscore.reduce(perfect.load(), OFF.set("latents.enabled", False))))
         row(field.description, *(f"{each:.3f}" for each in errors))
 
 
