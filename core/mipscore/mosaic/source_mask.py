@@ -12,7 +12,7 @@ from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.regions import SkyRegion, paint
-from mipscore.robust import divide, nanmedian
+from mipscore.robust import nanmedian
 from mipscore.settings import Settings, setting
 from mipscore.step import Notify, step
 
@@ -149,14 +149,6 @@ def first_mask(
     # The stripes that remain have long tails. One that a source led into the mask would be kept as sky for good.
     strict = settings.model_copy(update={"threshold": 1.5 * settings.threshold})
     return find_sources(cells, values, weights, strict, regions, outskirts=settings.threshold)
-
-
-def blank_level(values: np.ndarray, weights: np.ndarray) -> float:
-    """The mean of the pixels' own means. Each has its own drift, so all count alike, apart from the wildest."""
-    total = weights.sum(axis=0, dtype=float)
-    means = np.sort(divide((weights * values).sum(axis=0, dtype=float), total)[total > 0])
-    trim = len(means) // 20
-    return float(means[trim : len(means) - trim].mean())
 
 
 @step(SourceMaskSettings, "mask", "on_sources")
