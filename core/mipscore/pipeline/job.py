@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.errors import Unreducible
+from mipscore.errors import InputError, Unreducible
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import check_free
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.loading import load_observations
 from mipscore.pipeline.recipe import Recipe, names_in, plan_for, sources_of
+from mipscore.pipeline.recipe_paths import is_foreign
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
 
@@ -32,6 +33,12 @@ class Job:
         def choose(found: list[Observation]) -> list[Observation]:
             return [each for each in found if each.name in self.names or each.kind in self.names] or found
 
+        for path in filter(None, (*self.paths, self.cal)):
+            if is_foreign(path) and not path.exists():
+                raise InputError(
+                    f"{path}: is a path on another system, and is not in the same place relative to the recipe; "
+                    "name the data (and --cal) yourself, or correct the recipe"
+                )
         return load_observations(self.paths, self.band, self.cal, sources_of(self.recipe)[2], progress, limit, choose)
 
 

@@ -1,7 +1,6 @@
 """Recipes as TOML files."""
 
-import codecs
-import os
+import re
 import tomllib
 from collections.abc import Callable
 from importlib import resources
@@ -16,8 +15,10 @@ from mipscore.errors import InputError
 from mipscore.instrument.edits import Edit
 from mipscore.io.atomic import write_atomically
 from mipscore.io.import_settings import ImportSettings
+from mipscore.io.text import decode
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.pipeline.recipe_content import EVERY_BAND, TABLE_NAME, RecipeContent, Table, checked
+from mipscore.pipeline.recipe_paths import BACKSLASH_HINT, locate, stored
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 from mipscore.version import __version__
@@ -28,28 +29,32 @@ PRESETS = {"point-sources": "Point sources", "extended-emission": "Extended emis
 
 _LISTS: dict[str, type[BaseModel]] = {"edits": Edit, "tunings": LatentTuning, "regions": SkyRegion}
 _TOP = ("format", "mipsview", "folder", "inputs", "cal", "import")
+_HINTS = {
+    r'".*\\': BACKSLASH_HINT,
+    "[“”‘’]": "use straight quotes",
+    r"=\s*-?\d+,\d": "use a decimal point",
+    r"=\s*(True|False|TRUE|FALSE)": "write true and false in lower case",
+    "[\u00a0\u200b\ufeff]": "retype the line, which holds an invisible character",
+}
 _NEW_MAP_MAKER = (
     "This recipe is from mipsview 1.0. All its settings still apply, but the redundancy step has a better method now, "
     "so the mosaic will differ."
 )
 
 
-def _with_paths(step: str, values: dict[str, Any], convert: Callable[[str], Path]) -> dict[str, Any]:
+def _with_paths(step: str, values: dict[str, Any], convert: Callable[[str], Path | str]) -> dict[str, Any]:
     return values | {name: str(convert(values[name])) for name in ALL_STEPS[step].file_settings() if values.get(name)}
 
 
 def recipe_text(recipe: RecipeContent, folder: Path) -> str:
     """The TOML for a file in `folder`, which is recorded so that the recipe can be moved along with its data."""
     document: dict[str, Any] = {"format": FORMAT, "mipsview": __version__, "folder": str(folder.absolute())}
-    document["inputs"] = [str(path.absolute()) for path in recipe._inputs]
+    document["inputs"] = [stored(path) for path in recipe._inputs]
     if recipe._cal:
-        document["cal"] = str(recipe._cal.absolute())
+        document["cal"] = stored(recipe._cal)
     document["import"] = recipe._import.model_dump()
     for name, table in recipe._tables.items():
-        document[name] = {
-            step: _with_paths(step, dict(values), lambda path: Path(path).absolute())
-            for step, values in table.values.items()
-        }
+        document[name] = {step: _with_paths(step, dict(values), stored) for step, values in table.values.items()}
         for key in _LISTS:
             if items := getattr(table, key):
                 document[name][key] = [item.model_dump(exclude_none=True) for item in items]
@@ -82,24 +87,27 @@ def read_recipe(source: Path | str) -> RecipeContent:
                 data = stream.read(LARGEST + 1)
         if len(data) > LARGEST:
             raise InputError(f"is larger than {LARGEST >> 20} MB, so it is not a recipe")
-        return _parse(tomllib.loads(_decode(data)), path.absolute().parent)
+        return _parse(_toml(decode(data)), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"{path}: is not a TOML recipe: line {line} is not Unicode; save it as UTF-8") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except RecursionError as error:
         raise InputError(f"{path}: is not a TOML recipe: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    return data.decode("utf-8-sig")
+def _toml(text: str) -> dict[str, Any]:
+    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = lines[int(number[1]) - 1].strip() if number else ""
+        hint = next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
+        raise InputError(f"is not a TOML recipe: {error}{f': {line[:80]!r}' if line else ''}{hint}") from None
 
 
 def _typed(value: Any, kind: type, name: str) -> Any:
@@ -115,34 +123,29 @@ def _parse(document: dict[str, Any], folder: Path) -> RecipeContent:
         raise InputError(f"is not a recipe: it needs the line `format = {FORMAT}`")
     if version > FORMAT:
         raise InputError(f"has format {version}, and this mipsview reads up to {FORMAT}; upgrade it")
-    saved_in = Path(_typed(document.get("folder", str(folder)), str, "folder"))
+    saved_in = _typed(document.get("folder", str(folder)), str, "folder")
 
-    def locate(name: str) -> Path:
-        """The same place relative to the recipe if there is something there, or else the place as written."""
-        written = folder / _typed(name, str, "a path")
-        if not Path(name).is_absolute() or written.anchor != saved_in.anchor:
-            return written
-        moved = Path(os.path.normpath(folder / os.path.relpath(written, saved_in)))
-        return moved if os.path.exists(moved) else written  # noqa: PTH110 (Path.exists raises on a name too long)
+    def find(name: str) -> Path:
+        return locate(_typed(name, str, "a path"), saved_in, folder)
 
     tables = {}
     for name, table in document.items():
         if TABLE_NAME.fullmatch(name):
-            tables[name] = _parse_table(name, _typed(table, dict, name), locate)
+            tables[name] = _parse_table(name, _typed(table, dict, name), find)
         elif name in ALL_STEPS:
             raise InputError(f"[{name}] needs a band; did you mean [{EVERY_BAND}.{name}]?")
         elif name not in _TOP:
             valid = [*_TOP, EVERY_BAND, "mips24", "mips70", "mips160"]
             raise InputError(f"unknown name {name!r}; did you mean {nearest_name(name, valid)!r}?")
-    inputs = tuple(locate(name) for name in _typed(document.get("inputs", []), list, "inputs"))
-    cal = locate(document["cal"]) if "cal" in document else None
+    inputs = tuple(find(name) for name in _typed(document.get("inputs", []), list, "inputs"))
+    cal = find(document["cal"]) if "cal" in document else None
     imports = ImportSettings().changed(**_typed(document.get("import", {}), dict, "import"))
     return RecipeContent(
         tables, inputs, cal, imports, _NEW_MAP_MAKER * str(document.get("mipsview")).startswith("1.0.")
     )
 
 
-def _parse_table(name: str, table: dict[str, Any], locate: Callable[[str], Path]) -> Table:
+def _parse_table(name: str, table: dict[str, Any], find: Callable[[str], Path]) -> Table:
     lists: dict[str, Any] = {}
     values = {}
     for key, content in table.items():
@@ -152,7 +155,7 @@ def _parse_table(name: str, table: dict[str, Any], locate: Callable[[str], Path]
         elif key not in ALL_STEPS:
             raise InputError(f"unknown step {name}.{key}; did you mean {nearest_name(key, [*ALL_STEPS, *_LISTS])!r}?")
         else:
-            values[key] = _with_paths(key, checked(key, _typed(content, dict, f"{name}.{key}")), locate)
+            values[key] = _with_paths(key, checked(key, _typed(content, dict, f"{name}.{key}")), find)
     return Table(values, **lists)
 
 
