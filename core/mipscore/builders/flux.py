@@ -1,9 +1,7 @@
 """Build the flux factor and the flux-nonlinearity table, from stars of known flux and from stim pairs."""
 
-import csv
 import math
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -23,6 +21,7 @@ from mipscore.calibration.germanium.flux_nonlinearity import (
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile
 from mipscore.io.products import table
+from mipscore.io.tables.positions import parse_position, read_positions
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian, robust_std
 from mipscore.settings import Settings, setting
@@ -30,6 +29,7 @@ from mipscore.settings import Settings, setting
 _LEAST_SIGNAL = 10.0
 """σ at which a star must be detected."""
 _LEAST_COVERED = 0.98
+_FLUX = ("JY", "FLUX", "Flux density")
 _STAR_ERROR = 0.01
 """What no photometry beats, so that the brightest star does not decide a fit alone."""
 
@@ -56,7 +56,7 @@ class _KnownStar(Settings):
     flux: float = setting(
         0.0, "Star's flux", "Its known flux in this band.", unit="Jy", low=0.0, high=10000.0, zero_means="not given"
     )
-    position: str = setting("", "Position", "The star's RA and Dec in degrees. If empty, the brightest point source.")
+    position: str = setting("", "Position", "The star's RA and Dec. If empty, the brightest point source.")
 
 
 class FluxParameters(_Photometry, _KnownStar):
@@ -71,7 +71,7 @@ class FluxNonlinearityParameters(_Photometry):
     levels: bool = setting(
         True, "Trust commanded levels", "Take a flash's brightness to follow its commanded level, for the global stage."
     )
-    stars: str = setting("", "Stars", "A CSV file of known stars, with columns RA, DEC (degrees) and JY.", is_file=True)
+    stars: str = setting("", "Stars", "A table of known stars, with columns RA, DEC and JY.", is_file=True)
     pixel_degree: int = setting(1, "Pixel degree", "Of each pixel's curve against source.", low=1, high=4)
     global_degree: int = setting(2, "Global degree", "Of the array's curve from the commanded levels.", low=1, high=4)
 
@@ -131,16 +131,6 @@ def _measure(result: Result, aperture: Aperture, position: tuple[float, float] |
     return _Star(*centre, measure_aperture(mosaic, *centre, aperture, array))
 
 
-def _position(text: str) -> tuple[float, float]:
-    try:
-        ra, dec = map(float, text.replace(",", " ").split())
-    except ValueError:
-        ra = dec = math.nan
-    if not (math.isfinite(ra) and abs(dec) <= 90):
-        raise InputError(f"position {text!r}: expected RA and Dec in degrees, such as 83.2,-12.6")
-    return ra, dec
-
-
 def _need_images(context: BuildContext) -> None:
     if context.observation.mode not in ("scan", "photometry"):
         context.refuse(f"is a {context.observation.mode.replace('_', ' ')} sequence, not images of a star")
@@ -150,7 +140,7 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
     _need_images(context)
     if not parameters.flux:
         raise InputError("the star's flux must be given, in Jy")
-    position = _position(parameters.position) if parameters.position.strip() else None
+    position = parse_position(parameters.position) if parameters.position.strip() else None
     (aperture, correction), flight = _aperture(context, parameters), context.observation.array.flux_factor
     result = context.mosaic(flux={"factor": flight})
     star = _measure(result, aperture, position)
@@ -177,17 +167,10 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
 
 def _read_stars(path: str) -> np.ndarray:
     """(star, 3): RA, Dec and Jy."""
-    try:
-        lines = Path(path).expanduser().read_text("utf-8-sig").upper().replace(" ", "").splitlines()
-        rows = csv.DictReader(line for line in lines if not line.startswith("#"))
-        stars = np.array([[float(row[name]) for name in ("RA", "DEC", "JY")] for row in rows])
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError, csv.Error):
-        stars = np.empty(0)
-    if not (stars.size and np.isfinite(stars).all() and (stars[:, 2] > 0).all()):
-        raise InputError(f"{path}: expected CSV columns RA, DEC and JY, with numbers in every row and positive fluxes")
-    return stars
+    ra, dec, _, listed = read_positions(path, _FLUX)
+    jansky = listed.numbers(_FLUX, "Jy")
+    listed.require(_FLUX, np.isfinite(jansky) & (jansky > 0), "a positive flux")
+    return np.column_stack([ra, dec, jansky])
 
 
 def _signal_on_pixels(result: Result, star: _Star, radius: float) -> tuple[float, float]:

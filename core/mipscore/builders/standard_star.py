@@ -9,7 +9,7 @@ from mipscore.calibration.flux import FluxSettings, flux_factor
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.io.products import table
-from mipscore.io.tables import read_table
+from mipscore.io.tables.spectra import read_model_spectrum
 from mipscore.robust import divide, nanmedian
 from mipscore.settings import Settings, setting
 
@@ -48,15 +48,10 @@ def _known_flux(parameters: StandardStarParameters, wavelength: np.ndarray) -> n
         x = _HC_OVER_K / parameters.temperature
         planck = np.expm1(x / REFERENCE_WAVELENGTH) / np.expm1(x / wavelength)
         return parameters.flux * (REFERENCE_WAVELENGTH / wavelength) ** 3 * planck
-    file = read_table(parameters.spectrum)
-    at, flux = (file.extensions.get(name, np.empty(0)) for name in ("WAVELENGTH", "FLUX"))
-    numbers = all(each.dtype.kind in "iuf" and each.shape == (at.size,) for each in (at, flux))
-    if not numbers or at.size < 2 or not ((at > 0) & (flux > 0)).all():
-        raise InputError(f"{file.path}: needs columns WAVELENGTH (µm) and FLUX (Jy) of positive numbers")
-    order = np.argsort(at)
-    known = np.exp(np.interp(np.log(wavelength), np.log(at[order]), np.log(flux[order]), np.nan, np.nan))
+    at, flux = read_model_spectrum(parameters.spectrum)
+    known = np.exp(np.interp(np.log(wavelength), np.log(at), np.log(flux), np.nan, np.nan))
     if np.isnan(known).all():
-        raise InputError(f"{file.path}: does not cover {wavelength[0]:.0f} to {wavelength[-1]:.0f} µm")
+        raise InputError(f"{parameters.spectrum}: does not cover {wavelength[0]:.0f} to {wavelength[-1]:.0f} µm")
     return known
 
 

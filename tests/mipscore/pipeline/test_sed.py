@@ -140,8 +140,8 @@ def test_without_a_table_the_spectrum_is_labelled_uncalibrated(reduction, tmp_pa
     ("text", "cause"),
     [
         ("", "column names"),
-        ("row,response\n1,a", "column names"),
-        ("row,response\n1,2,3,4", "column names"),
+        ("row,response\n1,a", "line 2, column response"),
+        ("row,response\n1,2,3,4", "line 2, column 3"),
         ("row,gain\n1,2", "ROW and RESPONSE"),
         ("row,response\n0,2", "from 1 to 32"),
         ("row,response\n1,2\n1,3", "different"),

@@ -33,7 +33,7 @@ from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
-from mipscore.io.tables import read_table
+from mipscore.io.tables.spectra import read_response_table
 from mipscore.step import Notify, State, step
 
 
@@ -110,7 +110,7 @@ def read_response(observation: Observation, settings: ResponseSettings) -> Respo
     """The response table, which may hold the wavelengths too; None if there is none or the step is off."""
     if not settings.enabled:
         return None
-    file = read_table(settings.file) if settings.file else observation.calibration.get("SEDRESP")
+    file = read_response_table(settings.file) if settings.file else observation.calibration.get("SEDRESP")
     return None if file is None else ResponseTable.from_file(file)
 
 

@@ -1,0 +1,3 @@
+"""Tables that users supply: response tables, model spectra, and lists of positions."""
+
+__all__: list[str] = []
