@@ -12,7 +12,7 @@ from mipscore.io.tables.positions import parse_position, read_positions
 from mipscore.io.tables.spectra import read_model_spectrum, read_response_table
 
 CLEAN = "wavelength,flux\n50.5,1234.5\n100,0.25\n"
-FORMATS = ["ascii.ecsv", "ascii.ipac", "votable", "fits"]
+FORMATS = ["ascii.ecsv", "ascii.ipac", "ascii.mrt", "votable", "fits"]
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def _parse(name: str, data: bytes, needed: Sequence[Names]) -> UserTable:
         raise Unreadable("is not a table: it is neither text nor FITS")
     if re.match(r"\s*<", text) and "<VOTABLE" in text:
         return _choose(name, "VOTable", _votable_tables(data), needed)
-    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\r\n"))
     text = "\n".join(lines)
     for kind, signature in _SIGNATURES.items():
         if re.search(signature, text, re.MULTILINE):

@@ -69,7 +69,7 @@ class UserTable:
 
     def text(self, names: Names) -> list[str]:
         column = self.columns[self.index(names)]
-        return ["" if cell != cell else str(cell).strip() for cell in column.tolist()]
+        return ["" if cell != cell else " ".join(str(cell).split()) for cell in column.tolist()]
 
     def unit(self, names: Names) -> str:
         """As the table states it; empty if it does not."""
