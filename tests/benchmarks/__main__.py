@@ -21,6 +21,7 @@ PARTS = (
     "calibration_files",
     "readouts",
     "modes",
+    "paper_preset",
 )
 ONLY_IF_NAMED = ("soak", "product_hashes")
 

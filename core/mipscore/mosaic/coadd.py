@@ -20,10 +20,11 @@ class CoaddSettings(Settings):
     key: ClassVar[str] = "coadd"
     title: ClassVar[str] = "Coadd"
 
-    weighting: Literal["uncertainty", "equal"] = setting(
+    weighting: Literal["uncertainty", "paper", "equal"] = setting(
         "uncertainty",
         "Weighting",
-        "By inverse variance, leaving out the part of it that a source's own light adds, or the same for all.",
+        "Uncertainty: by inverse variance, leaving out the part of it that a source's own light adds. Paper: by plain "
+        "inverse variance, which loses flux from bright sources. Equal: the same for all.",
     )
 
 
@@ -42,7 +43,7 @@ class Mosaic:
 
 def coadd_weights(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, settings: CoaddSettings) -> Weights:
     """The weights that `coadd` uses for these cubes."""
-    return weigh(sci, err, usable, equal=settings.weighting == "equal")
+    return weigh(sci, err, usable, equal=settings.weighting == "equal", plain=settings.weighting == "paper")
 
 
 def coadd(

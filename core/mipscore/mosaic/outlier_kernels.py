@@ -55,8 +55,9 @@ def judge_stacks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the deviant entries of each stack; `terms` holds each sample's value, weight and uncertainty.
 
-    Returns (2, pixel): a robust level, and the highest level that more than one frame supports. Also (sample, 2):
-    the area over which each sample is deviant in stacks of three frames or more, and in stacks of two.
+    Returns (2, pixel): a robust level, and the highest level that more than one frame supports. Also (sample, 3):
+    the area over which each sample is deviant in stacks of three frames or more, the same in stacks of two, and the
+    number of stacks of the first kind.
     """
     # Each sample's value, 1 if it counts, and the range of levels that it agrees with.
     packed = np.empty((len(terms), 4), np.float32)
@@ -64,7 +65,7 @@ def judge_stacks(
         tolerance = threshold * error_scale * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
         packed[n, 0], packed[n, 1] = terms[n, 0], terms[n, 1] > 0
         packed[n, 2], packed[n, 3] = terms[n, 0] - tolerance, terms[n, 0] + tolerance
-    levels, deviant = np.empty((2, len(starts) - 1), np.float32), np.zeros((len(terms), 2))
+    levels, deviant = np.empty((2, len(starts) - 1), np.float32), np.zeros((len(terms), 3))
     deepest = np.int64(np.max(starts[1:] - starts[:-1]))
     values, weights = np.empty(deepest, np.float32), np.empty(deepest, np.float32)
 
@@ -105,6 +106,7 @@ def judge_stacks(
             n = members[k]
             if not packed[n, 2] <= level <= packed[n, 3] and abs(packed[n, 0] - level) > spread:
                 deviant[n, 1 if pair else 0] += areas[k]
+                deviant[n, 2] += not pair
     return levels, deviant
 
 

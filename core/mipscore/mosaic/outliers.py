@@ -1,7 +1,7 @@
 """Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details")."""
 
 from dataclasses import replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,12 @@ class OutlierSettings(Switchable):
     key: ClassVar[str] = "outliers"
     title: ClassVar[str] = "Reject outliers"
 
+    method: Literal["protected", "paper"] = setting(
+        "protected",
+        "Method",
+        "Paper: take the uncertainties as stated, count mosaic pixels for the majority, and neither protect sources "
+        "nor judge two frames.",
+    )
     threshold: float = setting(
         4.0,
         "Threshold",
@@ -94,7 +100,7 @@ def find_outliers(
     remaining = usable & overlaps.live & overlaps.used[:, None, None]
     enough = settings.repeat_above / 100 * np.count_nonzero(remaining)
     weights = weigh(sci, err, remaining, equal=True)
-    scale = error_scale(overlaps, weights)
+    scale = 1.0 if settings.method == "paper" else error_scale(overlaps, weights)
     for done in range(MAX_PASSES):
         # Each pass takes three quarters of what is left of the bar, since it is most likely the last.
         found = _one_pass(overlaps, weights, scale, settings, part_of(progress, 1 - 0.25**done, 0.75 * 0.25**done))
@@ -150,7 +156,9 @@ def _one_pass(
 
     found, areas = (np.concatenate(each) for each in zip(*overlaps.sweep(judge, progress), strict=True))
     suspects, which = np.unique(found, return_inverse=True)
-    outvoted, in_pairs = (np.bincount(which, each, len(suspects)) for each in areas.T)
+    outvoted, in_pairs, times = (np.bincount(which, each, len(suspects)) for each in areas.T)
+    if settings.method == "paper":
+        return suspects[times > settings.majority * _stack_counts(overlaps, suspects)]
     value, _, sigma = weights.at(suspects).T
     allowed = settings.threshold * scale * sigma
     x, y, area = _places(overlaps, suspects)
@@ -163,6 +171,16 @@ def _one_pass(
     contrast = np.maximum(high - low - scale * sigma, 0)  # less what noise alone would give
     excused = np.abs(value - expected) < np.hypot(allowed, settings.protection * contrast)
     return suspects[(outvoted > settings.majority * area) & ~excused]
+
+
+def _stack_counts(overlaps: Overlaps, samples: np.ndarray) -> np.ndarray:
+    """The number of sky pixels that each of the sorted `samples` overlaps."""
+
+    def count(tile: Tile) -> np.ndarray:
+        entries = tile.samples[tile.members[np.isin(tile.samples, samples)[tile.members]]]
+        return np.bincount(np.searchsorted(samples, entries), minlength=len(samples))
+
+    return sum(overlaps.sweep(count), np.zeros(len(samples), int))
 
 
 def _places(overlaps: Overlaps, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -34,15 +34,16 @@ class Weights:
     pixel_noise: np.ndarray
     """Each pixel's uncertainty on blank sky, relative to its frame's."""
     equal: bool
+    own_share: float
+    """`OWN_SHARE`, or 0 for plain inverse variances."""
 
     def at(self, samples: np.ndarray) -> np.ndarray:
         """(n, 3) float32: value, weight and uncertainty at flat indices of the cube; all 0 where it has no effect."""
-        return _weigh(
-            flat(samples, np.uint32), self.sci, self.err, self.usable, self.frame_facts, self.pixel_noise, self.equal
-        )
+        cubes = self.sci, self.err, self.usable
+        return _weigh(flat(samples, np.uint32), *cubes, self.frame_facts, self.pixel_noise, self.equal, self.own_share)
 
 
-def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = False) -> Weights:
+def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = False, plain: bool = False) -> Weights:
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""
     cubes = flat(sci), flat(err), flat(usable, np.bool_)
     frames, pixels = len(sci), sci.shape[1] * sci.shape[2]
@@ -60,7 +61,9 @@ def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = Fa
         blank = usable[some] & (err[some] > 0) & (sci[some] - level[some, None, None] < SKY_BELOW * err[some])
     relative = np.where(blank, err[some] / noise[some, None, None], np.nan).reshape(len(some), pixels)
     pixel_noise = np.where(blank.sum(axis=0).ravel() >= 3, nanmedian(relative, axis=0), 1.0)
-    return Weights(*cubes, np.column_stack([level, noise, scatter]), flat(pixel_noise), equal)
+    return Weights(
+        *cubes, np.column_stack([level, noise, scatter]), flat(pixel_noise), equal, 0.0 if plain else OWN_SHARE
+    )
 
 
 @kernel()
@@ -95,6 +98,7 @@ def _weigh(
     frame_facts: np.ndarray,
     pixel_noise: np.ndarray,
     equal: bool,
+    own_share: float,
 ) -> np.ndarray:
     terms = np.zeros((len(samples), 3), np.float32)
     pixels = len(pixel_noise)
@@ -110,7 +114,7 @@ def _weigh(
         if not (usable[at] and math.isfinite(value)):
             continue
         if 0 < sigma < np.inf:
-            blank, own = noise * pixel_noise[np.uint64(at - first)], np.float32(OWN_SHARE) * (value - level)
+            blank, own = noise * pixel_noise[np.uint64(at - first)], np.float32(own_share) * (value - level)
             variance = max(sigma * sigma - own * own, min(sigma, blank) * min(sigma, blank))
         elif math.isnan(scatter) and not equal:
             continue

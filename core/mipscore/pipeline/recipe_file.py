@@ -25,7 +25,7 @@ from mipscore.version import __version__
 
 FORMAT = 1
 LARGEST = 64 << 20
-PRESETS = {"point-sources": "Point sources", "extended-emission": "Extended emission", "paper": "The paper exactly"}
+PRESETS = {"point-sources": "Point sources", "extended-emission": "Extended emission", "paper": "The paper's methods"}
 
 _LISTS: dict[str, type[BaseModel]] = {"edits": Edit, "tunings": LatentTuning, "regions": SkyRegion}
 _TOP = ("format", "mipsview", "folder", "inputs", "cal", "import")

@@ -32,7 +32,7 @@ from mipscore.settings import Settings, Switchable, setting
 from mipscore.spill import new_cube, release
 from mipscore.step import Notify, step
 
-_INTERVALS_IN_30_S = 59
+_READS_IN_30_S = 60
 _MOST_INTERVALS = 128
 _DCES_PER_CHUNK = 32
 _FLAT = 2.0
@@ -80,9 +80,20 @@ class SaturationSettings(Switchable):
         low=100.0,
         high=2000.0,
     )
+    scale_by: Literal["intervals", "reads"] = setting(
+        "intervals",
+        "Scale by",
+        "A ramp fills over the intervals between its reads. The paper counts the reads, which lowers the threshold by "
+        "15% in a 3 s DCE.",
+    )
     from_header: bool = setting(True, "Prefer SATTHDIF", "Take the threshold from the header where it has one.")
     linearise: bool = setting(
         True, "Linearise the difference", "The paper leaves saturated pixels unlinearised, and so a few percent low."
+    )
+    drop_early: bool = setting(
+        True,
+        "Drop early saturation",
+        "Give no value to a pixel that filled up too early for its first difference to be right. The paper keeps it.",
     )
 
 
@@ -210,7 +221,9 @@ class SurFitter:
             return np.inf
         if self._saturation.from_header and np.isfinite(stated):
             return stated
-        return self._saturation.threshold * _INTERVALS_IN_30_S / self.intervals(dce)
+        if self._saturation.scale_by == "reads":
+            return self._saturation.threshold * _READS_IN_30_S / (self.intervals(dce) + 1)
+        return self._saturation.threshold * (_READS_IN_30_S - 1) / self.intervals(dce)
 
     def _find_saturation(
         self, slope: np.ndarray, difference: np.ndarray, fitted: Line, first: Line, threshold: float
@@ -218,7 +231,7 @@ class SurFitter:
         """The saturated pixels, and those of them that filled up too early for the first difference to be right."""
         live = ~self.observation.dead
         saturated = (difference > threshold) & live
-        if not self._saturation.enabled or fitted.last <= first.last:
+        if not (self._saturation.enabled and self._saturation.drop_early) or fitted.last <= first.last:
             return saturated, np.zeros_like(saturated)
         # The slope of a ramp that rises by the first difference and then no more.
         step = float(fitted.weights[first.last :].sum())
