@@ -5,6 +5,7 @@ widths are those that make all the pixels' data most likely. A pixel with a stro
 and one with little gets the array's.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -96,13 +97,16 @@ def _fit_population(
 
     first = np.array(earlier or start)[free]
     offset = negative_log_posterior(first)
-    best = minimize(
-        lambda values: negative_log_posterior(values) - offset,
-        first,
-        method="SLSQP",
-        bounds=bounds[free],
-        options={"ftol": 0.01, "eps": 1e-5},
-    )
+    with warnings.catch_warnings():
+        # In older SciPy, SLSQP warns when a step is rounded past a bound, though it clips the step itself.
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        best = minimize(
+            lambda values: negative_log_posterior(values) - offset,
+            first,
+            method="SLSQP",
+            bounds=bounds[free],
+            options={"ftol": 0.01, "eps": 1e-5},
+        )
     return unpack(best.x if best.fun <= 0 else first)
 
 
