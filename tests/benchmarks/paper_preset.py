@@ -1,4 +1,4 @@
-"""The `paper` preset against the defaults, and the two choices of the paper that it leaves out, on simulated scans."""
+"""The `paper` preset against the defaults, and with nominal noise, on simulated scans."""
 
 import numpy as np
 from common import heading, passing, row
@@ -11,16 +11,18 @@ SEEDS = range(3)
 
 def main():
     paper = mipscore.Recipe.load("paper")
-    recipes = {"Defaults": mipscore.Recipe(), "`paper`": paper}
-    further = {"with `reject.stim_first=2`": paper.set("reject.stim_first", 2)}
-    further["with `noise.source=given`"] = paper.set("noise.source", "given")
+    recipes = {
+        "Defaults": mipscore.Recipe(),
+        "`paper`": paper,
+        "`paper`, given noise": paper.set("noise.source", "given"),
+    }
     heading("Band", "Recipe", "Extended flux", "Stars", "Brightest star", "Pixel noise", "Stripes")
     for band in (70, 160):
-        found = {name: [] for name in recipes | further}
+        found = {name: [] for name in recipes}
         for seed in SEEDS:
             with passing(band=band, seed=seed) as folder:
                 observation = mipscore.load(folder)
-                for name, recipe in (recipes | further).items():
+                for name, recipe in recipes.items():
                     result = mipscore.reduce(observation, recipe)
                     each = compare((result.sci, result.wcs), folder)
                     found[name].append(

@@ -7,7 +7,7 @@ import pytest
 
 import mipscore
 from mipscore.analysis.ramp_detail import inspect_dce
-from mipscore.instrument.flags import Flag
+from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.mosaic.coadd import CoaddSettings, coadd
 from mipscore.mosaic.outliers import OutlierSettings, find_outliers
 from mipscore.pipeline.recipe import plan_for
@@ -54,6 +54,15 @@ def test_a_saturated_pixel_gets_its_first_difference_uncorrected_however_early_i
     np.testing.assert_allclose(papers.sci[1][saturated], difference[saturated] * MJY_PER_DN, rtol=1e-4)
     assert np.isfinite(papers.sci[1]).all()
     assert np.isnan(ours.sci[1][saturated]).any() and np.nanmin((ours.sci / papers.sci)[1][saturated]) > 1.002
+
+
+def test_a_flash_keeps_its_first_two_mips_seconds_but_for_the_first_read():
+    observation = mipscore.load(tiny(160))
+    flash, (y, x) = np.flatnonzero(observation.dces["stim"])[0], np.argwhere(~observation.dead)[0]
+    for recipe, first in ((DEFAULT, 5), (PAPER, 2)):
+        plan = plan_for(recipe, observation).changed("jumps", enabled=False)
+        read_flags = inspect_dce(Reduction(observation), plan, flash).ramp(y, x).read_flags
+        assert (np.flatnonzero(read_flags == ReadFlag.USED) + 1).tolist() == list(range(first, 17))
 
 
 def test_the_first_dce_is_kept():
