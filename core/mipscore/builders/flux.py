@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture, find_correction, standard_apertures
-from mipscore.analysis.sky.photometry import Photometry, measure_aperture
+from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_aperture
 from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.builders.stim_pairs import commanded_curves, pixel_curves, star_curves, stim_ratios
 from mipscore.calibration.flux import FluxSettings, flux_factor
@@ -86,7 +86,8 @@ class _Star:
 
     @property
     def usable(self) -> bool:
-        return self.found.covered >= _LEAST_COVERED and self.found.flux > _LEAST_SIGNAL * self.found.error
+        is_whole = self.found.covered >= _LEAST_COVERED and not self.found.core_missing
+        return is_whole and self.found.flux > _LEAST_SIGNAL * self.found.error
 
 
 def _aperture(context: BuildContext, parameters: _Photometry) -> tuple[Aperture, float]:
@@ -128,7 +129,9 @@ def _measure(result: Result, aperture: Aperture, position: tuple[float, float] |
     peak = np.argmax(np.where(allowed, compact, -np.inf))
     weight = np.maximum(compact, 1e-30) * (np.hypot(x - x.flat[peak], y - y.flat[peak]) <= beam)
     centre = float(np.average(x, weights=weight)), float(np.average(y, weights=weight))
-    return _Star(*centre, measure_aperture(mosaic, *centre, aperture, array))
+    found = measure_aperture(mosaic, *centre, aperture, array)
+    saturated = lost_to_saturation(result.sky, *centre, aperture.radius)
+    return _Star(*centre, replace(found, core_missing=found.core_missing or saturated))
 
 
 def _need_images(context: BuildContext) -> None:
@@ -146,7 +149,8 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
     star = _measure(result, aperture, position)
     if not star.usable:
         where = f"at {parameters.position}" if position else "in its map"
-        context.refuse(f"has no star {where} that is detected at {_LEAST_SIGNAL:g}σ with its whole aperture covered")
+        whole = "with its whole aperture covered and unsaturated"
+        context.refuse(f"has no star {where} that is detected at {_LEAST_SIGNAL:g}σ {whole}")
     factor = flight * parameters.flux / (star.found.flux * correction)
     error = factor * star.found.error / star.found.flux
     ra, dec = map(float, result.sky.mosaic.grid.to_sky(np.array(star.x), np.array(star.y)))

@@ -1,9 +1,16 @@
 """The TAN-SIP world coordinates of many frames, as stacked arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+WORST_FIT = 0.1
+"""Pixels: the largest error with which a fitted pointing may stand in for another kind of WCS."""
+_GOOD_FIT = 1e-3
+"""Pixels: the error at which no higher order is tried."""
+_HIGHEST_ORDER = 9
 
 
 def tangent_axes(crval: ArrayLike) -> np.ndarray:
@@ -70,6 +77,8 @@ class Pointing:
         suffix = "-SIP" if sip.any() else ""
         cards: dict[str, float | int | str] = {"CTYPE1": f"RA---TAN{suffix}", "CTYPE2": f"DEC--TAN{suffix}"}
         cards["RADESYS"] = "ICRS"
+        if self.crval[frame, 1] == 90:  # there the default is 0, which would turn the frame over
+            cards["LONPOLE"] = 180.0
         for i in range(2):
             cards[f"CRVAL{i + 1}"] = float(self.crval[frame, i])
             cards[f"CRPIX{i + 1}"] = float(self.crpix[frame, i])
@@ -78,3 +87,41 @@ class Pointing:
             cards[f"{letter}_ORDER"] = max(2, len(terms) - 1)
             cards |= {f"{letter}_{p}_{q}": float(terms[p, q]) for p, q in np.argwhere(terms)}
         return cards
+
+
+def fit_pointing(
+    to_sky: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]
+) -> tuple[Pointing, float]:
+    """The pointing of one frame, tangent at its centre, that follows any mapping of x and y to RA and Dec.
+
+    Also returns the largest error in pixels, which is infinite if the frame does not fit on one tangent plane.
+    """
+    half = np.array(shape[::-1]) / 2
+    # The fit is made on Chebyshev nodes, which hold the edges down, and is checked between them too.
+    nodes, between = np.cos(np.linspace(0, np.pi, 21)), np.linspace(-1, 1, 48)
+    u, v = np.hstack([np.zeros((2, 1)), *(np.reshape(np.meshgrid(at, at), (2, -1)) for at in (nodes, between))])
+    fitted = slice(1 + len(nodes) ** 2)
+    ra, dec = to_sky((u + 1) * half[0] - 0.5, (v + 1) * half[1] - 0.5)
+    crval = np.array([ra[0], dec[0]])
+    local = unit_vectors(ra, dec) @ tangent_axes(crval).T
+    best = Pointing(crval[None], half[None] + 0.5, np.full((1, 2, 2), np.nan), np.zeros((1, 2, 1, 1))), np.inf
+    if not (local[:, 2] > 0).all():
+        return best
+    plane = np.degrees(local[:, :2] / local[:, 2:])
+    u_powers, v_powers = (np.vander(each, _HIGHEST_ORDER + 1, increasing=True) for each in (u, v))
+    for order in range(1, _HIGHEST_ORDER + 1):
+        p, q = np.array([(total - q, q) for total in range(1, order + 1) for q in range(total + 1)]).T
+        design = u_powers[:, p] * v_powers[:, q]
+        terms = np.linalg.lstsq(design[fitted], plane[fitted], rcond=None)[0]
+        per_pixel = terms.T / (half[0] ** p * half[1] ** q)
+        cd = per_pixel[:, :2]
+        if not np.linalg.cond(cd) < 1e6:
+            break
+        error = float(np.hypot(*np.linalg.solve(cd, (design @ terms - plane).T)).max())
+        if error < best[1]:
+            sip = np.zeros((1, 2, order + 1, order + 1))
+            sip[0][:, p[2:], q[2:]] = np.linalg.solve(cd, per_pixel[:, 2:])
+            best = Pointing(crval[None], half[None] + 0.5, cd[None], sip), error
+        if error < _GOOD_FIT:
+            break
+    return best

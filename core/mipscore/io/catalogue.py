@@ -9,6 +9,7 @@ from pathlib import Path
 
 from mipscore.instrument.arrays import BAND_OF_CHANNEL
 from mipscore.io.calibration_files import check_version, parse_calibration_name
+from mipscore.io.celestial import WCS_CARD
 from mipscore.io.fits.hdus import Block, locate_data, shape_text
 from mipscore.io.fits.header import Header, NotFits, Unreadable, get_int, read_header, text
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_PLANES, too_large
@@ -39,7 +40,7 @@ _BAND_OF_SHAPE = {(128, 128): 24, (32, 32): 70, (3, 20): 160, (2, 20): 160, (2, 
 _USED_KEYWORDS = re.compile(
     r"B(SCALE|ZERO|LANK|UNIT)|INSTRUME|CHNLNUM|CREATOR|OBJECT|PRIMEARR|RDOUTMOD|AOT_TYPE|EXPTYPE|FOV(ID|NAME)|AORKEY"
     r"|EXPID|DCENUM|(DATE|MJD|UTCS|SCLK)[_-]OBS|(SAMP|EXP)TIME|COADD|STMFL...|RSTP...|CSM_PRED|SATTHDIF|IGN_FRM.|GAIN"
-    r"|FLUXCONV|(CTYPE|CRVAL|CRPIX|CDELT|CROTA|PXSCAL).|(CD|PC)._.|PA|RADESYS|EQUINOX|[AB]_\d_\d"
+    rf"|FLUXCONV|PXSCAL.|PA|{WCS_CARD.pattern}"
     r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED"
 )
 

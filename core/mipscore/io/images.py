@@ -9,6 +9,7 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
+from mipscore.io.celestial import read_wcs
 from mipscore.io.fits.hdus import shape_text
 from mipscore.io.fits.header import Unreadable, plain, read_header
 from mipscore.io.limits import MAX_IMAGE_BYTES, too_large
@@ -35,7 +36,7 @@ def read_image(path: Path | str) -> tuple[np.ndarray, "WCS"]:
             if not images:
                 raise Unreadable("holds no image")
             hdu = next((hdu for hdu in images if hdu.name == "SCI"), images[0])
-            return _pixels(hdu), _celestial_wcs(hdu.header, hdus)
+            return _pixels(hdu), read_wcs(hdu.header, hdus)
     except Exception as error:  # astropy raises many kinds on a damaged file
         cause = " ".join(cause_of(error).split())
         raise InputError(f"{plain(str(path))}: {cause}") from None
@@ -52,15 +53,3 @@ def _pixels(hdu: Any) -> np.ndarray:
     except (TypeError, ValueError):
         raise Unreadable("truncated") from None
     return data.astype(np.result_type(data.dtype.newbyteorder("="), np.float32))
-
-
-def _celestial_wcs(header: Any, hdus: Any) -> "WCS":
-    from astropy.wcs import WCS
-
-    try:
-        wcs = WCS(header, hdus, naxis=2)
-    except ValueError as error:
-        raise Unreadable(f"its WCS is invalid: {str(error).strip().splitlines()[-1]}") from None
-    if not wcs.has_celestial:
-        raise Unreadable("has no celestial WCS")
-    return wcs

@@ -100,9 +100,9 @@ class ApertureTool(Tool):
             self.position = (
                 picked if picked and current.is_near(picked) else current.position_of(*brightest(current.mosaic))
             )
-        (x, y), size = current.pixel_of(self.position), current.grid.pixel_size
-        self._circle.set_circles(x, y, aperture.radius / size)
-        self._annulus.set_circles(x, y, *([aperture.inner / size, aperture.outer / size] if aperture.outer else []))
+        x, y = current.pixel_of(self.position)
+        self._circle.set_circles(current.grid, x, y, aperture.radius)
+        self._annulus.set_circles(current.grid, x, y, *([aperture.inner, aperture.outer] if aperture.outer else []))
         self._show_radii(aperture)
         self.table.set_stale(document.stale)
         self.plot.set_stale(document.stale)
@@ -124,7 +124,7 @@ class ApertureTool(Tool):
         if self.position is None:
             return ""
         aperture, size = self.aperture, shown.current.grid.pixel_size
-        distance = math.dist(point, shown.current.pixel_of(self.position)) * size
+        distance = float(shown.current.grid.separation(point, shown.current.pixel_of(self.position)))
         names = ("radius", "inner", "outer") if aperture.outer else ("radius",)
         nearest = min(names, key=lambda name: abs(getattr(aperture, name) - distance))
         # A circle that is small on the screen can only be moved, or there would be nowhere to take hold of it.
@@ -144,7 +144,7 @@ class ApertureTool(Tool):
             self.position = shown.current.position_of(x, y)
             self.refresh_if_visible()
         else:
-            self._resize(handle, round(math.dist(now, (x, y)) * shown.current.grid.pixel_size, 1))
+            self._resize(handle, round(float(shown.current.grid.separation(now, (x, y))), 1))
         if finished:
             self._held = None
 
@@ -259,6 +259,8 @@ class ApertureTool(Tool):
         if math.isnan(now.flux):
             notes = ["The annulus holds no data." if now.covered else "The aperture holds no data."]
         for name, found in (("the aperture", now), ("A's aperture", reading.then)):
+            if found and found.core_missing:
+                notes.append(f"Bright pixels in {name} are saturated or empty, so its flux is too low.")
             if found and math.isfinite(found.flux) and found.covered < 0.995:
                 notes.append(f"Only {found.covered:.0%} of {name} holds data.")
         self.note.setText(" ".join(notes))

@@ -53,7 +53,7 @@ class CutTool(Tool):
         self.now.setData(*cut(image, grid, start, end))
         self.then.setData(*(([], []) if other is None else cut(other, grid, start, end)))
         self.plot.set_stale(self.document.stale)
-        self.summary.setText(f"Length {math.dist(start, end) * grid.pixel_size:.0f}″")
+        self.summary.setText(f"Length {float(grid.separation(start, end)):.0f}″")
 
     def deactivate(self) -> None:
         for outline in (self._line, self._start, self._end):

@@ -117,8 +117,8 @@ class MaskTool(Tool):
 
     def hover(self, shown: MosaicLayers, point: Point) -> None:
         if not self._stroke:
-            radii = [self.radius.value() / shown.current.grid.pixel_size] * bool(self.brush and math.isfinite(point[0]))
-            self._brush.set_circles(*point, *radii)
+            radii = [self.radius.value()] * bool(self.brush and math.isfinite(point[0]))
+            self._brush.set_circles(shown.current.grid, *point, *radii)
 
     def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         return self.brush or ""

@@ -111,7 +111,10 @@ class Outline:
             kept = np.isfinite(np.add(x, y)) | isinstance(item, pg.PlotCurveItem)
             item.setData(np.add(x, 1.0)[kept], np.add(y, 1.0)[kept])
 
-    def set_circles(self, x: float, y: float, *radii: float) -> None:
-        turn = np.append(np.exp(2j * np.pi * np.linspace(0, 1, 97)), np.nan)
+    def set_circles(self, grid: Grid, x: float, y: float, *radii: float) -> None:
+        """Circles on the sky, with radii in arcsec. They are ellipses where the grid's pixels are not square."""
+        scale, angles = grid.scale_at(x, y), np.linspace(0, 2 * np.pi, 97)
+        along = np.array([np.cos(angles), np.sin(angles)])
+        turn = np.append(np.exp(1j * angles) * (1 / np.hypot(*(scale @ along))), np.nan)
         path = complex(x, y) + np.outer(radii, turn).ravel()
         self.set(path.real, path.imag)

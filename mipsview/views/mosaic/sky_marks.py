@@ -73,7 +73,11 @@ class SkyMarks(pg.GraphicsObject):
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         self._paint_lines(painter)
         self._paint_compass(painter)
-        self._paint_scale(painter, self.grid.pixel_size * self._box.viewRect().width() / max(self._box.width(), 1))
+        # The bar lies along x, and the width of a pixel can change across the image.
+        view = self._box.viewRect()
+        x, y = np.clip([view.center().x() - 1, view.center().y() - 1], 0, np.subtract(self.grid.shape[::-1], 1))
+        if (width := math.hypot(*self.grid.scale_at(x, y)[:, 0])) > 0:
+            self._paint_scale(painter, width * view.width() / max(self._box.width(), 1))
 
     def _resized(self) -> None:
         self.prepareGeometryChange()

@@ -106,8 +106,8 @@ def test_a_cut_follows_a_plane_and_is_nan_off_the_data():
     y, x = np.indices(GRID.shape)
     image = np.where(x == 20, np.nan, x + 2.0 * y)
     distance, values = cut(image, GRID, (1, 2), (13, 18))
-    assert distance[-1] == pytest.approx(80)
-    np.testing.assert_allclose(values, 5 + 44 * distance / 80)
+    assert distance == pytest.approx(np.linspace(0, 80, 21))
+    np.testing.assert_allclose(values, np.linspace(5, 49, 21))
     assert np.flatnonzero(np.isnan(cut(image, GRID, (-2, 5), (30, 5))[1])).tolist() == [0, 1, 22]
 
 
@@ -123,7 +123,7 @@ def test_another_image_lands_on_the_same_sky(kind):
     wcs = galactic_wcs() if kind == "galactic" else frame_wcs(pointing, 0)
     grid = Grid.centred((150, 150), *CENTRE, 4.0)
     x, y = grid.wcs.world_to_pixel(wcs.pixel_to_world(*np.indices((32, 32))[::-1]))
-    result = resample(x + 2 * y, wcs, grid)
+    result = resample(x + 2 * y, Grid.from_wcs(wcs, (32, 32)), grid)
     rows, columns = np.indices(grid.shape)
     np.testing.assert_allclose(result[55:95, 55:95], (columns + 2 * rows)[55:95, 55:95], atol=0.02)
     assert np.isfinite(result).sum() == pytest.approx(32**2 * 6.25, rel=0.03)
@@ -133,4 +133,4 @@ def test_a_finer_image_keeps_its_flux():
     fine = Grid.centred((200, 200), *CENTRE, 1.0, 30)
     image = np.zeros(fine.shape)
     image[100:102, 90:92] = 1
-    assert np.nansum(resample(image, fine.wcs, GRID)) * 16 == pytest.approx(4, rel=0.03)
+    assert np.nansum(resample(image, fine, GRID)) * 16 == pytest.approx(4, rel=0.03)

@@ -63,7 +63,7 @@ def test_a_distorted_image_has_its_star_where_its_wcs_says(tmp_path):
         star = WCS(header).pixel_to_world_values(70, 80)
     found = SkyMap.read(path)
     assert centroid(found.mosaic, *brightest(found.mosaic), 30) == pytest.approx(found.pixel_of(star), abs=0.1)
-    assert found.pixel_of(star)[0] == pytest.approx(75, abs=0.01)
+    assert found.pixel_of(star) == pytest.approx((70, 80), abs=0.01)
 
 
 def test_the_radial_profile_of_a_gaussian_falls_to_half_at_half_its_width(tmp_path):

@@ -49,7 +49,14 @@ def test_without_sip_the_projection_is_plain_and_the_report_says_so(tmp_path):
 
 @pytest.mark.parametrize(
     "cards",
-    [{"CRVAL1": "none"}, {"CRVAL2": -999.0}, {"CTYPE1": "GLON-TAN"}, {"CD1_1": 5.0}, dict.fromkeys(CD_KEYWORDS, 0)],
+    [
+        {"CRVAL1": "none"},
+        {"CRVAL2": -999.0},
+        {"CTYPE1": "GLON-TAN"},
+        {"CD1_2": "none"},
+        {"CD1_1": 5.0},
+        dict.fromkeys(CD_KEYWORDS, 0),
+    ],
 )
 def test_an_invalid_pointing_becomes_nan_and_is_named(tmp_path, cards):
     dces = make_dces(count=2)

@@ -110,10 +110,7 @@ def test_frames_land_in_place_on_a_matched_grid(tmp_path, lon, lat, kind):
     )
 
 
-def test_an_image_elsewhere_or_distorted_cannot_be_matched(tmp_path):
+def test_an_image_elsewhere_cannot_be_matched(tmp_path):
     pointing = make_pointing(dithers(2), sip=strong_distortion())
     with pytest.raises(InputError, match=r"other\.fits: no frame falls"):
         plan(pointing, match=image_file(tmp_path, cards_for("RA--", "DEC-", "TAN", (10.0, 10.0))))
-    (tmp_path / "other.fits").unlink()
-    with pytest.raises(InputError, match=r"other\.fits: its pixels are distorted"):
-        plan(pointing, match=image_file(tmp_path, pointing.cards(0), (32, 32)))

@@ -190,9 +190,10 @@ def test_the_largest_float_marks_a_blank_pixel(tmp_path):
     assert np.nanmin(fits.getdata(tmp_path / "mosaic.fits", memmap=False)) == 2
 
 
-def test_coordinates_of_another_equinox_are_not_taken_for_j2000(tmp_path):
-    write_frames(tmp_path, np.ones((9, 9)), EQUINOX=1950.0)
-    assert "J2000" in refused("mosaic", tmp_path, "-o", tmp_path / "mosaic.fits")
+def test_coordinates_that_cannot_be_converted_are_refused_with_the_cause(tmp_path):
+    write_frames(tmp_path, np.ones((9, 9)), RADESYS="GAPPT")
+    message = refused("mosaic", tmp_path, "-o", tmp_path / "mosaic.fits")
+    assert "f0_bcd.fits" in message and "GAPPT coordinates, which cannot be converted" in message
 
 
 def test_products_of_a_newer_format_are_refused(tmp_path):

@@ -1,6 +1,6 @@
 """A mosaic to look at, measure and compare: that of a result, or any FITS image with a WCS."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
@@ -9,10 +9,10 @@ import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
 from mipscore.analysis.sky.image_facts import read_unit_and_error, to_mjy_per_sr
-from mipscore.analysis.sky.photometry import Photometry, measure_aperture, resample
+from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_aperture, resample
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.io.fits.header import plain
+from mipscore.io.fits.header import Unreadable, plain
 from mipscore.io.images import read_image
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
@@ -41,20 +41,19 @@ class SkyMap:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """A distorted image is resampled onto an undistorted grid. One without BUNIT is taken to be in MJy/sr."""
+        """The image keeps its own pixels. One without BUNIT is taken to be in MJy/sr."""
         image, wcs = read_image(path)
         unit, error = read_unit_and_error(path)
         name = plain(path.name) + ("" if unit else " (no BUNIT: taken as MJy/sr)")
         try:
             grid = Grid.from_wcs(wcs, image.shape)
-            grid.to_pixel(*grid.to_sky(0, 0))
-        except ValueError:
-            raise InputError(f"{plain(str(path))}: its sky coordinates are of a kind that cannot be matched") from None
-        if wcs.has_distortion:
-            image, error = resample(image, wcs, grid), None
+        except Unreadable as cause:
+            raise InputError(f"{plain(str(path))}: {cause}") from None
         factor = to_mjy_per_sr(unit or MJY_PER_SR, grid.pixel_size)
         unknown = np.broadcast_to(np.float32(np.nan), image.shape)
-        scale = np.float32(factor or 1)
+        scale = np.array(factor or 1, np.float32)
+        if factor != to_mjy_per_sr(unit or MJY_PER_SR, 2 * grid.pixel_size):  # a flux per pixel
+            scale = scale * (grid.pixel_size**2 / grid.pixel_areas()).astype(np.float32)
         mosaic = Mosaic(image * scale, unknown if error is None else error * scale, unknown, grid)
         return cls(mosaic, None, name, MJY_PER_SR if factor else unit)
 
@@ -71,7 +70,7 @@ class SkyMap:
         return self.mosaic.sci if layer == "image" else self.mosaic.err
 
     def layer_on(self, layer: Layer, grid: Grid) -> np.ndarray:
-        return self.layer(layer) if grid == self.grid else resample(self.layer(layer), self.grid.wcs, grid)
+        return self.layer(layer) if grid == self.grid else resample(self.layer(layer), self.grid, grid)
 
     def pixel_of(self, position: tuple[float, float]) -> tuple[float, float]:
         """x and y of an RA and Dec."""
@@ -92,8 +91,11 @@ class SkyMap:
         x, y = self.pixel_of(position)
         if self.unit != MJY_PER_SR or not np.isfinite(x + y):
             return Photometry()
-        overlaps, drifts = (self.result.sky.overlaps, self.result.sky.uncertainty) if self.result else (None, None)
-        return measure_aperture(self.mosaic, x, y, aperture, array, overlaps, self._weights, drifts)
+        if self.result is None:
+            return measure_aperture(self.mosaic, x, y, aperture, array)
+        sky = self.result.sky
+        found = measure_aperture(self.mosaic, x, y, aperture, array, sky.overlaps, self._weights, sky.uncertainty)
+        return replace(found, core_missing=found.core_missing or lost_to_saturation(sky, x, y, aperture.radius))
 
     @cached_property
     def _weights(self) -> Weights | None:

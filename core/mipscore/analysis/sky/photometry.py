@@ -2,25 +2,25 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture, Correction, find_correction
 from mipscore.instrument.arrays import Array
+from mipscore.instrument.flags import Flag
 from mipscore.mosaic.coadd import Mosaic
-from mipscore.mosaic.geometry.grid import Grid, wcs_to_pixel, wcs_to_sky
+from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile, Window
+from mipscore.mosaic.products import MosaicProducts
 from mipscore.mosaic.redundancy.findings import Uncertainty
 from mipscore.mosaic.weights import Weights
 from mipscore.robust import MAD_TO_SIGMA
 
-if TYPE_CHECKING:
-    from astropy.wcs import WCS
-
 JY_PER_SQUARE_ARCSEC = 1e6 * math.radians(1 / 3600) ** 2
 """Of a surface brightness of 1 MJy/sr."""
 SKY_CLIP = 3.5
+LARGEST_LOSS = 0.01
+"""The fraction of the flux that empty pixels may seem to hold before the result is flagged."""
 RESAMPLE_CHUNK = 1_000_000
 
 
@@ -37,6 +37,8 @@ class Photometry:
     correction: Correction | None = None
     exact: bool = False
     """Whether the error was propagated through the overlaps, or else estimated from the mosaic alone."""
+    core_missing: bool = False
+    """Whether bright pixels of the source are empty or were dropped as saturated, so that `flux` is too low."""
 
     @property
     def corrected(self) -> tuple[float, float] | None:
@@ -72,8 +74,9 @@ def measure_aperture(
     window, inside, ring = _shapes(mosaic.grid, x, y, aperture)
     sci = mosaic.sci[window].astype(np.float64)
     seen = np.isfinite(sci)
-    inside, ring = inside * seen, ring * seen
-    covered = min(float(inside.sum()) / (math.pi * (aperture.radius / mosaic.grid.pixel_size) ** 2), 1.0)
+    inside = inside * np.nan_to_num(mosaic.grid.pixel_areas(window))
+    inside, empty, ring = inside * seen, inside * ~seen, ring * seen
+    covered = min(float(inside.sum()) / (math.pi * aperture.radius**2), 1.0)
     if not inside.any() or (aperture.outer and not ring.any()):
         return Photometry(covered=covered, correction=correction)
     sci[~seen] = 0
@@ -82,7 +85,7 @@ def measure_aperture(
         ring, scatter = _clip(sci, ring)
         ring /= ring.sum()
     # The flux is linear in the pixels, with these coefficients, so its variance follows from theirs.
-    terms = (inside - inside.sum() * ring) * mosaic.grid.pixel_size**2 * JY_PER_SQUARE_ARCSEC
+    terms = (inside - inside.sum() * ring) * JY_PER_SQUARE_ARCSEC
     if overlaps is not None and weights is not None:
         variance, exact = _exact_variance(terms, window, overlaps, weights), True
     else:
@@ -95,14 +98,48 @@ def measure_aperture(
             terms[rows, columns], *mosaic.grid.to_sky(columns + window[1].start, rows + window[0].start)
         )
     flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
-    return Photometry(flux, math.sqrt(variance), sky, covered, correction, exact)
+    error = math.sqrt(variance)
+    lost = _light_in_gaps(sci - sky, seen, empty) > np.fmax(LARGEST_LOSS * abs(flux), error)
+    return Photometry(flux, error, sky, covered, correction, exact, bool(lost))
+
+
+def _light_in_gaps(excess: np.ndarray, seen: np.ndarray, empty: np.ndarray) -> float:
+    """Jy in the `empty` square arcsec of each pixel, if it were as far above the sky as the nearest that is `seen`."""
+    from scipy.ndimage import distance_transform_edt
+
+    if not empty.any():
+        return 0.0
+    nearest = distance_transform_edt(~seen, return_distances=False, return_indices=True)
+    return float((empty * excess[tuple(nearest)]).sum()) * JY_PER_SQUARE_ARCSEC
+
+
+def lost_to_saturation(sky: MosaicProducts, x: float, y: float, radius: float) -> bool:
+    """Whether any measurement within `radius` arcsec of (x, y) was dropped as saturated.
+
+    The frames that are left there caught the source off its peak, so the mosaic is too faint even if it has no hole.
+    """
+    window, inside, _ = _shapes(sky.mosaic.grid, x, y, Aperture(radius))
+
+    def work(tile: Tile) -> bool:
+        saturated = sky.frames.mask.ravel()[tile.samples] & Flag.SATURATED.value > 0
+        dropped = saturated & np.isnan(sky.frames.sci.ravel()[tile.samples])
+        return bool(dropped.any() and (tile.gather(dropped) * _on_tile(inside, window, tile)).any())
+
+    return bool(inside.any()) and any(sky.overlaps.sweep(work, within=window))
 
 
 def _shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window, np.ndarray, np.ndarray]:
-    """A window of the grid, and the fraction of each of its pixels that lies in the circle and in the annulus."""
-    from photutils.aperture import CircularAperture
+    """A window of the grid, and the fraction of each of its pixels that lies in the circle and in the annulus.
 
-    reach = max(aperture.radius, aperture.outer) / grid.pixel_size + 1
+    A circle on the sky is an ellipse on the grid, with the shape that the pixels have at its centre.
+    """
+    from photutils.aperture import EllipticalAperture
+
+    scale = grid.scale_at(x, y)
+    if not np.isfinite(scale).all():
+        return (slice(0, 0), slice(0, 0)), np.zeros((0, 0)), np.zeros((0, 0))
+    _, (coarse, fine), (_, long_axis) = np.linalg.svd(scale)
+    reach = max(aperture.radius, aperture.outer) / fine + 1
     rows, columns = (
         slice(*np.clip(np.nan_to_num([at - reach, at + reach + 1]), 0, size).astype(int).tolist())
         for at, size in zip((y, x), grid.shape, strict=True)
@@ -115,7 +152,8 @@ def _shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window,
         # A circle far larger than the image covers it just the same, and costs less.
         centre = x - columns.start, y - rows.start
         farthest = math.hypot(abs(centre[0]) + shape[1], abs(centre[1]) + shape[0])
-        image = CircularAperture(centre, min(radius / grid.pixel_size, farthest)).to_mask().to_image(shape)
+        radius, angle = min(radius, farthest * coarse), math.atan2(long_axis[1], long_axis[0])
+        image = EllipticalAperture(centre, radius / fine, radius / coarse, theta=angle).to_mask().to_image(shape)
         return np.zeros(shape) if image is None else image
 
     ring = disc(aperture.outer) - disc(aperture.inner) if aperture.outer else np.zeros(shape)
@@ -136,9 +174,7 @@ def _exact_variance(terms: np.ndarray, window: Window, overlaps: Overlaps, weigh
     """The variance of Σ terms·mosaic: the sum over measurements of (coefficient in that sum × uncertainty)²."""
 
     def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        local = np.zeros(tile.shape)
-        shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, tile.window, strict=True)]
-        local[_relative(shared, tile.window)] = terms[_relative(shared, window)]
+        local = _on_tile(terms, window, tile)
         _, weight, sigma = weights.at(tile.samples).T
         total = tile.gather(weight)
         share = tile.spread(local / np.where((local != 0) & (total > 0), total, np.nan))[:, 0] * weight * sigma
@@ -147,6 +183,14 @@ def _exact_variance(terms: np.ndarray, window: Window, overlaps: Overlaps, weigh
     parts = list(overlaps.sweep(work, within=window))
     samples, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
     return float((np.bincount(np.unique(samples, return_inverse=True)[1], shares) ** 2).sum())
+
+
+def _on_tile(values: np.ndarray, window: Window, tile: Tile) -> np.ndarray:
+    """An image of the tile with the `values` of a window, and 0 outside that."""
+    local = np.zeros(tile.shape)
+    shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, tile.window, strict=True)]
+    local[_relative(shared, tile.window)] = values[_relative(shared, window)]
+    return local
 
 
 def _relative(part: list[slice], window: Window) -> tuple[slice, ...]:
@@ -173,7 +217,7 @@ def cut(
     length = math.dist(start, end)
     along = np.linspace(0, 1, min(math.ceil(length), 4 * sum(image.shape)) + 1)
     x, y = (a + along * (b - a) for a, b in zip(start, end, strict=True))
-    return along * length * grid.pixel_size, interpolate(image, x, y)
+    return grid.separation(start, (x, y)), interpolate(image, x, y)
 
 
 def interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -193,10 +237,8 @@ def interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return total / np.where(known, norm, np.nan)
 
 
-def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
+def resample(image: np.ndarray, source: Grid, grid: Grid) -> np.ndarray:
     """Any image of surface brightness on `grid`, as float32: interpolated, and averaged where it is the finer."""
-    wcs = wcs.celestial
-    source = Grid.from_wcs(wcs, image.shape)
     split = int(np.clip(math.ceil(grid.pixel_size / source.pixel_size - 0.1), 1, 8))
     rows, columns = grid.shape
     result = np.empty(grid.shape, np.float32)
@@ -204,27 +246,8 @@ def resample(image: np.ndarray, wcs: "WCS", grid: Grid) -> np.ndarray:
     for first in range(0, rows, step):
         count = min(step, rows - first)
         y, x = (np.indices((count * split, columns * split)) + 0.5) / split - 0.5
-        ra, dec = grid.to_sky(x, y + first)
-        at = _distorted_pixels(wcs, ra, dec) if wcs.has_distortion else source.to_pixel(ra, dec)
+        at = source.to_pixel(*grid.to_sky(x, y + first))
         values = interpolate(image, *at).reshape(count, split, columns, split)
         seen = np.isfinite(values).sum(axis=(1, 3))
         result[first : first + count] = np.nansum(values, axis=(1, 3)) / np.where(2 * seen >= split**2, seen, np.nan)
     return result
-
-
-def _distorted_pixels(wcs: "WCS", ra: np.ndarray, dec: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Invert a distortion by iteration. Far off the image its polynomial diverges, and the result is NaN."""
-    linear_x, linear_y = wcs_to_pixel(wcs, ra, dec)
-    x, y = linear_x.copy(), linear_y.copy()
-    residual = np.zeros(x.shape)
-    active = np.isfinite(x + y)
-    for _ in range(30):
-        if not active.any():
-            break
-        got_x, got_y = wcs_to_pixel(wcs, *wcs_to_sky(wcs, x[active], y[active]))
-        step_x, step_y = linear_x[active] - got_x, linear_y[active] - got_y
-        x[active] += step_x
-        y[active] += step_y
-        residual[active] = np.hypot(step_x, step_y)
-        active &= (residual > 1e-3) & (residual < 1e4)
-    return np.where(residual <= 1e-3, x, np.nan), y

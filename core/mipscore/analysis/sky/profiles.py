@@ -20,23 +20,25 @@ def brightest(mosaic: Mosaic) -> tuple[float, float]:
     return float(x), float(y)
 
 
-def _around(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Offsets in x and y, and values, of the finite pixels within `radius` arcsec."""
-    reach = radius / mosaic.grid.pixel_size
+def _around(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[np.ndarray, ...]:
+    """Offsets in x and y, distances in arcsec, and values, of the finite pixels within `radius` arcsec."""
+    scale = mosaic.grid.scale_at(x, y)
+    reach = radius / np.linalg.norm(scale, -2) if np.isfinite(scale).all() else -1
     rows, columns = (
         np.flatnonzero(np.abs(np.arange(size) - at) <= reach)
         for size, at in zip(mosaic.grid.shape, (y, x), strict=True)
     )
     values = mosaic.sci[np.ix_(rows, columns)].astype(float)
     across, up = np.meshgrid(columns - x, rows - y)
-    inside = np.isfinite(values) & (np.hypot(across, up) <= reach)
-    return across[inside], up[inside], values[inside]
+    distance = np.hypot(*np.tensordot(scale, [across, up], 1))
+    inside = np.isfinite(values) & (distance <= radius)
+    return across[inside], up[inside], distance[inside], values[inside]
 
 
 def centroid(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[float, float]:
     """The centre of the light above half the peak within `radius` arcsec, iterated until it converges."""
     for _ in range(_RECENTRINGS):
-        across, up, values = _around(mosaic, x, y, radius)
+        across, up, _, values = _around(mosaic, x, y, radius)
         if not len(values) or values.max() <= np.median(values):
             break
         light = np.maximum(values - (values.max() + np.median(values)) / 2, 0)
@@ -49,8 +51,7 @@ def centroid(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[float, 
 
 def radial_profile(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Mean distance in arcsec and mean value of the pixels in each ring, out to `radius` arcsec."""
-    across, up, values = _around(mosaic, x, y, radius)
-    distance = np.hypot(across, up) * mosaic.grid.pixel_size
+    _, _, distance, values = _around(mosaic, x, y, radius)
     ring = (distance / max(mosaic.grid.pixel_size * 0.75, radius / _RINGS)).astype(int)
     count = np.bincount(ring)
     filled = count > 0

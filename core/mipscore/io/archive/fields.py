@@ -5,10 +5,13 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from mipscore.instrument.observation import Report
 from mipscore.instrument.pointing import unit_vectors
 from mipscore.io.archive.moving_target import is_moving
 from mipscore.io.catalogue import Entry
-from mipscore.io.fits.header import column, text
+from mipscore.io.fits.header import text
+from mipscore.io.frames.wcs_cards import read_pointing
+from mipscore.io.import_settings import ImportSettings
 
 IMAGING_GAP = 0.5
 """Degrees between the nearest frames of two AORs, beyond which they are different fields."""
@@ -48,7 +51,7 @@ def split_fields(entries: list[Entry], gap: float, by_motion: bool) -> list[list
 
 def _directions(entries: list[Entry]) -> np.ndarray:
     """(frame, 3). RA 0, Dec 0 exactly is a placeholder, which would link unrelated AORs."""
-    ra, dec = (column([entry.header for entry in entries], keyword) for keyword in ("CRVAL1", "CRVAL2"))
+    ra, dec = read_pointing(entries, ImportSettings(distortion="none"), Report()).crval.T
     known = np.isfinite(ra + dec) & ((ra != 0) | (dec != 0))
     return unit_vectors(ra[known], dec[known])
 

@@ -1,54 +1,144 @@
-"""The pointing of many frames from their WCS cards, and its changes when pixels are moved."""
+"""The pointing of many frames from their WCS cards, and its changes when pixels are moved.
 
+Headers of Spitzer's kind are read here, all at once. Any card or value beyond that kind sends its frame to astropy.
+"""
+
+import functools
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from mipscore.instrument.observation import Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
-from mipscore.io.fits.header import Header, column, number, text
+from mipscore.io.celestial import WCS_CARD
+from mipscore.io.fits.header import Header, Unreadable, Value, column
+from mipscore.io.frames.other_wcs import fitted_pointing
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import some_of
+from mipscore.io.notes import count, some_of
+from mipscore.io.sources import Opener
+
+NO_POINTING = "A valid pointing in "
+"""The start of the report's sentences about frames that cannot be placed."""
 
 _SIP_TERM = re.compile(r"([AB])_(\d)_(\d)")
+_TANGENT = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+_PLAIN_VALUES: dict[str, tuple[Value, ...]] = {
+    "CTYPE1": ("RA---TAN", "RA---TAN-SIP"),
+    "CTYPE2": ("DEC--TAN", "DEC--TAN-SIP"),
+    "CUNIT1": ("deg",),
+    "CUNIT2": ("deg",),
+    "RADESYS": ("ICRS", "FK5"),
+    "EQUINOX": (2000,),
+    "LONPOLE": (180,),
+}
+# LATPOLE has no effect on TAN, and nor has a third axis.
+_PLAIN_NUMBERS = re.compile(
+    r"(CRVAL|CRPIX|CDELT)[12]|CROTA2|(CD|PC)[12]_[12]|[AB]_(\d_\d|ORDER)|LATPOLE|C[A-Z]{4}3|(CD|PC)3_3"
+)
 
 
 def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report) -> Pointing:
-    """In the pixels of the files. A frame whose WCS is absent, not TAN in J2000 RA and Dec, or absurd gets NaN."""
+    """In ICRS and the pixels of the files. A frame whose WCS is absent, invalid or ambiguous gets NaN."""
     headers = [entry.header for entry in entries]
-    crval = np.stack([column(headers, "CRVAL1"), column(headers, "CRVAL2")], axis=1)
-    crpix = np.stack([column(headers, "CRPIX1"), column(headers, "CRPIX2")], axis=1)
+    keywords = set().union(*headers)
+    distorted = settings.distortion == "header"
     sizes = np.array([entry.block.shape[:-3:-1] for entry in entries])
-    cd = _cd_matrices(headers)
-    sip = _sip_terms(headers if settings.distortion == "header" else [{}] * len(headers))
-    area = np.abs(np.linalg.det(np.nan_to_num(cd)))
-    good = np.array([_is_tan(header) for header in headers])
-    good &= (np.abs(crval[:, 0]) <= 720) & (np.abs(crval[:, 1]) <= 90)
-    good &= (area > 1e-16) & (np.abs(cd) < 1).all(axis=(1, 2))
-    if np.isnan(crpix[good]).any():
+    centres = (sizes + 1) / 2
+    crval, crpix = (_columns(headers, keywords, f"{name}1", f"{name}2") for name in ("CRVAL", "CRPIX"))
+    # The standard's default is 0, but a MIPS pointing is that of the array's centre.
+    centred = np.isnan(crpix) & np.array([[entry.band > 0] for entry in entries])
+    crpix = np.where(centred, centres, crpix)
+    cd = _cd_matrices(headers, keywords)
+    sip, sip_is_plain = _sip_terms(headers, keywords if distorted else set())
+    plain = _has_plain_cards(headers, keywords) & sip_is_plain & np.isfinite(cd).all(axis=(1, 2))
+    # At the pole LONPOLE has another default. Far from the tangent point, CRVAL and CD do not describe the frame.
+    plain &= (np.abs(crval) < (720, 90)).all(axis=1) & (np.abs(crpix - centres).max(axis=1) <= sizes.max(axis=1))
+    pointing, causes = _fit_others(entries, Pointing(crval, crpix, cd, sip), ~plain, distorted, report)
+
+    crval, crpix, cd, sip = pointing.crval, pointing.crpix, pointing.cd, pointing.sip
+    sane = (np.abs(cd) < 1).all(axis=(1, 2))
+    sane[sane] = np.abs(np.linalg.det(cd[sane])) > 1e-16
+    for index in np.flatnonzero(~sane).tolist():
+        causes.setdefault(index, "its pixel scale is zero, or 1° or more; correct its CD or CDELT cards")
+    good = np.ones(len(entries), bool)
+    good[list(causes)] = False
+    for cause in dict.fromkeys(causes.values()):
+        names = [entries[index].source.name for index in sorted(causes) if causes[index] == cause]
+        report.missing.append(f"{NO_POINTING}{some_of(names)}: left out of the mosaic, as {cause}")
+    crval[~good], crpix[~good], sip[~good] = np.nan, centres[~good], 0
+    cd[~good] = cd[good][0] if good.any() else np.diag([-1, 1]) / 3600
+    if centred[good].any():
         report.assumed.append("No CRPIX in some headers: the pointing is that of the array's centre")
-    crpix = np.where(np.isnan(crpix), (sizes + 1) / 2, crpix)
-    good &= (np.abs(crpix) < 1e6).all(axis=1)
-    if not good.all():
-        names = [entries[index].source.name for index in np.flatnonzero(~good)]
-        report.missing.append(f"A valid RA---TAN pointing in {some_of(names)}: left out of the mosaic")
-        crval[~good], crpix[~good], sip[~good] = np.nan, (sizes[~good] + 1) / 2, 0
-        cd[~good] = cd[good][0] if good.any() else np.diag([-1, 1]) / 3600
-    if (undistorted := good & ~sip.any(axis=(1, 2, 3))).any():
+    if not all(_TANGENT.keys() <= headers[index].keys() for index in np.flatnonzero(good).tolist()):
+        report.assumed.append("No CTYPE in some headers: the WCS is RA and Dec in the TAN projection")
+    if (undistorted := good & plain & ~sip.any(axis=(1, 2, 3))).any():
         report.assumed.append(f"No distortion in {undistorted.sum()} of {len(good)} frames, for want of SIP terms")
-    return Pointing(crval, crpix, cd, sip)
+    return pointing
 
 
-def _is_tan(header: Header) -> bool:
-    if text(header, "RADESYS") != "icrs" and number(header, "EQUINOX", 2000) != 2000:
-        return False
-    first, second = text(header, "CTYPE1"), text(header, "CTYPE2")
-    return (not first and not second) or (first.startswith("ra---tan") and second.startswith("dec--tan"))
+def _fit_others(
+    entries: list[Entry], pointing: Pointing, others: np.ndarray, distorted: bool, report: Report
+) -> tuple[Pointing, dict[int, str]]:
+    """The pointing with the `others` read by astropy, and by index the causes for those that could not be."""
+    fitted: dict[int, tuple[Pointing, float]] = {}
+    causes: dict[int, str] = {}
+    with Opener() as opener:
+        for index in np.flatnonzero(others).tolist():
+            entry = entries[index]
+            defaults = _default_cards(entry, pointing.crpix[index], pointing.cd[index])
+            try:
+                fitted[index] = fitted_pointing(entry, defaults, distorted, opener)
+            except Unreadable as error:
+                causes[index] = re.sub("^has", "it has", str(error))
+    if not fitted:
+        return pointing, causes
+    more = max(max(one.sip.shape[-1] for one, _ in fitted.values()) - pointing.sip.shape[-1], 0)
+    pointing = replace(pointing, sip=np.pad(pointing.sip, ((0, 0), (0, 0), (0, more), (0, more))))
+    for index, (one, _) in fitted.items():
+        pointing.crval[index], pointing.crpix[index], pointing.cd[index] = one.crval[0], one.crpix[0], one.cd[0]
+        pointing.sip[index] = 0
+        pointing.sip[index, :, : one.sip.shape[-1], : one.sip.shape[-1]] = one.sip[0]
+    worst = max(0.001, *(error for _, error in fitted.values()))
+    report.found.append(f"WCS of {count(len(fitted), 'frame')}: converted to ICRS, within {worst:.2g} pixel")
+    return pointing, causes
 
 
-def _matrices(headers: list[Header], prefix: str) -> np.ndarray:
-    return np.stack([column(headers, f"{prefix}{i}_{j}") for i in "12" for j in "12"], axis=1).reshape(-1, 2, 2)
+def _default_cards(entry: Entry, crpix: np.ndarray, cd: np.ndarray) -> Header:
+    """What is assumed of a header that lacks CTYPE or CRPIX, or gives its scale only as PXSCAL."""
+    cards: Header = {} if _TANGENT.keys() & entry.header.keys() else dict(_TANGENT)
+    cards |= {f"CRPIX{axis}": float(at) for axis, at in enumerate(crpix, 1) if np.isfinite(at)}
+    if np.isfinite(cd).all() and not any(re.match(r"CDELT[12]|(CD|PC)\d", keyword) for keyword in entry.header):
+        cards |= {f"CD{i + 1}_{j + 1}": float(value) for (i, j), value in np.ndenumerate(cd)}
+    return cards
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_foreign(keyword: str) -> bool:
+    return bool(WCS_CARD.fullmatch(keyword)) and keyword not in _PLAIN_VALUES and not _PLAIN_NUMBERS.fullmatch(keyword)
+
+
+def _has_plain_cards(headers: list[Header], keywords: set[str]) -> np.ndarray:
+    """(frame,): true where every WCS card is one that this module reads, with a value that it knows."""
+    plain = np.ones(len(headers), bool)
+    for keyword in filter(_is_foreign, keywords):
+        plain &= [keyword not in header for header in headers]
+    for keyword in keywords & _PLAIN_VALUES.keys():
+        allowed = {None, *_PLAIN_VALUES[keyword]}
+        plain &= [header.get(keyword) in allowed for header in headers]
+    return plain
+
+
+def _columns(headers: list[Header], keywords: set[str], *names: str) -> np.ndarray:
+    """(frame, name): NaN where a card is absent, and infinity where it holds no number."""
+    values = np.full((len(headers), len(names)), np.nan)
+    for place, name in enumerate(names):
+        if name in keywords:
+            values[:, place] = column(headers, name)
+            for index in np.flatnonzero(np.isnan(values[:, place])).tolist():
+                values[index, place] = np.inf if name in headers[index] else np.nan
+    return values
 
 
 def _rotated(scales: np.ndarray, degrees: np.ndarray) -> np.ndarray:
@@ -56,30 +146,36 @@ def _rotated(scales: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2) * scales[:, None, :]
 
 
-def _cd_matrices(headers: list[Header]) -> np.ndarray:
-    """From CD; or CDELT with PC or CROTA2; or PXSCAL with PA."""
-    cd = _matrices(headers, "CD")
-    lacking = np.isnan(cd).all(axis=(1, 2))
-    cd = np.nan_to_num(cd)
-    if lacking.any():
-        rest = [headers[index] for index in np.flatnonzero(lacking)]
-        cdelt = np.stack([column(rest, "CDELT1"), column(rest, "CDELT2")], axis=1)
-        pxscal = np.stack([column(rest, "PXSCAL1"), column(rest, "PXSCAL2")], axis=1) / 3600
-        pc = _matrices(rest, "PC")
-        has_pc = np.isfinite(pc).any(axis=(1, 2), keepdims=True)
-        by_pc = cdelt[:, :, None] * np.where(np.isnan(pc), np.eye(2), pc)
-        by_cdelt = np.where(has_pc, by_pc, _rotated(cdelt, column(rest, "CROTA2", 0)))
-        cd[lacking] = np.where(np.isnan(by_cdelt), _rotated(pxscal, -column(rest, "PA")), by_cdelt)
-    return cd
+@np.errstate(invalid="ignore")
+def _cd_matrices(headers: list[Header], keywords: set[str]) -> np.ndarray:
+    """From CD; or CDELT with PC or CROTA2; or PXSCAL with PA. Not finite if they are incomplete, or CD meets PC."""
+    cd, pc = (
+        _columns(headers, keywords, *(f"{name}{i}_{j}" for i in "12" for j in "12")).reshape(-1, 2, 2)
+        for name in ("CD", "PC")
+    )
+    has_cd, has_pc = (~np.isnan(each).all(axis=(1, 2), keepdims=True) for each in (cd, pc))
+    cd = np.where(has_pc, np.nan, np.where(np.isnan(cd), 0, cd))
+    if has_cd.all():
+        return cd
+    cdelt = _columns(headers, keywords, "CDELT1", "CDELT2")
+    crota, angle = _columns(headers, keywords, "CROTA2", "PA").T
+    by_pc = np.where(np.isnan(cdelt), 1, cdelt)[:, :, None] * np.where(np.isnan(pc), np.eye(2), pc)
+    by_cdelt = _rotated(cdelt, np.where(np.isnan(crota), 0, crota))
+    by_pxscal = _rotated(_columns(headers, keywords, "PXSCAL1", "PXSCAL2") / 3600, -angle)
+    return np.select([has_cd, has_pc, ~np.isnan(cdelt).all(axis=1)[:, None, None]], [cd, by_pc, by_cdelt], by_pxscal)
 
 
-def _sip_terms(headers: list[Header]) -> np.ndarray:
-    terms = [found for found in map(_SIP_TERM.fullmatch, set().union(*headers)) if found]
+def _sip_terms(headers: list[Header], keywords: set[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The terms, and (frame,): whether they are all numbers within the orders that the header declares."""
+    terms = [found for found in map(_SIP_TERM.fullmatch, keywords) if found]
     order = max((int(term[2]) + int(term[3]) for term in terms), default=0)
     sip = np.zeros((len(headers), 2, order + 1, order + 1))
-    for term in terms:
-        sip[:, "AB".index(term[1]), int(term[2]), int(term[3])] = column(headers, term[0], 0)
-    return sip
+    for term, values in zip(terms, _columns(headers, keywords, *(term[0] for term in terms)).T, strict=True):
+        sip[:, "AB".index(term[1]), int(term[2]), int(term[3])] = np.where(np.isnan(values), 0, values)
+    declared = _columns(headers, keywords, "A_ORDER", "B_ORDER")
+    declared = np.where((declared >= 2).all(axis=1, keepdims=True), declared, -1)
+    within = np.add.outer(*[np.arange(order + 1)] * 2) <= declared[:, :, None, None]
+    return sip, ((sip == 0) | (within & np.isfinite(sip))).all(axis=(1, 2, 3))
 
 
 def remap_axis(pointing: Pointing, frames: np.ndarray, axis: int, scale: float, shift: float) -> None:

@@ -1,16 +1,19 @@
 """The pixel grid of a mosaic, and how it is chosen."""
 
-import threading
+import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval2d
 from numpy.typing import ArrayLike
 
 from mipscore.errors import InputError
-from mipscore.instrument.pointing import Pointing, sky_angles, tangent_axes, unit_vectors
+from mipscore.instrument.pointing import WORST_FIT, Pointing, fit_pointing, sky_angles, tangent_axes, unit_vectors
+from mipscore.io.celestial import EXTERNAL_CARD, WCS_CARD, is_icrs, wcs_to_pixel, wcs_to_sky
+from mipscore.io.fits.header import Unreadable
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.settings import Settings, setting
 
@@ -27,7 +30,10 @@ STRAY_GROUP = 3
 Card = float | int | str
 Pair = tuple[float, float]
 
-_WCSLIB = threading.Lock()  # an astropy WCS is not safe to share between threads
+_SAME_PLACE = 1e-3
+"""Pixels."""
+_AREA_STEP = 360.0
+"""Arcsec: the widest spacing at which the area of the pixels is computed, and not interpolated."""
 
 
 class GridSettings(Settings):
@@ -65,8 +71,8 @@ class GridSettings(Settings):
 class Grid:
     """Mosaic pixels on the sky. Pixel coordinates count from 0; sky coordinates are ICRS, in degrees.
 
-    `crval`, `crpix` (from 1) and `cd` describe a tangent plane. A grid in any other projection or coordinate system
-    keeps its cards in `header`, and those three then only approximate it near its centre.
+    `crval`, `crpix` (from 1) and `cd` describe a tangent plane. A grid in any other projection or coordinate system,
+    or with distortion, keeps its cards in `header`, and those three then only approximate it near its centre.
     """
 
     shape: tuple[int, int]
@@ -83,25 +89,49 @@ class Grid:
 
     @classmethod
     def from_wcs(cls, wcs: "WCS", shape: tuple[int, ...]) -> "Grid":
-        """The grid of an image with a celestial WCS, less any SIP distortion."""
-        plain = wcs.celestial.deepcopy()
-        plain.sip = None
-        plain.wcs.ctype = [name.removesuffix("-SIP") for name in plain.wcs.ctype]
-        plain.wcs.set()
-        rows, columns = int(shape[-2]), int(shape[-1])
-        if _is_plain_tangent(plain):
-            cd = plain.pixel_scale_matrix
-            return cls((rows, columns), _pair(plain.wcs.crval), _pair(plain.wcs.crpix), (_pair(cd[0]), _pair(cd[1])))
-        x, y = (columns - 1) / 2, (rows - 1) / 2
-        ra, dec = wcs_to_sky(plain, x + np.array([0, 1, 0]), y + np.array([0, 0, 1]))
-        steps = unit_vectors(ra[1:], dec[1:]) @ tangent_axes([ra[0], dec[0]]).T
-        cd = np.degrees(steps[:, :2] / steps[:, 2:]).T
-        cards = tuple(card for card in plain.to_header().items() if not card[0].startswith(("MJD", "DATE", "TIME")))
-        return cls((rows, columns), (float(ra[0]), float(dec[0])), (x + 1, y + 1), (_pair(cd[0]), _pair(cd[1])), cards)
+        """The grid of an image with any celestial WCS. A distorted one becomes TAN-SIP in ICRS.
+
+        Raises `Unreadable` if that cannot be done.
+        """
+        size = int(shape[-2]), int(shape[-1])
+        grid = None if wcs.has_distortion else cls._undistorted(wcs, size)
+        if grid is not None:
+            x, y = np.meshgrid(*((np.arange(16) + 0.5) * side / 16 - 0.5 for side in size[::-1]))
+            ra, dec = wcs_to_sky(wcs, x, y)
+            found_x, found_y = grid.to_pixel(ra, dec)
+            if (np.hypot(found_x - x, found_y - y)[np.isfinite(ra)] < _SAME_PLACE).all():
+                return grid
+        fit, error = fit_pointing(partial(wcs_to_sky, wcs), size)
+        if not error <= WORST_FIT:
+            raise Unreadable(
+                f"its WCS is too distorted for a polynomial to follow within {WORST_FIT:g} pixel; "
+                "use a smaller part of it, or reproject it"
+            )
+        cards = tuple(fit.cards(0).items()) if fit.sip.any() else ()
+        return cls(size, _pair(fit.crval[0]), _pair(fit.crpix[0]), (_pair(fit.cd[0, 0]), _pair(fit.cd[0, 1])), cards)
+
+    @classmethod
+    def _undistorted(cls, wcs: "WCS", shape: tuple[int, int]) -> "Grid | None":
+        """With the image's own projection and coordinate system; None if it declares a distortion."""
+        facts, header = wcs.wcs, wcs.to_header(relax=False)
+        # Only the header tells of the distortions that wcslib applies by itself.
+        if re.search("TPV|TNX|ZPX|SIP", header["CTYPE1"]) or any(map(EXTERNAL_CARD.fullmatch, header)):
+            return None
+        is_tangent = list(facts.ctype) == ["RA---TAN", "DEC--TAN"] and facts.lonpole == 180 and not facts.get_pv()
+        if is_tangent and is_icrs(wcs):
+            cd = wcs.pixel_scale_matrix
+            return cls(shape, _pair(facts.crval), _pair(facts.crpix), (_pair(cd[0]), _pair(cd[1])))
+        cards = tuple(card for card in header.items() if WCS_CARD.fullmatch(card[0]))
+        x, y = (shape[1] - 1) / 2, (shape[0] - 1) / 2
+        grid = cls(shape, (0.0, 0.0), (x + 1, y + 1), ((1.0, 0.0), (0.0, 1.0)), cards)
+        cd = grid.scale_at(x, y) / 3600
+        if not np.isfinite(cd).all():
+            return None
+        return replace(grid, crval=_pair(np.array(grid.to_sky(x, y))), cd=(_pair(cd[0]), _pair(cd[1])))
 
     @property
     def pixel_size(self) -> float:
-        """Arcsec: the side of a square with the area of one pixel."""
+        """Arcsec: the side of a square with the area of the pixel at `crpix`."""
         (a, b), (c, d) = self.cd
         return abs(a * d - b * c) ** 0.5 * 3600
 
@@ -135,57 +165,73 @@ class Grid:
     def to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """RA and Dec of pixel positions."""
         if self.header:
-            return wcs_to_sky(self.wcs, x, y)
+            shift_x, shift_y = self._distortion(x, y)
+            return wcs_to_sky(self.wcs, np.add(x, shift_x), np.add(y, shift_y), distorted=False)
         plane = np.stack(np.broadcast_arrays(x, y, np.ones(())), axis=-1)
         return sky_angles(plane @ np.linalg.inv(self.sky_to_plane).T)
 
     def to_pixel(self, ra: ArrayLike, dec: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Pixel positions of RA and Dec; NaN where the projection does not reach."""
         if self.header:
-            return wcs_to_pixel(self.wcs, ra, dec)
+            return self._distorted(*wcs_to_pixel(self.wcs, ra, dec))
         x, y, depth = np.moveaxis(unit_vectors(ra, dec) @ self.sky_to_plane.T, -1, 0)
         depth = np.where(depth > 0, depth, np.nan)
         return x / depth, y / depth
 
+    def scale_at(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """(..., 2, 2): arcsec east and north (the rows) per pixel in x and y (the columns), at these positions."""
+        x, y = (np.asarray(each, float)[..., None] for each in (x, y))
+        ra, dec = self.to_sky(x + np.array([0, 0.25, 0, -0.25, 0]), y + np.array([0, 0, 0.25, 0, -0.25]))
+        around = unit_vectors(ra[..., 1:], dec[..., 1:])
+        steps = 2 * (around[..., :2, :] - around[..., 2:, :])
+        east_north = tangent_axes(np.stack([ra[..., 0], dec[..., 0]], axis=-1))[..., :2, :]
+        return np.degrees(east_north @ steps.swapaxes(-1, -2)) * 3600
+
+    def pixel_areas(self, window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
+        """(y, x): the area on the sky of each pixel in some rows and columns, in square arcsec."""
+        from scipy.ndimage import zoom
+
+        spans = [range(size)[part] for size, part in zip(self.shape, window, strict=True)]
+        if not all(spans):
+            return np.zeros([len(span) for span in spans])
+        counts = [min(len(span), 33 + int(len(span) * self.pixel_size / _AREA_STEP)) for span in spans]
+        y, x = (np.linspace(span[0], span[-1], count) for span, count in zip(spans, counts, strict=True))
+        scale = self.scale_at(*np.meshgrid(x, y))
+        areas = np.abs(scale[..., 0, 0] * scale[..., 1, 1] - scale[..., 0, 1] * scale[..., 1, 0])
+        factors = [len(span) / count for span, count in zip(spans, counts, strict=True)]
+        return zoom(areas, factors, order=1, mode="nearest") if max(factors) > 1 else areas
+
+    def separation(self, start: tuple[ArrayLike, ArrayLike], end: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
+        """Arcsec on the sky between positions (x, y)."""
+        chord = np.linalg.norm(unit_vectors(*self.to_sky(*end)) - unit_vectors(*self.to_sky(*start)), axis=-1)
+        return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))) * 3600
+
+    def _distortion(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """What SIP adds to x and y. Off the image, where a polynomial would run wild, it stays as at the edge."""
+        sip = self.wcs.sip
+        if sip is None:
+            return 0.0, 0.0
+        u, v = np.broadcast_arrays(
+            np.clip(x, -1, self.shape[1]) + 1 - sip.crpix[0], np.clip(y, -1, self.shape[0]) + 1 - sip.crpix[1]
+        )
+        return polyval2d(u, v, sip.a), polyval2d(u, v, sip.b)
+
+    def _distorted(self, linear_x: np.ndarray, linear_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions that the distortion takes to these, by iteration; NaN where that does not converge."""
+        x, y = linear_x, linear_y
+        if self.wcs.sip is None:
+            return x, y
+        for _ in range(100):
+            (shift_x, shift_y), last_x, last_y = self._distortion(x, y), x, y
+            x, y = linear_x - shift_x, linear_y - shift_y
+            moving = np.hypot(x - last_x, y - last_y) > 1e-7
+            if not moving.any():
+                break
+        return np.where(moving, np.nan, x), np.where(moving, np.nan, y)
+
 
 def _pair(values: np.ndarray) -> Pair:
     return float(values[0]), float(values[1])
-
-
-def _is_equatorial(wcs: "WCS") -> bool:
-    """FK5 at J2000 counts as ICRS: they differ by 0.03″, and Spitzer's headers do not tell them apart."""
-    facts = wcs.wcs
-    system = facts.radesys in ("ICRS", "") or (facts.radesys == "FK5" and facts.equinox == 2000)
-    return facts.ctype[0].startswith("RA--") and system
-
-
-def _is_plain_tangent(wcs: "WCS") -> bool:
-    facts = wcs.wcs
-    tangent = list(facts.ctype) == ["RA---TAN", "DEC--TAN"] and facts.lonpole == 180
-    return tangent and _is_equatorial(wcs) and not facts.get_pv() and not wcs.has_distortion
-
-
-def wcs_to_sky(wcs: "WCS", x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """RA and Dec of pixel positions in a celestial WCS of any coordinate system."""
-    with _WCSLIB:
-        if _is_equatorial(wcs):
-            ra, dec = wcs.pixel_to_world_values(x, y)
-            return ra % 360, dec
-        position = wcs.pixel_to_world(x, y).icrs
-    return position.ra.deg, position.dec.deg
-
-
-def wcs_to_pixel(wcs: "WCS", ra: ArrayLike, dec: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Pixel positions of RA and Dec in a celestial WCS of any coordinate system, less its distortion."""
-    from astropy.coordinates import SkyCoord
-    from astropy.wcs.utils import skycoord_to_pixel
-
-    with _WCSLIB:
-        if _is_equatorial(wcs):
-            x, y = wcs.wcs_world2pix(ra, dec, 0)
-        else:
-            x, y = skycoord_to_pixel(SkyCoord(ra, dec, unit="deg"), wcs, mode="wcs")
-    return x, y
 
 
 def stray_frames(pointing: Pointing) -> np.ndarray:
@@ -301,13 +347,9 @@ def _matched_grid(path: Path, pointing: Pointing, live: np.ndarray) -> Grid:
     image, wcs = read_image(path)
     try:
         grid = Grid.from_wcs(wcs, image.shape)
-        rows, columns = grid.shape
-        x, y = np.meshgrid(np.linspace(0, columns - 1, 5), np.linspace(0, rows - 1, 5))
-        plain_x, plain_y = grid.to_pixel(*wcs_to_sky(wcs, x, y))
-    except ValueError:
-        raise InputError(f"{path.name}: its sky coordinates are of a kind that cannot be matched") from None
-    if (np.hypot(plain_x - x, plain_y - y) > 0.1).any():
-        raise InputError(f"{path.name}: its pixels are distorted, and a mosaic's cannot be; match a mosaic instead")
+    except Unreadable as error:
+        raise InputError(f"{path.name}: {error}") from None
+    rows, columns = grid.shape
     _check_size(grid.shape, f"{path.name}: on its grid", "match a smaller image")
     near = field_plane(pointing)
     x, y = grid.to_pixel(*near.to_sky(*_outlines(pointing, live, near)))

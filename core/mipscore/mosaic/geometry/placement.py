@@ -9,6 +9,7 @@ import numpy as np
 from mipscore.errors import Unreducible
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
+from mipscore.io.frames.wcs_cards import NO_POINTING
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.geometry.overlaps import BASE_BUDGET, Overlaps
@@ -61,7 +62,8 @@ def find_overlaps(
     live, stray = ~observation.dead, used & stray_frames(observation.pointing)
     if not (used & ~stray).any():
         hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence" * (observation.mode == "dark")
-        cause = f"no science DCE of {observation.name} has a usable pointing (RA---TAN, J2000){hint}"
+        why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]
+        cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
         raise Unreducible(f"{observation.origin}: {cause}")
     grid = plan_grid(observation.pointing, live, used, observation.array.mosaic_pixel, settings)
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
