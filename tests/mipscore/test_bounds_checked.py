@@ -20,7 +20,9 @@ for method in ("likelihood", "paper"):
     for n in (2, 3, 4, 5, 33):
         reads = np.cumsum(rng.choice([1, 1, 1, 30, -30, 500], (n, 333)) * rng.uniform(0, 300, 333), axis=0)
         reads[rng.random(reads.shape) < 0.1] = np.nan
-        mipscore.fit_ramps(reads, 1.0, 7.0, 5.0, method=method, saturation=60000, reject_after_hit=3)
+        for times in 1.0, rng.uniform(0.1, 9, n).cumsum():
+            mipscore.fit_ramps(reads, times, 7.0, 5.0, method=method, saturation=60000, reject_after_hit=3)
+        mipscore.fit_ramps(reads.clip(0, 4095), 1.0, 7.0, 5.0, method=method)
 for folder in sys.argv[1:]:
     mipscore.reduce(mipscore.load(folder))
 """

@@ -6,15 +6,15 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipscore.errors import InputError
-from mipscore.instrument.flags import JumpKind, ReadFlag
+from mipscore.instrument.flags import JumpKind
 from mipscore.parallel import map_chunks
-from mipscore.ramps.fitting.block import RampBlock
+from mipscore.ramps.arguments import check_count, check_ramps, check_setting
 from mipscore.ramps.fitting.fit import fit_block
-from mipscore.ramps.saturation import flag_saturation
+from mipscore.ramps.screening import screened_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
 _CHUNK = 4000
+"""Ramps at a time; four times as many if they are short."""
 _SAMPLED = 1000
 _FREQUENT = 1 / 500
 """Clear hits per read. Where they are rarer, a lower threshold adds more false jumps than it finds real ones."""
@@ -26,14 +26,16 @@ class RampFit:
 
     Attributes
     ----------
-    slope : ndarray of float, shape (...)
-        The slope of each ramp, in DN/s. NaN where no two consecutive reads are usable.
-    error : ndarray of float, shape (...)
-        The 1σ uncertainty of `slope`, in DN/s. NaN where `slope` is NaN.
+    slope : ndarray of float or Quantity, shape (...)
+        The slope of each ramp, in DN/s, or in the reads' unit per second if they have one. NaN where no two
+        consecutive reads are usable.
+    error : ndarray of float or Quantity, shape (...)
+        The 1σ uncertainty of `slope`, in the same unit. NaN where `slope` is NaN.
     jumps : ndarray of bool, shape (n_reads, ...)
         True at the first read after each jump.
     rejected : ndarray of bool, shape (n_reads, ...)
-        True where a read was missing, saturated, a noise spike, or dropped by `reject_first` or `reject_after_hit`.
+        True where a read was missing, clipped, saturated, a noise spike, in a bad pixel, or dropped by `reject_first`
+        or `reject_after_hit`.
     """
 
     slope: np.ndarray
@@ -42,19 +44,9 @@ class RampFit:
     rejected: np.ndarray
 
 
-def _per_ramp(name: str, value: ArrayLike, shape: tuple[int, ...], positive: bool = False) -> np.ndarray:
-    try:
-        values = np.broadcast_to(np.asarray(value, np.float32), shape).ravel()
-    except ValueError:
-        raise InputError(f"{name} must be a number or have the shape of one read, {shape}") from None
-    if not np.all(np.isfinite(values) & ((values > 0) if positive else (values >= 0))):
-        raise InputError(f"{name} must be finite and {'positive' if positive else 'not negative'}")
-    return values
-
-
 def fit_ramps(
     reads: ArrayLike,
-    read_time: float,
+    read_time: ArrayLike,
     gain: ArrayLike,
     read_noise: ArrayLike,
     *,
@@ -62,18 +54,22 @@ def fit_ramps(
     threshold: float = 4.0,
     upward_bonus: float | None = None,
     correlated_noise: ArrayLike = 0.0,
-    saturation: float | None = None,
+    saturation: ArrayLike | None = None,
     reject_first: int = 0,
     reject_after_hit: int = 0,
 ) -> RampFit:
-    """Find the jumps in evenly sampled ramps and fit their slopes.
+    """Find the jumps in ramps and fit their slopes.
+
+    The reads, times, gain, noise and saturation level may be astropy Quantities. Where a map of gain, noise or
+    saturation is NaN, masked or out of range, that pixel alone gets a NaN slope.
 
     Parameters
     ----------
     reads : array_like, shape (n_reads, ...)
-        From 2 to 32767 non-destructive reads of each ramp, in data numbers (DN). NaN and masked reads are skipped.
-    read_time : float
-        The interval between reads, in s.
+        From 2 to 32767 non-destructive reads of each ramp, in data numbers (DN). NaN and masked reads are skipped,
+        and so are reads clipped at either end of the converter's range.
+    read_time : float or array_like, shape (n_reads,)
+        The interval between reads, or the time of each read, in s. The times may be unevenly spaced.
     gain : float or array_like, shape (...)
         Electrons per DN.
     read_noise : float or array_like, shape (...)
@@ -88,10 +84,11 @@ def fit_ramps(
         the ramps have more than one 5σ hit per 500 reads, and otherwise 0. Give a number to make each ramp's result
         independent of the others.
     correlated_noise : float or array_like, shape (...), default 0.0
-        The rms random walk that each read interval adds beyond photon noise, in DN.
-    saturation : float, optional
-        Reads at or above this level, in DN, are rejected with all later ones, as is a plateau above half of it.
-        By default there is no saturation test.
+        The rms random walk that each read interval adds beyond photon noise, in DN. With uneven reads this is for
+        the mean interval, and its variance grows in proportion to time.
+    saturation : float or array_like, shape (...), optional
+        Reads at or above this level, in DN, are rejected with all later ones, as is a plateau more than a quarter of
+        the way up to it. The default is the largest value of an integer type, and no limit for floats.
     reject_first : int, default 0
         The number of reads to reject at the start of each ramp.
     reject_after_hit : int, default 0
@@ -101,63 +98,43 @@ def fit_ramps(
     -------
     RampFit
         `slope` and `error` in DN/s, with shape (...), and the boolean `jumps` and `rejected`, shaped like `reads`.
+        `slope` and `error` are Quantities if `reads` has a unit.
 
     Raises
     ------
     InputError
-        If an argument has the wrong shape or is out of range.
+        If an argument has the wrong type, shape or unit, or is out of range.
 
     Notes
     -----
     The search of a ramp stops at 12 jumps and spikes, or at one for every 8 reads if that is more.
     """
-    cube = np.ma.filled(reads.astype(float), np.nan) if np.ma.isMaskedArray(reads) else np.asarray(reads)
-    if cube.ndim == 0 or not 2 <= len(cube) <= np.iinfo(np.int16).max:
-        raise InputError(f"reads must be shaped (reads, ...) with 2 to 32767 reads, not {cube.shape}")
-    if not 0 < read_time < np.inf:
-        raise InputError(f"read_time must be positive, not {read_time}")
-    if reject_first < 0:
-        raise InputError(f"reject_first must not be negative, not {reject_first}")
-    shape = cube.shape[1:]
-    flat = cube.reshape(len(cube), int(np.prod(shape)))
-    photon = 1 / _per_ramp("gain", gain, shape, positive=True)
-    white = _per_ramp("read_noise", read_noise, shape) ** 2
-    walk = _per_ramp("correlated_noise", correlated_noise, shape) ** 2
-    search = JumpSettings().changed(threshold=threshold, after_hit=reject_after_hit)
-    fitting = SlopeSettings().changed(method=method)
-    slope, error = np.empty(flat.shape[1]), np.empty(flat.shape[1])
-    jumps, rejected = np.zeros(flat.shape, bool), np.empty(flat.shape, bool)
-
-    def block_of(chunk: slice) -> RampBlock:
-        values = np.array(flat[:, chunk], np.float32, order="C")
-        missing = ~np.isfinite(values)
-        if missing.any():
-            values[missing] = 0
-        read_flags = missing.view(np.uint8) * np.uint8(ReadFlag.MISSING)
-        read_flags[:reject_first] = ReadFlag.RESET
-        if saturation is not None:
-            read_flags[values >= saturation] = ReadFlag.SATURATED
-            flag_saturation(values, read_flags, saturation / 2)
-        return RampBlock(
-            values, read_flags, np.zeros_like(read_flags), *(each[chunk].copy() for each in (white, walk, photon))
-        )
+    ramps = check_ramps(reads, read_time, gain, read_noise, correlated_noise, saturation)
+    first = check_count("reject_first", reject_first)
+    fitting = check_setting("method", method, SlopeSettings(), "method")
+    search = check_setting("threshold", threshold, JumpSettings(), "threshold")
+    search = check_setting("reject_after_hit", reject_after_hit, search, "after_hit")
+    n, count = ramps.reads.shape
+    slope, error = np.empty(count), np.empty(count)
+    jumps, rejected = np.zeros((n, count), bool), np.empty((n, count), bool)
 
     if upward_bonus is None:
-        sample = block_of(slice(None, None, flat.shape[1] // _SAMPLED + 1))
-        hits = fit_block(sample, JumpSettings(threshold=5.0, upward_bonus=0.0), fitting).found
-        count = np.count_nonzero((hits["kind"] == JumpKind.JUMP) & (hits["dn"] > 0))
-        upward_bonus = search.upward_bonus if count > _FREQUENT * sample.reads.size else 0.0
+        sample, _ = screened_block(ramps, slice(None, None, count // _SAMPLED + 1), first)
+        hits = fit_block(sample, JumpSettings(threshold=5.0, upward_bonus=0.0), fitting)
+        clear = np.count_nonzero((hits.found["kind"] == JumpKind.JUMP) & (hits.found["dn"] > 0))
+        upward_bonus = search.upward_bonus if clear > _FREQUENT * n * np.isfinite(hits.slope).sum() else 0.0
+    search = check_setting("upward_bonus", upward_bonus, search, "upward_bonus")
     # A long ramp may have more hits than the setting, which is made for MIPS, can allow.
-    most = max(search.max_jumps, len(cube) // 8)
-    search = search.changed(upward_bonus=upward_bonus).model_copy(update={"max_jumps": most})
+    search = search.model_copy(update={"max_jumps": max(search.max_jumps, n // 8)})
 
     def work(chunk: slice) -> None:
-        block = block_of(chunk)
-        fit = fit_block(block, search, fitting)
-        slope[chunk], error[chunk] = fit.slope / read_time, np.sqrt(fit.variance) / read_time
+        block, scale = screened_block(ramps, chunk, first)
+        fit, per_second = fit_block(block, search, fitting), 1 / (scale * ramps.read_time)
+        slope[chunk], error[chunk] = fit.slope * per_second, np.sqrt(fit.variance) * per_second
         found = fit.found[fit.found["kind"] == JumpKind.JUMP]
         jumps[found["read"], found["ramp"] + chunk.start] = True
         np.not_equal(block.read_flags, 0, out=rejected[:, chunk])
 
-    map_chunks(work, flat.shape[1], _CHUNK)
-    return RampFit(slope.reshape(shape), error.reshape(shape), jumps.reshape(cube.shape), rejected.reshape(cube.shape))
+    map_chunks(work, count, _CHUNK * (4 if n <= 20 else 1))
+    cube = (n, *ramps.shape)
+    return RampFit(ramps.as_rate(slope), ramps.as_rate(error), jumps.reshape(cube), rejected.reshape(cube))

@@ -127,7 +127,7 @@ def test_a_falling_unsigned_ramp_does_not_wrap_around():
 
 @both_methods
 def test_the_result_does_not_depend_on_the_number_of_threads(method, monkeypatch):
-    reads, fits = make_ramps(31 * 150, 20, hit_interval=3.0).reads.reshape(20, 31, -1), []
+    reads, fits = make_ramps(31 * 550, 20, hit_interval=3.0).reads.reshape(20, 31, -1), []
     for threads in "14":
         monkeypatch.setenv("MIPSVIEW_THREADS", threads)
         fits.append(fit(reads, method=method))

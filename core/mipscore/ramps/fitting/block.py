@@ -42,7 +42,7 @@ class RampBlock:
     """Corrected ramps and their noise. The jump search fills in `read_flags` and `marks`, so a block is used once."""
 
     reads: np.ndarray
-    """(read, ramp) float32, DN."""
+    """(read, ramp) float32 or float64, DN."""
     read_flags: np.ndarray
     """(read, ramp) uint8."""
     marks: np.ndarray
@@ -53,6 +53,17 @@ class RampBlock:
     """(ramp,) float32: variance that each read interval adds beyond photon noise, DN²."""
     photon: np.ndarray
     """(ramp,) float32: photon variance per DN of signal, which is 1 / gain."""
+    intervals: np.ndarray | None = None
+    """(read,) float32: the time before each read, in mean intervals. None if the reads are evenly spaced.
+
+    Rates and `walk` are then per mean interval. Numba compiles kernels apart for None, so even reads pay nothing.
+    """
+
+    def take(self, ramps: np.ndarray) -> "RampBlock":
+        """A copy of some of the ramps."""
+        per_ramp = self.reads, self.read_flags, self.marks, self.white, self.walk, self.photon
+        reads, read_flags, marks, white, walk, photon = (each.take(ramps, axis=-1) for each in per_ramp)
+        return RampBlock(reads, read_flags, marks, white, walk, photon, self.intervals)
 
 
 class Search(NamedTuple):
@@ -64,6 +75,25 @@ class Search(NamedTuple):
     """Reads to drop; a value past the ramp's end drops all until the next reset."""
     bend: float
     max_jumps: int
+
+
+@kernel()
+def interval(intervals: np.ndarray | None, read: int) -> np.float32:
+    """The time between `read` and the one before it."""
+    if intervals is None:
+        return np.float32(1)
+    return intervals[read]
+
+
+@kernel()
+def elapsed(intervals: np.ndarray | None, first: int, last: int) -> float:
+    """The time from read `first` to read `last`."""
+    if intervals is None:
+        return float(last - first)
+    total = 0.0
+    for read in range(first + 1, last + 1):
+        total += intervals[read]
+    return total
 
 
 @kernel()

@@ -46,12 +46,13 @@ def _search(block: RampBlock, options: Search, method: str, explain: bool) -> _S
     rates = np.zeros(count, np.float32)
     found = np.empty(count * options.max_jumps, FOUND_DTYPE)
     significance = np.full((n if explain else 0, count), np.nan, np.float32)
-    ramps, noise = (block.reads, block.read_flags, block.marks), (block.white, block.walk, block.photon)
-    arguments = (*ramps, *noise, options, rates, found, significance)
+    noise = block.white, block.walk, block.photon
+    arguments = (block.read_flags, block.marks, *noise, options, rates, found, significance, block.intervals)
     if method == "paper":
-        events = paper.search(*arguments, line_variances(n))
+        events = paper.search(block.reads, *arguments, line_variances(n))
     else:
-        events = likelihood.search(*arguments, *likelihood.workspace(n))
+        differences = likelihood.differences(block.reads, block.read_flags, block.marks, block.intervals)
+        events = likelihood.search(*differences, *arguments, *likelihood.workspace(n))
     return _Searched(rates, found[:events].copy(), significance)
 
 
@@ -62,7 +63,7 @@ def _search_allowing_curvature(block: RampBlock, options: Search, method: str, e
     ramps = may_be_curved(block, rates, found)
     if not len(ramps):
         return first
-    curved = RampBlock(**{name: values.take(ramps, axis=-1) for name, values in vars(unsearched).items()})
+    curved = unsearched.take(ramps)
     second = _search(replace(curved, reads=remove_curvature(curved, rates[ramps])), options, method, explain)
     before = np.bincount(found["ramp"], minlength=len(rates))[ramps]
     better = np.bincount(second.found["ramp"], minlength=len(ramps)) <= before
@@ -86,7 +87,7 @@ def fit_block(block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, expl
         drop_short_segments(block.read_flags, block.marks, slopes.min_reads)
     ramps, correlated = (block.reads, block.read_flags, block.marks), block.walk + block.photon * np.maximum(rates, 0)
     if slopes.method == "paper":
-        slope, variance = paper.fit(*ramps, block.white, correlated, line_variances(n))
+        slope, variance = paper.fit(*ramps, block.white, correlated, block.intervals, line_variances(n))
     else:
-        slope, variance, _ = likelihood.fit(*ramps, block.white, correlated, rates)
+        slope, variance, _ = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)
     return BlockFit(slope, variance, correlated, found, significance)

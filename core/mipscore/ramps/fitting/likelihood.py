@@ -4,6 +4,8 @@ With white variance s per read and correlated variance w per interval, the diffe
 2s + w on the diagonal and −s beside it. One sweep down the ramp factors C = L D Lᵀ and gives the slope. One sweep
 back gives r = C⁻¹ (d − slope) and the diagonal of P = C⁻¹ − C⁻¹ 1 1ᵀ C⁻¹ / (1ᵀ C⁻¹ 1). Freeing difference i then
 lowers χ² by r_i² / P_ii, and the jump there is r_i / P_ii.
+
+With uneven reads, difference i lasts τ_i. It has 2s + w τ_i on the diagonal, and τ takes the place of the vector 1.
 """
 
 from typing import Any
@@ -20,6 +22,7 @@ from mipscore.ramps.fitting.block import (
     VETO,
     Search,
     drop_after_hit,
+    interval,
     is_linked,
     record,
 )
@@ -40,7 +43,10 @@ def _lanes_of(*names: str) -> np.dtype:
 
 # Difference i, between reads i − 1 and i, is step i; steps 0 and n stay zero. An unused difference is NaN.
 _STEP = _lanes_of("diff", "vetoed", "lower", "pivot", "ones", "data", "solved", "residual", "precision", "spikiness")
-_LANE = _lanes_of("white", "diagonal", "rate", "weight", "shift", "inverse", "free", "score", "best", "spike_score")
+_LANE = _lanes_of(
+    *("white", "correlated", "bend", "diagonal", "rate", "weight", "shift"),
+    *("inverse", "free", "score", "best", "spike_score"),
+)
 
 
 def workspace(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,19 +55,21 @@ def workspace(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel(fastmath=_FAST, error_model="numpy")
-def _sweep_down(steps: np.ndarray, lane: Any) -> None:
+def _sweep_down(steps: np.ndarray, lane: Any, intervals: np.ndarray | None) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
     for j in range(LANES):
         lane.weight[j] = _SMALL
         lane.shift[j] = _ZERO
     for i in range(1, len(steps) - 1):
-        step, before = steps[i], steps[i - 1]
+        step, before, span = steps[i], steps[i - 1], interval(intervals, i)
         for j in range(LANES):
-            diff = step.diff[j] - lane.rate[j]
+            diff, diagonal = step.diff[j] - lane.rate[j] * span, lane.diagonal[j]
+            if intervals is not None:
+                diagonal = _TWO * lane.white[j] + span * (lane.correlated[j] + span * lane.bend[j])
             use = _ONE if diff == diff else _ZERO
             lower = use * lane.white[j] * before.pivot[j]
-            pivot = use / (lane.diagonal[j] - lower * lane.white[j])
-            ones = _ONE + lower * before.ones[j]
+            pivot = use / (diagonal - lower * lane.white[j])
+            ones = span + lower * before.ones[j]
             data = (diff if diff == diff else _ZERO) + lower * before.data[j]
             step.lower[j], step.pivot[j], step.ones[j], step.data[j] = lower, pivot, ones, data
             lane.weight[j] += ones * ones * pivot
@@ -71,8 +79,10 @@ def _sweep_down(steps: np.ndarray, lane: Any) -> None:
 
 
 @kernel(fastmath=_FAST, error_model="numpy")
-def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32) -> None:
+def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32, intervals: np.ndarray | None) -> None:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
+    # One long interval may hold nearly all the weight, and must still be tested.
+    least = np.float32(1e-3 if intervals is None else 1e-5)
     for j in range(LANES):
         lane.inverse[j] = lane.free[j] = lane.score[j] = lane.spike_score[j] = _ZERO
     # Counted upward, because LLVM does not vectorise the lanes within a loop that counts down.
@@ -86,26 +96,29 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32) 
             inverse = pivot + lower * lower * lane.inverse[j]
             # The floor gives a lone difference, which nothing can test, no significance.
             precision = inverse - solved * solved / lane.weight[j]
-            floor = np.float32(1e-3) * inverse + _SMALL
+            floor = least * inverse + _SMALL
             precision = precision if precision > floor else floor
             free = _ONE if pivot > step.vetoed[j] else _ZERO
             score = free * residual * residual / precision * (up if residual > _ZERO else down)
             # A spike in read i raises difference i and lowers difference i + 1 by as much.
             spikiness = pivot + (_ONE - lower) * (_ONE - lower) * lane.inverse[j] + _SMALL
+            if intervals is not None:
+                # Between unequal intervals a spike also moves the slope.
+                pull = solved - after.solved[j]
+                spikiness = max(spikiness - pull * pull / lane.weight[j], least * spikiness)
             spike_score = free * lane.free[j] * (residual - later) * (residual - later) / spikiness
             step.solved[j], step.residual[j], step.precision[j] = solved, residual, precision
             step.spikiness[j], lane.inverse[j], lane.free[j] = spikiness, inverse, free
-            top, best, top_spike = lane.score[j], lane.best[j], lane.spike_score[j]
-            lane.best[j] = index if score > top else best
-            lane.score[j] = score if score > top else top
-            lane.spike_score[j] = spike_score if spike_score > top_spike else top_spike
+            # Written without branches, which would compile to masked stores. Those are slow on AMD processors.
+            lane.best[j] += (_ONE if score > lane.score[j] else _ZERO) * (index - lane.best[j])
+            lane.score[j], lane.spike_score[j] = max(lane.score[j], score), max(lane.spike_score[j], spike_score)
 
 
 @kernel(error_model="numpy")
-def _differences(
-    reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray
+def differences(
+    reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, intervals: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The differences (NaN where unused), each ramp's mean difference, and all its marks together."""
+    """The differences (NaN where unused), each ramp's mean rate, and all its marks together."""
     n, ramps = reads.shape
     diffs = np.empty((n, ramps), np.float32)
     total, count, marked = np.zeros(ramps, np.float32), np.zeros(ramps, np.float32), np.zeros(ramps, np.uint8)
@@ -118,15 +131,16 @@ def _differences(
             marks[i],
             diffs[i],
         )
+        span = interval(intervals, i)
         for j in range(ramps):
             use = (read_flag[j] | flag_before[j] | (mark[j] & np.uint8(BREAK))) == 0
-            diff = now[j] - before[j]
+            diff = np.float32(now[j] - before[j])
             row[j] = diff if use else _NAN
             total[j] += diff if use else _ZERO
-            count[j] += _ONE if use else _ZERO
+            count[j] += span if use else _ZERO
             marked[j] |= mark[j]
     for j in range(ramps):
-        total[j] /= max(count[j], _ONE)
+        total[j] /= max(count[j], _SMALL)
     return diffs, total, marked
 
 
@@ -143,6 +157,20 @@ def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) ->
     return read, size, sigma
 
 
+@kernel()
+def _only_pair(steps: np.ndarray, j: int) -> tuple[int, int]:
+    """If lane j has just two differences, the one with the lower rate and the one with the higher. Otherwise zeros."""
+    first, second = 0, 0
+    for i in range(1, len(steps) - 1):
+        if steps[i].pivot[j] > 0:
+            if first:
+                return 0, 0
+            first, second = second, i
+    if not first:
+        return 0, 0
+    return (first, second) if steps[second].residual[j] > 0 else (second, first)
+
+
 @kernel(error_model="numpy", inline="always")
 def _best_event(
     steps: np.ndarray, lane: Any, j: int, marks: np.ndarray, ramp: int, threshold: float
@@ -153,6 +181,16 @@ def _best_event(
         kind = _JUMP
         size = steps[read].residual[j] / steps[read].precision[j]
         sigma = steps[read].residual[j] / np.sqrt(steps[read].precision[j])
+        # Of two differences that disagree, either may be wrong, or the read between them, and χ² cannot tell.
+        # A hit is the likeliest, unless it would leave a ramp that clearly falls.
+        low, high = _only_pair(steps, j)
+        if high and not (marks[low, ramp] | marks[high, ramp]) & VETO:
+            excess = steps[high].residual[j] / steps[high].precision[j]
+            strength = steps[high].residual[j] / np.sqrt(steps[high].precision[j])
+            if steps[low].diff[j] * np.sqrt(steps[low].pivot[j]) > -threshold:
+                return _JUMP, high, excess, strength
+            if abs(high - low) == 1 and not marks[min(low, high), ramp] & KEEP:
+                return _SPIKE, min(low, high), (low - high) * excess / 2, (low - high) * strength
     needed = max(abs(sigma), threshold)
     if lane.spike_score[j] > needed * needed:
         spike_read, spike_size, spike_sigma = _strongest_spike(steps, j, marks, ramp)
@@ -169,7 +207,9 @@ def _best_event(
 
 @kernel(error_model="numpy")
 def search(
-    reads: np.ndarray,
+    diffs: np.ndarray,
+    means: np.ndarray,
+    marked: np.ndarray,
     read_flags: np.ndarray,
     marks: np.ndarray,
     white: np.ndarray,
@@ -179,16 +219,17 @@ def search(
     rates: np.ndarray,
     found: np.ndarray,
     significance: np.ndarray,
+    intervals: np.ndarray | None,
     steps: np.ndarray,
     lanes: np.ndarray,
 ) -> int:
     """Take out each ramp's most significant jump or spike until none is left, and return how many were `found`.
 
-    Fills `rates` (DN per read), and `significance` (read, ramp) unless it is empty. A lane takes the next ramp as
-    soon as its own is clean, so ramps with many hits do not hold up the others.
+    The first three arguments come from `differences`. Fills `rates` (DN per read), and `significance` (read, ramp)
+    unless it is empty. A lane takes the next ramp as soon as its own is clean, so ramps with many hits do not hold up
+    the others.
     """
-    n, ramps = reads.shape
-    diffs, means, marked = _differences(reads, read_flags, marks)
+    n, ramps = diffs.shape
     lane = lanes[0]
     ramp_of, events = np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
     up, down = np.float32(options.upward**-2), np.float32(options.threshold**-2)
@@ -203,10 +244,11 @@ def search(
                     steps[i].vetoed[j] = np.inf if marks[i, waiting] & VETO else 0
                 waiting += 1
             ramp, rate = ramp_of[j], max(lane.rate[j], _ZERO)
-            correlated = walk[ramp] + photon[ramp] * rate + (options.bend * rate) ** 2
-            lane.diagonal[j] = 2 * lane.white[j] + correlated + TINY_VARIANCE
-        _sweep_down(steps, lane)
-        _sweep_back(steps, lane, up, down)
+            correlated, bend = walk[ramp] + photon[ramp] * rate, (options.bend * rate) ** 2
+            lane.diagonal[j] = 2 * lane.white[j] + (correlated + bend) + TINY_VARIANCE
+            lane.correlated[j], lane.bend[j] = correlated + TINY_VARIANCE, bend
+        _sweep_down(steps, lane, intervals)
+        _sweep_back(steps, lane, up, down, intervals)
         for j in range(LANES):
             ramp = ramp_of[j]
             if ramp < 0:
@@ -248,6 +290,7 @@ def fit(
     white: np.ndarray,
     correlated: np.ndarray,
     rates: np.ndarray,
+    intervals: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Slope and its variance (DN per read, NaN if no difference is left) and χ², about the first guess `rates`."""
     n, ramps = reads.shape
@@ -256,12 +299,16 @@ def fit(
     diagonal = _TWO * white + correlated + np.float32(TINY_VARIANCE)
     for i in range(1, n):
         now, before, read_flag, flag_before, mark = reads[i], reads[i - 1], read_flags[i], read_flags[i - 1], marks[i]
+        span = _ONE
+        if intervals is not None:
+            span = intervals[i]
+            diagonal = _TWO * white + span * (correlated + np.float32(TINY_VARIANCE))
         for j in range(ramps):
             use = _ONE if (read_flag[j] | flag_before[j] | (mark[j] & np.uint8(BREAK))) == 0 else _ZERO
             lower = use * white[j] * pivot[j]
             pivot[j] = use / (diagonal[j] - lower * white[j])
-            ones[j] = _ONE + lower * ones[j]
-            data[j] = now[j] - before[j] - rates[j] + lower * data[j]
+            ones[j] = span + lower * ones[j]
+            data[j] = np.float32(now[j] - before[j]) - rates[j] * span + lower * data[j]
             weight[j] += ones[j] * ones[j] * pivot[j]
             shift[j] += ones[j] * data[j] * pivot[j]
             squares[j] += data[j] * data[j] * pivot[j]

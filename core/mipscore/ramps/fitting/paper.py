@@ -12,10 +12,12 @@ from mipscore.ramps.fitting.block import (
     VETO,
     Search,
     drop_after_hit,
+    interval,
     is_linked,
     record,
 )
 from mipscore.ramps.fitting.lines import HALF_STEP, SLOPE
+from mipscore.ramps.fitting.uneven_lines import clip_uneven, uneven_jump, uneven_slope
 
 _JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
 
@@ -39,9 +41,19 @@ def _line(sums: np.ndarray, start: int, stop: int, at: float) -> tuple[float, fl
 
 @kernel(error_model="numpy")
 def _implied_jump(
-    sums: np.ndarray, table: np.ndarray, start: int, gap: int, resume: int, stop: int, white: float, correlated: float
+    sums: np.ndarray,
+    intervals: np.ndarray | None,
+    table: np.ndarray,
+    start: int,
+    gap: int,
+    resume: int,
+    stop: int,
+    white: float,
+    correlated: float,
 ) -> tuple[float, float]:
     """The step between lines through reads [start, gap) and [resume, stop), and its significance."""
+    if intervals is not None:
+        return uneven_jump(sums[0], intervals, start, gap, resume, stop, white, correlated)
     at = (gap + resume - 1) / 2
     step = _line(sums, resume, stop, at)[1] - _line(sums, start, gap, at)[1]
     left, right = gap - start, stop - resume
@@ -52,9 +64,17 @@ def _implied_jump(
 
 @kernel(error_model="numpy")
 def _clip_differences(
-    diffs: np.ndarray, inside: np.ndarray, white: float, walk: float, photon: float, options: Search
+    diffs: np.ndarray,
+    inside: np.ndarray,
+    intervals: np.ndarray | None,
+    white: float,
+    walk: float,
+    photon: float,
+    options: Search,
 ) -> tuple[float, float]:
     """Clip the worst difference from `inside` until none deviates. Returns the rate and the correlated variance."""
+    if intervals is not None:
+        return clip_uneven(diffs, inside, intervals, white, walk, photon, options)
     while True:
         total, count = 0.0, 0
         for i in range(len(diffs)):
@@ -96,6 +116,7 @@ def _mark_jump(read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: int, 
 @kernel(error_model="numpy")
 def _best_split(
     sums: np.ndarray,
+    intervals: np.ndarray | None,
     table: np.ndarray,
     read_flags: np.ndarray,
     marks: np.ndarray,
@@ -111,7 +132,7 @@ def _best_split(
         if stop < n and is_linked(read_flags, marks, ramp, stop):
             continue
         for read in range(start + 2, stop - 1):
-            step, strength = _implied_jump(sums, table, start, read, read, stop, white, correlated)
+            step, strength = _implied_jump(sums, intervals, table, start, read, read, stop, white, correlated)
             significance[read] = strength
             if abs(strength) > abs(sigma) and not marks[read, ramp] & VETO:
                 best, size, sigma = read, step, strength
@@ -131,37 +152,41 @@ def search(
     rates: np.ndarray,
     found: np.ndarray,
     significance: np.ndarray,
+    intervals: np.ndarray | None,
     table: np.ndarray,
 ) -> int:
-    """Clipped two-point differences, then the two-line search. The arguments are those of `likelihood.search`."""
+    """Clipped two-point differences, then the two-line search. The results are those of `likelihood.search`."""
     n, ramps = reads.shape
     sums, diffs, inside, strengths = np.zeros((2, n + 1)), np.zeros(n), np.zeros(n, np.bool_), np.zeros(n)
-    count = 0
+    excess, count = np.zeros(n), 0
     for ramp in range(ramps):
         limit = count + options.max_jumps
         _running_sums(reads, ramp, sums)
         for i in range(1, n):
             diffs[i] = reads[i, ramp] - reads[i - 1, ramp]
             inside[i] = is_linked(read_flags, marks, ramp, i)
-        rate, correlated = _clip_differences(diffs, inside, white[ramp], walk[ramp], photon[ramp], options)
+        rate, correlated = _clip_differences(diffs, inside, intervals, white[ramp], walk[ramp], photon[ramp], options)
         rates[ramp] = rate
-        scatter = np.sqrt(2 * white[ramp] + correlated)
+        for i in range(n):
+            excess[i] = diffs[i] - rate * interval(intervals, i)
         for i in range(1, n):
             if inside[i] or count == limit or marks[i, ramp] & VETO or not is_linked(read_flags, marks, ramp, i):
                 continue
-            size = diffs[i] - rate
+            size, scatter = excess[i], np.sqrt(2 * white[ramp] + correlated * interval(intervals, i))
             # The stray read, if there is one, is the one whose other difference makes up for this one.
-            stray = i if i + 1 < n and size * (diffs[i + 1] - rate) < size * (diffs[i - 1] - rate) else i - 1
+            stray = i if i + 1 < n and size * excess[i + 1] < size * excess[i - 1] else i - 1
             if 0 < stray < n - 1 and not marks[stray, ramp] & KEEP:
                 start, stop = _run_around(inside, stray - 1, stray + 1)
                 whole = is_linked(read_flags, marks, ramp, stray) and is_linked(read_flags, marks, ramp, stray + 1)
                 if whole and stray - start >= 2 and stop - stray >= 3:
-                    step, strength = _implied_jump(sums, table, start, stray, stray + 1, stop, white[ramp], correlated)
+                    step, strength = _implied_jump(
+                        sums, intervals, table, start, stray, stray + 1, stop, white[ramp], correlated
+                    )
                 else:
-                    step = diffs[stray] + diffs[stray + 1] - 2 * rate
+                    step = excess[stray] + excess[stray + 1]
                     strength = step / scatter
                 if whole and abs(strength) < options.threshold and abs(step) < abs(size) / 2:
-                    height = (diffs[stray] - diffs[stray + 1]) / 2
+                    height = (excess[stray] - excess[stray + 1]) / 2
                     read_flags[stray, ramp] = SPIKE
                     record(found, count, ramp, stray, _SPIKE, height, np.sign(height) * abs(size) / scatter)
                     count += 1
@@ -171,8 +196,10 @@ def search(
             count += 1
         while True:
             for i in range(n):
-                strengths[i] = (diffs[i] - rate) / scatter
-            read, size, sigma = _best_split(sums, table, read_flags, marks, ramp, white[ramp], correlated, strengths)
+                strengths[i] = excess[i] / np.sqrt(2 * white[ramp] + correlated * interval(intervals, i))
+            read, size, sigma = _best_split(
+                sums, intervals, table, read_flags, marks, ramp, white[ramp], correlated, strengths
+            )
             if abs(sigma) <= options.threshold or count == limit:
                 break
             _mark_jump(read_flags, marks, ramp, read, size, options)
@@ -191,6 +218,7 @@ def fit(
     marks: np.ndarray,
     white: np.ndarray,
     correlated: np.ndarray,
+    intervals: np.ndarray | None,
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean of the segments' slopes, and its variance, in DN per read. NaN if there is no segment."""
@@ -205,8 +233,13 @@ def fit(
                 continue
             m = stop - start
             if m >= 2:
-                variance = white[ramp] * table[SLOPE, m] + (correlated[ramp] + TINY_VARIANCE) * table[SLOPE + 1, m]
-                total += _line(sums, start, stop, 0.0)[0] / variance
+                walk = correlated[ramp] + TINY_VARIANCE
+                if intervals is None:
+                    slope = _line(sums, start, stop, 0.0)[0]
+                    variance = white[ramp] * table[SLOPE, m] + walk * table[SLOPE + 1, m]
+                else:
+                    slope, variance = uneven_slope(sums[0], intervals, start, stop, white[ramp], walk)
+                total += slope / variance
                 weight += 1 / variance
             start = stop
         if weight > 0:
