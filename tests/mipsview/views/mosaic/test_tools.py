@@ -10,6 +10,7 @@ from mipsview.views.mosaic.flux_table import PhotometryTable
 from mipsview.views.mosaic.mask_tool import DRAWN_BLANK, DRAWN_SOURCE, FOUND
 from support.gui import click_pixel, drag, press, settle
 from support.star_field import FLUX, SKY, STAR, star_pixel, write_star_image
+from support.wcs_headers import write_image
 
 
 def use(view, *keys):
@@ -188,3 +189,20 @@ def test_the_figures_of_an_aperture_that_was_put_away_are_not_copied(view):
     QApplication.clipboard().setText("mine")
     next(action for _, action in view.menu_actions if action.text().startswith("Copy")).trigger()
     assert QApplication.clipboard().text() == "mine"
+
+
+def test_on_pixels_that_are_not_square_the_aperture_is_drawn_and_measured_as_on_the_sky(view, tmp_path):
+    cards = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CRVAL1": STAR[0], "CRVAL2": 0.0, "CRPIX1": 50.0}
+    cards |= {"CRPIX2": 50 - STAR[1] * 900, "CDELT1": -1 / 1800, "CDELT2": 1 / 900}
+    match = write_image(tmp_path / "match.fits", cards, np.zeros((100, 100)))
+    view.document.apply(view.document.plan.changed("grid", match=str(match)), "Match")
+    settle(view)
+    use(view, "E")
+    click_pixel(view.display.main, *star_pixel(view.document))
+    settle(view)
+    tool = view.aperture_tool
+    assert figures(tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)
+    x, y = (each[np.isfinite(each)] - 1 for each in tool._circle.items[0].getData())
+    wcs = view.document.result.wcs
+    centre = wcs.pixel_to_world(*wcs.world_to_pixel_values(*tool.position))
+    assert wcs.pixel_to_world(x, y).separation(centre).arcsec == pytest.approx(35, abs=0.02)
