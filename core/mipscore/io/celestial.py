@@ -21,6 +21,8 @@ EXTERNAL_CARD = re.compile(r"C[PQ]DIS\d|D2IM(DIS\d|FILE)|AXISCORR|PS\d_\d+|WAT\d
 """These announce a distortion or a projection that is held in other HDUs, or in cards of a special form."""
 WCS_CARD = re.compile(rf"(CTYPE|CUNIT)\d|RADEC?SYS|{NUMERIC_CARD.pattern}|{EXTERNAL_CARD.pattern}")
 """Every keyword that can move a pixel on the sky."""
+COARSE_PIXEL = 0.5 / 3600
+"""Degrees. For larger pixels FK5 at J2000 counts as ICRS, from which it differs by 0.03″."""
 
 _WCSLIB = threading.Lock()  # an astropy WCS is not safe to share between threads
 _SAME_MATRIX = 1e-5
@@ -87,13 +89,12 @@ def _check_unambiguous(header: Any, wcs: "WCS") -> None:
 
 
 def _sky_frame(wcs: "WCS") -> Any:
-    """The astropy frame of the longitude and latitude; None for ICRS.
-
-    FK5 at J2000 counts as ICRS: they differ by 0.03″, and Spitzer's headers do not tell them apart.
-    """
+    """The astropy frame of the longitude and latitude; None for ICRS."""
     facts = wcs.wcs
     kind, system = facts.ctype[facts.lng][:4].rstrip("-"), facts.radesys
-    if kind == "RA" and (system in ("ICRS", "") or (system == "FK5" and facts.equinox == 2000)):
+    is_j2000 = system == "FK5" and facts.equinox == 2000
+    is_close = is_j2000 and abs(np.linalg.det(wcs.pixel_scale_matrix)) > COARSE_PIXEL**2
+    if kind == "RA" and (system in ("ICRS", "") or is_close):
         return None
     from astropy import coordinates
     from astropy.time import Time

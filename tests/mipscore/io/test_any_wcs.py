@@ -33,6 +33,12 @@ def test_every_pixel_lies_where_astropy_puts_it(tmp_path, cards):
     check_against_astropy(write_image(tmp_path / "a.fits", cards), astropy_sky(cards, X, Y))
 
 
+@pytest.mark.parametrize(("pixel", "tolerance"), [(0.05, 0.002), (0.6, 0.06)])
+def test_fk5_is_told_from_icrs_where_the_pixels_are_fine_enough(tmp_path, pixel, tolerance):
+    cards = PLACE | {"CDELT1": -pixel / 3600, "CDELT2": pixel / 3600, "EQUINOX": 2000.0}
+    check_against_astropy(write_image(tmp_path / "a.fits", cards), astropy_sky(cards, X, Y), tolerance)
+
+
 def test_a_lookup_table_is_applied(tmp_path):
     wcs = WCS(PLAIN)
     table = np.fromfunction(lambda y, x: 0.05 * x + 0.002 * y**2, (16, 20), dtype="f4")

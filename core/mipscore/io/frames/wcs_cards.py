@@ -12,7 +12,7 @@ import numpy as np
 from mipscore.instrument.observation import Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
-from mipscore.io.celestial import WCS_CARD
+from mipscore.io.celestial import COARSE_PIXEL, WCS_CARD
 from mipscore.io.fits.header import Header, Unreadable, Value, column
 from mipscore.io.frames.other_wcs import fitted_pointing
 from mipscore.io.import_settings import ImportSettings
@@ -53,6 +53,7 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
     cd = _cd_matrices(headers, keywords)
     sip, sip_is_plain = _sip_terms(headers, keywords if distorted else set())
     plain = _has_plain_cards(headers, keywords) & sip_is_plain & np.isfinite(cd).all(axis=(1, 2))
+    plain[plain] = np.abs(np.linalg.det(cd[plain])) > COARSE_PIXEL**2  # for finer pixels, FK5 is not ICRS
     # At the pole LONPOLE has another default. Far from the tangent point, CRVAL and CD do not describe the frame.
     plain &= (np.abs(crval) < (720, 90)).all(axis=1) & (np.abs(crpix - centres).max(axis=1) <= sizes.max(axis=1))
     pointing, causes = _fit_others(entries, Pointing(crval, crpix, cd, sip), ~plain, distorted, report)
