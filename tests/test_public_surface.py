@@ -41,7 +41,7 @@ FLAGS = {
 SETTINGS = {
     "import": "aorkeys storage missing_value mirror_frames mirror_wcs mirror_calibration distortion non_prime "
     "mode scale_70 side_b engineering_160 wcs_160 coadding reset_after fatal_pmask_bits "
-    "fatal_bcd_bits fields use_bcds follow_target rate_east rate_north",
+    "fatal_bcd_bits unit blank_zeros fields use_bcds follow_target rate_east rate_north",
     "reject": "enabled first_reads after_reset stim_first stim_last low high plateaus",
     "linearise": "enabled",
     "noise": "source white correlated gain",

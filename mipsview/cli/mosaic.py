@@ -8,7 +8,9 @@ from mipsview.cli import options
 
 
 def add_parser(subparsers: options.Subparsers) -> None:
-    parser = subparsers.add_parser("mosaic", help="mosaic calibrated frames (BCDs)", description=__doc__)
+    parser = subparsers.add_parser(
+        "mosaic", help="mosaic calibrated frames (BCDs) or other images", description=__doc__
+    )
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH")
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="FILE.fits")
     parser.add_argument("--pixel-size", type=float, metavar="ARCSEC", help="by default, that of the archive's mosaics")

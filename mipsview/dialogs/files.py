@@ -17,7 +17,8 @@ Button: TypeAlias = QMessageBox.StandardButton
 
 _MOST_RECENT = 10
 _RECIPES = "Recipes (*.toml)"
-_INPUTS = "MIPS files, zips and recipes (*.fits *.fit *.FITS *.FIT *.gz *.zip *.toml);;All files (*)"
+_ENDINGS = "*.fits *.fit *.FITS *.FIT *.fz *.gz *.bz2 *.xz *.zip *.tar *.tgz *.toml"
+_INPUTS = f"MIPS files, archives and recipes ({_ENDINGS});;All files (*)"
 
 
 def ask(parent: QWidget, title: str, text: str, buttons: Button, default: Button) -> Button:

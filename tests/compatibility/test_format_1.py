@@ -35,12 +35,13 @@ def read_toml(path):
 
 
 def layout(path):
-    """The primary keywords, and each extension's unit and columns."""
+    """The primary keywords, and each extension's unit and columns. Two of the stored units were not valid FITS."""
+    respelt = {"DN/s": "adu/s", "1/h": "h-1"}
     with fits.open(path) as hdus:
         found = {("PRIMARY", key) for key in hdus[0].header}
         for hdu in hdus[1:]:
-            found.add((hdu.name, hdu.header.get("BUNIT")))
-            found |= {(hdu.name, column.name, column.unit) for column in getattr(hdu, "columns", ())}
+            units = {"": hdu.header.get("BUNIT")} | {column.name: column.unit for column in getattr(hdu, "columns", ())}
+            found |= {(hdu.name, name, respelt.get(unit, unit)) for name, unit in units.items()}
     return found
 
 

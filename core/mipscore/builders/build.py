@@ -13,7 +13,7 @@ from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import write_all_or_nothing
 from mipscore.io.calibration_files import parse_calibration_name
-from mipscore.io.products import add_settings, ascii_text, primary_header
+from mipscore.io.products import add_settings, ascii_text, fits_unit, primary_header
 from mipscore.parallel import no_progress
 from mipscore.pipeline.job import Job, Show
 from mipscore.pipeline.recipe import Recipe, values_of
@@ -51,7 +51,7 @@ def _header(
     header = primary_header(observation, kind)
     header.update(built.cards)
     if built.unit:
-        header["BUNIT"] = built.unit
+        header["BUNIT"] = fits_unit(built.unit)
     own = {
         each.name: getattr(parameters, each.name)
         for each in parameters.declarations()

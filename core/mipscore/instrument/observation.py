@@ -145,6 +145,8 @@ class Observation:
     """By kind, such as "DARK"."""
     frames: Frames | None = None
     """The images, when the input is BCDs."""
+    frame_shapes: np.ndarray | None = None
+    """(DCE, 2): the rows and columns that each image fills, from its first pixel, if their sizes differ."""
     files: tuple[str, ...] = ()
     target: str = ""
     field_name: str = ""

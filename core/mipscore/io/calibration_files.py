@@ -11,7 +11,7 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import CalibrationFile, Mode, Report
-from mipscore.io.fits.hdus import read_hdus, shape_text
+from mipscore.io.fits.hdus import read_hdus, shape_text, without_unit_axes
 from mipscore.io.fits.header import Header, Unreadable, number, plain
 from mipscore.io.notes import Skipped, some_of
 from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source, find_sources
@@ -90,8 +90,11 @@ def _read(source: Source, kind: str, array: Array, opener: Opener) -> Calibratio
     try:
         cards, data, extensions = read_hdus(opener.read_all(source))
         check_version(cards)
-        if data.ndim == 3 and len(data) == 1 and KINDS[kind].axes[:1] == (2,):
-            data = data[0]
+        if KINDS[kind].axes and not data.size:
+            names = [name for name in ("SCI", "PRIMARY", "COMPRESSED_IMAGE", "HDU1", kind) if name in extensions]
+            data = extensions.pop(names[0]) if names else data
+        if data.size and KINDS[kind].axes[:1] == (2,):
+            data = data.reshape(without_unit_axes(data.shape))
         if kind == "PMASK":
             data = _mask_bits(data)
         elif data.dtype.kind == "f":

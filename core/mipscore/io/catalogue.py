@@ -1,36 +1,37 @@
 """Tell from its header what each file is."""
 
-import contextlib
-import gzip
 import re
 from collections import Counter
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from typing import IO
 
-from mipscore.instrument.arrays import BAND_OF_CHANNEL
+from mipscore.instrument.arrays import ARRAYS, BAND_OF_CHANNEL
 from mipscore.io.calibration_files import check_version, parse_calibration_name
 from mipscore.io.celestial import WCS_CARD
-from mipscore.io.fits.hdus import Block, locate_data, shape_text
-from mipscore.io.fits.header import Header, NotFits, Unreadable, get_int, read_header, text
+from mipscore.io.exported_frames import exported_frames
+from mipscore.io.file_types import (
+    ANY_COMPANION,
+    BCD_TYPES,
+    BY_PRODUCTS,
+    MOSAIC_TYPES,
+    Companions,
+    companions_in,
+    split_type,
+)
+from mipscore.io.fits.extensions import full_header, open_hdus, plain_cards, science_hdus
+from mipscore.io.fits.hdus import Block, locate_data, shape_text, without_unit_axes
+from mipscore.io.fits.header import Header, NotFits, Unreadable, get_int, number, read_header, text
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_PLANES, too_large
 from mipscore.io.notes import Skipped
-from mipscore.io.sources import FITS_ENDING, Opener, Source, file_source
+from mipscore.io.sources import FITS_ENDING, Opener, Source, is_packed
 from mipscore.parallel import Progress
 
-BCD_TYPES = ("ebcd", "cbcd", "bcd", "fbcd")
-"""Calibrated frames, the best first."""
-UNCERTAINTY_TYPES = ("ebunc", "cbunc", "bunc")
-MASK_TYPES = ("bbmsk", "bmask", "bimsk")
-_MOSAIC_TYPES = ("maic", "munc", "mcov", "mfilt", "msaic", "msunc", "mscov")
-_OTHER_TYPES = (*_MOSAIC_TYPES, "brmsk", "slope", "slunc", "diff", "dfunc", "dmask", "bdmsk")
-_TYPE = re.compile(rf"(.*[_.-])({'|'.join(BCD_TYPES + UNCERTAINTY_TYPES + MASK_TYPES + _OTHER_TYPES)})")
-
 _ADVICE = {
-    (".zip",): "a zip inside a zip; unpack the outer one",
-    (".tar", ".tar.gz", ".tgz", ".bz2", ".xz", ".z", ".7z"): "only zip and gzip are read; unpack it first",
-    (".fz",): "tile-compressed; unpack it with funpack",
+    (".zip", ".tar", ".tar.gz", ".tgz"): "an archive inside an archive; unpack the outer one",
+    (".z", ".7z", ".rar"): "only zip, tar, gzip, bzip2 and xz are read; unpack it first",
     (".toml",): "a recipe is given with --recipe",
 }
+_EXPORT_ADVICE = "exported by mipsview; to redo that reduction, use its recipe with --recipe"
 _EXPORTED = re.compile(r"((?:mips|frames)\w*)_((?:mosaic|frames|latent|spectrum)\.fits|recipe\.toml)")
 _TRUTH = re.compile(r"truth(24|70|160)?\.fits")
 """What the simulator leaves beside its data. A reduction never opens it."""
@@ -41,7 +42,7 @@ _USED_KEYWORDS = re.compile(
     r"B(SCALE|ZERO|LANK|UNIT)|INSTRUME|CHNLNUM|CREATOR|OBJECT|PRIMEARR|RDOUTMOD|AOT_TYPE|EXPTYPE|FOV(ID|NAME)|AORKEY"
     r"|EXPID|DCENUM|(DATE|MJD|UTCS|SCLK)[_-]OBS|(SAMP|EXP)TIME|COADD|STMFL...|RSTP...|CSM_PRED|SATTHDIF|IGN_FRM.|GAIN"
     rf"|FLUXCONV|PXSCAL.|PA|{WCS_CARD.pattern}"
-    r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED"
+    r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED|BMAJ|BMIN"
 )
 
 
@@ -56,6 +57,12 @@ class Entry:
     identity: tuple[int, int, int]
     """AORKEY, EXPID and DCENUM; −1 where unknown."""
     version: int
+    chip: int = 0
+    """Which of the file's images it is."""
+    is_primary: bool = True
+    """Whether `block` says where its numbers lie. If not, astropy finds them."""
+    planes: dict[str, Block] | None = None
+    """For a frame within an exported frames file, where each of its layers lies."""
 
     @property
     def is_raw(self) -> bool:
@@ -68,22 +75,41 @@ class Entry:
 
     @property
     def is_filtered(self) -> bool:
-        return split_type(self.source)[1] == "fbcd"
+        return split_type(self.source)[1] in ("fbcd", "mfilt")
+
+    @property
+    def is_mosaic(self) -> bool:
+        return _is_mosaic(split_type(self.source)[1], self.header)
+
+    @property
+    def mips_band(self) -> int:
+        """As `band`, but also for a MIPS image that is not a frame, such as a mosaic."""
+        if self.band or not text(self.header, "INSTRUME").startswith("mips"):
+            return self.band
+        band = BAND_OF_CHANNEL.get(get_int(self.header, "CHNLNUM", 0)) or get_int(self.header, "BAND", 0)
+        return band if band in ARRAYS else 0
 
 
 @dataclass
 class Catalogue:
     raw: list[Entry] = field(default_factory=list)
     calibrated: list[Entry] = field(default_factory=list)
-    companions: dict[tuple[str, str, str], Source] = field(default_factory=dict)
-    """Uncertainty and mask files, by folder, the start of the name, and type."""
+    unnamed: list[Entry] = field(default_factory=list)
+    """Images that were merely found, and that neither their names nor their headers show to be frames."""
+    companions: Companions = field(default_factory=dict)
     calibration: list[Source] = field(default_factory=list)
 
-
-def split_type(source: Source) -> tuple[str, str]:
-    """A name as its start and its archive product type, which is empty for raw and renamed files."""
-    found = _TYPE.fullmatch(source.stem)
-    return (found[1], found[2]) if found else (source.stem, "")
+    def settle_images(self, skipped: Skipped) -> None:
+        """Keep mosaics and unnamed images out of the frames from which they may have been made."""
+        if not (self.raw or self.calibrated):
+            self.calibrated, self.unnamed = self.unnamed, []
+        for entry in self.unnamed:
+            skipped.unwanted(entry.source.name, "an image with no DCENUM; name it to use it")
+        mosaics = dict.fromkeys(entry for entry in self.calibrated if not entry.band and entry.is_mosaic)
+        if mosaics and any(entry.identity[2] >= 0 and entry not in mosaics for entry in self.raw + self.calibrated):
+            for entry in mosaics:
+                skipped.unwanted(entry.source.name, "a mosaic; the frames are used")
+            self.calibrated = [entry for entry in self.calibrated if entry not in mosaics]
 
 
 def make_catalogue(
@@ -102,42 +128,43 @@ def make_catalogue(
         if _TRUTH.fullmatch(source.name):
             continue
         if _is_exported(source, exports):
-            skipped.unwanted(source.name, "exported by mipsview; to redo that reduction, use its recipe with --recipe")
+            skipped.unwanted(source.name, _EXPORT_ADVICE)
         elif parse_calibration_name(source.name):
             catalogue.calibration.append(source)
-        elif kind in UNCERTAINTY_TYPES + MASK_TYPES:
+        elif kind in ANY_COMPANION:
             catalogue.companions[source.folder, start, kind] = source
-        elif kind in _OTHER_TYPES and source.name.lower().startswith("spitzer_"):
-            skipped.unwanted(source.name, "archive mosaic" if kind in _MOSAIC_TYPES else "archive by-product")
-        elif name and limit and enough[name.aorkey, name.channel, kind] >= limit:
-            continue
-        elif entry := _examine(source, kind, opener, skipped):
-            _drop_unused_cards(entry.header, unused)
-            (catalogue.raw if entry.is_raw else catalogue.calibrated).append(entry)
-            if source.named_by_user and kind in BCD_TYPES:
-                catalogue.companions |= _companions_beside(source)
-            if name and get_int(entry.header, "PRIMEARR", 1) == 1:
-                enough[name.aorkey, name.channel, kind] += 1
+        elif kind in BY_PRODUCTS and source.name.lower().startswith("spitzer_"):
+            skipped.unwanted(source.name, "archive by-product")
+        elif kind in MOSAIC_TYPES and not source.named_by_user:
+            skipped.unwanted(source.name, "archive mosaic; name it to use it")
+        elif not (name and limit and enough[name.aorkey, name.channel, kind] >= limit):
+            for entry in _examine(source, kind, opener, skipped):
+                if entry.band:
+                    _drop_unused_cards(entry.header, unused)
+                if entry.is_raw:
+                    catalogue.raw.append(entry)
+                else:
+                    (catalogue.calibrated if _is_frame(entry, kind) else catalogue.unnamed).append(entry)
+                if name and get_int(entry.header, "PRIMEARR", 1) == 1:
+                    enough[name.aorkey, name.channel, kind] += 1
+    for folder in {entry.source.folder for entry in catalogue.calibrated if entry.source.named_by_user}:
+        catalogue.companions = companions_in(folder) | catalogue.companions
     return catalogue
 
 
 def _is_exported(source: Source, exports: set[tuple[str, str]]) -> bool:
-    """Whether an exported frames file lies beside it. An exported latent file is calibration only if named."""
+    """Whether an exported frames file lies beside it. Its mosaic, frames and latents are input only if named."""
     found = _EXPORTED.fullmatch(source.name)
-    return bool(
-        found and (source.folder, found[1]) in exports and not (source.named_by_user and found[2] == "latent.fits")
-    )
+    is_input = found and source.named_by_user and found[2] in ("mosaic.fits", "frames.fits", "latent.fits")
+    return bool(found and (source.folder, found[1]) in exports and not is_input)
 
 
-def _companions_beside(source: Source) -> dict[tuple[str, str, str], Source]:
-    """For a frame that was named alone, as by `*_bcd.fits`."""
-    start, kind = split_type(source)
-    found = {}
-    for other in UNCERTAINTY_TYPES + MASK_TYPES:
-        name = source.name[: len(start)] + other + source.name[len(start + kind) :]
-        with contextlib.suppress(OSError):
-            found[source.folder, start, other] = file_source(Path(source.folder, name))
-    return found
+def _is_mosaic(kind: str, header: Header) -> bool:
+    return kind in MOSAIC_TYPES or text(header, "PRODUCT") == "mosaic"
+
+
+def _is_frame(entry: Entry, kind: str) -> bool:
+    return kind in BCD_TYPES or entry.identity[2] >= 0 or entry.source.named_by_user
 
 
 def _drop_unused_cards(header: Header, unused: dict[tuple[str, ...], list[str]]) -> None:
@@ -157,28 +184,62 @@ def _advice(source: Source) -> str:
     return next((advice for endings, advice in _ADVICE.items() if source.name.lower().endswith(endings)), "")
 
 
-def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped) -> Entry | None:
+class _Unwanted(Exception):
+    """A sound file that holds nothing to reduce. The message says why."""
+
+
+def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped) -> list[Entry]:
     try:
         with opener.open(source) as stream:
-            header, size = read_header(stream)
-            is_packed = isinstance(stream, gzip.GzipFile)
-        entry = _identify(source, kind, header, locate_data(header, size))
-        if entry is None:
-            skipped.unwanted(source.name, _advice(source) or "neither a raw MIPS DCE nor a calibrated frame")
-        elif entry.block.size > MAX_FILE_BYTES:
-            raise Unreadable(too_large(entry.block.size, MAX_FILE_BYTES))
-        elif not is_packed and source.size < size + entry.block.size:
-            raise Unreadable("truncated")
-        return entry
+            return _entries(source, kind, stream)
+    except _Unwanted as reason:
+        skipped.unwanted(source.name, str(reason))
     except Unreadable as error:
         if isinstance(error, NotFits) and not FITS_ENDING.search(source.name):
             skipped.unwanted(source.name, _advice(source) or "not FITS")
         else:
             skipped.damaged(source.name, error)
-        return None
+    return []
 
 
-def _identify(source: Source, kind: str, header: Header, block: Block) -> Entry | None:
+def _entries(source: Source, kind: str, stream: IO[bytes]) -> list[Entry]:
+    header, size = read_header(stream)
+    block = locate_data(header, size)
+    if "PRODUCT" in header and text(header, "CREATOR").startswith("mipsview"):
+        check_version(header)
+        product = text(header, "PRODUCT")
+        if product != "frame" and not (source.named_by_user and product in ("mosaic", "frames")):
+            raise _Unwanted(_EXPORT_ADVICE)
+        if product == "frames":
+            with open_hdus(stream) as hdus:
+                frames = exported_frames(hdus, header)
+            return [replace(_identify(source, kind, cards, planes["sci"]), planes=planes) for cards, planes in frames]
+    if _may_have_extensions(source, header, block, stream):
+        with open_hdus(stream) as hdus:
+            headers = [plain_cards(full_header(hdus, hdu)) for hdu in science_hdus(hdus)]
+        if headers:
+            entries = [_identify(source, kind, each, locate_data(each, 0)) for each in headers]
+            return [replace(entry, chip=chip, is_primary=False) for chip, entry in enumerate(entries)]
+    entry = _identify(source, kind, header, block)
+    if not is_packed(stream) and source.size < size + block.size:
+        raise Unreadable("truncated")
+    return [entry]
+
+
+def _may_have_extensions(source: Source, header: Header, block: Block, stream: IO[bytes]) -> bool:
+    """Whether more may follow the primary HDU. That of a raw DCE is taken to be all that matters."""
+    if len(block.shape) > 2 and len(without_unit_axes(block.shape)) > 2:
+        return False
+    if not is_packed(stream):
+        return source.size > block.end
+    if block.size > MAX_FILE_BYTES or (block.size and source.archive_name()):
+        # Looking would unpack every frame of a download twice. Its layers are still found when it is read.
+        return False
+    stream.seek(block.end)
+    return bool(stream.read(1))
+
+
+def _identify(source: Source, kind: str, header: Header, block: Block) -> Entry:
     name = source.archive_name()
     named = (name.aorkey, name.expid, name.dcenum) if name else (-1, -1, -1)
     identity = (
@@ -186,20 +247,41 @@ def _identify(source: Source, kind: str, header: Header, block: Block) -> Entry 
         get_int(header, "EXPID", named[1]),
         get_int(header, "DCENUM", named[2]),
     )
-    instrument = text(header, "INSTRUME")
-    is_mips = instrument.startswith("mips") if instrument else bool(name and name.instrument == "m")
-    is_numbered = identity[2] >= 0
-    is_integer = block.dtype.kind != "f"
-    if len(block.shape) == 3:
-        if not (is_mips and (is_numbered or is_integer)) or "jy" in text(header, "BUNIT"):
-            return None
-    else:
-        is_frame = kind in BCD_TYPES or ("CRVAL1" in header and (is_numbered or source.named_by_user))
-        if not is_frame or len(block.shape) != 2 or is_integer or not block.size:
-            return None
+    instrument, unit = text(header, "INSTRUME"), text(header, "BUNIT")
+    # Per-DCE files are named as MIPS's whatever their instrument.
+    is_named_mips = name and name.instrument == "m" and "PRODUCT" not in header
+    is_mips = instrument.startswith("mips") if instrument else bool(is_named_mips)
+    is_numbered, is_integer = identity[2] >= 0, block.dtype.kind != "f"
+    is_raw = is_mips and len(block.shape) > 2 and (is_numbered or is_integer) and "jy" not in unit
+    if len(block.shape) > (3 if is_raw else 2):
+        block = replace(block, shape=without_unit_axes(block.shape))
+    if not (is_raw and len(block.shape) == 3):
+        _check_image(source, kind, header, block, is_numbered)
+        # A mosaic or a cutout does not have the pixels of an array.
+        fits_array = block.shape in _BAND_OF_SHAPE and not _is_mosaic(kind, header)
+        is_mips &= fits_array or kind in BCD_TYPES or (is_numbered and not source.named_by_user)
     check_version(header)
     band = _band(header, block, name.channel if name else 0) if is_mips else 0
+    if block.size > MAX_FILE_BYTES:
+        raise Unreadable(too_large(block.size, MAX_FILE_BYTES))
     return Entry(source, header, block, band, identity, name.version if name else 0)
+
+
+def _check_image(source: Source, kind: str, header: Header, block: Block, is_numbered: bool) -> None:
+    """Raise `_Unwanted` unless it may be an image of the sky."""
+    neither = "neither a raw MIPS DCE nor a calibrated frame"
+    if len(block.shape) != 2 or not block.size:
+        content = f"a cube of {shape_text(block.shape)}" if len(block.shape) > 2 else "no image"
+        raise _Unwanted(f"{neither}: it holds {content}")
+    if kind in BCD_TYPES:
+        return
+    unit, is_integer = text(header, "BUNIT"), block.dtype.kind != "f"
+    if not any(keyword in header for keyword in ("CRVAL1", "CTYPE1")):
+        raise _Unwanted(f"{neither}: it has no WCS")
+    if not source.named_by_user and "jy" not in unit and (is_integer or not is_numbered):
+        raise _Unwanted(f"{neither}; if it is an image of the sky, name it to use it")
+    if is_integer and not unit and number(header, "BSCALE", 1) == 1:
+        raise _Unwanted("holds integers and has no BUNIT, as a mask does; if it is an image, give it a BUNIT")
 
 
 def _band(header: Header, block: Block, named_channel: int) -> int:

@@ -1,55 +1,88 @@
 """Read any FITS image that has a place on the sky."""
 
-import math
-import warnings
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
-from mipscore.io.celestial import read_wcs
-from mipscore.io.fits.hdus import shape_text
+from mipscore.io.celestial import read_wcs, wcs_to_sky
+from mipscore.io.file_types import companions_in
+from mipscore.io.fits.extensions import full_header, open_hdus, science_hdus
 from mipscore.io.fits.header import Unreadable, plain, read_header
-from mipscore.io.limits import MAX_IMAGE_BYTES, too_large
+from mipscore.io.layers import Layers, add_companions, layers_in, masked_pixels, scaled_image, scaled_sigma
+from mipscore.io.limits import MAX_IMAGE_BYTES
 from mipscore.io.sources import Opener, cause_of, file_source
+from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
 
 if TYPE_CHECKING:
+    from astropy.io.fits import Header
     from astropy.wcs import WCS
 
 
+@dataclass(frozen=True, eq=False)
+class SkyImage:
+    """An image from a file. Its arrays are float32 (y, x), with NaN where there are no data."""
+
+    sci: np.ndarray
+    err: np.ndarray | None
+    """1σ, in the unit of `sci`."""
+    coverage: np.ndarray | None
+    unit: str
+    """MJy/sr; or the file's own unit if that cannot be converted; empty if it states none."""
+    header: "Header"
+    """As in the file, BUNIT too. An extension's includes the cards of the primary header."""
+    wcs: "WCS"
+
+
+def read_sky_image(path: Path | str) -> SkyImage:
+    """The SCI extension, or else the first image, in MJy/sr if its unit allows. Raises `InputError`.
+
+    The uncertainty, mask and coverage come from extensions, or from files beside it such as a mosaic's `_munc`.
+    """
+
+    def refuse(name: str, error: Unreadable) -> None:
+        raise Unreadable(f"{plain(name)}, which goes with it: {error}; correct it or move it away")
+
+    with _naming(path), Opener() as opener:
+        layers, header, wcs = _read(path, opener)
+        source, image = file_source(Path(path)), layers["sci"]
+        add_companions(layers, source, companions_in(source.folder), opener, refuse, limit=MAX_IMAGE_BYTES)
+        area = cache(lambda: pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
+        factor = brightness_factor(image.unit, image.header, area)
+        sci, err = scaled_image(image, 1.0 if factor is None else factor), scaled_sigma(layers, factor, area)
+    sci[masked_pixels(layers)] = np.nan
+    if err is not None:
+        sci[np.isinf(err)] = np.nan
+        err[np.isnan(sci)] = np.nan
+    coverage = scaled_image(layers["coverage"], 1.0) if "coverage" in layers else None
+    return SkyImage(sci, err, coverage, image.unit if factor is None else SURFACE_BRIGHTNESS, header, wcs)
+
+
 def read_image(path: Path | str) -> tuple[np.ndarray, "WCS"]:
-    """The SCI extension, or else the first image, as floats (y, x) in the file's unit, and its celestial WCS."""
-    from astropy.io import fits
+    """The same image as floats (y, x) in the file's unit, with nothing masked, and its celestial WCS."""
+    with _naming(path), Opener() as opener:
+        layers, _, wcs = _read(path, opener)
+    return scaled_image(layers["sci"], 1.0), wcs
 
+
+@contextlib.contextmanager
+def _naming(path: Path | str) -> Iterator[None]:
     try:
-        with Opener() as opener, opener.open(file_source(Path(path))) as stream:
-            check_version(read_header(stream)[0])
-        # Archive headers break the standard in harmless ways.
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Path(path).open("rb") as file,
-            fits.open(file, memmap=False) as hdus,
-        ):
-            images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)]
-            if not images:
-                raise Unreadable("holds no image")
-            hdu = next((hdu for hdu in images if hdu.name == "SCI"), images[0])
-            return _pixels(hdu), read_wcs(hdu.header, hdus)
-    except Exception as error:  # astropy raises many kinds on a damaged file
-        cause = " ".join(cause_of(error).split())
-        raise InputError(f"{plain(str(path))}: {cause}") from None
+        yield
+    except (Unreadable, OSError, ValueError) as error:
+        raise InputError(f"{plain(str(path))}: {' '.join(cause_of(error).split())}") from None
 
 
-def _pixels(hdu: Any) -> np.ndarray:
-    if math.prod(hdu.shape[:-2]) > 1:
-        raise Unreadable(f"is a cube of {shape_text(hdu.shape)}, not an image")
-    size = math.prod(hdu.shape) * max(4, abs(hdu.header["BITPIX"]) // 8)
-    if size > MAX_IMAGE_BYTES:
-        raise Unreadable(too_large(size, MAX_IMAGE_BYTES))
-    try:
-        data = hdu.data.reshape(hdu.shape[-2:])
-    except (TypeError, ValueError):
-        raise Unreadable("truncated") from None
-    return data.astype(np.result_type(data.dtype.newbyteorder("="), np.float32))
+def _read(path: Path | str, opener: Opener) -> tuple[Layers, "Header", "WCS"]:
+    with opener.open(file_source(Path(path))) as stream:
+        check_version(read_header(stream)[0])
+        with open_hdus(stream) as hdus:
+            layers = layers_in(hdus, 0, MAX_IMAGE_BYTES)
+            header = full_header(hdus, science_hdus(hdus)[0])
+            return layers, header, read_wcs(header, hdus)

@@ -112,11 +112,11 @@ class ImportSettings(Settings):
         bands=(70, 160),
     )
     fatal_pmask_bits: int = setting(
-        16640,
+        -1,
         "Fatal PMASK bits",
-        "A pixel is dead if PMASK has one of these bits. At 70 µm, 16648 also drops pixels with a bad nonlinearity "
-        "solution, and 16644 noisy ones.",
-        low=0,
+        "A pixel is dead if PMASK has one of these bits. With −1 the pattern is 16640, and 16648 at 70 µm, which also "
+        "drops pixels with a bad nonlinearity solution. 16644 drops noisy ones.",
+        low=-1,
         high=65535,
     )
     fatal_bcd_bits: int = setting(
@@ -126,6 +126,16 @@ class ImportSettings(Settings):
         low=0,
         high=65535,
         zero_means="by instrument",
+    )
+    unit: str = setting(
+        "",
+        "Unit of the frames",
+        'For calibrated frames whose BUNIT is absent or cannot be converted, such as "Jy/pixel" or "0.05 MJy/sr".',
+    )
+    blank_zeros: bool = setting(
+        True,
+        "Zeros are blank",
+        "In a calibrated frame with no uncertainty, take areas that are exactly 0 to hold no data.",
     )
 
     @property

@@ -11,10 +11,10 @@ from astropy.io import fits
 from mipscore.instrument.flags import FLAG_LABELS, Flag, JumpKind
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.calibration_files import FORMAT_VERSION
+from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.version import __version__
 
-SURFACE_BRIGHTNESS = "MJy/sr"
-
+_FITS_UNITS = {"DN": "adu", "DN/s": "adu/s", "1/DN": "adu-1", "1/h": "h-1"}
 _SPELT_OUT = str.maketrans(
     {"µ": "u", "τ": "tau", "σ": "sigma", "″": " arcsec", "×": "x", "–": "-", "−": "-", "±": "+-", "⁻": "^-", "⁶": "6"}
 )
@@ -47,6 +47,11 @@ def ascii_text(text: str) -> str:
     return text.translate(_SPELT_OUT).encode("unicode_escape").decode().replace("\\\\", "\\")
 
 
+def fits_unit(unit: str) -> str:
+    """A unit as the FITS standard spells it."""
+    return _FITS_UNITS.get(unit, unit)
+
+
 def primary_header(observation: Observation, product: str) -> fits.Header:
     """The provenance cards that every product has."""
     header = fits.Header()
@@ -75,7 +80,8 @@ def add_settings(header: fits.Header, steps: Mapping[str, Mapping[str, Any]]) ->
     for step, values in steps.items():
         for name, value in values.items():
             key = f"HIERARCH {step} {name}".upper()
-            header[key] = ascii_text(Path(value).name)[: 70 - len(key)] if isinstance(value, str) else value
+            shown = value if step == "import" or not isinstance(value, str) else Path(value).name
+            header[key] = ascii_text(shown)[: 70 - len(key)] if isinstance(shown, str) else shown
 
 
 def writer(make: Callable[[], list[Any]], header: fits.Header) -> Callable[[Path], None]:
@@ -97,7 +103,7 @@ def image(name: str, data: np.ndarray, unit: str = "", cards: Mapping[str, Any] 
     hdu = fits.ImageHDU(data.astype(">f4") if data.dtype.kind == "f" else data, name=name)
     hdu.header.update(cards or {})
     if unit:
-        hdu.header["BUNIT"] = unit
+        hdu.header["BUNIT"] = fits_unit(unit)
     return hdu
 
 
@@ -109,7 +115,7 @@ def table(name: str, columns: Mapping[str, np.ndarray], units: Mapping[str, str]
         rows[key] = each
     hdu = fits.BinTableHDU(rows, name=name)
     for key, unit in (units or {}).items():
-        hdu.columns[key].unit = unit
+        hdu.columns[key].unit = fits_unit(unit)
     return hdu
 
 
@@ -162,7 +168,8 @@ def single_dce_writers(
                     if np.isfinite(row[name])
                 }
             )
-            own["FOVNAME"] = f"MIPS_{observation.band}um" + "_fine" * observation.array.fine
+            if observation.band:
+                own["FOVNAME"] = f"MIPS_{observation.band}um" + "_fine" * observation.array.fine
             if kind in ("bcd", "bunc"):
                 data, own["BUNIT"] = (frames.sci if kind == "bcd" else frames.err)[dce], SURFACE_BRIGHTNESS
             else:

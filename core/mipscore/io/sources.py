@@ -1,28 +1,36 @@
-"""Find files under folders and in zips, and open them whether or not they are compressed."""
+"""Find files under folders and in zip and tar archives, and open them whether or not they are compressed."""
 
+import bz2
 import contextlib
 import gzip
 import lzma
 import os
 import re
+import tarfile
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from mipscore.errors import InputError
 from mipscore.io.fits.header import Unreadable, plain
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_ZIP_BYTES, too_large
 from mipscore.io.notes import Skipped
 
-FITS_ENDING = re.compile(r"\.(fits?|fts)(\.gz)?$", re.IGNORECASE)
+FITS_ENDING = re.compile(r"\.(fits?|fts)(\.fz)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_BUNDLE_ENDING = re.compile(r"\.(zip|tar(\.(gz|bz2|xz))?|tgz|tbz2?|txz)$", re.IGNORECASE)
 _ARCHIVE_NAME = re.compile(r"spitzer_([a-z])(\d)_(\d{1,9})_(\d{1,9})_(\d{1,9})_(\d{1,9})_")
 _INTERNAL_NAME = re.compile(r"(m)ips\.(\d)\.(\d{1,10})\.(\d{1,9})\.(\d{1,9})\.(\d{0,9})")
 # RuntimeError is how zipfile reports a password or an unknown compression method.
-_READ_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_OPEN_ZIPS = 8
+_READ_ERRORS = (
+    *(OSError, EOFError, ValueError, RuntimeError),
+    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
+)
+_OPEN_BUNDLES = 8
+_UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +47,7 @@ class ArchiveName:
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """A file, or a member of a zip. `folder` is absolute and, for a member, runs through the zip."""
+    """A file, or a member of a zip or tar. `folder` is absolute and, for a member, runs through the archive."""
 
     file: str
     folder: str
@@ -67,41 +75,80 @@ def cause_of(error: Exception) -> str:
     return plain(getattr(error, "strerror", None) or str(error))
 
 
+def is_packed(stream: IO[bytes]) -> bool:
+    """Whether it is unpacked as it is read, so that its length is not that of its file."""
+    return isinstance(stream, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
+
+
+def _unpacker(stream: IO[bytes]) -> Callable[[IO[bytes]], Any]:
+    return _UNPACKERS.get(cast(gzip.GzipFile, stream).peek(2)[:2], contextlib.nullcontext)
+
+
+class _Bundle:
+    """An open zip or tar. `sizes` has the bytes in each of its files, by name."""
+
+    def __init__(self, file: str) -> None:
+        with contextlib.ExitStack() as stack:
+            self.open: Callable[[str], Any]
+            if file.lower().endswith(".zip"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                self.open, self.sizes = archive.open, {each.filename: each.file_size for each in archive.infolist()}
+            else:
+                tar = stack.enter_context(tarfile.TarFile(fileobj=self._plain_tar(file, stack)))
+                members = {each.name: each for each in tar if each.isfile()}
+                # A file that is stored twice, as hard links are, has its content under the first name.
+                members |= {each.name: members[each.linkname] for each in tar if each.linkname in members}
+                self.open = lambda name: tar.extractfile(members[name])
+                self.sizes = {name: each.size for name, each in members.items()}
+            self.close = stack.pop_all().close
+
+    @staticmethod
+    def _plain_tar(file: str, stack: contextlib.ExitStack) -> IO[bytes]:
+        """A compressed tar can be read only from its start, so it is unpacked once into a temporary file."""
+        stream = stack.enter_context(Path(file).open("rb"))  # noqa: SIM115
+        if file.lower().endswith(".tar") and stream.peek(262)[257:262] == b"ustar":
+            return stream
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with _unpacker(stream)(stream) as unpacked:
+            while chunk := unpacked.read(2**20):
+                if copy.write(chunk) + copy.tell() > MAX_ZIP_BYTES:
+                    raise InputError(f"{plain(file)}: unpacked, it {too_large(copy.tell(), MAX_ZIP_BYTES)}")
+        copy.seek(0)
+        return copy
+
+
 class Opener(contextlib.AbstractContextManager["Opener"]):
-    """Opens sources. The last few zips stay open until the `with` block ends, as their lists are slow to read."""
+    """Opens sources. The last few archives stay open until the `with` block ends, as they are slow to open."""
 
     def __init__(self) -> None:
-        self._zips: dict[str, zipfile.ZipFile] = {}
+        self._bundles: dict[str, _Bundle] = {}
 
     def __exit__(self, *exception: object) -> None:
-        while self._zips:
-            self._zips.popitem()[1].close()
+        while self._bundles:
+            self._bundles.popitem()[1].close()
 
-    def zip(self, file: str) -> zipfile.ZipFile:
-        if file not in self._zips:
-            if len(self._zips) == _OPEN_ZIPS:
-                self._zips.pop(next(iter(self._zips))).close()
-            self._zips[file] = zipfile.ZipFile(file)
-        return self._zips[file]
+    def bundle(self, file: str) -> _Bundle:
+        if file not in self._bundles:
+            if len(self._bundles) == _OPEN_BUNDLES:
+                self._bundles.pop(next(iter(self._bundles))).close()
+            self._bundles[file] = _Bundle(file)
+        return self._bundles[file]
 
     @contextlib.contextmanager
     def open(self, source: Source) -> Iterator[IO[bytes]]:
         """The unpacked bytes. Every failure to read them becomes `Unreadable`."""
         try:
             # Building a Path takes longer than opening the file.
-            with self.zip(source.file).open(source.member) if source.member else open(source.file, "rb") as stream:  # noqa: PTH123
-                if cast(gzip.GzipFile, stream).peek(2)[:2] == b"\x1f\x8b":
-                    with gzip.GzipFile(fileobj=stream) as unpacked:
-                        yield cast(IO[bytes], unpacked)
-                else:
-                    yield stream
+            stream = self.bundle(source.file).open(source.member) if source.member else open(source.file, "rb")  # noqa: PTH123, SIM115
+            with stream, _unpacker(stream)(stream) as unpacked:
+                yield unpacked
         except _READ_ERRORS as error:
             raise Unreadable(cause_of(error)) from None
 
     def read_all(self, source: Source) -> bytes:
         with self.open(source) as stream:
             size = source.size
-            if isinstance(stream, gzip.GzipFile) and size <= MAX_FILE_BYTES:
+            if is_packed(stream) and size <= MAX_FILE_BYTES:
                 size = stream.seek(MAX_FILE_BYTES + 1)
                 stream.seek(0)
             if size > MAX_FILE_BYTES:
@@ -124,8 +171,7 @@ def find_sources(paths: Sequence[Path], opener: Opener, skipped: Skipped) -> lis
         except (OSError, ValueError) as error:
             raise InputError(f"{plain(str(path))}: {cause_of(error)}") from None
         for file in files:
-            is_zip = file.name.lower().endswith(".zip")
-            for source in _members(file, opener, skipped) if is_zip else [file]:
+            for source in _members(file, opener, skipped) if _BUNDLE_ENDING.search(file.name) else [file]:
                 found.setdefault((source.folder, source.name), source)
     return list(found.values())
 
@@ -167,17 +213,20 @@ def _walk(folder: Path, visited: set[Path], skipped: Skipped) -> Iterator[Source
 
 def _members(file: Source, opener: Opener, skipped: Skipped) -> list[Source]:
     try:
-        members = opener.zip(file.file).infolist()
+        sizes = opener.bundle(file.file).sizes
+    except InputError:
+        raise
     except _READ_ERRORS as error:
-        skipped.damaged(file.name, f"not a complete zip ({cause_of(error)})")
+        kind = "zip" if file.name.lower().endswith(".zip") else "tar"
+        skipped.damaged(file.name, f"not a complete {kind} ({cause_of(error)})")
         return []
-    size = sum(member.file_size for member in members)
+    size = sum(sizes.values())
     if size > MAX_ZIP_BYTES:
         raise InputError(f"{file}: unpacked, it {too_large(size, MAX_ZIP_BYTES)}")
     sources = []
-    for member in sorted(members, key=lambda each: each.filename):
-        *folders, name = [part for part in re.split(r"[/\\]", member.filename) if part != "."] or [""]
+    for member in sorted(sizes):
+        *folders, name = [part for part in re.split(r"[/\\]", member) if part != "."] or [""]
         if name and not any(map(_is_hidden, [*folders, name])):
             folder = "/".join([file.folder, file.name, *folders])
-            sources.append(Source(file.file, folder, name, member.file_size, member.filename))
+            sources.append(Source(file.file, folder, name, sizes[member], member))
     return sources

@@ -17,7 +17,8 @@ from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
 from mipscore.io.archive.moving_target import MOVING_TARGET
 from mipscore.io.atomic import Writer, write_all_or_nothing
-from mipscore.io.products import SURFACE_BRIGHTNESS, Cube, ascii_text, image
+from mipscore.io.products import Cube, ascii_text, image
+from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.filters import MedianFilterSettings
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.self_calibration import SelfCalibrationSettings
@@ -102,7 +103,7 @@ def _planes(cube: np.ndarray, part: slice) -> np.ndarray:
 
 def _frame_hdus(result: Reduced) -> list[Any]:
     observation, frames, slopes = result.observation, result.sky.frames, result.calibrated.slopes
-    shape, brightness, rate = frames.sci.shape, {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": "DN/s"}
+    shape, brightness, rate = frames.sci.shape, {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": products.fits_unit("DN/s")}
     hdus = [
         Cube("SCI", shape, partial(_planes, frames.sci), brightness),
         Cube("ERR", shape, partial(_planes, frames.err), brightness),
@@ -162,7 +163,11 @@ def writers_for(result: Reduced, folder: Path, per_dce: bool = False) -> dict[Pa
     if result.spectrum is not None:
         hdus = partial(spectrum_hdus, result, result.spectrum)
         writers[folder / f"{name}_spectrum.fits"] = products.writer(hdus, provenance(result, "spectrum"))
-    writers[folder / f"{name}_frames.fits"] = products.writer(lambda: _frame_hdus(result), provenance(result, "frames"))
+    header = provenance(result, "frames")
+    header["APPLIED"] = " ".join(_steps_applied(result))
+    if result.observation.array.fine:
+        header["FOVNAME"] = "MIPS_70um_fine"
+    writers[folder / f"{name}_frames.fits"] = products.writer(lambda: _frame_hdus(result), header)
     if result.calibrated.latents is not None:
         writers[folder / f"{name}_latent.fits"] = products.writer(
             lambda: _latent_hdus(result), provenance(result, "latent")

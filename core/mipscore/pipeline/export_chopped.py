@@ -8,7 +8,8 @@ from astropy.io import fits
 from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.slit import ExtractionSettings
 from mipscore.calibration.chopped.spectrum import Spectrum
-from mipscore.io.products import SURFACE_BRIGHTNESS, image, table
+from mipscore.io.products import image, table
+from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.pipeline.reduced import Reduced
 
 

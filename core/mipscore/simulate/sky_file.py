@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_scales
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from mipscore.errors import InputError
+from mipscore.io.images import read_sky_image
+from mipscore.io.units import SURFACE_BRIGHTNESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,27 +46,12 @@ class SkyFile:
 
 
 def read_sky_file(path: Path) -> SkyFile:
-    """The first image in the file that has celestial coordinates."""
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path, memmap=False) as hdus:
-            for hdu in hdus:
-                if hdu.is_image and hdu.data is not None and hdu.data.squeeze().ndim == 2:
-                    wcs = WCS(hdu.header, hdus, naxis=2)
-                    if wcs.has_celestial:
-                        return _checked(path, hdu.data.squeeze(), wcs, str(hdu.header.get("BUNIT", "")))
-    except InputError:
-        raise
-    except (OSError, ValueError, TypeError) as error:
-        cause = getattr(error, "strerror", None) or "not a readable FITS image"
-        raise InputError(f"{path}: {cause}") from error
-    raise InputError(f"{path}: holds no two-dimensional image with a celestial WCS")
-
-
-def _checked(path: Path, data: np.ndarray, wcs: WCS, unit: str) -> SkyFile:
-    if unit.replace(" ", "").lower() not in ("", "mjy/sr", "mjysr-1", "mjy.sr-1"):
-        raise InputError(f"{path}: BUNIT is {unit}, but the sky must be in MJy/sr")
-    defined = np.isfinite(data)
+    """The file's image, converted to MJy/sr. One without BUNIT is taken to be in that unit."""
+    sky = read_sky_image(path)
+    if sky.unit not in ("", SURFACE_BRIGHTNESS):
+        raise InputError(f"{path}: BUNIT is {sky.unit}, which cannot be converted to MJy/sr")
+    defined = np.isfinite(sky.sci)
     if not defined.any():
         raise InputError(f"{path}: the image has no finite pixel")
-    level = float(np.median(data[defined]))
-    return SkyFile(np.where(defined, data, level).astype(np.float32), wcs, level)
+    level = float(np.median(sky.sci[defined]))
+    return SkyFile(np.where(defined, sky.sci, np.float32(level)), sky.wcs, level)

@@ -6,13 +6,12 @@ from astropy.io import fits
 
 import mipscore
 from mipscore.analysis.sky.apertures import Aperture
-from mipscore.analysis.sky.image_facts import to_mjy_per_sr
 from mipscore.analysis.sky.maps import SkyMap, plan_changes
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.trace import difference_history, stack_at
 from mipscore.instrument.arrays import MIPS70
 from support.shared import DATA, needs_shared
-from support.star_field import FLUX, FWHM, HIT, SKY, STAR, solid_angle, star_field, write_star_image
+from support.star_field import FLUX, FWHM, HIT, SKY, STAR, star_field, write_star_image
 
 APERTURE = Aperture(35, 39, 65)
 
@@ -20,22 +19,6 @@ APERTURE = Aperture(35, 39, 65)
 @pytest.fixture(scope="module")
 def result():
     return mipscore.reduce(star_field())
-
-
-@pytest.mark.parametrize(
-    ("unit", "factor"),
-    [
-        ("MJy/sr", 1),
-        ("MJY/SR", 1),
-        ("mJy/sr", 1e-9),
-        ("Jy/pixel", 1e-6 / solid_angle(2)),
-        ("mJy/arcsec2", 1e-9 / solid_angle(1)),
-        ("Jy/beam", None),
-        ("Number of images", None),
-    ],
-)
-def test_units_convert_to_surface_brightness_or_not_at_all(unit, factor):
-    assert to_mjy_per_sr(unit, 2.0) == (factor and pytest.approx(factor))
 
 
 def test_an_image_in_an_unknown_unit_has_no_flux(tmp_path):

@@ -72,8 +72,12 @@ def test_the_fatal_pattern_is_a_setting(tmp_path):
     bits = pmask(70)
     bits[31, 2] = 8
     write_calibration(write_dces(tmp_path, make_dces(count=1)), "MIPS70_PMASK.fits", bits)
-    assert not load_one(tmp_path).dead[31, 2]
-    assert load_one(tmp_path, fatal_pmask_bits=16648).dead[31, 2]
+    assert load_one(tmp_path).dead[31, 2]
+    assert not load_one(tmp_path, fatal_pmask_bits=16640).dead[31, 2]
+    bits = pmask(160)
+    bits[0, 2] = 8
+    write_calibration(write_dces(tmp_path / "160", make_dces(160, count=1)), "MIPS160_PMASK.fits", bits)
+    assert not load_one(tmp_path / "160").dead[0, 2]
 
 
 def test_a_stuck_pixel_is_dead_but_a_saturated_or_recovering_one_is_not(tmp_path):

@@ -101,7 +101,7 @@ def test_an_unusable_sky_file_is_refused_by_name(tmp_path):
     (tmp_path / "text.fits").write_text("not FITS")
     write_sky(tmp_path / "unit.fits", BUNIT="Jy/beam")
     fits.writeto(tmp_path / "plain.fits", np.ones((4, 4)))
-    for name, cause in {"absent": "No such file", "text": "readable", "unit": "MJy/sr", "plain": "WCS"}.items():
+    for name, cause in {"absent": "No such file", "text": "not a FITS file", "unit": "MJy/sr", "plain": "WCS"}.items():
         with pytest.raises(InputError, match=f"{name}.fits.*{cause}"):
             simulate(tmp_path / "out", Simulation(sky=Sky(file=tmp_path / f"{name}.fits")))
     assert not (tmp_path / "out").exists()

@@ -128,7 +128,7 @@ def test_nothing_usable_is_refused_with_its_cause(tmp_path, band, pattern, chang
     assert cause in refused("reduce", *folder.rglob("MIPS*.fits"), folder, "-o", tmp_path / "out")
 
 
-@pytest.mark.parametrize(("name", "advice"), [("a.tar.gz", "unpack"), ("a.fits.fz", "funpack"), ("a.toml", "--recipe")])
+@pytest.mark.parametrize(("name", "advice"), [("a.7z", "unpack"), ("a.tgz", "complete tar"), ("a.toml", "--recipe")])
 def test_files_of_other_kinds_say_what_to_do(tmp_path, name, advice):
     (tmp_path / name).write_text("format = 1")
     assert advice in refused("reduce", tmp_path / name, "-o", tmp_path / "out")

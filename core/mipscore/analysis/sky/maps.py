@@ -8,12 +8,11 @@ from typing import Literal, Self
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
-from mipscore.analysis.sky.image_facts import read_unit_and_error, to_mjy_per_sr
 from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_aperture, resample
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.io.fits.header import Unreadable, plain
-from mipscore.io.images import read_image
+from mipscore.io.images import read_sky_image
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.weights import Weights
@@ -42,20 +41,15 @@ class SkyMap:
     @classmethod
     def read(cls, path: Path) -> Self:
         """The image keeps its own pixels. One without BUNIT is taken to be in MJy/sr."""
-        image, wcs = read_image(path)
-        unit, error = read_unit_and_error(path)
-        name = plain(path.name) + ("" if unit else " (no BUNIT: taken as MJy/sr)")
+        image = read_sky_image(path)
+        name = plain(path.name) + ("" if image.unit else " (no BUNIT: taken as MJy/sr)")
         try:
-            grid = Grid.from_wcs(wcs, image.shape)
+            grid = Grid.from_wcs(image.wcs, image.sci.shape)
         except Unreadable as cause:
             raise InputError(f"{plain(str(path))}: {cause}") from None
-        factor = to_mjy_per_sr(unit or MJY_PER_SR, grid.pixel_size)
-        unknown = np.broadcast_to(np.float32(np.nan), image.shape)
-        scale = np.array(factor or 1, np.float32)
-        if factor != to_mjy_per_sr(unit or MJY_PER_SR, 2 * grid.pixel_size):  # a flux per pixel
-            scale = scale * (grid.pixel_size**2 / grid.pixel_areas()).astype(np.float32)
-        mosaic = Mosaic(image * scale, unknown if error is None else error * scale, unknown, grid)
-        return cls(mosaic, None, name, MJY_PER_SR if factor else unit)
+        unknown = np.broadcast_to(np.float32(np.nan), image.sci.shape)
+        mosaic = Mosaic(image.sci, unknown if image.err is None else image.err, unknown, grid)
+        return cls(mosaic, None, name, image.unit[:30] or MJY_PER_SR)
 
     @property
     def grid(self) -> Grid:

@@ -5,9 +5,11 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import Mode
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
-from mipscore.io.catalogue import BCD_TYPES, Entry, split_type
+from mipscore.io.catalogue import Entry
+from mipscore.io.file_types import IMAGE_TYPES, split_type
 from mipscore.io.fits.header import Header, Unreadable, get_int, text
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped
@@ -71,16 +73,18 @@ def _is_fine(header: Header, mode: Mode, settings: ImportSettings) -> bool:
 
 def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
     if not entry.band:
-        instrument = re.sub(r"\W", "", text(entry.header, "INSTRUME") + text(entry.header, "CHNLNUM"))
-        return Setup(0, False, "photometry", "bcd", "{}_{}x{}".format(instrument, *reversed(entry.block.shape)))
+        channel = ARRAYS[entry.mips_band].channel if entry.mips_band else text(entry.header, "CHNLNUM")
+        instrument = f"{text(entry.header, 'INSTRUME')}{channel or text(entry.header, 'FILTER')}"
+        return Setup(0, False, "photometry", "bcd", re.sub(r"\W", "", instrument))
     fine = entry.band == 70 and _is_fine(entry.header, mode, settings)
     setup = Setup(entry.band, fine, "photometry" if mode == "scan" else mode, "raw" if entry.is_raw else "bcd")
     return setup._replace(readout="sur") if entry.is_raw and entry.band == 24 and entry.block.shape[0] == 2 else setup
 
 
-def _suffix(setup: Setup, beside_raw: bool) -> str:
+def _suffix(group: Group, beside_raw: bool) -> str:
+    setup = group.setup
     if not setup.band:
-        return f"_{setup.other_instrument}"
+        return "_{}_{}x{}".format(setup.other_instrument, *reversed(group.entries[0].block.shape))
     ramps = "raw" if setup.band == 24 and setup.readout == "raw" else "bcd" if beside_raw else ""
     suffix = ("fine" if setup.fine else "") + _SUFFIXES.get(setup.mode, "") + ramps
     return suffix or {24: "sur", 70: "wide", 160: "image"}[setup.band]
@@ -120,7 +124,7 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
     for group in groups:
         band, readout = group.setup.band, group.setup.readout
         first = next((each.setup for each in named if each.setup.band == band), None)
-        suffix = _suffix(group.setup, readout == "bcd" != first.readout) if first else ""
+        suffix = _suffix(group, readout == "bcd" != first.readout) if first else ""
         named += _by_field(replace(group, name=(f"mips{band}" if band else "frames") + suffix), settings)
     return named
 
@@ -148,7 +152,8 @@ def without_duplicates(entries: list[Entry], opener: Opener, skipped: Skipped) -
     versions: dict[object, list[Entry]] = defaultdict(list)
     for entry in entries:
         is_numbered = min(entry.identity[1:]) >= 0
-        versions[entry.identity if is_numbered else (entry.source.folder, split_type(entry.source)[0])].append(entry)
+        image = entry.identity if is_numbered else (entry.source.folder, split_type(entry.source)[0])
+        versions[image, entry.chip].append(entry)
     return [each[0] if len(each) == 1 else _best_version(each, opener, skipped) for each in versions.values()]
 
 
@@ -158,10 +163,10 @@ def _best_version(versions: list[Entry], opener: Opener, skipped: Skipped) -> En
     def rank(entry: Entry) -> tuple[int, list[int], int]:
         kind = split_type(entry.source)[1]
         pipeline = [int(part) for part in re.findall(r"[0-9]+", text(entry.header, "CREATOR"))]
-        return -BCD_TYPES.index(kind) if kind in BCD_TYPES else -len(BCD_TYPES), pipeline, entry.version
+        return -IMAGE_TYPES.index(kind) if kind in IMAGE_TYPES else -len(IMAGE_TYPES), pipeline, entry.version
 
     best, *others = sorted(versions, key=rank, reverse=True)
-    while others:
+    while others and not best.planes:
         try:
             opener.read_all(best.source)
             break

@@ -82,6 +82,7 @@ def _load(
             sources = _named_for(sources, settings.wanted_aorkeys, skipped)
         header_progress = part_of(progress, 0, _HEADER_SHARE)
         catalogue = make_catalogue(sources, opener, skipped, header_progress, limit)
+        catalogue.settle_images(skipped)
         if settings.aorkeys:
             catalogue = _of_aors(catalogue, settings.wanted_aorkeys, skipped)
         entries, paired = _choose(catalogue, band, use_raw, settings, skipped)
@@ -139,7 +140,8 @@ def _choose(
 ) -> tuple[list[Entry], list[Entry]]:
     """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
     dces, frames = (
-        [entry for entry in entries if band in (None, entry.band)] for entries in (catalogue.raw, catalogue.calibrated)
+        [entry for entry in entries if band in (None, entry.band, entry.mips_band)]
+        for entries in (catalogue.raw, catalogue.calibrated)
     )
     if not (use_raw and dces):
         for entry in dces:
@@ -169,8 +171,10 @@ def _nothing_usable(
 ) -> str:
     where = plain(str(inputs[0])) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
     wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"
-    bands = sorted({entry.band for entry in catalogue.raw + catalogue.calibrated} - {0})
+    bands = sorted({entry.mips_band for entry in catalogue.raw + catalogue.calibrated} - {0})
     if band and bands and band not in bands:
         return f"{where}: no {band} µm data, only {' and '.join(map(str, bands))} µm"
     cause = skipped.summary()
+    if not cause and catalogue.companions:
+        cause = "by their names, these are uncertainty, mask or coverage files; give their images too"
     return f"{where}: no usable {wanted}" + (f" ({cause})" if cause else "")

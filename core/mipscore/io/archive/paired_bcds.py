@@ -6,8 +6,9 @@ from mipscore.instrument.arrays import Array
 from mipscore.instrument.observation import MISSING, ArchiveFrames, Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
+from mipscore.io.file_types import Companions
 from mipscore.io.fits.header import Unreadable, number
-from mipscore.io.frames.bcd import Companions, read_surface_brightness
+from mipscore.io.frames.bcd import FrameReader
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener
@@ -43,12 +44,13 @@ def read_paired(
         return None
     sci, present = new_cube((len(bcds), *array.shape), np.float32), np.zeros(len(bcds), bool)
     seen = np.zeros(array.shape, bool)
+    reader = FrameReader(companions, array, settings, opener, report, skipped, with_errors=False)
     for done, (dce, entry) in enumerate(wanted):
         if done % 64 == 0:
             release(sci)
             progress(done / len(wanted))
         try:
-            image = read_surface_brightness(entry, companions, array, settings, opener, skipped)[0]
+            image = reader.read(entry).sci
         except Unreadable as error:
             skipped.damaged(entry.source.name, error)
             continue

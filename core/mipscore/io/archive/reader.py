@@ -146,6 +146,8 @@ class Reader:
         observation = replace(
             observation, frames=frames, corrected=corrected, numbered=numbered, timed=is_timed(headers)
         )
+        if not array.band and len({entry.block.shape for entry in entries}) > 1:
+            observation = replace(observation, frame_shapes=np.array([entry.block.shape for entry in entries]))
         if MOVING_TARGET not in corrected:
             observation = self._follow(observation, headers)
         if array.band in (70, 160) and numbered and observation.timed and "latents" not in corrected:

@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 
+from mipscore.io.fits.extensions import open_hdus, plain_cards, stored_numbers
 from mipscore.io.fits.header import BLOCK, Header, Unreadable, get_int, number, read_header, text
 from mipscore.io.limits import MAX_FILE_BYTES, too_large
 
@@ -26,15 +27,24 @@ class Block:
     def size(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize if self.shape else 0
 
+    @property
+    def end(self) -> int:
+        """Where the next HDU would start."""
+        return self.start + math.ceil(self.size / BLOCK) * BLOCK
+
+    def plane(self, index: int) -> "Block":
+        return Block(self.start + index * self.size // self.shape[0], self.shape[1:], self.dtype)
+
     def read(self, stream: IO[bytes]) -> np.ndarray:
         """The numbers as stored, before BSCALE and BZERO."""
-        if self.size > MAX_FILE_BYTES:
-            raise Unreadable(too_large(self.size, MAX_FILE_BYTES))
+        size = self.size
+        if size > MAX_FILE_BYTES:
+            raise Unreadable(too_large(size, MAX_FILE_BYTES))
         stream.seek(self.start)
-        data = stream.read(self.size)
-        if len(data) < self.size:
+        data = stream.read(size)
+        if len(data) < size:
             raise Unreadable("truncated")
-        return np.frombuffer(data, self.dtype).reshape(self.shape if self.size else 0)
+        return np.frombuffer(data, self.dtype).reshape(self.shape if size else 0)
 
 
 def locate_data(header: Header, start: int) -> Block:
@@ -44,6 +54,11 @@ def locate_data(header: Header, start: int) -> Block:
     if dtype is None or not 0 <= axes <= 9 or -1 in shape:
         raise Unreadable("BITPIX or NAXIS is missing or invalid")
     return Block(start, shape, np.dtype(dtype))
+
+
+def without_unit_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Less the axes of length one beyond x and y, such as a radio image's frequency."""
+    return (*(length for length in shape[:-2] if length != 1), *shape[-2:])
 
 
 def shape_text(shape: tuple[int, ...]) -> str:
@@ -79,7 +94,9 @@ def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray]
         name = text(header, "EXTNAME").upper() or f"HDU{len(extensions) + 1}"
         stored = block.read(stream)
         cards = header | cards
-        if text(header, "XTENSION") == "image":
+        if header.get("ZIMAGE"):
+            extensions[name] = _read_tiles(content, start)
+        elif text(header, "XTENSION") == "image":
             extensions[name] = physical_values(stored, header)
         else:
             columns = _read_table(content[start:], header)
@@ -88,11 +105,18 @@ def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray]
                 extensions[name] = extensions.pop(next(iter(columns)))
 
 
+def _read_tiles(content: bytes, start: int) -> np.ndarray:
+    with open_hdus(io.BytesIO(content)) as hdus:
+        hdu = next(hdus[index] for index in range(len(hdus)) if hdus.fileinfo(index)["hdrLoc"] == start)
+        header = plain_cards(hdu.header)
+        return physical_values(stored_numbers(hdu, MAX_FILE_BYTES), header)
+
+
 def _read_table(content: bytes, header: Header) -> dict[str, np.ndarray]:
     from astropy.io import fits
 
-    if header.get("ZIMAGE") or get_int(header, "TFIELDS", 1000) > 999:
-        raise Unreadable("holds a tile-compressed image or an invalid table")
+    if get_int(header, "TFIELDS", 1000) > 999:
+        raise Unreadable("holds an invalid table")
     kind = fits.TableHDU if text(header, "XTENSION") == "table" else fits.BinTableHDU
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,23 +1,37 @@
 """Read calibrated frames (BCDs) with their uncertainty and mask files."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
-from mipscore.instrument.arrays import Array
+from mipscore.instrument.arrays import ARRAYS, Array
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Report
-from mipscore.io.catalogue import MASK_TYPES, UNCERTAINTY_TYPES, Entry, split_type
-from mipscore.io.fits.hdus import locate_data, physical_values, shape_text
-from mipscore.io.fits.header import Unreadable, escape_markup, get_int, number, read_header, text
+from mipscore.io.catalogue import Entry
+from mipscore.io.exported_frames import NOT_IN_MOSAIC
+from mipscore.io.file_types import COMPANION_TYPES, Companions
+from mipscore.io.fits.hdus import physical_values
+from mipscore.io.fits.header import Unreadable, escape_markup, get_int, number, text
 from mipscore.io.frames.layout_160 import Layout
 from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.import_settings import ImportSettings
+from mipscore.io.layers import (
+    Layer,
+    Layers,
+    add_companions,
+    masked_pixels,
+    read_layers,
+    scaled_image,
+    scaled_sigma,
+)
 from mipscore.io.limits import allocate_stack
-from mipscore.io.notes import Skipped, count
-from mipscore.io.sources import Opener, Source
+from mipscore.io.notes import Skipped, count, some_of
+from mipscore.io.sources import Opener
+from mipscore.io.units import Factor, brightness_factor, is_native, pixel_areas
 from mipscore.parallel import Progress
 from mipscore.robust import image_noise
-
-Companions = dict[tuple[str, str, str], Source]
 
 # By band: what the archive's mask bits mean here, and those that leave a pixel without a value.
 _GE_BITS = ({0: Flag.STIM, 14: Flag.DEAD}, (0, 14))
@@ -39,14 +53,18 @@ _MASK_BITS = {
     0: ({9: Flag.JUMP, 11: Flag.UNCALIBRATED, 13: Flag.SATURATED, 14: Flag.DEAD}, (11, 13, 14)),
 }
 _FWHM_PIXELS = 2.0
-_LARGEST = 1e30
-"""Some programs mark a blank pixel with the largest float."""
+_NOT_CONVERTED = "cannot be converted to MJy/sr (Jy/beam needs BMAJ and BMIN, DN/s FLUXCONV, and Jy/pixel a WCS)"
+_UNIT_ADVICE = 'give their unit, as in --set import.unit="0.05 MJy/sr"'
+_OLDER_FACTORS = {24: 0.0447, 160: 44.7}
+"""FLUXCONV in earlier versions of the archive's pipeline."""
 
 
 def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
-    """The detector of another instrument, as far as its headers describe it."""
-    header, (rows, columns) = entries[0].header, entries[0].block.shape
-    pixel = float(np.median(np.sqrt(np.abs(np.linalg.det(read_pointing(entries, settings, Report()).cd))))) * 3600
+    """The detector of another instrument, as far as its headers describe it. It holds the largest of the images."""
+    header, band = entries[0].header, entries[0].mips_band
+    rows, columns = np.max([entry.block.shape for entry in entries], axis=0).tolist()
+    areas = np.abs(np.linalg.det(read_pointing(entries, settings, Report()).cd))
+    pixel = float(np.quantile(areas, 0.5, method="lower")) ** 0.5 * 3600
     return Array(
         band=0,
         channel=get_int(header, "CHNLNUM", 0),
@@ -57,34 +75,8 @@ def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
         flux_factor=number(header, "FLUXCONV", 1.0),
         pixel_size=pixel,
         mosaic_pixel=float(f"{pixel:.2g}"),
-        fwhm=_FWHM_PIXELS * pixel,
+        fwhm=ARRAYS[band].fwhm if band else _FWHM_PIXELS * pixel,
     )
-
-
-def _read_image(source: Source, array: Array, opener: Opener) -> np.ndarray:
-    with opener.open(source) as stream:
-        header, size = read_header(stream)
-        block = locate_data(header, size)
-        if block.shape != array.shape and not (array.band == 160 and block.shape in ((2, 20), (2, 28))):
-            raise Unreadable(f"is {shape_text(block.shape)}, but the frames are {shape_text(array.shape)}")
-        with np.errstate(all="ignore"):
-            image = physical_values(block.read(stream), header).astype(np.float32)
-    image[~(np.abs(image) < _LARGEST)] = np.nan
-    return Layout.usual(image.shape).on_grid(image, np.nan) if array.band == 160 else image
-
-
-def _read_companion(
-    entry: Entry, types: tuple[str, ...], companions: Companions, array: Array, opener: Opener, skipped: Skipped
-) -> np.ndarray | None:
-    start, kind = split_type(entry.source)
-    # A cbcd goes with a cbunc, and a bcd with a bunc, when both are there.
-    for each in sorted(types, key=lambda name: name[0] != kind[:1]):
-        if source := companions.get((entry.source.folder, start, each)):
-            try:
-                return _read_image(source, array, opener)
-            except Unreadable as error:
-                skipped.damaged(source.name, error)
-    return None
 
 
 def _apply_mask(bits: np.ndarray, band: int, fatal_bits: int, sci: np.ndarray, flags: np.ndarray) -> None:
@@ -97,30 +89,137 @@ def _apply_mask(bits: np.ndarray, band: int, fatal_bits: int, sci: np.ndarray, f
     sci[(bits & fatal_bits) != 0] = np.nan
 
 
-def _uncertainty(sci: np.ndarray, sigma: np.ndarray | None, report: Report) -> np.ndarray:
-    err = np.zeros_like(sci) if sigma is None else sigma
-    lacking = ~(err > 0) & np.isfinite(sci)
-    if lacking.any():
-        err[lacking] = image_noise(sci) or 1.0
-        if sigma is not None:
-            report.assumed.append("Pixels with a value but no valid uncertainty have the noise of their image")
-    return np.where(np.isnan(sci), np.nan, err)
-
-
 def _fatal_bits(array: Array, settings: ImportSettings) -> int:
     return settings.fatal_bcd_bits or sum(1 << bit for bit in _MASK_BITS[array.band][1])
 
 
-def read_surface_brightness(
-    entry: Entry, companions: Companions, array: Array, settings: ImportSettings, opener: Opener, skipped: Skipped
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """One frame with NaN at its fatal pixels, its `Flag` bits, and whether it has a mask file."""
-    sci = _read_image(entry.source, array, opener)
-    flags = np.isnan(sci) * np.uint16(Flag.MISSING)
-    bits = _read_companion(entry, MASK_TYPES, companions, array, opener, skipped)
-    if bits is not None:
-        _apply_mask(bits, array.band, _fatal_bits(array, settings), sci, flags)
-    return sci, flags, bits is not None
+def _zero_areas(sci: np.ndarray) -> np.ndarray:
+    """(y, x): the zeros in whole rows or columns of them, or joined to a square of nine."""
+    zero = sci == 0
+    if np.count_nonzero(zero) < min(9, *sci.shape):
+        return np.zeros_like(zero)
+    from scipy.ndimage import binary_erosion, binary_propagation
+
+    empty, square = zero | np.isnan(sci), np.ones((3, 3), bool)
+    squares = binary_propagation(binary_erosion(zero, square), square, zero)
+    return zero & (squares | empty.all(axis=0) * (len(sci) > 3) | empty.all(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """One frame on its array's pixels, in MJy/sr, with NaN where it has no value. `flags` are `Flag` bits."""
+
+    sci: np.ndarray
+    sigma: np.ndarray | None
+    flags: np.ndarray
+    masks: frozenset[str]
+    """The roles of the masks that it came with."""
+
+
+class FrameReader:
+    """Reads frames one at a time, and reports what it converts and assumes."""
+
+    def __init__(
+        self,
+        companions: Companions,
+        array: Array,
+        settings: ImportSettings,
+        opener: Opener,
+        report: Report,
+        skipped: Skipped,
+        with_errors: bool = True,
+    ) -> None:
+        errors = () if with_errors else COMPANION_TYPES["error"]
+        self._companions = {key: source for key, source in companions.items() if key[2] not in errors}
+        self._array, self._settings, self._opener = array, settings, opener
+        self._report, self._skipped, self._with_errors = report, skipped, with_errors
+        self.with_zero_areas: list[str] = []
+
+    def read(self, entry: Entry) -> Frame:
+        """Raises `Unreadable`."""
+        layers = self._layers(entry)
+        area = partial(self._pixel_areas, entry)
+        factor = self._factor(entry, layers["sci"], area)
+        sci, sigma = scaled_image(layers["sci"], factor), scaled_sigma(layers, factor, area)
+        if sigma is not None:
+            sci[np.isinf(sigma)] = np.nan
+        elif self._with_errors and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
+            sci[zeros] = np.nan
+            self.with_zero_areas.append(entry.source.name)
+        if layers.keys() & {"mask", "coverage", "weight"}:
+            sci[masked_pixels(layers, NOT_IN_MOSAIC if entry.planes else self._settings.fatal_bcd_bits)] = np.nan
+        flags = np.isnan(sci) * np.uint16(Flag.MISSING)
+        if "bits" in layers:
+            _apply_mask(layers["bits"].values, entry.band, _fatal_bits(self._array, self._settings), sci, flags)
+        return Frame(
+            self._on_array(sci, np.nan),
+            None if sigma is None else self._on_array(sigma, np.nan),
+            self._on_array(flags, Flag.MISSING.value),
+            frozenset(layers.keys() & {"mask", "bits"}),
+        )
+
+    def _layers(self, entry: Entry) -> Layers:
+        with self._opener.open(entry.source) as stream:
+            if entry.planes:
+                return {
+                    role: Layer(physical_values(block.read(stream), {}), entry.header)
+                    for role, block in entry.planes.items()
+                }
+            layers = read_layers(stream, entry.chip, primary=(entry.header, entry.block) if entry.is_primary else None)
+        if layers["sci"].values.shape != entry.block.shape:
+            raise Unreadable("its SCI extension is not of the size of its primary image; unpack the file")
+        add_companions(layers, entry.source, self._companions, self._opener, self._skipped.damaged, entry.chip)
+        return layers
+
+    def _pixel_areas(self, entry: Entry) -> Factor:
+        return pixel_areas(partial(read_pointing([entry], self._settings, Report()).to_sky, 0), entry.block.shape)
+
+    def _factor(self, entry: Entry, sci: Layer, area: Callable[[], Factor]) -> Factor:
+        """From the frame's unit to MJy/sr."""
+        if is_native(sci.unit):
+            return 1.0
+        stated, given = escape_markup(sci.unit), self._settings.unit.strip()
+        if sci.unit and (factor := brightness_factor(sci.unit, sci.header, area)) is not None:
+            self._report.found.append(f"Frames in {stated}, converted to MJy/sr")
+            return factor
+        if given and (factor := brightness_factor(given, sci.header, area)) is not None:
+            self._report.assumed.append(f"Frames with BUNIT {stated or 'absent'} are in {given} (import.unit)")
+            return factor
+        if given:
+            raise Unreadable(f"import.unit is {escape_markup(given)}, which {_NOT_CONVERTED}")
+        if sci.unit:
+            raise Unreadable(f"BUNIT is {stated}, which {_NOT_CONVERTED}; {_UNIT_ADVICE}")
+        notes = self._report.assumed if entry.band else self._report.warnings
+        notes.append(f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
+        return 1.0
+
+    def _on_array(self, image: np.ndarray, fill: float) -> np.ndarray:
+        """A smaller image takes the first rows and columns, so that its WCS still holds."""
+        if self._array.band == 160:
+            return Layout.usual(image.shape).on_grid(image, fill)
+        if image.shape == self._array.shape:
+            return image
+        spare = np.subtract(self._array.shape, image.shape)
+        return np.pad(image, [(0, spare[0]), (0, spare[1])], constant_values=fill)
+
+
+def _uncertainty(frame: Frame, report: Report) -> np.ndarray:
+    err = np.full_like(frame.sci, np.nan) if frame.sigma is None else frame.sigma
+    lacking = np.isnan(err) & np.isfinite(frame.sci)
+    if lacking.any():
+        err[lacking] = image_noise(frame.sci) or 1.0
+        if frame.sigma is not None:
+            report.assumed.append("Pixels with a value but no valid uncertainty have the noise of their image")
+    return np.where(np.isnan(frame.sci), np.nan, err)
+
+
+def _to_final_calibration(entry: Entry, report: Report) -> float:
+    """The factor that takes a MIPS image from an older pipeline's flux factor to the final one."""
+    band, factor = entry.mips_band, number(entry.header, "FLUXCONV")
+    if band not in _OLDER_FACTORS or not abs(factor / _OLDER_FACTORS[band] - 1) < 1e-3:
+        return 1.0
+    report.assumed.append(f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {ARRAYS[band].flux_factor:g}")
+    return ARRAYS[band].flux_factor / factor
 
 
 def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]:
@@ -156,34 +255,32 @@ def read_frames(
     sci, err = allocate_stack(shape, np.float32, first), allocate_stack(shape, np.float32, first)
     mask = allocate_stack(shape, np.uint16, first)
     kept: list[int] = []
-    no_uncertainty = no_mask = 0
+    reader = FrameReader(companions, array, settings, opener, report, skipped)
+    no_uncertainty, masks = 0, []
     for index, entry in enumerate(entries):
         progress(index / len(entries))
-        row = len(kept)
         try:
-            sci[row], mask[row], has_mask = read_surface_brightness(entry, companions, array, settings, opener, skipped)
+            frame = reader.read(entry)
         except Unreadable as error:
             skipped.damaged(entry.source.name, error)
             continue
+        row = len(kept)
+        sci[row], err[row], mask[row] = frame.sci, _uncertainty(frame, report), frame.flags
+        if (scale := _to_final_calibration(entry, report)) != 1:
+            sci[row] *= scale
+            err[row] *= scale
         kept.append(index)
-        sigma = _read_companion(entry, UNCERTAINTY_TYPES, companions, array, opener, skipped)
-        err[row] = _uncertainty(sci[row], sigma, report)
-        no_uncertainty += sigma is None
-        no_mask += not has_mask
-    _report_frames(entries, len(kept), no_uncertainty, no_mask, _fatal_bits(array, settings), report)
-    return Frames(sci[: len(kept)], err[: len(kept)], mask[: len(kept)]), kept
-
-
-def _report_frames(
-    entries: list[Entry], total: int, no_uncertainty: int, no_mask: int, fatal_bits: int, report: Report
-) -> None:
+        no_uncertainty += frame.sigma is None
+        masks.append(frame.masks)
     if no_uncertainty:
         report.missing.append(f"Uncertainty files for {count(no_uncertainty, 'frame')}: estimated from each image")
-    if no_mask:
+    if no_mask := masks.count(frozenset()):
         report.missing.append(f"Mask files for {count(no_mask, 'frame')}")
-    if no_mask < total:
-        report.assumed.append(f"The mask bits in the pattern {fatal_bits} are fatal (import.fatal_bcd_bits)")
-    for entry in entries:
-        if text(entry.header, "BUNIT").replace(" ", "") not in ("mjy/sr", "mjysr-1"):
-            unit = escape_markup(str(entry.header.get("BUNIT", "absent")))
-            report.assumed.append(f"The frames are in MJy/sr, though BUNIT is {unit}")
+    if any("bits" in each for each in masks):
+        pattern = _fatal_bits(array, settings)
+        report.assumed.append(f"The mask bits in the pattern {pattern} are fatal (import.fatal_bcd_bits)")
+    if any("mask" in each for each in masks):
+        report.found.append("Mask extensions; their flagged pixels are left out (import.fatal_bcd_bits)")
+    if names := reader.with_zero_areas:
+        report.warnings.append(f"Areas that are exactly 0 in {some_of(names)} are taken as blank (import.blank_zeros)")
+    return Frames(sci[: len(kept)], err[: len(kept)], mask[: len(kept)]), kept

@@ -31,6 +31,9 @@ def make_dce_table(
     _fill_timing(dces, headers, array, report)
     _fill_instrument_state(dces, headers, array, report)
     _fill_times(dces, headers, report)
+    if not array.band:
+        # No step needs the times of other images.
+        dces["time"] = np.nan_to_num(dces["time"], nan=np.nanmax(dces["time"]))
     for index in np.flatnonzero(np.isnan(dces["time"])):
         skipped.damaged(entries[index].source.name, f"has no valid time in {', '.join(_CLOCKS)}")
     order = np.lexsort((dces["dcenum"], dces["expid"], dces["aorkey"], dces["time"]))

@@ -11,6 +11,8 @@ _SAMPLE = 16
 _TOP_RAIL = 65500
 _DEAD_READOUT = np.s_[:8, 12:16]
 """In the orientation of 70 µm BCDs."""
+_FATAL_BITS, _FATAL_BITS_70 = 16640, 16648
+"""The PMASK patterns that the Instrument Handbook advises. Bit 3 marks a bad nonlinearity solution."""
 _DECISIVE_SIGMA = 6
 
 
@@ -50,7 +52,10 @@ def side_of_dead_readout(constant: np.ndarray) -> str | None:
 
 def fatal_pixels(calibration: dict[str, CalibrationFile], settings: ImportSettings) -> np.ndarray | None:
     pmask = calibration.get("PMASK")
-    return None if pmask is None else (pmask.data & settings.fatal_pmask_bits) != 0
+    if pmask is None:
+        return None
+    advised = _FATAL_BITS_70 if pmask.data.shape == MIPS70.shape else _FATAL_BITS
+    return (pmask.data & (advised if settings.fatal_pmask_bits < 0 else settings.fatal_pmask_bits)) != 0
 
 
 def _masks_disagree(constant: np.ndarray, marked: np.ndarray) -> bool | None:

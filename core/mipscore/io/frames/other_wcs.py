@@ -1,14 +1,13 @@
 """The pointing of a frame whose WCS is not Spitzer's kind: astropy reads it, and a TAN-SIP pointing is fitted to it."""
 
 import functools
-import io
 import re
-import warnings
 from typing import Any
 
 from mipscore.instrument.pointing import WORST_FIT, Pointing, fit_pointing
 from mipscore.io.catalogue import Entry
 from mipscore.io.celestial import EXTERNAL_CARD, WCS_CARD, read_wcs, wcs_to_sky
+from mipscore.io.fits.extensions import full_header, open_hdus, science_hdus
 from mipscore.io.fits.header import Header, Unreadable, Value, text
 from mipscore.io.sources import Opener, cause_of
 
@@ -28,18 +27,10 @@ def fitted_pointing(entry: Entry, defaults: Header, distorted: bool, opener: Ope
     shape = entry.block.shape[-2], entry.block.shape[-1]
     if not any(map(EXTERNAL_CARD.fullmatch, cards)):
         return _fit_cards(tuple(cards.items()), shape)
-    from astropy.io import fits
-
-    content = io.BytesIO(opener.read_all(entry.source))
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(content) as hdus:
-            # The frame's own HDU is the one that shares the most cards with it.
-            own = max(hdus, key=lambda hdu: sum(hdu.header.get(key) == value for key, value in entry.header.items()))
-            header = own.header.copy()
-            header.update({key: value for key, value in cards.items() if key not in header})
-            return _fit(read_wcs(header, hdus), shape)
-    except (OSError, ValueError, fits.VerifyError) as error:
-        raise Unreadable(f"its distortion cannot be read: {cause_of(error)}") from None
+    with opener.open(entry.source) as stream, open_hdus(stream) as hdus:
+        header = full_header(hdus, science_hdus(hdus)[entry.chip])
+        header.update({key: value for key, value in cards.items() if key not in header})
+        return _fit(read_wcs(header, hdus), shape)
 
 
 def _undistorted(cards: Header) -> Header:

@@ -274,13 +274,20 @@ def _isolated(directions: np.ndarray) -> np.ndarray:
 
 
 def plan_grid(
-    pointing: Pointing, live: np.ndarray, used: np.ndarray, default_pixel: float, settings: GridSettings
+    pointing: Pointing,
+    live: np.ndarray,
+    used: np.ndarray,
+    default_pixel: float,
+    settings: GridSettings,
+    shapes: np.ndarray | None = None,
 ) -> Grid:
     """The smallest grid that holds the `live` (y, x) pixels of the `used` frames, or the grid to be matched.
 
-    Stray frames are left out. Raises `InputError` if nothing is left or the mosaic would be too large.
+    `shapes` (frame, 2) limits each frame to its first rows and columns. Stray frames are left out. Raises `InputError`
+    if nothing is left or the mosaic would be too large.
     """
-    pointing = pointing.take(used & ~stray_frames(pointing))
+    kept = used & ~stray_frames(pointing)
+    pointing = pointing.take(kept)
     if not len(pointing) or not live.any():
         raise InputError("nothing to mosaic: no frame has both a pointing and a live pixel")
     if settings.match:
@@ -290,7 +297,7 @@ def plan_grid(
     if settings.orientation == "frames":
         angle = _frame_angle(pointing)
     plane = field_plane(pointing, size, angle)
-    x, y = _outlines(pointing, live, plane)
+    x, y = _outlines(pointing, live, plane, None if shapes is None else shapes[kept])
     if not np.isfinite(x + y).all():
         raise InputError(
             "the frames lie too far apart on the sky for one mosaic; reduce each field by itself, as with --each"
@@ -327,8 +334,12 @@ def outline(live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _outlines(pointing: Pointing, live: np.ndarray, plane: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _outlines(
+    pointing: Pointing, live: np.ndarray, plane: Grid, shapes: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     x, y = outline(live)
+    if shapes is not None:
+        x, y = np.minimum(x, shapes[:, 1:] - 0.5), np.minimum(y, shapes[:, :1] - 0.5)
     return Projector(pointing, plane.sky_to_plane).lattices(np.arange(len(pointing))[:, None], x, y, (1, 1))
 
 

@@ -65,7 +65,9 @@ def find_overlaps(
         why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]
         cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
         raise Unreducible(f"{observation.origin}: {cause}")
-    grid = plan_grid(observation.pointing, live, used, observation.array.mosaic_pixel, settings)
+    grid = plan_grid(
+        observation.pointing, live, used, observation.array.mosaic_pixel, settings, observation.frame_shapes
+    )
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
     note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))
     # The matrix gets the memory that the frames, at 10 bytes a pixel, leave over.

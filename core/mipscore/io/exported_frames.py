@@ -1,0 +1,40 @@
+"""Take the frames file of an export apart into its frames."""
+
+from typing import Any
+
+import numpy as np
+
+from mipscore.instrument.arrays import ARRAYS
+from mipscore.instrument.flags import Flag
+from mipscore.instrument.pointing import Pointing
+from mipscore.io.fits.extensions import plain_cards
+from mipscore.io.fits.hdus import Block, locate_data
+from mipscore.io.fits.header import Header, Unreadable, get_int, text
+from mipscore.io.units import SURFACE_BRIGHTNESS
+
+NOT_IN_MOSAIC = int(Flag.OUTLIER | Flag.LEFT_OUT)
+_CUBES = {"sci": "SCI", "error": "ERR", "mask": "MASK"}
+_CARDS = {name: name for name in ("AORKEY", "EXPID", "DCENUM", "EXPTIME", "CSM_PRED")} | {"MJD_OBS": "MJD"}
+
+
+def exported_frames(hdus: Any, primary: Header) -> list[tuple[Header, dict[str, Block]]]:
+    """For each science DCE with a pointing, a header like a per-DCE file's, and where its layers lie."""
+    if text(primary, "OBSMODE") == "sed":
+        raise Unreadable("holds SED frames, which make no map; to redo that reduction, use its recipe with --recipe")
+    cubes = {
+        role: locate_data(plain_cards(hdus[name].header), hdus[name].fileinfo()["datLoc"])
+        for role, name in _CUBES.items()
+    }
+    dces, shared = hdus["DCES"].data, primary | {"BUNIT": SURFACE_BRIGHTNESS}
+    if array := ARRAYS.get(get_int(primary, "BAND", 0)):
+        shared |= {"CHNLNUM": array.channel, "EXPTYPE": "scn" if text(primary, "OBSMODE") == "scan" else "pht"}
+    sip = np.array(dces["SIP"], float)
+    order = round((sip[0].size / 2) ** 0.5)
+    crval, crpix, cd = np.column_stack([dces["RA"], dces["DEC"]]), dces["CRPIX"], dces["CD"]
+    pointing = Pointing(crval, np.array(crpix, float), np.array(cd, float), sip.reshape(-1, 2, order, order))
+    columns = {keyword: dces[name].tolist() for keyword, name in _CARDS.items()}
+    frames = []
+    for row in np.flatnonzero(~dces["STIM"] & np.isfinite(crval[:, 0])).tolist():
+        header = shared | {keyword: values[row] for keyword, values in columns.items()} | pointing.cards(row)
+        frames.append((header, {role: cube.plane(row) for role, cube in cubes.items()}))
+    return frames
