@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from mipscore.instrument.flags import JumpKind
 from mipscore.parallel import map_chunks
 from mipscore.ramps.arguments import check_count, check_ramps, check_setting
-from mipscore.ramps.fitting.fit import fit_block
+from mipscore.ramps.fitting.fit import fit_block, upward_threshold
+from mipscore.ramps.fitting.missed_hits import CLEAR, hit_density, variance_with_missed_hits
 from mipscore.ramps.screening import screened_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
@@ -81,8 +82,9 @@ def fit_ramps(
         The significance that a jump must reach, from 2 to 20 σ.
     upward_bonus : float, optional
         How far the likelihood method lowers `threshold` for upward jumps, from 0 to 1.5 σ. The default is 0.7 if
-        the ramps have more than one 5σ hit per 500 reads, and otherwise 0. Give a number to make each ramp's result
-        independent of the others.
+        the ramps have more than one 5σ hit per 500 reads, and otherwise 0. By default `error` also allows for hits
+        too small to find, judging by how many are found. Give a number to make each ramp's result independent of the
+        others; `error` then holds the noise alone.
     correlated_noise : float or array_like, shape (...), default 0.0
         The rms random walk that each read interval adds beyond photon noise, in DN. With uneven reads this is for
         the mean interval, and its variance grows in proportion to time.
@@ -118,19 +120,23 @@ def fit_ramps(
     slope, error = np.empty(count), np.empty(count)
     jumps, rejected = np.zeros((n, count), bool), np.empty((n, count), bool)
 
+    density = 0.0
     if upward_bonus is None:
         sample, _ = screened_block(ramps, slice(None, None, count // _SAMPLED + 1), first)
-        hits = fit_block(sample, JumpSettings(threshold=5.0, upward_bonus=0.0), fitting)
+        hits = fit_block(sample, JumpSettings(threshold=CLEAR, upward_bonus=0.0), fitting)
+        density = hit_density(sample, hits)
         clear = np.count_nonzero((hits.found["kind"] == JumpKind.JUMP) & (hits.found["dn"] > 0))
         upward_bonus = search.upward_bonus if clear > _FREQUENT * n * np.isfinite(hits.slope).sum() else 0.0
     search = check_setting("upward_bonus", upward_bonus, search, "upward_bonus")
     # A long ramp may have more hits than the setting, which is made for MIPS, can allow.
     search = search.model_copy(update={"max_jumps": max(search.max_jumps, n // 8)})
+    upward, bend = upward_threshold(search, fitting), search.bend / 100
 
     def work(chunk: slice) -> None:
         block, scale = screened_block(ramps, chunk, first)
         fit, per_second = fit_block(block, search, fitting), 1 / (scale * ramps.read_time)
-        slope[chunk], error[chunk] = fit.slope * per_second, np.sqrt(fit.variance) * per_second
+        variance = variance_with_missed_hits(block, fit, density, upward, bend) if density else fit.variance
+        slope[chunk], error[chunk] = fit.slope * per_second, np.sqrt(variance) * per_second
         found = fit.found[fit.found["kind"] == JumpKind.JUMP]
         jumps[found["read"], found["ramp"] + chunk.start] = True
         np.not_equal(block.read_flags, 0, out=rejected[:, chunk])

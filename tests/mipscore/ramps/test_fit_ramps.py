@@ -26,6 +26,20 @@ def test_the_default_beats_stcal_and_knows_its_error():
 
 
 @both_methods
+@pytest.mark.parametrize("rate", [5.0, 50.0, 5000.0])
+def test_errors_allow_for_hits_too_small_to_find(method, rate):
+    found = fit(make_ramps(4000, rate=rate, hit_interval=12.0, seed=3).reads, method=method)
+    assert np.std((found.slope - rate) / found.error) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("size", [0, 50, 80, 3000])
+def test_hits_all_of_one_size_imply_no_smaller_ones(size):
+    reads = make_ramps(1000, rate=5.0).reads
+    reads[40:] += size
+    assert np.median(fit(reads).error / fit(reads, upward_bonus=0.7).error) < 1.03
+
+
+@both_methods
 @pytest.mark.parametrize("read", [1, 2, 15, 30, 31])
 def test_a_hit_is_marked_at_the_first_read_after_it(method, read):
     found = fit(line() + 500 * (np.arange(32) >= read), method=method)
