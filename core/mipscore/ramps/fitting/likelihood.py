@@ -45,7 +45,7 @@ def _lanes_of(*names: str) -> np.dtype:
 _STEP = _lanes_of("diff", "vetoed", "lower", "pivot", "ones", "data", "solved", "residual", "precision", "spikiness")
 _LANE = _lanes_of(
     *("white", "correlated", "bend", "diagonal", "rate", "weight", "shift"),
-    *("inverse", "free", "score", "best", "spike_score"),
+    *("lower", "solved", "residual", "inverse", "free", "score", "best", "spike_score"),
 )
 
 
@@ -85,13 +85,15 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32, 
     least = np.float32(1e-3 if intervals is None else 1e-5)
     for j in range(LANES):
         lane.inverse[j] = lane.free[j] = lane.score[j] = lane.spike_score[j] = _ZERO
-    # Counted upward, because LLVM does not vectorise the lanes within a loop that counts down.
+        lane.lower[j] = lane.solved[j] = lane.residual[j] = _ZERO
+    # Counted upward, because LLVM does not vectorise the lanes within a loop that counts down. Nor does it if two
+    # steps might overlap, so the lane carries what is needed of the step after.
     for done in range(len(steps) - 2):
         i = len(steps) - 2 - done
-        step, after, index = steps[i], steps[i + 1], np.float32(i)
+        step, index = steps[i], np.float32(i)
         for j in range(LANES):
-            lower, pivot, ones, later = after.lower[j], step.pivot[j], step.ones[j], after.residual[j]
-            solved = ones * pivot + lower * after.solved[j]
+            lower, pivot, ones, later = lane.lower[j], step.pivot[j], step.ones[j], lane.residual[j]
+            solved = ones * pivot + lower * lane.solved[j]
             residual = (step.data[j] - lane.shift[j] * ones) * pivot + lower * later
             inverse = pivot + lower * lower * lane.inverse[j]
             # The floor gives a lone difference, which nothing can test, no significance.
@@ -104,11 +106,12 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32, 
             spikiness = pivot + (_ONE - lower) * (_ONE - lower) * lane.inverse[j] + _SMALL
             if intervals is not None:
                 # Between unequal intervals a spike also moves the slope.
-                pull = solved - after.solved[j]
+                pull = solved - lane.solved[j]
                 spikiness = max(spikiness - pull * pull / lane.weight[j], least * spikiness)
             spike_score = free * lane.free[j] * (residual - later) * (residual - later) / spikiness
             step.solved[j], step.residual[j], step.precision[j] = solved, residual, precision
             step.spikiness[j], lane.inverse[j], lane.free[j] = spikiness, inverse, free
+            lane.lower[j], lane.solved[j], lane.residual[j] = step.lower[j], solved, residual
             # Written without branches, which would compile to masked stores. Those are slow on AMD processors.
             lane.best[j] += (_ONE if score > lane.score[j] else _ZERO) * (index - lane.best[j])
             lane.score[j], lane.spike_score[j] = max(lane.score[j], score), max(lane.spike_score[j], spike_score)
