@@ -195,7 +195,7 @@ def search(
             record(found, count, ramp, i, _JUMP, size, size / scatter)
             count += 1
         while True:
-            for i in range(n):
+            for i in range(len(significance)):
                 strengths[i] = excess[i] / np.sqrt(2 * white[ramp] + correlated * interval(intervals, i))
             read, size, sigma = _best_split(
                 sums, intervals, table, read_flags, marks, ramp, white[ramp], correlated, strengths
