@@ -54,6 +54,29 @@ def map_chunks(
     return results
 
 
+Both = Callable[[Callable[[], object], Callable[[], object]], None]
+"""Runs two jobs that do not depend on each other."""
+
+
+def in_turn(first: Callable[[], object], second: Callable[[], object]) -> None:
+    first()
+    second()
+
+
+@contextlib.contextmanager
+def two_threads() -> Iterator[Both]:
+    """For many pairs of jobs that are too short to start a pool for each."""
+
+    def both(first: Callable[[], object], second: Callable[[], object]) -> None:
+        future = pool.submit(second)
+        first()
+        # On a busy machine it is quicker to do the job than to wait for the other thread to start it.
+        second() if future.cancel() else future.result()
+
+    with ThreadPoolExecutor(1) as pool:
+        yield both if thread_count() > 1 else in_turn
+
+
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be found)

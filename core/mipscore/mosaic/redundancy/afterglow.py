@@ -3,6 +3,13 @@
 import numpy as np
 
 from mipscore.compiling import kernel
+from mipscore.mosaic.redundancy.samples import Samples
+from mipscore.mosaic.redundancy.signatures import NOTHING
+
+_LEAST = 0.015
+"""Errors of gain can pass for an afterglow of 1% on a bright sky."""
+_SHAPE = 0.2
+"""The fraction by which its size may be off because its time constant is."""
 
 
 @kernel()
@@ -33,19 +40,46 @@ def afterglow_of(
     return _trail(sky[order] - background, np.ascontiguousarray(known[order]), left)[order]
 
 
-def fit_afterglow(pull: np.ndarray, values: np.ndarray, glow: np.ndarray, probe: np.ndarray) -> tuple[float, float]:
-    """The size of the afterglow and its error.
+class Afterglow:
+    """The afterglow of a modelled sky, and its size in the data.
 
-    Parameters
+    Attributes
     ----------
-    pull, probe
-        (sample,). The probe is the afterglow less its reverse, which the sky itself does not favour; the pull is the
-        probe times the inverse covariance of the samples.
-    values, glow
-        (sample,): the data, and their afterglow for a size of 1.
+    size, error : float
+        The share of steady sky that it adds. The size is 0 unless it reaches `significance`.
+    mean : numpy.ndarray
+        (sample,), MJy/sr, for a size of 1.
+    template : numpy.ndarray
+        (sample,): `mean` less the same with time reversed. The sky itself favours neither.
     """
-    response = float(pull @ (glow - np.median(glow)).astype(float))
-    if response <= 0:
-        return 0.0, np.inf
-    size = float(pull @ (values - np.median(values)).astype(float)) / response
-    return size, float(np.sqrt(max(pull @ probe.astype(float), 0)) / response)
+
+    def __init__(self, samples: Samples, times: np.ndarray, tau: float, significance: float) -> None:
+        self._samples, self._times, self._tau, self._significance = samples, times, tau, significance
+        self._by_pixel, (self.mean, self.template) = NOTHING, np.zeros((2, len(samples)), np.float32)
+        self.size = self.error = self._estimate = 0.0
+
+    def model(self, sky: np.ndarray, weights: np.ndarray) -> None:
+        """Take a (sample,) model of the sky: the noise of the measurements leaves no afterglow."""
+        seen = self._samples.spread(sky), weights > 0, self._times, self._tau
+        self._by_pixel = afterglow_of(*seen)
+        self.mean = self._samples.mean(self._by_pixel, weights)[0]
+        self.template = self.mean - self._samples.mean(afterglow_of(*seen, reverse=True), weights)[0]
+
+    def fit(self, weighted_template: np.ndarray, values: np.ndarray) -> None:
+        """Measure the size in (sample,) `values`, given the template times the inverse covariance of the samples."""
+        response = float(weighted_template @ (self.mean - np.median(self.mean)).astype(float))
+        self.size = self.error = self._estimate = 0.0
+        if response > 0:
+            self._estimate = float(weighted_template @ (values - np.median(values)).astype(float)) / response
+            self.error = float(np.sqrt(max(weighted_template @ self.template.astype(float), 0)) / response)
+            self.size = self._estimate * (self._estimate > max(self._significance * self.error, _LEAST))
+
+    def signal(self) -> np.ndarray:
+        """(frame, pixel), MJy/sr."""
+        return np.float32(self.size) * self._by_pixel if self.size else NOTHING
+
+    def error_left(self) -> np.ndarray:
+        """(sample,), MJy/sr: the 1σ afterglow that stays, which includes one that was seen but too weak to remove."""
+        if self.size:
+            return np.hypot(self.error, _SHAPE * self.size) * self.mean
+        return np.clip(self._estimate - 2 * self.error, 0, _LEAST / 2) * self.mean

@@ -63,20 +63,18 @@ def fit_frame_offsets(
     fit, pattern, changes = JointFit(samples, aor, options), np.zeros(values.shape[1], np.float32), []
     for done in range(settings.iterations):
         before, (mean, weight) = fit.drift, samples.mean(values - pattern, weights)
-        fit.improve(
-            mean,
-            weight,
-            np.zeros_like(mean),
-            done == settings.iterations - 1,
-            part_of(progress, done / settings.iterations, 1 / settings.iterations),
-        )
+        if done:
+            fit.learn()
+        fit.measure(mean, weight)
+        share = 1 / settings.iterations
+        fit.solve(mean, weight, 0.0, done == settings.iterations - 1, part_of(progress, done * share, share))
         changes.append(weighted_rms(fit.drift - before, weight))
         # An error of the flat would otherwise add up, overlap by overlap, to a slope across the mosaic.
         pattern = np.nan_to_num(
             nanmedian(np.where(weights > 0, values - samples.spread(fit.sky + fit.drift), np.nan), axis=0)
         )
     offsets = divide((samples.spread(fit.drift) * weights).sum(axis=1), weights.sum(axis=1), fill=0).astype(np.float32)
-    left = fit.errors()[0]
+    left = fit.drift_left()
     helps = weighted_rms(fit.drift, weight) > (1 + settings.significance / 3) * float(left.std(axis=0).mean())
     signatures = {"frame offsets": offsets[:, None]} if helps and settings.drift else {}
     uncertainty = fit.uncertainty(cells) if signatures else None

@@ -1,12 +1,12 @@
 """The map-maker for 70 and 160 µm: the joint fit of sky and drift, in turn with the signatures of single pixels."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.geometry.cells import Cells
-from mipscore.mosaic.redundancy.afterglow import afterglow_of, fit_afterglow
+from mipscore.mosaic.redundancy.afterglow import Afterglow
 from mipscore.mosaic.redundancy.findings import CONVERGED, Redundancy, significant, typical_noise, weighted_rms
 from mipscore.mosaic.redundancy.joint import JointFit
 from mipscore.mosaic.redundancy.knots import Knots
@@ -15,18 +15,14 @@ from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.samples import Samples, aor_clock
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.signatures import NOTHING, KnownSignatures, LatentClock, StimLatents
-from mipscore.parallel import Progress, part_of
+from mipscore.parallel import Progress, part_of, two_threads
 from mipscore.robust import divide, robust_std
 
 _OUTLIER = 4.0
 """σ at which a measurement's weight has halved."""
 _UNSTEADY = 2.5
 """The variance of a pixel's residuals, over the usual one, at which it counts as unsteady."""
-_LEAST_AFTERGLOW = 0.015
-"""Errors of gain can pass for an afterglow of 1% on a bright sky."""
-_AFTERGLOW_SHAPE = 0.1
-"""The fraction by which its size may be off because its time constant is."""
-_SETTLED = CONVERGED / 10
+_SETTLED = CONVERGED / 6
 """The priors go on changing long after the drifts have nearly stopped."""
 
 
@@ -113,54 +109,45 @@ def fit_germanium(
     (aor, seconds), noise = aor_clock(observation.dces), typical_noise(weights)
     series = cells.column if observation.band == 70 else np.arange(values.shape[1])
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
-    fit = JointFit(
-        samples,
-        np.repeat(np.arange(aor.max() + 1), series.max() + 1),
-        options,
-        _after_flash(observation.dces, latents.tau, samples, weights),
-    )
+    aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
+    after_flash = _after_flash(observation.dces, latents.tau, samples, weights)
     pixels = _PixelTerms(observation, cells, values, weights, latents, settings)
     pixels.start(samples)
-    may_glow = settings.afterglow and observation.timed and observation.band in (70, 160)
-    glow, (mean_glow, probe) = NOTHING, np.zeros((2, len(samples)), np.float32)
-    size, error, changes = 0.0, np.inf, list[float]()
+    glow, changes = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1), list[float]()
     mean, weight = samples.mean(pixels.cleaned(), weights)
-    for done in range(settings.iterations):
-        last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
-        before = fit.drift
-        fit.improve(
-            mean - size * mean_glow,
-            weight,
-            probe,
-            last,
-            part_of(progress, done / settings.iterations, 1 / settings.iterations),
-        )
-        changes.append(weighted_rms(fit.drift - before, weight))
-        if last:
-            break
-        pixels.refit(samples.spread(fit.sky + fit.drift) + np.float32(size) * glow, samples.spread(fit.model_error))
-        if probe.any():
-            size, error = fit_afterglow(fit.probe_pull, mean, mean_glow, probe)
-            size *= size > max((settings.significance + 1) * error, _LEAST_AFTERGLOW)
+
+    def refit_pixels(model_error: np.ndarray) -> None:
+        nonlocal mean, weight
+        pixels.refit(samples.spread(fit.sky + fit.drift) + glow.signal(), samples.spread(model_error))
+        glow.fit(fit.weighted_template, mean)
         mean, weight = samples.mean(pixels.cleaned(), pixels.weights)
-        if may_glow:
-            # The noise of the measurements themselves leaves no afterglow, and would dilute the estimate.
-            seen = samples.spread(fit.sky), weights > 0, observation.dces["time"], latents.tau
-            glow = afterglow_of(*seen)
-            mean_glow = samples.mean(glow, pixels.weights)[0]
-            probe = mean_glow - samples.mean(afterglow_of(*seen, reverse=True), pixels.weights)[0]
-    named = {
-        "slow drift": samples.spread(fit.drift) + pixels.drift,
-        **pixels.known.named(),
-        "afterglow": np.float32(size) * glow,
-    }
-    found = Redundancy(significant(named, noise), cells.live, fit.loosened(cells.grid), tuple(changes), fit.converged)
-    return replace(
-        found,
-        uncertainty=fit.uncertainty(cells, np.hypot(error, _AFTERGLOW_SHAPE * size) * mean_glow if size else 0.0)
-        if settings.drift
-        else None,
+        if settings.afterglow and observation.timed and observation.band in (70, 160):
+            glow.model(fit.sky, pixels.weights)
+
+    def refit_priors(values: np.ndarray, weight: np.ndarray) -> None:
+        fit.learn()
+        fit.measure(values, weight)
+
+    with two_threads() as both:
+        fit = JointFit(samples, aor_of_series, options, after_flash, both)
+        fit.measure(mean, weight)
+        for done in range(settings.iterations):
+            last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
+            before, cleaned, share = fit.drift, mean - glow.size * glow.mean, 1 / settings.iterations
+            fit.solve(cleaned, weight, glow.template, last, part_of(progress, done * share, share))
+            changes.append(weighted_rms(fit.drift - before, weight))
+            if last:
+                break
+            both(partial(refit_pixels, fit.model_error), partial(refit_priors, cleaned, weight))
+    drift = samples.spread(fit.cautious_drift(cells.beam)) + pixels.drift
+    return Redundancy(
+        significant({"slow drift": drift, **pixels.known.named(), "afterglow": glow.signal()}, noise),
+        cells.live,
+        fit.loosened(cells.grid),
+        tuple(changes),
+        fit.converged,
+        fit.uncertainty(cells, glow.error_left()) if settings.drift else None,
         has_drift=bool(np.abs(fit.drift).max() > 1e-2 * noise),
-        afterglow=(size, error) if size else None,
+        afterglow=(glow.size, glow.error) if glow.size else None,
         unsteady=np.sqrt(pixels.unsteady),
     )

@@ -7,7 +7,7 @@ simulations' errors are then the errors of the result.
 
 import numpy as np
 
-from mipscore.mosaic.geometry.cells import Cells
+from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.redundancy.basis import Basis, spline_weights
 from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
@@ -16,7 +16,7 @@ from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.solver import TERMS, Solver, Weighting
 from mipscore.mosaic.source_mask import SourceMask
-from mipscore.parallel import Progress
+from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, robust_std
 
 _SIMULATIONS = slice(2, LANES)
@@ -27,15 +27,42 @@ _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
 _LEARNING, _LAST = (80, 2.0), (400, 0.3)
 """The most steps of a solution, and the gain in χ² below which it stands."""
+_WIDE = 1.5
+"""The FWHM in beams above which drift counts as wide."""
+_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.9
+"""A share of the wide drift, and its relative error at which half of that share is held back."""
+_BRIGHT = 8.0
+"""Diffuse sky this many times stronger than the drift brings errors of gain, which up to double the simulated error."""
 
 
 class JointFit:
-    """Call `improve` a few times. `aor_of_series` tells which series share a common drift."""
+    """Call `measure`, `solve` and `learn` in turn a few times.
+
+    Parameters
+    ----------
+    aor_of_series
+        Tells which series share a common drift.
+    after_flash
+        (sample, 2): shapes that are fitted but not removed. Drifts would add such a sawtooth up to a slope.
+
+    Attributes
+    ----------
+    sky, drift : numpy.ndarray
+        (sample,), MJy/sr.
+    model_error : numpy.ndarray
+        (sample,): the variance of what the model of the sky cannot follow.
+    weighted_template : numpy.ndarray
+        (sample,): the template of `solve` times the inverse covariance of the samples.
+    """
 
     def __init__(
-        self, samples: Samples, aor_of_series: np.ndarray, options: Options, after_flash: np.ndarray | float = 0.0
+        self,
+        samples: Samples,
+        aor_of_series: np.ndarray,
+        options: Options,
+        after_flash: np.ndarray | float = 0.0,
+        both: Both = in_turn,
     ) -> None:
-        """`after_flash` (sample, 2) are fitted but not removed. Drifts would add such a sawtooth up to a slope."""
         self._samples, self._options, basis = samples, options, Basis()
         knots = int(samples.seconds.max() / options.knot_spacing) + 3 if np.isfinite(options.knot_spacing) else 1
         sky, common = basis.add_sky(samples.shape), basis.add_drifts(aor_of_series.max() + 1, knots)
@@ -57,7 +84,7 @@ class JointFit:
         nodes[:, _DRIFT_TERMS] = own[0].index(samples.series[:, None], np.minimum(knot[:, None] + step, knots - 1))
         nodes[:, _FLASH_TERMS], terms[:, _FLASH_TERMS] = np.arange(len(basis))[self._flash], after_flash
         self._solver, self._priors = (
-            Solver(basis, samples.starts, nodes, terms),
+            Solver(basis, samples.starts, nodes, terms, both),
             Priors(sky, own, common, self._flash, options),
         )
         self._levels = common[-1].nodes
@@ -65,93 +92,99 @@ class JointFit:
         self._random = [rng.standard_normal((size, LANES), np.float32) for size in sizes]
         self._coefficients = np.zeros((len(basis), LANES), np.float32)
         self._variance, self._trust = np.ones(len(basis), np.float32), np.ones(len(samples), np.float32)
-        self._noise_factor, self._doubt, self._first = 1.0, 0.0, True
-        self.drift = np.zeros(len(samples), np.float32)
-        """(sample,), MJy/sr."""
+        self._noise_factor, self._drift_error, self._first, self.converged = 1.0, 0.0, True, False
+        self.sky = self.drift = self.model_error = self.weighted_template = np.zeros(len(samples), np.float32)
 
-    def _weighting(self, values: np.ndarray, weight: np.ndarray) -> Weighting:
-        """Measure the map as it now stands, and set the priors and the noise from it."""
+    def measure(self, values: np.ndarray, weight: np.ndarray) -> None:
+        """Set the priors from the map of these (sample,) values as it now stands."""
+        values = values - np.median(values)
         samples, cleaned = self._samples, values - self.drift
         if self._first and self._options.drift and np.isfinite(self._options.knot_spacing):
             cleaned -= _series_medians(cleaned, samples.series)
         cell_weight = samples.by_cell(weight)
-        mean, noise = divide(samples.by_cell(weight * cleaned), cell_weight), 1 / np.maximum(weight, 1e-20)
-        typical = float(np.median(noise))
+        mean = divide(samples.by_cell(weight * cleaned), cell_weight)
+        typical = 1 / max(float(np.median(weight)), 1e-20)
         self._priors.measure(
             samples.image(mean),
             samples.image(cell_weight, 0),
             typical,
             10 * (robust_std(values) ** 2 + typical),
-            self._doubt,
+            self._drift_error,
         )
-        in_cell, sampling = (each.ravel()[samples.cells] for each in self._priors.cell_variances())
+        self._in_cell, sampling = (each.ravel()[samples.cells] for each in self._priors.cell_variances())
         self.model_error = (sampling + (np.maximum(np.nan_to_num(mean), 0) * _GAIN_ERROR) ** 2)[samples.place_of_cell]
-        """(sample,): the variance of what the model of the sky cannot follow."""
-        self._weight, self._noise, self._in_cell = weight, self._noise_factor * noise, in_cell
-        used = (self._trust / (self._noise + self.model_error)).astype(np.float32)
-        return Weighting(
-            used, (1 / (samples.by_cell(used) + 1 / in_cell)).astype(np.float32), 1 / self._priors.variances()
-        )
+        self._precision = 1 / self._priors.variances()
 
-    def improve(
-        self, values: np.ndarray, weight: np.ndarray, probe: np.ndarray, last: bool, progress: Progress
+    def solve(
+        self, values: np.ndarray, weight: np.ndarray, template: np.ndarray | float, last: bool, progress: Progress
     ) -> None:
-        """Solve under the present priors; then, unless this is the `last` time, correct their sizes.
+        """Solve under the present priors, to a finer tolerance if it is the `last` time.
 
-        `values`, their `weight` and `probe` are (sample,). `probe` is any other signal, to be fitted in the same way.
+        `values`, their `weight` and `template` are (sample,). The template is any other signal whose size is wanted.
         """
-        level, solver = np.median(values), self._solver
-        weighting = self._weighting(values - level, weight)
-        variance = 1 / weighting.precision
+        level, solver, variance = np.median(values), self._solver, 1 / self._precision
+        self._weight, self._noise = weight, self._noise_factor / np.maximum(weight, 1e-20)
+        used = (self._trust / (self._noise + self.model_error)).astype(np.float32)
+        cell_error = (1 / (self._samples.by_cell(used) + 1 / self._in_cell)).astype(np.float32)
+        self._weighting = weighting = Weighting(used, cell_error, self._precision)
         self._true = self._random[0] * np.sqrt(variance)[:, None]
         self._true[self._levels] = self._true[self._flash] = 0
         data = solver.model(self._true) + self._random[2] / np.sqrt(weighting.weight)[:, None]
         data += (self._random[1] * np.sqrt(self._in_cell)[:, None])[self._samples.place_of_cell]
-        data[:, 0], data[:, 1] = values - level, probe
+        data[:, 0], data[:, 1] = values - level, template
         self._coefficients[:, _SIMULATIONS] *= np.sqrt(variance / self._variance)[:, None]
         self.converged = solver.solve(data, weighting, self._coefficients, *(_LAST if last else _LEARNING), progress)
         self._variance, self._first = variance, False
-        pull = solver.weigh(data - solver.model(self._coefficients), weighting)
-        drift = solver.model(self._coefficients, _DRIFT_TERMS)[:, 0]
-        self._doubt = float(self.errors()[0][::7].var(axis=0).mean())
+        self._weighted = solver.weigh(data - solver.model(self._coefficients), weighting)
+        drift, flash = (solver.model(self._coefficients, terms)[:, 0] for terms in (_DRIFT_TERMS, _FLASH_TERMS))
         # A level that all samples share is the sky's.
         self.drift = drift - np.float32(np.average(drift, weights=weight))
-        self.sky = (
-            values - pull[:, 0] / weighting.weight - self.drift - solver.model(self._coefficients, _FLASH_TERMS)[:, 0]
-        )
-        """(sample,), MJy/sr."""
-        self.probe_pull = pull[:, 1]
-        """(sample,): the probe times the inverse covariance of the samples."""
-        if not last:
-            self._learn(pull, weighting)
+        self.sky = values - self._weighted[:, 0] / used - self.drift - flash
+        self.weighted_template = self._weighted[:, 1]
 
-    def _learn(self, pull: np.ndarray, weighting: Weighting) -> None:
+    def learn(self) -> None:
         """Compare what each prior, and the noise, explain in the data with what they explain in the simulations."""
-        by_cell = self._samples.by_cell
-        in_cells = np.minimum(by_cell(pull) ** 2, 25 * by_cell(weighting.weight)[:, None])
-        self._priors.learn(_paired(self._coefficients**2) * weighting.precision, _paired(in_cells).sum(axis=1))
-        deviation = pull**2 / weighting.weight[:, None]
+        by_cell, weight, residuals = self._samples.by_cell, self._weighting.weight, self._weighted
+        self._drift_error = float(self.drift_left()[::7].var(axis=0).mean())
+        in_cells = np.minimum(by_cell(residuals) ** 2, 25 * by_cell(weight)[:, None])
+        self._priors.learn(_paired(self._coefficients**2) * self._precision, _paired(in_cells).sum(axis=1))
+        deviation = residuals**2 / weight[:, None]
         excess = np.minimum(deviation[:, 0] / self._trust / _OUTLIER**2, 20)
         self._trust = 1 / (1 + excess * excess * excess)
-        seen, expected = (_paired(np.minimum(deviation, 16)) * (self._noise * weighting.weight)).sum(axis=1)
+        seen, expected = (_paired(np.minimum(deviation, 16)) * (self._noise * weight)).sum(axis=1)
         self._noise_factor *= float(np.clip((seen + 1) / (expected + 1), 0.1, 10))
 
-    def errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """(sample, simulation), MJy/sr: the drift that stays in the simulations, and their noise."""
-        left = self._solver.model(self._true - self._coefficients, _DRIFT_TERMS)
-        return left[:, _SIMULATIONS], self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
+    def drift_left(self) -> np.ndarray:
+        """(sample, simulation), MJy/sr: the drift that stays in the simulations."""
+        return self._solver.model(self._true - self._coefficients, _DRIFT_TERMS)[:, _SIMULATIONS]
+
+    def _maps(self, values: np.ndarray) -> np.ndarray:
+        """(n, y, x) from (sample, n), with 0 in empty cells."""
+        samples, weight = self._samples, self._weight[:, None]
+        means = divide(samples.by_cell(weight * values), samples.by_cell(weight), fill=0)
+        return np.moveaxis(samples.image(means, 0), -1, 0)
+
+    def cautious_drift(self, beam: float) -> np.ndarray:
+        """`drift`, less a share of the part that looks like wide sky, as far as that part is uncertain.
+
+        Where a few wide modes hold all the error, chance or a wrong prior can make the best estimate of them worse than
+        none. Holding back gives up little of the expected gain, since the error is least at the estimate.
+        """
+        samples, sigma = self._samples, _WIDE * beam / 2.355
+        seen = samples.image(np.ones(len(samples.cells)), 0)
+        maps = self._maps(np.column_stack([self.drift, self.drift_left()]))
+        wide = np.array([smooth(each, seen, sigma)[0].ravel()[samples.cell] for each in maps], float)
+        sky, drift = self._priors.sizes()
+        allowance = 1 + sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
+        excess = (allowance**2 * wide[1:].var(axis=1).mean() / max(_UNCERTAIN**2 * wide[0].var(), 1e-30)) ** 2
+        return self.drift - (_MOST_HELD_BACK * excess / (1 + excess) * (wide[0] - wide[0].mean())).astype(np.float32)
 
     def uncertainty(self, cells: Cells, other: np.ndarray | float = 0.0) -> Uncertainty:
         """`other` (sample,) is the 1σ error of a signal that was removed before the fit."""
-        samples, weight, (left, noise) = self._samples, self._weight[:, None], self.errors()
+        left, noise = self.drift_left(), self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
         left = left + np.multiply.outer(other, (-1.0) ** np.arange(left.shape[1]))
-        left, noise = (
-            np.moveaxis(
-                samples.image(divide(samples.by_cell(weight * each), samples.by_cell(weight), fill=0), 0), -1, 0
-            )
-            for each in (left, noise)
-        )
-        errors = describe_errors(left, noise, samples.image(samples.by_cell(self._weight), 0), cells.beam)
+        weight = self._samples.image(self._samples.by_cell(self._weight), 0)
+        errors = describe_errors(self._maps(left), self._maps(noise), weight, cells.beam)
         return Uncertainty(*self._priors.sizes(), *errors, cells.grid)
 
     def loosened(self, grid: Grid) -> SourceMask:

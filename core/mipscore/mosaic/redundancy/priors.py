@@ -57,13 +57,13 @@ class Priors:
             drawn = np.pad(options.drawn, 1, mode="edge")
             self._drawn = [(drawn := _coarsened(drawn, level)).ravel() for level in sky]
 
-    def measure(self, image: np.ndarray, weight: np.ndarray, noise: float, free: float, doubt: float) -> None:
+    def measure(self, image: np.ndarray, weight: np.ndarray, noise: float, free: float, drift_error: float) -> None:
         """Look at a map of the cells.
 
-        The variances are a sample's `noise`, a `free` one that holds nothing back, and the `doubt` about the drifts.
+        The variances are a sample's `noise`, a `free` one that holds nothing back, and the `drift_error`.
         """
         self._rough = measure_roughness(
-            image, weight, len(self._levels["sky"]), self._options.threshold, self._options.margin, doubt
+            image, weight, len(self._levels["sky"]), self._options.threshold, self._options.margin, drift_error
         )
         self._free, self._noise = free, noise
         self._sizes = self._sizes or _first_sizes(self._rough, noise, len(self._levels["own"]))

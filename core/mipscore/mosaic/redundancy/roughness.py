@@ -13,7 +13,7 @@ from mipscore.robust import divide, nanmedian
 
 _STEEPEST = 4.0
 """The roughness of diffuse sky grows by no more than this factor from one scale to the next: a spectrum of k⁻⁴."""
-_PER_DOUBT = 0.1
+_PER_DRIFT_ERROR = 0.1
 """The roughness of the drift that is left, over its variance."""
 _PER_HEIGHT, _FLOOR = 0.04, 5
 """An excess is at most this times the square of the height above the lowest of so many nodes square."""
@@ -64,7 +64,7 @@ def _least_curvature(image: np.ndarray) -> np.ndarray:
 
 
 def measure_roughness(
-    image: np.ndarray, weight: np.ndarray, levels: int, threshold: float, margin: float, doubt: float
+    image: np.ndarray, weight: np.ndarray, levels: int, threshold: float, margin: float, drift_error: float
 ) -> list[Roughness]:
     """Measure a map of cells.
 
@@ -76,7 +76,7 @@ def measure_roughness(
         The number of levels of the sky's basis.
     threshold
         The factor over the usual roughness at which an excess begins.
-    doubt
+    drift_error
         The variance of the drift that may still be in the map. Wide structure must stand out from it.
     margin
         The nodes by which an excess spreads on each scale.
@@ -98,7 +98,7 @@ def measure_roughness(
             usual = min(usual, _STEEPEST * found[-1].usual)
         usual = usual if np.isfinite(usual) else typical_noise
         limit = threshold * usual * np.maximum(noise / max(typical_noise, 1e-30), 1) ** (usual < typical_noise * 3)
-        limit += threshold * _PER_DOUBT * doubt * (level > 2)
+        limit += threshold * _PER_DRIFT_ERROR * drift_error * (level > 2)
         excess = np.where(rough > limit, rough, 0).astype(np.float32)
         if level:
             # Splines reach far, so only those that stand on a source are set free.

@@ -5,13 +5,14 @@ value is integrated out cell by cell, so it is never an unknown. Vectors are (ro
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.basis import PARENTS, Basis
 from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, store
-from mipscore.parallel import Progress
+from mipscore.parallel import Both, Progress, in_turn
 
 _PATIENCE = 10
 """Steps over which the gain in χ² is summed."""
@@ -76,8 +77,8 @@ def _through_samples(
     values: np.ndarray,
     nodes: np.ndarray,
     terms: np.ndarray,
-    starts: np.ndarray,
     weight: np.ndarray,
+    starts: np.ndarray,
     cell_error: np.ndarray,
     samples: np.ndarray,
     out: np.ndarray,
@@ -170,7 +171,10 @@ class Weighting:
 class Solver:
     """For samples that are sorted by cell: those of cell k run from `starts[k]` to `starts[k + 1]`."""
 
-    def __init__(self, basis: Basis, starts: np.ndarray, nodes: np.ndarray, terms: np.ndarray) -> None:
+    def __init__(
+        self, basis: Basis, starts: np.ndarray, nodes: np.ndarray, terms: np.ndarray, both: Both = in_turn
+    ) -> None:
+        self._both = both
         self._tree, self._starts, self._nodes, self._terms = (basis.parents, basis.weights), starts, nodes, terms
         self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, nodes))
 
@@ -180,11 +184,6 @@ class Solver:
         _synthesise(coefficients, *self._tree, self._values)
         _sample(self._values, self._nodes, self._terms, terms.start, terms.stop, samples)
         return samples
-
-    def values(self, coefficients: np.ndarray) -> np.ndarray:
-        """(node, lane): each node's value."""
-        _synthesise(coefficients, *self._tree, self._values)
-        return self._values.copy()
 
     def weigh(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
         """Multiply the samples, in place, by the inverse covariance of the noise and the cells' values."""
@@ -206,12 +205,23 @@ class Solver:
         curvature = np.column_stack([pull[:, 0], direct + children]).clip(0) + weighting.precision[:, None]
         return (1 / curvature).astype(np.float32)
 
+    def _halves(self, weighting: Weighting, values: np.ndarray, outs: np.ndarray) -> list[partial]:
+        """`_through_samples` for each half of the cells. They are halved on one thread too, to round alike."""
+        middle, room = len(self._starts) // 2, np.diff(self._starts).max()
+        parts = (self._starts[: middle + 1], slice(middle)), (self._starts[middle:], slice(middle, None))
+        shared = values, self._nodes, self._terms, weighting.weight
+        return [
+            partial(_through_samples, *shared, starts, weighting.cell_error[cells], np.empty((room, LANES), "f4"), out)
+            for (starts, cells), out in zip(parts, outs, strict=True)
+        ]
+
     def solve(
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
         scales, previous, gains = self._scales(weighting), np.zeros(LANES), []
-        residual, direction, change, work = (np.zeros_like(x) for _ in range(4))
+        (residual, direction, work), changes = np.zeros((3, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
+        change, halves = changes[0], self._halves(weighting, work, changes)
         _add_prior(self._pull(data - self.model(x), weighting, residual), -weighting.precision, x)
         for step in range(steps):
             progress(1 - 0.98**step)
@@ -219,16 +229,8 @@ class Solver:
             size = _dot(residual, change)
             _add_scaled(change, _ratio(size, previous), direction, direction)
             _synthesise(direction, *self._tree, work)
-            _through_samples(
-                work,
-                self._nodes,
-                self._terms,
-                self._starts,
-                weighting.weight,
-                weighting.cell_error,
-                self._samples,
-                change,
-            )
+            self._both(*halves)
+            change += changes[1]
             _restrict(change, *self._tree)
             _add_prior(change, weighting.precision, direction)
             length, previous = _ratio(size, _dot(direction, change)), size
