@@ -20,7 +20,7 @@ from mipsview.document.open_observation import OpenObservation, Pixel, open_all
 from mipsview.document.undo import PlanChange
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import DceDetail, RampDetail
+    from mipscore.frontend.analysis import Aperture, ChosenSource, DceDetail, RampDetail
     from mipscore.frontend.observations import Edit, Observation
     from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
 
@@ -37,6 +37,8 @@ class Document(Background):
     selection_changed = pyqtSignal()
     """`dce`, `pixel` or `sky_position`. For a new DCE, `detail_changed` comes a little later."""
     pinned_changed = pyqtSignal()
+    source_changed = pyqtSignal()
+    """`source`. It comes at every move of a drag, so measure in the background."""
     step_changed = pyqtSignal()
     detail_changed = pyqtSignal()
     result_changed = pyqtSignal()
@@ -56,6 +58,8 @@ class Document(Background):
         """True while only the first few DCEs have been read. There is no `result` until all are."""
         self.sky_position: tuple[float, float] | None = None
         """RA and Dec in degrees. It survives a band switch, which selects the pixel nearest to it."""
+        self._source_position: tuple[float, float] | None = None
+        self._source_apertures: dict[str, Aperture] = {}
         self.step = "jumps"
         """The key of the step that is selected in the step list."""
         self.detail: DceDetail | None = None
@@ -118,6 +122,7 @@ class Document(Background):
         self, observations: Sequence[Observation], recipe: Recipe | None = None, partly_read: bool = False
     ) -> None:
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
+        self._source_position, self._source_apertures = None, {}
         self._open(open_all(observations, recipe), partly_read)
         self._absent_plans.clear()
         self.undo_stack.clear()
@@ -158,6 +163,7 @@ class Document(Background):
         self.observation_changed.emit()
         for signal in (self.selection_changed, self.pinned_changed, self.detail_changed, self.result_changed):
             signal.emit()
+        self.source_changed.emit()
         self._follow_plan()
 
     # The selection
@@ -206,6 +212,22 @@ class Document(Background):
     def toggle_pin(self, pixel: Pixel) -> None:
         others = [each for each in self.pinned if each != pixel]
         self.set_pinned(others if pixel in self.pinned else [*others, pixel])
+
+    @property
+    def source(self) -> ChosenSource | None:
+        """The source or region whose flux the user follows. All bands share its position; each has its own radii."""
+        from mipscore.frontend.analysis import ChosenSource, usual_aperture
+
+        if self._source_position is None or not self.is_open:
+            return None
+        aperture = self._source_apertures.get(self._name) or usual_aperture(self.observation.array)
+        return ChosenSource(self._source_position, aperture)
+
+    def choose_source(self, source: ChosenSource | None) -> None:
+        if source != self.source:
+            self._source_position = source.position if source else None
+            self._source_apertures |= {self._name: source.aperture} if source else {}
+            self.source_changed.emit()
 
     def select_step(self, key: str) -> None:
         """Show this step's form."""

@@ -14,6 +14,7 @@ from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_c
 from mipscore.analysis.vetting.hand_work import HandWork, by_hand, without
 from mipscore.analysis.vetting.injection import Recovery, inject_jumps
 from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, doubtful_read, explain, headline
+from mipscore.analysis.vetting.source import ChosenSource, measure_source, usual_aperture
 from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
 from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
 from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
@@ -29,6 +30,7 @@ __all__ = [
     "Aperture",
     "Candidates",
     "Changes",
+    "ChosenSource",
     "DceDetail",
     "FlashReview",
     "GridLine",
@@ -65,6 +67,7 @@ __all__ = [
     "inject_jumps",
     "inspect_dce",
     "measure_aperture",
+    "measure_source",
     "overruling",
     "plan_changes",
     "radial_profile",
@@ -76,6 +79,7 @@ __all__ = [
     "stack_at",
     "standard_apertures",
     "unfitted_ramp",
+    "usual_aperture",
     "verdicts",
     "without",
 ]

@@ -10,6 +10,7 @@ from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QGridLayout, QPu
 
 from mipscore.frontend.analysis import (
     Aperture,
+    ChosenSource,
     Photometry,
     SkyMap,
     brightest,
@@ -18,6 +19,7 @@ from mipscore.frontend.analysis import (
     measure_aperture,
     radial_profile,
     standard_apertures,
+    usual_aperture,
 )
 from mipscore.frontend.observations import Array
 from mipscore.frontend.reduction import Result
@@ -85,13 +87,12 @@ class ApertureTool(Tool):
             self.column.addWidget(widget)
         self.column.addWidget(self.plot, 1)
         display.opened.connect(self._forget)
+        self.document.source_changed.connect(self._follow_source)
 
     @property
     def aperture(self) -> Aperture:
         array = self.document.observation.array
-        usual = [each.aperture for each in standard_apertures(array)]
-        usual.append(Aperture(*(round(beams * array.fwhm, 1) for beams in (2, 2.5, 4))))
-        return self._apertures.get(array, usual[0])
+        return self._apertures.get(array) or usual_aperture(array)
 
     def refresh(self, shown: MosaicLayers) -> None:
         document, aperture, current = self.document, self.aperture, shown.current
@@ -118,7 +119,7 @@ class ApertureTool(Tool):
 
     def click(self, shown: MosaicLayers, point: Point) -> None:
         self.position = shown.current.position_of(*point)
-        self.refresh_if_visible()
+        self._place()
 
     def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         if self.position is None:
@@ -142,7 +143,7 @@ class ApertureTool(Tool):
             rows, columns = shown.current.grid.shape
             x, y = np.clip([x + now[0] - start[0], y + now[1] - start[1]], -0.5, [columns - 0.5, rows - 0.5])
             self.position = shown.current.position_of(x, y)
-            self.refresh_if_visible()
+            self._place()
         else:
             self._resize(handle, round(float(shown.current.grid.separation(now, (x, y))), 1))
         if finished:
@@ -206,7 +207,19 @@ class ApertureTool(Tool):
 
     def _choose(self, aperture: Aperture) -> None:
         self._apertures[self.document.observation.array] = aperture
+        self._place()
+
+    def _place(self) -> None:
+        """An aperture that the user has placed is the source that the other tabs follow."""
+        if self.position and self.document.is_open:
+            self.document.choose_source(ChosenSource(self.position, self.aperture))
         self.refresh_if_visible()
+
+    def _follow_source(self) -> None:
+        source = self.document.source
+        if source and (source.position, source.aperture) != (self.position, self.aperture):
+            self.position, self._apertures[self.document.observation.array] = source.position, source.aperture
+            self.refresh_if_visible()
 
     def _resize(self, name: str, value: float) -> None:
         """The aperture pushes the annulus outward, and the annulus stops at the aperture."""
