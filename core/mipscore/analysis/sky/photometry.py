@@ -1,7 +1,7 @@
 """Measure a mosaic: the flux in an aperture, a cut along a line, and another image on the same grid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,18 +70,38 @@ def measure_aperture(
     (or the annulus's scatter, if there is none) and on the correlation that the array's pixels leave on this grid.
     `drifts` adds the error of the large-scale structure.
     """
-    correction = find_correction(array, aperture)
     window, inside, ring = _shapes(mosaic.grid, x, y, aperture)
+    shapes = window, inside, ring if aperture.outer else None
+    found = measure_area(mosaic, *shapes, math.pi * aperture.radius**2, array, overlaps, weights, drifts)
+    return replace(found, correction=find_correction(array, aperture))
+
+
+def measure_area(
+    mosaic: Mosaic,
+    window: Window,
+    inside: np.ndarray,
+    ring: np.ndarray | None,
+    area: float,
+    array: Array,
+    overlaps: Overlaps | None = None,
+    weights: Weights | None = None,
+    drifts: Uncertainty | None = None,
+) -> Photometry:
+    """As `measure_aperture`, for any shape of `area` square arcsec.
+
+    `inside` and `ring` are the fraction of each pixel of the `window` that lies in the shape and in its sky, if any.
+    """
+    has_sky, ring = ring is not None, np.zeros(inside.shape) if ring is None else ring
     sci = mosaic.sci[window].astype(np.float64)
     seen = np.isfinite(sci)
     inside = inside * np.nan_to_num(mosaic.grid.pixel_areas(window))
     inside, empty, ring = inside * seen, inside * ~seen, ring * seen
-    covered = min(float(inside.sum()) / (math.pi * aperture.radius**2), 1.0)
-    if not inside.any() or (aperture.outer and not ring.any()):
-        return Photometry(covered=covered, correction=correction)
+    covered = min(float(inside.sum()) / area, 1.0)
+    if not inside.any() or (has_sky and not ring.any()):
+        return Photometry(covered=covered)
     sci[~seen] = 0
     scatter = math.nan
-    if aperture.outer:
+    if has_sky:
         ring, scatter = _clip(sci, ring)
         ring /= ring.sum()
     # The flux is linear in the pixels, with these coefficients, so its variance follows from theirs.
@@ -100,7 +120,7 @@ def measure_aperture(
     flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
     error = math.sqrt(variance)
     lost = _light_in_gaps(sci - sky, seen, empty) > np.fmax(LARGEST_LOSS * abs(flux), error)
-    return Photometry(flux, error, sky, covered, correction, exact, bool(lost))
+    return Photometry(flux, error, sky, covered, None, exact, bool(lost))
 
 
 def _light_in_gaps(excess: np.ndarray, seen: np.ndarray, empty: np.ndarray) -> float:
