@@ -28,7 +28,7 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mipscore.pipeline.export import export
+    from mipscore.pipeline.export import choose_products, export
     from mipscore.pipeline.job import reduce_all, refuse_existing, resolve
 
     job = resolve(options.recipe_from(args), args.paths, args.cal, args.band)
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
             refuse_existing(observations, args.output)
         results = reduce_all(observations, job.recipe, show)
         show("Writing", 0)
-        written = export(results, args.output, args.overwrite, args.per_dce)
+        written = export(results, args.output, args.overwrite, choose_products(per_dce=args.per_dce))
     for result in results:
         options.print_summary(result)
     options.warn_of_unused_settings(args, [result.recipe for result in results])

@@ -1,4 +1,4 @@
-"""Ask where to export, and what."""
+"""Ask where to export, and which bands and products."""
 
 import os
 from pathlib import Path
@@ -8,6 +8,7 @@ from PyQt6.QtWidgets import (
     QDialog,
     QDialogButtonBox,
     QFileDialog,
+    QGridLayout,
     QHBoxLayout,
     QLineEdit,
     QPushButton,
@@ -16,51 +17,99 @@ from PyQt6.QtWidgets import (
 )
 
 from mipsview.document.document import Document
+from mipsview.document.folders import Preferences
 from mipsview.widgets.label import Label
 
 
-def _contents(document: Document) -> str:
-    from mipscore.frontend.analysis import by_hand
-
-    lines = []
-    for name, opened in document.by_name.items():
-        observation, edits = opened.observation, len(by_hand(opened.plan))
-        main = {"sed": "spectrum", "total_power": "surface brightness"}.get(observation.mode, "mosaic")
-        changes = f", with {edits} hand edit{'s' * (edits > 1)}" if edits else ""
-        lines.append(f"{name}_…:  the {main}, the {len(observation)} frames, and the recipe{changes}")
-    return "\n".join(lines)
-
-
 class ExportDialog(QDialog):
-    def __init__(self, parent: QWidget, document: Document, folder: Path, per_dce: bool) -> None:
+    """The products that are not written by default stay chosen for the next export."""
+
+    def __init__(self, parent: QWidget, document: Document, folder: Path, preferences: Preferences) -> None:
         super().__init__(parent, windowTitle="Export", minimumWidth=560)
+        self._document, self._preferences = document, preferences
         self.folder_edit, browse = QLineEdit(str(folder), accessibleName="Folder"), QPushButton("Choose…")
-        self.per_dce_box = QCheckBox("Also write an image, uncertainty and mask for each DCE, for MOPEX")
-        self.per_dce_box.setChecked(per_dce)
+        self.band_boxes: dict[str, QCheckBox] = {}
+        self.product_boxes: dict[str, QCheckBox] = {}
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
         self.export_button = buttons.addButton("Export", QDialogButtonBox.ButtonRole.AcceptRole)
-        row, layout = QHBoxLayout(), QVBoxLayout(self)
-        for widget in (Label("Folder"), self.folder_edit, browse):
-            row.addWidget(widget)
-        layout.setSpacing(10)
-        layout.addWidget(
-            Label("Every band is reduced with its present settings, and written as FITS files.", wrap=True)
-        )
-        layout.addWidget(Label(_contents(document), "muted"))
-        layout.addLayout(row)
-        layout.addWidget(self.per_dce_box)
-        layout.addWidget(Label("You will be asked before any file is replaced.", "muted"))
+        row, self._grid, layout = QHBoxLayout(), QGridLayout(), QVBoxLayout(self)
+        row.addWidget(self.folder_edit)
+        row.addWidget(browse)
+        self._grid.addWidget(Label("Folder", bold=True), 0, 0)
+        self._grid.addLayout(row, 0, 1, 1, 2)
+        self._grid.setColumnStretch(2, 1)
+        self._grid.setHorizontalSpacing(14)
+        self._add_bands()
+        self._add_products()
+        layout.setSpacing(14)
+        layout.addLayout(self._grid)
+        layout.addWidget(Label("Each band's recipe is written too. No file is replaced without asking.", "muted"))
         layout.addWidget(buttons)
         browse.setAutoDefault(False)
         self.export_button.setDefault(True)
         browse.clicked.connect(self._browse)
         buttons.accepted.connect(self.accept)
         buttons.rejected.connect(self.reject)
-        self.folder_edit.textChanged.connect(lambda text: self.export_button.setEnabled(bool(text.strip())))
+        self.accepted.connect(self._remember)
+        self.folder_edit.textChanged.connect(self._enable)
+        self.folder_edit.selectAll()
+        self.folder_edit.setFocus()
+        self._enable()
 
     @property
     def folder(self) -> Path:
         return Path(os.path.expanduser(self.folder_edit.text().strip())).absolute()  # noqa: PTH111 (never raises)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, box in self.band_boxes.items() if box.isChecked()]
+
+    @property
+    def products(self) -> list[str]:
+        return [key for key, box in self.product_boxes.items() if box.isChecked() and box.isEnabled()]
+
+    def _add_box(self, heading: str, text: str, remark: str, on: bool) -> QCheckBox:
+        row, box = self._grid.rowCount(), QCheckBox(text.replace("&", "&&"), checked=on)
+        if heading:
+            self._grid.setRowMinimumHeight(row, 6)
+            row += 1
+            self._grid.addWidget(Label(heading, bold=True), row, 0)
+        self._grid.addWidget(box, row, 1)
+        self._grid.addWidget(Label(remark, "muted"), row, 2)
+        box.clicked.connect(self._enable)
+        return box
+
+    def _add_bands(self) -> None:
+        from mipscore.frontend.analysis import by_hand
+
+        for name, opened in self._document.by_name.items():
+            edits = len(by_hand(opened.plan))
+            remark = f"{len(opened.observation)} DCEs" + (f", {edits} hand edit{'s' * (edits > 1)}" if edits else "")
+            self.band_boxes[name] = self._add_box("" if self.band_boxes else "Bands", name, remark, True)
+
+    def _add_products(self) -> None:
+        from mipscore.frontend.reduction import PRODUCTS
+
+        for key, product in PRODUCTS.items():
+            if any(map(product.applies, self._document.observations)):
+                on = product.by_default or self._preferences.get(key, "") == "yes"
+                heading = "" if self.product_boxes else "Products"
+                self.product_boxes[key] = self._add_box(heading, product.title, product.help, on)
+
+    def _enable(self) -> None:
+        from mipscore.frontend.reduction import PRODUCTS
+
+        chosen = [each for each in self._document.observations if each.name in self.names]
+        for key, box in self.product_boxes.items():
+            box.setEnabled(any(map(PRODUCTS[key].applies, chosen)))
+        self.export_button.setEnabled(bool(self.folder_edit.text().strip() and self.products))
+
+    def _remember(self) -> None:
+        from mipscore.frontend.reduction import PRODUCTS
+
+        for key, box in self.product_boxes.items():
+            if not PRODUCTS[key].by_default:
+                self._preferences.set(key, "yes" if box.isChecked() else "no")
 
     def _browse(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self, "Export to", str(self.folder.parent)):

@@ -136,13 +136,12 @@ class Files(QObject):
         return saved
 
     def export(self) -> ExportDialog:
-        folder, per_dce = self._export_to or self._suggest("_reduced"), self._preferences.get("per_dce", "") == "yes"
-        dialog = ExportDialog(self._window, self._session.document, folder, per_dce)
+        folder = self._export_to or self._suggest("_reduced")
+        dialog = ExportDialog(self._window, self._session.document, folder, self._preferences)
 
         def start() -> None:
             self._export_to = dialog.folder
-            self._preferences.set("per_dce", "yes" if dialog.per_dce_box.isChecked() else "no")
-            self._session.export(dialog.folder, dialog.per_dce_box.isChecked())
+            self._session.export(dialog.folder, dialog.products, dialog.names)
 
         dialog.accepted.connect(start)
         dialog.finished.connect(dialog.deleteLater)

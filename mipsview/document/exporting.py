@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,12 +26,12 @@ class Exported:
 
 
 def export_all(
-    plans: dict[OpenObservation, Plan], folder: Path, per_dce: bool, overwrite: bool, report: Report
+    plans: dict[OpenObservation, Plan], folder: Path, products: Collection[str] | None, overwrite: bool, report: Report
 ) -> Exported:
-    """The window cannot close one band, so one that cannot be reduced must not hold back the others."""
-    from mipscore.frontend.reduction import export, refuse_empty, writers_for
+    """A band that cannot be reduced does not hold back the others. With no `products`, the default ones."""
+    from mipscore.frontend.reduction import DEFAULT_PRODUCTS, export, refuse_empty, writers_for
 
-    outcome = Exported()
+    outcome, products = Exported(), DEFAULT_PRODUCTS if products is None else products
     for opened, plan in plans.items():
         try:
             result = opened.run(plan, lambda title, done: report(f"Export: {title}", done))
@@ -43,7 +44,7 @@ def export_all(
         raise Unreducible(" ".join(outcome.left_out))
     report("Writing", 0.0)
     if not overwrite:
-        outcome.existing = [path for each in results for path in writers_for(each, folder, per_dce) if path.exists()]
+        outcome.existing = [path for each in results for path in writers_for(each, folder, products) if path.exists()]
     if not outcome.existing:
-        outcome.written = export(results, folder, overwrite, per_dce, lambda done: report("Writing", done))
+        outcome.written = export(results, folder, overwrite, products, lambda done: report("Writing", done))
     return outcome

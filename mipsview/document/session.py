@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -272,9 +272,16 @@ class Session(QObject):
 
     # Products
 
-    def export(self, folder: Path, per_dce: bool = False, overwrite: bool = False) -> None:
-        """Reduce every band under its present plan, then write all the products or none."""
-        document, plans = self.document, self._plans
+    def export(
+        self,
+        folder: Path,
+        products: Collection[str] | None = None,
+        names: Collection[str] | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Reduce the bands in `names`, or all, under their present plans; then write all the products or none."""
+        document = self.document
+        plans = {each: plan for each, plan in self._plans.items() if names is None or each.observation.name in names}
         if document.partly_read or document.is_working("open"):
             document.message.emit("Nothing was exported: the files are still being read")
             return
@@ -284,7 +291,7 @@ class Session(QObject):
                 if opened.stale:
                     document.take_result(opened, result)
             if outcome.existing:
-                self.export_blocked.emit(outcome.existing, partial(self.export, folder, per_dce, True))
+                self.export_blocked.emit(outcome.existing, partial(self.export, folder, products, names, True))
                 return
             document.message.emit(f"Exported {len(outcome.written)} files to {folder}")
             if outcome.left_out:
@@ -293,5 +300,5 @@ class Session(QObject):
                 document.undo_stack.setClean()  # the recipe is among the products
 
         document.clear_error()
-        work = partial(export_all, plans, folder, per_dce, overwrite)
+        work = partial(export_all, plans, folder, products, overwrite)
         document.runner.submit("export", work, done, document.report_error, interrupt=False)

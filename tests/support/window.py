@@ -56,7 +56,7 @@ def answer(monkeypatch, button):
 def export(window, folder, per_dce=False):
     dialog = window.files.export()
     dialog.folder_edit.setText(str(folder))
-    dialog.per_dce_box.setChecked(per_dce)
+    dialog.product_boxes["per_dce"].setChecked(per_dce)
     QTest.keyClick(dialog.folder_edit, Qt.Key.Key_Return)
     settle(window)
     window.activateWindow()

@@ -18,7 +18,7 @@ from mipscore.io.fits.header import plain
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
-from mipscore.pipeline.export import refuse_inputs, writers_for
+from mipscore.pipeline.export import choose_products, refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
 from mipscore.pipeline.recipe import Recipe, sources_of
 from mipscore.pipeline.recipe_content import EVERY_BAND
@@ -142,9 +142,8 @@ def run_task(task: Task, show: Show = no_progress) -> list[Row]:
         if not task.folder.parent.is_dir():
             raise InputError(f"{task.folder.parent}: the worker cannot see this folder")
         results = reduce_all(task.job.load(lambda done: show(f"{task.name}: Reading", done)), task.job.recipe, show)
-        writers = {
-            path: write for each in results for path, write in writers_for(each, task.folder, task.per_dce).items()
-        }
+        chosen = choose_products(per_dce=task.per_dce)
+        writers = {path: write for each in results for path, write in writers_for(each, task.folder, chosen).items()}
         refuse_inputs(list(writers), results)
         rows = [row_of(task.aorkey, result) for result in results]
         _store(task, writers, rows)

@@ -11,13 +11,13 @@ from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
 from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
 from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
-from mipscore.analysis.vetting.hand_work import HandWork, by_hand, without
 from mipscore.analysis.vetting.injection import Recovery, inject_jumps
 from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, doubtful_read, explain, headline
 from mipscore.analysis.vetting.source import ChosenSource, measure_source, usual_aperture
 from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
 from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
 from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
+from mipscore.pipeline.hand_work import HandWork, by_hand, without
 
 __all__ = [
     "BIN",

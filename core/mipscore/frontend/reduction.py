@@ -14,7 +14,7 @@ from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.regions import SkyRegion, paint
 from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
 from mipscore.parallel import Progress
-from mipscore.pipeline.export import export, writers_for
+from mipscore.pipeline.export import DEFAULT_PRODUCTS, PRODUCTS, export, writers_for
 from mipscore.pipeline.job import Job, refuse_empty, resolve
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.recipe import Recipe, plan_for, recipe_of, sources_of
@@ -29,11 +29,13 @@ from mipscore.settings import Declaration, Settings
 from mipscore.step import Note
 
 __all__ = [
+    "DEFAULT_PRODUCTS",
     "EARLY",
     "FLASH_LABELS",
     "LIMITS",
     "PARAMETERS",
     "PRESETS",
+    "PRODUCTS",
     "RAMPS",
     "Combined",
     "Declaration",

@@ -1,7 +1,8 @@
 """Write results as FITS files and a recipe, all or none."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
 from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
 from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.errors import InputError
+from mipscore.instrument.observation import Observation
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
 from mipscore.io.archive.moving_target import MOVING_TARGET
@@ -24,9 +26,11 @@ from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
+from mipscore.pipeline.hand_work import by_hand
 from mipscore.pipeline.recipe import values_of
 from mipscore.pipeline.recipe_file import recipe_writer
 from mipscore.pipeline.reduced import Reduced
+from mipscore.pipeline.steps import stages_of
 from mipscore.ramps.slopes import JUMP_DTYPE
 from mipscore.robust import nanmedian
 from mipscore.spill import release
@@ -38,10 +42,7 @@ def provenance(result: Reduced, product: str) -> fits.Header:
     """The version, the calibration files, every setting, and what each step did."""
     observation, plan = result.observation, result.plan
     header = products.primary_header(observation, product)
-    header["NEDITS"] = (
-        len(plan.edits) + len(plan.tunings) + len(plan.regions),
-        "Edits, tunings and regions in the recipe",
-    )
+    header["NEDITS"] = len(by_hand(plan)), "Hand edits, latent values and mask strokes"
     if result.total_power is not None:
         header.update(total_power_cards(result.total_power))
     if result.spectrum is not None:
@@ -138,8 +139,9 @@ def _steps_applied(result: Reduced) -> list[str]:
     return sorted(done | earlier | ({MOVING_TARGET} if result.observation.target_epoch else set()))
 
 
-def _per_dce_writers(result: Reduced, folder: Path) -> dict[Path, Writer]:
+def _per_dce_files(result: Reduced, folder: Path) -> dict[Path, Writer]:
     """Three files for each DCE in the mosaic, and the three lists of them that MOPEX asks for."""
+    folder = _path(result, folder, "dces")
     header = products.primary_header(result.observation, "frame")
     header["APPLIED"] = " ".join(_steps_applied(result))
     each = [
@@ -156,24 +158,88 @@ def _write_text(text: str, path: Path) -> None:
     path.write_text(text)
 
 
-def writers_for(result: Reduced, folder: Path, per_dce: bool = False) -> dict[Path, Writer]:
-    name = result.observation.name
-    recipe = folder / f"{name}_recipe.toml"
-    writers = {} if result.observation.mode == "sed" else {folder / f"{name}_mosaic.fits": mosaic_writer(result)}
-    if result.spectrum is not None:
-        hdus = partial(spectrum_hdus, result, result.spectrum)
-        writers[folder / f"{name}_spectrum.fits"] = products.writer(hdus, provenance(result, "spectrum"))
+def _path(result: Reduced, folder: Path, ending: str) -> Path:
+    return folder / f"{result.observation.name}_{ending}"
+
+
+def _mosaic_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
+    return {_path(result, folder, "mosaic.fits"): mosaic_writer(result)}
+
+
+def _spectrum_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
+    if result.spectrum is None:
+        return {}
+    hdus = partial(spectrum_hdus, result, result.spectrum)
+    return {_path(result, folder, "spectrum.fits"): products.writer(hdus, provenance(result, "spectrum"))}
+
+
+def _frames_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
     header = provenance(result, "frames")
     header["APPLIED"] = " ".join(_steps_applied(result))
     if result.observation.array.fine:
         header["FOVNAME"] = "MIPS_70um_fine"
-    writers[folder / f"{name}_frames.fits"] = products.writer(lambda: _frame_hdus(result), header)
-    if result.calibrated.latents is not None:
-        writers[folder / f"{name}_latent.fits"] = products.writer(
-            lambda: _latent_hdus(result), provenance(result, "latent")
-        )
-    writers[recipe] = recipe_writer(result.recipe, recipe)
-    return writers | (_per_dce_writers(result, folder / f"{name}_dces") if per_dce else {})
+    return {_path(result, folder, "frames.fits"): products.writer(lambda: _frame_hdus(result), header)}
+
+
+def _latent_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
+    if result.calibrated.latents is None:
+        return {}
+    header = provenance(result, "latent")
+    return {_path(result, folder, "latent.fits"): products.writer(lambda: _latent_hdus(result), header)}
+
+
+@dataclass(frozen=True)
+class Product:
+    """One thing that an export can write. The window's Export dialog has a check box for each."""
+
+    title: str
+    help: str
+    writers: Callable[[Reduced, Path], dict[Path, Writer]]
+    """From a result and the output folder to the product's files."""
+    applies: Callable[[Observation], bool] = lambda observation: True
+    by_default: bool = True
+
+
+PRODUCTS = {
+    "mosaic": Product(
+        "Mosaic",
+        "the image, its uncertainty and its coverage",
+        _mosaic_file,
+        lambda observation: observation.mode != "sed",
+    ),
+    "spectrum": Product(
+        "Spectrum", "the extracted SED spectrum", _spectrum_file, lambda observation: observation.mode == "sed"
+    ),
+    "frames": Product("Frames", "every calibrated DCE and its flags, in one file", _frames_file),
+    "latent": Product(
+        "Latent parameters",
+        "the values applied to each pixel",
+        _latent_file,
+        lambda observation: any(LatentSettings in rows for rows in stages_of(observation).values()),
+    ),
+    "per_dce": Product(
+        "Files for MOPEX", "an image, uncertainty and mask for each DCE", _per_dce_files, by_default=False
+    ),
+}
+"""The recipe is not among them, because it is always written."""
+
+
+def choose_products(**wanted: bool) -> tuple[str, ...]:
+    """The keys of the default products, with these switched on or off, as in `choose_products(per_dce=True)`."""
+    return tuple(key for key, product in PRODUCTS.items() if wanted.get(key, product.by_default))
+
+
+DEFAULT_PRODUCTS = choose_products()
+
+
+def writers_for(result: Reduced, folder: Path, chosen: Collection[str] = DEFAULT_PRODUCTS) -> dict[Path, Writer]:
+    """For the recipe, and for those of the `chosen` keys of `PRODUCTS` that the observation has."""
+    writers: dict[Path, Writer] = {}
+    for key, product in PRODUCTS.items():
+        if key in chosen and product.applies(result.observation):
+            writers |= product.writers(result, folder)
+    recipe = _path(result, folder, "recipe.toml")
+    return writers | {recipe: recipe_writer(result.recipe, recipe)}
 
 
 def refuse_inputs(paths: Sequence[Path], results: Sequence[Reduced]) -> None:
@@ -195,9 +261,9 @@ def export(
     results: Sequence[Reduced],
     folder: Path,
     overwrite: bool = False,
-    per_dce: bool = False,
+    chosen: Collection[str] = DEFAULT_PRODUCTS,
     progress: Progress = no_progress,
 ) -> list[Path]:
-    writers = {path: write for result in results for path, write in writers_for(result, folder, per_dce).items()}
+    writers = {path: write for result in results for path, write in writers_for(result, folder, chosen).items()}
     refuse_inputs(list(writers), results)
     return write_all_or_nothing(writers, overwrite, progress)

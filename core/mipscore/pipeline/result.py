@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mipscore.pipeline.export import export
+from mipscore.pipeline.export import choose_products, export
 from mipscore.pipeline.reduced import Reduced
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Result(Reduced):
         list of pathlib.Path
             The files written.
         """
-        return export([self], Path(folder), overwrite, per_dce)
+        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce))
 
     def __repr__(self) -> str:
         return f"<Result {self.observation.name}: {len(self.observation)} DCEs>"

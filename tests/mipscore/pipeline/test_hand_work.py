@@ -1,6 +1,6 @@
-from mipscore.analysis.vetting.hand_work import by_hand, without
 from mipscore.instrument.edits import Edit
 from mipscore.mosaic.regions import SkyRegion
+from mipscore.pipeline.hand_work import by_hand, without
 from mipscore.pipeline.plan import Plan
 
 
