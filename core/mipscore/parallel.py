@@ -54,24 +54,23 @@ def map_chunks(
     return results
 
 
-Both = Callable[[Callable[[], object], Callable[[], object]], None]
-"""Runs two jobs that do not depend on each other."""
+Job = Callable[[], Any]
+Both = Callable[[Job, Job], tuple[Any, Any]]
+"""Runs two jobs that do not depend on each other, and gives their results."""
 
 
-def in_turn(first: Callable[[], object], second: Callable[[], object]) -> None:
-    first()
-    second()
+def in_turn(first: Job, second: Job) -> tuple[Any, Any]:
+    return first(), second()
 
 
 @contextlib.contextmanager
 def two_threads() -> Iterator[Both]:
     """For many pairs of jobs that are too short to start a pool for each."""
 
-    def both(first: Callable[[], object], second: Callable[[], object]) -> None:
+    def both(first: Job, second: Job) -> tuple[Any, Any]:
         future = pool.submit(second)
-        first()
         # On a busy machine it is quicker to do the job than to wait for the other thread to start it.
-        second() if future.cancel() else future.result()
+        return first(), second() if future.cancel() else future.result()
 
     with ThreadPoolExecutor(1) as pool:
         yield both if thread_count() > 1 else in_turn

@@ -21,14 +21,16 @@ def passing(**fields):
         yield simulate(folder, Simulation(**fields))
 
 
-def seconds(work, repeats=3):
+def once(work, *arguments):
+    """The wall time of one call."""
+    start = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - start
+
+
+def seconds(work, repeats=5):
     """The median wall time, after one call that is not counted."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
+    return statistics.median([once(work) for _ in range(repeats + 1)][1:])
 
 
 def rms(values):

@@ -1,12 +1,15 @@
 """Wall time beside the peers, on the same data in the same run."""
 
 import itertools
+import tempfile
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import peers
 from astropy.io import fits
-from common import REFERENCE, heading, row, seconds
+from common import REFERENCE, heading, once, row, seconds
+from versions import alternating, released, worker
 
 import mipscore
 from mipscore.instrument.observation import Report
@@ -15,8 +18,6 @@ from mipscore.io.import_settings import ImportSettings
 from mipscore.mosaic.coadd import CoaddSettings, coadd
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
 from mipscore.mosaic.geometry.overlaps import Overlaps
-from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.reduction import Reduction
 from support.ramps import GAIN, READ_NOISE, READ_TIME, make_ramps, stcal_fit
 from support.simulated import raw_files, simulated
 
@@ -25,11 +26,32 @@ def compare(work, ours, peer, theirs):
     row(work, f"{ours:.3f}", peer, f"{theirs:.2f}", f"{theirs / ours:.1f}×")
 
 
+def beside(work, ours, released, peer, theirs):
+    row(
+        work,
+        f"{ours:.3f}",
+        f"{released:.3f}",
+        peer,
+        f"{theirs:.2f}",
+        f"{theirs / ours:.1f}×",
+        f"{theirs / released:.1f}×",
+    )
+
+
 def ramps():
     reads = make_ramps(100_000, hit_interval=12.0).reads.reshape(80, 250, 400)
-    ours = seconds(lambda: mipscore.fit_ramps(reads, READ_TIME, GAIN, READ_NOISE), 9)
-    compare("`fit_ramps`, 100,000 × 80 reads", ours, "stcal jump + OLS_C", seconds(lambda: stcal_fit(reads, "OLS_C")))
-    compare("The same", ours, "stcal LIKELY", seconds(lambda: stcal_fit(reads, "LIKELY")))
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/reads.npy", reads)
+        setup = f"import mipscore, numpy, os; reads = numpy.load({path!r})"
+        fit = f"os.environ['MIPSVIEW_THREADS'] = '%s'; mipscore.fit_ramps(reads, {READ_TIME}, {GAIN}, {READ_NOISE})"
+        with worker(setup) as now, worker(setup, **released()) as before:
+            *ours, ols, likely = alternating(
+                *(partial(version, fit % threads) for threads in ("", "1") for version in (now, before)),
+                *(partial(once, stcal_fit, reads, method) for method in ("OLS_C", "LIKELY")),
+            )
+    for work, times in (("`fit_ramps`, 100,000 × 80 reads", ours[:2]), ("The same on one thread", ours[2:])):
+        beside(work, *times, "stcal jump + OLS_C", ols)
+        beside("", *times, "stcal LIKELY", likely)
 
 
 def mosaics(folder, result):
@@ -60,18 +82,28 @@ def mosaics(folder, result):
 
 
 def whole(folder, result):
-    observation = result.observation
-    peer = seconds(lambda: peers.chain(raw_files(folder), ~observation.dead, result.sky.mosaic.grid))
-    compare("Files to finished mosaic", seconds(lambda: mipscore.reduce(mipscore.load(folder)), 5), "the chain", peer)
-    reduction, plan, thresholds = Reduction(observation), Plan.default(observation), itertools.count(3.8, 0.1)
-    rerun = seconds(lambda: reduction.run(plan.changed("jumps", threshold=next(thresholds))), 5)
-    compare("New threshold to finished mosaic", rerun, "the chain", peer)
+    setup = f"""
+import itertools, mipscore
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.reduction import Reduction
+observation = mipscore.load(folder := {str(folder)!r})
+reduction, plan, thresholds = Reduction(observation), Plan.default(observation), itertools.count(3.8, 0.1)
+"""
+    jobs = "mipscore.reduce(mipscore.load(folder))", "reduction.run(plan.changed('jumps', threshold=next(thresholds)))"
+    with worker(setup) as now, worker(setup, **released()) as before:
+        *ours, chain = alternating(
+            *(partial(version, job) for job in jobs for version in (now, before)),
+            partial(once, peers.chain, raw_files(folder), ~result.observation.dead, result.sky.mosaic.grid),
+        )
+    beside("Files to finished mosaic", *ours[:2], "the chain", chain)
+    beside("New threshold to finished mosaic", *ours[2:], "the chain", chain)
 
 
 def main():
     folder = simulated(REFERENCE)
     result = mipscore.reduce(mipscore.load(folder))
-    heading("Work", "mipsview (s)", "Peer", "Peer (s)", "Ratio")
+    heading("Work", "Now (s)", "1.0.0 (s)", "Other tool", "Its time (s)", "Ratio now", "Ratio of 1.0.0")
     ramps()
-    mosaics(folder, result)
     whole(folder, result)
+    heading("Work", "mipsview (s)", "Other tool", "Its time (s)", "Ratio")
+    mosaics(folder, result)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg  # noqa: F401 (so that both BLAS libraries are loaded)
 import threadpoolctl
 
-from mipscore.parallel import serial_blas
+from mipscore.parallel import serial_blas, two_threads
 
 
 def blas_threads():
@@ -32,3 +32,15 @@ def test_blas_stays_serial_until_the_last_of_overlapping_threads_is_done():
         assert seen.result() == {1}
         assert pool.submit(serial_blas()(blas_threads)).result() == {1}
         assert blas_threads() == before
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_two_jobs_each_run_once_and_an_error_in_either_is_raised(threads, monkeypatch):
+    monkeypatch.setenv("MIPSVIEW_THREADS", threads)
+    calls = []
+    with two_threads() as both:
+        for turn in range(50):
+            assert both(lambda: calls.append(1) or "first", lambda: calls.append(2) or "second") == ("first", "second")
+            assert calls.count(1) == calls.count(2) == turn + 1
+        with pytest.raises(ZeroDivisionError):
+            both(lambda: None, lambda: 1 / 0)

@@ -20,10 +20,11 @@ def _sample(reads: np.ndarray) -> np.ndarray:
     return reads[:: max(1, len(reads) // _SAMPLE)]
 
 
-def _never_changes(values: np.ndarray) -> np.ndarray:
+def _never_changes(reads: np.ndarray) -> np.ndarray:
     """Over DCEs and planes, missing reads aside. A pixel stuck at the top is saturated, not dead."""
-    highest = values.max(axis=(0, 1))
-    lowest = values.min(axis=(0, 1), where=values != MISSING, initial=65535)
+    highest = reads.max(axis=(0, 1))
+    # A missing read is 0, so taking 1 from it wraps it round to the top.
+    lowest = np.min([(dce - np.uint16(1)).min(axis=0) for dce in reads], axis=0).astype(int) + 1
     return (highest <= lowest) & (highest < _TOP_RAIL)
 
 
@@ -34,12 +35,7 @@ def find_constant_pixels(reads: np.ndarray, array: Array, is_sur: bool) -> np.nd
         return reads.max(axis=(0, 1)) == MISSING
     if not array.is_ge and reads.shape[1] > 3:
         reads = reads[:, 2:]  # past any bias-boost frames
-    constant = _never_changes(_sample(reads))
-    if constant.any():
-        highest = reads.max(axis=(0, 1))
-        for row, column in np.argwhere(constant & (highest != MISSING)):
-            constant[row, column] = _never_changes(reads[:, :, row, column])
-    return constant
+    return _never_changes(reads)
 
 
 def side_of_dead_readout(constant: np.ndarray) -> str | None:

@@ -77,7 +77,7 @@ def fit_frame_offsets(
     left = fit.drift_left()
     helps = weighted_rms(fit.drift, weight) > (1 + settings.significance / 3) * float(left.std(axis=0).mean())
     signatures = {"frame offsets": offsets[:, None]} if helps and settings.drift else {}
-    uncertainty = fit.uncertainty(cells) if signatures else None
+    uncertainty = fit.uncertainty(cells, left) if signatures else None
     return Redundancy(
         signatures, ~observation.dead, fit.loosened(cells.grid), tuple(changes), fit.converged, uncertainty
     )

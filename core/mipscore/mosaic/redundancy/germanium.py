@@ -110,11 +110,17 @@ def fit_germanium(
     series = cells.column if observation.band == 70 else np.arange(values.shape[1])
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
     aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
-    after_flash = _after_flash(observation.dces, latents.tau, samples, weights)
     pixels = _PixelTerms(observation, cells, values, weights, latents, settings)
-    pixels.start(samples)
     glow, changes = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1), list[float]()
-    mean, weight = samples.mean(pixels.cleaned(), weights)
+
+    def start_fit() -> JointFit:
+        return JointFit(
+            samples, aor_of_series, options, _after_flash(observation.dces, latents.tau, samples, weights), both
+        )
+
+    def signatures() -> dict[str, np.ndarray]:
+        drift = samples.spread(fit.cautious_drift(cells.beam, left)) + pixels.drift
+        return significant({"slow drift": drift, **pixels.known.named(), "afterglow": glow.signal()}, noise)
 
     def refit_pixels(model_error: np.ndarray) -> None:
         nonlocal mean, weight
@@ -129,7 +135,8 @@ def fit_germanium(
         fit.measure(values, weight)
 
     with two_threads() as both:
-        fit = JointFit(samples, aor_of_series, options, after_flash, both)
+        fit, _ = both(start_fit, partial(pixels.start, samples))
+        mean, weight = samples.mean(pixels.cleaned(), weights)
         fit.measure(mean, weight)
         for done in range(settings.iterations):
             last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
@@ -139,14 +146,15 @@ def fit_germanium(
             if last:
                 break
             both(partial(refit_pixels, fit.model_error), partial(refit_priors, cleaned, weight))
-    drift = samples.spread(fit.cautious_drift(cells.beam)) + pixels.drift
+        left = fit.drift_left()
+        removed, uncertainty = both(signatures, partial(fit.uncertainty, cells, left, glow.error_left()))
     return Redundancy(
-        significant({"slow drift": drift, **pixels.known.named(), "afterglow": glow.signal()}, noise),
+        removed,
         cells.live,
         fit.loosened(cells.grid),
         tuple(changes),
         fit.converged,
-        fit.uncertainty(cells, glow.error_left()) if settings.drift else None,
+        uncertainty if settings.drift else None,
         has_drift=bool(np.abs(fit.drift).max() > 1e-2 * noise),
         afterglow=(glow.size, glow.error) if glow.size else None,
         unsteady=np.sqrt(pixels.unsteady),

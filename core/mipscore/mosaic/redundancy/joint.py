@@ -164,24 +164,24 @@ class JointFit:
         means = divide(samples.by_cell(weight * values), samples.by_cell(weight), fill=0)
         return np.moveaxis(samples.image(means, 0), -1, 0)
 
-    def cautious_drift(self, beam: float) -> np.ndarray:
-        """`drift`, less a share of the part that looks like wide sky, as far as that part is uncertain.
+    def cautious_drift(self, beam: float, left: np.ndarray) -> np.ndarray:
+        """`drift`, less a share of the part that looks like wide sky, as far as `left` shows it to be uncertain.
 
         Where a few wide modes hold all the error, chance or a wrong prior can make the best estimate of them worse than
         none. Holding back gives up little of the expected gain, since the error is least at the estimate.
         """
         samples, sigma = self._samples, _WIDE * beam / 2.355
         seen = samples.image(np.ones(len(samples.cells)), 0)
-        maps = self._maps(np.column_stack([self.drift, self.drift_left()]))
+        maps = self._maps(np.column_stack([self.drift, left]))
         wide = np.array([smooth(each, seen, sigma)[0].ravel()[samples.cell] for each in maps], float)
         sky, drift = self._priors.sizes()
         allowance = 1 + sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
         excess = (allowance**2 * wide[1:].var(axis=1).mean() / max(_UNCERTAIN**2 * wide[0].var(), 1e-30)) ** 2
         return self.drift - (_MOST_HELD_BACK * excess / (1 + excess) * (wide[0] - wide[0].mean())).astype(np.float32)
 
-    def uncertainty(self, cells: Cells, other: np.ndarray | float = 0.0) -> Uncertainty:
-        """`other` (sample,) is the 1σ error of a signal that was removed before the fit."""
-        left, noise = self.drift_left(), self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
+    def uncertainty(self, cells: Cells, left: np.ndarray, other: np.ndarray | float = 0.0) -> Uncertainty:
+        """`left` is `drift_left`, and `other` (sample,) is the 1σ error of a signal that was removed before the fit."""
+        noise = self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
         left = left + np.multiply.outer(other, (-1.0) ** np.arange(left.shape[1]))
         weight = self._samples.image(self._samples.by_cell(self._weight), 0)
         errors = describe_errors(self._maps(left), self._maps(noise), weight, cells.beam)

@@ -16,6 +16,8 @@ from mipscore.parallel import Both, Progress, in_turn
 
 _PATIENCE = 10
 """Steps over which the gain in χ² is summed."""
+_RUN = 256
+"""Nodes whose products are summed in single precision."""
 TERMS = 14
 """Nodes in each sample: 3×3 of the sky, 3 of a drift, and 2 for the shapes of what follows a stim flash."""
 
@@ -104,52 +106,83 @@ def _through_samples(
 
 
 @kernel()
-def _precondition(
-    residual: np.ndarray, parents: np.ndarray, shares: np.ndarray, scales: np.ndarray, work: np.ndarray, out: np.ndarray
+def _advance(
+    length: np.ndarray,
+    direction: np.ndarray,
+    change: np.ndarray,
+    x: np.ndarray,
+    residual: np.ndarray,
+    parents: np.ndarray,
+    shares: np.ndarray,
+    scales: np.ndarray,
+    work: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Two kinds of move are summed, so that faint and bright skies both converge.
+    """Take a step of `length` (1, lane), then put the preconditioned residual in `change` and its size in `sums`.
 
-    One changes a node's coefficient. The other changes its value alone, as its children take up the difference.
+    Two kinds of move are summed, so that faint and bright skies both converge. One changes a node's coefficient. The
+    other changes its value alone, as its children take up the difference.
     """
+    forward = load(length, 0)
+    back = add_product(fill(0), fill(-1), forward)
     for node in range(len(parents)):
-        own = load(residual, node)
+        store(x, node, add_product(load(x, node), forward, load(direction, node)))
+        own = add_product(load(residual, node), back, load(change, node))
+        store(residual, node, own)
         store(work, node, own)
         for k in range(PARENTS):
             parent = parents[node, k]
             store(work, parent, add_product(load(work, parent), fill(-shares[node, k]), own))
+    sums[:] = 0
     for node in range(len(parents)):
         total = add_product(fill(0), fill(scales[node, 1]), load(work, node))
         store(work, node, total)
         for k in range(PARENTS):
             total = add_product(total, fill(-shares[node, k]), load(work, parents[node, k]))
-        store(out, node, add_product(total, fill(scales[node, 0]), load(residual, node)))
+        total = add_product(total, fill(scales[node, 0]), load(residual, node))
+        store(change, node, total)
+        store(sums, node // _RUN, add_product(load(sums, node // _RUN), total, load(residual, node)))
 
 
 @kernel()
-def _add_scaled(total: np.ndarray, factor: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    """out = total + factor × values, with a factor (1, lane)."""
-    for row in range(len(out)):
-        store(out, row, add_product(load(total, row), load(factor, 0), load(values, row)))
+def _turn(
+    keep: np.ndarray,
+    change: np.ndarray,
+    direction: np.ndarray,
+    parents: np.ndarray,
+    shares: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """direction = change + keep × direction, with `keep` (1, lane); and `_synthesise` it into `out`."""
+    store(out, 0, fill(0))
+    for node in range(len(parents)):
+        total = add_product(load(change, node), load(keep, 0), load(direction, node))
+        store(direction, node, total)
+        for k in range(PARENTS):
+            total = add_product(total, fill(shares[node, k]), load(out, parents[node, k]))
+        store(out, node, total)
 
 
 @kernel()
-def _add_prior(total: np.ndarray, precision: np.ndarray, values: np.ndarray) -> None:
-    for row in range(len(total)):
-        store(total, row, add_product(load(total, row), fill(precision[row]), load(values, row)))
-
-
-@kernel()
-def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """(lane,) float64. Short runs are summed in float32."""
-    total, part = np.zeros(LANES), np.empty((1, LANES), np.float32)
-    for start in range(0, len(first), 256):
-        run = fill(0)
-        for row in range(start, min(start + 256, len(first))):
-            run = add_product(run, load(first, row), load(second, row))
-        store(part, 0, run)
-        for lane in range(LANES):
-            total[lane] += part[0, lane]
-    return total
+def _gather(
+    change: np.ndarray,
+    other: np.ndarray,
+    direction: np.ndarray,
+    parents: np.ndarray,
+    shares: np.ndarray,
+    precision: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """`_restrict` change + other into `change`, add the prior's part, and sum its product with `direction`."""
+    sums[:] = 0
+    for node in range(len(parents) - 1, -1, -1):
+        own = add_product(load(change, node), fill(1), load(other, node))
+        for k in range(PARENTS):
+            parent = parents[node, k]
+            store(change, parent, add_product(load(change, parent), fill(shares[node, k]), own))
+        own = add_product(own, fill(precision[node]), load(direction, node))
+        store(change, node, own)
+        store(sums, node // _RUN, add_product(load(sums, node // _RUN), own, load(direction, node)))
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -222,21 +255,19 @@ class Solver:
         scales, previous, gains = self._scales(weighting), np.zeros(LANES), []
         (residual, direction, work), changes = np.zeros((3, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
         change, halves = changes[0], self._halves(weighting, work, changes)
-        _add_prior(self._pull(data - self.model(x), weighting, residual), -weighting.precision, x)
-        for step in range(steps):
+        length, sums = np.zeros((1, LANES), x.dtype), np.empty((len(x) // _RUN + 1, LANES), x.dtype)
+        self._pull(data - self.model(x), weighting, residual)
+        residual -= weighting.precision[:, None] * x
+        for step in range(steps + 1):
+            _advance(length, direction, change, x, residual, *self._tree, scales, work, sums)
+            settled = step > _PATIENCE and sum(gains[-_PATIENCE:]) < gain
+            if settled or step == steps:
+                break
             progress(1 - 0.98**step)
-            _precondition(residual, *self._tree, scales, work, change)
-            size = _dot(residual, change)
-            _add_scaled(change, _ratio(size, previous), direction, direction)
-            _synthesise(direction, *self._tree, work)
+            size = sums.sum(axis=0, dtype=float)
+            _turn(_ratio(size, previous), change, direction, *self._tree, work)
             self._both(*halves)
-            change += changes[1]
-            _restrict(change, *self._tree)
-            _add_prior(change, weighting.precision, direction)
-            length, previous = _ratio(size, _dot(direction, change)), size
-            _add_scaled(x, length, direction, x)
-            _add_scaled(residual, -length, change, residual)
+            _gather(*changes, direction, *self._tree, weighting.precision, sums)
+            length, previous = _ratio(size, sums.sum(axis=0, dtype=float)), size
             gains.append(length[0, 0] * size[0])
-            if step >= _PATIENCE and sum(gains[-_PATIENCE:]) < gain:
-                return True
-        return False
+        return settled
