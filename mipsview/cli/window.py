@@ -24,7 +24,8 @@ def add_window_options(parser: argparse.ArgumentParser) -> None:
 
 def window_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="mipsview", description="Open the window. For commands, see mipsview --help.")
-    parser.add_argument("paths", nargs="*", type=Path, metavar="PATH", help="folders, zips, FITS files or a recipe")
+    what = "folders, zips, FITS files or a recipe to reduce; or an image or an export folder to view"
+    parser.add_argument("paths", nargs="*", type=Path, metavar="PATH", help=what)
     add_window_options(parser)
     parser.set_defaults(run=run)
     return parser

@@ -20,8 +20,8 @@ from mipsview.document.open_observation import OpenObservation, Pixel, open_all
 from mipsview.document.undo import PlanChange
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import Aperture, ChosenSource, DceDetail, RampDetail
-    from mipscore.frontend.observations import Edit, Observation
+    from mipscore.frontend.analysis import Aperture, ChosenSource, DceDetail, RampDetail, SkyMap
+    from mipscore.frontend.observations import Edit, ImageFile, Observation
     from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
 
 _SETTLE_MS = 150
@@ -29,10 +29,15 @@ _SETTLE_MS = 150
 
 
 class Document(Background):
-    """`observation`, `plan`, `reduction`, `dce` and `pixel` exist only while `is_open`."""
+    """`observation`, `plan`, `reduction`, `dce` and `pixel` exist only while `is_open`.
+
+    In place of observations it can hold finished images, which are only viewed. `is_open` is then false.
+    """
 
     observation_changed = pyqtSignal()
     """Opened, reloaded or switched band: everything is new. The signals below follow it."""
+    image_changed = pyqtSignal()
+    """An image has taken the place of whatever was open. No other signal comes with it."""
     plan_changed = pyqtSignal()
     selection_changed = pyqtSignal()
     """`dce`, `pixel` or `sky_position`. For a new DCE, `detail_changed` comes a little later."""
@@ -54,6 +59,10 @@ class Document(Background):
         self.by_name: dict[str, OpenObservation] = {}
         self._absent_plans: dict[str, Plan] = {}
         """The plans of bands that a new reading has left out, in case another brings them back."""
+        self.image: SkyMap | None = None
+        """That of `image_files[image_index]`."""
+        self.image_files: tuple[ImageFile, ...] = ()
+        self.image_index = 0
         self.partly_read = False
         """True while only the first few DCEs have been read. There is no `result` until all are."""
         self.sky_position: tuple[float, float] | None = None
@@ -106,7 +115,7 @@ class Document(Background):
     @property
     def stale(self) -> bool:
         """True unless there is a result for the present plan, or for one that differs only in what is accepted."""
-        return not self.is_open or self._current.stale
+        return self._current.stale if self.is_open else self.image is None
 
     @property
     def recipe(self) -> Recipe:
@@ -143,9 +152,31 @@ class Document(Background):
 
     def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
         self.by_name, self.partly_read = by_name, partly_read
+        self.image, self.image_files, self.image_index = None, (), 0
         self._name = self._name if self._name in by_name else next(iter(by_name))
         self.sky_position = self._current.sky_position()
         self._reset_for_observation()
+
+    def set_images(self, files: Sequence[ImageFile], image: SkyMap, index: int = 0) -> None:
+        """Close the observations, and view `image`, which was read from `files[index]`."""
+        self._settle.stop()
+        self.runner.cancel("run")
+        for worker in self._workers[1:]:
+            worker.cancel()
+        self.by_name, self._absent_plans, self.partly_read = {}, {}, False
+        self.detail = self.detail_plan = self._ramp = self.sky_position = None
+        self.image, self.image_files, self.image_index = image, tuple(files), index
+        self.undo_stack.clear()
+        self.image_changed.emit()
+
+    def switch_image(self, index: int) -> None:
+        """Read another of `image_files`, and view it."""
+        from mipscore.frontend.analysis import SkyMap
+
+        files = self.image_files
+        self.clear_error()
+        read = partial(SkyMap.read, files[index].path, files[index].chip, needs_wcs=False)
+        self.submit("image", read, lambda image: self.set_images(files, image, index))
 
     def switch_to(self, name: str) -> None:
         """Make the observation with this name, such as "mips160", the current one."""

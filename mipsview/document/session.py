@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
@@ -18,8 +18,12 @@ from mipsview.document.open_observation import OpenObservation, pixel_with_clear
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
-    from mipscore.frontend.observations import Observation
+    from mipscore.frontend.analysis import SkyMap
+    from mipscore.frontend.observations import ImageFile, Observation
     from mipscore.frontend.reduction import Job, Plan, Recipe
+
+    _Found = tuple["_Images | Job", list[Observation], bool]
+    """With the observations that have been read, and whether only in part."""
 
 FIRST_DCES = 24
 """DCEs read before the rest, so that vetting can start."""
@@ -40,6 +44,20 @@ def job_for(paths: Sequence[Path]) -> Job:
     if recipes and not job.paths:
         raise InputError(f"{recipes[0]}: names no inputs; open the data first, then use File > Apply a recipe")
     return job
+
+
+class _Images(NamedTuple):
+    files: list[ImageFile]
+    first: SkyMap
+
+
+def _images_or_job(paths: Sequence[Path]) -> _Images | Job:
+    """A single image, and mosaics without their frames, are viewed. Anything else is reduced."""
+    from mipscore.frontend.analysis import SkyMap
+    from mipscore.frontend.observations import finished_images
+
+    files = finished_images(paths)
+    return _Images(files, SkyMap.read(files[0].path, needs_wcs=False)) if files else job_for(paths)
 
 
 class Session(QObject):
@@ -104,6 +122,7 @@ class Session(QObject):
         paths = [path.absolute() for path in paths]
 
         def done() -> None:
+            self.title = self.title or paths[0].name
             if recovered:
                 self.document.undo_stack.resetClean()
                 self.recovered.emit(paths[0])
@@ -111,7 +130,7 @@ class Session(QObject):
                 self.recipe_path, self._in_recipe_file = paths[0], list(self.job.names if self.job else ())
             self.opened.emit([] if recovered else paths)
 
-        self._open(lambda _: job_for(paths), done)
+        self._open(lambda _: _images_or_job(paths), done)
 
     def open_demo(self) -> None:
         def make(report: Report) -> Job:
@@ -125,16 +144,18 @@ class Session(QObject):
 
         self._open(make, done)
 
-    def _open(self, make_job: Callable[[Report], Job], done: Callable[[], None]) -> None:
+    def _open(self, make_job: Callable[[Report], _Images | Job], done: Callable[[], None]) -> None:
         tried: list[Job] = []
 
         def fail(error: Exception) -> None:
             self._fail(error, tried[0] if tried else None)
 
-        def read_first(report: Report) -> tuple[Job, list[Observation], bool]:
+        def read_first(report: Report) -> _Found:
             report("Starting", 0.0)
             self._preload()
             job, progress = make_job(report), partial(report, "Reading")
+            if isinstance(job, _Images):
+                return job, [], False
             tried.append(job)
             try:
                 first_dces = job.load(progress, FIRST_DCES)
@@ -145,10 +166,10 @@ class Session(QObject):
                 return job, job.load(progress), False
             return job, first_dces, True
 
-        def show_later(plans: dict[OpenObservation, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+        def show_later(plans: dict[OpenObservation, Plan], found: _Found) -> None:
             self.document.runner.submit("open", lambda _: found, partial(show, plans), self.document.report_error)
 
-        def show(plans: dict[OpenObservation, Plan], found: tuple[Job, list[Observation], bool]) -> None:
+        def show(plans: dict[OpenObservation, Plan], found: _Found) -> None:
             """`plans` are those that the user has agreed to leave."""
             job, observations, partly = found
             if not self._build_views():
@@ -156,6 +177,13 @@ class Session(QObject):
                 return
             if plans != self._plans:
                 self.open_blocked.emit(lambda: show_later(self._plans, found))
+                return
+            if isinstance(job, _Images):
+                self.job, self.recipe_path, self.title, self.unread = None, None, "", None
+                self.document.set_images(*job)
+                done()
+                self.changed.emit()
+                self.recipe_noticed.emit("")
                 return
             try:
                 self.document.set_observations(observations, job.recipe, partly_read=partly)

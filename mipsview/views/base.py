@@ -36,6 +36,10 @@ class View(QWidget):
         """Whether there is anything to show for `document.observation`. If not, the view is hidden."""
         return True
 
+    def has_data(self) -> bool:
+        """Whether something is open that the view can act on."""
+        return self.document.is_open
+
     def tab_title(self) -> str:
         """The tab's text for `document.observation`."""
         return self.title
@@ -66,7 +70,7 @@ class View(QWidget):
         action.setShortcut(shortcut)
         action.setCheckable(checkable)
         action.setVisible(self.isVisible())
-        action.triggered.connect(lambda: self.document.is_open and slot())
+        action.triggered.connect(lambda: self.has_data() and slot())
         self.addAction(action)
         self.menu_actions.append((menu, action))
         return action
@@ -83,6 +87,6 @@ class View(QWidget):
             action.setVisible(False)
 
     def _redraw_if_due(self) -> None:
-        if self._due and self.isVisible() and self.document.is_open and self.applies():
+        if self._due and self.isVisible() and self.has_data() and self.applies():
             self._due = False
             self.redraw()

@@ -56,6 +56,7 @@ class MainWindow(QMainWindow):
         self.session.recovered.connect(self._adopt)
         self.session.recipe_noticed.connect(self.notice_banner.say)
         self.document.observation_changed.connect(self._show_workspace)
+        self.document.image_changed.connect(self._show_image)
         self.document.error_changed.connect(self._show_error)
         self.document.result_changed.connect(self._show_warnings)
         self.session.opened.connect(self._forget_dismissed)
@@ -128,6 +129,11 @@ class MainWindow(QMainWindow):
             self.pages.setCurrentWidget(workspace)
             QTimer.singleShot(0, workspace.focus_view)
 
+    def _show_image(self) -> None:
+        for dialog in filter(None, (self.inspect_panel, self.edit_list)):
+            dialog.close()
+        self._show_workspace()
+
     def _show_title(self) -> None:
         session = self.session
         name = session.recipe_path.name if session.recipe_path else session.title
@@ -168,6 +174,8 @@ class MainWindow(QMainWindow):
     @property
     def _warnings(self) -> list[str]:
         document = self.document
+        if not document.is_open:
+            return []
         found = document.result.warnings if document.result else document.observation.report.warnings
         return [each for each in found if each not in self._dismissed]
 

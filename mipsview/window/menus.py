@@ -50,6 +50,7 @@ class Menus(QObject):
             build()
         for signal in (self._document.observation_changed, self._document.progress_changed, session.unread_changed):
             signal.connect(self._enable)
+        self._document.image_changed.connect(self._enable)
         self._enable()
 
     def _add(
@@ -163,6 +164,9 @@ class Menus(QObject):
         }
         for action in self._need_data:
             action.setEnabled(document.is_open and special.get(action, True))
+        if document.image:
+            self.plots.menuAction().setEnabled(True)
+            self.actions["next_band"].setEnabled(len(document.image_files) > 1)
         if self._session.unread:
             for name in ("inspect", "calibration_folder", "read_again"):
                 self.actions[name].setEnabled(True)
@@ -173,6 +177,9 @@ class Menus(QObject):
                 action.setText(workspace.views[name].tab_title())
 
     def _next_band(self) -> None:
+        if files := self._document.image_files:
+            self._document.switch_image((self._document.image_index + 1) % len(files))
+            return
         names = list(self._document.by_name)
         self._document.switch_to(names[(names.index(self._document.observation.name) + 1) % len(names)])
 

@@ -35,6 +35,8 @@ def wait_for(window: MainWindow) -> None:
 def show_view(window: MainWindow, name: str) -> None:
     if window.workspace is None:
         raise InputError(f"--view {name}: no PATH was given")
+    if (image := window.document.image) and name != "mosaic":
+        raise InputError(f"--view {name}: {image.name} is an image, which only the mosaic view shows")
     if not window.workspace.views[name].applies():
         raise InputError(f"--view {name}: {window.document.observation.origin} has nothing for that view")
     window.workspace.show_view(name)

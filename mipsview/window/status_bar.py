@@ -54,6 +54,7 @@ class StatusBar(QStatusBar):
             signal.connect(self._show_selection)
         for signal in (document.progress_changed, document.stale_changed, document.plan_changed):
             signal.connect(self._show_progress)
+        document.image_changed.connect(self._show_image)
         self._show_progress()
 
     def _say(self, text: str) -> None:
@@ -62,6 +63,10 @@ class StatusBar(QStatusBar):
 
     def _show_selection(self) -> None:
         self.readout.setText(describe_selection(self._document))
+
+    def _show_image(self) -> None:
+        if image := self._document.image:
+            self.readout.setText("  ·  ".join(image.summary))
 
     def _show_progress(self) -> None:
         document, progress = self._document, self._document.progress

@@ -44,6 +44,7 @@ class Workspace(QSplitter):
         self.setSizes([320, 960])
         self._first_layout = {each: each.saveState() for each in self._splitters().values()}
         document.observation_changed.connect(self._show_what_applies)
+        document.image_changed.connect(self._show_what_applies)
         self.tabs.currentChanged.connect(self._follow_tab)
         document.view_requested.connect(self.show_view)
 
@@ -53,7 +54,7 @@ class Workspace(QSplitter):
 
     def show_view(self, name: str) -> None:
         index = self.tab_names.index(PANELS.get(name, name))
-        if self.tabs.isTabVisible(index):
+        if self.tabs.isTabVisible(index) and (self.document.image is None or name == "mosaic"):
             self.tabs.setCurrentIndex(index)
 
     def focus_view(self) -> None:
@@ -85,7 +86,13 @@ class Workspace(QSplitter):
         return {f"layout/{name}": each for name, each in found.items()}
 
     def _show_what_applies(self) -> None:
-        current = self.current
+        current, reducing = self.current, self.document.is_open
+        for part in (self.widget(0), self.timeline, self.tabs.tabBar(), self.observation_bar):
+            part.setVisible(reducing)
+        if not reducing:  # an image has no steps, and only the Mosaic view can show it
+            self.tabs.setTabVisible(self.tab_names.index("mosaic"), True)
+            self.show_view("mosaic")
+            return
         for name, view in self.views.items():
             if name in PANELS:
                 view.setVisible(view.applies())

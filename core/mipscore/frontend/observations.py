@@ -6,11 +6,13 @@ from mipscore.instrument.flags import READ_FLAG_LABELS, Flag, JumpKind, ReadFlag
 from mipscore.instrument.observation import DCE_DTYPE, Agreement, Observation
 from mipscore.instrument.pointing import sky_angles, tangent_axes
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles, swapping_edits
+from mipscore.io.archive.finished_images import ImageFile, finished_images
 from mipscore.io.archive.report import dates_of, describe
 from mipscore.io.atomic import write_atomically
 from mipscore.io.calibration_files import read_calibration_file
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.spreadsheet import Rows, csv_bytes
+from mipscore.io.tables.positions import parse_position
 from mipscore.robust import nanmedian
 
 __all__ = [
@@ -25,6 +27,7 @@ __all__ = [
     "Array",
     "Edit",
     "Flag",
+    "ImageFile",
     "ImportSettings",
     "JumpKind",
     "Observation",
@@ -35,9 +38,11 @@ __all__ = [
     "dates_of",
     "describe",
     "describe_flags",
+    "finished_images",
     "frame_roles",
     "nanmedian",
     "only",
+    "parse_position",
     "read_calibration_file",
     "sky_angles",
     "swapping_edits",

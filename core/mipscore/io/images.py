@@ -1,11 +1,12 @@
-"""Read any FITS image that has a place on the sky."""
+"""Read any FITS image."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
 from mipscore.io.celestial import read_wcs, wcs_to_sky
 from mipscore.io.file_types import companions_in
-from mipscore.io.fits.extensions import full_header, open_hdus, science_hdus
+from mipscore.io.fits.extensions import full_header, layer_hdus, open_hdus, plain_cards, science_hdus, stored_numbers
+from mipscore.io.fits.hdus import physical_values, without_unit_axes
 from mipscore.io.fits.header import Unreadable, plain, read_header
-from mipscore.io.layers import Layers, add_companions, layers_in, masked_pixels, scaled_image, scaled_sigma
+from mipscore.io.layers import Layer, Layers, add_companions, layers_in, masked_pixels, scaled_image, scaled_sigma
 from mipscore.io.limits import MAX_IMAGE_BYTES
 from mipscore.io.sources import Opener, cause_of, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class SkyImage:
+class Image:
     """An image from a file. Its arrays are float32 (y, x), with NaN where there are no data."""
 
     sci: np.ndarray
@@ -37,7 +39,24 @@ class SkyImage:
     """MJy/sr; or the file's own unit if that cannot be converted; empty if it states none."""
     header: "Header"
     """As in the file, BUNIT too. An extension's includes the cards of the primary header."""
+
+
+@dataclass(frozen=True, eq=False)
+class SkyImage(Image):
     wcs: "WCS"
+
+
+@dataclass(frozen=True, eq=False)
+class ViewedImage(Image):
+    """An image with all that a viewer shows of its file."""
+
+    wcs: "WCS | None"
+    wcs_problem: str
+    """Why there is no `wcs`."""
+    extensions: dict[str, tuple[np.ndarray, str]]
+    """The file's other images of the same shape, by name, each with its BUNIT."""
+    headers: dict[str, str]
+    """The cards of every HDU as text, by its number and name."""
 
 
 def read_sky_image(path: Path | str) -> SkyImage:
@@ -45,23 +64,61 @@ def read_sky_image(path: Path | str) -> SkyImage:
 
     The uncertainty, mask and coverage come from extensions, or from files beside it such as a mosaic's `_munc`.
     """
+    with _naming(path), Opener() as opener:
+        layers, header, wcs = _read(path, opener)
+        return SkyImage(*_converted(path, opener, layers, wcs), header, wcs)
+
+
+def read_for_viewing(path: Path, chip: int = 0) -> ViewedImage:
+    """As `read_sky_image`, but the image needs no WCS. `chip` chooses among several images in one file."""
+    with _naming(path), Opener() as opener:
+        with opener.open(file_source(path)) as stream:
+            check_version(read_header(stream)[0])
+            with open_hdus(stream) as hdus:
+                layers, science = layers_in(hdus, chip, MAX_IMAGE_BYTES), science_hdus(hdus)[chip]
+                header, extensions = full_header(hdus, science), _other_images(hdus, science)
+                headers = {
+                    f"{number} {plain(hdu.name)}".strip(): hdu.header.tostring("\n", endcard=False, padding=False)
+                    for number, hdu in enumerate(hdus)
+                }
+                try:
+                    wcs, problem = read_wcs(header, hdus), ""
+                except Unreadable as cause:
+                    wcs, problem = None, str(cause)
+        return ViewedImage(*_converted(path, opener, layers, wcs), header, wcs, problem, extensions, headers)
+
+
+def _other_images(hdus: Any, science: Any) -> dict[str, tuple[np.ndarray, str]]:
+    chips, shape, found = science_hdus(hdus), without_unit_axes(science.shape), {}
+    shown = chips + [hdu for role, hdu in layer_hdus(hdus, science).items() if role in ("error", "coverage")]
+    for number, hdu in enumerate(hdus):
+        belongs = hdu not in shown and (len(chips) == 1 or hdu.ver == science.ver)
+        if belongs and hdu.is_image and len(hdu.shape) >= 2 and without_unit_axes(hdu.shape) == shape:
+            cards = plain_cards(hdu.header)
+            layer = Layer(physical_values(stored_numbers(hdu, MAX_IMAGE_BYTES).reshape(shape), cards), cards)
+            found[f"{number} {plain(hdu.name)}".strip()] = scaled_image(layer, 1.0), layer.unit
+    return found
+
+
+def _converted(
+    path: Path | str, opener: Opener, layers: Layers, wcs: "WCS | None"
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
+    """The image, its uncertainty, its coverage and its unit."""
 
     def refuse(name: str, error: Unreadable) -> None:
         raise Unreadable(f"{plain(name)}, which goes with it: {error}; correct it or move it away")
 
-    with _naming(path), Opener() as opener:
-        layers, header, wcs = _read(path, opener)
-        source, image = file_source(Path(path)), layers["sci"]
-        add_companions(layers, source, companions_in(source.folder), opener, refuse, limit=MAX_IMAGE_BYTES)
-        area = cache(lambda: pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
-        factor = brightness_factor(image.unit, image.header, area)
-        sci, err = scaled_image(image, 1.0 if factor is None else factor), scaled_sigma(layers, factor, area)
+    source, image = file_source(Path(path)), layers["sci"]
+    add_companions(layers, source, companions_in(source.folder), opener, refuse, limit=MAX_IMAGE_BYTES)
+    area = cache(lambda: math.nan if wcs is None else pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
+    factor = brightness_factor(image.unit, image.header, area)
+    sci, err = scaled_image(image, 1.0 if factor is None else factor), scaled_sigma(layers, factor, area)
     sci[masked_pixels(layers)] = np.nan
     if err is not None:
         sci[np.isinf(err)] = np.nan
         err[np.isnan(sci)] = np.nan
     coverage = scaled_image(layers["coverage"], 1.0) if "coverage" in layers else None
-    return SkyImage(sci, err, coverage, image.unit if factor is None else SURFACE_BRIGHTNESS, header, wcs)
+    return sci, err, coverage, image.unit if factor is None else SURFACE_BRIGHTNESS
 
 
 def read_image(path: Path | str) -> tuple[np.ndarray, "WCS"]:

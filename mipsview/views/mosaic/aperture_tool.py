@@ -1,7 +1,7 @@
 """The flux in an aperture that the user drags about."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +23,7 @@ from mipscore.frontend.analysis import (
 )
 from mipscore.frontend.observations import Array
 from mipscore.frontend.reduction import Result
-from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
+from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers, with_unit
 from mipsview.views.mosaic.flux_table import PhotometryTable, change_text
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.tool import Point, Tool, radius_box
@@ -31,12 +31,13 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
 
 _COLOUR = "#ff5fc4"
-_SMALLEST = 0.5
-"""Arcsec: the least radius, and the least width of the annulus."""
+_SMALLEST = 5
+"""In the last decimal place: the least radius, and the least width of the annulus."""
 
 
 @dataclass(frozen=True, eq=False)
 class ApertureMeasurement:
+    measured: SkyMap
     position: tuple[float, float]
     aperture: Aperture
     now: Photometry
@@ -48,18 +49,34 @@ class ApertureMeasurement:
 
 
 def _measure(
-    shown: MosaicLayers, previous: Result | None, position: tuple[float, float], aperture: Aperture, array: Array
+    shown: MosaicLayers, previous: Result | None, position: tuple[float, float], aperture: Aperture
 ) -> ApertureMeasurement:
-    maps = [shown.current, *([shown.reference] if shown.reference and shown.comparable else [])]
-    reach = 1.15 * max(aperture.radius, aperture.outer)
+    current, other, array = shown.current, shown.reference, shown.current.array
     before = math.nan
-    if previous is not None and not (shown.reference and shown.reference.result is previous):
+    if previous is not None and not (other and other.result is previous):
         before = measure_aperture(previous.sky.mosaic, *SkyMap.of(previous).pixel_of(position), aperture, array).flux
-    then = shown.reference.measure(position, aperture, array) if shown.reference else None
+    # Sums of pixels can be compared only on the same pixels.
+    alike = other is not None and (other.unit, other.on_sky) == (current.unit, current.on_sky)
+    maps = [current, *([other] if other and alike and (current.has_flux or other.grid == current.grid) else [])]
+    found = [
+        # An A that names no detector is taken to have the same noise pattern, but gets no correction.
+        each.measure(position, aperture, each.array if each.array.band else replace(array, band=0))
+        if current.has_flux
+        else each.pixel_sum(position, aperture)
+        for each in maps
+    ]
+    reach = 1.15 * max(aperture.radius, aperture.outer)
     profiles = [radial_profile(each.mosaic, *each.pixel_of(position), reach) for each in maps]
-    return ApertureMeasurement(
-        position, aperture, shown.current.measure(position, aperture, array), then, before, profiles
-    )
+    then = found[1] if len(found) > 1 else None
+    return ApertureMeasurement(current, position, aperture, found[0], then, before, profiles)
+
+
+def _method(measured: SkyMap, found: Photometry) -> str:
+    """What the figures rest on."""
+    if measured.has_flux and measured.array.band:
+        return found.note
+    no_flux = "" if measured.has_flux else "A flux in Jy needs a WCS and a known unit. "
+    return f"{no_flux}The error takes the pixels as independent."
 
 
 class ApertureTool(Tool):
@@ -72,14 +89,15 @@ class ApertureTool(Tool):
         """RA and Dec, which all bands share."""
         self.reading: ApertureMeasurement | None = None
         self._apertures: dict[Array, Aperture] = {}
-        self._listed: Array | None = None
+        self._listed: object = None
+        self._decimals = 1
         self._asked: object = None
         self._held: Point | None = None
         self._circle = Outline(display.panes, "aperture", _COLOUR)
         self._annulus = Outline(display.panes, "annulus", _COLOUR, dashed=True)
         self._build_controls()
         self.table, self.changes, self.note = PhotometryTable(), Label(wrap=True), Label(role="muted", wrap=True)
-        self.plot = Plot("Radius (arcsec)", "Mean (MJy/sr)")
+        self.plot = Plot("", "")
         self._curves = self.plot.add_curve("now"), self.plot.add_curve("A", "orange", dashed=True)
         self._sky = self.plot.add_line("sky", "green")
         self._edges = [self.plot.add_line("" if n else "radii", "hand", vertical=True) for n in range(3)]
@@ -90,9 +108,12 @@ class ApertureTool(Tool):
         self.document.source_changed.connect(self._follow_source)
 
     @property
+    def array(self) -> Array:
+        return self.document.image.array if self.document.image else self.document.observation.array
+
+    @property
     def aperture(self) -> Aperture:
-        array = self.document.observation.array
-        return self._apertures.get(array) or usual_aperture(array)
+        return self._apertures.get(self.array) or usual_aperture(self.array)
 
     def refresh(self, shown: MosaicLayers) -> None:
         document, aperture, current = self.document, self.aperture, shown.current
@@ -104,10 +125,10 @@ class ApertureTool(Tool):
         x, y = current.pixel_of(self.position)
         self._circle.set_circles(current.grid, x, y, aperture.radius)
         self._annulus.set_circles(current.grid, x, y, *([aperture.inner, aperture.outer] if aperture.outer else []))
-        self._show_radii(aperture)
+        self._show_radii(aperture, current)
         self.table.set_stale(document.stale)
         self.plot.set_stale(document.stale)
-        asked = shown, document.previous_result, self.position, aperture, document.observation.array
+        asked = shown, document.previous_result, self.position, aperture
         if asked != self._asked:
             self._asked = asked
             document.submit("mosaic aperture", partial(_measure, *asked), self._show_reading, live=True)
@@ -145,7 +166,7 @@ class ApertureTool(Tool):
             self.position = shown.current.position_of(x, y)
             self._place()
         else:
-            self._resize(handle, round(float(shown.current.grid.separation(now, (x, y))), 1))
+            self._resize(handle, round(float(shown.current.grid.separation(now, (x, y))), self._decimals))
         if finished:
             self._held = None
 
@@ -161,12 +182,17 @@ class ApertureTool(Tool):
             self.document.message.emit("Place an aperture with the Aperture tool first")
             return
         aperture = reading.aperture
-        lines = ["map\tra_deg\tdec_deg\tradius_arcsec\tinner_arcsec\touter_arcsec\tflux_jy\terror_jy\tcorrection"]
+        position, where = reading.position, "ra_deg dec_deg radius_arcsec inner_arcsec outer_arcsec"
+        if not reading.measured.on_sky:
+            x, y = reading.measured.pixel_of(position)
+            position, where = (x + 1, y + 1), "x y radius_pixels inner_pixels outer_pixels"
+        what = "flux_jy error_jy" if reading.measured.has_flux else "pixel_sum error"
+        lines = [f"map {where} {what} correction".replace(" ", "\t")]
         for name, found in (("now", reading.now), ("A", reading.then)):
             if found is not None:
                 factor = found.correction.factor if found.correction else math.nan
                 figures = aperture.radius, aperture.inner, aperture.outer, found.flux, found.error, factor
-                place = (f"{each:.6f}" for each in reading.position)
+                place = (f"{each:.6f}" for each in position)
                 lines.append("\t".join([name, *place, *(f"{each:.6g}" for each in figures)]))
         QApplication.clipboard().setText("\n".join(lines) + "\n")
         self.document.message.emit("Copied the aperture's figures")
@@ -182,7 +208,7 @@ class ApertureTool(Tool):
         self.presets.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.presets.activated.connect(lambda index: self._choose(self.presets.itemData(index)))
         tips = {"radius": "Aperture radius", "inner": "Inner radius of the annulus", "outer": "Its outer radius"}
-        self.boxes = {name: radius_box(tip, _SMALLEST) for name, tip in tips.items()}
+        self.boxes = {name: radius_box(tip, 0) for name, tip in tips.items()}
         for name, box in self.boxes.items():
             box.valueChanged.connect(partial(self._resize, name))
         self.has_annulus = QCheckBox("Sky")
@@ -206,7 +232,7 @@ class ApertureTool(Tool):
         self.column.addLayout(grid)
 
     def _choose(self, aperture: Aperture) -> None:
-        self._apertures[self.document.observation.array] = aperture
+        self._apertures[self.array] = aperture
         self._place()
 
     def _place(self) -> None:
@@ -218,18 +244,18 @@ class ApertureTool(Tool):
     def _follow_source(self) -> None:
         source = self.document.source
         if source and (source.position, source.aperture) != (self.position, self.aperture):
-            self.position, self._apertures[self.document.observation.array] = source.position, source.aperture
+            self.position, self._apertures[self.array] = source.position, source.aperture
             self.refresh_if_visible()
 
     def _resize(self, name: str, value: float) -> None:
         """The aperture pushes the annulus outward, and the annulus stops at the aperture."""
-        old = self.aperture
+        old, least = self.aperture, _SMALLEST / 10**self._decimals
         radii = {"radius": old.radius, "inner": old.inner, "outer": old.outer} | {name: value}
-        radius = max(radii["radius"], _SMALLEST)
+        radius = max(radii["radius"], least)
         inner = max(radii["inner"], radius)
         outer = radii["outer"] + (inner - old.inner if name == "radius" else 0)
         self._choose(
-            Aperture(radius, inner, round(max(outer, inner + _SMALLEST), 1)) if old.outer else Aperture(radius)
+            Aperture(radius, inner, round(max(outer, inner + least), self._decimals)) if old.outer else Aperture(radius)
         )
 
     def _switch_annulus(self, wanted: bool) -> None:
@@ -238,11 +264,23 @@ class ApertureTool(Tool):
         outer = self.boxes["outer"].value()
         self._choose(Aperture(radius, inner, outer if outer > inner else 1.5 * inner) if wanted else Aperture(radius))
 
-    def _show_radii(self, aperture: Aperture) -> None:
-        array = self.document.observation.array
+    def _fit_boxes(self, current: SkyMap) -> None:
+        """To the image's pixels, which may be milliarcseconds or degrees wide."""
+        size = current.grid.pixel_size
+        self._decimals = max(math.ceil(-math.log10(size) - 1e-3), 0) + 1
+        for box in self.boxes.values():
+            box.blockSignals(True)
+            box.setDecimals(self._decimals)
+            box.setMaximum(max(7200, size * max(current.grid.shape)))
+            box.setSuffix("″" if current.on_sky else " px")
+            box.blockSignals(False)
+
+    def _show_radii(self, aperture: Aperture, current: SkyMap) -> None:
+        array = current.array
         standard = [each.aperture for each in standard_apertures(array)]
-        if array != self._listed:
-            self._listed = array
+        if (array, current.grid, current.on_sky) != self._listed:
+            self._listed = array, current.grid, current.on_sky
+            self._fit_boxes(current)
             self.presets.clear()
             for each in standard:
                 self.presets.addItem(str(each), each)
@@ -261,14 +299,18 @@ class ApertureTool(Tool):
         if self._asked is None:  # deactivated meanwhile
             return
         self.reading, now, aperture = reading, reading.now, reading.aperture
-        self.table.show_fluxes(now, reading.then)
+        measured = reading.measured
+        self.table.show_fluxes(now, reading.then, None if measured.has_flux else measured.unit)
+        self.plot.set_labels(f"Radius ({'arcsec' if measured.on_sky else 'pixels'})", with_unit("Mean", measured.unit))
         others = {"Now − A": reading.then.flux if reading.then else math.nan, "Last rerun": reading.before}
         changes = [
-            f"{name}: {change_text(now, flux)}" for name, flux in others.items() if math.isfinite(now.flux + flux)
+            f"{name}: {change_text(now, flux, measured.has_flux)}"
+            for name, flux in others.items()
+            if math.isfinite(now.flux + flux)
         ]
         self.changes.setText("\n".join(changes))
         self.changes.setVisible(bool(changes))
-        notes = [now.note]
+        notes = [_method(measured, now)]
         if math.isnan(now.flux):
             notes = ["The annulus holds no data." if now.covered else "The aperture holds no data."]
         for name, found in (("the aperture", now), ("A's aperture", reading.then)):
@@ -278,7 +320,8 @@ class ApertureTool(Tool):
                 notes.append(f"Only {found.covered:.0%} of {name} holds data.")
         self.note.setText(" ".join(notes))
         self.note.set_role("warning" if len(notes) > 1 or math.isnan(now.flux) else "muted")
-        self.table.place.setText(format_position(*reading.position))
+        x, y = np.add(measured.pixel_of(reading.position), 1)
+        self.table.place.setText(format_position(*reading.position) if measured.on_sky else f"x {x:.1f}  y {y:.1f}")
         for index, curve in enumerate(self._curves):
             curve.setData(*(reading.profiles[index] if index < len(reading.profiles) else ([], [])))
         self._sky.setVisible(bool(aperture.outer) and math.isfinite(now.sky))

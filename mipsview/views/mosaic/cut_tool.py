@@ -1,11 +1,12 @@
-"""The mosaic's values along a line that the user drags about."""
+"""The mosaic's values along a line that the user draws."""
 
 import math
 
 import numpy as np
+from PyQt6.QtCore import Qt
 
 from mipscore.frontend.analysis import brightest, cut
-from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay, MosaicLayers
+from mipsview.views.mosaic.display import CompareMode, MosaicDisplay, MosaicLayers, layer_label
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
@@ -16,7 +17,7 @@ _COLOUR = "#ff5fc4"
 
 class CutTool(Tool):
     title = "Cut"
-    hint = "Drag the line or its ends. A click brings it there."
+    hint = "Drag to draw a cut, or move its line or ends. The middle button pans."
 
     def __init__(self, display: MosaicDisplay) -> None:
         super().__init__(display)
@@ -27,7 +28,7 @@ class CutTool(Tool):
         self._start = Outline(display.panes, "start", _COLOUR, symbol="o", size=10)
         self._end = Outline(display.panes, "end", _COLOUR, symbol="s", size=9)
         self.summary = Label(elide=True)
-        self.plot = Plot("Distance from the start (arcsec)", "")
+        self.plot = Plot("", "")
         self.then = self.plot.add_curve("A", "orange", dashed=True)
         self.now = self.plot.add_curve("now")
         self.column.addWidget(self.summary)
@@ -44,16 +45,16 @@ class CutTool(Tool):
         self._line.set(*zip(start, end, strict=True))
         self._start.set(start[:1], start[1:])
         self._end.set(end[:1], end[1:])
-        image, other, label = shown.now, shown.then if shown.comparable else None, LAYERS[shown.layer]
+        image, other, label = shown.now, shown.then if shown.comparable else None, layer_label(current, shown.layer)
         subtracted = self.display.mode == CompareMode.DIFFERENCE and other is not None
         if subtracted and shown.difference is not None:
             image, other, label = shown.difference, None, shown.difference_label
         self.plot.rename(self.now, "now − A" if subtracted else "now")
-        self.plot.set_labels(y=label)
+        self.plot.set_labels(f"Distance from the start ({'arcsec' if current.on_sky else 'pixels'})", label)
         self.now.setData(*cut(image, grid, start, end))
         self.then.setData(*(([], []) if other is None else cut(other, grid, start, end)))
         self.plot.set_stale(self.document.stale)
-        self.summary.setText(f"Length {float(grid.separation(start, end)):.0f}″")
+        self.summary.setText(f"Length {float(grid.separation(start, end)):.1f}{'″' if current.on_sky else ' pixels'}")
 
     def deactivate(self) -> None:
         for outline in (self._line, self._start, self._end):
@@ -71,9 +72,15 @@ class CutTool(Tool):
             if math.dist(at, point) < 2 * reach:
                 return name
         along = np.clip((point - start) @ (end - start) / max((end - start) @ (end - start), 1e-9), 0, 1)
-        return "line" if math.dist(start + along * (end - start), point) < 1.5 * reach else ""
+        return "line" if math.dist(start + along * (end - start), point) < 1.5 * reach else "new"
+
+    def cursor_for(self, handle: str) -> Qt.CursorShape:
+        return Qt.CursorShape.CrossCursor if handle == "new" else super().cursor_for(handle)
 
     def drag(self, shown: MosaicLayers, handle: str, start: Point, now: Point, finished: bool) -> None:
+        if handle == "new":
+            self._place(shown, np.array([start, now]))
+            return
         held = self._pixels(shown) if self._held is None else self._held
         self._held = None if finished else held
         self._place(shown, held + np.outer([handle != "end", handle != "start"], np.subtract(now, start)))

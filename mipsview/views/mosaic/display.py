@@ -15,12 +15,12 @@ from mipsview.views.mosaic.pane import SkyPane
 from mipsview.widgets.plotting.scaling import find_limits, quantise
 
 LAYERS: dict[Layer, str] = {
-    "image": "Surface brightness (MJy/sr)",
-    "uncertainty": "Uncertainty (MJy/sr)",
-    "coverage": "Coverage (frames)",
-    "removed": "Removed (MJy/sr)",
-    "before": "Before removal (MJy/sr)",
-    "halves": "Earlier − later half, over 2 (MJy/sr)",
+    "image": "Surface brightness",
+    "uncertainty": "Uncertainty",
+    "coverage": "Coverage",
+    "removed": "Removed",
+    "before": "Before removal",
+    "halves": "Earlier − later half, over 2",
 }
 AROUND_ZERO = ("removed", "halves")
 _SCALED_AS: dict[Layer, Layer] = {"before": "image"}
@@ -42,6 +42,27 @@ class CompareMode(Enum):
     BLINK = "Blink"
     SIDE_BY_SIDE = "Side by side"
     DIFFERENCE = "Difference"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How values become colours."""
+
+    limits: str | tuple[float, float]
+    """A method of `find_limits`, or the limits that the user set."""
+    stretch: str
+
+    def limits_of(self, image: np.ndarray) -> tuple[float, float]:
+        return find_limits(image, self.limits) if isinstance(self.limits, str) else self.limits
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit or 'no unit given'})"
+
+
+def layer_label(sky_map: SkyMap, layer: Layer) -> str:
+    unit = sky_map.unit_of(layer)
+    return with_unit("Value" if layer == "image" and unit != MJY_PER_SR else LAYERS.get(layer, layer), unit)
 
 
 def _sky_stretch(image: np.ndarray) -> str:
@@ -66,17 +87,22 @@ class MosaicLayers:
 
     @property
     def difference_label(self) -> str:
-        return "Now − A (" + LAYERS[self.layer].partition("(")[2]
+        return with_unit("Now − A", self.current.unit_of(self.layer))
 
     @property
     def comparable(self) -> bool:
-        return self.reference is not None and self.reference.unit == MJY_PER_SR
+        """Whether A is in the same unit."""
+        return self.reference is not None and self.reference.unit_of(self.layer) == self.current.unit_of(self.layer)
 
 
 def _prepare(current: SkyMap, reference: SkyMap | None, layer: Layer, last: MosaicLayers | None) -> MosaicLayers:
     now = current.layer(layer)
     if reference is None:
         return MosaicLayers(current, None, layer, now)
+    if not (current.on_sky and reference.on_sky) and (current.on_sky or reference.grid != current.grid):
+        nothing = np.full(now.shape, np.nan, np.float32)
+        problem = "Without a WCS, only two images of one shape that both lack it can be compared."
+        return MosaicLayers(current, reference, layer, now, nothing, nothing, problem)
     same = last is not None and (last.reference, last.layer, last.current.grid) == (reference, layer, current.grid)
     then = last.then if same and last and last.then is not None else reference.layer_on(layer, current.grid)
     problem = ""
@@ -93,8 +119,8 @@ class MosaicDisplay(QWidget):
     """`shown` is new."""
     opened = pyqtSignal()
     """Other files are open, rather than another band of the same ones."""
-    restyled = pyqtSignal()
-    """The user chose other limits or another stretch: call `refresh`."""
+    drawn = pyqtSignal()
+    """The picture or its scale is new."""
 
     def __init__(self, document: Document) -> None:
         super().__init__()
@@ -105,13 +131,15 @@ class MosaicDisplay(QWidget):
         self.picked: tuple[float, float] | None = None
         """RA and Dec of the sky pixel last clicked."""
         self.references: dict[str, SkyMap] = {}
-        """A, by the name of the observation."""
+        """A, by `name`."""
+        self.own_scale = False
+        """Whether the user has given A limits of its own."""
         self.main, self.beside = self.panes = SkyPane(), SkyPane()
         self._current: SkyMap | None = None
-        self._scales: dict[tuple[str, str], tuple[str, str]] = {}
-        self._inputs = document.observation.inputs if document.is_open else None
+        self._scales: dict[tuple[object, str, bool], Scale] = {}
+        self._inputs = self._open_files()
         self._drawn: object = None
-        self._limits = (0.0, 1.0)
+        self._limits = {False: (0.0, 1.0), True: (0.0, 1.0)}
         self._blinked = False
         self._blinker = QTimer(self)
         self._blinker.setInterval(BLINK_MS)
@@ -124,22 +152,68 @@ class MosaicDisplay(QWidget):
         self.beside.hide()
         self._link()
         document.observation_changed.connect(self._forget)
+        document.image_changed.connect(self._forget)
+
+    @property
+    def name(self) -> str:
+        """That of the observation. Viewed images share the empty name, so that one can be A to another."""
+        return self.document.observation.name if self.document.is_open else ""
 
     @property
     def reference(self) -> SkyMap | None:
-        return self.references.get(self.document.observation.name) if self.document.is_open else None
+        return self.references.get(self.name)
+
+    @property
+    def current(self) -> SkyMap | None:
+        """The image that is open, or else the mosaic of the latest result."""
+        if (result := self.document.result) is None:
+            self._current = self.document.image
+        elif self._current is None or self._current.result is not result:
+            self._current = SkyMap.of(result)
+        return self._current
+
+    @property
+    def scales_differ(self) -> bool:
+        """Whether A is on screen with a scale of its own. If not, equal values look alike."""
+        shown = self.shown
+        has_a = shown and shown.reference and self.mode not in (CompareMode.NOW, CompareMode.DIFFERENCE)
+        return bool(shown and has_a and (self.own_scale or not shown.comparable))
+
+    def values(self, of_a: bool) -> np.ndarray:
+        """The image from which the limits are found."""
+        shown = self.shown
+        assert shown is not None
+        if self._kind == "difference" and shown.difference is not None:
+            return shown.difference
+        if of_a and shown.then is not None:
+            return shown.then
+        return shown.current.layer(_SCALED_AS[shown.layer]) if shown.layer in _SCALED_AS else shown.now
+
+    def scale(self, of_a: bool = False) -> Scale:
+        if (key := self._scale_key(of_a)) not in self._scales:
+            stretch = _sky_stretch(self.values(of_a)) if self._kind == "image" else "linear"
+            self._scales[key] = Scale(_LIMITS.get(self._kind, "99%"), stretch)
+        return self._scales[key]
+
+    def limits(self, of_a: bool = False) -> tuple[float, float]:
+        """The values at the ends of the colour bar."""
+        low, high = self._limits[of_a]
+        return (-max(-low, high), max(-low, high)) if self.main.symmetric else (low, high)
+
+    def set_scale(self, scale: Scale, of_a: bool = False) -> None:
+        self._scales[self._scale_key(of_a)] = scale
+        self.main.reset_contrast()
+        self._draw()
 
     def refresh(self) -> None:
-        document, result = self.document, self.document.result
+        document, current = self.document, self.current
         for pane in self.panes:
             pane.set_stale(document.stale)
-        if result is None:
+        if current is None:
             waiting = "The mosaic appears here when the reduction has finished."
             self._show_nothing(f"There is no mosaic: {document.error}" if document.error else waiting)
             return
-        if self._current is None or self._current.result is not result:
-            self._current = SkyMap.of(result)
-        wanted, shown = (self._current, self.reference, self.layer), self.shown
+        wanted, shown = (current, self.reference, self.layer), self.shown
         if shown and wanted == (shown.current, shown.reference, shown.layer):
             self._draw()
         elif self.reference is None and self.layer not in COADDED_LAYERS:
@@ -155,7 +229,6 @@ class MosaicDisplay(QWidget):
         beside.menu.actions()[0].triggered.connect(self.zoom_to_fit)
         self.main.recoloured.connect(lambda: self.beside.take_colours(self.main))
         self.beside.recoloured.connect(lambda: self.main.take_colours(self.beside))
-        self.main.scale_changed.connect(self._remember_scale)
 
     def zoom_to_fit(self) -> None:
         self.main.canvas.zoom_to_fit()
@@ -167,10 +240,14 @@ class MosaicDisplay(QWidget):
     def _follow_beside(self) -> None:
         self.main.follow(self.beside)
 
+    def _open_files(self) -> object:
+        document = self.document
+        return document.observation.inputs if document.is_open else document.image_files
+
     def _forget(self) -> None:
         self._current = self.shown = None
-        if self.document.is_open and self.document.observation.inputs != self._inputs:
-            self._inputs, self.picked = self.document.observation.inputs, None
+        if self._open_files() != self._inputs:
+            self._inputs, self.picked = self._open_files(), None
             self._scales.clear()
             self.zoom_to_fit()
             self.opened.emit()
@@ -187,36 +264,31 @@ class MosaicDisplay(QWidget):
             self._draw()
             self.changed.emit()
 
-    def _scale_key(self) -> tuple[str, str]:
-        return (
-            self.document.observation.name,
-            "difference"
-            if self.mode == CompareMode.DIFFERENCE and self.reference
-            else _SCALED_AS.get(self.layer, self.layer),
-        )
+    @property
+    def _kind(self) -> str:
+        """Each kind of picture keeps its own scale."""
+        assert self.shown is not None
+        subtracted = self.mode == CompareMode.DIFFERENCE and self.shown.reference
+        return "difference" if subtracted else _SCALED_AS.get(self.shown.layer, self.shown.layer)
 
-    def _remember_scale(self) -> None:
-        self._scales[self._scale_key()] = self.main.limits_box.currentData(), self.main.stretch_box.currentData()
-        self.restyled.emit()
+    def _scale_key(self, of_a: bool) -> tuple[object, str, bool]:
+        return self.name or self.document.image_index, self._kind, of_a
+
+    def forget_scales_of_a(self) -> None:
+        self._scales = {key: scale for key, scale in self._scales.items() if not key[2]}
 
     def _draw(self) -> None:
         shown = self.shown
         assert shown is not None
-        key = _, kind = self._scale_key()
-        if key not in self._scales:
-            self._scales[key] = _LIMITS.get(kind, "99%"), _sky_stretch(shown.now) if kind == "image" else "linear"
-        mode, scale = self.mode if shown.reference else CompareMode.NOW, self._scales[key]
-        if self._drawn == (shown, mode, scale):
+        mode, scales = self.mode if shown.reference else CompareMode.NOW, (self.scale(), self.scale(self.scales_differ))
+        if self._drawn == (shown, mode, scales, self.scales_differ):
             return
-        self._drawn, self._blinked = (shown, mode, scale), False
-        self._limits = find_limits(
-            shown.current.layer(_SCALED_AS[shown.layer]) if shown.layer in _SCALED_AS else shown.now, scale[0]
-        )
-        for pane in self.panes:
-            pane.choose_scale(*scale)
+        self._drawn, self._blinked = (shown, mode, scales, self.scales_differ), False
+        self._limits[False] = scales[0].limits_of(self.values(False))
+        self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
         self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
         if mode == CompareMode.DIFFERENCE:
-            self._draw_difference(shown, scale[0])
+            self._draw_difference(shown)
         else:
             self._draw_one(self.main, shown, mode == CompareMode.ONLY_A)
         if mode == CompareMode.SIDE_BY_SIDE:
@@ -226,24 +298,23 @@ class MosaicDisplay(QWidget):
             self._blinker.start()
         else:
             self._blinker.stop()
+        self.drawn.emit()
 
     def _draw_one(self, pane: SkyPane, shown: MosaicLayers, is_a: bool) -> None:
-        """Both have the limits of the current mosaic, so that equal values look alike."""
-        image, unit, limits = shown.now, LAYERS[shown.layer], self._limits
+        image, source = shown.now, shown.current
         if is_a and shown.reference and shown.then is not None:
-            image = shown.then
-            if not shown.comparable:
-                unit, limits = f"A ({shown.reference.unit})", find_limits(image, pane.limits_box.currentData())
-        pane.show_sky(image, shown.current.grid, unit, limits, shown.layer in AROUND_ZERO)
+            image, source = shown.then, shown.reference
+        pane.choose_stretch(self.scale(is_a and self.scales_differ).stretch)
+        label = layer_label(source, shown.layer)
+        pane.show_sky(image, shown.current, label, self._limits[is_a], shown.layer in AROUND_ZERO)
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")
 
-    def _draw_difference(self, shown: MosaicLayers, method: str) -> None:
-        assert shown.difference is not None and shown.reference is not None
-        unit = shown.difference_label
-        self.main.show_sky(shown.difference, shown.current.grid, unit, find_limits(shown.difference, method), True)
+    def _draw_difference(self, shown: MosaicLayers) -> None:
+        assert shown.difference is not None
+        self.main.show_sky(shown.difference, shown.current, shown.difference_label, self._limits[False], True)
         self.main.canvas.set_title("Now − A")
-        unlike = "" if shown.comparable else f"A is in {shown.reference.unit}, which cannot be converted to MJy/sr."
+        unlike = "" if shown.comparable else "A is in another unit, so it cannot be subtracted."
         self.main.canvas.set_placeholder(shown.problem or unlike)
 
     def _blink(self) -> None:

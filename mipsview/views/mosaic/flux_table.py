@@ -17,8 +17,8 @@ def flux_unit(found: Photometry) -> tuple[str, float]:
     return ("µJy", 1e6) if size < 1e-4 else ("mJy", 1e3) if size < 1e-2 else ("Jy", 1.0)
 
 
-def change_text(now: Photometry, before: float) -> str:
-    (unit, scale), change = flux_unit(now), now.flux - before
+def change_text(now: Photometry, before: float, in_jansky: bool = True) -> str:
+    (unit, scale), change = flux_unit(now) if in_jansky else ("", 1.0), now.flux - before
     share = f" ({change / abs(before):+.1%})" if abs(change) < 10 * abs(before) else ""
     return f"{change * scale:+.3g} {unit}{share}".replace("-", "−")
 
@@ -46,10 +46,14 @@ class PhotometryTable(QWidget):
         font.setBold(True)
         self.now[1].setFont(font)
 
-    def show_fluxes(self, now: Photometry, then: Photometry | None) -> None:
+    def show_fluxes(self, now: Photometry, then: Photometry | None, summed_in: str | None = None) -> None:
+        """`summed_in` is the unit of an image that has no fluxes in Jy, but only sums of pixels."""
         unit, scale = flux_unit(now)
-        for label, text in zip(self._names, ROWS, strict=True):
-            label.setText(text.format(unit))
+        names = [text.format(unit) for text in ROWS]
+        if summed_in is not None:
+            names, scale = ["Sum of pixels", "Corrected", f"Sky ({summed_in})" if summed_in else "Sky"], 1.0
+        for label, text in zip(self._names, names, strict=True):
+            label.setText(text)
         for labels, found in ((self.now, now), (self.then, then)):
             for label in labels:
                 label.setVisible(found is not None)

@@ -7,6 +7,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
+from mipscore.frontend.analysis import SkyMap
 from mipscore.frontend.reduction import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
 from mipsview.widgets.parts import select_data
@@ -15,7 +16,7 @@ from mipsview.widgets.theme import theme
 
 
 class SkyPane(ImageView):
-    """Keeps the same sky in view when its grid changes. Its owner shows the scale boxes and the readout."""
+    """Keeps the same sky in view when its grid changes. Its owner chooses the scale and shows the readout."""
 
     pressed = pyqtSignal(float, float)
     """x and y, counted from 0, before a click or a drag is recognised."""
@@ -46,13 +47,12 @@ class SkyPane(ImageView):
         point = self.canvas.view_box.viewRect().center()
         return point.x() - 1, point.y() - 1
 
-    def show_sky(self, image: np.ndarray, grid: Grid, unit: str, limits: tuple[float, float], symmetric: bool) -> None:
+    def show_sky(self, image: np.ndarray, on: SkyMap, unit: str, limits: tuple[float, float], symmetric: bool) -> None:
+        """`image` has the pixels of `on`."""
         old, zoomed, centre, scale = self.marks.grid, not self.canvas.fitted, self.centre, self.scale
         self.set_image(image, unit, limits, symmetric)
-        self.limits_box.setEnabled(True)
-        self.stretch_box.setEnabled(not symmetric)
-        self.marks.grid = grid
-        if old is not None and zoomed and old != grid:
+        grid = self.marks.grid = on.grid if on.on_sky else None
+        if old is not None and grid is not None and zoomed and old != grid:
             x, y = (float(each) for each in grid.to_pixel(*old.to_sky(*centre)))
             scale *= old.pixel_size / grid.pixel_size
             reach = scale * self.canvas.view_box.width() / 2
@@ -70,12 +70,11 @@ class SkyPane(ImageView):
             self._colour_map, self._bias, self._contrast = theirs
             self._recolour()
 
-    def choose_scale(self, limits: str, stretch: str) -> None:
+    def choose_stretch(self, stretch: str) -> None:
         """Without a redraw, and keeping the contrast."""
-        for box, key in ((self.limits_box, limits), (self.stretch_box, stretch)):
-            box.blockSignals(True)
-            select_data(box, key)
-            box.blockSignals(False)
+        self.stretch_box.blockSignals(True)
+        select_data(self.stretch_box, stretch)
+        self.stretch_box.blockSignals(False)
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
         presses = QEvent.Type.MouseButtonPress, QEvent.Type.MouseButtonDblClick

@@ -5,46 +5,47 @@ from functools import partial
 from html import escape
 from pathlib import Path
 
-import numpy as np
 from PyQt6.QtCore import Qt
-from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import (
     QComboBox,
     QFileDialog,
     QHBoxLayout,
     QSplitter,
     QTabWidget,
-    QToolButton,
     QVBoxLayout,
     QWidget,
 )
 
-from mipscore.frontend.analysis import SkyMap, format_position, plan_changes
+from mipscore.frontend.analysis import SkyMap
 from mipscore.frontend.reduction import RedundancySettings, SourceMaskSettings
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
+from mipsview.views.mosaic.bar import ColourBox, GoToBox, ImageBox, LayerBox
 from mipsview.views.mosaic.cut_tool import CutTool
-from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay, MosaicLayers
+from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay
+from mipsview.views.mosaic.header_viewer import HeaderViewer
 from mipsview.views.mosaic.mask_tool import MaskTool
 from mipsview.views.mosaic.pane import Outline, SkyPane
 from mipsview.views.mosaic.pixel_tool import PixelTool
+from mipsview.views.mosaic.readout import describe_pixel, describe_reference, warning_for
+from mipsview.views.mosaic.scale_panel import ScalePanel
 from mipsview.views.mosaic.tool import Point, Tool
-from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
-from mipsview.widgets.parts import add_choices, select_data, tip_for
+from mipsview.widgets.parts import action_button, add_choices, menu_button, select_data
 
 _REACH = 4
 """Screen pixels within which a drag takes hold of a handle."""
 _PANEL_WIDTH = 320
 _NO_POINT = math.nan, math.nan
+_CLOSE_UP = 0.25
+"""Image pixels to a screen pixel: going to a position zooms in at least this far."""
 
 _LAYER_ACTIONS = {
     "removed": "Show what was removed",
     "before": "Show the mosaic before removal",
     "halves": "Show the difference of two halves of the data",
 }
-_NOT_ANCHORED = "Redundancy: not anchored, so only what the overlaps constrain is removed."
 
 
 class MosaicView(View):
@@ -62,9 +63,11 @@ class MosaicView(View):
         self.tools: tuple[Tool, ...] = self.pixel_tool, self.aperture_tool, self.cut_tool, self.mask_tool
         self.tabs = QTabWidget()
         self.readout, self.comparison = Label(role="muted", elide=True), Label(role="muted", elide=True)
-        self.warning = Label(_NOT_ANCHORED, role="warning", wrap=True)
+        self.warning = Label(role="warning", wrap=True)
         self._handle, self._pointer = "", _NO_POINT
+        self.scale_panel = ScalePanel(display)
         self._add_choices()
+        self._add_comparison()
         self._add_tool_actions()
         self._lay_out()
         self._connect()
@@ -73,21 +76,27 @@ class MosaicView(View):
     def tool(self) -> Tool:
         return self.tools[self.tabs.currentIndex()]
 
+    def has_data(self) -> bool:
+        return self.document.is_open or self.document.image is not None
+
     def applies(self) -> bool:
-        return self.document.observation.mode != "sed"
+        return not self.document.is_open or self.document.observation.mode != "sed"
 
     def redraw(self) -> None:
+        if current := self.display.current:
+            self.layer_box.offer(current.layers)
         self.display.mode, self.display.layer = self.mode_box.currentData(), self.layer_box.currentData()
         self.display.refresh()
         self._annotate()
 
     def pin(self) -> None:
-        if result := self.document.result:
-            self._set_reference(SkyMap.of(result))
-            self.document.message.emit("Pinned as A. Change a setting, then compare.")
+        if current := self.display.current:
+            self._set_reference(current)
+            change = "Change a setting" if current.result else "Open another image"
+            self.document.message.emit(f"Pinned as A. {change}, then compare.")
 
     def open_image(self, path: Path) -> None:
-        """Make any FITS image with a WCS the A of this band."""
+        """Make any FITS image the A of this band. It needs a WCS if the mosaic has one."""
 
         def compare(found: SkyMap) -> None:
             self._set_reference(found)
@@ -95,26 +104,38 @@ class MosaicView(View):
                 select_data(self.mode_box, CompareMode.SIDE_BY_SIDE)
 
         self.document.clear_error()
-        self.document.submit("mosaic file", partial(SkyMap.read, path), compare)
+        needs_wcs = self.document.image is None or self.document.image.on_sky
+        self.document.submit("mosaic file", partial(SkyMap.read, path, needs_wcs=needs_wcs), compare)
+
+    def show_header(self) -> None:
+        if current := self.display.current:
+            HeaderViewer(self, current, self.display.reference)
 
     # Building
 
     def _add_choices(self) -> None:
-        self.layer_box, self.mode_box = QComboBox(), QComboBox()
-        for index, layer in enumerate(LAYERS):
-            self.layer_box.addItem(layer.capitalize(), layer)
-            text = _LAYER_ACTIONS.get(layer, f"Show the {layer}")
-            self.add_action(text, partial(self.layer_box.setCurrentIndex, index), str(index + 1))
-        add_choices(self.mode_box, CompareMode)
-        for box, tip in ((self.layer_box, "What the picture shows"), (self.mode_box, "How to compare with A")):
-            box.setToolTip(tip)
-            box.setAccessibleName(tip)
-            box.currentIndexChanged.connect(self.request_redraw)
+        self.image_box, self.layer_box = ImageBox(self.document), LayerBox()
+        self.colour_box, self.go_to_box = ColourBox(self.display), GoToBox(self.display)
+        self.layer_box.currentIndexChanged.connect(self.request_redraw)
+        self._layer_actions = {
+            layer: self.add_action(
+                _LAYER_ACTIONS.get(layer, f"Show the {layer}"), partial(select_data, self.layer_box, layer), str(number)
+            )
+            for number, layer in enumerate(LAYERS, 1)
+        }
+        self.scale_action = self.add_action("Limits and stretch", self._toggle_scale, "L", checkable=True)
+        self.header_action = self.add_action("FITS header…", self.show_header, "H")
+        self.add_action("Go to coordinates", self.go_to_box.start_typing, "Ctrl+G")
         self.grid_action = self.add_action("Coordinate grid", self.request_redraw, "G", checkable=True)
         self.footprint_action = self.add_action("Footprint of the DCE", self.request_redraw, "O", checkable=True)
         self.footprint_action.setChecked(True)
         self.add_action("Zoom to fit", self.display.zoom_to_fit, "F")
-        self.pin_action = self.add_action("Pin this result as A", self.pin, "A")
+
+    def _add_comparison(self) -> None:
+        self.mode_box = QComboBox(toolTip="How to compare with A", accessibleName="How to compare with A")
+        add_choices(self.mode_box, CompareMode)
+        self.mode_box.currentIndexChanged.connect(self.request_redraw)
+        self.pin_action = self.add_action("Pin this mosaic as A", self.pin, "A")
         self.open_action = self.add_action("Open a FITS image as A…", self._ask_for_image, "Shift+A", "File")
         keys = {
             "Show A": (CompareMode.ONLY_A, "T"),
@@ -127,40 +148,40 @@ class MosaicView(View):
         self.forget_action = self.add_action("Forget A", partial(self._set_reference, None))
 
     def _add_tool_actions(self) -> None:
+        self._need_frames = [self.footprint_action]
         for tool, key in zip(self.tools, "PECR", strict=True):
             self.tabs.addTab(tool, tool.title)
-            self.add_action(f"{tool.title} tool", partial(self.tabs.setCurrentWidget, tool), key)
+            action = self.add_action(f"{tool.title} tool", partial(self.tabs.setCurrentWidget, tool), key)
+            self._need_frames += [action] * (tool in (self.pixel_tool, self.mask_tool))
         self.add_action("Centre the aperture on its source", self.aperture_tool.centre_on_source, menu="Edit")
         self.add_action("Copy the aperture's figures", self.aperture_tool.copy, menu="Edit")
         for kind, text, key in (("source", "sources", "M"), ("blank", "blank sky", "U")):
-            self.add_action(f"Draw {text} on the mask", partial(self._toggle_brush, kind), key, "Edit")
-        self.add_action("Clear the marks on the mask", self.mask_tool.clear, menu="Edit")
-
-    def _button(self, action: QAction, text: str) -> QToolButton:
-        action.setIconText(text)
-        action.setToolTip(tip_for(action))
-        button = self.buttons[action] = QToolButton()
-        button.setDefaultAction(action)
-        return button
+            draw = partial(self._toggle_brush, kind)
+            self._need_frames.append(self.add_action(f"Draw {text} on the mask", draw, key, "Edit"))
+        self._need_frames.append(self.add_action("Clear the marks on the mask", self.mask_tool.clear, menu="Edit"))
 
     def _lay_out(self) -> None:
-        self.buttons: dict[QAction, QToolButton] = {}
+        self.scale_button = action_button(self.scale_action, "Scale")
+        self.scale_button.setCheckable(True)
+        self.scale_panel.hide()
+        self.show_button = menu_button("Show", self.header_action, self.grid_action, self.footprint_action)
+        self.compare_button = menu_button("Compare", self.pin_action, self.open_action, self.forget_action)
         row, main = QHBoxLayout(), self.display.main
         row.setSpacing(4)
-        row.addWidget(self.layer_box)
-        for box in (main.limits_box, main.stretch_box):
-            row.addWidget(box)
-            box.show()
-        row.addWidget(self._button(self.grid_action, "Grid"))
-        row.addWidget(self._button(self.footprint_action, "Footprint"))
+        for widget in (self.image_box, self.layer_box, self.colour_box, self.scale_button, self.show_button):
+            row.addWidget(widget)
+        row.addWidget(self.go_to_box, 1)
         row.addStretch()
-        row.addWidget(self._button(self.pin_action, "Pin as A"))
-        row.addWidget(self._button(self.open_action, "Open as A…"))
         row.addWidget(self.mode_box)
-        row.addWidget(self._button(self.forget_action, "Forget A"))
+        row.addWidget(self.compare_button)
         self.tabs.setDocumentMode(True)
         splitter = QSplitter()
-        splitter.addWidget(self.display)
+        picture = QWidget()
+        column = QVBoxLayout(picture)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.scale_panel)
+        column.addWidget(self.display, 1)
+        splitter.addWidget(picture)
         panel = QWidget()  # holds the tools' place while they are hidden, or the mosaic would change its scale
         QVBoxLayout(panel).addWidget(self.tabs)
         panel.layout().setContentsMargins(0, 0, 0, 0)
@@ -187,13 +208,15 @@ class MosaicView(View):
     def _connect(self) -> None:
         document = self.document
         self.redraw_on(document.result_changed, document.selection_changed, document.plan_changed)
-        self.redraw_on(document.stale_changed, document.error_changed, self.display.restyled)
+        self.redraw_on(document.stale_changed, document.error_changed)
         self.display.changed.connect(self._annotate)
         self.mask_tool.show_removed.clicked.connect(
             lambda on: select_data(self.layer_box, "removed" if on else "image")
         )
         self.tabs.currentChanged.connect(self._change_tool)
-        document.observation_changed.connect(self._change_tool)
+        document.observation_changed.connect(self._offer_tools)
+        document.image_changed.connect(self._offer_tools)
+        self.go_to_box.found.connect(self._go_to)
         document.step_changed.connect(self._follow_step)
         for pane in self.display.panes:
             pane.pressed.connect(partial(self._on_press, pane))
@@ -205,7 +228,8 @@ class MosaicView(View):
     # Choices
 
     def _set_reference(self, reference: SkyMap | None) -> None:
-        name = self.document.observation.name
+        name = self.display.name
+        self.display.forget_scales_of_a()
         if reference is None:
             self.display.references.pop(name, None)
             select_data(self.mode_box, CompareMode.NOW)
@@ -229,6 +253,30 @@ class MosaicView(View):
         self.tabs.setCurrentWidget(self.mask_tool)
         self.mask_tool.buttons["" if again else kind].setChecked(True)
 
+    def _toggle_scale(self) -> None:
+        self.scale_panel.setVisible(self.scale_action.isChecked())
+        self.scale_button.setChecked(self.scale_action.isChecked())
+
+    def _offer_tools(self) -> None:
+        """A finished image has no measurements behind it to list or to mask."""
+        has_frames = self.document.is_open
+        if has_frames != self.tabs.isTabVisible(0):
+            for tool in (self.pixel_tool, self.mask_tool):
+                self.tabs.setTabVisible(self.tabs.indexOf(tool), has_frames)
+            self.tabs.setCurrentWidget(self.pixel_tool if has_frames else self.aperture_tool)
+        for action in self._need_frames:
+            action.setEnabled(has_frames)
+        self._change_tool()
+
+    def _go_to(self, point: Point) -> None:
+        """The tool in front goes there too, unless it would draw on the mask."""
+        main = self.display.main
+        main.canvas.look_at(point[0] + 1, point[1] + 1, min(main.scale, _CLOSE_UP))
+        main.canvas.setFocus()
+        self._pointer = _NO_POINT
+        if self.tool is not self.mask_tool:
+            self._click(point)
+
     def _change_tool(self) -> None:
         for tool in self.tools:
             tool.deactivate()
@@ -244,59 +292,42 @@ class MosaicView(View):
     def _annotate(self) -> None:
         """All that goes with the picture."""
         shown, has_a = self.display.shown, self.display.reference is not None
-        for widget in (self.mode_box, self.buttons[self.forget_action], self.comparison):
+        for widget in (self.mode_box, self.comparison):
             widget.setVisible(has_a)
+        self.forget_action.setEnabled(has_a)
         self.tabs.setVisible(shown is not None)
         self._show_readout()
-        result = shown.current.result if shown else None
-        unanchored = bool(result and result.sky.redundancy and result.plan[RedundancySettings].anchor == "never")
-        self.warning.setVisible(unanchored)
-        if shown is None or result is None:
+        self.warning.setText(warning_for(shown.current) if shown else "")
+        self.warning.setVisible(bool(self.warning.text()))
+        if shown is None:
             return
+        for layer, action in self._layer_actions.items():
+            action.setEnabled(layer in shown.current.layers)
+        self.grid_action.setEnabled(shown.current.on_sky)
         for pane in self.display.panes:
             pane.marks.shows_lines = self.grid_action.isChecked()
             pane.marks.update()
-        overlaps, dce = result.sky.overlaps, self.document.dce
-        wanted = self.footprint_action.isChecked()
-        self.footprint.set(*(overlaps.footprint(dce).T if wanted else ()))
-        corners = overlaps.pixel_corners(dce, *self.document.pixel)[[0, 1, 2, 3, 0]]
-        self.detector_pixel.set(*(corners.T if wanted else ()))
-        self._pixel_centre.set(*(overlaps.to_grid(dce, *self.document.pixel) if wanted else ()))
-        self._describe_reference(shown)
+        self._draw_footprint(shown.current)
+        self.comparison.setText(describe_reference(shown))
+        self.comparison.setToolTip(f"<p>{escape(self.comparison.text())}</p>")
         self.tool.refresh(shown)
 
-    def _describe_reference(self, shown: MosaicLayers) -> None:
-        reference, result = shown.reference, shown.current.result
-        if reference is None or result is None:
+    def _draw_footprint(self, current: SkyMap) -> None:
+        if current.result is None or not self.footprint_action.isChecked():
+            for outline in (self.footprint, self.detector_pixel, self._pixel_centre):
+                outline.set()
             return
-        if reference.result is None:
-            text = f"A: {reference.name}"
-        elif reference.result.observation.inputs != result.observation.inputs:
-            text = f"A: {reference.result.observation.origin}"
-        else:
-            text = "A → now: " + ("; ".join(plan_changes(reference.result.plan, result.plan)) or "no setting changed")
-        self.comparison.setText(text)
-        self.comparison.setToolTip(f"<p>{escape(text)}</p>")
+        overlaps, dce, pixel = current.result.sky.overlaps, self.document.dce, self.document.pixel
+        self.footprint.set(*overlaps.footprint(dce).T)
+        self.detector_pixel.set(*overlaps.pixel_corners(dce, *pixel)[[0, 1, 2, 3, 0]].T)
+        self._pixel_centre.set(*overlaps.to_grid(dce, *pixel))
 
     def _show_readout(self) -> None:
         """For the pixel under the pointer, or else the selected one."""
         shown, point = self.display.shown, self._pointer
         if shown and math.isnan(point[0]) and self.document.sky_position:
             point = shown.current.pixel_of(self.document.sky_position)
-        x, y = np.rint(point)
-        if shown is None or not (0 <= y < shown.now.shape[0] and 0 <= x < shown.now.shape[1]):
-            self.readout.clear()
-            return
-        pixel, mosaic = (int(y), int(x)), shown.current.mosaic
-        parts = [f"x {x + 1:.0f}  y {y + 1:.0f}", format_position(*shown.current.position_of(x, y))]
-        if np.isfinite(mosaic.sci[pixel]):
-            parts += [f"{with_error(mosaic.sci[pixel], mosaic.err[pixel])} MJy/sr", f"{mosaic.cov[pixel]:.1f} frames"]
-            parts += [f"{shown.layer} {with_error(shown.now[pixel], 0)}"] * (shown.layer in _LAYER_ACTIONS)
-        else:
-            parts.append("no data")
-        if shown.then is not None:
-            parts.append(f"A {with_error(shown.then[pixel], 0)}")
-        self.readout.setText(" · ".join(parts))
+        self.readout.setText(describe_pixel(shown, point) if shown else "")
 
     # The mouse and the arrow keys go to the tool in front
 

@@ -61,6 +61,14 @@ class ImageView(QWidget):
     def image(self) -> np.ndarray | None:
         return self.canvas.values
 
+    @property
+    def colour_map(self) -> str:
+        return self._colour_map
+
+    @property
+    def symmetric(self) -> bool:
+        return self._symmetric
+
     def set_image(
         self,
         image: np.ndarray | None,

@@ -9,7 +9,16 @@ import pyqtgraph as pg
 _PERCENT_KEPT = {"99.5%": 99.5, "99%": 99.0, "95%": 95.0}
 LIMITS = ("zscale", "min-max", *_PERCENT_KEPT)
 STRETCHES = ("linear", "sqrt", "log", "asinh")
-COLOUR_MAPS = {"grey": "", "viridis": "viridis", "inferno": "inferno", "diverging": "CET-D1"}
+COLOUR_MAPS = {
+    "grey": "",
+    "inverted grey": "",
+    "heat": "CET-L3",
+    "inferno": "inferno",
+    "viridis": "viridis",
+    "rainbow": "turbo",
+    "diverging": "CET-D1",
+}
+"""With pyqtgraph's names."""
 
 _SAMPLE = 250_000
 _LEVELS = 4096
@@ -17,9 +26,8 @@ _LEVELS = 4096
 
 def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
     """Finite limits that differ, whatever the image holds."""
-    stride = max(1, math.isqrt(image.size // _SAMPLE))
     low = high = 0.0
-    if method != "min-max" and (sample := _finite(image[::stride, ::stride])).size:
+    if method != "min-max" and (sample := finite_sample(image)).size:
         if method == "zscale":
             from astropy.visualization import ZScaleInterval
 
@@ -30,6 +38,12 @@ def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
     if high - low <= 1e-9 * abs(high) and (values := _finite(image)).size:
         low, high = float(values.min()), float(values.max())
     return (float(low), float(high)) if high > low else (low, low + (abs(low) or 1.0))
+
+
+def finite_sample(image: np.ndarray) -> np.ndarray:
+    """The finite values, of a large image only at evenly spaced pixels."""
+    stride = max(1, math.isqrt(image.size // _SAMPLE))
+    return _finite(image[::stride, ::stride])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -58,7 +72,8 @@ def quantise(image: np.ndarray, limits: tuple[float, float], stretch: str) -> np
 @cache
 def _colours(name: str) -> np.ndarray:
     if not COLOUR_MAPS[name]:
-        return np.repeat(np.arange(256, dtype=np.uint8)[:, None], 3, axis=1)
+        greys = np.repeat(np.arange(256, dtype=np.uint8)[:, None], 3, axis=1)
+        return greys if name == "grey" else greys[::-1]
     return pg.colormap.get(COLOUR_MAPS[name]).getLookupTable(nPts=256, alpha=False)
 
 

@@ -73,3 +73,30 @@ def test_a_stack_averages_to_its_sky_pixel_without_the_outlier(result):
 def test_changes_of_plan_are_put_into_words(result):
     plan = result.plan.changed("redundancy", enabled=False).changed("sources", threshold=5.5)
     assert plan_changes(result.plan, plan) == ["Source mask threshold 4 → 5.5", "Redundancy on → off"]
+
+
+def test_the_error_of_an_image_from_elsewhere_is_that_of_independent_pixels(tmp_path):
+    path = write_star_image(tmp_path / "a.fits", FLUX, "DN", pixel=1.0)
+    fits.append(path, np.full((161, 141), 2.0), fits.Header({"EXTNAME": "ERR"}))
+    found = SkyMap.read(path)
+    total = found.pixel_sum(found.position_of(30, 30), Aperture(20))
+    assert total.flux == pytest.approx(SKY * math.pi * 20**2, rel=1e-3)
+    assert total.error == pytest.approx(2 * math.sqrt(math.pi) * 20, rel=0.02)  # pixels on the rim count in part
+
+
+@pytest.mark.parametrize(
+    ("cards", "pixel", "expected"),
+    [
+        ({"CHNLNUM": 2}, 4.0, (70, False)),
+        ({"CHNLNUM": 2, "EXPTYPE": "pht", "FOVID": 119}, 4.0, (70, True)),
+        ({"BAND": 70, "HIERARCH GRID PIXEL_SIZE": 0.0}, 2.0, (70, True)),
+        ({"BAND": 70, "HIERARCH GRID PIXEL_SIZE": 2.0}, 2.0, (70, False)),
+        ({"CHNLNUM": 2, "INSTRUME": "IRAC"}, 4.0, (0, False)),
+    ],
+)
+def test_the_header_says_whose_aperture_corrections_apply(tmp_path, cards, pixel, expected):
+    path = write_star_image(tmp_path / "a.fits", FLUX, pixel=pixel)
+    with fits.open(path, "update") as hdus:
+        hdus[0].header.update({"INSTRUME": "MIPS"} | cards)
+    array = SkyMap.read(path).array
+    assert (array.band, array.fine) == expected

@@ -1,25 +1,36 @@
-"""A mosaic to look at, measure and compare: that of a result, or any FITS image with a WCS."""
+"""A mosaic to look at, measure and compare: that of a result, or any FITS image."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
-from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_aperture, resample
+from mipscore.analysis.sky.image_facts import array_of
+from mipscore.analysis.sky.photometry import (
+    JY_PER_SQUARE_ARCSEC,
+    Photometry,
+    lost_to_saturation,
+    measure_aperture,
+    resample,
+)
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.io.fits.header import Unreadable, plain
-from mipscore.io.images import read_sky_image
+from mipscore.io.fits.extensions import plain_cards
+from mipscore.io.fits.header import Header, Unreadable, plain
+from mipscore.io.images import ViewedImage, read_for_viewing
+from mipscore.io.units import is_native
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.weights import Weights
+from mipscore.pipeline.export import provenance
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 
-Layer = Literal["image", "uncertainty", "coverage", "removed", "before", "halves"]
+Layer = str
+"""One of "image", "uncertainty", "coverage" and `COADDED_LAYERS`, or the number and name of a file's extension."""
 COADDED_LAYERS: dict[Layer, str] = {"removed": "removed_image", "before": "before_image", "halves": "halves_image"}
 """Those that take a moment on first use, and where `MosaicProducts` keeps them."""
 MJY_PER_SR = "MJy/sr"
@@ -32,39 +43,107 @@ class SkyMap:
     """None for a file."""
     name: str = ""
     unit: str = MJY_PER_SR
-    """Differs from MJy/sr only for a file whose unit cannot be converted."""
+    """Differs from MJy/sr only for a file whose unit cannot be converted. Empty if the file states none."""
+    file: ViewedImage | None = None
+    wcs_problem: str = ""
+    """Why the image has no place on the sky. Its grid is then a stand-in with 1″ pixels, so angles count pixels."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
         return cls(result.sky.mosaic, result)
 
     @classmethod
-    def read(cls, path: Path) -> Self:
-        """The image keeps its own pixels. One without BUNIT is taken to be in MJy/sr."""
-        image = read_sky_image(path)
-        name = plain(path.name) + ("" if image.unit else " (no BUNIT: taken as MJy/sr)")
-        try:
-            grid = Grid.from_wcs(image.wcs, image.sci.shape)
-        except Unreadable as cause:
-            raise InputError(f"{plain(str(path))}: {cause}") from None
-        unknown = np.broadcast_to(np.float32(np.nan), image.sci.shape)
-        mosaic = Mosaic(image.sci, unknown if image.err is None else image.err, unknown, grid)
-        return cls(mosaic, None, name, image.unit[:30] or MJY_PER_SR)
+    def read(cls, path: Path, chip: int = 0, needs_wcs: bool = True) -> Self:
+        """The image keeps its own pixels. Raises `InputError`."""
+        image = read_for_viewing(path, chip)
+        (rows, columns), problem = image.sci.shape, image.wcs_problem
+        grid = Grid.centred((rows, columns), 180.0, 0.0, 1.0)
+        if image.wcs is not None:
+            try:
+                grid = Grid.from_wcs(image.wcs, image.sci.shape)
+            except Unreadable as cause:
+                problem = str(cause)
+        if problem and needs_wcs:
+            raise InputError(f"{plain(str(path))}: {problem}")
+        err, cov = (_unknown(grid) if each is None else each for each in (image.err, image.coverage))
+        return cls(Mosaic(image.sci, err, cov, grid), None, plain(path.name), image.unit[:30], image, problem)
 
     @property
     def grid(self) -> Grid:
         return self.mosaic.grid
 
+    @property
+    def on_sky(self) -> bool:
+        """If not, the RA and Dec that the grid gives mean nothing, and must not be shown or saved."""
+        return not self.wcs_problem
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether an aperture on it holds a flux in Jy."""
+        return self.on_sky and self.unit == MJY_PER_SR
+
+    @cached_property
+    def array(self) -> Array:
+        """The detector that took it; see `array_of`."""
+        if self.result:
+            return self.result.observation.array
+        return array_of(self._cards if self.on_sky else {}, self.grid)
+
+    @cached_property
+    def _cards(self) -> Header:
+        if self.file is None:
+            return {}
+        # The plain parser passes over HIERARCH cards.
+        settings = {key: value for key, value in self.file.header.items() if key.startswith("GRID ")}
+        return plain_cards(self.file.header) | settings
+
+    @property
+    def summary(self) -> list[str]:
+        """A file's target, band, size and any change of unit, as short phrases."""
+        stated, (rows, columns) = str(self._cards.get("BUNIT", "")), self.grid.shape
+        phrases = [
+            str(self._cards.get("OBJECT", "")),
+            f"MIPS {self.array.band} µm" * bool(self.array.band),
+            f"{columns} × {rows} pixels" + f" of {self.grid.pixel_size:.3g}″" * self.on_sky,
+            f"converted from {stated}" * (self.unit == MJY_PER_SR and bool(stated) and not is_native(stated)),
+        ]
+        return list(filter(None, phrases))
+
+    @property
+    def layers(self) -> list[Layer]:
+        if self.file is None:
+            return ["image", "uncertainty", "coverage", *(COADDED_LAYERS if self.result else ())]
+        planes = {"image": self.file.sci, "uncertainty": self.file.err, "coverage": self.file.coverage}
+        return [name for name, plane in planes.items() if plane is not None] + list(self.file.extensions)
+
     def layer(self, layer: Layer) -> np.ndarray:
-        """NaN where there are no data, or a file has no such layer."""
-        if layer in COADDED_LAYERS:
-            return getattr(self.result.sky, COADDED_LAYERS[layer]) if self.result else self.mosaic.cov
+        """NaN where there are no data, or there is no such layer."""
+        if layer not in self.layers:
+            return _unknown(self.grid)
+        if self.file and layer in self.file.extensions:
+            return self.file.extensions[layer][0]
+        if self.result and layer in COADDED_LAYERS:
+            return getattr(self.result.sky, COADDED_LAYERS[layer])
         if layer == "coverage":
             return np.where(self.mosaic.cov > 0, self.mosaic.cov, np.nan)
         return self.mosaic.sci if layer == "image" else self.mosaic.err
 
+    def unit_of(self, layer: Layer) -> str:
+        """Empty if unknown."""
+        if layer == "coverage":
+            return "frames" if self.result or self.array.band else ""
+        return self.file.extensions[layer][1][:30] if self.file and layer in self.file.extensions else self.unit
+
     def layer_on(self, layer: Layer, grid: Grid) -> np.ndarray:
         return self.layer(layer) if grid == self.grid else resample(self.layer(layer), self.grid, grid)
+
+    def headers(self) -> dict[str, str]:
+        """The cards of each HDU as text. For a result, those that an export would write."""
+        if self.result is None:
+            return self.file.headers if self.file else {}
+        header = provenance(self.result, "mosaic")
+        header.update(self.grid.cards(), BUNIT=self.unit)
+        return {"as it would be exported": header.tostring("\n", endcard=False, padding=False)}
 
     def pixel_of(self, position: tuple[float, float]) -> tuple[float, float]:
         """x and y of an RA and Dec."""
@@ -83,7 +162,7 @@ class SkyMap:
     def measure(self, position: tuple[float, float], aperture: Aperture, array: Array) -> Photometry:
         """On the map's own pixels. There is no flux unless the unit is a surface brightness."""
         x, y = self.pixel_of(position)
-        if self.unit != MJY_PER_SR or not np.isfinite(x + y):
+        if not self.has_flux or not np.isfinite(x + y):
             return Photometry()
         if self.result is None:
             return measure_aperture(self.mosaic, x, y, aperture, array)
@@ -91,12 +170,25 @@ class SkyMap:
         found = measure_aperture(self.mosaic, x, y, aperture, array, sky.overlaps, self._weights, sky.uncertainty)
         return replace(found, core_missing=found.core_missing or lost_to_saturation(sky, x, y, aperture.radius))
 
+    def pixel_sum(self, position: tuple[float, float], aperture: Aperture) -> Photometry:
+        """As `measure`, in any unit: `flux` and `error` are sums of pixel values, and no correction applies."""
+        x, y = self.pixel_of(position)
+        if not np.isfinite(x + y):
+            return Photometry()
+        found = measure_aperture(self.mosaic, x, y, aperture, self.array)
+        per_pixel = JY_PER_SQUARE_ARCSEC * abs(float(np.linalg.det(self.grid.scale_at(x, y))))
+        return replace(found, flux=found.flux / per_pixel, error=found.error / per_pixel, correction=None)
+
     @cached_property
     def _weights(self) -> Weights | None:
         if self.result is None:
             return None
         sky = self.result.sky
         return coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
+
+
+def _unknown(grid: Grid) -> np.ndarray:
+    return np.broadcast_to(np.float32(np.nan), grid.shape)
 
 
 def plan_changes(old: Plan, new: Plan) -> list[str]:

@@ -62,7 +62,8 @@ def _mode(entry: Entry, settings: ImportSettings) -> Mode:
     return "photometry" if mode == "sed" and entry.band != 70 else mode
 
 
-def _is_fine(header: Header, mode: Mode, settings: ImportSettings) -> bool:
+def is_fine(header: Header, mode: Mode, settings: ImportSettings) -> bool:
+    """Whether 70 µm data were taken at the fine scale."""
     if settings.scale_70 != "auto":
         return settings.scale_70 == "fine" and mode != "sed"
     name = text(header, "FOVNAME")
@@ -76,7 +77,7 @@ def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
         channel = ARRAYS[entry.mips_band].channel if entry.mips_band else text(entry.header, "CHNLNUM")
         instrument = f"{text(entry.header, 'INSTRUME')}{channel or text(entry.header, 'FILTER')}"
         return Setup(0, False, "photometry", "bcd", re.sub(r"\W", "", instrument))
-    fine = entry.band == 70 and _is_fine(entry.header, mode, settings)
+    fine = entry.band == 70 and is_fine(entry.header, mode, settings)
     setup = Setup(entry.band, fine, "photometry" if mode == "scan" else mode, "raw" if entry.is_raw else "bcd")
     return setup._replace(readout="sur") if entry.is_raw and entry.band == 24 and entry.block.shape[0] == 2 else setup
 

@@ -3,13 +3,14 @@ import pytest
 from PyQt6.QtCore import QPoint
 
 from support.gui import PATIENCE, RIGHT, drag, press, settle
+from support.mosaic_view import choose
 from support.star_field import FLUX, SKY, star_pixel, write_star_image
 
 
 @pytest.fixture
 def filtered(view):
     """A has the sky; the median filters have since taken it out."""
-    view.buttons[view.pin_action].click()
+    choose(view.compare_button, view.pin_action)
     view.document.change_setting("median_filter", "enabled", True)
     settle(view)
     return view
@@ -20,7 +21,7 @@ def test_the_difference_shows_what_a_setting_did(filtered):
     settle(filtered)
     assert np.nanmedian(filtered.display.main.image) == pytest.approx(-SKY, abs=0.1)
     assert filtered.comparison.text() == "A → now: Median filters off → on"
-    filtered.buttons[filtered.forget_action].click()
+    choose(filtered.compare_button, filtered.forget_action)
     settle(filtered)
     assert filtered.display.main.image is filtered.document.result.sci
 

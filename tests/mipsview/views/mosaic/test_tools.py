@@ -9,6 +9,7 @@ from mipscore.pipeline.recipe_file import recipe_writer
 from mipsview.views.mosaic.flux_table import PhotometryTable
 from mipsview.views.mosaic.mask_tool import DRAWN_BLANK, DRAWN_SOURCE, FOUND
 from support.gui import click_pixel, drag, press, settle
+from support.mosaic_view import figures
 from support.star_field import FLUX, SKY, STAR, star_pixel, write_star_image
 from support.wcs_headers import write_image
 
@@ -24,10 +25,6 @@ def drag_on_sky(view, start, end):
     pane = view.display.main
     drag(pane.canvas, pane.point_of(*start), pane.point_of(*end))
     settle(view)
-
-
-def figures(label):
-    return [float(each) for each in label.text().replace("−", "-").split(" ± ")]
 
 
 def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):

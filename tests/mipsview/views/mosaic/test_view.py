@@ -5,6 +5,7 @@ from PyQt6.QtCore import QPoint
 from mipscore.analysis.sky.graticule import format_position
 from mipsview.views.mosaic.view import MosaicView
 from support.gui import LEFT, SHIFT, click, click_pixel, drag, hover, press, settle, show
+from support.mosaic_view import choose
 from support.star_field import HIT, STAR, TIMES, star_field, star_pixel
 
 
@@ -55,7 +56,7 @@ def test_the_compass_turns_with_the_grid(view):
 
 def test_grid_lines_lie_at_their_coordinates(view):
     assert not view.display.main.marks.lines()
-    view.buttons[view.grid_action].click()
+    choose(view.show_button, view.grid_action)
     settle(view)
     view.grab()
     lines = view.display.main.marks.lines()
