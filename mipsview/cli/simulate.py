@@ -94,7 +94,7 @@ def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
     return Simulation(
         band=band,
         mode=args.mode.replace("-", "_"),
-        sky=Sky(**sky),
+        sky=Sky(psf="telescope", **sky),
         plan=ObservingPlan(**_given(args, "legs", "leg_dces", "dce_seconds", "angle")),
         calibration=not args.no_cal,
         **_given(args, "readout", "fine", "seed", "aorkey"),

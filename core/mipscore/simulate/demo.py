@@ -8,12 +8,12 @@ from mipscore.parallel import Progress, no_progress
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
 
-DEMO_VERSION = 2
+DEMO_VERSION = 3
 """Raise it whenever the demo's files would change, so that a cached copy is not reused."""
 
 DEMO = Simulation(
     seed=3,
-    sky=Sky(radius=380.0, peak=110.0, stars=22, star_flux=(0.12, 3.0), star_spacing=100.0, psf="airy"),
+    sky=Sky(radius=380.0, peak=110.0, stars=22, star_flux=(0.12, 3.0), star_spacing=100.0, psf="telescope"),
     plan=ObservingPlan(legs=9, leg_dces=61, stim_period=20, angle=10.0),
     ge=GeEffects(latent_a1=0.015),
 )

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.special import j1
 
 from mipscore.errors import InputError
+from mipscore.instrument.optics import psf_profile
 from mipscore.simulate import patterns
 from mipscore.simulate.geometry import ARCSEC, Field, half_size, live_centre
 from mipscore.simulate.parameters import Simulation
@@ -16,7 +16,6 @@ JY_PER_ARCSEC2 = 1e6 * ARCSEC**2
 """In one MJy/sr."""
 _CELLS_PER_BEAM = 7
 _MOST_CELLS = 2.5e8
-_AIRY_HALF_POWER = 1.61634
 _BLOCK_ROWS = 256
 
 
@@ -110,17 +109,15 @@ def _place_stars(simulation: Simulation, field: Field, dces: np.ndarray) -> np.n
 
 
 def _draw_stars(stars: np.ndarray, u: np.ndarray, v: np.ndarray, simulation: Simulation) -> np.ndarray:
-    fwhm, airy = simulation.array.fwhm, simulation.sky.psf == "airy"
+    fwhm, has_rings = simulation.array.fwhm, simulation.sky.psf == "telescope"
     image = np.zeros((len(v), len(u)), np.float32)
-    reach = fwhm * (30 if airy else 3)
+    reach = fwhm * (30 if has_rings else 3)
     for star_u, star_v, flux in stars:
         columns = slice(*np.searchsorted(u, [star_u - reach, star_u + reach]))
         rows = slice(*np.searchsorted(v, [star_v - reach, star_v + reach]))
         r = np.hypot(u[columns] - star_u, v[rows, None] - star_v)
-        if airy:
-            k = 2 * _AIRY_HALF_POWER / fwhm
-            r = np.maximum(r, 1e-6)
-            profile = (j1(k * r) / r) ** 2 / np.pi
+        if has_rings:
+            profile = np.interp(r, *psf_profile(simulation.array))
         else:
             sigma = fwhm / patterns.FWHM_PER_SIGMA
             profile = np.exp(-0.5 * (r / sigma) ** 2) / (2 * np.pi * sigma**2)

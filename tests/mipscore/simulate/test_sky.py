@@ -48,15 +48,15 @@ def test_the_fine_scale_is_as_distorted_as_in_the_paper():
     assert (area.min(), area.max()) == pytest.approx((0.8913, 1.1929), abs=0.005)
 
 
-@pytest.mark.parametrize(("psf", "tolerance"), [("gaussian", 1e-3), ("airy", 0.03)])
-def test_a_star_has_its_flux_position_and_width(psf, tolerance):
+@pytest.mark.parametrize(("psf", "tolerance", "fwhm"), [("gaussian", 1e-3, 18), ("telescope", 0.03, 15.3)])
+def test_a_star_has_its_flux_position_and_width(psf, tolerance, fwhm):
     folder = simulated(SMALL, sky=Sky(kind="blank", stars=0, sources=((30.0, -20.0, 2.0),), psf=psf))
     (star,), header = truth(folder, "STARS"), truth_header(folder)
     assert jy(folder) == pytest.approx(2, rel=tolerance)
     centre = SkyCoord(header["CRVAL1"], header["CRVAL2"], unit="deg")
     offsets = centre.spherical_offsets_to(SkyCoord(star["RA"], star["DEC"], unit="deg"))
     assert [offset.arcsec for offset in offsets] == pytest.approx([30, -20], abs=0.01)
-    peak, half = true_sky(folder, [star["RA"]] * 2, star["DEC"] + np.array([0, 9 / 3600])) - 15
+    peak, half = true_sky(folder, [star["RA"]] * 2, star["DEC"] + np.array([0, fwhm / 7200])) - 15
     assert half / peak == pytest.approx(0.5, abs=0.02)
 
 
