@@ -44,6 +44,10 @@ class Document(Background):
     pinned_changed = pyqtSignal()
     source_changed = pyqtSignal()
     """`source`. It comes at every move of a drag, so measure in the background."""
+    revisited = pyqtSignal()
+    """A change was undone or redone. If it was to a ramp, that ramp is now selected."""
+    suspect_shown = pyqtSignal()
+    """Emit it after selecting a ramp for the user to judge, so that its evidence comes to the front."""
     step_changed = pyqtSignal()
     detail_changed = pyqtSignal()
     result_changed = pyqtSignal()
@@ -74,6 +78,8 @@ class Document(Background):
         self.detail: DceDetail | None = None
         """The DCE on screen under `detail_plan`. It lags `dce` and `plan` by milliseconds; None for BCDs."""
         self.detail_plan: Plan | None = None
+        self.provisional = True
+        """Whether `detail` was fitted without the noise and the latent fit of its own settings, so may yet change."""
         self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
         self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
         self._settle = QTimer(self, singleShot=True, interval=_SETTLE_MS)
@@ -279,7 +285,7 @@ class Document(Background):
         before = {name: self.by_name[name].plan for name in plans}
         if plans != before:
             key = None if merge_key is None else (merge_key, tuple(plans), self._drag)
-            self.undo_stack.push(PlanChange(text, self._install, before, plans, key))
+            self.undo_stack.push(PlanChange(text, self._install, self._revisit, before, plans, key))
 
     def end_drag(self) -> None:
         """Call it when a slider or handle is let go, so that the next drag is an undo step of its own."""
@@ -320,6 +326,15 @@ class Document(Background):
         else:
             self._follow_plan()
 
+    def _revisit(self, old: dict[str, Plan], new: dict[str, Plan]) -> None:
+        before, after = old[self._name].edits, new[self._name].edits
+        changed = set(before) ^ set(after)
+        for edit in (*before, *after):
+            if edit in changed and edit.pixel and len(dces := edit.dces_in(self.observation)):
+                self.select(None if self.dce in dces else dces[0], edit.pixel)
+                break
+        self.revisited.emit()
+
     def _follow_plan(self) -> None:
         self.clear_error()
         self._inspect()
@@ -354,12 +369,13 @@ class Document(Background):
         self._follow_plan()
 
     def _inspect(self) -> None:
-        from mipscore.frontend.analysis import inspect_dce
+        from mipscore.frontend.analysis import inspect_dce, same_settings
 
         reduction, plan, dce = self.reduction, self.plan, self.dce
+        provisional = self.result is None or not same_settings(self.result.plan, plan)
 
         def show(detail: DceDetail | None) -> None:
-            self.detail, self.detail_plan = detail, plan
+            self.detail, self.detail_plan, self.provisional = detail, plan, provisional
             self.detail_changed.emit()
 
         self._inspector.submit("inspect", lambda _: inspect_dce(reduction, plan, dce), show, self.report_error, False)

@@ -62,9 +62,8 @@ class View(QWidget):
     ) -> QAction:
         """Call it in `__init__`. The action is in `menu` (File, Edit, View or Reduce) and on the Help page.
 
-        It and its shortcut work only while the view shows, so two tabs may use one key. The window itself takes
-        Ctrl and function keys, Page Up, Page Down, Home, End, [ and ]. The Ramps view takes J, V, M, U, D, X, K, R,
-        O and F, alone or with Shift, and leaves N, P and A to the vetting panel.
+        It and its shortcut work only while the view shows. A key means the same in every tab, so take one that the
+        Help page does not list; tests/mipsview/window/test_keys.py checks that.
         """
         action = QAction(text, self)
         action.setShortcut(shortcut)

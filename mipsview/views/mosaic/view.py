@@ -19,6 +19,7 @@ from PyQt6.QtWidgets import (
 from mipscore.frontend.analysis import SkyMap
 from mipscore.frontend.reduction import RedundancySettings, SourceMaskSettings
 from mipsview.document.document import Document
+from mipsview.document.undo import Swap
 from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
 from mipsview.views.mosaic.bar import ColourBox, GoToBox, ImageBox, LayerBox
@@ -127,29 +128,29 @@ class MosaicView(View):
         self.header_action = self.add_action("FITS header…", self.show_header, "H")
         self.add_action("Go to coordinates", self.go_to_box.start_typing, "Ctrl+G")
         self.grid_action = self.add_action("Coordinate grid", self.request_redraw, "G", checkable=True)
-        self.footprint_action = self.add_action("Footprint of the DCE", self.request_redraw, "O", checkable=True)
+        self.footprint_action = self.add_action("Footprint of the DCE", self.request_redraw, "Shift+G", checkable=True)
         self.footprint_action.setChecked(True)
-        self.add_action("Zoom to fit", self.display.zoom_to_fit, "F")
+        self.add_action("Zoom to fit", self.display.zoom_to_fit, "Z")
 
     def _add_comparison(self) -> None:
         self.mode_box = QComboBox(toolTip="How to compare with A", accessibleName="How to compare with A")
         add_choices(self.mode_box, CompareMode)
         self.mode_box.currentIndexChanged.connect(self.request_redraw)
-        self.pin_action = self.add_action("Pin this mosaic as A", self.pin, "A")
-        self.open_action = self.add_action("Open a FITS image as A…", self._ask_for_image, "Shift+A", "File")
+        self.pin_action = self.add_action("Pin this mosaic as A", self.pin, "K")
+        self.open_action = self.add_action("Open a FITS image as A…", self._ask_for_image, "Shift+I", "File")
         keys = {
             "Show A": (CompareMode.ONLY_A, "T"),
             "Blink with A": (CompareMode.BLINK, "B"),
             "Show A side by side": (CompareMode.SIDE_BY_SIDE, "S"),
         }
-        keys["Show the difference from A"] = CompareMode.DIFFERENCE, "D"
+        keys["Show the difference from A"] = CompareMode.DIFFERENCE, "-"
         for text, (mode, key) in keys.items():
             self.add_action(text, partial(self._toggle_mode, mode), key)
-        self.forget_action = self.add_action("Forget A", partial(self._set_reference, None))
+        self.forget_action = self.add_action("Forget A", partial(self._set_reference, None), "Shift+K")
 
     def _add_tool_actions(self) -> None:
         self._need_frames = [self.footprint_action]
-        for tool, key in zip(self.tools, "PECR", strict=True):
+        for tool, key in zip(self.tools, ("I", "E", "C", "Shift+M"), strict=True):
             self.tabs.addTab(tool, tool.title)
             action = self.add_action(f"{tool.title} tool", partial(self.tabs.setCurrentWidget, tool), key)
             self._need_frames += [action] * (tool in (self.pixel_tool, self.mask_tool))
@@ -228,14 +229,22 @@ class MosaicView(View):
     # Choices
 
     def _set_reference(self, reference: SkyMap | None) -> None:
-        name = self.display.name
+        """Undo brings back an A that is replaced or forgotten."""
+        swap = partial(self._swap_reference, self.display.name)
+        if self.display.reference not in (None, reference):
+            self.document.undo_stack.push(Swap("Replace A" if reference else "Forget A", swap, reference))
+        else:
+            swap(reference)
+
+    def _swap_reference(self, name: str, reference: SkyMap | None) -> SkyMap | None:
+        old = self.display.references.pop(name, None)
         self.display.forget_scales_of_a()
         if reference is None:
-            self.display.references.pop(name, None)
             select_data(self.mode_box, CompareMode.NOW)
         else:
             self.display.references[name] = reference
         self.request_redraw()
+        return old
 
     def _ask_for_image(self) -> None:
         kinds = "FITS images (*.fits *.fit *.fts *.fits.gz);;All files (*)"

@@ -97,7 +97,7 @@ class RampsView(View):
         self.show_step = self.add_action(
             "Overlay it without the selected step", self._compare_step, "O", checkable=True
         )
-        self.show_fitter = overlay("Overlay the other fitter", "F")
+        self.show_fitter = overlay("Overlay the other fitter", "Shift+O")
         self.pin_actions = [
             self.add_action("Pin or unpin this pixel", lambda: self._pin(document.pixel), "K"),
             self.add_action("Unpin all pixels", lambda: document.set_pinned(()), "Shift+K"),

@@ -26,8 +26,8 @@ class SpectrumView(View):
         self.sed, self.power, self._pages = SedPage(document), PowerPage(document), QStackedWidget()
         self._pages.addWidget(self.sed)
         self._pages.addWidget(self.power)
-        self.flip = self.add_action("Flip this DCE's role", self._flip_role, "T", "Edit")
-        self.swap = self.add_action("Swap all roles", self._swap_roles, "Shift+T", "Edit")
+        self.flip = self.add_action("Flip this DCE's role", self._flip_role, "Y", "Edit")
+        self.swap = self.add_action("Swap all roles", self._swap_roles, "Shift+Y", "Edit")
         self.automatic = self.add_action("Automatic aperture", self._reset_aperture, "", "Reduce")
         self.table = self.add_action("Response table…", self._choose_table, "", "Reduce")
         self.buttons = {action: action_button(action) for action in (self.automatic, self.table, self.flip, self.swap)}

@@ -205,8 +205,8 @@ class StimsView(View):
         for button, text, slot, key, menu in (
             (self.map.worst, "Go to the worst pixel", self.go_to_worst, "W", "View"),
             (buttons["fit"], "Fit the latents", lambda: commands.fit(self.document), "F", "Reduce"),
-            (buttons["match"], "Match a1 and τ1 to the curve", self._match, "M", "Reduce"),
-            (buttons["reset"], "Clear these pixels' hand values", self._reset, "R", "Edit"),
+            (buttons["match"], "Match a1 and τ1 to the curve", self._match, "Shift+F", "Reduce"),
+            (buttons["reset"], "Clear these pixels' hand values", self._reset, "Shift+U", "Edit"),
             (buttons["load"], "Load latent parameters…", self._load, "", "File"),
         ):
             button.clicked.connect(self.add_action(text, slot, key, menu).trigger)

@@ -43,7 +43,7 @@ def test_an_export_folder_shows_each_band_with_its_layers_flux_and_header(gui, e
         for key, name in ("2", "ERR"), ("4", "ERR"), ("1", "SCI"):  # a file has no Removed layer
             keys(window, key)
             np.testing.assert_array_equal(view.display.main.image, fits.getdata(exported / "mips70_mosaic.fits", name))
-        keys(window, "3", "P")
+        keys(window, "3", "I")
         assert view.tool is view.aperture_tool and np.nanmax(view.display.main.image) == pytest.approx(12, abs=0.1)
         enter(view.go_to_box, "{}, {}".format(*STAR))
         assert figures(view.aperture_tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)

@@ -17,7 +17,7 @@ def filtered(view):
 
 
 def test_the_difference_shows_what_a_setting_did(filtered):
-    press(filtered, "D")
+    press(filtered, "-")
     settle(filtered)
     assert np.nanmedian(filtered.display.main.image) == pytest.approx(-SKY, abs=0.1)
     assert filtered.comparison.text() == "A → now: Median filters off → on"
@@ -54,9 +54,9 @@ def test_side_by_side_panes_pan_and_change_contrast_together(filtered):
 
 def test_a_result_on_another_grid_is_compared_on_the_same_sky(view):
     document = view.document
-    press(view, "A")
+    press(view, "K")
     document.apply(document.plan.changed("grid", pixel_size=3.0, orientation="angle", angle=40.0), "Turn")
-    press(view, "D")
+    press(view, "-")
     settle(view)
     difference = view.display.main.image
     assert difference.shape == document.result.sci.shape

@@ -78,7 +78,7 @@ def test_the_flux_follows_a_rerun_and_stands_beside_that_of_a(view, tmp_path):
     view.open_image(write_star_image(tmp_path / "half.fits", FLUX / 2, "Jy/pixel"))
     settle(view)
     assert figures(tool.table.then[1])[0] == pytest.approx(FLUX / 2, rel=0.005)
-    use(view, "A")
+    use(view, "K")
     tool.has_annulus.click()
     view.document.change_setting("median_filter", "enabled", True)
     view.redraw()
@@ -181,7 +181,7 @@ def test_keys_show_the_mosaic_before_removal_and_the_difference_of_its_halves(vi
 
 def test_the_figures_of_an_aperture_that_was_put_away_are_not_copied(view):
     use(view, "E")
-    use(view, "P")
+    use(view, "I")
     view.document.switch_to("mips160")
     QApplication.clipboard().setText("mine")
     next(action for _, action in view.menu_actions if action.text().startswith("Copy")).trigger()

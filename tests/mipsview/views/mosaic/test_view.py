@@ -85,7 +85,7 @@ def test_zoom_and_sky_position_survive_a_new_grid_and_a_band_switch(view):
         assert sky_in_view()[2] == pytest.approx(before[2], rel=0.01)
         np.testing.assert_allclose(pane.marker, star_pixel(document), atol=1)
     assert len(shapes) == 3
-    press(view, "F")
+    press(view, "Z")
     assert pane.canvas.fitted
 
 

@@ -143,7 +143,7 @@ def test_overlays_show_the_raw_reads_the_step_switched_off_the_other_fitter_and_
     document, overlays, (y, x) = view.document, view.plots.overlays, view.document.pixel
     document.select_step("linearise")
     click_pixel(view.array, 20, 2, SHIFT)
-    keys(view, "R", "O", "F")
+    keys(view, "R", "O", "Shift+O")
     np.testing.assert_array_equal(overlays["raw"].reads.getData()[1], document.observation.reads[document.dce, :, y, x])
     for key, step, change in (("step", "linearise", {"enabled": False}), ("fitter", "slopes", {"method": "paper"})):
         other = inspect_dce(document.reduction, document.plan.changed(step, **change), document.dce).ramp(y, x)

@@ -63,11 +63,11 @@ def test_keys_correct_the_roles(view):
     document = view.document
     document.select(dce=1)
     settle(view)
-    press(view, "T")
+    press(view, "Y")
     settle(view)
     assert frame_roles(document.observation, document.plan.edits)[1] == "off"
     assert "role set by hand" in [name for _, name in view.sed.levels.legend.entries()]
-    press(view, "Shift+T")
+    press(view, "Shift+Y")
     settle(view)
     assert "swapped" in view.caution.text()
 
