@@ -43,7 +43,7 @@ def _log(rows: Iterable["Row"]) -> None:
         print(f"{row.aorkey} {row.observation} {row.status}", flush=True)
 
 
-def run_each(job: "Job", args: argparse.Namespace) -> int:
+def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) -> int:
     from mipscore import Recipe
     from mipscore.batch.cluster import NO_WORKERS, cluster_runner
     from mipscore.batch.summary import check_summary_free, write_summary
@@ -62,7 +62,7 @@ def run_each(job: "Job", args: argparse.Namespace) -> int:
             bar(text, done)
 
         tasks, damage = make_tasks(
-            job, args.output, args.per_dce, args.overwrite, lambda done: show("Looking for AORs", done)
+            job, args.output, products, args.overwrite, lambda done: show("Looking for AORs", done)
         )
         rows = run_batch(tasks, runner, show, _log)
     print_table(rows)

@@ -16,13 +16,15 @@ def add_parser(subparsers: options.Subparsers) -> None:
     parser.add_argument("--pixel-size", type=float, metavar="ARCSEC", help="by default, that of the archive's mosaics")
     options.add_recipe_options(parser)
     options.add_output_options(parser)
+    options.add_product_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     from mipscore.io.archive.load import load_calibrated
-    from mipscore.io.atomic import check_free, write_atomically
-    from mipscore.pipeline.export import mosaic_writer, refuse_inputs
+    from mipscore.io.atomic import check_free, write_all_or_nothing
+    from mipscore.io.sources import FITS_ENDING
+    from mipscore.pipeline.export import mosaic_writer, refuse_inputs, split_writers
     from mipscore.pipeline.job import reduce_all
     from mipscore.pipeline.recipe import sources_of
 
@@ -40,9 +42,11 @@ def run(args: argparse.Namespace) -> int:
             ways = "choose one with --band, by its folder or with --set import.aorkeys=, or let `reduce` write them all"
             raise InputError(f"{found[0].origin}: holds {names}; {ways}")
         (result,) = reduce_all(found, recipe, show)
-    refuse_inputs([args.output], [result])
-    write_atomically(args.output, mosaic_writer(result), args.overwrite)
+    stem = args.output.with_name(FITS_ENDING.sub("", args.output.name) or args.output.name)
+    writers = {args.output: mosaic_writer(result)} | (split_writers(result, stem) if args.split else {})
+    refuse_inputs(list(writers), [result])
+    written = write_all_or_nothing(writers, args.overwrite)
     options.print_summary(result)
     options.warn_of_unused_settings(args, [result.recipe])
-    options.print_written([args.output])
+    options.print_written(written)
     return 0

@@ -40,6 +40,12 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
 
+def add_product_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--split", action="store_true", help="also write _sci.fits, _err.fits and _cov.fits, for Montage and SWarp"
+    )
+
+
 def recipe_from(args: argparse.Namespace) -> "Recipe":
     from mipscore import Recipe
 

@@ -14,6 +14,7 @@ def add_parser(subparsers: options.Subparsers) -> None:
     parser.add_argument("--cal", type=Path, metavar="DIR", help="calibration files, in place of those in cal/")
     options.add_recipe_options(parser)
     options.add_output_options(parser)
+    options.add_product_options(parser)
     parser.add_argument("--per-dce", action="store_true", help="also write each DCE's image, error and mask, for MOPEX")
     group = parser.add_argument_group("batch")
     group.add_argument(
@@ -34,8 +35,9 @@ def run(args: argparse.Namespace) -> int:
     job = resolve(options.recipe_from(args), args.paths, args.cal, args.band)
     if not job.paths:
         raise InputError("no PATH was given, and no recipe that names its inputs")
+    products = choose_products(per_dce=args.per_dce, split=args.split)
     if args.each:
-        return batch.run_each(job, args)
+        return batch.run_each(job, products, args)
     if args.scheduler is not None:
         raise InputError("--scheduler shares out whole AORs, so it needs --each")
     with options.progress_bar() as show:
@@ -44,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             refuse_existing(observations, args.output)
         results = reduce_all(observations, job.recipe, show)
         show("Writing", 0)
-        written = export(results, args.output, args.overwrite, choose_products(per_dce=args.per_dce))
+        written = export(results, args.output, args.overwrite, products)
     for result in results:
         options.print_summary(result)
     options.warn_of_unused_settings(args, [result.recipe for result in results])

@@ -18,7 +18,7 @@ from mipscore.io.fits.header import plain
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
-from mipscore.pipeline.export import choose_products, refuse_inputs, writers_for
+from mipscore.pipeline.export import DEFAULT_PRODUCTS, refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
 from mipscore.pipeline.recipe import Recipe, sources_of
 from mipscore.pipeline.recipe_content import EVERY_BAND
@@ -36,7 +36,8 @@ class Task:
     folder: Path
     fingerprint: str
     """A hash of everything that the products depend on."""
-    per_dce: bool
+    products: tuple[str, ...]
+    """Keys of `PRODUCTS`."""
     overwrite: bool
     version: str = __version__
 
@@ -84,25 +85,31 @@ def _size_and_date(path: Path | str) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _task(part: AorBand, job: Job, cal_files: list[str], output: Path, per_dce: bool, overwrite: bool) -> Task:
+def _task(
+    part: AorBand, job: Job, cal_files: list[str], output: Path, products: tuple[str, ...], overwrite: bool
+) -> Task:
     recipe, named_files = _for_band(job.recipe.set("import.aorkeys", ""), part.band)
     files = {*(each.file for each in part.files), *cal_files, *map(str, named_files)}
     # The recipe's text has the version of mipsview in it.
     made_from = [
         tomllib.loads(recipe_text(recipe, Path("/"))),
         sorted((Path(file).name, *_size_and_date(file)) for file in files),
-        per_dce,
+        products,
     ]
     fingerprint = hashlib.sha256(json.dumps(made_from, sort_keys=True).encode()).hexdigest()
     if part.shared:
         recipe = recipe.set("import.aorkeys", part.aorkey)
     folder = output.absolute() / (f"r{part.aorkey}" if part.aorkey >= 0 else "no_aorkey")
     own = Job(recipe, part.paths, job.cal and job.cal.absolute(), part.band)
-    return Task(part.aorkey, own, folder, fingerprint, per_dce, overwrite)
+    return Task(part.aorkey, own, folder, fingerprint, products, overwrite)
 
 
 def make_tasks(
-    job: Job, output: Path, per_dce: bool = False, overwrite: bool = False, progress: Progress = no_progress
+    job: Job,
+    output: Path,
+    products: tuple[str, ...] = DEFAULT_PRODUCTS,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
 ) -> tuple[list[Task], list[str]]:
     """A task for each AOR and band under the job's paths, and sentences on damage that belongs to none of them."""
     with Opener() as opener:
@@ -112,7 +119,7 @@ def make_tasks(
         wanted = f"{job.band} µm data" if job.band else "raw MIPS DCEs or calibrated frames"
         raise InputError(f"{plain(str(job.paths[0]))}: no AOR with {wanted}" + (f" ({damage[0]})" if damage else ""))
     cal_files = {part.band: [each.file for each in of_band(chosen, part.band)] for part in parts}
-    return [_task(part, job, cal_files[part.band], output, per_dce, overwrite) for part in parts], damage
+    return [_task(part, job, cal_files[part.band], output, products, overwrite) for part in parts], damage
 
 
 def _store(task: Task, writers: dict[Path, Writer], rows: list[Row]) -> None:
@@ -142,8 +149,9 @@ def run_task(task: Task, show: Show = no_progress) -> list[Row]:
         if not task.folder.parent.is_dir():
             raise InputError(f"{task.folder.parent}: the worker cannot see this folder")
         results = reduce_all(task.job.load(lambda done: show(f"{task.name}: Reading", done)), task.job.recipe, show)
-        chosen = choose_products(per_dce=task.per_dce)
-        writers = {path: write for each in results for path, write in writers_for(each, task.folder, chosen).items()}
+        writers = {
+            path: write for each in results for path, write in writers_for(each, task.folder, task.products).items()
+        }
         refuse_inputs(list(writers), results)
         rows = [row_of(task.aorkey, result) for result in results]
         _store(task, writers, rows)

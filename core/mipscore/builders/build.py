@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 from astropy.io import fits
@@ -13,7 +12,7 @@ from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import write_all_or_nothing
 from mipscore.io.calibration_files import parse_calibration_name
-from mipscore.io.products import add_settings, ascii_text, fits_unit, primary_header
+from mipscore.io.products import add_settings, ascii_text, fits_unit, primary_header, writer
 from mipscore.parallel import no_progress
 from mipscore.pipeline.job import Job, Show
 from mipscore.pipeline.recipe import Recipe, values_of
@@ -120,13 +119,8 @@ def build(
     return list(products.values()), passed_over
 
 
-def _write(product: Product, path: Path) -> None:
-    data = product.built.data
-    primary = fits.PrimaryHDU(
-        data.astype(">f4") if data is not None and data.dtype.kind == "f" else data, product.header
-    )
-    fits.HDUList([primary, *product.built.extensions]).writeto(path)
-
-
 def write_products(products: Sequence[Product], folder: Path, overwrite: bool = False) -> list[Path]:
-    return write_all_or_nothing({folder / each.name: partial(_write, each) for each in products}, overwrite)
+    writers = {
+        folder / each.name: writer(each.built.extensions.copy, each.header, each.built.data) for each in products
+    }
+    return write_all_or_nothing(writers, overwrite)

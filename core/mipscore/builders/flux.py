@@ -19,6 +19,7 @@ from mipscore.calibration.germanium.flux_nonlinearity import (
     FluxTable,
 )
 from mipscore.errors import InputError
+from mipscore.instrument.cautions import NONLINEAR, source_cautions
 from mipscore.instrument.observation import CalibrationFile
 from mipscore.io.products import table
 from mipscore.io.tables.positions import parse_position, read_positions
@@ -32,6 +33,9 @@ _LEAST_COVERED = 0.98
 _FLUX = ("JY", "FLUX", "Flux density")
 _STAR_ERROR = 0.01
 """What no photometry beats, so that the brightest star does not decide a fit alone."""
+_LEAK = "at 160 µm the blue leak makes a star about 15 times too bright, so calibrate on an asteroid or a cold source"
+_LEAKY_EXCESS = 4.0
+"""A 160 µm source this many times too bright shows the leak; no true factor is so far from the flight one."""
 
 
 def _radius(label: str, help: str) -> float:
@@ -139,6 +143,15 @@ def _need_images(context: BuildContext) -> None:
         context.refuse(f"is a {context.observation.mode.replace('_', ' ')} sequence, not images of a star")
 
 
+def _warn_of_leak(context: BuildContext, excess: float) -> None:
+    """`excess` is the measured flux over the known one."""
+    if context.observation.band != 160:
+        return
+    if excess > _LEAKY_EXCESS:
+        context.refuse(f"shows a source {excess:.0f} times brighter than its known flux: {_LEAK}")
+    context.cautions.append(f"this file is wrong if it was made from a star: {_LEAK}")
+
+
 def flux(context: BuildContext, parameters: FluxParameters) -> Built:
     _need_images(context)
     if not parameters.flux:
@@ -152,6 +165,9 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
         whole = "with its whole aperture covered and unsaturated"
         context.refuse(f"has no star {where} that is detected at {_LEAST_SIGNAL:g}σ {whole}")
     factor = flight * parameters.flux / (star.found.flux * correction)
+    _warn_of_leak(context, flight / factor)
+    cautions = source_cautions(context.observation.band, parameters.flux, result.linearised)
+    context.cautions += [each.text for each in cautions if each.flag == NONLINEAR]
     error = factor * star.found.error / star.found.flux
     ra, dec = map(float, result.sky.mosaic.grid.to_sky(np.array(star.x), np.array(star.y)))
     unit = f"MJy/sr per {'stim unit' if context.observation.array.is_ge else 'DN/s'}"
@@ -209,6 +225,7 @@ def _star_responses(
         context.refuse(
             f"shows none of the stars of {parameters.stars} at {_LEAST_SIGNAL:g}σ, with the aperture covered"
         )
+    _warn_of_leak(context, max(response for _, _, response, _ in rows))
     return rows
 
 

@@ -27,6 +27,17 @@ class Array:
     zero: int = 0
     """What is added to a DN to store it as an unsigned 16-bit integer."""
     fine: bool = False
+    wavelength: float = 0.0
+    """Effective, in µm."""
+    calibration_error: float = 0.0
+    """The fractional uncertainty of the flight flux calibration."""
+    mosaics_of: "Array | None" = None
+    """For images that are MIPS mosaics, and so have no detector's pixels: the array that they were made with."""
+
+    @property
+    def mips(self) -> "Array | None":
+        """The MIPS array that received the light; None for another instrument."""
+        return self if self.band else self.mosaics_of
 
     @property
     def is_ge(self) -> bool:
@@ -55,6 +66,8 @@ MIPS24 = Array(
     mosaic_pixel=2.45,  # archive mosaics
     fwhm=5.9,  # Handbook
     zero=32768,  # reads are taken to be signed, since ramps start near −31000 DN
+    wavelength=23.68,
+    calibration_error=0.02,  # Engelbracht et al. 2007
 )
 MIPS70 = Array(
     band=70,
@@ -67,9 +80,13 @@ MIPS70 = Array(
     pixel_size=9.98,  # SSC cookbook
     mosaic_pixel=4.0,  # archive mosaics
     fwhm=18.0,  # unconfirmed
+    wavelength=71.42,
+    calibration_error=0.07,  # SSC
 )
-# All four fine-scale figures are unconfirmed.
-MIPS70_FINE = replace(MIPS70, flux_factor=2894.0, pixel_size=5.3, mosaic_pixel=2.0, fwhm=16.0, fine=True)
+# All five fine-scale figures are unconfirmed.
+MIPS70_FINE = replace(
+    MIPS70, flux_factor=2894.0, pixel_size=5.3, mosaic_pixel=2.0, fwhm=16.0, fine=True, calibration_error=0.1
+)
 MIPS160 = Array(
     band=160,
     channel=3,
@@ -81,6 +98,8 @@ MIPS160 = Array(
     pixel_size=16.0,  # SSC cookbook
     mosaic_pixel=8.0,  # archive mosaics
     fwhm=39.0,  # 38 to 40, unconfirmed
+    wavelength=155.9,  # NOMWAVE in archive headers
+    calibration_error=0.12,  # Stansberry et al. 2007
 )
 
 ARRAYS = {array.band: array for array in (MIPS24, MIPS70, MIPS160)}

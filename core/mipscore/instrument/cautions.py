@@ -84,6 +84,6 @@ def mosaic_cautions(array: Array, sci: np.ndarray, pixel_size: float, linearised
     sky = float(np.median(values[:: values.size // 100000 + 1]))
     if band == 160 and _has_compact_source(sci - sky, array.fwhm / pixel_size):
         found.append(Caution(LEAK, f"The map has compact sources. Check that yours is not a star: {_LEAK}"))
-    if not linearised and (peak := float(values.max()) - sky) > LINEAR_BRIGHTNESS[band]:
-        found.append(_nonlinear(band, f"The map peaks {peak:.0f} MJy/sr above the sky"))
+    if not linearised and values.max() - sky > LINEAR_BRIGHTNESS[band]:
+        found.append(_nonlinear(band, f"The map rises more than {LINEAR_BRIGHTNESS[band]:g} MJy/sr above the sky"))
     return found

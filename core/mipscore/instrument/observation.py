@@ -149,6 +149,8 @@ class Observation:
     """(DCE, 2): the rows and columns that each image fills, from its first pixel, if their sizes differ."""
     files: tuple[str, ...] = ()
     target: str = ""
+    data_sets: tuple[str, ...] = ()
+    """The archive's identifiers (DS_IDENT), by which the data are cited."""
     field_name: str = ""
     """The end of `name`, if the inputs hold several fields of this kind."""
     inputs: tuple[Path, ...] = ()

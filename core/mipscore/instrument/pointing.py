@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,6 +88,38 @@ class Pointing:
             cards[f"{letter}_ORDER"] = max(2, len(terms) - 1)
             cards |= {f"{letter}_{p}_{q}": float(terms[p, q]) for p, q in np.argwhere(terms)}
         return cards
+
+    def inverse_cards(self, frame: int, shape: tuple[int, int]) -> dict[str, float | int]:
+        """The SIP terms AP and BP that lead from the sky back to the pixels of a frame of this shape."""
+        sip = np.asarray(self.sip[frame], float)
+        return dict(_inverse_sip(sip.tobytes(), sip.shape, tuple(self.crpix[frame]), shape)) if sip.any() else {}
+
+
+# The frames of an observation mostly share their distortion.
+@lru_cache(maxsize=16)
+def _inverse_sip(
+    content: bytes, sip_shape: tuple[int, ...], crpix: tuple[float, ...], shape: tuple[int, int]
+) -> dict[str, float | int]:
+    """Of the lowest order that is good to `_GOOD_FIT` out to a pixel beyond the edges."""
+    nodes = np.cos(np.linspace(0, np.pi, 21))
+    axes = ((size + 1) / 2 - at + nodes * (size / 2 + 1) for size, at in zip(shape[::-1], crpix, strict=True))
+    pixels = np.reshape(np.meshgrid(*axes), (2, -1))
+    shift = np.array(
+        [np.polynomial.polynomial.polyval2d(*pixels, each) for each in np.frombuffer(content).reshape(sip_shape)]
+    )
+    scale = np.abs(pixels + shift).max(axis=1)
+    u, v = (pixels + shift)[..., None] / scale[:, None, None]
+    for order in range(2, _HIGHEST_ORDER + 1):
+        p, q = np.array([(total - q, q) for total in range(order + 1) for q in range(total + 1)]).T
+        design = u**p * v**q
+        terms = np.linalg.lstsq(design, -shift.T, rcond=None)[0]
+        if np.abs(design @ terms + shift.T).max() < _GOOD_FIT:
+            break
+    cards: dict[str, float | int] = {}
+    for name, values in zip(("AP", "BP"), terms.T / (scale[0] ** p * scale[1] ** q), strict=True):
+        cards[f"{name}_ORDER"] = order
+        cards |= {f"{name}_{i}_{j}": float(f"{value:.9g}") for i, j, value in zip(p, q, values, strict=True)}
+    return cards
 
 
 def fit_pointing(

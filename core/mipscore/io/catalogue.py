@@ -32,7 +32,7 @@ _ADVICE = {
     (".toml",): "a recipe is given with --recipe",
 }
 _EXPORT_ADVICE = "exported by mipsview; to redo that reduction, use its recipe with --recipe"
-_EXPORTED = re.compile(r"((?:mips|frames)\w*)_((?:mosaic|frames|latent|spectrum)\.fits|recipe\.toml)")
+_EXPORTED = re.compile(r"((?:mips|frames)\w*)_((?:mosaic|sci|frames|latent|spectrum)\.fits|recipe\.toml|report\.html)")
 _TRUTH = re.compile(r"truth(24|70|160)?\.fits")
 """What the simulator leaves beside its data. A reduction never opens it."""
 
@@ -42,7 +42,7 @@ _USED_KEYWORDS = re.compile(
     r"B(SCALE|ZERO|LANK|UNIT)|INSTRUME|CHNLNUM|CREATOR|OBJECT|PRIMEARR|RDOUTMOD|AOT_TYPE|EXPTYPE|FOV(ID|NAME)|AORKEY"
     r"|EXPID|DCENUM|(DATE|MJD|UTCS|SCLK)[_-]OBS|(SAMP|EXP)TIME|COADD|STMFL...|RSTP...|CSM_PRED|SATTHDIF|IGN_FRM.|GAIN"
     rf"|FLUXCONV|PXSCAL.|PA|{WCS_CARD.pattern}"
-    r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED|BMAJ|BMIN"
+    r"|OBJTYPE|(RA|DEC)_REF|READOUT|APPLIED|BMAJ|BMIN|FLUXNL|DS_ID..."
 )
 
 

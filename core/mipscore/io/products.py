@@ -1,7 +1,11 @@
-"""The FITS products, as HDU lists. They hold no date, so the same reduction always gives the same bytes."""
+"""The FITS products. They do not say when they were written, so a reduction always gives the same bytes."""
 
+import bz2
+import gzip
+import lzma
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +15,8 @@ from astropy.io import fits
 from mipscore.instrument.flags import FLAG_LABELS, Flag, JumpKind
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.calibration_files import FORMAT_VERSION
+from mipscore.io.fits.checksums import BLANK_SUMS, fill_checksums
+from mipscore.io.observation_cards import band_cards, data_set_cards, time_cards
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.version import __version__
 
@@ -21,6 +27,11 @@ _SPELT_OUT = str.maketrans(
 _ARCHIVE_BITS = {Flag.JUMP: 9, Flag.DEAD: 11, Flag.SATURATED: 13}
 _UNUSABLE_BIT = 14
 _PIXELS_AT_ONCE = 1 << 20
+_PACKERS: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": partial(gzip.compress, mtime=0),
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +46,7 @@ class Cube:
 
     def append_to(self, path: Path) -> None:
         header = fits.ImageHDU(np.zeros((1, *self.shape[1:]), self.dtype), name=self.name).header
-        header.update(self.cards, NAXIS3=self.shape[0])
+        header.update({**self.cards, **BLANK_SUMS}, NAXIS3=self.shape[0])
         step = _PIXELS_AT_ONCE // (self.shape[1] * self.shape[2]) + 1
         with fits.StreamingHDU(str(path), header) as stream:
             for start in range(0, self.shape[0], step):
@@ -59,13 +70,18 @@ def primary_header(observation: Observation, product: str) -> fits.Header:
     header["CREATOR"] = f"mipsview {__version__}"
     header["PRODUCT"] = product
     header["FORMATV"] = FORMAT_VERSION, "Version of this file's layout"
-    if observation.band:
+    # A per-DCE file that named MIPS would be read back as having an array's pixels, which a mosaic has not.
+    if (array := observation.array.mips) and (observation.band or product != "frame"):
         header["TELESCOP"], header["INSTRUME"] = "Spitzer", "MIPS"
-        header["BAND"] = observation.band, "[um]"
+        header["BAND"] = array.band, "[um]"
+        if array.fine:
+            header["FOVNAME"] = "MIPS_70um_fine"
     header["OBJECT"] = ascii_text(observation.target)
     header["OBSMODE"], header["READOUT"] = observation.mode, observation.readout
     header["NDCE"] = len(observation), "DCEs read"
     header["AORKEYS"] = " ".join(map(str, np.unique(observation.dces["aorkey"])))
+    if product != "frame":
+        header.update(data_set_cards(tuple(map(ascii_text, observation.data_sets))))
     if observation.target_epoch is not None:
         header["FOLLOWS"] = True, "The WCS moves with the target"
         if np.isfinite(observation.target_epoch):
@@ -84,23 +100,43 @@ def add_settings(header: fits.Header, steps: Mapping[str, Mapping[str, Any]]) ->
             header[key] = ascii_text(shown)[: 70 - len(key)] if isinstance(shown, str) else shown
 
 
-def writer(make: Callable[[], list[Any]], header: fits.Header) -> Callable[[Path], None]:
-    """Writes the header and then the extensions that `make` gives, building one at a time."""
+def writer(
+    make: Callable[[], list[Any]], header: fits.Header, data: np.ndarray | None = None
+) -> Callable[[Path], None]:
+    """Writes the primary HDU and then the extensions that `make` gives, building one at a time."""
 
     def write(path: Path) -> None:
-        fits.PrimaryHDU(header=header).writeto(path)
-        for hdu in make():
-            made = hdu() if callable(hdu) else hdu
-            if isinstance(made, Cube):
-                made.append_to(path)
-            else:
-                fits.append(path, made.data, made.header, verify=False)
+        # astropy would choose a compression by the name, which could then be neither appended to nor summed.
+        plain = path.with_name(f"{path.name}.fits") if path.suffix in _PACKERS else path
+        try:
+            primary = fits.PrimaryHDU(None if data is None else _stored(data), header)
+            primary.header.update(BLANK_SUMS)
+            if extensions := make():
+                primary.header.set("EXTEND", True, after=f"NAXIS{primary.header['NAXIS'] or ''}")
+            primary.writeto(plain)
+            for hdu in extensions:
+                made = hdu() if callable(hdu) else hdu
+                if isinstance(made, Cube):
+                    made.append_to(plain)
+                else:
+                    made.header.update(BLANK_SUMS)
+                    fits.append(plain, made.data, made.header, verify=False)
+            fill_checksums(plain)
+            if plain != path:
+                path.write_bytes(_PACKERS[path.suffix](plain.read_bytes()))
+        finally:
+            if plain != path:
+                plain.unlink(missing_ok=True)
 
     return write
 
 
+def _stored(data: np.ndarray) -> np.ndarray:
+    return data.astype(">f4") if data.dtype.kind == "f" else data
+
+
 def image(name: str, data: np.ndarray, unit: str = "", cards: Mapping[str, Any] | None = None) -> fits.ImageHDU:
-    hdu = fits.ImageHDU(data.astype(">f4") if data.dtype.kind == "f" else data, name=name)
+    hdu = fits.ImageHDU(_stored(data), name=name)
     hdu.header.update(cards or {})
     if unit:
         hdu.header["BUNIT"] = fits_unit(unit)
@@ -154,13 +190,17 @@ def single_dce_writers(
     observation: Observation, frames: Frames, dce: int, header: fits.Header, folder: Path
 ) -> dict[Path, Callable[[Path], None]]:
     """The image, uncertainty and mask of one DCE, named and flagged as the archive's BCDs are."""
-    row = observation.dces[dce]
+    row, every = observation.dces[dce], tuple(map(ascii_text, observation.data_sets))
+    data_sets = tuple(each for each in every if each.endswith(f"#{row['aorkey']:010d}")) or every
 
     def make(kind: str) -> Callable[[Path], None]:
         def write(path: Path) -> None:
             own = header.copy()
             own.update({key: int(value) for key, value in dce_keys(observation, dce).items()})  # type: ignore[arg-type]
-            own.update(observation.pointing.cards(dce), EXPTIME=row["exptime"], CHNLNUM=observation.array.channel)
+            own.update(observation.pointing.cards(dce) | observation.pointing.inverse_cards(dce, observation.shape))
+            own.update(time_cards(observation, [dce]) | band_cards(observation) | data_set_cards(data_sets))
+            own.remove("EXPTOTAL", ignore_missing=True)
+            own.update(EXPTIME=row["exptime"], CHNLNUM=observation.array.channel)
             own.update(
                 {
                     key: row[name]
@@ -178,7 +218,7 @@ def single_dce_writers(
                 data = unusable.astype(np.int16) << _UNUSABLE_BIT
                 for flag, bit in _ARCHIVE_BITS.items():
                     data |= (unusable & (flags & flag.value > 0)).astype(np.int16) << bit
-            fits.PrimaryHDU(np.array(data), own).writeto(path)
+            writer(list, own, np.array(data))(path)
 
         return write
 

@@ -14,11 +14,13 @@ from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
 from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
 from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.errors import InputError
+from mipscore.instrument.cautions import LEAK, NONLINEAR
 from mipscore.instrument.observation import Observation
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io import products
 from mipscore.io.archive.moving_target import MOVING_TARGET
 from mipscore.io.atomic import Writer, write_all_or_nothing
+from mipscore.io.observation_cards import Cards, band_cards, time_cards
 from mipscore.io.products import Cube, ascii_text, image
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.filters import MedianFilterSettings
@@ -38,10 +40,28 @@ from mipscore.spill import release
 _LATENT_UNITS = {"tau1": "s", "tau2": "s", "growth": "1/h"}
 
 
+def _linearity_cards(result: Reduced) -> Cards:
+    array = result.observation.array.mips
+    return {"FLUXNL": (result.linearised, "The Ge flux nonlinearity is corrected")} if array and array.is_ge else {}
+
+
+def _science_cards(result: Reduced) -> Cards:
+    """What one needs to measure the mosaic, and to publish the number."""
+    observation, flags = result.observation, {each.flag for each in result.cautions}
+    used = ~observation.dces["stim"] if observation.mode == "sed" else result.sky.overlaps.used
+    cards = time_cards(observation, used) | band_cards(observation) | _linearity_cards(result)
+    if LEAK in flags:
+        cards["WARNLEAK"] = True, "Blue leak: any star is about 15x too bright"
+    if NONLINEAR in flags:
+        cards["WARNFLNL"] = True, "Flux nonlinearity: bright sources read low"
+    return cards
+
+
 def provenance(result: Reduced, product: str) -> fits.Header:
     """The version, the calibration files, every setting, and what each step did."""
     observation, plan = result.observation, result.plan
     header = products.primary_header(observation, product)
+    header.update(_science_cards(result))
     header["NEDITS"] = len(by_hand(plan)), "Hand edits, latent values and mask strokes"
     if result.total_power is not None:
         header.update(total_power_cards(result.total_power))
@@ -66,11 +86,26 @@ def provenance(result: Reduced, product: str) -> fits.Header:
     return header
 
 
-def mosaic_writer(result: Reduced) -> Writer:
+def _mosaic_planes(result: Reduced) -> list[tuple[str, np.ndarray, str]]:
     mosaic = result.sky.mosaic
-    planes = ("SCI", mosaic.sci, SURFACE_BRIGHTNESS), ("ERR", mosaic.err, SURFACE_BRIGHTNESS), ("COV", mosaic.cov, "")
-    hdus = [partial(image, *plane, mosaic.grid.cards()) for plane in planes]
+    return [("SCI", mosaic.sci, SURFACE_BRIGHTNESS), ("ERR", mosaic.err, SURFACE_BRIGHTNESS), ("COV", mosaic.cov, "")]
+
+
+def mosaic_writer(result: Reduced) -> Writer:
+    # Most programs read only the header of the image that they show.
+    cards = {**result.sky.mosaic.grid.cards(), **_science_cards(result)}
+    hdus = [partial(image, *plane, cards) for plane in _mosaic_planes(result)]
     return products.writer(lambda: hdus, provenance(result, "mosaic"))
+
+
+def split_writers(result: Reduced, stem: Path) -> dict[Path, Writer]:
+    """Each plane of the mosaic as the primary image of its own file, STEM_sci.fits and so on."""
+    writers = {}
+    for name, data, unit in _mosaic_planes(result):
+        header = fits.Header(list(result.sky.mosaic.grid.cards().items()) + [("BUNIT", unit)] * bool(unit))
+        header.extend(provenance(result, "mosaic"), strip=False, end=True)
+        writers[stem.with_name(f"{stem.name}_{name.lower()}.fits")] = products.writer(list, header, data)
+    return writers
 
 
 def _stim_table(result: Reduced) -> fits.BinTableHDU:
@@ -143,7 +178,7 @@ def _per_dce_files(result: Reduced, folder: Path) -> dict[Path, Writer]:
     """Three files for each DCE in the mosaic, and the three lists of them that MOPEX asks for."""
     folder = _path(result, folder, "dces")
     header = products.primary_header(result.observation, "frame")
-    header["APPLIED"] = " ".join(_steps_applied(result))
+    header.update(_linearity_cards(result), APPLIED=" ".join(_steps_applied(result)))
     each = [
         products.single_dce_writers(result.observation, result.sky.frames, int(dce), header, folder)
         for dce in np.flatnonzero(result.sky.overlaps.used)
@@ -176,8 +211,6 @@ def _spectrum_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
 def _frames_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
     header = provenance(result, "frames")
     header["APPLIED"] = " ".join(_steps_applied(result))
-    if result.observation.array.fine:
-        header["FOVNAME"] = "MIPS_70um_fine"
     return {_path(result, folder, "frames.fits"): products.writer(lambda: _frame_hdus(result), header)}
 
 
@@ -216,6 +249,13 @@ PRODUCTS = {
         "the values applied to each pixel",
         _latent_file,
         lambda observation: any(LatentSettings in rows for rows in stages_of(observation).values()),
+    ),
+    "split": Product(
+        "Split mosaic",
+        "one image to a file, for Montage and SWarp",
+        lambda result, folder: split_writers(result, folder / result.observation.name),
+        lambda observation: observation.mode != "sed",
+        by_default=False,
     ),
     "per_dce": Product(
         "Files for MOPEX", "an image, uncertainty and mask for each DCE", _per_dce_files, by_default=False

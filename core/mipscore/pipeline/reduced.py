@@ -1,10 +1,13 @@
 """All that a run has made. `export` writes it, and `Result` adds the public interface."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mipscore.calibration.calibrated import Calibrated
 from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.spectrum import Spectrum
+from mipscore.calibration.germanium.flux_nonlinearity import FluxNonlinearitySettings
+from mipscore.instrument.cautions import Caution, mosaic_cautions
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.products import MosaicProducts
 from mipscore.pipeline.plan import Plan
@@ -24,9 +27,24 @@ class Reduced:
     total_power: TotalPower | None = None
 
     @property
+    def linearised(self) -> bool:
+        """Whether the Ge flux nonlinearity is corrected, by this run or in the frames that it read."""
+        key = FluxNonlinearitySettings.key
+        return (key in self.notes and self.notes[key].state == "done") or not self.observation.pending(key).any()
+
+    @cached_property
+    def cautions(self) -> list[Caution]:
+        """The blue leak and flux nonlinearity, where they apply to this mosaic."""
+        array, mosaic = self.observation.array.mips, self.sky.mosaic
+        if array is None or self.observation.mode in ("sed", "dark"):
+            return []
+        return mosaic_cautions(array, mosaic.sci, mosaic.grid.pixel_size, self.linearised)
+
+    @property
     def warnings(self) -> list[str]:
         """Sentences on whatever may make this result wrong."""
-        return [*self.observation.report.warnings, *(note.warning for note in self.notes.values() if note.warning)]
+        of_steps = (note.warning for note in self.notes.values() if note.warning)
+        return [*self.observation.report.warnings, *of_steps, *(each.text for each in self.cautions)]
 
     @property
     def recipe(self) -> Recipe:

@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mipscore.pipeline.export import choose_products, export
+from mipscore.errors import InputError
+from mipscore.pipeline.export import choose_products, export, provenance
 from mipscore.pipeline.reduced import Reduced
 
 if TYPE_CHECKING:
+    from astropy.nddata import CCDData
     from astropy.wcs import WCS
 
 
 class Result(Reduced):
-    """What `mipscore.reduce` returns. Only the members below and `write` are public.
+    """What `mipscore.reduce` returns. Only the members below, `to_ccddata` and `write` are public.
 
     Attributes
     ----------
@@ -49,7 +51,36 @@ class Result(Reduced):
     def wcs(self) -> "WCS":
         return self.sky.mosaic.grid.wcs
 
-    def write(self, folder: Path | str, overwrite: bool = False, per_dce: bool = False) -> list[Path]:
+    def to_ccddata(self) -> "CCDData":
+        """A copy of the mosaic, for photutils, reproject and ccdproc.
+
+        Returns
+        -------
+        astropy.nddata.CCDData
+            In MJy/sr, with `err` as a `StdDevUncertainty`, a mask that is true where nothing was measured, the WCS,
+            and the exported header as `meta`.
+
+        Raises
+        ------
+        InputError
+            In SED mode, which makes no mosaic.
+        """
+        from astropy.nddata import CCDData, StdDevUncertainty
+
+        if self.observation.mode == "sed":
+            raise InputError(f"{self.observation.origin}: SED data make no mosaic; use the result's spectrum")
+        return CCDData(
+            self.sci.copy(),
+            unit="MJy/sr",
+            uncertainty=StdDevUncertainty(self.err, copy=True),
+            mask=np.isnan(self.sci),
+            wcs=self.wcs.deepcopy(),
+            meta=provenance(self, "mosaic"),
+        )
+
+    def write(
+        self, folder: Path | str, overwrite: bool = False, per_dce: bool = False, *, split: bool = False
+    ) -> list[Path]:
         """Write the products, all or none.
 
         Parameters
@@ -60,13 +91,15 @@ class Result(Reduced):
             Whether to replace files that exist. Otherwise they raise `InputError`.
         per_dce
             Whether to add an image, an uncertainty and a mask for each DCE, as MOPEX takes them.
+        split
+            Whether to add the mosaic's image, uncertainty and coverage as three files, as Montage and SWarp take them.
 
         Returns
         -------
         list of pathlib.Path
             The files written.
         """
-        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce))
+        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce, split=split))
 
     def __repr__(self) -> str:
         return f"<Result {self.observation.name}: {len(self.observation)} DCEs>"

@@ -24,7 +24,7 @@ def result():
 @pytest.fixture(scope="module")
 def out(result, tmp_path_factory):
     folder = tmp_path_factory.mktemp("out")
-    result.write(folder, per_dce=True)
+    result.write(folder, per_dce=True, split=True)
     return folder
 
 
@@ -42,7 +42,7 @@ def test_each_file_has_its_extensions(out):
 def test_the_files_pass_fitsverify(out):
     files = [*out.glob("*.fits"), *sorted(out.glob("*/*.fits"))[:3]]
     report = subprocess.run(["fitsverify", "-q", *files], capture_output=True, text=True).stdout
-    assert report.count("verification OK") == len(files) == 6, report
+    assert report.count("verification OK") == len(files) == 9, report
 
 
 def test_the_mosaic_reopens_on_the_same_sky_with_no_sip(result, out):
@@ -77,7 +77,7 @@ def test_the_files_of_each_dce_keep_their_sip_and_make_the_same_mosaic(result, o
 
 
 def test_the_recipe_reproduces_the_files_bit_for_bit(out, tmp_path):
-    mipscore.reduce(mipscore.load(tiny()), out / "mips70_recipe.toml").write(tmp_path)
+    mipscore.reduce(mipscore.load(tiny()), out / "mips70_recipe.toml").write(tmp_path, split=True)
     for path in out.glob("*.fits"):
         assert (tmp_path / path.name).read_bytes() == path.read_bytes()
 

@@ -102,7 +102,10 @@ class Reader:
         headers = [
             (bcd if bcd and is_moving(bcd.header) else own).header for own, bcd in zip(entries, bcds, strict=True)
         ]
-        return self._follow(replace(observation, calibration=calibration, archive=archive), headers)
+        data_sets = _data_sets([*entries, *filter(None, bcds)])
+        return self._follow(
+            replace(observation, calibration=calibration, archive=archive, data_sets=data_sets), headers
+        )
 
     def _pointing_of_bcds(
         self, bcds: list[Entry | None], archive: ArchiveFrames | None, pointing: Pointing, report: Report
@@ -144,7 +147,12 @@ class Reader:
         headers, numbered = [entry.header for entry in entries], min(entry.identity[2] for entry in entries) >= 0
         corrected = steps_applied(entries, report)
         observation = replace(
-            observation, frames=frames, corrected=corrected, numbered=numbered, timed=is_timed(headers)
+            observation,
+            frames=frames,
+            corrected=corrected,
+            numbered=numbered,
+            timed=is_timed(headers),
+            data_sets=_data_sets(entries),
         )
         if not array.band and len({entry.block.shape for entry in entries}) > 1:
             observation = replace(observation, frame_shapes=np.array([entry.block.shape for entry in entries]))
@@ -189,6 +197,17 @@ class Reader:
             import_settings=self.settings.model_dump(),
             report=report,
         )
+
+
+def _data_sets(entries: list[Entry]) -> tuple[str, ...]:
+    """From DS_IDENT, and from the cards DS_ID002 and so on in which an export lists any more."""
+    found = set()
+    for header in (entry.header for entry in entries):
+        keyword, number = "DS_IDENT", 1
+        while keyword in header:
+            found.add(str(header[keyword]))
+            keyword, number = f"DS_ID{number + 1:03d}", number + 1
+    return tuple(sorted(found - {""}))
 
 
 def _usual_layouts(entries: list[Entry]) -> list[Layout | None]:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mipscore.instrument.arrays import ARRAYS, Array
+from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Report
 from mipscore.io.catalogue import Entry
@@ -65,6 +65,7 @@ def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
     rows, columns = np.max([entry.block.shape for entry in entries], axis=0).tolist()
     areas = np.abs(np.linalg.det(read_pointing(entries, settings, Report()).cd))
     pixel = float(np.quantile(areas, 0.5, method="lower")) ** 0.5 * 3600
+    mips = MIPS70_FINE if band == 70 and "fine" in text(header, "FOVNAME") else ARRAYS.get(band)
     return Array(
         band=0,
         channel=get_int(header, "CHNLNUM", 0),
@@ -75,7 +76,8 @@ def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
         flux_factor=number(header, "FLUXCONV", 1.0),
         pixel_size=pixel,
         mosaic_pixel=float(f"{pixel:.2g}"),
-        fwhm=ARRAYS[band].fwhm if band else _FWHM_PIXELS * pixel,
+        fwhm=mips.fwhm if mips else _FWHM_PIXELS * pixel,
+        mosaics_of=mips,
     )
 
 
@@ -231,7 +233,7 @@ def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]
         # Before the card APPLIED, frames that were made from ramps had their latents removed by default.
         return str(entry.header.get("APPLIED", "latents" * (text(entry.header, "READOUT") != "bcd"))).split()
 
-    applied = [of_one(entry) for entry in entries]
+    applied = [of_one(entry) + ["flux_nonlinearity"] * (entry.header.get("FLUXNL") is True) for entry in entries]
     if filtered := sum("median_filter" in keys for keys in applied):
         report.warnings.append(
             f"{count(filtered, 'frame')} went through median filters, which remove the background and extended "
