@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import Mode
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
 from mipscore.io.catalogue import Entry
@@ -74,8 +73,8 @@ def is_fine(header: Header, mode: Mode, settings: ImportSettings) -> bool:
 
 def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
     if not entry.band:
-        channel = ARRAYS[entry.mips_band].channel if entry.mips_band else text(entry.header, "CHNLNUM")
-        instrument = f"{text(entry.header, 'INSTRUME')}{channel or text(entry.header, 'FILTER')}"
+        channel = text(entry.header, "CHNLNUM") or text(entry.header, "FILTER")
+        instrument = f"mips{entry.mips_band}" if entry.mips_band else text(entry.header, "INSTRUME") + channel
         return Setup(0, False, "photometry", "bcd", re.sub(r"\W", "", instrument))
     fine = entry.band == 70 and is_fine(entry.header, mode, settings)
     setup = Setup(entry.band, fine, "photometry" if mode == "scan" else mode, "raw" if entry.is_raw else "bcd")
@@ -84,6 +83,8 @@ def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
 
 def _suffix(group: Group, beside_raw: bool) -> str:
     setup = group.setup
+    if not setup.band and group.entries[0].mips_band:
+        return "mosaics"
     if not setup.band:
         return "_{}_{}x{}".format(setup.other_instrument, *reversed(group.entries[0].block.shape))
     ramps = "raw" if setup.band == 24 and setup.readout == "raw" else "bcd" if beside_raw else ""
@@ -108,7 +109,7 @@ def keep_valid(entries: list[Entry], settings: ImportSettings, skipped: Skipped)
 
 
 def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, skipped: Skipped) -> list[Group]:
-    """By band and then by field, each DCE once. The largest come first, but darks and BCDs last."""
+    """By band and then by field, each DCE once. The largest come first, but darks, BCDs and mosaics last."""
     members: dict[Setup, list[Entry]] = defaultdict(list)
     modes: dict[Setup, Counter[Mode]] = defaultdict(Counter)
     for entry in entries:
@@ -123,15 +124,16 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
     groups.sort(key=_rank)
     named: list[Group] = []
     for group in groups:
-        band, readout = group.setup.band, group.setup.readout
-        first = next((each.setup for each in named if each.setup.band == band), None)
+        band, readout = group.entries[0].mips_band, group.setup.readout
+        first = next((each.setup for each in named if each.entries[0].mips_band == band), None)
         suffix = _suffix(group, readout == "bcd" != first.readout) if first else ""
         named += _by_field(replace(group, name=(f"mips{band}" if band else "frames") + suffix), settings)
     return named
 
 
-def _rank(group: Group) -> tuple[int, bool, bool, int, Setup]:
-    return group.setup.band, group.setup.readout == "bcd", group.mode == "dark", -len(group.entries), group.setup
+def _rank(group: Group) -> tuple[int, bool, bool, bool, int, Setup]:
+    setup, band = group.setup, group.entries[0].mips_band
+    return band, not setup.band, setup.readout == "bcd", group.mode == "dark", -len(group.entries), setup
 
 
 def _by_field(group: Group, settings: ImportSettings) -> list[Group]:
