@@ -1,6 +1,9 @@
-"""Draw the pictures of the algorithm pages from simulated data: python docs/make_figures.py"""
+"""Draw the manual's pictures from simulated data: python docs/make_figures.py [algorithms] [mosaic]"""
 
+import contextlib
 import io
+import os
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -161,7 +164,55 @@ def draw_redundancy(folder):
     save(figure, "redundancy.png")
 
 
-def main():
+@contextlib.contextmanager
+def demo_window():
+    """The window on the reduced demo, and a function that saves its picture once all is drawn."""
+    os.environ["QT_QPA_PLATFORM"] = "offscreen"
+    from mipsview.window.application import application, finish
+    from mipsview.window.main_window import MainWindow
+    from mipsview.window.screenshot import save_picture, wait_for
+
+    def snap(name):
+        wait_for(window)
+        save_picture(window, IMAGES / name)
+        Image.open(IMAGES / name).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(IMAGES / name)
+
+    application()
+    window = MainWindow(remember=False)
+    window.show()
+    window.session.open_demo()
+    wait_for(window)
+    yield window, snap
+    finish(window)
+
+
+def draw_mosaic_tab():
+    from mipscore.frontend.analysis import brightest
+    from mipsview.views.mosaic.display import CompareMode, Scale
+    from mipsview.widgets.parts import select_data
+
+    with demo_window() as (window, snap):
+        document, view = window.document, window.workspace.views["mosaic"]
+        window.workspace.show_view("mosaic")
+        document.wait_until_idle()
+        star = brightest(document.result.sky.mosaic)
+        view.pixel_tool.click(view.display.shown, (star[0] + 14, star[1] + 9))
+        snap("mosaic-pixel.png")
+        view.pin()
+        document.change_setting("redundancy", "enabled", False)
+        document.select_step("redundancy")
+        view.tabs.setCurrentWidget(view.aperture_tool)
+        select_data(view.mode_box, CompareMode.SIDE_BY_SIDE)
+        view.scale_action.trigger()
+        view.footprint_action.trigger()
+        document.wait_until_idle()
+        view.aperture_tool.click(view.display.shown, star)
+        view.aperture_tool.centre_on_source()
+        view.display.set_scale(Scale((10.0, 25.0), "linear"))
+        snap("mosaic-compare.png")
+
+
+def draw_algorithms():
     plt.switch_backend("agg")
     plt.rcParams.update(STYLE)
     with tempfile.TemporaryDirectory() as scratch:
@@ -178,5 +229,8 @@ def main():
         draw_stim_cycle(ge, Path(scratch) / "out")
 
 
+PARTS = {"algorithms": draw_algorithms, "mosaic": draw_mosaic_tab}
+
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

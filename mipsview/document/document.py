@@ -179,9 +179,9 @@ class Document(Background):
         """Read another of `image_files`, and view it."""
         from mipscore.frontend.analysis import SkyMap
 
-        files = self.image_files
+        files, file = self.image_files, self.image_files[index]
         self.clear_error()
-        read = partial(SkyMap.read, files[index].path, files[index].chip, needs_wcs=False)
+        read = partial(SkyMap.read, file.path, file.chip, file.plane, needs_wcs=False)
         self.submit("image", read, lambda image: self.set_images(files, image, index))
 
     def switch_to(self, name: str) -> None:

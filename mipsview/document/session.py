@@ -57,7 +57,11 @@ def _images_or_job(paths: Sequence[Path]) -> _Images | Job:
     from mipscore.frontend.observations import finished_images
 
     files = finished_images(paths)
-    return _Images(files, SkyMap.read(files[0].path, needs_wcs=False)) if files else job_for(paths)
+    return (
+        _Images(files, SkyMap.read(files[0].path, files[0].chip, files[0].plane, needs_wcs=False))
+        if files
+        else job_for(paths)
+    )
 
 
 class Session(QObject):

@@ -66,17 +66,18 @@ def read_sky_image(path: Path | str) -> SkyImage:
     """
     with _naming(path), Opener() as opener:
         layers, header, wcs = _read(path, opener)
-        return SkyImage(*_converted(path, opener, layers, wcs), header, wcs)
+        _add_companions(path, opener, layers)
+        return SkyImage(*_converted(layers, wcs), header, wcs)
 
 
-def read_for_viewing(path: Path, chip: int = 0) -> ViewedImage:
-    """As `read_sky_image`, but the image needs no WCS. `chip` chooses among several images in one file."""
+def read_for_viewing(path: Path, chip: int = 0, plane: int | None = None) -> ViewedImage:
+    """As `read_sky_image`, but the image needs no WCS. `chip` chooses among a file's images, `plane` in a cube."""
     with _naming(path), Opener() as opener:
         with opener.open(file_source(path)) as stream:
             check_version(read_header(stream)[0])
             with open_hdus(stream) as hdus:
-                layers, science = layers_in(hdus, chip, MAX_IMAGE_BYTES), science_hdus(hdus)[chip]
-                header, extensions = full_header(hdus, science), _other_images(hdus, science)
+                layers, science = layers_in(hdus, chip, MAX_IMAGE_BYTES, plane), science_hdus(hdus)[chip]
+                header, extensions = full_header(hdus, science), _other_images(hdus, science, plane or 0)
                 headers = {
                     f"{number} {plain(hdu.name)}".strip(): hdu.header.tostring("\n", endcard=False, padding=False)
                     for number, hdu in enumerate(hdus)
@@ -85,31 +86,35 @@ def read_for_viewing(path: Path, chip: int = 0) -> ViewedImage:
                     wcs, problem = read_wcs(header, hdus), ""
                 except Unreadable as cause:
                     wcs, problem = None, str(cause)
-        return ViewedImage(*_converted(path, opener, layers, wcs), header, wcs, problem, extensions, headers)
+        if plane is None:
+            _add_companions(path, opener, layers, chip)
+        return ViewedImage(*_converted(layers, wcs), header, wcs, problem, extensions, headers)
 
 
-def _other_images(hdus: Any, science: Any) -> dict[str, tuple[np.ndarray, str]]:
+def _other_images(hdus: Any, science: Any, plane: int) -> dict[str, tuple[np.ndarray, str]]:
     chips, shape, found = science_hdus(hdus), without_unit_axes(science.shape), {}
     shown = chips + [hdu for role, hdu in layer_hdus(hdus, science).items() if role in ("error", "coverage")]
     for number, hdu in enumerate(hdus):
         belongs = hdu not in shown and (len(chips) == 1 or hdu.ver == science.ver)
         if belongs and hdu.is_image and len(hdu.shape) >= 2 and without_unit_axes(hdu.shape) == shape:
             cards = plain_cards(hdu.header)
-            layer = Layer(physical_values(stored_numbers(hdu, MAX_IMAGE_BYTES).reshape(shape), cards), cards)
+            stored = stored_numbers(hdu, MAX_IMAGE_BYTES).reshape(-1, *shape[-2:])[plane]
+            layer = Layer(physical_values(stored, cards), cards)
             found[f"{number} {plain(hdu.name)}".strip()] = scaled_image(layer, 1.0), layer.unit
     return found
 
 
-def _converted(
-    path: Path | str, opener: Opener, layers: Layers, wcs: "WCS | None"
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
-    """The image, its uncertainty, its coverage and its unit."""
-
+def _add_companions(path: Path | str, opener: Opener, layers: Layers, chip: int = 0) -> None:
     def refuse(name: str, error: Unreadable) -> None:
         raise Unreadable(f"{plain(name)}, which goes with it: {error}; correct it or move it away")
 
-    source, image = file_source(Path(path)), layers["sci"]
-    add_companions(layers, source, companions_in(source.folder), opener, refuse, limit=MAX_IMAGE_BYTES)
+    source = file_source(Path(path))
+    add_companions(layers, source, companions_in(source.folder), opener, refuse, chip, MAX_IMAGE_BYTES)
+
+
+def _converted(layers: Layers, wcs: "WCS | None") -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
+    """The image, its uncertainty, its coverage and its unit."""
+    image = layers["sci"]
     area = cache(lambda: math.nan if wcs is None else pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
     factor = brightness_factor(image.unit, image.header, area)
     sci, err = scaled_image(image, 1.0 if factor is None else factor), scaled_sigma(layers, factor, area)

@@ -43,22 +43,21 @@ Layers = dict[str, Layer]
 """By role: "sci", and any of "error", "mask", "bits" (a Spitzer mask), "coverage" and "weight"."""
 
 
-def layers_in(hdus: Any, chip: int, limit: int) -> Layers:
-    """Of one of the images in an open file."""
+def layers_in(hdus: Any, chip: int, limit: int, plane: int | None = None) -> Layers:
+    """Of one of the images in an open file. A cube is refused unless one `plane` of it is asked for."""
     chips = science_hdus(hdus)
     if len(chips) <= chip:
         raise Unreadable("holds no image")
     science, layers = chips[chip], {}
     shape = without_unit_axes(science.shape)
-    if len(shape) > 2:
+    if len(shape) > 2 and plane is None:
         raise Unreadable(f"is a cube of {shape_text(science.shape)}, not an image")
     for role, hdu in ({"sci": science} | layer_hdus(hdus, science)).items():
         if without_unit_axes(hdu.shape) != shape:
             raise Unreadable(f"extension {hdu.name} is {shape_text(hdu.shape)}, but the image is {shape_text(shape)}")
         header = plain_cards(full_header(hdus, hdu) if role == "sci" else hdu.header)
-        layers[role] = Layer(
-            physical_values(stored_numbers(hdu, limit).reshape(shape), header), header, hdu.name.lower()
-        )
+        stored = stored_numbers(hdu, limit).reshape(-1, *shape[-2:])[plane or 0]
+        layers[role] = Layer(physical_values(stored, header), header, hdu.name.lower())
     return layers
 
 

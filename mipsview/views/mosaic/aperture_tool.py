@@ -74,7 +74,7 @@ def _measure(
 def _method(measured: SkyMap, found: Photometry) -> str:
     """What the figures rest on."""
     if measured.has_flux and measured.array.band:
-        return found.note
+        return found.note + " The error is estimated from the image alone." * (not found.exact)
     no_flux = "" if measured.has_flux else "A flux in Jy needs a WCS and a known unit. "
     return f"{no_flux}The error takes the pixels as independent."
 
@@ -94,7 +94,7 @@ class ApertureTool(Tool):
         self._asked: object = None
         self._held: Point | None = None
         self._circle = Outline(display.panes, "aperture", _COLOUR)
-        self._annulus = Outline(display.panes, "annulus", _COLOUR, dashed=True)
+        self._annulus = Outline(display.panes, "", _COLOUR, dashed=True)
         self._build_controls()
         self.table, self.changes, self.note = PhotometryTable(), Label(wrap=True), Label(role="muted", wrap=True)
         self.plot = Plot("", "")

@@ -13,6 +13,7 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.plot import Plot
 
 _COLOUR = "#ff5fc4"
+_PLOT_HEIGHT = 420
 
 
 class CutTool(Tool):
@@ -32,7 +33,9 @@ class CutTool(Tool):
         self.then = self.plot.add_curve("A", "orange", dashed=True)
         self.now = self.plot.add_curve("now")
         self.column.addWidget(self.summary)
+        self.plot.setMaximumHeight(_PLOT_HEIGHT)
         self.column.addWidget(self.plot, 1)
+        self.column.addStretch()
         display.opened.connect(self._forget)
 
     def refresh(self, shown: MosaicLayers) -> None:

@@ -272,9 +272,13 @@ class MosaicDisplay(QWidget):
         return "difference" if subtracted else _SCALED_AS.get(self.shown.layer, self.shown.layer)
 
     def _scale_key(self, of_a: bool) -> tuple[object, str, bool]:
-        return self.name or self.document.image_index, self._kind, of_a
+        """The planes of a cube share a scale."""
+        files = self.document.image_files
+        file = files[self.document.image_index] if files else None
+        return (file.path, file.chip) if file else self.name, self._kind, of_a
 
     def forget_scales_of_a(self) -> None:
+        self.own_scale = False
         self._scales = {key: scale for key, scale in self._scales.items() if not key[2]}
 
     def _draw(self) -> None:

@@ -46,6 +46,8 @@ def warning_for(current: SkyMap) -> str:
     """What must be known before the picture is believed, if anything."""
     if not current.on_sky:
         return f"Positions and sizes are in pixels. {current.name}: {current.wcs_problem}."
+    if current.is_filtered:
+        return "The archive has filtered this image, so extended sources have lost most of their flux."
     result = current.result
     if result and result.sky.redundancy and result.plan[RedundancySettings].anchor == "never":
         return "Redundancy: not anchored, so only what the overlaps constrain is removed."

@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
+from mipscore.analysis.sky.maps import SkyMap
 from mipscore.io.archive.finished_images import finished_images
 from support.star_field import FLUX, star_field, write_star_image
 
@@ -49,3 +50,18 @@ def test_each_chip_of_a_file_is_an_image(tmp_path):
     chips = [fits.ImageHDU(np.ones((4, 5)), name="SCI", ver=number) for number in (1, 2)]
     fits.HDUList([fits.PrimaryHDU(), *chips]).writeto(tmp_path / "a.fits")
     assert names(tmp_path / "a.fits") == ["a.fits[1]", "a.fits[2]"]
+
+
+def test_each_plane_of_a_cube_is_an_image_unless_it_may_be_a_ramp(tmp_path):
+    cube = np.arange(60, dtype=np.uint16).reshape(1, 3, 4, 5)
+    fits.writeto(tmp_path / "a.fits", cube)
+    fits.writeto(tmp_path / "raw.fits", cube[0], fits.Header({"INSTRUME": "MIPS"}))
+    *_, last = finished_images([tmp_path / "a.fits"])
+    assert last.name == "a.fits, plane 3 of 3" and names(tmp_path / "raw.fits") == []
+    np.testing.assert_array_equal(SkyMap.read(last.path, last.chip, last.plane, needs_wcs=False).mosaic.sci, cube[0, 2])
+
+
+def test_the_archives_filtered_mosaic_comes_last_and_is_known_as_such(tmp_path):
+    paths = [write_star_image(tmp_path / name, FLUX) for name in ("a_mfilt.fits", "b_maic.fits")]
+    assert names(tmp_path) == ["b_maic.fits", "a_mfilt.fits"]
+    assert [SkyMap.read(path).is_filtered for path in paths] == [True, False]

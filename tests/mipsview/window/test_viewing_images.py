@@ -52,7 +52,12 @@ def test_an_export_folder_shows_each_band_with_its_layers_flux_and_header(gui, e
         assert view.image_box.currentText() == "mips160_mosaic.fits"
         assert view.aperture_tool.reading.now.correction.factor == 2.603
         assert view.aperture_tool.position == pytest.approx(STAR)
+        keys(window, "K")
         pick(view.image_box, "mips70_mosaic.fits")
+        keys(window, "Shift+K", "Ctrl+Z")
+        reading = view.aperture_tool.reading
+        assert reading.then.flux == pytest.approx(FLUX, rel=0.01)
+        assert reading.now.correction and not reading.then.correction  # these radii have none at 160 µm
         keys(window, "H")
         assert "BAND    =                   70" in view.findChild(HeaderViewer).text.toPlainText()
 

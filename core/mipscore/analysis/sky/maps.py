@@ -18,9 +18,11 @@ from mipscore.analysis.sky.photometry import (
 )
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
+from mipscore.io.file_types import split_type
 from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.header import Header, Unreadable, plain
 from mipscore.io.images import ViewedImage, read_for_viewing
+from mipscore.io.sources import Source
 from mipscore.io.units import is_native
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
@@ -53,9 +55,9 @@ class SkyMap:
         return cls(result.sky.mosaic, result)
 
     @classmethod
-    def read(cls, path: Path, chip: int = 0, needs_wcs: bool = True) -> Self:
+    def read(cls, path: Path, chip: int = 0, plane: int | None = None, needs_wcs: bool = True) -> Self:
         """The image keeps its own pixels. Raises `InputError`."""
-        image = read_for_viewing(path, chip)
+        image = read_for_viewing(path, chip, plane)
         (rows, columns), problem = image.sci.shape, image.wcs_problem
         grid = Grid.centred((rows, columns), 180.0, 0.0, 1.0)
         if image.wcs is not None:
@@ -108,6 +110,11 @@ class SkyMap:
             f"converted from {stated}" * (self.unit == MJY_PER_SR and bool(stated) and not is_native(stated)),
         ]
         return list(filter(None, phrases))
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the file's name says that the archive has taken out the extended emission."""
+        return split_type(Source("", "", self.name, 0))[1] in ("mfilt", "fbcd")
 
     @property
     def layers(self) -> list[Layer]:

@@ -1,5 +1,6 @@
 """Tell images that are to be looked at from frames that are to be reduced."""
 
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from mipscore.io.fits.header import NotFits, Unreadable, plain, read_header, tex
 from mipscore.io.sources import Opener, file_source
 
 _MAY_HOLD_FRAMES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".tbz", ".tbz2", ".xz", ".txz")
+_MOST_PLANES = 10_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class ImageFile:
     """Tells it from the others that were opened with it."""
     chip: int = 0
     """Which of the file's images it is."""
+    plane: int | None = None
+    """Of a cube."""
 
 
 def finished_images(paths: Sequence[Path]) -> list[ImageFile]:
@@ -39,16 +43,24 @@ def finished_images(paths: Sequence[Path]) -> list[ImageFile]:
 
 
 def _images_in(path: Path, opener: Opener) -> list[ImageFile]:
-    with opener.open(file_source(path)) as stream:
-        if text(read_header(stream)[0], "PRODUCT") == "spectrum":
+    """A cube gives an image for each plane, unless it may be a raw DCE or exported frames."""
+    source, found = file_source(path), []
+    with opener.open(source) as stream:
+        header = read_header(stream)[0]
+        is_mips = text(header, "INSTRUME").startswith("mips") or source.archive_name() is not None
+        if text(header, "PRODUCT") in ("frames", "spectrum"):
             return []
         with open_hdus(stream) as hdus:
             chips = science_hdus(hdus)
-            return [
-                ImageFile(path, plain(path.name) + f"[{hdus.index(hdu)}]" * (len(chips) > 1), chip)
-                for chip, hdu in enumerate(chips)
-                if len(without_unit_axes(hdu.shape)) == 2
-            ]
+            for chip, hdu in enumerate(chips):
+                name = plain(path.name) + f"[{hdus.index(hdu)}]" * (len(chips) > 1)
+                planes = math.prod(without_unit_axes(hdu.shape)[:-2])
+                if planes == 1:
+                    found.append(ImageFile(path, name, chip))
+                elif not is_mips:
+                    shown = range(min(planes, _MOST_PLANES))
+                    found += [ImageFile(path, f"{name}, plane {each + 1} of {planes}", chip, each) for each in shown]
+    return found
 
 
 def _mosaics_alone(paths: Sequence[Path], opener: Opener) -> list[ImageFile]:
@@ -72,7 +84,8 @@ def _mosaics_alone(paths: Sequence[Path], opener: Opener) -> list[ImageFile]:
                 found.append(ImageFile(path, plain(path.name if path == top else str(path.relative_to(top)))))
             elif product in ("", "frame"):
                 return []
-    return found
+    # The archive's filtered mosaics lack their extended emission, so they are never shown first.
+    return sorted(found, key=lambda each: "mfilt" in each.name.lower())
 
 
 def _files_under(top: Path) -> Iterator[Path]:
