@@ -104,9 +104,9 @@ class SkyMap:
         """A file's target, band, size and any change of unit, as short phrases."""
         stated, (rows, columns) = str(self._cards.get("BUNIT", "")), self.grid.shape
         phrases = [
-            str(self._cards.get("OBJECT", "")),
+            str(self._cards.get("OBJECT") or self.name),
             f"MIPS {self.array.band} µm" * bool(self.array.band),
-            f"{columns} × {rows} pixels" + f" of {self.grid.pixel_size:.3g}″" * self.on_sky,
+            f"{columns} × {rows} pixels" + f" of {self.grid.pixel_size:.4g}″" * self.on_sky,
             f"converted from {stated}" * (self.unit == MJY_PER_SR and bool(stated) and not is_native(stated)),
         ]
         return list(filter(None, phrases))
