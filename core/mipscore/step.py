@@ -17,9 +17,15 @@ class Note:
 
     state: State = "done"
     text: str = ""
+    """Clauses that semicolons separate. The first stands alone in the window's list of steps, so keep it short."""
     seconds: float = 0.0
     warning: str = ""
     """What the step saw that may make the result wrong."""
+
+    @property
+    def brief(self) -> str:
+        """The first clause; but all of them if the step fell short."""
+        return self.text.partition("; ")[0] if self.state == "done" else self.text
 
 
 class Notify(Protocol):

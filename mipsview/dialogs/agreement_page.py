@@ -4,9 +4,10 @@ import numpy as np
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from mipscore.frontend.observations import Agreement
+from mipsview.widgets.dces import DcePlot
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.image_view import ImageView
-from mipsview.widgets.plotting.plot import FramedPlot, span
+from mipsview.widgets.plotting.plot import span
 
 _RATIO, _OFFSET = "Ours / BCD − 1 (%)", "Ours − BCD (MJy/sr)"
 _LEAST_PERCENT = 3.0
@@ -17,7 +18,7 @@ class AgreementPage(QWidget):
         super().__init__()
         self.verdict, self.figures = Label(bold=True, wrap=True), Label(role="muted", wrap=True)
         self.maps = ImageView(), ImageView()
-        self.plots = FramedPlot("DCE, in time order", _RATIO), FramedPlot("DCE, in time order", _OFFSET)
+        self.plots = DcePlot(_RATIO), DcePlot(_OFFSET)
         self._points = [plot.add_points("", "accent", "o", 3) for plot in self.plots]
         grid = QGridLayout(self)
         grid.addWidget(self.verdict, 0, 0, 1, 3)
@@ -33,7 +34,7 @@ class AgreementPage(QWidget):
         for column, share in enumerate((2, 2, 3)):
             grid.setColumnStretch(column, share)
 
-    def show_agreement(self, agreement: Agreement) -> None:
+    def show_agreement(self, agreement: Agreement, dces: np.ndarray) -> None:
         problems = "; ".join(agreement.problems)
         self.verdict.setText(f"They disagree: {problems}." if problems else "Our frames agree with the archive's BCDs.")
         self.verdict.set_role("error" if problems else "green")
@@ -45,11 +46,12 @@ class AgreementPage(QWidget):
         for image, values, label, reach in zip(self.maps, by_pixel, (_RATIO, _OFFSET), least, strict=True):
             known = np.isfinite(values)
             reach = max(reach, np.percentile(np.abs(values[known]), 99) if known.any() else 0)
+            image.canvas.fit_to(known | ~known.any())
             image.set_image(values, label, (-reach, reach), symmetric=True)
             image.canvas.view_box.setAspectLocked(values.shape[0] == values.shape[1])
-            image.canvas.fit_to(known | ~known.any())
             image.canvas.zoom_to_fit()
         for plot, points, values, reach in zip(self.plots, self._points, by_dce, least, strict=True):
             known = np.flatnonzero(np.isfinite(values))
+            plot.set_dces(dces)
             points.setData(known + 1, values[known])
             plot.frame((0, len(values) + 1), span(values, np.array([-reach, reach])))

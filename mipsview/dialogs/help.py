@@ -21,6 +21,7 @@ _MOUSE = {
     "Click an image, or press the arrows": "Select a pixel",
     "Shift-click the array": "Pin a pixel, to overlay its ramp",
     "Wheel; drag or middle drag": "Zoom; pan",
+    "Point at a panel and press F11": "Enlarge it, or put it back",
     "Right drag on an image": "Contrast and bias",
     "Double click on a plot": "Zoom to fit",
     "Right click": "Edits, colour maps, and saving as PNG, SVG or CSV",

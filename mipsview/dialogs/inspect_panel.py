@@ -85,7 +85,7 @@ class InspectPanel(QDialog):
         compared = document.observation.agreement if document.is_open and not job else None
         self.tabs.setTabVisible(1, compared is not None)
         if compared is not None:
-            self.agreement.show_agreement(compared)
+            self.agreement.show_agreement(compared, document.observation.dces)
         self.form.show_settings(self._settings)
         self._show_error()
 

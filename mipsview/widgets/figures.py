@@ -1,6 +1,12 @@
 """Numbers as every view shows them."""
 
 import math
+from typing import Any
+
+
+def dce_name(row: Any) -> str:
+    """EXPID/DCENUM, as in the files' names, from a row of `Observation.dces`."""
+    return f"{row['expid']}/{row['dcenum']}"
 
 
 def with_error(value: float, error: float) -> str:

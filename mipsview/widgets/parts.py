@@ -1,7 +1,8 @@
 """Small parts of layouts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import Enum
+from typing import Any
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
@@ -42,10 +43,11 @@ def splitter(*parts: tuple[QWidget, int], vertical: bool = False, name: str = ""
     return made
 
 
-def add_choices(box: QComboBox, choices: Iterable[Enum]) -> None:
+def add_choices(box: QComboBox, choices: Iterable[Enum], tips: Mapping[Any, str] | None = None) -> None:
     """Each member's value is its text, and `box.currentData()` gives the member."""
     for choice in choices:
         box.addItem(choice.value, choice)
+        box.setItemData(box.count() - 1, (tips or {}).get(choice), Qt.ItemDataRole.ToolTipRole)
 
 
 def select_data(box: QComboBox, data: object) -> None:

@@ -4,7 +4,7 @@ from functools import cache
 
 from PyQt6.QtCore import QObject, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QPalette, QPen
-from PyQt6.QtWidgets import QApplication
+from PyQt6.QtWidgets import QAbstractButton, QApplication, QPushButton, QToolButton, QWidget
 
 # (light, dark). The hues follow Okabe and Ito's, which stay apart under colour blindness.
 ROLES = {
@@ -86,6 +86,30 @@ class Theme(QObject):
         for kind in ("QCheckBox", "QRadioButton", "StepList"):
             QApplication.setPalette(palette, kind)
         self.changed.emit()
+
+
+class _ToggleStyle(QObject):
+    def __init__(self, button: QAbstractButton) -> None:
+        super().__init__(button)  # type: ignore[arg-type]
+        self._button = button
+        theme().changed.connect(self._restyle)
+        self._restyle()
+
+    def _restyle(self) -> None:
+        fill, text = (theme().colour(role).name() for role in ("accent", "background"))
+        on = f"background: {fill}; color: {text}; border: 1px solid {fill}; border-radius: 3px"
+        self._button.setStyleSheet(f"QAbstractButton:checked {{ {on} }}")
+
+
+def mark_toggles(parent: QWidget) -> None:
+    """Fill every button under `parent` with the accent colour while it is on.
+
+    Fusion only shades it, which cannot be seen in the dark. A style sheet for the whole application would slow every
+    repaint.
+    """
+    for button in parent.findChildren(QAbstractButton):
+        if isinstance(button, QToolButton | QPushButton) and button.isCheckable() and not button.styleSheet():
+            _ToggleStyle(button)
 
 
 @cache

@@ -20,6 +20,7 @@ from mipsview.views.base import View
 from mipsview.views.registry import VIEWS, import_view
 from mipsview.widgets.theme import theme
 from mipsview.window.banner import Banner
+from mipsview.window.demo_hints import DemoHints
 from mipsview.window.menus import Menus
 from mipsview.window.preload import import_everything
 from mipsview.window.start_page import StartPage
@@ -45,6 +46,7 @@ class MainWindow(QMainWindow):
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
+        self.demo_hints: DemoHints | None = None
         self._views: dict[str, View] = {}
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
@@ -89,7 +91,7 @@ class MainWindow(QMainWindow):
         self.pages, self.status = QStackedWidget(), StatusBar(self.session)
         self.pages.addWidget(self.start_page)
         centre = QWidget()
-        layout = QVBoxLayout(centre)
+        layout = self._column = QVBoxLayout(centre)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
         layout.addWidget(self.recovery_banner)
@@ -119,6 +121,9 @@ class MainWindow(QMainWindow):
             self._views = {name: self._views.get(name) or import_view(name)(self.document) for name in VIEWS}
             self.workspace = Workspace(self.document, self._views, self.menus.actions)
             self.pages.addWidget(self.workspace)
+            self.demo_hints = DemoHints(self.session, self.workspace)
+            self._column.insertWidget(0, self.demo_hints)
+            self.workspace.enlarger.changed.connect(self.status.way_back.setVisible)
             self.menus.add_views(self.workspace)
             self.workspace.restore_layout(self.preferences)
         return self.workspace

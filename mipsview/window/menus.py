@@ -16,10 +16,18 @@ from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
 from mipsview.widgets.theme import theme
 from mipsview.window.preload import import_everything
-from mipsview.window.start_page import GETTING_DATA
 
 if TYPE_CHECKING:
     from mipsview.window.workspace import Workspace
+
+_MANUAL_PAGES = {
+    "window": "Manual",
+    "tutorial-download": "Tutorial: from a download to a mosaic",
+    "tutorial-vetting": "Tutorial: vet ramps",
+    "tutorial-latents": "Tutorial: tune latents",
+    "tutorial-export": "Tutorial: check the mosaic and export",
+    "glossary": "Glossary",
+}
 
 
 class Menus(QObject):
@@ -118,6 +126,7 @@ class Menus(QObject):
         dark = add("dark", "Dark theme", self._toggle_theme, "Ctrl+T", needs_data=False)
         dark.setCheckable(True)
         self.menus["View"].aboutToShow.connect(lambda: dark.setChecked(theme().dark))
+        add("enlarge", "Enlarge a panel, or put it back", lambda: self._workspace.enlarger.toggle(), "F11")
         add("reset_layout", "Reset the layout", lambda: self._workspace.reset_layout())
 
     def _reduce(self) -> None:
@@ -137,9 +146,17 @@ class Menus(QObject):
         def page(key: str, title: str, html: Callable[[], str], size: tuple[int, int], keys: str = "") -> QAction:
             return self._add("Help", key, title, lambda: pages.Page(self._window, title, html(), size), keys, False)
 
+        for name, title in _MANUAL_PAGES.items():
+            self._add("Help", name, title, partial(self._show_manual, name), needs_data=False)
+        self.actions["window"].setShortcut("Shift+F1")
+        self.menus["Help"].addSeparator()
         page("keys", "Keys and mouse", self._shortcuts, (680, 660), "F1")
-        page("getting_data", "Getting MIPS data", lambda: GETTING_DATA, (560, 280))
         page("about", "About mipsview", lambda: pages.ABOUT, (520, 300)).setMenuRole(QAction.MenuRole.AboutRole)
+
+    def _show_manual(self, page: str) -> None:
+        from mipsview.dialogs.manual import show_manual
+
+        show_manual(self._window, page)
 
     def add_views(self, workspace: Workspace) -> None:
         self._workspace = workspace
@@ -166,6 +183,7 @@ class Menus(QObject):
             action.setEnabled(document.is_open and special.get(action, True))
         if document.image:
             self.plots.menuAction().setEnabled(True)
+            self.actions["enlarge"].setEnabled(True)
             self.actions["next_band"].setEnabled(len(document.image_files) > 1)
         if self._session.unread:
             for name in ("inspect", "calibration_folder", "read_again"):

@@ -7,7 +7,7 @@ from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
 from mipsview.document.document import Document
 from mipsview.document.session import Session
-from mipsview.widgets.figures import with_error
+from mipsview.widgets.figures import dce_name, with_error
 from mipsview.widgets.label import Label
 
 _MESSAGE_MS = 8000
@@ -18,7 +18,8 @@ def describe_selection(document: Document) -> str:
     from mipscore.frontend.observations import Flag, JumpKind, describe_flags
 
     (y, x), row = document.pixel, document.observation.dces[document.dce]
-    parts = [f"DCE {row['expid']}/{row['dcenum']}", f"x {x + 1}  y {y + 1}"]
+    several_aors = (document.observation.dces["aorkey"] != row["aorkey"]).any()
+    parts = [f"DCE {dce_name(row)}" + (f" of AOR {row['aorkey']}" if several_aors else ""), f"x {x + 1}  y {y + 1}"]
     if document.sky_position:
         parts.append(format_position(*document.sky_position))
     if (ramp := document.ramp) is not None:
@@ -45,7 +46,9 @@ class StatusBar(QStatusBar):
         self.setMinimumHeight(self.cancel_button.sizeHint().height() + 4)
         self.addWidget(self.readout, 1)
         self.addWidget(self.message, 1)
-        for widget in (self.activity, self.bar, self.cancel_button, self.resume_button):
+        self.way_back = Label("F11 brings back the other panels", "accent")
+        self.way_back.hide()
+        for widget in (self.way_back, self.activity, self.bar, self.cancel_button, self.resume_button):
             self.addPermanentWidget(widget)
         self._expiry = QTimer(self, singleShot=True, interval=_MESSAGE_MS)
         self._expiry.timeout.connect(self.message.clear)

@@ -4,18 +4,16 @@ from enum import Enum
 from functools import partial
 
 import numpy as np
-from PyQt6.QtCore import QSignalBlocker, Qt
-from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QSpinBox, QToolButton, QVBoxLayout
+from PyQt6.QtCore import QSignalBlocker
+from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QVBoxLayout
 
 from mipscore.frontend.observations import ROLES_BY_MODE, JumpKind, Role, frame_roles, nanmedian
 from mipscore.frontend.reduction import Result
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_dces, edits_over, without_dces
 from mipsview.views.base import View
-from mipsview.widgets.fields import ShortcutsFirst
-from mipsview.widgets.label import Label
+from mipsview.widgets.dces import DceBox
 from mipsview.widgets.parts import add_choices, menu_button, select_data
-from mipsview.widgets.plotting.legend import small_font
 from mipsview.window.timeline_plot import TimelinePlot
 
 
@@ -31,6 +29,13 @@ class TimelineQuantity(Enum):
 
 _SLOPES = TimelineQuantity.MEDIAN_SLOPE, TimelineQuantity.PIXEL_SLOPE
 _OF_ONE_PIXEL = TimelineQuantity.PIXEL_SLOPE, TimelineQuantity.PIXEL_SKY
+_TIPS = {
+    TimelineQuantity.MEDIAN_SLOPE: "The median slope of the array, before calibration",
+    TimelineQuantity.PIXEL_SLOPE: "The slope of the selected pixel, before calibration",
+    TimelineQuantity.MEDIAN_SKY: "The median of the calibrated frame",
+    TimelineQuantity.PIXEL_SKY: "The calibrated value of the selected pixel",
+    TimelineQuantity.JUMPS: "The number of jumps, mostly cosmic-ray hits, on the whole array",
+}
 _ROLES: tuple[Role, ...] = ("on", "off", "dark")
 
 
@@ -58,10 +63,7 @@ class Timeline(View):
         self.range: tuple[int, int] | None = None
         """The first and last DCE of a dragged range."""
         self.quantity_box = QComboBox(toolTip="What the timeline shows for each DCE", accessibleName="Timeline")
-        self.dce_box = QSpinBox(minimum=1, keyboardTracking=False, toolTip="The DCE on screen", accessibleName="DCE")
-        ShortcutsFirst(self.dce_box)
-        self.readout = Label(role="muted", elide=True)
-        self.readout.setFont(small_font())
+        self.dce_box = DceBox()
         self._asked: object = None
         self._values: tuple[TimelineQuantity, np.ndarray] | None = None
         self._drawn: object = None
@@ -109,7 +111,7 @@ class Timeline(View):
         column.addWidget(self.quantity_box)
         column.addWidget(self.dce_box)
         column.addLayout(buttons)
-        column.addWidget(self.readout, 1, Qt.AlignmentFlag.AlignTop)
+        column.addStretch()
         self.quantity_box.setMinimumWidth(135)
         layout.setContentsMargins(2, 0, 4, 0)
         layout.addLayout(column)
@@ -162,9 +164,6 @@ class Timeline(View):
         self.drop_button.setText(f"{verb} {count} DCEs" if count > 1 else f"{verb} DCE")
         with QSignalBlocker(self.dce_box):
             self.dce_box.setValue(document.dce + 1)
-        row = observation.dces[document.dce]
-        self.readout.setText(f"DCE {row['expid']}/{row['dcenum']}, {row['time'] / 60:.1f} min")
-        self.readout.setToolTip(f"AORKEY {row['aorkey']}, EXPID {row['expid']}, DCENUM {row['dcenum']}")
 
     def _values_of(self, quantity: TimelineQuantity) -> np.ndarray | None:
         result, (y, x) = self.document.result, self.document.pixel
@@ -189,10 +188,9 @@ class Timeline(View):
             lacking = {"bcd": (*_SLOPES, TimelineQuantity.JUMPS), "sur": (TimelineQuantity.JUMPS,)}.get(
                 observation.readout, ()
             )
-            add_choices(self.quantity_box, (each for each in TimelineQuantity if each not in lacking))
+            add_choices(self.quantity_box, (each for each in TimelineQuantity if each not in lacking), _TIPS)
             select_data(self.quantity_box, current)
-            self.dce_box.setMaximum(len(observation))
-            self.dce_box.setSuffix(f" of {len(observation)}{'…' * self.document.partly_read}")
+            self.dce_box.set_dces(observation.dces)
         self.plot.zoom_to_fit()
 
     def _choose(self, dce: int) -> None:

@@ -6,19 +6,20 @@ from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
 from mipscore.frontend.observations import Observation
-from mipsview.widgets.plotting.plot import FramedPlot, span
+from mipsview.widgets.dces import DcePlot
+from mipsview.widgets.plotting.plot import span
 from mipsview.widgets.plotting.saving import Rows
 from mipsview.widgets.theme import theme
 
 _KINDS = {
-    "": ("DCE", "accent", "o"),
+    "": ("", "accent", "o"),
     "on": ("on", "green", "t1"),
     "off": ("off", "purple", "s"),
     "dark": ("dark", "text", "d"),
 }
 
 
-class TimelinePlot(FramedPlot):
+class TimelinePlot(DcePlot):
     """A click or a drag chooses a DCE, and a drag with Shift a range. The signals count DCEs from 0."""
 
     chosen = pyqtSignal(int)
@@ -26,7 +27,7 @@ class TimelinePlot(FramedPlot):
     """Where the drag began, and where it is."""
 
     def __init__(self) -> None:
-        super().__init__("DCE, in time order", "")
+        super().__init__("")
         self.setAccessibleName("Timeline")
         self.view_box.reports = True
         self.view_box.setMouseEnabled(y=False)
@@ -42,7 +43,7 @@ class TimelinePlot(FramedPlot):
         self.add_item(legs, "", lambda: legs.setOpts(brush=theme().colour("faint", 55))).setZValue(-30)
         self.add_item(band, "", lambda: band.setBrush(theme().colour("accent", 60))).setZValue(-20)
         self.aors = self.add_curve("new AOR", "text", 1, dashed=True)
-        self.cursor_line = self.add_line("on screen", "red", vertical=True)
+        self.cursor_line = self.add_line("", "red", vertical=True)
         self._table: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
         self._with_shift = False
         self.clicked.connect(self._on_pick)
@@ -85,6 +86,7 @@ class TimelinePlot(FramedPlot):
         self.aors.setData(np.repeat(starts, 2), np.tile([low, high], len(starts)), connect="pairs")
         self.plot_item.getAxis("left").setStyle(showValues=not waiting)
         self.set_labels(y=unit)
+        self.set_dces(dces)
         margin = 0.5 + 0.004 * len(dces)
         self.frame((1 - margin, len(dces) + margin), (low, high))
         self._table = dces, values, dropped, roles
@@ -97,9 +99,9 @@ class TimelinePlot(FramedPlot):
 
     def rows(self) -> Rows:
         keys = ["aorkey", "expid", "dcenum", "time", "stim"]
-        yield "DCE", "AORKEY", "EXPID", "DCENUM", "time (s)", "stim", self.labels["left"], "dropped", "role"
-        for index, (row, *rest) in enumerate(zip(*self._table or (), strict=True)):
-            yield index + 1, *(row[key] for key in keys), *rest
+        yield "AORKEY", "EXPID", "DCENUM", "time (s)", "stim", self.labels["left"], "dropped", "role"
+        for row, *rest in zip(*self._table or (), strict=True):
+            yield *(row[key] for key in keys), *rest
 
     def mousePressEvent(self, event: QMouseEvent) -> None:
         self._with_shift = bool(event.modifiers() & Qt.KeyboardModifier.ShiftModifier)

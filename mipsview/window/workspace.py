@@ -9,9 +9,12 @@ from mipsview.document.folders import Preferences
 from mipsview.views.base import View
 from mipsview.views.registry import PANELS, VIEWS
 from mipsview.widgets.parts import splitter
+from mipsview.widgets.theme import mark_toggles
+from mipsview.window.enlarge import Enlarger
 from mipsview.window.observation_bar import ObservationBar
 from mipsview.window.steps.step_list import StepList
 from mipsview.window.steps.step_panel import StepPanel
+from mipsview.window.steps.tab_steps import TabSteps
 from mipsview.window.timeline import Timeline
 
 
@@ -37,12 +40,14 @@ class Workspace(QSplitter):
             for panel in (panel for panel, under in PANELS.items() if under == name):
                 page = _stacked(panel, (page, 425), (self.views[panel], 190), (3, 1))
             self.tabs.addTab(page, self.views[name].title)
-        self.addWidget(_stacked("steps", (self.step_list, 430), (self.step_panel, 320), (0, 1)))
-        self.addWidget(_stacked("timeline", (self.tabs, 645), (self.timeline, 106), (1, 0)))
+        self.addWidget(_stacked("steps", (self.step_list, 432), (self.step_panel, 318), (0, 1)))
+        self.addWidget(_stacked("timeline", (self.tabs, 655), (self.timeline, 96), (1, 0)))
         self.setStretchFactor(1, 1)
         self.setCollapsible(1, False)
         self.setSizes([320, 960])
         self._first_layout = {each: each.saveState() for each in self._splitters().values()}
+        self.enlarger, self._tab_steps = Enlarger(self, actions["enlarge"]), TabSteps(document, self)
+        mark_toggles(self)
         document.observation_changed.connect(self._show_what_applies)
         document.image_changed.connect(self._show_what_applies)
         self.tabs.currentChanged.connect(self._follow_tab)
@@ -61,6 +66,7 @@ class Workspace(QSplitter):
         self.views[self.current].setFocus()
 
     def save_layout(self, preferences: Preferences) -> None:
+        self.enlarger.restore()
         for key, each in self._splitters().items():
             preferences.set(key, each.saveState())
 
@@ -69,12 +75,14 @@ class Workspace(QSplitter):
             each.restoreState(preferences.get(key, QByteArray()))
 
     def reset_layout(self) -> None:
+        self.enlarger.restore()
         for each, state in self._first_layout.items():
             each.restoreState(state)
 
     def _follow_tab(self) -> None:
-        """A box that kept the focus would take the new view's digit keys for a number."""
-        if not self.tabs.tabBar().hasFocus():
+        self.enlarger.restore()
+        self._tab_steps.follow(self.current)
+        if not self.tabs.tabBar().hasFocus():  # a box that kept it would take the new view's digit keys for a number
             self.focus_view()
 
     def _splitters(self) -> dict[str, QSplitter]:
@@ -86,6 +94,7 @@ class Workspace(QSplitter):
         return {f"layout/{name}": each for name, each in found.items()}
 
     def _show_what_applies(self) -> None:
+        self.enlarger.restore()
         current, reducing = self.current, self.document.is_open
         for part in (self.widget(0), self.timeline, self.tabs.tabBar(), self.observation_bar):
             part.setVisible(reducing)
@@ -99,5 +108,4 @@ class Workspace(QSplitter):
             else:
                 self.tabs.setTabVisible(self.tab_names.index(name), view.applies())
                 self.tabs.setTabText(self.tab_names.index(name), view.tab_title())
-        for name in (*reversed(self.tab_names), current):
-            self.show_view(name)
+        self.show_view(next(name for name in (current, *self.tab_names) if self.views[name].applies()))

@@ -88,7 +88,7 @@ def to_surface_brightness(frames: Frames, flat: np.ndarray | None, factor: float
 def choose_flux_factor(observation: Observation, settings: FluxSettings, note: Notify) -> float:
     """MJy/sr per stim unit, or per DN/s at 24 µm."""
     factor, origin = flux_factor(observation, settings)
-    note(f"{factor:g} MJy/sr per {'stim unit' if observation.array.is_ge else 'DN/s'}, {origin}", about=FluxSettings)
+    note(f"{factor:g} MJy/sr per {'stim unit' if observation.array.is_ge else 'DN/s'}; {origin}", about=FluxSettings)
     return factor
 
 

@@ -22,17 +22,19 @@ from mipscore.pipeline.recipe_content import in_scope
 from mipscore.pipeline.recipe_file import PRESETS
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
-from mipscore.pipeline.steps import RAMPS, stages_of
+from mipscore.pipeline.steps import CALIBRATION, MOSAIC, RAMPS, stages_of
 from mipscore.ramps.fitting.fit import upward_threshold
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipscore.settings import Declaration, Settings
 from mipscore.step import Note
 
 __all__ = [
+    "CALIBRATION",
     "DEFAULT_PRODUCTS",
     "EARLY",
     "FLASH_LABELS",
     "LIMITS",
+    "MOSAIC",
     "PARAMETERS",
     "PRESETS",
     "PRODUCTS",

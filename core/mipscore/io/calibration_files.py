@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -35,7 +36,9 @@ class Kind:
     images: tuple[str, ...] = ()
     """The image extensions that must be there."""
     expected: bool = True
-    """Whether its absence is worth reporting."""
+    """Whether an ordinary reduction has it."""
+    optional_in: tuple[Mode, ...] = ()
+    """For one that is not expected: the modes in which a step is skipped without it."""
 
 
 KINDS = {
@@ -48,9 +51,9 @@ KINDS = {
     "FLAT": Kind((24,), (2, 3), plane_values="CSM_PRED"),
     "LIN": Kind((24,), (2,)),
     "READ2": Kind((24,), (2,)),
-    "FLUXNL": Kind(_GE, expected=False),
+    "FLUXNL": Kind(_GE, expected=False, optional_in=get_args(Mode)),
     "FLUXCONV": Kind((24, *_GE), expected=False),
-    "SEDRESP": Kind((70,), expected=False),
+    "SEDRESP": Kind((70,), expected=False, optional_in=("sed",)),
 }
 _DARK_24 = Kind((24,), (2, 3))
 _NAME = re.compile(rf"mips(24|70|160)([a-z]*)_({'|'.join(sorted(KINDS, key=len, reverse=True))})(.*)", re.IGNORECASE)

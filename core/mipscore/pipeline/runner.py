@@ -93,7 +93,7 @@ class Run:
         if not observation.pending(key).any():
             self.notes[key] = Note("skipped", "these frames have been through it already")
         elif step.needs and step.needs not in observation.calibration:
-            self.notes[key] = Note("skipped", f"no MIPS{observation.band}_{step.needs} file")
+            self.notes[key] = Note("skipped", f"no {step.needs} file")
         else:
             return not (step.even_if_off or getattr(self._plan.steps[key], "enabled", True))
         return True

@@ -151,7 +151,7 @@ def note_read_limits(observation: Observation, note: Notify) -> None:
         "SAT": "the high limit holds for all pixels",
     }
     missing = [kind for kind in instead if kind not in observation.calibration]
-    text = "; ".join(f"no MIPS{observation.band}_{kind} file, so {instead[kind]}" for kind in missing)
+    text = "; ".join(f"no {kind} file, so {instead[kind]}" for kind in missing)
     note(text, "estimated" if "PMASK" in missing else "done")
 
 
@@ -169,5 +169,5 @@ def correct_reads(
     if enl := observation.calibration.get("ENL"):
         note(Path(enl.path).name)
     else:
-        note(f"no MIPS{observation.band}_ENL file", "skipped")
+        note("no ENL file", "skipped")
     return GeCorrector(observation, reject, settings, None)

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from PyQt6.QtCore import QSignalBlocker, Qt, pyqtSignal
+from PyQt6.QtCore import QSignalBlocker, pyqtSignal
 from PyQt6.QtWidgets import QComboBox, QSpinBox
 
 from mipscore.frontend.analysis import DceDetail, SurDetail, rough_slopes
@@ -15,7 +15,7 @@ from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons
 from mipsview.widgets.fields import ShortcutsFirst
-from mipsview.widgets.parts import select_data
+from mipsview.widgets.parts import add_choices, select_data
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import SERIES
 
@@ -50,6 +50,12 @@ _ALWAYS_MARKED = Flag.HAND_EDITED | Flag.HAND_DROPPED
 _BY_READ = (ArrayQuantity.READ, ArrayQuantity.DIFFERENCE)
 _LATER = ArrayQuantity.CALIBRATED, ArrayQuantity.FLAGS, ArrayQuantity.STEP_EFFECT
 _TIPS = {
+    ArrayQuantity.SLOPE: "The fitted rate of each ramp, as exported",
+    ArrayQuantity.UNCERTAINTY: "The 1σ uncertainty of each pixel's value",
+    ArrayQuantity.JUMP_COUNT: "The number of jumps, mostly cosmic-ray hits, in each ramp",
+    ArrayQuantity.SUR_SLOPE: "The slope that was fitted on board (SUR: sample up the ramp)",
+    ArrayQuantity.FIRST_DIFFERENCE: "The difference of two early reads, which stands in where a ramp saturates",
+    ArrayQuantity.FLAGS: "A marker on each pixel that has a flag",
     ArrayQuantity.READ: "One read, before any correction",
     ArrayQuantity.DIFFERENCE: "One corrected read minus the read before it",
     ArrayQuantity.CALIBRATED: "The frame as it goes into the mosaic",
@@ -151,9 +157,7 @@ class ArrayPanel(ImageView):
         if names != tuple(box.itemData(index) for index in range(box.count())):
             with QSignalBlocker(box):
                 box.clear()
-                for index, name in enumerate(names):
-                    box.addItem(name.value, name)
-                    box.setItemData(index, _TIPS.get(name), Qt.ItemDataRole.ToolTipRole)
+                add_choices(box, names, _TIPS)
                 select_data(box, self._plane if self._plane in names else current)
 
     def _picture(self, detail: DceDetail | None) -> _Picture | str:

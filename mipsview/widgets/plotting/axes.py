@@ -28,11 +28,11 @@ class RoundAxis(pg.AxisItem):
 
 
 class IntegerAxis(pg.AxisItem):
-    """Ticks at whole numbers only, from 1 to `last`."""
+    """Ticks at whole numbers only, from `first` to `last`."""
 
-    last = math.inf
+    first, last = 1.0, math.inf
 
     def tickValues(self, low: float, high: float, size: float) -> Ticks:
         step = _round_step(max((high - low) / max(size, 1) * (36 if self.orientation == "bottom" else 28), 1))
-        ticks = _multiples(step, max(low, 1), min(high, self.last))
-        return [(step, [1.0, *ticks] if step > 1 and low <= 1 else ticks)]
+        ticks = _multiples(step, max(low, self.first), min(high, self.last))
+        return [(step, [1.0, *ticks] if step > 1 and low <= self.first == 1 else ticks)]

@@ -60,7 +60,7 @@ class ImageCanvas(Canvas):
         self.plot_item.layout.addItem(self.bar_axis, 5, 1)
         self.plot_item.layout.setRowSpacing(3, 6)
         self._fitted = True
-        self._frame: QRectF | None = None
+        self._crop: tuple[slice, slice] = np.s_[0:, 0:]
         self.view_box.sigRangeChangedManually.connect(self._zoomed)
         self.view_box.sigResized.connect(self._keep_fitted)
         self.scene().sigMouseMoved.connect(self._on_move)
@@ -72,23 +72,32 @@ class ImageCanvas(Canvas):
         reshaped = self.values is None or self.values.shape != values.shape
         self.values = values
         if reshaped:
-            self.plot_item.getAxis("left").last, self.plot_item.getAxis("bottom").last = values.shape
             self.zoom_to_fit()
         if unit != self.unit or reshaped:
             self.unit = unit
             self._style_bar()
 
     def fit_to(self, wanted: np.ndarray) -> None:
-        """Zoom to fit only the pixels that are true in this (y, x) mask, such as the live half of the 70 µm array."""
+        """Crop to the pixels that are true in this (y, x) mask, such as the live half of the 70 µm array.
+
+        Call it before the image is drawn.
+        """
         y, x = (np.flatnonzero(wanted.any(axis=axis)) for axis in (1, 0))
-        frame = QRectF(x[0] + 0.5, y[0] + 0.5, x[-1] - x[0] + 1, y[-1] - y[0] + 1)
-        if frame != self._frame:
-            self._frame = frame
+        crop = np.s_[int(y[0]) : int(y[-1]) + 1, int(x[0]) : int(x[-1]) + 1]
+        if crop != self._crop:
+            self._crop = crop
             self.zoom_to_fit()
 
+    @property
+    def extent(self) -> tuple[range, range]:
+        """The rows and the columns that are drawn."""
+        rows, columns = (0, 0) if self.values is None else self.values.shape
+        return range(rows)[self._crop[0]], range(columns)[self._crop[1]]
+
     def draw(self, indices: np.ndarray, bar: np.ndarray, limits: tuple[float, float]) -> None:
-        self.image_item.setImage(indices, autoLevels=False)
-        self.image_item.setPos(0.5, 0.5)
+        rows, columns = self._crop
+        self.image_item.setImage(indices[rows, columns], autoLevels=False)
+        self.image_item.setPos(columns.start + 0.5, rows.start + 0.5)
         if not np.array_equal(bar, self.bar_item.image):
             self.bar_item.setImage(bar, autoLevels=False)
         self.bar_item.setRect(QRectF(limits[0], 0, limits[1] - limits[0], 1))
@@ -97,8 +106,12 @@ class ImageCanvas(Canvas):
 
     def zoom_to_fit(self) -> None:
         self._fitted = True
-        if self.values is not None:
-            self.view_box.setRange(self._frame or QRectF(0.5, 0.5, *self.values.shape[::-1]), padding=0.01)
+        rows, columns = self.extent
+        if rows and columns:
+            for side, shown in (("left", rows), ("bottom", columns)):
+                axis = self.plot_item.getAxis(side)
+                axis.first, axis.last = shown.start + 1, shown.stop
+            self.view_box.setRange(QRectF(columns.start + 0.5, rows.start + 0.5, len(columns), len(rows)), padding=0.01)
 
     @property
     def fitted(self) -> bool:

@@ -192,7 +192,8 @@ class ImageView(QWidget):
         self.canvas.bar_item.setLookupTable(table)
 
     def _pixel_at(self, x: float, y: float) -> Pixel | None:
-        if self.image is None or not (0.5 <= y < self.image.shape[0] + 0.5 and 0.5 <= x < self.image.shape[1] + 0.5):
+        rows, columns = self.canvas.extent
+        if not (rows.start <= y - 0.5 < rows.stop and columns.start <= x - 0.5 < columns.stop):
             return None
         return math.floor(y - 0.5), math.floor(x - 0.5)
 

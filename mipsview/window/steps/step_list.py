@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from html import escape
 from typing import TYPE_CHECKING
 
-from PyQt6.QtCore import QSignalBlocker, QSize, Qt
-from PyQt6.QtGui import QIcon, QPixmap
-from PyQt6.QtWidgets import QHeaderView, QStyle, QTreeWidget, QTreeWidgetItem
+from PyQt6.QtCore import QModelIndex, QRect, QSignalBlocker, QSize, Qt
+from PyQt6.QtGui import QIcon, QPainter, QPixmap
+from PyQt6.QtWidgets import QHeaderView, QStyle, QStyledItemDelegate, QStyleOptionViewItem, QTreeWidget, QTreeWidgetItem
 
 from mipscore.frontend.reduction import stages_of
 from mipsview.document.document import Document
@@ -19,14 +18,14 @@ if TYPE_CHECKING:
     from mipscore.frontend.reduction import Note
 
 TITLE, NOTE = range(2)
-_BAND_PREFIX = re.compile(r"(?<=\bno) MIPS\d+_")
-"""Left out of a missing file's name, so that its kind fits in the row."""
+_MARGIN = 3
 
 
-def note_text(note: Note | None) -> str:
+def note_text(note: Note | None, brief: bool = False) -> str:
     if note is None:
         return ""
-    return note.text if note.state == "done" else ": ".join(filter(None, [note.state, note.text]))
+    text = note.brief if brief else note.text
+    return text if note.state == "done" else ": ".join(filter(None, [note.state, text]))
 
 
 def full_note(note: Note | None) -> str:
@@ -39,6 +38,38 @@ def full_note(note: Note | None) -> str:
 
 def note_role(note: Note | None) -> str:
     return "warning" if note and note.state in ("skipped", "estimated") else "muted"
+
+
+class WrappedNotes(QStyledItemDelegate):
+    """Gives a note as many lines as it needs. Qt's own wrapping would elide a long file name."""
+
+    def __init__(self, tree: QTreeWidget) -> None:
+        super().__init__(tree)
+        self._tree = tree
+
+    def _lay_out(self, option: QStyleOptionViewItem, index: QModelIndex) -> tuple[QStyleOptionViewItem, int, int]:
+        """The item's style, the flags with which its text fits the column, and the height of that text."""
+        option = QStyleOptionViewItem(option)
+        self.initStyleOption(option, index)
+        room = QRect(0, 0, max(self._tree.columnWidth(NOTE) - 2 * _MARGIN, 40), 10_000)
+        for wrap in (Qt.TextFlag.TextWordWrap, Qt.TextFlag.TextWrapAnywhere):
+            if (needed := option.fontMetrics.boundingRect(room, wrap.value, option.text)).width() <= room.width():
+                break
+        return option, wrap.value | Qt.AlignmentFlag.AlignVCenter.value, needed.height()
+
+    def sizeHint(self, option: QStyleOptionViewItem, index: QModelIndex) -> QSize:
+        return QSize(0, max(self._lay_out(option, index)[2], self._tree.fontMetrics().height()) + 4)
+
+    def paint(self, painter: QPainter | None, option: QStyleOptionViewItem, index: QModelIndex) -> None:
+        option, flags, _ = self._lay_out(option, index)
+        text, option.text = option.text, ""
+        self._tree.style().drawControl(QStyle.ControlElement.CE_ItemViewItem, option, painter, self._tree)
+        colours, selected = option.palette, option.state & QStyle.StateFlag.State_Selected
+        painter.save()
+        painter.setFont(option.font)
+        painter.setPen((colours.highlightedText() if selected else colours.text()).color())
+        painter.drawText(option.rect.adjusted(_MARGIN, 0, -_MARGIN, 0), flags, text)
+        painter.restore()
 
 
 class StepList(QTreeWidget):
@@ -59,6 +90,9 @@ class StepList(QTreeWidget):
         header.setStretchLastSection(False)
         header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         header.setSectionResizeMode(NOTE, QHeaderView.ResizeMode.Stretch)
+        self.setItemDelegateForColumn(NOTE, WrappedNotes(self))
+        self.setVerticalScrollMode(QTreeWidget.ScrollMode.ScrollPerPixel)
+        header.sectionResized.connect(self.scheduleDelayedItemsLayout)
         self.currentItemChanged.connect(self._choose)
         self.itemChanged.connect(self._switch)
         document.observation_changed.connect(self._build)
@@ -102,7 +136,6 @@ class StepList(QTreeWidget):
                 for step in steps:
                     row = self.rows[step.key] = QTreeWidgetItem(stage, [step.title])
                     row.setData(TITLE, Qt.ItemDataRole.UserRole, step.key)
-                    row.setSizeHint(NOTE, QSize(0, height))
                     row.setFont(NOTE, small_font())
                     if "enabled" not in step.model_fields:
                         row.setIcon(TITLE, QIcon(blank))  # keeps the titles in line
@@ -125,12 +158,13 @@ class StepList(QTreeWidget):
                 if on is not None:
                     row.setCheckState(TITLE, Qt.CheckState.Checked if on else Qt.CheckState.Unchecked)
                 note = None if on is False or (note and note.state == "off") else note
-                row.setText(NOTE, _BAND_PREFIX.sub(" ", note_text(note)))
+                row.setText(NOTE, note_text(note, brief=True))
                 paragraphs = full_note(note), getattr(document.plan.steps.get(key), "__doc__", "")
                 for column in (TITLE, NOTE):
                     row.setToolTip(column, "".join(f"<p>{escape(each)}</p>" for each in paragraphs if each))
                 row.setForeground(TITLE, theme().colour("muted" if on is False else "text"))
                 row.setForeground(NOTE, theme().colour("faint" if stale else note_role(note)))
+        self.scheduleDelayedItemsLayout()
 
     def _follow_step(self) -> None:
         self.setCurrentItem(self.rows[self._current])

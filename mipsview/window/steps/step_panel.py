@@ -9,7 +9,7 @@ from mipsview.document.document import Document
 from mipsview.views.step_form import StepForm
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.legend import small_font
-from mipsview.window.steps.step_list import full_note, note_role
+from mipsview.window.steps.step_list import note_text
 
 
 class StepPanel(QScrollArea):
@@ -31,7 +31,7 @@ class StepPanel(QScrollArea):
         layout.setContentsMargins(6, 2, 6, 4)
         layout.setSpacing(4)
         layout.addLayout(top)
-        for widget in (self.help, self.step_form, self.note):
+        for widget in (self.help, self.note, self.step_form):
             layout.addWidget(widget)
         layout.addStretch()
         self.setWidget(body)
@@ -60,7 +60,8 @@ class StepPanel(QScrollArea):
         document = self._document
         step = document.plan.steps[document.step]
         note = document.result.notes.get(step.key) if document.result else None
-        text = full_note(note) if getattr(step, "enabled", True) else "this step is switched off"
-        self.note.setText(f"Result: {text}" if text else "")
-        self.note.set_role("faint" if document.stale else note_role(note))
+        says_more = note is not None and note.text != note.brief and getattr(step, "enabled", True)
+        self.note.setText(f"Result: {note_text(note)}")
+        self.note.setVisible(says_more)  # or else its row in the list has said it all
+        self.note.set_role("faint" if document.stale else "text")
         self.reset_button.setEnabled(step != step.for_band(document.observation.band))

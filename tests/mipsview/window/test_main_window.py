@@ -155,7 +155,7 @@ def test_a_bad_path_leaves_what_was_open_and_a_cancelled_run_resumes(window, tmp
 def test_a_step_is_switched_in_the_list_and_a_skipped_one_says_why(window):
     rows = window.workspace.step_list.rows
     assert rows["flux_nonlinearity"].text(NOTE) == "skipped: no FLUXNL table"
-    assert "skipped: no MIPS70_FLUXNL table" in rows["flux_nonlinearity"].toolTip(NOTE)
+    assert "skipped: no FLUXNL table" in rows["flux_nonlinearity"].toolTip(NOTE)
     rows["dark"].setCheckState(TITLE, Qt.CheckState.Unchecked)
     settle(window)
     assert window.document.result.notes["dark"].state == "off"

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from PyQt6.QtCore import Qt
+from PyQt6.QtTest import QTest
 
 import mipscore
 from mipscore.instrument.flags import Flag
@@ -71,3 +73,17 @@ def test_the_roles_of_a_chopped_observation_are_shown_and_corrected(gui, empty_d
     assert on[1] in dces_of(timeline.plot.points["off"])
     assert dces_of(timeline.plot.by_hand) == [on[1]]
     assert not timeline.role_actions["dark"].isVisible()
+
+
+def test_the_box_and_the_axis_call_a_dce_by_its_name_and_a_typed_name_goes_there(timeline):
+    document, box = timeline.document, timeline.dce_box
+    click(timeline.plot, at(timeline, 30))
+    settle(timeline)
+    assert box.text() == "DCE 1/9"
+    (ticks,) = timeline.plot.plot_item.getAxis("bottom")._tickLevels
+    assert len(ticks) > 3 and all(name == "{}/{}".format(*divmod(place - 1, 21)) for place, name in ticks)
+    for typed, dce in (("0/7", 7), ("5/7", 7), ("12", 7), ("1/20", 41)):
+        box.selectAll()
+        QTest.keyClicks(box, typed)
+        QTest.keyClick(box, Qt.Key.Key_Return)
+        assert document.dce == dce

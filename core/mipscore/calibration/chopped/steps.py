@@ -153,7 +153,7 @@ def _describe_extraction(spectrum: Spectrum, settings: ExtractionSettings) -> tu
 
 def _describe_response(table: ResponseTable | None, settings: ResponseSettings, width: float) -> tuple[str, State]:
     if table is None:
-        return "no MIPS70_SEDRESP table, so the spectrum is uncalibrated", "skipped"
+        return "no SEDRESP table, so the spectrum is uncalibrated", "skipped"
     if not settings.aperture_correction:
         return f"{table.name}, with no aperture correction", "done"
     if np.isnan(table.correction).all():

@@ -141,7 +141,7 @@ def correct_flux(observation: Observation, frames: Frames, settings: FluxNonline
     if settings.file:
         file = read_calibration_file(settings.file, "FLUXNL", observation.array)
     if file is None:
-        note(f"no MIPS{observation.band}_FLUXNL table", "skipped")
+        note("no FLUXNL table", "skipped")
         return frames
     stages, name = FluxTable.from_file(file, observation.shape).stages(settings), Path(file.path).name
     if not stages:

@@ -69,5 +69,5 @@ def choose_illumination(
     if settings.estimate and (flat := estimate_illumination(observation, frames, find_sources)) is not None:
         note("no IC file; estimated from the blank sky", "estimated")
         return Flats.same(flat, len(observation))
-    note(f"no MIPS{observation.band}_IC file", "skipped")
+    note("no IC file", "skipped")
     return None

@@ -69,7 +69,7 @@ def choose_flats_by_mirror(observation: Observation, settings: FlatSettings, not
     file = observation.calibration.get("FLAT")
     flats = choose_flats(observation, file, settings)
     if file is None:
-        note("no MIPS24_FLAT file", "skipped", about=FlatSettings)
+        note("no FLAT file", "skipped", about=FlatSettings)
     elif flats.unmatched:
         text = f"{Path(file.path).name}; its median for {flats.unmatched} DCEs at other mirror positions"
         note(text, "estimated", about=FlatSettings)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mipscore.instrument.observation import Observation, Report
 from mipscore.io.archive.grouping import Group, stated_mode
+from mipscore.io.calibration_files import KINDS, file_name
 from mipscore.io.fits.header import get_int, plain
 from mipscore.io.frames.dce_table import STIM_KEYWORDS
 from mipscore.io.import_settings import ImportSettings
@@ -79,13 +80,26 @@ def describe(observations: Sequence[Observation], skipped: Sequence[str] = ()) -
         lines += ["", _title(observation)]
         lines += [f"  Observed: {dates}" for dates in [dates_of(observation)] if dates]
         lines += [f"  Warning: {sentence}" for sentence in report.warnings]
-        for heading, sentences in (("Found", report.found), ("Assumed", report.assumed), ("Missing", report.missing)):
+        missing = report.missing + _optional_files_lacking(observation)
+        for heading, sentences in (("Found", report.found), ("Assumed", report.assumed), ("Missing", missing)):
             lines += [f"  {heading}:", *(f"    {sentence}" for sentence in sentences or ["nothing"])]
         if observation.agreement:
             lines += ["  Agreement with the BCDs:", *(f"    {each}" for each in observation.agreement.summary)]
     skipped = list(dict.fromkeys([*skipped, *(sentence for each in observations for sentence in each.report.skipped)]))
     lines += ["", "Skipped:", *(f"  {sentence}" for sentence in skipped or ["nothing"])]
     return "\n".join(map(plain, lines))
+
+
+def _optional_files_lacking(observation: Observation) -> list[str]:
+    band, has_ramps = observation.band, observation.readout != "bcd"
+    return [
+        f"{file_name(band, kind)} (optional: its step is skipped unless you give it a table)"
+        for kind, layout in KINDS.items()
+        if has_ramps
+        and band in layout.bands
+        and observation.mode in layout.optional_in
+        and kind not in observation.calibration
+    ]
 
 
 def dates_of(observation: Observation) -> str:

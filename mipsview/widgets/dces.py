@@ -1,0 +1,73 @@
+"""A box and a plot that run through the DCEs in time order, from 1, and call each by its name."""
+
+import re
+
+import numpy as np
+from PyQt6.QtGui import QValidator
+from PyQt6.QtWidgets import QSpinBox
+
+from mipsview.widgets.fields import ShortcutsFirst
+from mipsview.widgets.figures import dce_name
+from mipsview.widgets.plotting.plot import FramedPlot
+
+_TICK_ROOM = 64
+"""Pixels."""
+_TIP = "A DCE (data collection event) is one exposure of the array. Its name is EXPID/DCENUM; type one to go there."
+
+
+class DceBox(QSpinBox):
+    def __init__(self) -> None:
+        self._dces: np.ndarray = np.empty(0)
+        super().__init__(minimum=1, keyboardTracking=False, prefix="DCE ", accessibleName="DCE", toolTip=_TIP)
+        ShortcutsFirst(self)
+
+    def set_dces(self, dces: np.ndarray) -> None:
+        self._dces = dces
+        self.setMaximum(len(dces))
+        self.setValue(self.value())  # its name may have changed
+
+    def textFromValue(self, value: int) -> str:
+        return dce_name(self._dces[value - 1]) if 1 <= value <= len(self._dces) else ""
+
+    def valueFromText(self, text: str | None) -> int:
+        return self._find(text or "") or self.value()
+
+    def validate(self, text: str | None, position: int) -> tuple[QValidator.State, str, int]:
+        text = text or ""
+        return QValidator.State.Acceptable if self._find(text) else QValidator.State.Intermediate, text, position
+
+    def _find(self, text: str) -> int | None:
+        """Several AORs may have a DCE of that name. The present AOR's comes first, then the nearest in time."""
+        if not (name := re.fullmatch(r"(?:DCE)? *(\d{1,9}) */ *(\d{1,9}) *", text)) or not len(self._dces):
+            return None
+        dces, here = self._dces, min(self.value(), len(self._dces)) - 1
+        found = np.flatnonzero((dces["expid"] == int(name[1])) & (dces["dcenum"] == int(name[2])))
+        away = np.abs(found - here) + len(dces) * (dces["aorkey"][found] != dces["aorkey"][here])
+        return int(found[away.argmin()]) + 1 if len(found) else None
+
+
+class DcePlot(FramedPlot):
+    """The ticks are at the starts of exposures, unless too few of those are in view."""
+
+    def __init__(self, y_label: str) -> None:
+        super().__init__("DCE (EXPID/DCENUM), in time order", y_label)
+        self._dces: np.ndarray = np.empty(0)
+        self._starts = np.empty(0, int)
+        self.view_box.sigXRangeChanged.connect(self._place_ticks)
+        self.view_box.sigResized.connect(self._place_ticks)
+
+    def set_dces(self, dces: np.ndarray) -> None:
+        if dces is not self._dces:
+            exposures = dces[["aorkey", "expid"]]
+            self._dces, self._starts = dces, np.flatnonzero(np.append(True, exposures[1:] != exposures[:-1]))
+            self._place_ticks()
+
+    def _place_ticks(self) -> None:
+        low, high = np.array(self.view_box.viewRange()[0]) - 1
+        places = self._starts[(low <= self._starts) & (self._starts <= high)]
+        if len(places) < 4:
+            places = np.arange(max(np.ceil(low), 0), min(np.floor(high) + 1, len(self._dces)), dtype=int)
+        gap, kept = (high - low) * _TICK_ROOM / max(self.view_box.width(), 1), places[:1].tolist()
+        while kept and (index := np.searchsorted(places, kept[-1] + max(gap, 1))) < len(places):
+            kept.append(places[index])
+        self.plot_item.getAxis("bottom").setTicks([[(each + 1, dce_name(self._dces[each])) for each in kept]])
