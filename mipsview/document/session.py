@@ -278,6 +278,7 @@ class Session(QObject):
         self.recipe_path, self._in_recipe_file = path, list(self.document.by_name)
         self.document.undo_stack.setClean()
         self.document.message.emit(f"Saved {path}")
+        self.recipe_noticed.emit("")  # it is this release's recipe now
         self.changed.emit()
         return True
 

@@ -133,6 +133,7 @@ class ImageView(QWidget):
         box = QComboBox()
         for key in choices:
             box.addItem(key, key)
+            box.setItemData(box.count() - 1, scaling.HELP.get(key), Qt.ItemDataRole.ToolTipRole)
         select_data(box, current)
         box.setToolTip(tip)
         box.setAccessibleName(tip)

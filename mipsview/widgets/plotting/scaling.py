@@ -9,6 +9,16 @@ import pyqtgraph as pg
 _PERCENT_KEPT = {"99.5%": 99.5, "99%": 99.0, "95%": 95.0}
 LIMITS = ("zscale", "min-max", *_PERCENT_KEPT)
 STRETCHES = ("linear", "sqrt", "log", "asinh")
+HELP = {
+    "zscale": "Limits close around the background, as in DS9, to show faint things",
+    "min-max": "From the lowest value to the highest",
+    **{name: f"Limits that hold the middle {name} of the values" for name in _PERCENT_KEPT},
+    "linear": "Colour in proportion to the value",
+    "sqrt": "The square root, which brings out faint things",
+    "log": "The logarithm, for the widest range",
+    "asinh": "Linear for faint things and logarithmic for bright ones",
+}
+"""For each of `LIMITS` and `STRETCHES`."""
 COLOUR_MAPS = {
     "grey": "",
     "inverted grey": "",

@@ -79,7 +79,7 @@ def test_help_opens_a_tutorial_with_its_pictures_and_a_link_leads_to_its_section
         QTest.mouseClick(browser.viewport(), LEFT, pos=browser.cursorRect().center() - QPoint(12, 0))
         assert dialog.contents.currentItem().text() == "Glossary" and "Data collection event" in browser.toPlainText()
         QTest.mouseClick(dialog.back_button, LEFT)
-        assert browser.toPlainText().startswith("From a download")
+        assert browser.toPlainText().startswith("Tutorial: from a download")
         browser.setSource(QUrl("window.html#timeline"))
         assert browser.cursorForPosition(QPoint(30, 8)).block().text() == "Timeline"
         QTest.keyClicks(dialog.search, "Dask")
@@ -113,8 +113,10 @@ def test_the_demo_alone_suggests_a_first_step_for_each_job(window, small_scan_fo
     assert not hints.isVisible()
 
 
-def test_a_recipe_of_the_first_release_brings_up_a_notice(gui, tmp_path):
+def test_a_recipe_of_the_first_release_brings_up_a_notice_until_it_is_saved(gui, tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[2] / "compatibility/format_1.zip") as archive:
         archive.extractall(tmp_path)
     with main_window(gui, tmp_path / "export/mips160_recipe.toml") as window:
         assert window.notice_banner.isVisible() and "mipsview 1.0" in window.notice_banner.label.text()
+        keys(window, "Ctrl+S")
+        assert not window.notice_banner.isVisible()
