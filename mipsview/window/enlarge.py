@@ -26,7 +26,7 @@ class Enlarger(QObject):
         super().__init__(root)  # type: ignore[arg-type]
         self._root, self._by_key = root, False
         self._before: list[tuple[QSplitter, QByteArray, list[bool]]] = []
-        action.installEventFilter(self)
+        action.installEventFilter(self)  # type: ignore[arg-type]
 
     def eventFilter(self, _: QObject | None, event: QEvent | None) -> bool:
         self._by_key |= event.type() == QEvent.Type.Shortcut
