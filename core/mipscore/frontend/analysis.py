@@ -4,10 +4,19 @@ from mipscore.analysis.flash_review import REVERSIBLE, FlashReview, edits_to_use
 from mipscore.analysis.latent_tuning import LatentTuner, Mode, region_of
 from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, inspect_dce
 from mipscore.analysis.sky.apertures import Aperture, standard_apertures
+from mipscore.analysis.sky.contours import parse_levels, trace_contours
 from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
 from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap, plan_changes
 from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
+from mipscore.analysis.sky.region_fluxes import (
+    TABLE_FORMATS,
+    RegionFlux,
+    aperture_regions,
+    measure_regions,
+    write_fluxes,
+)
+from mipscore.analysis.sky.samp import send_fluxes, send_map
 from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
 from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
 from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
@@ -17,6 +26,8 @@ from mipscore.analysis.vetting.source import ChosenSource, measure_source, usual
 from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
 from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
 from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
+from mipscore.io.tables.positions import read_positions
+from mipscore.io.tables.regions import Region, read_regions, write_regions
 from mipscore.pipeline.hand_work import HandWork, by_hand, without
 
 __all__ = [
@@ -27,6 +38,7 @@ __all__ = [
     "MOVED",
     "REASON_LABELS",
     "REVERSIBLE",
+    "TABLE_FORMATS",
     "Aperture",
     "Candidates",
     "Changes",
@@ -43,11 +55,14 @@ __all__ = [
     "RampDetail",
     "Reason",
     "Recovery",
+    "Region",
+    "RegionFlux",
     "SkyMap",
     "Stack",
     "SurDetail",
     "Suspects",
     "Verdict",
+    "aperture_regions",
     "applies",
     "brightest",
     "by_hand",
@@ -67,19 +82,28 @@ __all__ = [
     "inject_jumps",
     "inspect_dce",
     "measure_aperture",
+    "measure_regions",
     "measure_source",
     "overruling",
+    "parse_levels",
     "plan_changes",
     "radial_profile",
+    "read_positions",
+    "read_regions",
     "region_of",
     "review_flashes",
     "rough_slopes",
     "same_outcome",
     "same_settings",
+    "send_fluxes",
+    "send_map",
     "stack_at",
     "standard_apertures",
+    "trace_contours",
     "unfitted_ramp",
     "usual_aperture",
     "verdicts",
     "without",
+    "write_fluxes",
+    "write_regions",
 ]

@@ -27,6 +27,7 @@ from mipsview.views.mosaic.cut_tool import CutTool
 from mipsview.views.mosaic.display import LAYERS, CompareMode, MosaicDisplay
 from mipsview.views.mosaic.header_viewer import HeaderViewer
 from mipsview.views.mosaic.mask_tool import MaskTool
+from mipsview.views.mosaic.overlays.menu import OverlayMenu
 from mipsview.views.mosaic.pane import Outline, SkyPane
 from mipsview.views.mosaic.pixel_tool import PixelTool
 from mipsview.views.mosaic.readout import describe_pixel, describe_reference, warning_for
@@ -70,6 +71,7 @@ class MosaicView(View):
         self._add_choices()
         self._add_comparison()
         self._add_tool_actions()
+        self.overlay_menu = OverlayMenu(self, self.aperture_tool, self.cut_tool)
         self._lay_out()
         self._connect()
 
@@ -171,6 +173,7 @@ class MosaicView(View):
         row.setSpacing(4)
         for widget in (self.image_box, self.layer_box, self.colour_box, self.scale_button, self.show_button):
             row.addWidget(widget)
+        row.addWidget(self.overlay_menu.button)
         row.addWidget(self.go_to_box, 1)
         row.addStretch()
         row.addWidget(self.mode_box)
@@ -218,6 +221,7 @@ class MosaicView(View):
         document.observation_changed.connect(self._offer_tools)
         document.image_changed.connect(self._offer_tools)
         self.go_to_box.found.connect(self._go_to)
+        self.overlay_menu.picked.connect(self._go_to)
         document.step_changed.connect(self._follow_step)
         for pane in self.display.panes:
             pane.pressed.connect(partial(self._on_press, pane))
@@ -305,6 +309,7 @@ class MosaicView(View):
             widget.setVisible(has_a)
         self.forget_action.setEnabled(has_a)
         self.tabs.setVisible(shown is not None)
+        self.overlay_menu.refresh()
         self._show_readout()
         self.warning.setText(warning_for(shown.current) if shown else "")
         self.warning.setVisible(bool(self.warning.text()))

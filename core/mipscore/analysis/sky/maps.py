@@ -174,7 +174,7 @@ class SkyMap:
         if self.result is None:
             return measure_aperture(self.mosaic, x, y, aperture, array)
         sky = self.result.sky
-        found = measure_aperture(self.mosaic, x, y, aperture, array, sky.overlaps, self._weights, sky.uncertainty)
+        found = measure_aperture(self.mosaic, x, y, aperture, array, sky.overlaps, self.weights, sky.uncertainty)
         return replace(found, core_missing=found.core_missing or lost_to_saturation(sky, x, y, aperture.radius))
 
     def pixel_sum(self, position: tuple[float, float], aperture: Aperture) -> Photometry:
@@ -187,7 +187,7 @@ class SkyMap:
         return replace(found, flux=found.flux / per_pixel, error=found.error / per_pixel, correction=None)
 
     @cached_property
-    def _weights(self) -> Weights | None:
+    def weights(self) -> Weights | None:
         if self.result is None:
             return None
         sky = self.result.sky

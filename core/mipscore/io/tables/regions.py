@@ -6,10 +6,12 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mipscore.errors import InputError
 from mipscore.instrument.pointing import sky_angles, tangent_axes, unit_vectors
@@ -60,12 +62,33 @@ class Region:
     colour: str = "green"
     role: Literal["source", "background", "excluded"] = "source"
 
-    def outline(self) -> tuple[np.ndarray, np.ndarray]:
-        """RA and Dec along the edges, each followed by NaN. It is empty for a point or a text."""
+    @property
+    def has_area(self) -> bool:
+        return self.shape not in ("line", "point", "text")
+
+    def distance_to(self, ra: ArrayLike, dec: ArrayLike) -> np.ndarray:
+        """Arcsec from the centre."""
+        chord = np.linalg.norm(unit_vectors(ra, dec) - unit_vectors(self.ra, self.dec), axis=-1)
+        return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))) * 3600
+
+    @cached_property
+    def reach(self) -> float:
+        """Arcsec from the centre to the farthest part."""
+        if self.vertices:
+            return float(self.distance_to(*np.transpose(self.vertices)).max())
+        return math.hypot(*self.size) if self.shape == "box" else max(self.size)
+
+    def outline(self, steps: int = 96) -> tuple[np.ndarray, np.ndarray]:
+        """RA and Dec along the edges, each followed by NaN. It is empty for a point or a text.
+
+        `steps` is the number of sides that stand for a curve: a multiple of 8, so that a box has its corners.
+        """
+        if self.shape in ("point", "text"):
+            return np.zeros(0), np.zeros(0)
         if self.vertices:
             ra, dec = np.transpose([*self.vertices, *self.vertices[: self.shape == "polygon"], (np.nan, np.nan)])
             return ra, dec
-        turn = np.linspace(0, 2 * np.pi, 97)
+        turn = np.linspace(0, 2 * np.pi, steps + 1)
         edge = np.array([np.cos(turn), np.sin(turn)])
         if self.shape == "box":
             edge /= np.abs(edge).max(axis=0)
@@ -97,7 +120,8 @@ def read_regions(path: Path | str, to_sky: ToSky | None = None) -> RegionFile:
     InputError
         If a line cannot be read, if there is no region, or if there are regions in pixels and no `to_sky`.
     """
-    name, notes = plain(str(path)), []
+    name = plain(str(path))
+    notes: list[str] = []
     parsed: list[tuple[str, Any]] = []
     skipped: Counter[str] = Counter()
     for number, frame, defaults, statement in _statements(_read_text(Path(path))):
@@ -186,7 +210,8 @@ def _parse(frame: str, defaults: str, statement: str, has_image: bool) -> list[A
 def _semi_axes(parsed: Any, edge: str) -> np.ndarray:
     """In arcsec or pixels. `edge` is "inner_", "outer_" or ""."""
     radius = getattr(parsed, f"{edge}radius", None)
-    sides = [getattr(parsed, edge + side, 0.0) / 2 for side in ("width", "height")] if radius is None else [radius] * 2
+    halves: list[Any] = [getattr(parsed, edge + side, 0.0) / 2 for side in ("width", "height")]
+    sides = halves if radius is None else [radius, radius]
     return np.array([each.to_value("arcsec") if hasattr(each, "unit") else each for each in sides])
 
 
@@ -208,7 +233,7 @@ def _to_icrs(points: list[tuple[str, np.ndarray]], to_sky: ToSky | None) -> list
     """One conversion for each frame, since each takes milliseconds."""
     from astropy.coordinates import SkyCoord
 
-    converted = {}
+    converted: dict[int, np.ndarray] = {}
     for frame in {frame for frame, _ in points}:
         own = {index: each for index, (its, each) in enumerate(points) if its == frame}
         first, second = np.column_stack(list(own.values()))

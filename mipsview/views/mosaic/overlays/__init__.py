@@ -1,0 +1,3 @@
+"""DS9 regions, catalogues and contours over the mosaic, and sending by SAMP."""
+
+__all__: list[str] = []

@@ -1,0 +1,111 @@
+"""What can lie over a mosaic. Each overlay is fixed on the sky, and is worked out for a grid off the GUI thread."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from mipscore.frontend.analysis import Region, SkyMap, read_positions, read_regions, trace_contours
+from mipscore.frontend.reduction import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Drawing:
+    """An overlay in the pixels of one grid, counted from 0."""
+
+    summary: str
+    lines: dict[tuple[str, bool], np.ndarray] = field(default_factory=dict)
+    """(x and y, point), broken at NaN, by colour and whether dashed. An empty colour is the overlay's own."""
+    points: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: tuple[np.ndarray, list[str]] = field(default_factory=lambda: (np.zeros((2, 0)), []))
+    levels: tuple[float, ...] = ()
+
+
+def _is_on(grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return (x >= -0.5) & (x <= grid.shape[1] - 0.5) & (y >= -0.5) & (y <= grid.shape[0] - 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class RegionOverlay:
+    name: str
+    regions: list[Region]
+    notes: list[str]
+
+    @classmethod
+    def read(cls, path: Path, grid: Grid) -> Self:
+        return cls(path.name, *read_regions(path, grid.to_sky))
+
+    def to_measure(self, grid: Grid) -> list[Region]:
+        return self.regions
+
+    def draw(self, grid: Grid) -> Drawing:
+        outlines = [np.column_stack([each.outline(), (each.ra, each.dec)]) for each in self.regions]
+        ends = np.cumsum([each.shape[1] for each in outlines])[:-1]
+        lines: dict[tuple[str, bool], list[np.ndarray]] = {}
+        points: dict[str, list[np.ndarray]] = {}
+        tops, seen = [], 0
+        placed = np.split(np.array(grid.to_pixel(*np.hstack(outlines))), ends, axis=1)
+        for region, pixels in zip(self.regions, placed, strict=True):
+            seen += bool(_is_on(grid, *pixels).any())
+            tops.append(pixels[:, np.nan_to_num(pixels[1], nan=-np.inf).argmax()])
+            if region.shape == "point":
+                points.setdefault(region.colour, []).append(pixels)
+            elif region.shape != "text":
+                lines.setdefault((region.colour, region.role != "source"), []).append(pixels[:, :-1])
+        return Drawing(
+            "; ".join([f"{seen} of {len(self.regions)} regions are on this image", *self.notes]),
+            {style: np.hstack(each) for style, each in lines.items()},
+            {colour: np.hstack(each) for colour, each in points.items()},
+            (np.transpose(tops), [each.name for each in self.regions]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogueOverlay:
+    name: str
+    ra: np.ndarray
+    dec: np.ndarray
+    names: list[str] | None
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        return cls(path.name, *read_positions(path)[:3])
+
+    def to_measure(self, grid: Grid) -> list[Region]:
+        """The sources on the grid, by name or else by row."""
+        return [
+            Region("point", self.ra[row], self.dec[row], name=self.names[row] if self.names else f"row {row + 1}")
+            for row in np.flatnonzero(_is_on(grid, *grid.to_pixel(self.ra, self.dec)))
+        ]
+
+    def draw(self, grid: Grid) -> Drawing:
+        pixels = np.array(grid.to_pixel(self.ra, self.dec))
+        rows = np.flatnonzero(_is_on(grid, *pixels))
+        labels = pixels[:, rows], [self.names[row] if self.names else "" for row in rows]
+        return Drawing(f"{len(rows)} of {len(self.ra)} sources are on this image", {}, {"": pixels[:, rows]}, labels)
+
+
+@dataclass(frozen=True, eq=False)
+class ContourOverlay:
+    name: str
+    image: SkyMap
+    levels: tuple[float, ...] = ()
+    """Empty for the usual ones."""
+    smoothing: float = 0.0
+    """FWHM in arcsec."""
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        return cls(path.name, SkyMap.read(path))
+
+    def draw(self, grid: Grid) -> Drawing:
+        found = trace_contours(self.image, grid, self.levels, self.smoothing)
+        summary = f"contours at {', '.join(f'{each:g}' for each in found.levels)} {self.image.unit}"
+        if not len(found.x):
+            summary = "no contours here: it shows other sky, or does not cross the levels"
+        summary += f", averaged over {found.block}×{found.block} pixels" * (found.block > 1)
+        return Drawing(summary, {("", False): np.array([found.x, found.y])}, levels=found.levels)
+
+
+Overlay = RegionOverlay | CatalogueOverlay | ContourOverlay
