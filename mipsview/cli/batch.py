@@ -46,10 +46,13 @@ def _log(rows: Iterable["Row"]) -> None:
 def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) -> int:
     from mipscore import Recipe
     from mipscore.batch.cluster import NO_WORKERS, cluster_runner
+    from mipscore.batch.index import check_index_free, remove_index, write_index
     from mipscore.batch.summary import check_summary_free, write_summary
     from mipscore.batch.tasks import make_tasks, run_batch, run_serially
 
     check_summary_free(args.output, args.overwrite)
+    if args.report:
+        check_index_free(args.output, args.overwrite)
     chosen = contextlib.nullcontext(run_serially) if args.scheduler is None else cluster_runner(args.scheduler)
     with chosen as runner, options.progress_bar() as bar:
         told_of_wait = sys.stderr.isatty()
@@ -74,7 +77,9 @@ def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) ->
     counts = Counter(row.status for row in rows)
     print(f"\n{counts['done']} done, {counts['kept']} kept from an earlier run, {counts['failed']} failed")
     summary = write_summary(rows, args.output)
-    options.print_written([summary])
+    if not args.report:
+        remove_index(args.output)
+    options.print_written([summary, write_index(rows, damage, args.output)] if args.report else [summary])
     if counts["failed"]:
         raise InputError(f"{counts['failed']} of {len(rows)} reductions failed; {summary} says why")
     return 0

@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     from mipscore.io.archive.load import load_calibrated
     from mipscore.io.atomic import check_free, write_all_or_nothing
     from mipscore.io.sources import FITS_ENDING
-    from mipscore.pipeline.export import mosaic_writer, refuse_inputs, split_writers
+    from mipscore.pipeline.export import mosaic_writer, refuse_inputs, report_writer, split_writers
     from mipscore.pipeline.job import reduce_all
     from mipscore.pipeline.recipe import sources_of
 
@@ -44,6 +44,8 @@ def run(args: argparse.Namespace) -> int:
         (result,) = reduce_all(found, recipe, show)
     stem = args.output.with_name(FITS_ENDING.sub("", args.output.name) or args.output.name)
     writers = {args.output: mosaic_writer(result)} | (split_writers(result, stem) if args.split else {})
+    if args.report:
+        writers[stem.with_name(f"{stem.name}_report.html")] = report_writer(result)
     refuse_inputs(list(writers), [result])
     written = write_all_or_nothing(writers, args.overwrite)
     options.print_summary(result)

@@ -44,6 +44,9 @@ def add_product_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--split", action="store_true", help="also write _sci.fits, _err.fits and _cov.fits, for Montage and SWarp"
     )
+    parser.add_argument(
+        "--report", action="store_true", help="also write _report.html: the checks, the warnings and what to cite"
+    )
 
 
 def recipe_from(args: argparse.Namespace) -> "Recipe":

@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     job = resolve(options.recipe_from(args), args.paths, args.cal, args.band)
     if not job.paths:
         raise InputError("no PATH was given, and no recipe that names its inputs")
-    products = choose_products(per_dce=args.per_dce, split=args.split)
+    products = choose_products(per_dce=args.per_dce, split=args.split, report=args.report)
     if args.each:
         return batch.run_each(job, products, args)
     if args.scheduler is not None:

@@ -7,14 +7,15 @@ from typing import Any, Literal
 import numpy as np
 
 from mipscore.calibration.germanium.stims import typical_repeatability
-from mipscore.instrument.flags import JumpKind
+from mipscore.instrument.cautions import LEAK, NONLINEAR
 from mipscore.io.archive.grouping import DUPLICATE
 from mipscore.io.atomic import check_free, write_atomically
 from mipscore.io.spreadsheet import csv_bytes
+from mipscore.pipeline.report.statistics import jump_rates, typical_error
 from mipscore.pipeline.result import Result
-from mipscore.robust import nanmedian
 
 SUMMARY_NAME = "summary.csv"
+_CAUTIONS = {LEAK: "blue leak if a source is a star", NONLINEAR: "uncorrected flux nonlinearity"}
 
 
 @dataclass(frozen=True)
@@ -37,50 +38,47 @@ def _figure(value: Any) -> float | None:
     return float(f"{value:.4g}") if np.isfinite(value) else None
 
 
-def _noise(result: Result) -> float | None:
-    """The median error of a mosaic pixel, away from the thinly covered edge."""
-    if result.observation.mode == "sed":
-        return None
-    covered = result.cov >= nanmedian(result.cov[result.cov > 0]) / 2
-    return _figure(nanmedian(result.err[covered]))
-
-
-def _jump_rate(result: Result) -> float | None:
-    observation, slopes = result.observation, result.calibrated.slopes
-    science = ~observation.dces["stim"]
-    if slopes is None or observation.readout != "raw" or not science.any():
-        return None
-    jumps = np.count_nonzero((slopes.jumps["kind"] == JumpKind.JUMP.value) & science[slopes.jumps["dce"]])
-    seconds = (observation.dces["planes"] * observation.dces["read_time"])[science].sum()
-    return _figure(jumps / seconds / np.count_nonzero(~observation.dead))
-
-
 def _remarks(result: Result) -> str:
     """The warnings, missing inputs, estimated calibrations and skipped files, as one line."""
     titles = {key: step.title.lower() for key, step in result.plan.steps.items()} | {"reject": "dead pixels"}
     estimated = [titles[key] for key, note in result.notes.items() if note.state == "estimated"]
     report = result.observation.report
     skipped = report.damaged + [f"{names}: {DUPLICATE}" for names in report.duplicates]
-    lists = {"warning": result.warnings, "missing": report.missing, "estimated": estimated, "skipped": skipped}
+    # Most AORs of a survey share these two, so they are only named.
+    brief = {each.text: _CAUTIONS[each.flag] for each in result.cautions}
+    lists = {
+        "warning": [brief.get(each, each) for each in result.warnings],
+        "missing": report.missing,
+        "estimated": estimated,
+        "skipped": skipped,
+    }
     return "; ".join(f"{title}: {', '.join(items)}" for title, items in lists.items() if items)
 
 
 def row_of(aorkey: int, result: Result) -> Row:
     observation, stims = result.observation, result.calibrated.stims
     repeatability = None if stims is None else _figure(typical_repeatability(observation, stims))
-    figures = len(observation), _noise(result), _jump_rate(result), repeatability
+    figures = len(observation), _figure(typical_error(result)), _figure(jump_rates(result)[0]), repeatability
     return Row(aorkey, observation.name, "done", observation.target, observation.mode, *figures, _remarks(result))
+
+
+def aor_folder(aorkey: int) -> str:
+    return f"r{aorkey}" if aorkey >= 0 else "no_aorkey"
+
+
+def starts_with(path: Path, opening: bytes) -> bool:
+    """How a batch knows its own earlier files."""
+    try:
+        with path.open("rb") as stream:
+            return stream.read(len(opening)) == opening
+    except OSError:
+        return False
 
 
 def check_summary_free(folder: Path, overwrite: bool) -> None:
     """An earlier batch's table may be replaced, but no other file of that name."""
     path, heading = folder / SUMMARY_NAME, csv_bytes([[each.name for each in fields(Row)]])
-    try:
-        with path.open("rb") as stream:
-            is_own = stream.read(len(heading)) == heading
-    except OSError:
-        is_own = False
-    check_free(path, overwrite or is_own)
+    check_free(path, overwrite or starts_with(path, heading))
 
 
 def write_summary(rows: list[Row], folder: Path) -> Path:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mipscore.batch.record import Record, Stamp
-from mipscore.batch.summary import Row, row_of
+from mipscore.batch.summary import Row, aor_folder, row_of
 from mipscore.errors import Cancelled, InputError
 from mipscore.io.archive.aors import AorBand, find_aors, of_band
 from mipscore.io.atomic import Writer, check_free, write_all_or_nothing
@@ -99,7 +99,7 @@ def _task(
     fingerprint = hashlib.sha256(json.dumps(made_from, sort_keys=True).encode()).hexdigest()
     if part.shared:
         recipe = recipe.set("import.aorkeys", part.aorkey)
-    folder = output.absolute() / (f"r{part.aorkey}" if part.aorkey >= 0 else "no_aorkey")
+    folder = output.absolute() / aor_folder(part.aorkey)
     own = Job(recipe, part.paths, job.cal and job.cal.absolute(), part.band)
     return Task(part.aorkey, own, folder, fingerprint, products, overwrite)
 

@@ -48,8 +48,7 @@ def _linearity_cards(result: Reduced) -> Cards:
 def _science_cards(result: Reduced) -> Cards:
     """What one needs to measure the mosaic, and to publish the number."""
     observation, flags = result.observation, {each.flag for each in result.cautions}
-    used = ~observation.dces["stim"] if observation.mode == "sed" else result.sky.overlaps.used
-    cards = time_cards(observation, used) | band_cards(observation) | _linearity_cards(result)
+    cards = time_cards(observation, result.frames_used) | band_cards(observation) | _linearity_cards(result)
     if LEAK in flags:
         cards["WARNLEAK"] = True, "Blue leak: any star is about 15x too bright"
     if NONLINEAR in flags:
@@ -106,6 +105,16 @@ def split_writers(result: Reduced, stem: Path) -> dict[Path, Writer]:
         header.extend(provenance(result, "mosaic"), strip=False, end=True)
         writers[stem.with_name(f"{stem.name}_{name.lower()}.fits")] = products.writer(list, header, data)
     return writers
+
+
+def report_writer(result: Reduced) -> Writer:
+    def write(path: Path) -> None:
+        # It imports matplotlib, which is slow.
+        from mipscore.pipeline.report.page import report_page
+
+        path.write_bytes(report_page(result))
+
+    return write
 
 
 def _stim_table(result: Reduced) -> fits.BinTableHDU:
@@ -249,6 +258,12 @@ PRODUCTS = {
         "the values applied to each pixel",
         _latent_file,
         lambda observation: any(LatentSettings in rows for rows in stages_of(observation).values()),
+    ),
+    "report": Product(
+        "Report",
+        "one HTML page with the checks, the warnings and what to cite",
+        lambda result, folder: {_path(result, folder, "report.html"): report_writer(result)},
+        by_default=False,
     ),
     "split": Product(
         "Split mosaic",

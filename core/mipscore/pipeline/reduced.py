@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from mipscore.calibration.calibrated import Calibrated
 from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.spectrum import Spectrum
@@ -25,6 +27,11 @@ class Reduced:
     """By step key."""
     spectrum: Spectrum | None = None
     total_power: TotalPower | None = None
+
+    @property
+    def frames_used(self) -> np.ndarray:
+        """(DCE,): true for those that went into the mosaic or the spectrum."""
+        return ~self.observation.dces["stim"] if self.observation.mode == "sed" else self.sky.overlaps.used
 
     @property
     def linearised(self) -> bool:

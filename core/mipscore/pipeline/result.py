@@ -79,7 +79,13 @@ class Result(Reduced):
         )
 
     def write(
-        self, folder: Path | str, overwrite: bool = False, per_dce: bool = False, *, split: bool = False
+        self,
+        folder: Path | str,
+        overwrite: bool = False,
+        per_dce: bool = False,
+        *,
+        split: bool = False,
+        report: bool = False,
     ) -> list[Path]:
         """Write the products, all or none.
 
@@ -93,13 +99,15 @@ class Result(Reduced):
             Whether to add an image, an uncertainty and a mask for each DCE, as MOPEX takes them.
         split
             Whether to add the mosaic's image, uncertainty and coverage as three files, as Montage and SWarp take them.
+        report
+            Whether to add an HTML page with the checks, the warnings and what to cite.
 
         Returns
         -------
         list of pathlib.Path
             The files written.
         """
-        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce, split=split))
+        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce, split=split, report=report))
 
     def __repr__(self) -> str:
         return f"<Result {self.observation.name}: {len(self.observation)} DCEs>"
