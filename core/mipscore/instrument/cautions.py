@@ -26,8 +26,7 @@ class Caution(NamedTuple):
 
 
 def _nonlinear(band: int, what: str) -> Caution:
-    text = f"{what}, where the {band} µm flux nonlinearity matters and is not corrected: {_LOSS[band]}"
-    return Caution(NONLINEAR, f"{text}. A FLUXNL table corrects it in raw DCEs")
+    return Caution(NONLINEAR, f"{what}, where uncorrected flux nonlinearity matters: {_LOSS[band]}")
 
 
 def source_cautions(

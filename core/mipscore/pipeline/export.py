@@ -261,7 +261,7 @@ PRODUCTS = {
     ),
     "report": Product(
         "Report",
-        "one HTML page with the checks, the warnings and what to cite",
+        "an HTML page of checks, warnings and citations",
         lambda result, folder: {_path(result, folder, "report.html"): report_writer(result)},
         by_default=False,
     ),

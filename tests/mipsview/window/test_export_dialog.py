@@ -50,3 +50,16 @@ def test_nedits_is_the_count_that_the_window_shows(window, tmp_path):
     export(window, tmp_path)
     assert window.workspace.observation_bar.edits_button.text() == "Hand edits: 2"
     assert fits.getval(tmp_path / "mips70_mosaic.fits", "NEDITS") == 2
+
+
+def test_the_window_warns_of_the_blue_leak_and_exports_a_report_that_does(gui, tmp_path):
+    with main_window(gui, tiny(160)) as window:
+        assert window.warning_banner.isVisible() and "blue leak" in window.warning_banner.label.text()
+        dialog = open_dialog(window)
+        QTest.keyClicks(dialog.focusWidget(), str(tmp_path / "out"))
+        tick(dialog.product_boxes["report"])
+        tick(dialog.product_boxes["split"])
+        QTest.keyClick(dialog.folder_edit, Qt.Key.Key_Return)
+        settle(window)
+    assert b"blue leak" in (tmp_path / "out/mips160_report.html").read_bytes()
+    assert fits.getval(tmp_path / "out/mips160_sci.fits", "WARNLEAK")

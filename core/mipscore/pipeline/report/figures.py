@@ -65,7 +65,7 @@ def _sky(figure: Figure, place: int, grid: Grid, image: np.ndarray, norm: Normal
     axes = figure.add_subplot(place, projection=grid.wcs)
     extent = -0.5, padded.shape[1] - 0.5, -0.5, len(padded) - 0.5
     shown = axes.imshow(small, colours, norm, origin="lower", extent=extent)
-    for coordinate in axes.coords:  # type: ignore[attr-defined]
+    for coordinate in axes.coords:
         coordinate.set_ticklabel(exclude_overlapping=True)
     if grid.wcs.wcs.ctype[0].startswith("RA"):
         axes.set(xlabel="RA", ylabel="Dec")

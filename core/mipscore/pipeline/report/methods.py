@@ -34,7 +34,7 @@ _SENTENCES = {
     "chop": "The off-source frames were subtracted.",
     "dark_position": "The frames at the dark position of the scan mirror were subtracted.",
     "level_aors": "The backgrounds of the AORs were levelled.",
-    "redundancy": "Remaining detector signatures were sought in the overlaps of the frames, and any found were removed.",
+    "redundancy": "Detector signatures were sought in the overlaps of the frames, and any found were removed.",
     "median_filter": "The frames were median filtered, which removes the background and extended emission.",
     "match_backgrounds": "The backgrounds of overlapping frames were matched.",
     "outliers": "Outliers were rejected by comparing overlapping frames.",

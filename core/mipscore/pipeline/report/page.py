@@ -217,6 +217,6 @@ def report_page(result: Reduced) -> bytes:
         links.append(tag("a", title, href=f"#{anchor}"))
         body.append(tag("section", tag("h2", title), *section(result), id=anchor))
     array = observation.array.mips
-    title = " at ".join(filter(None, [observation.target or observation.name, array and f"{array.band} µm"]))
+    title = (observation.target or observation.name) + (f" at {array.band} µm" if array else "")
     origin = _remark(f"{observation.name}, reduced with mipsview {__version__}")
     return document(title, origin, table(_summary(result)), tag("nav", *links), *body)
