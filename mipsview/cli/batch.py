@@ -43,9 +43,14 @@ def _log(rows: Iterable["Row"]) -> None:
         print(f"{row.aorkey} {row.observation} {row.status}", flush=True)
 
 
+def _log_wait(text: str) -> None:
+    if not sys.stderr.isatty():
+        print(text.capitalize(), flush=True)
+
+
 def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) -> int:
     from mipscore import Recipe
-    from mipscore.batch.cluster import NO_WORKERS, cluster_runner
+    from mipscore.batch.cluster import cluster_runner
     from mipscore.batch.index import check_index_free, remove_index, write_index
     from mipscore.batch.summary import check_summary_free, write_summary
     from mipscore.batch.tasks import make_tasks, run_batch, run_serially
@@ -53,17 +58,10 @@ def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) ->
     check_summary_free(args.output, args.overwrite)
     if args.report:
         check_index_free(args.output, args.overwrite)
-    chosen = contextlib.nullcontext(run_serially) if args.scheduler is None else cluster_runner(args.scheduler)
-    with chosen as runner, options.progress_bar() as bar:
-        told_of_wait = sys.stderr.isatty()
-
-        def show(text: str, done: float) -> None:
-            nonlocal told_of_wait
-            if NO_WORKERS in text and not told_of_wait:
-                print(NO_WORKERS.capitalize(), flush=True)
-                told_of_wait = True
-            bar(text, done)
-
+    chosen = (
+        contextlib.nullcontext(run_serially) if args.scheduler is None else cluster_runner(args.scheduler, _log_wait)
+    )
+    with chosen as runner, options.progress_bar() as show:
         tasks, damage = make_tasks(
             job, args.output, products, args.overwrite, lambda done: show("Looking for AORs", done)
         )

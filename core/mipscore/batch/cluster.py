@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,11 @@ _POLL = 0.2
 
 
 @contextlib.contextmanager
-def cluster_runner(address: str) -> Iterator[Runner]:
-    """Connects at once, so that a wrong address fails before any work is done."""
+def cluster_runner(address: str, on_wait: Callable[[str], None] = lambda text: None) -> Iterator[Runner]:
+    """Connects at once, so that a wrong address fails before any work is done.
+
+    `on_wait` is told the first time that the scheduler has no workers.
+    """
     try:
         from distributed import Client
     except ImportError:
@@ -36,7 +39,7 @@ def cluster_runner(address: str) -> Iterator[Runner]:
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{plain(address)}: not a usable scheduler address: {plain(str(error))}") from None
     try:
-        yield partial(_run, client, address)
+        yield partial(_run, client, address, on_wait)
     finally:
         # Closing also withdraws the tasks that have not started.
         with contextlib.suppress(OSError):
@@ -62,9 +65,12 @@ def _workers(client: Any) -> int | None:
         return None
 
 
-def _run(client: Any, address: str, tasks: Sequence[Task], show: Show) -> Iterator[tuple[Task, list[Row]]]:
+def _run(
+    client: Any, address: str, on_wait: Callable[[str], None], tasks: Sequence[Task], show: Show
+) -> Iterator[tuple[Task, list[Row]]]:
     # Bound beforehand, because Dask would take a dataclass argument apart to look for futures in it.
     waiting = {client.submit(partial(run_task, task), pure=False): task for task in tasks}
+    has_waited = False
     while waiting:
         workers = _workers(client)
         for future in [each for each in waiting if each.done() and not each.cancelled()]:
@@ -74,5 +80,8 @@ def _run(client: Any, address: str, tasks: Sequence[Task], show: Show) -> Iterat
             lost = InputError(f"the scheduler at {address} went away or dropped the task")
             yield from ((task, task.failure(lost)) for task in waiting.values())
             return
+        if not (workers or has_waited):
+            has_waited = True
+            on_wait(NO_WORKERS)
         show(f"on {workers} worker{'s' * (workers > 1)}" if workers else NO_WORKERS, 0.0)
         time.sleep(_POLL)

@@ -109,8 +109,10 @@ def test_a_scheduler_with_no_workers_is_waited_for_and_its_loss_ends_the_batch(l
 
     monkeypatch.setattr(cluster, "PATIENCE", 2.0)
     todo = tasks.make_tasks(resolve(Recipe(), [make_survey(tmp_path / "survey", (1, 2))]), tmp_path / "out")[0]
-    with cluster.cluster_runner(local.address) as runner:
+    told = []
+    with cluster.cluster_runner(local.address, told.append) as runner:
         rows = tasks.run_batch(todo, runner, show)
+    assert told == [cluster.NO_WORKERS]
     assert [(row.status, "went away" in row.remarks) for row in rows] == [("failed", True)] * 2
 
 
