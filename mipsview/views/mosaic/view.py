@@ -56,6 +56,8 @@ class MosaicView(View):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
+        self._own_step = ""
+        """The step that was last selected in this tab. Coming back to it leaves the tool as it was."""
         display = self.display = MosaicDisplay(document)
         self.footprint = Outline(display.panes, "DCE", "#ffc933")
         self.detector_pixel = Outline(display.panes, "", "#ff7b39")
@@ -297,7 +299,10 @@ class MosaicView(View):
 
     def _follow_step(self) -> None:
         """The aperture and cut tools stay in front, so that the user sees what a setting does to them."""
-        if self.tool is self.pixel_tool and self.document.step in (SourceMaskSettings.key, RedundancySettings.key):
+        step, is_new = self.document.step, self.document.step != self._own_step
+        if self.isVisible():
+            self._own_step = step
+        if is_new and self.tool is self.pixel_tool and step in (SourceMaskSettings.key, RedundancySettings.key):
             self.tabs.setCurrentWidget(self.mask_tool)
 
     # Drawing

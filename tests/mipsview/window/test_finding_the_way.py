@@ -35,6 +35,16 @@ def test_the_form_follows_the_tab_and_each_tab_keeps_its_step(window):
     assert heading.text() == "Reject outliers"
 
 
+def test_coming_back_to_the_mosaic_leaves_its_tool_as_it_was(window):
+    view = window.workspace.views["mosaic"]
+    click_tab(window, "mosaic")
+    window.document.select_step("redundancy")
+    assert view.tool is view.mask_tool
+    view.tabs.setCurrentWidget(view.pixel_tool)
+    keys(window, "Ctrl+1", "Ctrl+3")
+    assert window.document.step == "redundancy" and view.tool is view.pixel_tool
+
+
 def test_a_key_enlarges_the_panel_under_the_pointer_and_puts_all_back(window):
     workspace, ramps = window.workspace, window.workspace.views["ramps"]
 
