@@ -24,7 +24,7 @@ def describe_selection(document: Document) -> str:
         parts.append(format_position(*document.sky_position))
     if (ramp := document.ramp) is not None:
         if math.isfinite(ramp.slope):
-            parts.append(f"{with_error(ramp.slope, ramp.error)} DN/s")
+            parts.append(f"{with_error(ramp.slope, ramp.error)} DN/s" + ", provisional" * document.provisional)
         if jumps := int((ramp.jumps["kind"] == JumpKind.JUMP).sum()):
             parts.append(f"{jumps} jump{'s' * (jumps > 1)}")
         parts += describe_flags(ramp.mask & ~Flag.JUMP.value)

@@ -6,6 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 import mipscore
+from mipscore.analysis.sky.profiles import brightest
+from mipscore.analysis.vetting.reasons import CLOSE_CALLS, applies
+from mipscore.analysis.vetting.source import ChosenSource, usual_aperture
+from mipscore.analysis.vetting.verdicts import overruling
+from mipscore.instrument.edits import Edit
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import IDEAL_GE, Sky
@@ -44,6 +49,18 @@ def index_of(observation, dce, pixel):
 def place_of(observation, ramp):
     dce, y, x = map(int, np.unravel_index(ramp, (len(observation), *observation.shape)))
     return dce, (y, x)
+
+
+def brightest_source(result):
+    position = result.sky.mosaic.grid.to_sky(*brightest(result.sky.mosaic))
+    return ChosenSource(tuple(map(float, position)), usual_aperture(result.observation.array))
+
+
+def overruled(observation, row):
+    """What a user would do: reverse a close call, or drop a ramp that has any other fault."""
+    if sum(applies(row, each) for each in CLOSE_CALLS) == np.isfinite(row["doubt"]).sum():
+        return overruling(observation, row)
+    return Edit.at("drop_ramp", observation, *place_of(observation, row["ramp"]))
 
 
 def errors_in_sigma(result, folder):

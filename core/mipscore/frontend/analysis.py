@@ -20,6 +20,7 @@ from mipscore.analysis.sky.samp import send_fluxes, send_map
 from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
 from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
 from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
+from mipscore.analysis.vetting.influence import Influence, possible_change
 from mipscore.analysis.vetting.injection import Recovery, inject_jumps
 from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, doubtful_read, explain, headline
 from mipscore.analysis.vetting.source import ChosenSource, measure_source, usual_aperture
@@ -48,6 +49,7 @@ __all__ = [
     "GridLine",
     "HandWork",
     "History",
+    "Influence",
     "LatentTuner",
     "Layer",
     "Mode",
@@ -87,6 +89,7 @@ __all__ = [
     "overruling",
     "parse_levels",
     "plan_changes",
+    "possible_change",
     "radial_profile",
     "read_positions",
     "read_regions",

@@ -42,6 +42,16 @@ class Weights:
         cubes = self.sci, self.err, self.usable
         return _weigh(flat(samples, np.uint32), *cubes, self.frame_facts, self.pixel_noise, self.equal, self.own_share)
 
+    def if_measured(self, samples: np.ndarray, sci: np.ndarray, err: np.ndarray) -> np.ndarray:
+        """The weights that these samples would have with other values and uncertainties."""
+        frame, pixel = np.divmod(samples, len(self.pixel_noise))
+        facts = self.frame_facts[frame]
+        facts[:, 1] *= self.pixel_noise[pixel]
+        cubes = flat(sci), flat(err), flat(np.ones(len(samples)), np.bool_)
+        # Each sample stands in for a frame of one pixel.
+        alone = Weights(*cubes, facts, flat(np.ones(1)), self.equal, self.own_share)
+        return alone.at(np.arange(len(samples)))[:, 1]
+
 
 def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = False, plain: bool = False) -> Weights:
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""

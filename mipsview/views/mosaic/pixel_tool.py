@@ -9,9 +9,9 @@ from mipscore.frontend.observations import describe_flags
 from mipsview.document.open_observation import Pixel
 from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.history_plot import PixelHistoryPlot
-from mipsview.views.mosaic.stack_plot import StackPlot
 from mipsview.views.mosaic.tool import Point, Tool
 from mipsview.widgets.label import Label
+from mipsview.widgets.plotting.stack_plot import StackPlot
 
 
 class PixelTool(Tool):

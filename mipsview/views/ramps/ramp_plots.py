@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QEvent, QPointF, pyqtSignal
+from PyQt6.QtCore import QEvent, QPointF, QRectF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import RampDetail
@@ -52,6 +52,8 @@ _EVENTS = {
 }
 _AXIS_WIDTH = 58
 _MOST_LABELS = 8
+_ANCHORS = (1.03, 0.9), (-0.05, 0.1), (-0.05, 0.9), (1.03, 0.1)
+"""Where a jump's label may stand, as fractions of its size. A rising ramp leaves the first two clear."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +199,9 @@ class RampPlots(QWidget):
         for label in self.labels:
             label.setFont(small_font())
             reads.add_item(label, bounds=False).hide()
+        self._labelled: list[Any] = []
+        for signal in (reads.view_box.sigRangeChanged, reads.view_box.sigResized):
+            signal.connect(self._place_labels)
         self.upward_line, self.downward_line = (significance.add_line("", "orange", movable=True) for _ in range(2))
         self._line_labels = []
         for line, anchor in ((self.upward_line, (1, 0.85)), (self.downward_line, (1, 0.15))):
@@ -272,6 +277,7 @@ class RampPlots(QWidget):
             self.residuals.setHidden(ramp.implied)
             self.significance.setHidden(ramp.implied)
         self._label_reads(ramp.implied)
+        self._place_labels()
         self.reads.legend.refresh()  # left until the paint, it would ask for another
 
     def _label_reads(self, alone: bool) -> None:
@@ -325,20 +331,33 @@ class RampPlots(QWidget):
             self._rises[name].setData(*_join_pieces([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
         self._put(self.spikes, between, clipped, ramp.jumps["read"][ramp.jumps["kind"] == JumpKind.SPIKE])
         largest = ramp.jumps[np.argsort(-np.abs(ramp.jumps["sigma"]))][:_MOST_LABELS]
+        self._labelled = self.labels[: len(largest)]
         for label in self.labels[len(largest) :]:
             label.hide()
         for label, jump in zip(self.labels, largest, strict=False):
-            read, on_left = jump["read"], jump["read"] > 0.27 * len(shown)
+            read = jump["read"]
             height = shown[read] if jump["kind"] == JumpKind.SPIKE else (before[read] + shown[read]) / 2
             text = f"{jump['dn']:+.0f} DN, {abs(jump['sigma']):.1f}σ".replace("-", "−")
             name = _event_of(jump, ramp)
             text = f"starts {text.replace(' DN', ' DN high').lstrip('+')}" if name == _Event.IN_RESET else text
             if (text, colour := theme().colour(_EVENTS[name][0])) != (label.toPlainText(), label.color):
                 label.setText(text, colour)
-            if (anchor := (1.03, 0.9) if on_left else (-0.05, 0.1)) != tuple(label.anchor):
-                label.setAnchor(anchor)
             label.setPos(between[read], height)
-            label.show()
+
+    def _place_labels(self) -> None:
+        """The most significant jump chooses first. A label that finds no free place waits for a closer zoom."""
+        box, taken = self.reads.view_box, list[QRectF]()
+        for label in self._labelled:
+            at, size = box.mapFromView(label.pos()), label.textItem.boundingRect().size()
+            for anchor in _ANCHORS:
+                place = QRectF(at - QPointF(anchor[0] * size.width(), anchor[1] * size.height()), size)
+                place.adjust(2, 3, -2, -3)  # the text's own margin
+                if free := box.rect().contains(place) and not any(place.intersects(each) for each in taken):
+                    taken.append(place)
+                    if anchor != tuple(label.anchor):
+                        label.setAnchor(anchor)
+                    break
+            label.setVisible(free)
 
     def _on_threshold(self, line: Any) -> None:
         upward = line is self.upward_line

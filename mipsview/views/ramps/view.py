@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QHBoxLayout, QProgressBar, QSplitter, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QHBoxLayout, QProgressBar, QSplitter, QTabWidget, QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import DceDetail, RampDetail, SurDetail, unfitted_ramp
 from mipscore.frontend.observations import READ_FLAG_LABELS, ReadFlag
@@ -16,6 +16,7 @@ from mipsview.views.ramps.array_panel import ArrayPanel, ArrayQuantity
 from mipsview.views.ramps.comparisons import Comparisons, pinned_overlay, raw_overlay
 from mipsview.views.ramps.editing import Editor, Reads
 from mipsview.views.ramps.ramp_plots import Overlay, RampPlots
+from mipsview.views.ramps.sky_panel import SkyPanel
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import action_button, menu_button
@@ -23,6 +24,7 @@ from mipsview.widgets.theme import SERIES, theme
 
 _ONE_PLANE, _TWO_PLANES = [3000, 6500], [5900, 3600]
 """The widths of the arrays and of the ramp, in proportion."""
+_PROVISIONAL = "The slope may change once the full run has measured the noise and the stim latents."
 _FIRST_FIT = (
     "The fit is on its way. The first time that mipsview runs, it compiles its kernels, which can take a minute."
 )
@@ -41,6 +43,10 @@ class RampsView(View):
         self.array, self.plots = ArrayPanel(document, self._comparisons, ArrayQuantity.SUR_SLOPE), RampPlots()
         self.second_plane = ArrayPanel(document, self._comparisons, ArrayQuantity.FIRST_DIFFERENCE)
         self.second_plane.hide()
+        self.sky, self.sides = SkyPanel(document), QTabWidget(tabPosition=QTabWidget.TabPosition.West)
+        self._wide = False
+        self._sky_offered = False
+        """The sky comes to the front for the first suspect. From then on the choice is the user's."""
         self.heading, self.readout = Label(elide=True, bold=True), Label(role="muted", elide=True)
         self.busy_bar = QProgressBar(maximum=0, textVisible=False, maximumWidth=70, maximumHeight=12, visible=False)
         self._add_edit_actions()
@@ -53,6 +59,9 @@ class RampsView(View):
         self.plots.pointed.connect(self._point)
         self.plots.threshold_dragged.connect(self._set_threshold)
         self.plots.drag_finished.connect(self._end_drag)
+        document.suspect_shown.connect(self._offer_sky)
+        document.observation_changed.connect(self._follow_observation)
+        self.sides.currentChanged.connect(self._share_width)
         document.selection_changed.connect(self._follow_selection)
         self.redraw_on(document.detail_changed, document.pinned_changed, theme().changed)
         self.redraw_on(document.step_changed, document.result_changed, document.stale_changed, document.error_changed)
@@ -103,6 +112,7 @@ class RampsView(View):
             self.add_action("Unpin all pixels", lambda: document.set_pinned(()), "Shift+K"),
         ]
         self.add_action("Show the array's next quantity", self.array.show_next, "Shift+R")
+        self.add_action("Switch between the array and the sky", self._switch_side, "Shift+S")
         self.add_action("Choose the next read", lambda: self._step_read(1), ".")
         self.add_action("Choose the previous read", lambda: self._step_read(-1), ",")
         self.add_action("Choose one more read", lambda: self._step_read(1, extend=True), ">")
@@ -130,7 +140,11 @@ class RampsView(View):
         side_by_side.setContentsMargins(0, 0, 2, 0)
         side_by_side.addWidget(self.array, 1)
         side_by_side.addWidget(self.second_plane, 1)
-        splitter.addWidget(arrays)
+        self.sides.setDocumentMode(True)
+        self.sides.addTab(arrays, "Array")
+        self.sides.addTab(self.sky, "Sky")
+        self.sides.setTabToolTip(1, "The mosaic around this ramp, and the other measurements of that sky (Shift+S)")
+        splitter.addWidget(self.sides)
         splitter.addWidget(right)
         splitter.setSizes(_ONE_PLANE)
         layout = QVBoxLayout(self)
@@ -175,10 +189,31 @@ class RampsView(View):
         two_planes = self.document.observation.readout == "sur"
         if two_planes == self.second_plane.isHidden():
             self.second_plane.setVisible(two_planes)
-            self._splitter.setSizes(_TWO_PLANES if two_planes else _ONE_PLANE)
-        self.array.redraw()
-        if two_planes:
-            self.second_plane.redraw()
+            self._share_width()
+        if self.sides.currentWidget() is not self.sky:
+            self.array.redraw()
+            if two_planes:
+                self.second_plane.redraw()
+
+    def _share_width(self) -> None:
+        if self.document.is_open:
+            two_planes = self.document.observation.readout == "sur" and self.sides.currentWidget() is not self.sky
+            if two_planes != self._wide:
+                self._wide = two_planes
+                self._splitter.setSizes(_TWO_PLANES if two_planes else _ONE_PLANE)
+            self.request_redraw()
+
+    def _follow_observation(self) -> None:
+        self.sides.setTabVisible(1, self.document.observation.mode != "sed")
+
+    def _switch_side(self) -> None:
+        if self.sides.isTabVisible(1):
+            self.sides.setCurrentIndex(1 - self.sides.currentIndex())
+
+    def _offer_sky(self) -> None:
+        if not self._sky_offered and self.sides.isTabVisible(1):
+            self._sky_offered = True
+            self.sides.setCurrentWidget(self.sky)
 
     def _overlays(self, detail: DceDetail, ramp: RampDetail) -> dict[str, Overlay]:
         overlays = {
@@ -195,8 +230,11 @@ class RampsView(View):
         document, (y, x) = self.document, self.document.pixel
         dropped = dropped_pixels(document.observation, document.plan, detail.dce)[y, x]
         slope = f"{with_error(ramp.slope, ramp.error)} DN/s" if np.isfinite(ramp.slope) else "no slope"
+        provisional = document.provisional and np.isfinite(ramp.slope)
+        slope = f"{with_error(ramp.slope, 0)} DN/s, provisional" if provisional else slope
+        self.heading.setToolTip(_PROVISIONAL if provisional else "")
         self.heading.setText(f"x {x + 1}  y {y + 1}:  {'dead pixel' if dead else slope}")
-        self.heading.set_role("hand" if dropped else "text")
+        self.heading.set_role("hand" if dropped else "warning" if provisional else "text")
         titles = {"DROPPED BY HAND": dropped, "Implied by the two planes": ramp.implied}
         titles["Stim flash"] = document.observation.dces["stim"][detail.dce]
         self.plots.reads.set_title(" · ".join(title for title, holds in titles.items() if holds))

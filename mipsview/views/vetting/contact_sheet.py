@@ -47,6 +47,11 @@ class ContactSheet(View):
         self.plot.cell_clicked.connect(self._select)
         self.redraw_on(table.changed, self.plot.resized, self.pages.valueChanged, self.styles.currentIndexChanged)
 
+    @property
+    def page(self) -> np.ndarray:
+        """The table's rows that are on the sheet."""
+        return self._first + np.arange(len(self.plot.cells))
+
     def redraw(self) -> None:
         model, place, grid = self.table.ramps, self.table.place, self.plot.grid_that_fits()
         count, result = grid[0] * grid[1], self.document.result

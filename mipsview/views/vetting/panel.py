@@ -9,13 +9,19 @@ from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout
 
 from mipscore.frontend.analysis import (
     Changes,
+    ChosenSource,
+    Influence,
+    SkyMap,
     Suspects,
+    Verdict,
+    brightest,
     compare,
     find_suspects,
     in_order_of,
     overruling,
     same_outcome,
     same_settings,
+    usual_aperture,
     verdicts,
 )
 from mipscore.frontend.observations import Edit
@@ -44,21 +50,32 @@ class VettingPanel(View):
         self.changes: Changes | None = None
         self._ranked: Result | None = None
         """The result whose suspects are listed or on their way."""
+        self._source: ChosenSource | None = None
+        """And the source that they are ranked by."""
+        self._rank_afresh = False
+        """Whether the suspects that are on their way get a new order."""
         self._decided: tuple[tuple[Edit, ...], np.ndarray] | None = None
         """The edits, and the verdicts that follow from them."""
         actions = {
             "Back (P)": self.add_action("Previous suspect", partial(self.step, -1), "P"),
             "Next (N)": self.add_action("Next suspect", partial(self.step, 1), "N"),
-            "Accept (A)": self.add_action("Accept the suspect and move on", self.accept, "A", "Edit"),
+            "Rank again": self.add_action("Rank the suspects again", self.rank_again, "Shift+N"),
+            "Accept (A)": self.add_action("Accept the selected suspects and move on", self.accept, "A", "Edit"),
+            "Accept page": self.add_action("Accept the suspects in view", self.accept_page, "Ctrl+Shift+A", "Edit"),
             "Overrule": self.add_action(
                 "Overrule the close call: add or veto its jump", self.overrule, "Shift+A", "Edit"
             ),
-            "Rank again": self.add_action("Rank the suspects again", self.rank_again, "Shift+N"),
         }
+        source_actions = [
+            self.add_action("Rank by the brightest source", self._choose_brightest),
+            self.add_action("Rank by the sky that this ramp saw", lambda: self._choose_at(document.sky_position)),
+            self.add_action("Rank by an aperture on the mosaic…", self._choose_on_mosaic),
+            self.add_action("Rank by the whole mosaic", partial(document.choose_source, None)),
+        ]
         self.add_action("Withdraw the acceptance", self.withdraw, menu="Edit")
         enlarge = self.add_action("Contact sheet in a window", self.open_sheet, "Shift+P")
         self.add_action("Inject jumps", self.inject, menu="Reduce")
-        self.suspect_list, self.change_list = SuspectList(document, actions), ChangeList(document)
+        self.suspect_list, self.change_list = SuspectList(document, actions, source_actions), ChangeList(document)
         self.table = self.suspect_list.table
         self.sheet, self.histogram = ContactSheet(document, self.table), Histogram(document)
         self.injection = Injection(document)
@@ -70,7 +87,8 @@ class VettingPanel(View):
         document.observation_changed.connect(self._reset_for_observation)
         document.plan_changed.connect(self._follow_plan)
         document.result_changed.connect(self._compare)
-        self.redraw_on(document.result_changed)
+        document.revisited.connect(lambda: self._active_table().resume())
+        self.redraw_on(document.result_changed, document.source_changed)
         if document.is_open:
             self._reset_for_observation()
 
@@ -110,11 +128,31 @@ class VettingPanel(View):
             self.document.message.emit(end if len(table.ramps.order) else table.placeholder)
 
     def accept(self) -> None:
-        table, document = self._active_table(), self.document
-        if not self._on_screen(table):
-            return
-        if (edit := self._acceptance()) not in document.plan.edits:
-            document.add_edits(edit)
+        table = self._active_table()
+        if len(table.chosen) > 1 or self._on_screen(table):
+            self._accept(table, table.chosen)
+
+    def accept_page(self) -> None:
+        """The cells of the contact sheet if one is showing, and else the rows in view."""
+        table, front = self._active_table(), self.pages.currentWidget()
+        sheet = next((each for each in (self.large_sheet, self.sheet) if each and each.isVisible()), None)
+        if sheet is None and front not in (self.suspect_list, self.change_list):
+            self.document.message.emit("Show the suspects or their contact sheet first")
+        elif len(page := (sheet or table).page):
+            table = self.table if sheet else table
+            table.go_to(int(page[-1]))
+            self._accept(table, page)
+            table.scrollTo(table.currentIndex(), table.ScrollHint.PositionAtTop)
+
+    def _accept(self, table: RampTable, places: np.ndarray) -> None:
+        document, observation, ramps = self.document, self.document.observation, table.ramps.ramps()[places]
+        verdict = table.ramps.verdicts[ramps]
+        wanted = ramps[verdict == Verdict.OPEN if len(ramps) > 1 else verdict != Verdict.ACCEPTED]
+        edits = [Edit.at("accept", observation, *locate(observation, ramp)) for ramp in wanted]
+        if edits:
+            text = edits[0].describe() if len(edits) == 1 else f"Accept {len(edits):,} suspects"
+            document.apply(document.plan.with_edits(*edits), text)
+            document.message.emit(text)
         if (place := table.next_open()) is None:
             document.message.emit("Every ramp in the list is vetted")
         else:
@@ -137,10 +175,31 @@ class VettingPanel(View):
             self.document.message.emit("This ramp has not been accepted")
 
     def rank_again(self) -> None:
-        result = self.document.result
+        result, plan = self.document.result, self.document.plan
+        self._rank_afresh = self.suspects is None or not same_outcome(self.suspects.plan, plan)
         if result and (self.suspects is None or not same_outcome(self.suspects.plan, result.plan)):
             self._find(result)  # the last search was cancelled, or is still running
         self.table.rank()
+
+    def _choose_at(self, position: tuple[float, float] | None) -> None:
+        document, source = self.document, self.document.source
+        if position is not None and self._has_mosaic():
+            aperture = source.aperture if source else usual_aperture(document.observation.array)
+            document.choose_source(ChosenSource(position, aperture))
+
+    def _choose_brightest(self) -> None:
+        if self._has_mosaic() and (result := self.document.result):
+            self._choose_at(SkyMap.of(result).position_of(*brightest(result.sky.mosaic)))
+
+    def _choose_on_mosaic(self) -> None:
+        if self._has_mosaic():
+            self.document.view_requested.emit("mosaic")
+            self.document.message.emit("Press E for the aperture, place it, and return to the Ramps tab")
+
+    def _has_mosaic(self) -> bool:
+        if not (ready := self.document.result is not None and self.document.observation.mode != "sed"):
+            self.document.message.emit("There is no mosaic to choose a source in")
+        return ready
 
     def open_sheet(self) -> None:
         if self.large_sheet is None:
@@ -189,7 +248,7 @@ class VettingPanel(View):
 
     def redraw(self) -> None:
         result = self.document.result
-        if result is not None and result is not self._ranked:
+        if result is not None and (result is not self._ranked or self.document.source != self._source):
             self._find(result)
 
     def _reset_for_observation(self) -> None:
@@ -217,24 +276,34 @@ class VettingPanel(View):
                 table.refresh()
 
     def _find(self, result: Result) -> None:
-        earlier, self._ranked = self.suspects, result
+        earlier, source, shown = self.suspects, self.document.source, self.suspect_list.source_line.influence
+        self._ranked, self._source = result, source
+        source = None if result.observation.mode == "sed" else source
         # After a hand edit the list keeps its order, so that the user can carry on down it.
-        listed = self.table.rows if earlier and same_settings(earlier.plan, result.plan) else None
+        keeps_order = earlier and same_settings(earlier.plan, result.plan) and source == (shown and shown.source)
+        listed = self.table.rows if keeps_order else None
 
-        def work(progress: Progress) -> tuple[Suspects, np.ndarray | None]:
-            suspects = find_suspects(result, earlier, progress)
-            return suspects, None if listed is None else in_order_of(listed, suspects.rows)
+        def work(progress: Progress) -> tuple[Suspects, Influence | None, np.ndarray, bool]:
+            suspects = earlier if earlier and earlier.plan is result.plan else find_suspects(result, earlier, progress)
+            rows = suspects.rows.copy() if listed is None else in_order_of(listed, suspects.rows)
+            if influence := Influence(result, source) if source else None:
+                rows["flux"] = influence.of_suspects(rows)
+            return suspects, influence, rows, listed is not None
 
-        self.document.submit_long(_RANKING, "Ranking suspects", work, self._take_suspects)
+        self.document.submit_long(_RANKING, "Ranking suspects", work, lambda found: self._take_suspects(*found))
 
-    def _take_suspects(self, found: tuple[Suspects, np.ndarray | None]) -> None:
-        self.suspects, in_place = found
-        self.table.set_placeholder("No suspect passes the filters." if len(self.suspects.rows) else "No suspects.")
-        self.histogram.show_candidates(self.suspects.candidates)
-        if in_place is None:
-            self.table.show_rows(self.suspects.rows)
+    def _take_suspects(self, suspects: Suspects, influence: Influence | None, rows: np.ndarray, in_place: bool) -> None:
+        self.suspects, before = suspects, self.suspect_list.source_line.influence
+        self.table.set_placeholder("No suspect passes the filters." if len(suspects.rows) else "No suspects.")
+        self.histogram.show_candidates(suspects.candidates)
+        self.suspect_list.show_influence(influence)
+        if self._rank_afresh or (before and before.source) != (influence and influence.source):
+            self.table.rank(rows)
+        elif in_place:
+            self.table.update_rows(rows)
         else:
-            self.table.update_rows(in_place)
+            self.table.show_rows(rows)
+        self._rank_afresh = False
         self._follow_plan()
 
     def _compare(self) -> None:

@@ -32,9 +32,11 @@ class RampTable(QTableView):
         self.rows = self.ramps.rows
         """The latest to be given, which the model lacks while they are being sorted."""
         self.placeholder, self._quiet = "", False
+        self.resumes = False
+        """Whether the next step forward goes to the highest row that is not vetted, as it does after a new order."""
         self.setModel(self.ramps)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
-        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self.setShowGrid(False)
         self.setWordWrap(False)
         self.setTabKeyNavigation(False)
@@ -51,9 +53,7 @@ class RampTable(QTableView):
         top.setSortIndicatorShown(True)
         top.sectionPressed.disconnect()
         top.sectionEntered.disconnect()
-        for section, column in enumerate(self.ramps.columns):
-            width = max(metrics.horizontalAdvance(column.widest) + 16, metrics.horizontalAdvance(column.title) + 30)
-            top.resizeSection(section, width)
+        self._size_columns()
         self._ranking = [column.ranks for column in self.ramps.columns].index(True)
         top.setSortIndicator(self._ranking, Qt.SortOrder.DescendingOrder)
         top.sortIndicatorChanged.connect(self.arrange)
@@ -72,6 +72,30 @@ class RampTable(QTableView):
     @property
     def ramp(self) -> int | None:
         return None if self.place is None else int(self.row["ramp"])
+
+    @property
+    def chosen(self) -> np.ndarray:
+        """The rows that are selected."""
+        spans = [np.arange(each.top(), each.bottom() + 1) for each in self.selectionModel().selection()]
+        return np.unique(np.concatenate([np.empty(0, int), *spans]))
+
+    @property
+    def page(self) -> np.ndarray:
+        """The rows that are wholly in view."""
+        first, end = max(self.rowAt(0), 0), self.rowAt(self.viewport().height())
+        return np.arange(first, len(self.ramps.order) if end < 0 else end)
+
+    def set_columns(self, columns: Sequence[Column]) -> None:
+        """In place of as many of the last ones."""
+        self.ramps.columns[-len(columns) :] = columns
+        self.ramps.headerDataChanged.emit(Qt.Orientation.Horizontal, 0, len(self.ramps.columns) - 1)
+        self._size_columns()
+
+    def _size_columns(self) -> None:
+        metrics = self.fontMetrics()
+        for section, column in enumerate(self.ramps.columns[:-1]):
+            width = max(metrics.horizontalAdvance(column.widest) + 16, metrics.horizontalAdvance(column.title) + 30)
+            self.horizontalHeader().resizeSection(section, width)
 
     def clear(self) -> None:
         self.rows = self.rows[:0].copy()
@@ -107,15 +131,23 @@ class RampTable(QTableView):
         if len(self.rows):
             self.show_rows(self.rows)
 
-    def rank(self) -> None:
+    def rank(self, rows: np.ndarray | None = None) -> None:
+        """Sort the present rows, or new ones, by the column that ranks."""
         header = self.horizontalHeader()
-        if (header.sortIndicatorSection(), header.sortIndicatorOrder()) == (
-            self._ranking,
-            Qt.SortOrder.DescendingOrder,
-        ):
+        header.sortIndicatorChanged.disconnect(self.arrange)
+        header.setSortIndicator(self._ranking, Qt.SortOrder.DescendingOrder)
+        header.sortIndicatorChanged.connect(self.arrange)
+        if rows is None:
             self.arrange()
         else:
-            header.setSortIndicator(self._ranking, Qt.SortOrder.DescendingOrder)
+            self.show_rows(rows)
+
+    def resume(self) -> None:
+        """Stand on the selected ramp, if it is listed, and go on from the top."""
+        observation, document = self.document.observation, self.document
+        self._stand_on(np.ravel_multi_index((document.dce, *document.pixel), (len(observation), *observation.shape)))
+        self.resumes = True
+        self.changed.emit()
 
     def refresh(self) -> None:
         self.viewport().update()
@@ -131,19 +163,22 @@ class RampTable(QTableView):
         self._select_in_document()
 
     def step(self, by: int) -> bool:
-        """Go to the next row or the previous; with no place yet, to the first that is not vetted. False at the end."""
+        """Go to the next row or the previous; at first, and if it `resumes`, to `next_open`. False at the end."""
         place = self.place
-        target = (self.next_open() or 0) if place is None else place + by
+        resumed = self.next_open() if place is None or (self.resumes and by > 0) else None
+        target = resumed if resumed is not None else 0 if place is None else place + by
         if inside := 0 <= target < len(self.ramps.order):
             self.go_to(target)
         return inside
 
     def next_open(self) -> int | None:
-        """The first row after the place that has no verdict, going round to the top."""
+        """The first row after the place that has no verdict, going round to the top; the highest if it `resumes`."""
         if not len(self.ramps.order):
             return None
         unvetted = np.flatnonzero(self.ramps.verdicts[self.ramps.ramps()] == Verdict.OPEN)
-        after = np.searchsorted(unvetted, -1 if self.place is None else self.place, "right")
+        if self.resumes and self.place is not None:
+            unvetted = unvetted[unvetted != self.place]
+        after = np.searchsorted(unvetted, -1 if self.place is None or self.resumes else self.place, "right")
         return int(unvetted[after % len(unvetted)]) if len(unvetted) else None
 
     def currentChanged(self, current: QModelIndex, previous: QModelIndex) -> None:
@@ -163,17 +198,25 @@ class RampTable(QTableView):
             return
         ramp = self.ramp
         self.ramps.show(rows, order)
-        if ramp is not None and len(places := np.flatnonzero(self.ramps.ramps() == ramp)):
-            self._highlight(int(places[0]))
+        self._stand_on(ramp)
+        self.resumes = True
+        self.scrollTo(self.ramps.index(self.next_open() or 0, 0), QAbstractItemView.ScrollHint.PositionAtCenter)
         self.changed.emit()
 
+    def _stand_on(self, ramp: int | np.intp | None) -> None:
+        if ramp is not None and len(places := np.flatnonzero(self.ramps.ramps() == ramp)):
+            self._highlight(int(places[0]))
+
     def _highlight(self, place: int) -> None:
-        self._quiet = True
-        self.setCurrentIndex(self.ramps.index(place, 0))
+        self._quiet, flags = True, QItemSelectionModel.SelectionFlag
+        # The view's own method would extend the selection while Shift is held, as it is for Shift+N.
+        self.selectionModel().setCurrentIndex(self.ramps.index(place, 0), flags.ClearAndSelect | flags.Rows)
         self._quiet = False
         self.scrollTo(self.currentIndex(), QAbstractItemView.ScrollHint.PositionAtCenter)
 
     def _select_in_document(self, index: QModelIndex | None = None) -> None:
         ramp = self.ramps.rows["ramp"][self.ramps.order[(index or self.currentIndex()).row()]]
+        self.resumes = False
         self.document.select(*locate(self.ramps.observation, ramp))
+        self.document.suspect_shown.emit()
         self.changed.emit()

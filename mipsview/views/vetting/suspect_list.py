@@ -5,36 +5,64 @@ from enum import Enum
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QPushButton, QWidget
+from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QMenu, QPushButton, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import REASON_LABELS, Reason, Verdict, applies, explain
+from mipscore.frontend.analysis import REASON_LABELS, Influence, Reason, Verdict, applies, explain, possible_change
 from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import Filter, RampTable
+from mipsview.views.vetting.source_line import SourceLine, unit_for
 from mipsview.widgets.label import Label
 from mipsview.widgets.parts import add_choices, bind
 
+_COVERAGES = (2, 3, 5, 10, 20)
+_COVERAGE = Column(
+    "Frames",
+    "The coverage: how many frames saw that sky",
+    "000",
+    lambda row: "–" if np.isnan(row["coverage"]) else f"{row['coverage']:.0f}",
+    lambda rows: rows["coverage"],
+    numeric=True,
+)
+_WHY = Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"])
 COLUMNS = (
     Column(
-        "Pull (σ)",
-        "How far the ramp could move the coadded frames under it, in units of their uncertainty there.\n"
-        "A jump near the threshold counts for less, the likelier it is that the search was right.",
+        "Effect (σ)",
+        "How far the ramp could move the mosaic under it, in units of the uncertainty there.\n"
+        "It counts for less where few frames cover the sky, and where the jump search was probably right.",
         "00.00",
-        lambda row: figure(row["sigma"]),
-        lambda rows: rows["sigma"],
+        lambda row: figure(row["effect"]),
+        lambda rows: rows["effect"],
         numeric=True,
         ranks=True,
     ),
     Column(
         "MJy/sr",
-        "The same pull, as surface brightness",
+        "How far the ramp could move the mosaic under it, as surface brightness",
         "00.00",
         lambda row: figure(row["shift"]),
         lambda rows: rows["shift"],
         numeric=True,
     ),
-    Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"]),
+    _COVERAGE,
+    _WHY,
 )
+
+
+def _source_columns(error: float) -> tuple[Column, ...]:
+    """For a source whose flux has this error in Jy."""
+    unit, scale = unit_for(error)
+    tip = "How the source's flux would change if you reversed the close call, or else dropped the ramp"
+
+    def size(rows: np.ndarray) -> np.ndarray:
+        return np.abs(rows["flux"])
+
+    return (
+        Column(f"Effect ({unit})", tip, "", lambda row: figure(row["flux"] * scale), size, numeric=True, ranks=True),
+        Column("Of error", "The same, over the flux's error", "", lambda row: f"{size(row) / error:.0%}", size, True),
+        _COVERAGE,
+        _WHY,
+    )
 
 
 class _Scope(Enum):
@@ -56,34 +84,57 @@ def button_for(action: QAction, text: str) -> QPushButton:
 
 
 class SuspectList(QWidget):
-    def __init__(self, document: Document, actions: dict[str, QAction]) -> None:
+    def __init__(self, document: Document, actions: dict[str, QAction], source_actions: list[QAction]) -> None:
         super().__init__()
         self.document = document
-        self.table = RampTable(document, COLUMNS)
-        self.reason, self.scope, self.count = QComboBox(), QComboBox(), Label(role="muted", elide=True)
+        self.table, self.source_line = RampTable(document, COLUMNS), SourceLine(document)
+        self.reason, self.scope, self.coverage = QComboBox(), QComboBox(), QComboBox()
+        self.count = Label(role="muted", elide=True)
         self.reason.addItem("Any reason", None)
         for reason, label in REASON_LABELS.items():
             self.reason.addItem(label, reason)
         add_choices(self.scope, _Scope)
         self.scope.setToolTip("Rows stay as you vet them, until you choose again or press Rank again")
+        for frames in (0, *_COVERAGES):
+            self.coverage.addItem(f"{frames}+ frames" if frames else "Any coverage", frames)
+        self.coverage.setToolTip("List only the suspects on sky that at least this many frames saw")
+        self.source_button = QPushButton(toolTip="Rank the suspects by their effect on one source or region")
+        self.source_button.setMenu(menu := QMenu(self))
+        menu.addActions(source_actions)
         self.buttons = {text: button_for(action, text) for text, action in actions.items()}
+        self._lay_out()
+        self.show_influence(None)
+        self.table.changed.connect(self._count)
+
+    def _lay_out(self) -> None:
         side = QGridLayout()
         side.setSpacing(2)
-        for row, widget in enumerate((self.reason, self.scope)):
+        places = (0, 0, 1, 6), (1, 0, 1, 6), (2, 0, 1, 3), (2, 3, 1, 3)
+        for widget, place in zip((self.source_button, self.reason, self.scope, self.coverage), places, strict=True):
             widget.setFocusPolicy(Qt.FocusPolicy.TabFocus)
-            widget.activated.connect(self.refilter)
-            side.addWidget(widget, row, 0, 1, 2)
-        *paired, last = self.buttons.values()
-        for place, button in enumerate(paired):
-            side.addWidget(button, 2 + place // 2, place % 2)
-        side.addWidget(last, 4, 0, 1, 2)
-        side.addWidget(self.count, 5, 0, 1, 2)
+            side.addWidget(widget, *place)
+        for box in (self.reason, self.scope, self.coverage):
+            box.activated.connect(self.refilter)
+        for number, button in enumerate(self.buttons.values()):
+            side.addWidget(button, 3 + number // 3, number % 3 * 2, 1, 2)
+        side.addWidget(self.count, 5, 0, 1, 6)
         side.setRowStretch(6, 1)
+        listed = QVBoxLayout()
+        listed.setSpacing(2)
+        listed.addWidget(self.source_line)
+        listed.addWidget(self.table, 1)
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 3, 4, 0)
-        layout.addWidget(self.table, 1)
+        layout.addLayout(listed, 1)
         layout.addLayout(side)
-        self.table.changed.connect(self._count)
+
+    def show_influence(self, influence: Influence | None) -> None:
+        """Call it before the table is given the rows that go with it."""
+        self.source_line.show_influence(influence)
+        self.source_button.setText("Rank by: the chosen source" if influence else "Rank by: the whole mosaic")
+        self.table.set_columns(_source_columns(influence.photometry.error) if influence else COLUMNS)
+        if self.document.is_open:
+            self.table.passes = self._filter()
 
     def reset(self) -> None:
         """For another observation."""
@@ -91,6 +142,8 @@ class SuspectList(QWidget):
         self.reason.view().setRowHidden(outliers, self.document.observation.mode == "sed")
         self.reason.setCurrentIndex(0)
         self.scope.setCurrentIndex(0)
+        self.coverage.setCurrentIndex(0)
+        self.show_influence(None)
         self.table.clear()
         self.refilter()
 
@@ -103,10 +156,13 @@ class SuspectList(QWidget):
         model, reason, scope = self.table.ramps, self.reason.currentData(), self.scope.currentData()
         shape, dce = self.document.observation.shape, self.document.dce
         pixel, pixels = np.ravel_multi_index(self.document.pixel, shape), shape[0] * shape[1]
+        frames, of_source = self.coverage.currentData(), self.source_line.influence is not None
 
         def passes(rows: np.ndarray) -> np.ndarray:
             vetted = model.verdicts[rows["ramp"]] != Verdict.OPEN
             shown = (rows["reason"] >= 0) | vetted if reason is None else applies(rows, reason)
+            shown &= ~(np.rint(rows["coverage"]) < frames)  # a stim flash has none, and stays
+            shown &= np.isfinite(rows["flux"]) | (not of_source)
             match scope:
                 case _Scope.UNVETTED | _Scope.VETTED:
                     return shown & (vetted == (scope == _Scope.VETTED))
@@ -120,6 +176,9 @@ class SuspectList(QWidget):
 
     def _count(self) -> None:
         model, place = self.table.ramps, self.table.place
+        if self.source_line.influence and len(model.rows):
+            changes = model.rows["flux"][model.verdicts[model.rows["ramp"]] == Verdict.OPEN]
+            self.source_line.show_rest(np.count_nonzero(np.isfinite(changes)), possible_change(changes))
         if not (total := len(model.order)):
             self.count.setText("")
             return

@@ -107,8 +107,8 @@ def test_the_pull_is_what_moving_the_slope_does_to_the_mosaic(weighting):
     observation = usual_scan()
     result = reduced(observation, coadd={"weighting": weighting})
     sky, slopes, rows = result.sky, result.calibrated.slopes, find_suspects(result).rows
-    assert np.all(np.diff(rows["sigma"]) <= 0)
-    for row in rows[rows["reason"] == Reason.NEAR_MISS][[0, 50, 500]]:
+    assert np.all(np.diff(rows["effect"]) <= 0)
+    for row in rows[(rows["reason"] == Reason.NEAR_MISS) & ~rows["stim"]][[0, 50, 500]]:
         dce, pixel = place_of(observation, row["ramp"])
         at = (dce, *pixel)
         per_slope = 702 / (result.calibrated.stims.signal[at] * observation.calibration["IC"].data[pixel])

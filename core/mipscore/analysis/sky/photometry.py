@@ -1,7 +1,7 @@
 """Measure a mosaic: the flux in an aperture, a cut along a line, and another image on the same grid."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Photometry:
     """Whether the error was propagated through the overlaps, or else estimated from the mosaic alone."""
     core_missing: bool = False
     """Whether bright pixels of the source are empty or were dropped as saturated, so that `flux` is too low."""
+    terms: tuple[Window, np.ndarray] | None = field(default=None, compare=False, repr=False)
+    """A window of the mosaic, and the Jy that each of its pixels adds to `flux` per MJy/sr."""
 
     @property
     def corrected(self) -> tuple[float, float] | None:
@@ -120,7 +122,7 @@ def measure_area(
     flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
     error = math.sqrt(variance)
     lost = _light_in_gaps(sci - sky, seen, empty) > np.fmax(LARGEST_LOSS * abs(flux), error)
-    return Photometry(flux, error, sky, covered, None, exact, bool(lost))
+    return Photometry(flux, error, sky, covered, None, exact, bool(lost), terms=(window, terms))
 
 
 def _light_in_gaps(excess: np.ndarray, seen: np.ndarray, empty: np.ndarray) -> float:

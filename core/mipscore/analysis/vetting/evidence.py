@@ -21,7 +21,7 @@ UNLIKELY = 3.5
 FEW = 0.25
 """A ramp is suspect if it uses at most this fraction of its possible reads."""
 
-_NEVER_USED = np.isin(np.arange(256), (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.ABSENT))
+_NEVER_USED = np.isin(np.arange(256), (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.STIM_WINDOW, ReadFlag.ABSENT))
 
 
 class _Findings:
@@ -43,6 +43,7 @@ class _Findings:
             at = np.searchsorted(suspects, ramps), reason
             rows["doubt"][at], rows["measure"][at], rows["read"][at] = doubt, measure, read
         rows["doubt"] /= fitter.observation.dces["read_time"][dces[position], None]
+        rows["stim"] = fitter.observation.dces["stim"][dces[position]]
         return rows
 
 
@@ -56,7 +57,7 @@ def examine(fitter: RampFitter, dces: np.ndarray) -> tuple[np.ndarray, np.ndarra
     _poor_fits(findings, fitted, fitter.jumps.bend / 100)
     _few_reads(findings, fitted)
     _readout_jumps(findings, fitter, fitted, dces)
-    return findings.rows(fitter, dces), tally_candidates(fitted)
+    return findings.rows(fitter, dces), tally_candidates(fitted) * ~fitter.observation.dces["stim"][dces, None]
 
 
 def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ class Reason(IntEnum):
     OUTLIER = 6
 
 
+CLOSE_CALLS = (Reason.NEAR_MISS, Reason.WEAK_JUMP)
+
 REASON_LABELS = {
     Reason.NEAR_MISS: "Just under the threshold",
     Reason.WEAK_JUMP: "Just over the threshold",
@@ -31,11 +33,15 @@ SUSPECT_DTYPE = np.dtype(
         ("doubt", "f4", len(Reason)),  # DN/s by which each reason could move the slope; NaN if it does not apply
         ("measure", "f4", len(Reason)),  # the number that `explain` quotes
         ("read", "i2", len(Reason)),  # where in the ramp, from 0; −1 if nowhere in particular
+        ("stim", "?"),  # a stim flash, which acts through the measurements that it calibrates
         ("left_out", "?"),  # rejected from the mosaic as an outlier
         ("reason", "i1"),  # the one with the largest doubt; −1 if there is none
         ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move
         ("sigma", "f4"),  # the same, in units of the mosaic's uncertainty there
         ("share", "f4"),  # the ramp's fraction of the weight there
+        ("coverage", "f4"),  # frames on that sky; NaN for a stim flash
+        ("effect", "f4"),  # `sigma`, reduced in proportion where the coverage is under the typical one
+        ("flux", "f4"),  # Jy by which overruling it would change the chosen source; NaN if it has no part in that
     ]
 )
 
@@ -44,6 +50,7 @@ def blank_rows(ramps: np.ndarray) -> np.ndarray:
     """Rows for these ramps, with no reason set."""
     rows = np.zeros(len(ramps), SUSPECT_DTYPE)
     rows["ramp"], rows["doubt"], rows["read"], rows["reason"] = ramps, np.nan, -1, -1
+    rows["flux"] = np.nan
     return rows
 
 
@@ -63,12 +70,13 @@ def doubtful_read(row: np.void) -> int | None:
 
 def explain(row: np.void) -> str:
     text = "; ".join(_phrases(row, reason)[1] for reason in reasons_of(row)) or "nothing suspect now"
-    return text[0].upper() + text[1:]
+    return f"Stim flash: {text}" if row["stim"] else text[0].upper() + text[1:]
 
 
 def headline(row: np.void) -> str:
     """The main reason, short enough for a thumbnail."""
-    return next((_phrases(row, reason)[0] for reason in reasons_of(row)), "nothing suspect")
+    prefix = "stim: " if row["stim"] else ""
+    return prefix + next((_phrases(row, reason)[0] for reason in reasons_of(row)), "nothing suspect")
 
 
 def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:

@@ -7,7 +7,8 @@ import numpy as np
 from mipscore.analysis.vetting.candidates import BINS, Candidates
 from mipscore.analysis.vetting.evidence import examine, examine_sur
 from mipscore.analysis.vetting.leverage import DEVIANT, Leverage, measure_leverage
-from mipscore.analysis.vetting.reasons import Reason, blank_rows
+from mipscore.analysis.vetting.reasons import CLOSE_CALLS, Reason, blank_rows
+from mipscore.analysis.vetting.stim_reach import reaches, unscaled_level
 from mipscore.analysis.vetting.verdicts import named_ramps, same_settings
 from mipscore.instrument.flags import Flag
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
@@ -36,7 +37,7 @@ class _Examined:
 @dataclass(frozen=True, eq=False)
 class Suspects:
     rows: np.ndarray
-    """`SUSPECT_DTYPE`, by falling `sigma`. Ramps that the user has accepted or edited are always among them."""
+    """`SUSPECT_DTYPE`, by falling `effect`. Ramps that the user has accepted or edited are always among them."""
     plan: Plan
     examined: _Examined
 
@@ -46,18 +47,23 @@ class Suspects:
 
 
 def find_suspects(result: Result, earlier: Suspects | None = None, progress: Progress = no_progress) -> Suspects:
-    """The suspects among the DCEs in the mosaic. `earlier` ones of the same observation only save time."""
+    """The suspects among the DCEs in the mosaic and the stim flashes. `earlier` ones only save time."""
     reusable = earlier.examined if earlier and same_settings(earlier.plan, result.plan) else None
     examined = _examine_all(result, reusable, part_of(progress, 0, 0.7))
     mask, named = result.sky.frames.mask.ravel(), named_ramps(result.observation, result.plan.edits)
     found = examined.rows[mask[examined.rows["ramp"]] & Flag.HAND_DROPPED.value == 0]
+    in_use = ~found["stim"]
+    for reach in reaches(result, found["ramp"]):
+        in_use[reach.rows] = True
+    found = found[in_use]
     leverage = measure_leverage(result.sky, np.concatenate([found["ramp"], named]), part_of(progress, 0.7, 0.3))
     rows = blank_rows(leverage.ramps)
     rows[np.searchsorted(leverage.ramps, found["ramp"])] = found
     _discount_marginal_jumps(rows, examined.candidates)
     _add_mosaic_effect(rows, result, leverage)
+    _add_coverage(rows, result)
     listed = np.flatnonzero((rows["reason"] >= 0) | np.isin(rows["ramp"], named))
-    return Suspects(rows[listed[np.argsort(-rows["sigma"][listed], kind="stable")]], result.plan, examined)
+    return Suspects(rows[listed[np.argsort(-rows["effect"][listed], kind="stable")]], result.plan, examined)
 
 
 def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -71,7 +77,7 @@ def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) -> _Examined:
     observation, slopes, fitter = result.observation, result.calibrated.slopes, result.calibrated.fitter
-    due = dces = np.flatnonzero(result.sky.overlaps.used)
+    due = dces = np.flatnonzero(result.sky.overlaps.used | observation.dces["stim"])
     tallies, kept = np.zeros((len(observation), BINS), np.int32), blank_rows(np.empty(0, int))
     if slopes is None:
         return _Examined(kept, tallies, dces, None)
@@ -92,12 +98,12 @@ def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) 
 
 def _discount_marginal_jumps(rows: np.ndarray, candidates: Candidates) -> None:
     """Most marginal decisions are right, so each slope error is scaled by √(the chance that it is wrong)."""
-    for reason in (Reason.NEAR_MISS, Reason.WEAK_JUMP):
+    for reason in CLOSE_CALLS:
         noise = candidates.noise_fraction(rows["measure"][:, reason])
         rows["doubt"][:, reason] *= np.sqrt(noise if reason == Reason.WEAK_JUMP else 1 - noise)
 
 
-def _brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
+def brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
     """MJy/sr per DN/s. The uncertainty went through every factor that the slope did, and through no offset."""
     slopes, stims = result.calibrated.slopes, result.calibrated.stims
     if slopes is None:
@@ -106,12 +112,12 @@ def _brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
     error = slopes.error[at]
     if stims is not None:
         error = np.hypot(error, slopes.slope[at] * divide(stims.error[at], stims.signal[at]))
-    return np.nan_to_num(divide(result.sky.frames.err[at], error))
+    return np.nan_to_num(divide(result.calibrated.frames.err[at], error))
 
 
 def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> None:
     """Add the outliers' evidence to `rows`, and turn each ramp's largest slope error into its effect on the mosaic."""
-    scale = _brightness_per_slope(result, rows["ramp"])
+    scale = brightness_per_slope(result, rows["ramp"])
     rows["left_out"] = result.sky.frames.mask.ravel()[rows["ramp"]] & Flag.OUTLIER.value > 0
     # In SED mode, pixels that look at the same sky see other wavelengths, so they need not agree.
     deviant = (np.abs(leverage.deviation) > DEVIANT) & (leverage.share > 0) & (result.observation.mode != "sed")
@@ -127,3 +133,33 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     brightness = np.maximum(largest, 0) * scale
     rows["shift"], rows["sigma"] = brightness * leverage.share, brightness * leverage.share_per_error
     rows["share"] = leverage.share
+    _add_stim_effect(rows, result, np.maximum(largest, 0))
+
+
+def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> None:
+    """A wrong flash scales many measurements. `shift` is that of the brightest, and `sigma` sums all in quadrature."""
+    frames, level, coverage = result.sky.frames, unscaled_level(result), _typical_coverage(result)
+    for reach in reaches(result, rows["ramp"]):
+        at = (reach.dces, *np.unravel_index(reach.pixels, result.observation.shape))
+        moved = np.nan_to_num(np.abs(frames.sci[at] - level)) * reach.gain * doubt[reach.rows]
+        rows["shift"][reach.rows] = moved.max(axis=0) / coverage
+        rows["sigma"][reach.rows] = np.sqrt(np.square(divide(moved, frames.err[at], 0.0)).sum(axis=0) / coverage)
+
+
+def _typical_coverage(result: Result) -> float:
+    """The number of frames on the sky that the median measurement sees."""
+    coverage = np.sort(result.cov[::2, ::2], axis=None)
+    total = np.cumsum(coverage, dtype=float)
+    return max(float(coverage[np.searchsorted(total, total[-1] / 2)]), 1.0)
+
+
+def _add_coverage(rows: np.ndarray, result: Result) -> None:
+    """One ramp decides the mosaic at a map's edge, but nobody trusts the edge, so thin coverage lowers the rank."""
+    overlaps = result.sky.overlaps
+    dce, y, x = np.unravel_index(rows["ramp"], overlaps.shape)
+    rows["stim"], placed = result.observation.dces["stim"][dce], np.flatnonzero(overlaps.used[dce])
+    column, row = np.rint(overlaps.to_grid(dce[placed], y[placed], x[placed]))
+    on_grid = (row >= 0) & (row < result.cov.shape[0]) & (column >= 0) & (column < result.cov.shape[1])
+    rows["coverage"] = np.where(rows["stim"], np.nan, 0)
+    rows["coverage"][placed[on_grid]] = result.cov[row[on_grid].astype(int), column[on_grid].astype(int)]
+    rows["effect"] = rows["sigma"] * np.fmin(rows["coverage"] / _typical_coverage(result), 1)

@@ -81,7 +81,7 @@ def test_the_keys_work_in_the_large_contact_sheet(open_window, small_scan_folder
     settle(window)
     assert len(sheet.plot.cells) >= 30
     assert [cell.mark for cell in sheet.plot.cells[:2]] == ["✓", ""]
-    assert sheet.plot.current == 2
+    assert sheet.plot.current == 1
 
 
 def test_the_large_sheet_shows_only_with_the_tab_whose_keys_it_takes(open_window, small_scan_folder):

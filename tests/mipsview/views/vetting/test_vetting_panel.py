@@ -87,13 +87,16 @@ def test_a_accepts_marks_and_skips_what_is_vetted(panel, document):
 def test_shift_a_overrules_a_close_call(panel, document, label, more):
     choose(panel.suspect_list.reason, label)
     keys(panel, "N")
+    while panel.table.row["reason"] != panel.suspect_list.reason.currentData():  # a ramp may have both close calls
+        keys(panel, "N")
+    place = panel.table.place
     before = set(document.ramp.jumps["read"].tolist())
-    words = panel.table.ramps.index(0, 5).data()
+    words = panel.table.ramps.index(place, 6).data()
     keys(panel, "Shift+A")
     (edit,) = document.plan.edits
     assert f"at read {edit.read}:" in words
     assert (edit.read - 1 in document.ramp.jumps["read"]) - (edit.read - 1 in before) == more
-    assert (panel.table.place, status(panel.table, 0)) == (0, "✎ edited")
+    assert (panel.table.place, status(panel.table, place)) == (place, "✎ edited")
 
 
 def test_a_never_accepts_a_ramp_that_is_not_on_screen(panel, document):
@@ -117,7 +120,7 @@ def test_an_edit_keeps_the_order_and_the_place_until_the_user_ranks_again(panel,
     keys(panel, "N")
     assert selected(document) == before[20]
     keys(panel, "Shift+N")
-    assert np.all(np.diff(table.ramps.rows["sigma"][table.ramps.order]) <= 0)
+    assert np.all(np.diff(table.ramps.rows["effect"][table.ramps.order]) <= 0)
     assert table.ramp == before[20]
     assert list(table.ramps.ramps()).index(before[19]) > 100
 
