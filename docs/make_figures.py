@@ -1,4 +1,4 @@
-"""Draw the manual's pictures from simulated data: python docs/make_figures.py [algorithms] [mosaic]"""
+"""Draw the manual's pictures from simulated data: python docs/make_figures.py [algorithms] [mosaic] [latents]"""
 
 import contextlib
 import io
@@ -212,6 +212,28 @@ def draw_mosaic_tab():
         snap("mosaic-compare.png")
 
 
+def draw_stims_tab():
+    from mipscore.frontend.reduction import LatentTuning
+
+    with demo_window() as (window, snap), tempfile.TemporaryDirectory() as scratch:
+        document, view = window.document, window.workspace.views["stims"]
+        window.workspace.show_view("stims")
+        document.wait_until_idle()
+        document.apply(document.plan.with_tuning(LatentTuning(parameter="a1", mode="factor", value=0.5)), "Halve a1")
+        snap("latents-array.png")
+        document.undo_stack.undo()
+        document.wait_until_idle()
+        view.map.worst.click()
+        document.wait_until_idle()
+        view.controls.buttons["match"].click()
+        snap("latents-pixel.png")
+        slow_scan = Simulation(band=160, plan=ObservingPlan(legs=6, leg_dces=97, dce_seconds=10))
+        document.set_observations([simulated(scratch, slow_scan)])
+        view.log_axis.setChecked(True)
+        snap("latents-160.png")
+        document.undo_stack.setClean()
+
+
 def draw_algorithms():
     plt.switch_backend("agg")
     plt.rcParams.update(STYLE)
@@ -229,7 +251,7 @@ def draw_algorithms():
         draw_stim_cycle(ge, Path(scratch) / "out")
 
 
-PARTS = {"algorithms": draw_algorithms, "mosaic": draw_mosaic_tab}
+PARTS = {"algorithms": draw_algorithms, "mosaic": draw_mosaic_tab, "latents": draw_stims_tab}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

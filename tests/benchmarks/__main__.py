@@ -17,6 +17,7 @@ PARTS = (
     "downloads",
     "skies",
     "map_maker",
+    "latent_tuning",
     "suspect_ranking",
     "calibration_files",
     "readouts",

@@ -11,6 +11,11 @@ def push(view, button):
     settle(view)
 
 
+def tick(view, box):
+    QTest.mouseClick(box, LEFT, pos=QPoint(8, box.height() // 2))
+    settle(view)
+
+
 def pick(view, box, text):
     """Choose from a combo box with the arrow keys."""
     steps = box.findText(text) - box.currentIndex()

@@ -7,13 +7,15 @@ from typing import Literal, Self
 
 import numpy as np
 
-from mipscore.calibration.latents.fold import BASIS_TAUS, EARLY, FoldedLatent, LatentCurve
+from mipscore.calibration.latents.fold import BASIS_TAUS, EARLY, FoldedLatent, LatentCurve, PixelMean
 from mipscore.calibration.latents.model import LIMITS, PARAMETERS, LatentModel, LatentTuning, Parameter, tuned
 from mipscore.robust import divide, nanmedian
 
 Mode = Literal["value", "factor"]
 
 _LARGEST_FACTOR = 100.0
+_LEAST_GROWN = 0.1
+_TAU_OF: dict[Parameter, Parameter] = {"a1": "tau1", "a2": "tau2"}
 _SIGNIFICANT = 3.0
 """σ: a smaller residual may well be noise, which no tuning removes."""
 
@@ -51,28 +53,18 @@ class LatentTuner:
 
     @cached_property
     def curve(self) -> LatentCurve:
-        return self.folded.curve(self.applied, self.region)
+        """Scaled to the start of the AOR by the growth, so that the first term starts at a1."""
+        curve = self.folded.curve(self.applied, self.region)
+        grown = max(1 + self._mean.value(self.applied, "growth") * self.hours, _LEAST_GROWN)
+        return replace(curve, **{name: value / grown for name, value in vars(curve).items() if name != "time"})
 
     @cached_property
     def pixels(self) -> Pixels:
         return _pixels_of(self.region.tobytes(), self.region.shape)
 
     @cached_property
-    def _measured(self) -> np.ndarray:
-        """The region's pixels that have data, or all of it if none has."""
-        measured = self.region & self.folded.live
-        return measured if measured.any() else self.region
-
-    @cached_property
-    def _pixel_weights(self) -> np.ndarray:
-        """The fractional weight of each `_measured` pixel in the curve."""
-        weight = self.folded.weight[:, self._measured[self.folded.live]].sum(axis=0, dtype=float)
-        return weight / weight.sum() if weight.any() else np.full(self._measured.sum(), 1 / self._measured.sum())
-
-    def _mean(self, image: np.ndarray) -> float:
-        """Weighted as the curve is, so that giving every pixel this value leaves the curve where it was."""
-        values = image[self._measured]
-        return float(values[0] + self._pixel_weights @ (values - values[0]))
+    def _mean(self) -> PixelMean:
+        return self.folded.mean_over(self.region)
 
     @cached_property
     def _without_subregions(self) -> LatentModel:
@@ -85,19 +77,23 @@ class LatentTuner:
 
     def fit(self, parameter: Parameter) -> float:
         """The region's mean before any hand value."""
-        return self._mean(getattr(self.fitted, parameter))
+        return self._mean.value(self.fitted, parameter)
 
     def value(self, parameter: Parameter) -> float:
         """The region's mean with hand values applied."""
-        return self._mean(getattr(self._without_subregions, parameter))
+        return self._mean.value(self._without_subregions, parameter)
 
-    def can_scale(self, parameter: Parameter) -> bool:
-        """Whether a factor has any effect: a fit of zero cannot be scaled, and τ2 is not fitted without a2."""
-        return self.fit("a2" if parameter == "tau2" else parameter) != 0
+    def fit_error(self, parameter: Parameter) -> float | None:
+        """The 1σ uncertainty of `fit`, where there is one."""
+        return self._mean.error(self.fitted, parameter)
 
-    def factor(self, parameter: Parameter) -> float:
-        own = self.own(parameter)
-        return own.value if own and own.mode == "factor" else self.value(parameter) / self.fit(parameter)
+    def error(self, parameter: Parameter) -> float | None:
+        """The 1σ uncertainty of `value`. A value set by hand has none."""
+        return self.fit_error(parameter) if self.value(parameter) == self.fit(parameter) else None
+
+    def _can_scale(self, parameter: Parameter) -> bool:
+        """A factor is of use only where the pixels differ, and cannot bring a fit of zero or less to any value."""
+        return self.fit(parameter) > 0 and bool(np.ptp(getattr(self.fitted, parameter)[self.region]))
 
     def own(self, parameter: Parameter) -> LatentTuning | None:
         """The hand value for exactly this region."""
@@ -121,9 +117,9 @@ class LatentTuner:
     def tuning_for(self, parameter: Parameter, value: float, mode: Mode) -> LatentTuning:
         """The hand value that brings the region's mean to `value`: a factor if asked for and possible."""
         value = float(np.clip(value, *LIMITS[parameter]))
-        if mode == "factor" and self.can_scale(parameter):
+        if mode == "factor" and self._can_scale(parameter):
             factor = float(np.clip(value / self.fit(parameter), 0, _LARGEST_FACTOR))
-            return LatentTuning(parameter=parameter, mode=mode, value=round(factor, 3), pixels=self.pixels)
+            return LatentTuning(parameter=parameter, mode=mode, value=round(factor, 4), pixels=self.pixels)
         return LatentTuning(parameter=parameter, value=float(f"{value:.4g}"), pixels=self.pixels)
 
     def trying(self, tunings: Iterable[LatentTuning]) -> Self:
@@ -149,45 +145,58 @@ class LatentTuner:
         tau = float(np.exp(minimize_scalar(lambda log: best_a1(np.exp(log))[1], **search).x))
         return self.tuning_for("a1", best_a1(tau)[0], mode), self.tuning_for("tau1", tau, mode)
 
-    # The model as a smooth curve
+    # The model as a smooth curve, and its handles
 
     @cached_property
     def hours(self) -> float:
-        """The mean time into the AOR of the flashes in the fold, at which the curve shows the growing latent."""
+        """The mean time into the AOR of the flashes in the fold."""
         term = len(BASIS_TAUS) // 2
         steady, growing = (
             np.sum(self.folded.weight * self.folded.response[..., term + part]) for part in (0, len(BASIS_TAUS))
         )
         return float(growing / steady) if steady > 0 else 0.0
 
-    def terms(self, times: np.ndarray, hours: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The region's mean first and second (negative) term, for a flash at `hours` or the fold's mean time."""
-        model, pixels = self.applied, self._measured
-        weight = self._pixel_weights * (1 + model.growth[pixels] * (self.hours if hours is None else hours))
-
-        def term(amplitude: np.ndarray, tau: np.ndarray) -> np.ndarray:
-            if not amplitude.any():
-                return np.zeros(len(times))
-            return np.exp(-times[:, None] / tau[pixels]) @ (weight * amplitude[pixels])
-
-        return term(model.a1, model.tau1), -term(model.a2, model.tau2)
+    def _term(self, amplitude: Parameter, times: np.ndarray) -> np.ndarray:
+        """The region's mean of one term, without its sign."""
+        pixels = self._mean.pixels
+        heights, taus = (getattr(self.applied, name)[pixels] for name in (amplitude, _TAU_OF[amplitude]))
+        return (
+            np.exp(-times[:, None] / taus) @ (self._mean.weights * heights) if heights.any() else np.zeros(len(times))
+        )
 
     def smooth(self, times: np.ndarray) -> np.ndarray:
         """The model at any times. It passes through `curve.model`, which includes what earlier flashes add."""
         curve = self.curve
-        both = np.add(*self.terms(np.concatenate([times, curve.time])))
+        every = np.concatenate([times, curve.time])
+        both = self._term("a1", every) - self._term("a2", every)
         rest = np.interp(times, curve.time, curve.model - both[len(times) :]) if len(curve.time) else 0.0
         return both[: len(times)] + rest
 
-    def lever(self, parameter: Parameter, time: float, hours: float) -> float:
-        """How far a handle on the plot moves per unit change of its parameter.
+    def handle_times(self) -> dict[Parameter, float]:
+        """Where on the curve each handle sits, in s. That of a time constant is so long after its amplitude's."""
+        times = self.curve.time if len(self.curve.time) else np.zeros(1)
+        first = float(times[:2].mean())  # between two points, so as to hide neither
+        second = min(first + 3 * self.fit("tau1"), (first + float(times[-1])) / 2)
+        return {"a1": first, "tau1": first + self.value("tau1"), "a2": second, "tau2": second + self.value("tau2")}
 
-        The handle marks the curve's height at t = 0 for an amplitude, the time itself for a time constant, and for
-        the growth the height at `time` after a flash `hours` into the AOR.
+    def dragged(self, parameter: Parameter, move: float, mode: Mode) -> tuple[LatentTuning, ...]:
+        """The hand values for a handle moved up by a fraction of the flash, or for a time constant, right by seconds.
+
+        A time constant turns the curve about its amplitude's handle, so the amplitude changes with it. Otherwise the
+        curve would leave all the points at once, as these begin well after the flash.
         """
-        if parameter == "growth":
-            return hours * float(np.add(*self.terms(np.array([time]), hours=0.0))[0])
-        return {"a1": 1, "a2": -1}.get(parameter, 0) * (1 + self.value("growth") * self.hours) or 1.0
+        amplitude = next(name for name, tau in _TAU_OF.items() if parameter in (name, tau))
+        start, at = self.value(amplitude), np.array([self.handle_times()[amplitude]])
+        is_height = parameter == amplitude
+        height = float(self.smooth(at)[0]) + move * is_height
+        turned = [] if is_height else [self.tuning_for(parameter, self.value(parameter) + move, mode)]
+        # The curve is linear in the amplitude, so two trials give the value.
+        step = abs(start) or 0.01
+        zero, trial = (
+            self.trying([*turned, self.tuning_for(amplitude, each, mode)]).smooth(at)[0] for each in (0, step)
+        )
+        value = step * (height - zero) / (trial - zero) if trial != zero else start
+        return (*turned, self.tuning_for(amplitude, max(value, min(start, 0.0)), mode))
 
     # The array
 

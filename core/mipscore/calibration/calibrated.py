@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from mipscore.calibration.flux import Flats
 from mipscore.calibration.germanium.stims import Stims
 from mipscore.calibration.latents.applied import Latents
+from mipscore.calibration.latents.stim_fit import FlashTrain
 from mipscore.instrument.observation import Frames
 from mipscore.ramps.slopes import RampFitter, Slopes
 from mipscore.step import step
@@ -19,6 +21,10 @@ class Calibrated:
     """Fits any DCE again exactly as it was fitted for `slopes`."""
     stims: Stims | None
     latents: Latents | None
+    flashes: FlashTrain | None = None
+    """The flashes to which the amplitudes of stim latents refer."""
+    flats: Flats | None = None
+    flux_factor: float | None = None
 
 
 @step(None, "calibrated")
@@ -28,6 +34,9 @@ def keep_calibrated(
     fitter: RampFitter | None = None,
     stims: Stims | None = None,
     latents: Latents | None = None,
+    flashes: FlashTrain | None = None,
+    flats: Flats | None = None,
+    flux_factor: float | None = None,
 ) -> Calibrated:
     """Keep the frames as they are before any later step changes them."""
-    return Calibrated(frames, slopes, fitter, stims, latents)
+    return Calibrated(frames, slopes, fitter, stims, latents, flashes, flats, flux_factor)

@@ -1,5 +1,6 @@
 """Settings, plans, jobs and results, as far as the window needs them."""
 
+from mipscore.analysis.latent_effect import EffectEstimator, LatentEffect, source_near, study_latent_effect
 from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.slit import ExtractionSettings, SlitPosition
 from mipscore.calibration.chopped.spectrum import ResponseSettings, Spectrum
@@ -8,7 +9,7 @@ from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState, Sti
 from mipscore.calibration.germanium.stims import interpolate_stims
 from mipscore.calibration.latents.fold import EARLY
 from mipscore.calibration.latents.model import LIMITS, PARAMETERS, LatentSettings, LatentTuning, Parameter
-from mipscore.calibration.latents.sources import hours_into_aor
+from mipscore.calibration.latents.quantities import QUANTITIES
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.regions import SkyRegion, paint
@@ -38,14 +39,17 @@ __all__ = [
     "PARAMETERS",
     "PRESETS",
     "PRODUCTS",
+    "QUANTITIES",
     "RAMPS",
     "Combined",
     "Declaration",
+    "EffectEstimator",
     "ExtractionSettings",
     "FlashState",
     "Grid",
     "Job",
     "JumpSettings",
+    "LatentEffect",
     "LatentSettings",
     "LatentTuning",
     "Note",
@@ -67,7 +71,6 @@ __all__ = [
     "StimSettings",
     "TotalPower",
     "export",
-    "hours_into_aor",
     "in_scope",
     "interpolate_stims",
     "measure_flashes",
@@ -76,8 +79,10 @@ __all__ = [
     "recipe_of",
     "refuse_empty",
     "resolve",
+    "source_near",
     "sources_of",
     "stages_of",
+    "study_latent_effect",
     "upward_threshold",
     "writers_for",
 ]

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 from mipscore.frontend.analysis import LatentTuner, Mode, region_of
 from mipscore.frontend.observations import Observation, read_calibration_file
-from mipscore.frontend.reduction import LatentSettings, LatentTuning
+from mipscore.frontend.reduction import LatentSettings, LatentTuning, Plan
 from mipsview.document.document import Document
 from mipsview.views.stims.quantities import tuning_text
 from mipsview.views.stims.scope import region_text
@@ -17,11 +18,10 @@ def describe_tunings(observation: Observation, tunings: Sequence[LatentTuning]) 
     return f"{', '.join(map(tuning_text, tunings))} for {where}"
 
 
-def tune(document: Document, tuning: LatentTuning, dragging: bool) -> None:
-    merge_key = ("latent", tuning.parameter) if dragging else None
-    document.apply(
-        document.plan.with_tuning(tuning), f"Set {describe_tunings(document.observation, [tuning])}", merge_key
-    )
+def tune(document: Document, tunings: Sequence[LatentTuning], dragging: bool) -> None:
+    merge_key = ("latent", tunings[0].parameter) if dragging else None
+    text = f"Set {describe_tunings(document.observation, tunings)}"
+    document.apply(reduce(Plan.with_tuning, tunings, document.plan), text, merge_key)
 
 
 def clear(document: Document, tunings: Collection[LatentTuning]) -> None:
@@ -40,21 +40,22 @@ def match(document: Document, tuner: LatentTuner, mode: Mode) -> None:
     """Set a1 and τ1 to the best values for the curve on screen."""
 
     def apply(tunings: tuple[LatentTuning, ...]) -> None:
-        plan, text = document.plan, "These pixels have too little data to match."
-        for tuning in tunings:
-            plan, text = plan.with_tuning(tuning), f"Set {describe_tunings(document.observation, tunings)}"
-        document.apply(plan, text)
-        document.message.emit(text)
+        if tunings:
+            tune(document, tunings, dragging=False)
+        done = f"Set {describe_tunings(document.observation, tunings)}" if tunings else ""
+        document.message.emit(done or "These pixels have too little data to match.")
 
     document.submit("match latent", lambda: tuner.matched(mode), apply)
 
 
-def fit(document: Document) -> None:
-    """Go back to the automatic fit, under whatever hand values there are."""
-    plan = document.plan.changed(LatentSettings.key, source="fit", enabled=True)
-    text = "The latents are already fitted." if plan == document.plan else "Fitting the latents."
-    document.apply(plan, "Fit the latents")
-    document.message.emit(text + (" Hand values hold over the fit until Reset clears them." if plan.tunings else ""))
+def back_to_automatic(document: Document, tuner: LatentTuner | None) -> None:
+    """Switch the automatic fit on, and clear the hand values of the pixels on screen."""
+    cleared = tuner.within() if tuner else ()
+    kept = tuple(each for each in document.plan.tunings if each not in cleared)
+    plan = replace(document.plan.changed(LatentSettings.key, source="fit", enabled=True), tunings=kept)
+    document.apply(plan, "Go back to the automatic latents")
+    left = " Hand values that reach other pixels are kept." if plan.tunings else ""
+    document.message.emit(f"The automatic fit is in use.{left}")
 
 
 def load(document: Document, path: Path) -> None:

@@ -1,20 +1,31 @@
 """The folded latent with its model and handles, above the residual."""
 
 import numpy as np
+import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import LatentTuner
-from mipscore.frontend.reduction import PARAMETERS, Parameter
+from mipscore.frontend.reduction import QUANTITIES, Parameter
+from mipsview.views.stims.effect import EffectTable
 from mipsview.views.stims.handle import Handle
-from mipsview.views.stims.quantities import QUANTITIES, latent_cause
+from mipsview.views.stims.quantities import latent_cause
+from mipsview.views.stims.scale import LatentAxis
 from mipsview.widgets.plotting.plot import Plot
+from mipsview.widgets.plotting.saving import Rows
+from mipsview.widgets.theme import theme
 
 _AXIS_WIDTH = 54
-_GROWTH_AT = 0.45
-"""Where the growth handle sits, as a fraction of τ1: between the other two."""
 _SHAPE = np.linspace(0, 1, 70) ** 2
 """Times at which curves are drawn, as fractions of the span: close together where the latent falls fast."""
+_HALF_BIN = 1.0
+"""s: the first point holds data from about this long before it."""
+_HANDLES: dict[Parameter, str] = {
+    "a1": "Drag up or down to scale the curve.",
+    "tau1": "Drag sideways. The curve turns about the a1 handle, so a1 changes too.",
+    "a2": "Drag down to add or deepen it.",
+    "tau2": "Drag sideways. The term turns about the a2 handle, so a2 changes too.",
+}
 
 
 class _FixedRangePlot(Plot):
@@ -26,14 +37,29 @@ class _FixedRangePlot(Plot):
         self.fit_requested.emit()
 
 
+class _LatentPlot(_FixedRangePlot):
+    def __init__(self) -> None:
+        self.axis = LatentAxis("left")
+        super().__init__("", "", self.axis)
+
+    def rows(self) -> Rows:
+        """In percent, whatever the axis."""
+        heading, *rows = super().rows()
+        yield heading
+        for name, x, y, error in rows:
+            low, high = self.axis.to_value(np.array([y - (error or 0), y + (error or 0)]))
+            yield name, x, (low + high) / 2, error and (high - low) / 2
+
+
 class FoldPlots(QWidget):
-    tuned = pyqtSignal(str, float)
-    """A parameter and the value to which its handle has been dragged."""
+    dragged = pyqtSignal(object, str, float)
+    """The `LatentTuner` when a handle was grabbed, its parameter, and its move in s or as a fraction of the flash."""
     drag_finished = pyqtSignal()
 
     def __init__(self) -> None:
         super().__init__()
-        self.plot, self.residual_plot = plot, below = _FixedRangePlot("", ""), _FixedRangePlot("", "Residual (%)")
+        self.plot, self.residual_plot = plot, below = _LatentPlot(), _FixedRangePlot("", "Residual (%)")
+        self.unobserved = [self._add_shading(plot, "not observed"), self._add_shading(below, "")]
         for each in (plot, below):
             each.add_line()
             each.plot_item.getAxis("left").setWidth(_AXIS_WIDTH)
@@ -47,17 +73,16 @@ class FoldPlots(QWidget):
         self.model = plot.add_curve("model", "orange", 2)
         self.by_hand = plot.add_curve("by hand", "hand", 2)
         self.unchanged = plot.add_curve("as fitted", "orange", 1)
-        self.last = plot.add_curve("end of AOR", "muted", 1, dashed=True)
-        self.second = plot.add_curve("2nd term", "green", 1.5, dashed=True)
         self.residual = below.add_points("", "accent", "s", 5)
         self.observed.setZValue(5)
         self.by_hand.setZValue(1)
-        self.handles = {name: self._add_handle(name) for name in PARAMETERS}
+        self.handles = {name: self._add_handle(name) for name in _HANDLES}
+        self.effect = EffectTable(plot.view_box)
         self._tuner: LatentTuner | None = None
-        self._band, self._hours, self._span = 70, 0.0, 60.0
-        self._grabbed: tuple[float, float] | None = None
+        self._band, self._span, self._log = 70, 60.0, False
+        self._grabbed: tuple[LatentTuner, float] | None = None
         self._automatic, self._reach = True, 0.0
-        self._fit_curve = np.empty(0)
+        self._fit_curve, self._points = np.empty(0), np.empty(0)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
@@ -65,50 +90,48 @@ class FoldPlots(QWidget):
         layout.addWidget(below, 2)
         below.setMinimumHeight(112)
 
-    def show_data(self, tuner: LatentTuner, band: int, hours: float) -> None:
-        """For new pixels or a new fit. `hours` is the length of the AOR."""
-        self._tuner, self._band, self._hours, self._automatic = tuner, band, hours, True
-        light, curve = latent_cause(band), tuner.curve
+    def show_data(self, tuner: LatentTuner, band: int) -> None:
+        """For new pixels or a new fit."""
+        self._tuner, self._band, self._automatic, self._points = tuner, band, True, np.empty(0)
+        light, plain = latent_cause(band), LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
+        curve = plain.curve
         self.plot.set_labels(y=f"Latent (% of {light})")
         self.residual_plot.set_labels(x=f"Time since the {light} (s)")
-        self.plot.rename(self.observed, f"{tuner.folded.cycles} {'DCEs' if band == 24 else 'cycles'}")
-        self.observed.setData(curve.time, 100 * curve.observed)
-        self._bars.setData(x=curve.time, y=100 * curve.observed, height=200 * curve.error)
         self._span = max(curve.time.max(initial=0), 30)
         self.plot.rename(self.unchanged, "as fitted" if tuner.fitted.source == "fit" else "as given")
-        plain = LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
         self._fit_curve = 100 * plain.smooth(self._span * _SHAPE)
+        for each in self.unobserved:
+            each.setRegion((0, max(curve.time.min(initial=self._span) - _HALF_BIN, 0)))
+        self.plot.axis.set_knee(200 * float(np.median(curve.error)) if self._log and len(curve.time) else None)
+
+    def set_log(self, log: bool) -> None:
+        self._log = log
+        if self._tuner:
+            self.show_data(self._tuner, self._band)
+            self.show_model(self._tuner, dragging=False)
 
     def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
         """The axes hold still while `dragging`, unless the residual outgrows its own."""
         self._tuner = tuner
-        curve, times = tuner.curve, self._span * _SHAPE
-        touched, model = bool(tuner.by_hand()[tuner.region].any()), 100 * tuner.smooth(times)
-        grows, has_second = self._band != 24 and self._hours > 0, tuner.value("a2") != 0
-        self.model.setData(*(() if touched else (times, model)))
-        self.by_hand.setData(*((times, model) if touched else ()))
-        self.unchanged.setData(*((times, self._fit_curve) if touched else ()))
-        last = 100 * np.add(*tuner.terms(times, self._hours))
-        second = 100 * tuner.terms(times)[1] if has_second else np.zeros(len(times))
-        self.last.setData(*((times, last) if grows else ()))
-        self.second.setData(*((times, second) if has_second else ()))
+        curve, times, height = tuner.curve, self._span * _SHAPE, self.plot.axis.to_height
+        self._show_points(tuner)
+        places = tuner.handle_times()
+        model = height(100 * tuner.smooth(np.append(times, list(places.values()))))
+        touched, line = bool(tuner.by_hand()[tuner.region].any()), (times, model[: len(times)])
+        self.model.setData(*(() if touched else line))
+        self.by_hand.setData(*(line if touched else ()))
+        self.unchanged.setData(*((times, height(self._fit_curve)) if touched else ()))
         self.residual.setData(curve.time, 100 * curve.residual)
         self._residual_bars.setData(x=curve.time, y=100 * curve.residual, height=200 * curve.error)
-
-        tau1, tau2 = tuner.value("tau1"), tuner.value("tau2")
-        places: dict[Parameter, tuple[float, np.ndarray, str, bool]] = {
-            "a1": (0, model, "orange", True),
-            "tau1": (tau1, model, "orange", True),
-            "a2": (0, second, "green", has_second or self._band == 160),
-            "tau2": (tau2, second, "green", has_second),
-            "growth": (_GROWTH_AT * tau1, last, "muted", grows),
-        }
-        for name, (time, heights, role, shown) in places.items():
+        has_second = tuner.value("a2") != 0
+        wanted = {"a2": has_second or self._band == 160, "tau2": has_second}
+        for (name, time), y in zip(places.items(), model[len(times) :], strict=True):
             quantity, handle = QUANTITIES[name], self.handles[name]
-            text = f"{quantity.symbol} {quantity.text(tuner.value(name))}"
-            role = "hand" if tuner.own(name) else role
-            handle.place(time, np.interp(time, times, heights), text, role, below=name in ("a2", "tau2"))
-            handle.setVisible(len(curve.time) > 0 and (shown or (dragging and handle.isVisible())))
+            text = f"{quantity.symbol} {quantity.text(tuner.value(name), tuner.error(name))}"
+            # An amplitude is not the height of its handle, which sits among the points.
+            text += " at 0 s" if name in ("a1", "a2") and tuner.value(name) else ""
+            handle.place(time, y, text, "hand" if tuner.own(name) else "green" if name in wanted else "orange")
+            handle.setVisible(len(curve.time) > 0 and (wanted.get(name, True) or (dragging and handle.isVisible())))
         if self._automatic:
             self._frame(tuner, dragging)
 
@@ -120,12 +143,26 @@ class FoldPlots(QWidget):
     def set_stale(self, stale: bool) -> None:
         self.plot.set_stale(stale)
         self.residual_plot.set_stale(stale)
+        self.effect.setVisible(not stale)
 
     def set_placeholder(self, text: str) -> None:
         self.plot.set_placeholder(text)
         self.residual_plot.set_placeholder(text and " ")
 
+    def _show_points(self, tuner: LatentTuner) -> None:
+        """Of the hand values, only the growth moves them."""
+        curve, height = tuner.curve, self.plot.axis.to_height
+        if len(self._points) and np.array_equal(curve.observed, self._points):
+            return
+        self._points = curve.observed
+        count = f"{tuner.folded.cycles} {'DCEs' if self._band == 24 else 'cycles'}"
+        self.plot.rename(self.observed, count + ", growth taken out" * (tuner.value("growth") != 0))
+        self.observed.setData(curve.time, height(100 * curve.observed))
+        low, high = height(100 * (curve.observed - curve.error)), height(100 * (curve.observed + curve.error))
+        self._bars.setData(x=curve.time, y=(low + high) / 2, height=high - low)
+
     def _frame(self, tuner: LatentTuner, dragging: bool) -> None:
+        """Fit the axes to the points and the handles. The model before the first point may run off the top."""
         curve = tuner.curve
         if not len(curve.time):
             return
@@ -138,35 +175,36 @@ class FoldPlots(QWidget):
         if dragging:
             return
         handles = [handle.pos() for handle in self.handles.values() if handle.isVisible()]
-        last = self.last.getData()[1][:1]
-        heights = np.concatenate(
-            [100 * curve.observed[sure], [0, self._fit_curve.max()], last, [each.y() for each in handles]]
-        )
-        end = max(min(self._span, max(6 * tuner.fit("tau1"), 45)), 1.25 * max(each.x() for each in handles))
-        margin = np.ptp(heights) * np.array([-0.13 if self.handles["a2"].isVisible() else -0.07, 0.16])
-        y_range = np.array([heights.min(), heights.max()]) + margin
-        self.plot.view_box.setRange(xRange=(-0.025 * end, 1.015 * end), yRange=y_range, padding=0)
+        end = min(self._span, max(curve.time[0] + 6 * tuner.fit("tau1"), 45))
+        end = max(end, 1.25 * max(each.x() for each in handles))
+        points = self.plot.axis.to_height(100 * curve.observed[sure & (curve.time <= end)])
+        heights = np.concatenate([points, [0], [each.y() for each in handles]])
+        y_range = np.array([heights.min(), heights.max()]) + np.ptp(heights) * np.array([-0.09, 0.2])
+        self.plot.view_box.setRange(xRange=(-0.005 * end, 1.015 * end), yRange=y_range, padding=0)
 
     def _zoomed(self) -> None:
         self._automatic = False
 
+    def _add_shading(self, plot: Plot, name: str) -> pg.LinearRegionItem:
+        shading = pg.LinearRegionItem(pen=pg.mkPen(None), movable=False)
+        shading.setZValue(-10)
+        return plot.add_item(shading, name, lambda: shading.setBrush(theme().colour("faint", 70)), bounds=False)
+
     def _add_handle(self, name: Parameter) -> Handle:
-        handle = Handle(not name.startswith("tau"), f"{QUANTITIES[name].help}. Drag to change it.")
-        handle.grabbed.connect(lambda: self._grab(name))
+        handle = Handle(not name.startswith("tau"), f"<p>{QUANTITIES[name].help}. {_HANDLES[name]}</p>")
+        handle.grabbed.connect(lambda: self._grab(handle))
         handle.dragged.connect(lambda move: self._drag(name, move))
         handle.released.connect(self._release)
         return self.plot.add_item(handle, bounds=False)
 
-    def _grab(self, name: Parameter) -> None:
-        if self._tuner:
-            time = _GROWTH_AT * self._tuner.value("tau1")
-            self._grabbed = self._tuner.value(name), self._tuner.lever(name, time, self._hours)
+    def _grab(self, handle: Handle) -> None:
+        self._grabbed = (self._tuner, handle.y()) if self._tuner else None
 
     def _drag(self, name: Parameter, move: QPointF) -> None:
-        if self._grabbed and self._grabbed[1]:
-            start, lever = self._grabbed
-            value = start + (move.x() if name.startswith("tau") else move.y() / 100) / lever
-            self.tuned.emit(name, max(value, min(start, 0.0)) if name in ("a1", "a2") else value)
+        if self._grabbed:
+            (tuner, start), value = self._grabbed, self.plot.axis.to_value
+            rise = (value(start + move.y()) - value(start)) / 100
+            self.dragged.emit(tuner, name, move.x() if name.startswith("tau") else rise)
 
     def _release(self) -> None:
         self._grabbed = None

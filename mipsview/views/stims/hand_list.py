@@ -68,17 +68,16 @@ class HandList(QTreeWidget):
             super().keyPressEvent(event)
 
     def _fill(self) -> None:
-        texts = self._texts or [("No hand values. Drag a handle or a slider.", "", "")]
+        texts = self._texts
+        self.setVisible(bool(texts))
         while self.topLevelItemCount() > len(texts):
             self.takeTopLevelItem(0)
         for index, row in enumerate(texts):
             item = self.topLevelItem(index) or QTreeWidgetItem(self)
-            item.setFirstColumnSpanned(not self._texts)
-            item.setDisabled(not self._texts)
             for column, text in enumerate(row):
                 item.setText(column, text)
-                item.setToolTip(column, text and ("Clear it" if column == _CLEAR else f"Go to {row[1]}"))
-            item.setForeground(0, theme().colour("hand" if self._texts else "muted"))
+                item.setToolTip(column, "Clear it" if column == _CLEAR else f"Go to {row[1]}")
+            item.setForeground(0, theme().colour("hand"))
         self.setCurrentItem(None)
 
     def _click(self, item: QTreeWidgetItem, column: int) -> None:

@@ -31,10 +31,10 @@ class Handle(pg.GraphicsObject):
         self.setToolTip(tip)
         self.setZValue(30)
 
-    def place(self, x: float, y: float, text: str, role: str, below: bool = False) -> None:
+    def place(self, x: float, y: float, text: str, role: str) -> None:
         self.prepareGeometryChange()
         metrics = QFontMetrics(self._font)
-        top = 1 if below else -metrics.height() - 1
+        top = -metrics.height() - 1
         self._label = QRectF(_REACH - 1, top, metrics.horizontalAdvance(text) + 6, metrics.height())
         self.text, self.role = text, role
         self.setPos(x, y)
@@ -50,7 +50,7 @@ class Handle(pg.GraphicsObject):
 
     def paint(self, painter: QPainter, *_: Any) -> None:
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        painter.fillRect(self._label, theme().colour("background", 205))
+        painter.fillRect(self._label, theme().colour("background", 120))
         painter.setFont(self._font)
         painter.setPen(theme().colour("hand" if self.role == "hand" else "text"))
         painter.drawText(self._label, Qt.AlignmentFlag.AlignCenter.value, self.text)

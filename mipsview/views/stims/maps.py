@@ -6,8 +6,8 @@ from PyQt6.QtWidgets import QComboBox, QPushButton
 
 from mipscore.frontend.analysis import LatentTuner
 from mipscore.frontend.observations import nanmedian
-from mipscore.frontend.reduction import PARAMETERS
-from mipsview.views.stims.quantities import QUANTITIES, latent_cause
+from mipscore.frontend.reduction import PARAMETERS, QUANTITIES
+from mipsview.views.stims.quantities import latent_cause
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.scaling import find_limits
 

@@ -3,13 +3,15 @@
 import numpy as np
 from PyQt6.QtWidgets import QComboBox
 
+from mipscore.frontend.analysis import ChosenSource
+from mipscore.frontend.reduction import source_near
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme
 
 
 class MosaicPreview(ImageView):
-    """The latest mosaic, or what the last change did to it."""
+    """The latest mosaic, or what the last change did to it. A click chooses the source whose flux is followed."""
 
     def __init__(self, document: Document) -> None:
         super().__init__()
@@ -28,6 +30,10 @@ class MosaicPreview(ImageView):
         for side in ("left", "bottom"):
             self.canvas.plot_item.hideAxis(side)
         self.canvas.plot_item.layout.setContentsMargins(10, 4, 10, 0)
+        self.aperture = self.canvas.add_curve("", "green", 1.5, bounds=False)
+        self.canvas.setToolTip("Click a source to follow its flux.")
+        self._circled: object = None
+        self.pixel_clicked.connect(self._choose_source)
         theme().changed.connect(self._hide_bar_label)
 
     def refresh(self) -> None:
@@ -47,6 +53,23 @@ class MosaicPreview(ImageView):
             self.set_image(np.subtract(result.sci, previous.sci), "Change (MJy/sr)", symmetric=True)
         self._hide_bar_label()
         self.canvas.set_placeholder(reason)
+
+    def show_source(self, source: ChosenSource | None) -> None:
+        grid = self._document.result.sky.mosaic.grid if self._document.result else None
+        if (source, grid) == self._circled:
+            return
+        self._circled = source, grid
+        if source is None or grid is None:
+            self.aperture.setData()
+            return
+        x, y = grid.to_pixel(*source.position)
+        radii = np.array([source.aperture.radius, source.aperture.outer]) / grid.pixel_size
+        circle = np.outer(radii, np.append(np.exp(2j * np.pi * np.linspace(0, 1, 33)), np.nan)).ravel()
+        self.aperture.setData(x + 1 + circle.real, y + 1 + circle.imag)
+
+    def _choose_source(self, y: int, x: int) -> None:
+        if result := self._document.result:
+            self._document.choose_source(source_near(result, (x, y)))
 
     def _hide_bar_label(self) -> None:
         """The box above names the unit, and the picture needs the room."""

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QCheckBox, QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import LatentTuner
-from mipscore.frontend.reduction import EARLY, LatentSettings, LatentTuning, Parameter, StimSettings, hours_into_aor
+from mipscore.frontend.reduction import EARLY, LatentSettings, LatentTuning, Parameter, StimSettings
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.stims import commands
 from mipsview.views.stims.controls import Controls
+from mipsview.views.stims.effect import EffectTracker
 from mipsview.views.stims.fold import FoldPlots
 from mipsview.views.stims.hand_list import HandList
 from mipsview.views.stims.history import HistoryPanel
@@ -48,6 +49,8 @@ class StimsView(View):
         self.scope, self.fold, self.controls = ScopeBar(document), FoldPlots(), Controls()
         self.hand_list, self.map = HandList(), ArrayMap()
         self.history, self.preview = HistoryPanel(document), MosaicPreview(document)
+        self.effect, self.log_axis = EffectTracker(document), QCheckBox("Log axis")
+        self.log_axis.setToolTip("<p>One exponential is then a straight line. Within the noise the axis is linear.</p>")
         self.figure = Label(elide=True, bold=True)
         self.tuner: LatentTuner | None = None
         """What is drawn; None until there is a result."""
@@ -79,7 +82,11 @@ class StimsView(View):
         if result is None or latents is None:
             self._show_nothing()
             return
-        self._show_tuner(LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region))
+        tuner = LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region)
+        self._show_tuner(tuner)
+        self.effect.follow(result)
+        self.fold.effect.show_rows(*self.effect.rows(tuner))
+        self.preview.show_source(self.effect.source)
         # Hand values and the flashes' settings leave the folded data as they are; any other setting may not.
         stale = any(step != result.plan.steps[key] for key, step in document.plan.steps.items() if key != "stims")
         self.fold.set_stale(stale)
@@ -120,10 +127,13 @@ class StimsView(View):
             self.map.show_data(tuner, observation.dead, band)
             self.map.canvas.set_placeholder("")
         if new_fit or old is None or (old.region != tuner.region).any():
-            self.fold.show_data(tuner, band, float(hours_into_aor(observation.dces).max()))
+            self.fold.show_data(tuner, band)
             self.controls.show_region(tuner)
         self.fold.show_model(tuner, self._dragging)
         self.controls.show_values(tuner, band)
+        settings = self.document.plan[LatentSettings]
+        automatic = settings.enabled and settings.source == "fit" and not tuner.within()
+        self.controls.buttons["automatic"].setEnabled(not automatic)
         self.map.show_model(tuner, self._dragging)
         self.map.set_marker(self.document.pixel if self.scope.kind in ("pixel", "readout") else None)
         self._show_figure(tuner)
@@ -139,7 +149,7 @@ class StimsView(View):
         )
         text, role = "", "text"
         if not self.document.plan[LatentSettings].enabled:
-            text, role = "Latent removal is off. Fit switches it on.", "warning"
+            text, role = "Latent removal is switched off.", "warning"
         elif curve.before > 0 and curve.after > 0:
             text = f"Before {curve.before:.3%} → after {curve.after:.3%}, noise {curve.noise:.3%}"
             role = "green" if curve.after < _AT_THE_NOISE * curve.noise else "text"
@@ -151,13 +161,12 @@ class StimsView(View):
             "with it, and as noise alone would leave it. A mean hides the errors of single pixels: see the map.</p>"
         )
 
-    def _tune(self, tuning: LatentTuning, dragging: bool) -> None:
+    def _tune(self, tunings: tuple[LatentTuning, ...], dragging: bool) -> None:
         self._dragging = dragging
-        commands.tune(self.document, tuning, dragging)
+        commands.tune(self.document, tunings, dragging)
 
-    def _drag_handle(self, parameter: Parameter, value: float) -> None:
-        if self.tuner:
-            self._tune(self.tuner.tuning_for(parameter, value, self.controls.mode), dragging=True)
+    def _drag_handle(self, start: LatentTuner, parameter: Parameter, move: float) -> None:
+        self._tune(start.dragged(parameter, move, self.controls.mode), dragging=True)
 
     def _end_drag(self) -> None:
         self._dragging = False
@@ -167,8 +176,8 @@ class StimsView(View):
     def _clear(self, tunings: tuple[LatentTuning, ...]) -> None:
         commands.clear(self.document, tunings)
 
-    def _reset(self) -> None:
-        self._clear(self.tuner.within() if self.tuner else ())
+    def _back_to_automatic(self) -> None:
+        commands.back_to_automatic(self.document, self.tuner)
 
     def _match(self) -> None:
         if self.tuner:
@@ -185,9 +194,10 @@ class StimsView(View):
     def _connect(self) -> None:
         document, scope = self.document, self.scope
         self.redraw_on(document.plan_changed, document.result_changed, document.selection_changed)
-        self.redraw_on(scope.changed, self.controls.mode_changed)
+        self.redraw_on(scope.changed, document.source_changed, self.effect.changed)
+        self.log_axis.toggled.connect(self.fold.set_log)
         document.observation_changed.connect(self._forget)
-        self.fold.tuned.connect(self._drag_handle)
+        self.fold.dragged.connect(self._drag_handle)
         self.controls.tuned.connect(self._tune)
         for source in (self.fold, self.controls):
             source.drag_finished.connect(self._end_drag)
@@ -204,10 +214,9 @@ class StimsView(View):
         buttons = self.controls.buttons
         for button, text, slot, key, menu in (
             (self.map.worst, "Go to the worst pixel", self.go_to_worst, "W", "View"),
-            (buttons["fit"], "Fit the latents", lambda: commands.fit(self.document), "F", "Reduce"),
-            (buttons["match"], "Match a1 and τ1 to the curve", self._match, "Shift+F", "Reduce"),
-            (buttons["reset"], "Clear these pixels' hand values", self._reset, "Shift+U", "Edit"),
-            (buttons["load"], "Load latent parameters…", self._load, "", "File"),
+            (buttons["match"], "Match a1 and τ1 to the points", self._match, "Shift+F", "Reduce"),
+            (buttons["automatic"], "Go back to the automatic latents", self._back_to_automatic, "Shift+U", "Edit"),
+            (self.controls.load, "Load latent parameters…", self._load, "", "File"),
         ):
             button.clicked.connect(self.add_action(text, slot, key, menu).trigger)
 
@@ -215,6 +224,7 @@ class StimsView(View):
         self.figure.setAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         heading = QHBoxLayout()
         heading.addWidget(self.scope)
+        heading.addWidget(self.log_axis)
         heading.addWidget(self.figure, 1)
         heading.setContentsMargins(0, 0, 8, 0)
         lower = splitter((self.history, 440), (self.preview, 210))

@@ -38,8 +38,8 @@ class Plot(Canvas):
     clicked = pyqtSignal(float, float)
     """A left click that no item took, in data coordinates. See `nearest`."""
 
-    def __init__(self, x_label: str, y_label: str) -> None:
-        super().__init__(DragBox(), {side: RoundAxis(side) for side in ("left", "bottom")})
+    def __init__(self, x_label: str, y_label: str, y_axis: RoundAxis | None = None) -> None:
+        super().__init__(DragBox(), {"left": y_axis or RoundAxis("left"), "bottom": RoundAxis("bottom")})
         self.set_labels(x_label, y_label)
 
     def nearest(self, x: float, y: float, xs: np.ndarray, ys: np.ndarray, reach: float = 12.0) -> int | None:

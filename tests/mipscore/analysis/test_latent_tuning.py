@@ -5,7 +5,7 @@ import pytest
 
 from mipscore.analysis.latent_tuning import LatentTuner
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent
-from mipscore.calibration.latents.model import LatentModel, LatentTuning
+from mipscore.calibration.latents.model import FitError, LatentModel, LatentTuning
 
 SHAPE = (2, 3)
 TIMES = np.arange(3.0, 60.0, 2.0)
@@ -35,7 +35,7 @@ def test_a_factor_keeps_the_differences_between_pixels_and_a_value_does_not():
     scaled, level = (start.trying([start.tuning_for("a1", 0.03, mode)]) for mode in ("factor", "value"))
     assert scaled.applied.a1 == pytest.approx(1.5 * A1)
     assert level.applied.a1 == pytest.approx(np.full(SHAPE, 0.03))
-    assert (scaled.factor("a1"), level.factor("a1")) == pytest.approx((1.5, 1.5))
+    assert (scaled.value("a1"), level.value("a1")) == pytest.approx((0.03, 0.03))
 
 
 def test_giving_every_pixel_the_value_shown_leaves_the_curve_where_it_was():
@@ -72,20 +72,34 @@ def test_matching_recovers_a_pixel_that_the_fit_got_wrong(mode):
     assert np.array_equal(matched.applied.a1[0], A1[0])
 
 
-def test_the_smooth_curve_starts_at_the_grown_amplitude_and_meets_the_binned_model():
-    growing = bench(only(0, 1), growth=0.4)
+def test_the_smooth_curve_starts_at_a1_whatever_the_growth_and_meets_the_points():
+    growing = bench(only(0, 1), true_a1=1.2 * A1, growth=0.4)
     assert growing.hours == pytest.approx(HOURS)
-    assert growing.smooth(np.array([0.0, 10.0])) == pytest.approx([0.024, 0.024 / np.e], rel=1e-3)
+    assert growing.smooth(np.array([0.0, 10.0])) == pytest.approx([0.02, 0.02 / np.e], rel=1e-3)
     assert growing.smooth(TIMES) == pytest.approx(growing.curve.model)
+    assert growing.curve.observed == pytest.approx(growing.curve.model, abs=1e-5)
 
 
-def test_levers_say_how_far_the_curve_moves():
-    start, at = bench(only(0, 1), growth=0.4), np.array([0.0, 4.0])
-    for name in ("a1", "a2"):
-        moved = start.trying([start.tuning_for(name, start.value(name) + 0.01, "value")])
-        assert (moved.smooth(at) - start.smooth(at))[0] == pytest.approx(0.01 * start.lever(name, 4, 1), rel=1e-3)
-    moved = start.trying([start.tuning_for("growth", 0.9, "value")])
-    assert (moved.terms(at, 1)[0] - start.terms(at, 1)[0])[1] == pytest.approx(0.5 * start.lever("growth", 4, 1))
+@pytest.mark.parametrize("mode", ["value", "factor"])
+def test_an_amplitudes_handle_moves_the_curve_with_it_and_a_time_constants_turns_it(mode):
+    start = bench(tunings=[LatentTuning(parameter="a2", value=0.002)], growth=0.4)
+    times = start.handle_times()
+    assert all(TIMES[0] < each < TIMES[-1] for each in times.values())
+    for name, move, pivot, rise in (("a1", 0.003, "a1", 0.003), ("a2", -0.001, "a2", -0.001), ("tau1", -4, "a1", 0)):
+        moved, at = start.trying(start.dragged(name, move, mode)), np.array([times[pivot]])
+        assert moved.smooth(at) - start.smooth(at) == pytest.approx(rise, abs=2e-5)
+    assert moved.handle_times()["tau1"] == pytest.approx(times["tau1"] - 4)
+
+
+def test_a_pixel_has_its_own_error_the_array_the_shared_one_and_a_hand_value_none():
+    def error(region, *tunings):
+        start = bench(region, tunings)
+        fitted = replace(start.fitted, errors={"a1": FitError(0.05, np.full(SHAPE, 0.004))})
+        return replace(start, fitted=fitted).error("a1")
+
+    assert error(ARRAY) == pytest.approx(0.05 * 0.02)
+    assert error(only(0, 1)) == pytest.approx(np.hypot(0.05 * 0.02, 0.004 * np.sqrt(5 / 6)))
+    assert error(ARRAY, LatentTuning(parameter="a1", value=0.01)) is None
 
 
 def test_the_worst_pixel_is_not_merely_the_noisiest():

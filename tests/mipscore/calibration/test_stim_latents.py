@@ -53,6 +53,21 @@ def test_emission_that_fills_the_field_does_not_bias_the_fit(sky):
     assert np.median((model.tau1 / truth(folder, "LATENT_TAU1"))[live]) == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.parametrize(("band", "widest"), [(70, 0.04), (160, 0.1)])
+def test_the_errors_of_a1_and_tau1_match_their_distance_from_the_truth(band, widest):
+    folder = simulated(MEDIUM_SCAN[band])
+    reduction, plan, live = opened(folder)
+    latents = reduction.calibrate(plan).latents
+    model, mean = latents.fitted, latents.folded.mean_over(live)
+    true = replace(model, a1=truth(folder, "LATENT_A1"), tau1=truth(folder, "LATENT_TAU1"))
+    for name in ("a1", "tau1"):
+        value, error = mean.value(model, name), mean.error(model, name)
+        assert abs(value - mean.value(true, name)) < 3 * error < 3 * widest * value
+        shared, own = model.errors[name]
+        pulls = (getattr(model, name) - getattr(true, name)) / np.hypot(own, shared * value)
+        assert 0.6 < np.sqrt(np.mean(pulls[live] ** 2)) < 1.5
+
+
 def test_a_very_long_observation_is_fitted_from_part_of_its_flashes(monkeypatch):
     whole, live = fitted(simulated()), opened(simulated())[2]
     monkeypatch.setattr("mipscore.calibration.latents.stim_fit._MOST_RAMPS", 100_000)

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mipscore.calibration.latents.fold import FoldedLatent
-from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel, LatentSettings, LatentTuning, tuned
+from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel, LatentSettings, LatentTuning, Parameter, tuned
+from mipscore.calibration.latents.quantities import QUANTITIES
 from mipscore.instrument.observation import Observation
 from mipscore.io.calibration_files import read_calibration_file
 from mipscore.step import Notify, step
@@ -32,6 +33,14 @@ def stored_latents(observation: Observation, settings: LatentSettings) -> Latent
     return LatentModel.from_file(file, observation.shape, f"from {Path(file.path).name}")
 
 
+def _array_value(latents: Latents, tunings: tuple[LatentTuning, ...], name: Parameter) -> str:
+    """As the Stims view labels it with the array selected."""
+    mean, quantity = latents.folded.mean_over(np.ones_like(latents.folded.live)), QUANTITIES[name]
+    by_hand = [each for each in tunings if each.parameter == name and not each.pixels]
+    error = None if by_hand else mean.error(latents.fitted, name)
+    return f"{quantity.symbol} {quantity.text(mean.value(tuned(latents.fitted, by_hand), name), error)}"
+
+
 @step(LatentSettings, "latents", "latent_time", "latents_fitted", even_if_off=True)
 def tune_latents(
     observation: Observation,
@@ -55,14 +64,14 @@ def tune_latents(
         return None, None, False
     fitted, live = latent_fit.fitted, ~observation.dead
     applied = tuned(fitted, tunings)
-    a1, tau1 = np.median(applied.a1[live]), float(np.median(applied.tau1[live]))
-    values, by_hand = f"a1 {a1:.2%}, τ1 {tau1:.1f} s", f"; {len(tunings)} set by hand" if tunings else ""
+    values = ", ".join(_array_value(latent_fit, tunings, name) for name in ("a1", "tau1"))
+    by_hand = f"; {len(tunings)} set by hand" if tunings else ""
     if fitted.source == settings.source:
         note(f"{values}; {fitted.origin}{by_hand}")
     else:
         note(f"{fitted.origin}; {values}{by_hand}", "estimated")
     return (
         Latents(fitted, applied, latent_fit.folded),
-        tau1,
+        float(np.median(applied.tau1[live])),
         settings.enabled and settings.source == "fit" and not tunings,
     )

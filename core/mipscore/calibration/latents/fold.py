@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mipscore.calibration.latents.model import LatentModel
+from mipscore.calibration.latents.model import LatentModel, Parameter
 from mipscore.robust import divide
 
 BASIS_TAUS = np.geomspace(0.9, 90.0, 10)
@@ -57,6 +57,29 @@ class LatentCurve:
 
 
 @dataclass(frozen=True, eq=False)
+class PixelMean:
+    """A mean weighted as the curve is, so that giving every pixel the mean leaves the curve where it was."""
+
+    pixels: np.ndarray
+    """(y, x)."""
+    weights: np.ndarray
+    """Of each of `pixels`. They add up to 1."""
+    share: float
+    """The fraction of the array's weight that they hold."""
+
+    def value(self, model: LatentModel, parameter: Parameter) -> float:
+        values = getattr(model, parameter)[self.pixels]
+        return float(values[0] + self.weights @ (values - values[0]))
+
+    def error(self, model: LatentModel, parameter: Parameter) -> float | None:
+        """The 1σ uncertainty of `value`, if it was fitted. For the whole array, the shared error is all of it."""
+        if (error := model.errors.get(parameter)) is None:
+            return None
+        own = np.sum((self.weights * error.own[self.pixels]) ** 2) * max(1 - self.share, 0)
+        return float(np.sqrt(own + (error.shared * self.value(model, parameter)) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
 class FoldedLatent:
     """Weighted means in bins of time since the flash, for each live pixel, with the background taken out."""
 
@@ -71,6 +94,15 @@ class FoldedLatent:
     response: np.ndarray
     """(bin, pixel, 2 × basis): what each coefficient of `model_coefficients` adds to `observed`."""
     cycles: int
+
+    def mean_over(self, region: np.ndarray) -> PixelMean:
+        """Over the pixels of `region` (y, x) that have data, or all of it if none has."""
+        pixels, weights = region & self.live, self.weight.sum(axis=0, dtype=float)
+        own = weights[pixels[self.live]]
+        if own.any():
+            return PixelMean(pixels, own / own.sum(), float(own.sum() / weights.sum()))
+        pixels = pixels if pixels.any() else region
+        return PixelMean(pixels, np.full(pixels.sum(), 1 / pixels.sum()), 0.0)
 
     def _modelled(self, model: LatentModel, pixels: np.ndarray) -> np.ndarray:
         chosen = pixels[self.live]

@@ -1,8 +1,8 @@
 """The latent F(t) = a1·exp(−t/τ1) − a2·exp(−t/τ2), its parameters per pixel, and the user's hand values."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Literal, Self, get_args
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -56,6 +56,15 @@ class LatentSettings(Switchable):
     )
 
 
+class FitError(NamedTuple):
+    """The 1σ uncertainty of one fitted parameter."""
+
+    shared: float
+    """Of the array's mean, as a fraction of it."""
+    own: np.ndarray
+    """(y, x): of each pixel about that mean, in the parameter's unit."""
+
+
 @dataclass(frozen=True, eq=False)
 class LatentModel:
     """Images (y, x). Amplitudes are fractions of the flash at the start of the AOR, and times are in s."""
@@ -70,6 +79,8 @@ class LatentModel:
     """Where the values came from, in words."""
     source: str = "fit"
     """The same, as a value of the setting `source`."""
+    errors: dict[Parameter, FitError] = field(default_factory=dict)
+    """For a1 and τ1, if they were fitted."""
 
     @classmethod
     def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str, source: str = "fit") -> Self:
@@ -86,7 +97,7 @@ class LatentModel:
             known = np.isfinite(image)
             image[~known] = np.median(image[known]) if known.any() else absent
             images[name] = image.clip(*LIMITS[name])
-        return cls(**images, origin=origin, source="file")
+        return cls(**images, origin=origin, source="file", errors={})
 
 
 class LatentTuning(BaseModel):

@@ -46,8 +46,8 @@ class _Likelihood:
         self.x11 = np.einsum("gpti,ti->gpt", self.first @ self.grams, self.first)
         self.y1 = self.projections @ self.first.T
 
-    def solve(self, population: Population) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(pixel, τ1): the log of the probability with both amplitudes integrated out, and the best amplitudes."""
+    def solve(self, population: Population) -> tuple[np.ndarray, ...]:
+        """(pixel, τ1): the log probability with both amplitudes integrated out, the best ones, and a1's variance."""
         g = population.growth
         x11, y1 = self.x11[0] + g * self.x11[1] + g * g * self.x11[2], self.y1[0] + g * self.y1[1]
         x12 = x22 = y2 = np.zeros(1)
@@ -65,7 +65,7 @@ class _Likelihood:
         fit = m1 * (y1 + r1) + m2 * (y2 + r2) + r1 * step1 + r2 * step2 - np.log(determinant)
         prior = -0.5 * ((self.log_taus - population.log_tau1) / np.exp(population.log_tau1_width)) ** 2
         prior -= prior.max()
-        return fit / 2 + prior - np.log(np.exp(prior).sum()), m1 + step1, m2 + step2
+        return fit / 2 + prior - np.log(np.exp(prior).sum()), m1 + step1, m2 + step2, v1 * d2 / determinant
 
 
 def _fit_population(
@@ -117,14 +117,14 @@ def fit_pixels(
     growth: bool,
     second_term: bool,
     earlier: Population | None = None,
-) -> tuple[dict[str, np.ndarray], Population]:
-    """Each parameter for each pixel, and the array's, from each pixel's normal equations for the basis."""
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], Population]:
+    """Each pixel's parameters, its errors of a1 and τ1, and the array's values, from the pixels' normal equations."""
     some = np.linspace(0, len(gram) - 1, min(len(gram), _MOST_PIXELS)).astype(int)
     population = _fit_population(
         _Likelihood(gram[some], projection[some], _LOG_TAUS), typical_tau, growth, second_term, earlier
     )
     fine = np.linspace(_LOG_TAUS[0], _LOG_TAUS[-1], 4 * len(_LOG_TAUS))
-    log, a1, a2 = _Likelihood(gram, projection, fine).solve(population)
+    log, a1, a2, a1_variance = _Likelihood(gram, projection, fine).solve(population)
     probability = np.exp(np.maximum(log - log.max(axis=1, keepdims=True), -50))
     chosen = np.rint(probability @ np.arange(len(fine)) / probability.sum(axis=1)).astype(int)
     pixels = np.arange(len(gram))
@@ -135,4 +135,9 @@ def fit_pixels(
         "tau2": np.full(len(gram), np.exp(population.log_tau2)),
         "growth": np.full(len(gram), population.growth),
     }
-    return {name: value.clip(*LIMITS[name]) for name, value in values.items()}, population
+    variances = {
+        "a1": (a1_variance + (a1 - a1[pixels, chosen, None]) ** 2) * _PERCENT**2,
+        "tau1": (np.exp(fine) - values["tau1"][:, None]) ** 2,
+    }
+    errors = {name: np.sqrt(np.average(each, axis=1, weights=probability)) for name, each in variances.items()}
+    return {name: value.clip(*LIMITS[name]) for name, value in values.items()}, errors, population

@@ -4,14 +4,15 @@ Each pixel is measured against a ring around it. That takes out the smooth sky, 
 source, it scales both alike. Few pixels ever see a bright source, so one a1 and one τ1 serve the whole array.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mipscore.calibration.flux import Flats
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, basis_coefficients
-from mipscore.calibration.latents.model import PAPER_VALUES, LatentModel
+from mipscore.calibration.latents.model import PAPER_VALUES, FitError, LatentModel, Parameter
 from mipscore.calibration.latents.sources import Traps, hours_into_aor, sky_level, starlight
+from mipscore.calibration.latents.uncertainty import allow_for_bias
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, no_progress
 from mipscore.ramps.slopes import Slopes
@@ -120,6 +121,17 @@ def _fit(samples: _Samples) -> tuple[float, float, float, np.ndarray]:
     return float(a1), float(error), float(_TAUS[best]), weight
 
 
+def _errors(samples: _Samples, weight: np.ndarray, a1: float, tau: float) -> dict[Parameter, float]:
+    """The fractional errors of a1 and τ1. A source's pixels share their errors, so its samples count as one."""
+    shape, longer = basis_coefficients(tau * np.array([1, 1.01]))
+    slopes = a1 * samples.response[:, : len(BASIS_TAUS)] @ np.column_stack([shape, (longer - shape) / 0.01])
+    covariance = np.linalg.pinv((slopes.T * weight) @ slopes + np.diag([0, (tau / _PAPER_TAU_ERROR) ** 2]))
+    shifts = covariance @ (slopes.T * weight * (samples.value - slopes[:, 0]))
+    scatter = [np.sum(np.bincount(samples.source_dce, each) ** 2) for each in shifts]
+    a1_error, tau_error = np.sqrt(np.maximum(scatter, np.diag(covariance))).tolist()
+    return {"a1": a1_error, "tau1": tau_error}
+
+
 def _fold(samples: _Samples, weight: np.ndarray, pixels: np.ndarray) -> FoldedLatent:
     bins, which = np.unique(np.digitize(samples.since, _EDGES), return_inverse=True)
     shape = len(bins), int(pixels.sum())
@@ -151,4 +163,7 @@ def study_source_latents(
     if error > PAPER_VALUES[24][0] / 5 or not -3 * error - _FLOOR < a1 < 2 * _LARGEST:
         return None, folded
     origin = f"fitted to the sources in {folded.cycles} DCEs"
-    return LatentModel.uniform(observation.shape, max(a1, 0.0), tau, origin), folded
+    shared, none = _errors(samples, weight, a1, tau) if a1 > 0 else {}, np.zeros(observation.shape)
+    model = LatentModel.uniform(observation.shape, max(a1, 0.0), tau, origin)
+    model = replace(model, errors={name: FitError(each, none) for name, each in shared.items()})
+    return allow_for_bias(model, folded, 24), folded

@@ -13,8 +13,9 @@ import numpy as np
 from mipscore.calibration.germanium.flashes import FlashState
 from mipscore.calibration.germanium.stims import Stims
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, model_coefficients
-from mipscore.calibration.latents.model import PAPER_TAU2, PAPER_VALUES, LatentModel, LatentSettings
+from mipscore.calibration.latents.model import PAPER_TAU2, PAPER_VALUES, FitError, LatentModel, LatentSettings
 from mipscore.calibration.latents.prior import fit_pixels
+from mipscore.calibration.latents.uncertainty import allow_for_bias, array_errors
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import map_chunks
 from mipscore.ramps.germanium import Decays
@@ -95,6 +96,20 @@ def stim_decays(observation: Observation, flashes: FlashTrain, model: LatentMode
     return Decays(levels, np.stack([tau for _, tau in terms]), latest, elapsed)
 
 
+def _basis_levels(flashes: FlashTrain, ends: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """(flash, 2 × basis): what each of `model_coefficients` amounts to as a flash ends."""
+    own = flashes.brightness[:, None] * np.repeat(np.column_stack([np.ones(len(ends)), hours]), len(BASIS_TAUS), axis=1)
+    return _accumulate(own, ends, np.tile(BASIS_TAUS, 2))
+
+
+def basis_in_dces(observation: Observation, flashes: FlashTrain, stim_length: float) -> np.ndarray:
+    """(DCE, 2 × basis): the mean over each DCE of what each of `model_coefficients` adds, as a fraction of a flash."""
+    ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
+    times = elapsed, observation.dces["exptime"].clip(1e-3)
+    start, length = (np.minimum(each[:, None] / np.tile(BASIS_TAUS, 2), 100) for each in times)
+    return _basis_levels(flashes, ends, hours)[latest] * np.exp(-start) * -np.expm1(-length) / length
+
+
 @dataclass(frozen=True, eq=False)
 class _Cycle:
     """The science DCEs around one flash, in stim units. Missing samples have weight 0."""
@@ -123,11 +138,7 @@ def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
 def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
     dces = observation.dces
     ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
-    own = flashes.brightness[:, None] * np.hstack(
-        [np.ones((len(ends), len(BASIS_TAUS))), np.tile(hours[:, None], len(BASIS_TAUS))]
-    )
-    taus = np.tile(BASIS_TAUS, 2)
-    summed = _accumulate(own, ends, taus)
+    taus, summed = np.tile(BASIS_TAUS, 2), _basis_levels(flashes, ends, hours)
     if sub.duration:
         summed *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
     period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
@@ -266,6 +277,13 @@ def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky
     return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
 
 
+def _as_image(values: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """(y, x) from the live pixels' values. Dead pixels take the median."""
+    image = np.full(live.shape, np.median(values))
+    image[live] = values
+    return image
+
+
 def _fit(
     measured: list[_Cycle],
     start: LatentModel,
@@ -284,18 +302,21 @@ def _fit(
         weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
         curvature = _ramp_pattern(weighted)
         sums = _normal_equations(weighted, curvature)
-        fitted, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
-        images = {name: np.full(live.shape, np.median(values)) for name, values in fitted.items()}
-        for name, values in fitted.items():
-            images[name][live] = values
-        model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit")
+        fitted, errors, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
+        images = {name: _as_image(values, live) for name, values in fitted.items()}
+        model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit", errors={})
         before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + curvature
         # The mean latent of the array, at the times that were seen, has converged.
         basis = np.concatenate([cycle.basis[:, 0] for cycle in cycles])
         new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
         if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
-    return model, [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+    weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+    if population is None:
+        return model, weighted
+    shared = array_errors((_normal_equations([each], np.zeros(1)) for each in weighted), model, live, growth)
+    found = {name: FitError(error, _as_image(errors[name], live)) for name, error in shared.items()}
+    return replace(model, errors=found), weighted
 
 
 def _second_term_significance(weighted: list[_WeightedCycle], model: LatentModel, live: np.ndarray) -> float:
@@ -348,4 +369,4 @@ def study_stim_latents(
         return fallback, folded
     if len(cycles) < FEWEST_CYCLES:
         return replace(fallback, origin=f"{fallback.origin}: too few flashes to fit"), folded
-    return model, folded
+    return allow_for_bias(model, folded, observation.band), folded

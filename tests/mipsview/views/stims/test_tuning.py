@@ -13,7 +13,7 @@ from mipsview.views.stims.maps import outline
 from mipsview.widgets.theme import theme
 from support.gui import LEFT, SHIFT, click_pixel, drag, drag_slider, press, settle
 from support.simulated import simulated, tiny
-from support.stims_view import drag_handle, pick, push
+from support.stims_view import drag_handle, pick, push, tick
 
 A1, TAU = 0.02, 14.0
 
@@ -49,7 +49,7 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     document, heights = view.document, []
     document.change_setting("redundancy", "enabled", False)  # it would take part of the latent for drift
     hand(view, a1=0.0, tau1=TAU, growth=0.0)
-    pick(view, view.controls.mode_box, "one value")
+    tick(view, view.controls.differences)
     time, residual = view.fold.residual.getData()
     assert residual[0] == pytest.approx(100 * A1 * np.exp(-time[0] / TAU), rel=0.05)
     row = document.observation.dces[21]
@@ -57,12 +57,14 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     assert exported_latent(document, tmp_path / "none") == pytest.approx(A1 * np.exp(-middle / TAU), rel=0.1)
     steps, unchanged, mosaic = document.undo_stack.count(), document.result, view.preview.image
 
+    at = view.fold.handles["a1"].x()
+
     def watch():
         QTest.qWait(1)
         heights.append(view.fold.residual.getData()[1][0])
         assert view.preview.canvas._stale or document.result is not unchanged
 
-    drag_handle(view, "a1", to=(0, 100 * A1), during=watch)
+    drag_handle(view, "a1", to=(at, 100 * A1 * np.exp(-at / TAU)), during=watch)
     assert heights == pytest.approx(residual[0] * np.array([0.75, 0.5, 0.25, 0]), abs=0.07)
     settle(view)
     assert view.tuner.value("a1") == pytest.approx(A1, rel=0.02)
@@ -80,7 +82,10 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     assert view.fold.residual.getData()[1] == pytest.approx(residual)
 
 
-def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view):
+@pytest.mark.parametrize("log", [False, True])
+def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view, log):
+    if log:
+        tick(view, view.log_axis)
     for steps, (name, move) in enumerate((("tau1", (50, 0)), ("a1", (0, 30)), ("a1", (0, -15))), 1):
         handle = view.fold.handles[name]
         target = view.fold.plot.point_at(handle.x(), handle.y()) + QPoint(*move)
@@ -102,7 +107,11 @@ def test_a_slider_scales_the_fit_of_every_pixel(view):
     drag_slider(view.controls.rows["a1"].slider, 0.75)
     settle(view)
     (tuning,) = view.document.plan.tunings
-    assert (tuning.mode, tuning.value, tuning.pixels) == ("factor", pytest.approx(1.5, abs=0.03), ())
+    assert (tuning.mode, tuning.value, tuning.pixels) == (
+        "factor",
+        pytest.approx(0.03 / view.tuner.fit("a1"), rel=0.03),
+        (),
+    )
     assert view.document.result.calibrated.latents.applied.a1 == pytest.approx(tuning.value * fitted)
     assert view.document.undo_stack.count() == 1
     assert view.hand_list.topLevelItem(0).text(0) == f"a1 = {tuning.value:.2f} × fit"
@@ -112,13 +121,14 @@ def test_a_slider_scales_the_fit_of_every_pixel(view):
 
 
 def test_values_beyond_a_sliders_ends_can_be_typed(view):
-    for name, typed in (("a1", "5"), ("tau1", "0.1")):
+    for name, typed in (("a1", "5"), ("growth", "400")):
         spin = view.controls.rows[name].slider.spin
         spin.selectAll()
         QTest.keyClicks(spin, typed)
         QTest.keyClick(spin, Qt.Key.Key_Return)
         QTest.qWait(1)
-        assert view.tuner.own(name).value == spin.value() == float(typed)
+        assert spin.value() == float(typed)
+        assert view.tuner.value(name) == pytest.approx(float(typed) / 100, rel=1e-3)
 
 
 def test_the_map_chooses_a_pixel_a_readout_or_a_selection_to_tune(view):
@@ -161,12 +171,15 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     settle(view)
     drag_handle(view, "a1", by=(0, 25))
     push(view, view.scope.buttons["array"])
-    drag_handle(view, "tau1", by=(30, 0))
+    drag_slider(view.controls.rows["tau1"].slider, 0.7)
     own, whole = document.plan.tunings
     document.change_setting("latents", "source", "paper")
     QTest.qWait(1)
     assert view.fold.plot._stale
-    push(view, view.controls.buttons["fit"])
+    click_pixel(view.map, 21, 6)
+    settle(view)
+    push(view, view.controls.buttons["automatic"])
+    assert not view.controls.buttons["automatic"].isEnabled()
     assert view.controls.origin.text().startswith("Parameters: fitted")
     assert document.result.calibrated.latents.applied.a1[20, 5] == own.value
     document.recipe.save(tmp_path / "kept.toml")
@@ -176,11 +189,14 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     QTest.mouseClick(view.hand_list.viewport(), LEFT, pos=entry.center())
     settle(view)
     assert np.argwhere(view.tuner.region).tolist() == [[20, 5]]
-    push(view, view.controls.buttons["reset"])
+    press(view, "Shift+U")
+    settle(view)
     assert document.plan.tunings == (whole,)
     entry = view.hand_list.visualItemRect(view.hand_list.topLevelItem(0))
     QTest.mouseClick(view.hand_list.viewport(), LEFT, pos=QPoint(entry.right() - 6, entry.center().y()))
     assert document.plan.tunings == ()
+    settle(view)
+    assert not view.hand_list.isVisible()
 
 
 def test_a_latent_file_from_another_observation_is_loaded_and_a_wrong_file_changes_nothing(
@@ -190,11 +206,11 @@ def test_a_latent_file_from_another_observation_is_loaded_and_a_wrong_file_chang
     other.write(tmp_path)
     plan, live = view.document.plan, ~small_scan.dead & ~other.observation.dead
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_mosaic.fits"), ""))
-    push(view, view.controls.buttons["load"])
+    push(view, view.controls.load)
     assert "mips70_mosaic.fits" in view.document.error
     assert view.document.plan == plan
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_latent.fits"), ""))
-    push(view, view.controls.buttons["load"])
+    push(view, view.controls.load)
     assert view.controls.origin.text() == "Parameters: from mips70_latent.fits"
     pick(view, view.map.kind_box, "a1")
     assert view.map.image[live] == pytest.approx(100 * other.calibrated.latents.fitted.a1[live], rel=1e-5)
