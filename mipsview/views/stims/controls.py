@@ -42,7 +42,7 @@ class ParameterRow:
 
     def show(self, tuner: LatentTuner, band: int) -> None:
         name, quantity = self.name, self.quantity
-        shown = tuner.value(name) * quantity.scale
+        shown = round(tuner.value(name) * quantity.scale, quantity.decimals)
         # Only 160 µm is known to have a second term.
         wanted = name not in ("a2", "tau2") or band == 160 or tuner.value("a2") != 0 or tuner.own(name) is not None
         if not self.slider.dragging:

@@ -75,7 +75,7 @@ class EffectTable(pg.GraphicsObject):
 
 def _with_error(value: float, error: float, unit: str, estimated: bool, sign: str = "") -> str:
     digits = min(max(-math.floor(math.log10(error / 2)), 0), 6) if 0 < error < math.inf else 3
-    number = f"{value:{sign}.{digits}f}".replace("-", "−")
+    number = f"{value:{sign}z.{digits}f}".replace("-", "−")
     return f"≈ {number} {unit}" if estimated else f"{number} ± {error:.{digits}f} {unit}"
 
 
@@ -83,7 +83,7 @@ def effect_rows(now: LatentEffect, untuned: LatentEffect | None, name: str, esti
     """`untuned` is the effect without hand values, if there are any."""
     rows = [(name, "not on the mosaic", "")]
     if math.isfinite(now.flux):
-        change = f"{(now.flux - untuned.flux) / abs(untuned.flux):+.2%} by hand" if untuned and untuned.flux else ""
+        change = f"{(now.flux - untuned.flux) / abs(untuned.flux):+z.2%} by hand" if untuned and untuned.flux else ""
         rows = [(name, _with_error(now.flux, now.flux_error, "Jy", estimated), change.replace("-", "−"))]
     if math.isfinite(now.stripes):
         remark = "bright bars" if now.stripes > 0 else "dark bars"

@@ -20,6 +20,8 @@ _SHAPE = np.linspace(0, 1, 70) ** 2
 """Times at which curves are drawn, as fractions of the span: close together where the latent falls fast."""
 _HALF_BIN = 1.0
 """s: the first point holds data from about this long before it."""
+_ROOM_FOR_LABEL = 0.2
+"""Of the plot's width. With this much to its left, a1's label goes there, clear of the figures in the corner."""
 _HANDLES: dict[Parameter, str] = {
     "a1": "Drag up or down to scale the curve.",
     "tau1": "Drag sideways. The curve turns about the a1 handle, so a1 changes too.",
@@ -79,7 +81,7 @@ class FoldPlots(QWidget):
         self.handles = {name: self._add_handle(name) for name in _HANDLES}
         self.effect = EffectTable(plot.view_box)
         self._tuner: LatentTuner | None = None
-        self._band, self._span, self._log = 70, 60.0, False
+        self._band, self._span, self._end, self._log = 70, 60.0, 60.0, False
         self._grabbed: tuple[LatentTuner, float] | None = None
         self._automatic, self._reach = True, 0.0
         self._fit_curve, self._points = np.empty(0), np.empty(0)
@@ -98,6 +100,7 @@ class FoldPlots(QWidget):
         self.plot.set_labels(y=f"Latent (% of {light})")
         self.residual_plot.set_labels(x=f"Time since the {light} (s)")
         self._span = max(curve.time.max(initial=0), 30)
+        self._end = min(self._span, max(curve.time.min(initial=self._span) + 6 * tuner.fit("tau1"), 45))
         self.plot.rename(self.unchanged, "as fitted" if tuner.fitted.source == "fit" else "as given")
         self._fit_curve = 100 * plain.smooth(self._span * _SHAPE)
         for each in self.unobserved:
@@ -129,8 +132,11 @@ class FoldPlots(QWidget):
             quantity, handle = QUANTITIES[name], self.handles[name]
             text = f"{quantity.symbol} {quantity.text(tuner.value(name), tuner.error(name))}"
             # An amplitude is not the height of its handle, which sits among the points.
-            text += " at 0 s" if name in ("a1", "a2") and tuner.value(name) else ""
-            handle.place(time, y, text, "hand" if tuner.own(name) else "green" if name in wanted else "orange")
+            left = name == "a1" and time > _ROOM_FOR_LABEL * self._end
+            if name in ("a1", "a2") and tuner.value(name):
+                text += "\nat 0 s" if left else " at 0 s"
+            role = "hand" if tuner.own(name) else "green" if name in wanted else "orange"
+            handle.place(time, y, text, role, left)
             handle.setVisible(len(curve.time) > 0 and (wanted.get(name, True) or (dragging and handle.isVisible())))
         if self._automatic:
             self._frame(tuner, dragging)
@@ -175,8 +181,7 @@ class FoldPlots(QWidget):
         if dragging:
             return
         handles = [handle.pos() for handle in self.handles.values() if handle.isVisible()]
-        end = min(self._span, max(curve.time[0] + 6 * tuner.fit("tau1"), 45))
-        end = max(end, 1.25 * max(each.x() for each in handles))
+        end = max(self._end, 1.25 * max(each.x() for each in handles))
         points = self.plot.axis.to_height(100 * curve.observed[sure & (curve.time <= end)])
         heights = np.concatenate([points, [0], [each.y() for each in handles]])
         y_range = np.array([heights.min(), heights.max()]) + np.ptp(heights) * np.array([-0.09, 0.2])

@@ -31,11 +31,12 @@ class Handle(pg.GraphicsObject):
         self.setToolTip(tip)
         self.setZValue(30)
 
-    def place(self, x: float, y: float, text: str, role: str) -> None:
+    def place(self, x: float, y: float, text: str, role: str, left: bool = False) -> None:
+        """The label lies above and to the right, or with `left`, below and to the left."""
         self.prepareGeometryChange()
-        metrics = QFontMetrics(self._font)
-        top = -metrics.height() - 1
-        self._label = QRectF(_REACH - 1, top, metrics.horizontalAdvance(text) + 6, metrics.height())
+        size = QFontMetrics(self._font).size(0, text)
+        width, height = size.width() + 6, size.height()
+        self._label = QRectF(*((1 - _REACH - width, 1) if left else (_REACH - 1, -height - 1)), width, height)
         self.text, self.role = text, role
         self.setPos(x, y)
         self.update()

@@ -51,7 +51,7 @@ class StimsView(View):
         self.history, self.preview = HistoryPanel(document), MosaicPreview(document)
         self.effect, self.log_axis = EffectTracker(document), QCheckBox("Log axis")
         self.log_axis.setToolTip("<p>One exponential is then a straight line. Within the noise the axis is linear.</p>")
-        self.figure = Label(elide=True, bold=True)
+        self.figure = Label(elide=True)
         self.tuner: LatentTuner | None = None
         """What is drawn; None until there is a result."""
         self._dragging, self._visited = False, object()
@@ -215,7 +215,13 @@ class StimsView(View):
         for button, text, slot, key, menu in (
             (self.map.worst, "Go to the worst pixel", self.go_to_worst, "W", "View"),
             (buttons["match"], "Match a1 and τ1 to the points", self._match, "Shift+F", "Reduce"),
-            (buttons["automatic"], "Go back to the automatic latents", self._back_to_automatic, "Shift+U", "Edit"),
+            (
+                buttons["automatic"],
+                "Clear hand values for the automatic fit",
+                self._back_to_automatic,
+                "Shift+U",
+                "Edit",
+            ),
             (self.controls.load, "Load latent parameters…", self._load, "", "File"),
         ):
             button.clicked.connect(self.add_action(text, slot, key, menu).trigger)

@@ -47,7 +47,7 @@ def test_the_log_axis_straightens_the_latent_and_saves_the_same_numbers(view):
 
 def test_a1_has_one_value_on_the_curve_the_handle_the_slider_and_the_step_list(view):
     def label():
-        text = view.fold.handles["a1"].text.removesuffix(" at 0 s")
+        text = view.fold.handles["a1"].text.removesuffix("at 0 s").strip()
         assert view.document.result.notes["latents"].text.startswith(text + ",")
         assert view.controls.rows["a1"].slider.value() == number(text[2:])
         return text
