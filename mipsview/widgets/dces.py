@@ -10,7 +10,7 @@ from mipsview.widgets.fields import ShortcutsFirst
 from mipsview.widgets.figures import dce_name
 from mipsview.widgets.plotting.plot import FramedPlot
 
-_TICK_ROOM = 64
+_TICK_ROOM = 48
 """Pixels."""
 _TIP = "A DCE (data collection event) is one exposure of the array. Its name is EXPID/DCENUM; type one to go there."
 
