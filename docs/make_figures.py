@@ -182,6 +182,8 @@ def demo_window():
     window.show()
     window.session.open_demo()
     wait_for(window)
+    for strip in (window.demo_hints, window.warning_banner):
+        strip.buttons["Dismiss"].click()
     yield window, snap
     finish(window)
 
