@@ -21,7 +21,7 @@ class Banner(QWidget):
         self.label.setMinimumWidth(200)
         self.buttons = {text: QPushButton(text) for text in buttons}
         layout = QHBoxLayout(self)
-        layout.setContentsMargins(14, 5, 6, 5)
+        layout.setContentsMargins(14, 2, 6, 2)
         layout.addWidget(self.label, 1)
         for text, slot in buttons.items():
             self.buttons[text].clicked.connect(lambda _, slot=slot: slot())

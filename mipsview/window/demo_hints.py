@@ -30,7 +30,10 @@ class DemoHints(Banner):
     def __init__(self, session: Session, workspace: Workspace) -> None:
         super().__init__("accent", {"Next job": self._next, "Tutorial": self._teach, "Dismiss": self._dismiss})
         self._session, self._workspace, self._wanted = session, workspace, False
-        self.layout().setContentsMargins(14, 2, 6, 2)
+        self.label.setWordWrap(False)
+        # A menu bar does not make more room when its corner's text changes.
+        self.label.setMinimumWidth(max(self.fontMetrics().horizontalAdvance(hint.text) for hint in HINTS.values()) + 8)
+        self.layout().setContentsMargins(14, 0, 4, 0)
         session.opened.connect(self._start)
         workspace.tabs.currentChanged.connect(self._follow_tab)
 
@@ -42,7 +45,7 @@ class DemoHints(Banner):
     def _follow_tab(self) -> None:
         tab = self._workspace.current
         if self._wanted and tab in HINTS:
-            self.say(f"Simulated demo, job {list(HINTS).index(tab) + 1} of {len(HINTS)}.  {HINTS[tab].text}")
+            self.say(HINTS[tab].text)
         else:
             self.say("")
 

@@ -122,7 +122,10 @@ class MainWindow(QMainWindow):
             self.workspace = Workspace(self.document, self._views, self.menus.actions)
             self.pages.addWidget(self.workspace)
             self.demo_hints = DemoHints(self.session, self.workspace)
-            self._column.insertWidget(0, self.demo_hints)
+            if self.menuBar().isNativeMenuBar():
+                self._column.insertWidget(0, self.demo_hints)
+            else:  # where it takes no room from the views
+                self.menuBar().setCornerWidget(self.demo_hints)
             self.workspace.enlarger.changed.connect(self.status.way_back.setVisible)
             self.menus.add_views(self.workspace)
             self.workspace.restore_layout(self.preferences)

@@ -40,11 +40,11 @@ class Workspace(QSplitter):
             for panel in (panel for panel, under in PANELS.items() if under == name):
                 page = _stacked(panel, (page, 425), (self.views[panel], 190), (3, 1))
             self.tabs.addTab(page, self.views[name].title)
-        self.addWidget(_stacked("steps", (self.step_list, 432), (self.step_panel, 318), (0, 1)))
+        self.addWidget(_stacked("steps", (self.step_list, 440), (self.step_panel, 310), (0, 1)))
         self.addWidget(_stacked("timeline", (self.tabs, 655), (self.timeline, 96), (1, 0)))
         self.setStretchFactor(1, 1)
         self.setCollapsible(1, False)
-        self.setSizes([320, 960])
+        self.setSizes([346, 934])
         self._first_layout = {each: each.saveState() for each in self._splitters().values()}
         self.enlarger, self._tab_steps = Enlarger(self, actions["enlarge"]), TabSteps(document, self)
         mark_toggles(self)

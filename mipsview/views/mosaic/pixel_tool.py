@@ -10,6 +10,7 @@ from mipsview.document.open_observation import Pixel
 from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.history_plot import PixelHistoryPlot
 from mipsview.views.mosaic.tool import Point, Tool
+from mipsview.widgets.figures import dce_name
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.stack_plot import StackPlot
 
@@ -131,7 +132,7 @@ class PixelTool(Tool):
                 return
             index = int(selected.argmax())
         row = document.observation.dces[stack.dce[index]]
-        parts = [f"DCE {row['expid']}/{row['dcenum']}  x {stack.x[index] + 1}  y {stack.y[index] + 1}"]
+        parts = [f"DCE {dce_name(row)}  x {stack.x[index] + 1}  y {stack.y[index] + 1}"]
         parts += [f"covers {stack.area[index]:.0%}", *describe_flags(int(stack.mask[index]))]
         self._detail.setText(" · ".join(parts))
 

@@ -6,7 +6,6 @@ from PyQt6.QtWidgets import QButtonGroup, QHBoxLayout, QToolButton, QWidget
 
 from mipscore.frontend.observations import Observation
 from mipsview.document.document import Document
-from mipsview.widgets.theme import theme
 
 KINDS = {
     "array": "Every pixel",
@@ -64,8 +63,6 @@ class ScopeBar(QWidget):
             group.addButton(button)
             layout.addWidget(button)
         document.observation_changed.connect(self._forget)
-        theme().changed.connect(self._restyle)
-        self._restyle()
 
     @property
     def region(self) -> np.ndarray:
@@ -116,13 +113,3 @@ class ScopeBar(QWidget):
     def _forget(self) -> None:
         self._selection = None
         self.choose("array")
-
-    def _restyle(self) -> None:
-        accent, ground, border, button = (
-            theme().colour(role).name() for role in ("accent", "background", "border", "button")
-        )
-        self.setStyleSheet(
-            f"QToolButton {{ padding: 3px 6px; border: 1px solid {border}; border-radius: 3px; background: {button}; }}"
-            f"QToolButton:hover, QToolButton:focus {{ border-color: {accent}; }}"
-            f"QToolButton:checked {{ background: {accent}; border-color: {accent}; color: {ground}; }}"
-        )

@@ -10,6 +10,7 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
 from mipscore.frontend.analysis import Verdict
 from mipscore.frontend.observations import Observation
 from mipsview.document.open_observation import Pixel
+from mipsview.widgets import figures
 from mipsview.widgets.theme import theme
 
 Role = Qt.ItemDataRole
@@ -46,7 +47,7 @@ def locate(observation: Observation, ramp: int) -> tuple[int, Pixel]:
 
 def dce_name(observation: Observation, ramp: int) -> str:
     row = observation.dces[locate(observation, ramp)[0]]
-    return f"{row['expid']}/{row['dcenum']}"
+    return figures.dce_name(row)
 
 
 def pixel_name(observation: Observation, ramp: int) -> str:

@@ -115,6 +115,7 @@ def test_the_demo_alone_suggests_a_first_step_for_each_job(window, small_scan_fo
     settle(window)
     for tab, words in (("ramps", "press N"), ("stims", "drag a handle"), ("mosaic", "Aperture")):
         assert window.workspace.current == tab and hints.isVisible() and words in hints.label.text()
+        assert hints.label.width() >= hints.label.fontMetrics().horizontalAdvance(hints.label.text())
         QTest.mouseClick(hints.buttons["Next job"], LEFT)
     QTest.mouseClick(hints.buttons["Tutorial"], LEFT)
     assert window.findChild(manual.Manual).browser.source() == QUrl("tutorial-vetting.html")
