@@ -7,13 +7,25 @@ from mipscore.errors import InputError
 from mipscore.version import __version__
 
 if TYPE_CHECKING:
+    from mipscore.analysis.sources.api import measure
     from mipscore.instrument.observation import Observation
     from mipscore.pipeline.api import load, reduce
     from mipscore.pipeline.recipe import Recipe
     from mipscore.pipeline.result import Result
     from mipscore.ramps.any_instrument import RampFit, fit_ramps
 
-__all__ = ["InputError", "Observation", "RampFit", "Recipe", "Result", "__version__", "fit_ramps", "load", "reduce"]
+__all__ = [
+    "InputError",
+    "Observation",
+    "RampFit",
+    "Recipe",
+    "Result",
+    "__version__",
+    "fit_ramps",
+    "load",
+    "measure",
+    "reduce",
+]
 
 # Imported on first use, so that the window can appear before Numba has loaded.
 _HOMES = {
@@ -23,6 +35,7 @@ _HOMES = {
     "Result": "pipeline.result",
     "fit_ramps": "ramps.any_instrument",
     "load": "pipeline.api",
+    "measure": "analysis.sources.api",
     "reduce": "pipeline.api",
 }
 

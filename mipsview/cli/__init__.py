@@ -12,7 +12,7 @@ from mipscore import InputError, __version__
 
 __all__ = ["main"]
 
-COMMANDS = ("demo", "reduce", "mosaic", "calibrate", "inspect", "simulate")
+COMMANDS = ("demo", "reduce", "mosaic", "measure", "calibrate", "inspect", "simulate")
 
 
 def _command_parser() -> argparse.ArgumentParser:

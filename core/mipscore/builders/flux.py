@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture, find_correction, standard_apertures
-from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_aperture
+from mipscore.analysis.sky.photometry import Photometry, mark_saturation, measure_aperture
 from mipscore.builders.context import BuildContext, Built, typical
 from mipscore.builders.stim_pairs import commanded_curves, pixel_curves, star_curves, stim_ratios
 from mipscore.calibration.flux import FluxSettings, flux_factor
@@ -134,8 +134,7 @@ def _measure(result: Result, aperture: Aperture, position: tuple[float, float] |
     weight = np.maximum(compact, 1e-30) * (np.hypot(x - x.flat[peak], y - y.flat[peak]) <= beam)
     centre = float(np.average(x, weights=weight)), float(np.average(y, weights=weight))
     found = measure_aperture(mosaic, *centre, aperture, array)
-    saturated = lost_to_saturation(result.sky, *centre, aperture.radius)
-    return _Star(*centre, replace(found, core_missing=found.core_missing or saturated))
+    return _Star(*centre, mark_saturation(found, mosaic.grid, result.sky.saturated))
 
 
 def _need_images(context: BuildContext) -> None:

@@ -12,15 +12,15 @@ DIAMETER, OBSCURATION = 0.85, 320 / 850
 """Of the primary mirror in m, and the fraction of that which is hidden (Spitzer Telescope Handbook, table 3.3)."""
 _EXTRA_BLUR = {160: 6.8}
 """Gaussian σ in arcsec. Flight images at 160 µm are softer than the optics; this gives their aperture correction."""
-_PIXEL_SIDE = {160: 17.0}
-"""Arcsec, where the pixels are not square: these are 16″ by 18″."""
+_MEAN_SIDE = {160: 17 / 16}
+"""Over `Array.pixel_size`, where the pixels are not square: these are 16″ by 18″."""
 _REACH, _STEPS_PER_BEAM = 20, 40
 """Beams to which the rings are computed, and radii in each."""
 
 
 def pixel_side(array: Array) -> float:
     """Arcsec: the side of a square that blurs as a detector pixel does."""
-    return _PIXEL_SIDE.get(array.band, array.pixel_size)
+    return array.pixel_size * _MEAN_SIDE.get(array.band, 1)
 
 
 def _shared_area(first: float, second: float, distance: np.ndarray) -> np.ndarray:

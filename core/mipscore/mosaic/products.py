@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames
 from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
-from mipscore.mosaic.geometry.overlaps import Overlaps
+from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.redundancy.findings import Redundancy, Uncertainty
 from mipscore.mosaic.source_mask import SourceMask
@@ -64,6 +65,29 @@ class MosaicProducts:
     def uncertainty(self) -> Uncertainty | None:
         """What the drift that is left adds to ERR; None if no drift was fitted."""
         return self.redundancy.uncertainty if self.redundancy else None
+
+    @cached_property
+    def saturated(self) -> np.ndarray:
+        """(2, pixel): RA and Dec of the mosaic pixels that lost a measurement to saturation.
+
+        The frames that are left there caught the source off its peak, so the mosaic is too faint even with no hole.
+        """
+        sci, mask = self.frames.sci.ravel(), self.frames.mask.ravel()
+
+        def work(tile: Tile) -> np.ndarray:
+            dropped = (mask[tile.samples] & Flag.SATURATED.value > 0) & np.isnan(sci[tile.samples])
+            return np.argwhere(tile.gather(dropped)) + np.array([each.start for each in tile.window])
+
+        # Most mosaics have none, and a sweep may have to build its tiles again.
+        lost = (
+            np.isnan(
+                self.frames.sci[dce][self.overlaps.live & (self.frames.mask[dce] & Flag.SATURATED.value > 0)]
+            ).any()
+            for dce in np.flatnonzero(self.overlaps.used)
+        )
+        y, x = np.vstack([np.zeros((0, 2)), *(self.overlaps.sweep(work) if any(lost) else ())]).T
+        release(self.frames.sci, self.frames.mask)
+        return np.array(self.mosaic.grid.to_sky(x, y)) if len(x) else np.zeros((2, 0))
 
     @cached_property
     def differences(self) -> np.ndarray:

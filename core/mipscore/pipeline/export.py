@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,9 +24,11 @@ from mipscore.io.observation_cards import Cards, band_cards, time_cards
 from mipscore.io.products import Cube, ascii_text, image
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.filters import MedianFilterSettings
+from mipscore.mosaic.geometry.astrometry import AstrometrySettings
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
+from mipscore.pipeline.error_records import error_record_hdus
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
 from mipscore.pipeline.hand_work import by_hand
 from mipscore.pipeline.recipe import values_of
@@ -94,7 +96,7 @@ def mosaic_writer(result: Reduced) -> Writer:
     # Most programs read only the header of the image that they show.
     cards = {**result.sky.mosaic.grid.cards(), **_science_cards(result)}
     hdus = [partial(image, *plane, cards) for plane in _mosaic_planes(result)]
-    return products.writer(lambda: hdus, provenance(result, "mosaic"))
+    return products.writer(lambda: hdus + error_record_hdus(result.sky), provenance(result, "mosaic"))
 
 
 def split_writers(result: Reduced, stem: Path) -> dict[Path, Writer]:
@@ -130,8 +132,13 @@ def _stim_table(result: Reduced) -> fits.BinTableHDU:
     return products.table("STIMS", columns, {"TIME": "s", "MEDIAN": "DN/s", "SIGNAL": "DN/s", "ERROR": "DN/s"})
 
 
+def _as_placed(result: Reduced) -> Observation:
+    """With the pointing that the mosaic used."""
+    return replace(result.observation, pointing=result.sky.overlaps.pointing)
+
+
 def _dce_table(result: Reduced) -> fits.BinTableHDU:
-    observation, levels = result.observation, {}
+    observation, levels = _as_placed(result), {}
     if observation.mode not in ROLES_BY_MODE:
         return products.dce_table(observation)
     if result.total_power is not None:
@@ -180,6 +187,8 @@ def _steps_applied(result: Reduced) -> list[str]:
         each.key for each in once
     }
     earlier = {key for key, frames in result.observation.corrected.items() if frames.all()}
+    if result.sky.overlaps.pointing is not result.observation.pointing:
+        done.add(AstrometrySettings.key)
     return sorted(done | earlier | ({MOVING_TARGET} if result.observation.target_epoch else set()))
 
 
@@ -189,7 +198,7 @@ def _per_dce_files(result: Reduced, folder: Path) -> dict[Path, Writer]:
     header = products.primary_header(result.observation, "frame")
     header.update(_linearity_cards(result), APPLIED=" ".join(_steps_applied(result)))
     each = [
-        products.single_dce_writers(result.observation, result.sky.frames, int(dce), header, folder)
+        products.single_dce_writers(_as_placed(result), result.sky.frames, int(dce), header, folder)
         for dce in np.flatnonzero(result.sky.overlaps.used)
     ]
     writers = {path: write for one in each for path, write in one.items()}

@@ -203,7 +203,7 @@ class ApertureTool(Tool):
     def _build_controls(self) -> None:
         self.presets = QComboBox()
         self.presets.setAccessibleName("Standard apertures")
-        self.presets.setToolTip("The apertures that have a point-source correction")
+        self.presets.setToolTip("The apertures whose point-source correction is published")
         self.presets.setPlaceholderText("Own radii")
         self.presets.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.presets.activated.connect(lambda index: self._choose(self.presets.itemData(index)))
@@ -318,6 +318,7 @@ class ApertureTool(Tool):
                 notes.append(f"Bright pixels in {name} are saturated or empty, so its flux is too low.")
             if found and math.isfinite(found.flux) and found.covered < 0.995:
                 notes.append(f"Only {found.covered:.0%} of {name} holds data.")
+        notes += [f"{each.text}." for each in now.cautions]
         self.note.setText(" ".join(notes))
         self.note.set_role("warning" if len(notes) > 1 or math.isnan(now.flux) else "muted")
         x, y = np.add(measured.pixel_of(reading.position), 1)

@@ -84,7 +84,7 @@ def test_levels_are_numbers_and_a_decimal_comma_is_not_taken_for_two():
 def test_a_shape_holds_the_star_and_its_area_of_sky_until_that_is_subtracted(star, region, area):
     (row,) = measure(star, region)
     assert (row.area, row.found.flux) == pytest.approx((area, 2 + SKY * 1e6 * area * solid_angle(1)), rel=3e-4)
-    assert (row.sky_from, row.warning) == ("none", "")
+    assert (row.sky_from, row.warning) == ("none", "nonlinear")
     (row,) = measure(star, region, Region("box", *shifted(150, 0), (20, 20), role="background"))
     assert (row.found.flux, row.found.sky, row.sky_from) == (
         pytest.approx(2, rel=1e-4),
@@ -97,7 +97,7 @@ def test_a_point_and_a_circle_in_its_annulus_are_the_standard_aperture(star):
     circle, annulus = aperture_regions(STAR, USUAL)
     rows = measure(star, Region("point", *STAR, name="a"), circle, annulus, Region("text", *STAR))
     assert [(row.name, row.sky_from) for row in rows] == [("a", "annulus"), ("2", "annulus")]
-    assert rows[0].found.corrected[0] == rows[1].found.corrected[0] == pytest.approx(2 * 1.22, rel=1e-3)
+    assert rows[0].found.corrected[0] == rows[1].found.corrected[0] == pytest.approx(2 * 1.187, rel=1e-3)
 
 
 def test_an_excluded_region_and_a_hole_are_left_out(star):

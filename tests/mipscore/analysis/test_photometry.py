@@ -23,6 +23,7 @@ from support.frames import (
     star_frames,
     strong_distortion,
 )
+from support.point_sources import mean_correction
 
 STANDARD = Aperture(35, 39, 65)
 GRID = Grid.centred((60, 50), *CENTRE, 4.0)
@@ -40,8 +41,8 @@ def test_a_star_gives_its_flux_in_jansky_despite_a_neighbour_in_the_annulus():
     result = measure_aperture(coadd(overlaps, *noisy(sky, 0.1), CoaddSettings()), x, y, STANDARD, MIPS70)
     assert result.flux == pytest.approx(1000 * 10**2 * 23.5045e-6, rel=0.004)
     assert result.sky == pytest.approx(15, abs=0.03)
-    assert result.corrected == pytest.approx((1.22 * result.flux, 1.22 * result.error))
-    assert "×1.22 (35″, sky 39–65″)" in result.note
+    assert result.corrected == pytest.approx((1.2 * result.flux, 1.2 * result.error), rel=0.01)
+    assert "(published: 1.22)" in result.note
 
 
 @pytest.mark.parametrize("aperture", [STANDARD, Aperture(8)])
@@ -89,7 +90,7 @@ def test_an_image_without_uncertainties_takes_them_from_the_annulus():
     assert errors[1] == pytest.approx(errors[0], rel=0.15)
 
 
-def test_corrections_apply_only_to_tabulated_apertures():
+def test_published_corrections_are_only_for_tabulated_apertures():
     assert find_correction(MIPS24, Aperture(7, 7, 13)).factor == 2.05
     assert find_correction(MIPS24, Aperture(20)).factor == 1.12
     assert find_correction(MIPS160, Aperture(24.1, 64, 128)).factor == 2.603
@@ -97,9 +98,17 @@ def test_corrections_apply_only_to_tabulated_apertures():
     assert find_correction(MIPS70_FINE, STANDARD) is None
     assert standard_apertures(MIPS70)[0].aperture == STANDARD
     odd = measure_aperture(flat_mosaic(), 25, 30, Aperture(30, 39, 65), MIPS70)
-    assert odd.corrected is None and odd.note.startswith("No aperture correction")
+    assert odd.published is None and 1.22 < odd.correction.factor < 1.5
     with pytest.raises(InputError, match="rising order"):
         Aperture(10, 30, 20)
+
+
+@pytest.mark.parametrize("array", [MIPS24, MIPS70, MIPS160], ids=lambda array: str(array.band))
+def test_the_model_gives_the_published_corrections(array):
+    for known in standard_apertures(array):
+        # This annulus lies on the first ring, so the figure depends on how its sky is averaged.
+        on_ring = known.aperture == Aperture(7, 7, 13)
+        assert mean_correction(array, known.aperture) == pytest.approx(known.factor, rel=0.1 if on_ring else 0.05)
 
 
 def test_a_cut_follows_a_plane_and_is_nan_off_the_data():

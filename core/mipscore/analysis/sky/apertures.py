@@ -24,7 +24,7 @@ class Aperture:
 
 @dataclass(frozen=True)
 class Correction:
-    """The factor from a point source's flux in a standard aperture to its total flux; good to about 5%."""
+    """The factor from a point source's flux in an aperture to its total flux. Published ones are good to about 5%."""
 
     aperture: Aperture
     factor: float

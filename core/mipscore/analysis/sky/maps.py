@@ -1,6 +1,6 @@
 """A mosaic to look at, measure and compare: that of a result, or any FITS image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -12,12 +12,13 @@ from mipscore.analysis.sky.image_facts import array_of
 from mipscore.analysis.sky.photometry import (
     JY_PER_SQUARE_ARCSEC,
     Photometry,
-    lost_to_saturation,
+    mark_saturation,
     measure_aperture,
     resample,
 )
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
+from mipscore.instrument.cautions import source_cautions
 from mipscore.io.file_types import split_type
 from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.header import Header, Unreadable, plain
@@ -26,7 +27,10 @@ from mipscore.io.sources import Source
 from mipscore.io.units import is_native
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
 from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.overlaps import Overlaps
+from mipscore.mosaic.redundancy.findings import Uncertainty
 from mipscore.mosaic.weights import Weights
+from mipscore.pipeline.error_records import ErrorRecords, read_error_records
 from mipscore.pipeline.export import provenance
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
@@ -36,6 +40,8 @@ Layer = str
 COADDED_LAYERS: dict[Layer, str] = {"removed": "removed_image", "before": "before_image", "halves": "halves_image"}
 """Those that take a moment on first use, and where `MosaicProducts` keeps them."""
 MJY_PER_SR = "MJy/sr"
+_COMPACT = 6.0
+"""Beams: the largest radius of an aperture that is meant for a point source."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,10 @@ class SkyMap:
     file: ViewedImage | None = None
     wcs_problem: str = ""
     """Why the image has no place on the sky. Its grid is then a stand-in with 1″ pixels, so angles count pixels."""
+    records: ErrorRecords = field(default_factory=ErrorRecords)
+    """Of an exported file."""
+    stated_array: Array | None = None
+    """The user's word, for a file that names none."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -67,8 +77,9 @@ class SkyMap:
                 problem = str(cause)
         if problem and needs_wcs:
             raise InputError(f"{plain(str(path))}: {problem}")
+        records = read_error_records(path) if "FORMATV" in image.header else ErrorRecords()
         err, cov = (_unknown(grid) if each is None else each for each in (image.err, image.coverage))
-        return cls(Mosaic(image.sci, err, cov, grid), None, plain(path.name), image.unit[:30], image, problem)
+        return cls(Mosaic(image.sci, err, cov, grid), None, plain(path.name), image.unit[:30], image, problem, records)
 
     @property
     def grid(self) -> Grid:
@@ -89,7 +100,7 @@ class SkyMap:
         """The detector that took it; see `array_of`."""
         if self.result:
             return self.result.observation.array
-        return array_of(self._cards if self.on_sky else {}, self.grid)
+        return self.stated_array or array_of(self._cards if self.on_sky else {}, self.grid)
 
     @cached_property
     def _cards(self) -> Header:
@@ -171,11 +182,27 @@ class SkyMap:
         x, y = self.pixel_of(position)
         if not self.has_flux or not np.isfinite(x + y):
             return Photometry()
+        found = measure_aperture(self.mosaic, x, y, aperture, array, *self.error_model)
+        return self.checked(found, array, is_compact=aperture.radius <= _COMPACT * (array.mips or array).fwhm)
+
+    def checked(self, found: Photometry, array: Array, is_compact: bool = False) -> Photometry:
+        """A measurement of this map, with its saturation flag and its cautions."""
+        band, (total, error) = (array.mips or array).band, found.corrected or (found.flux, found.error)
+        cautions = source_cautions(band, total * (total > 3 * error), self.linearised, is_compact, found.peak)
+        saturated = self.result.sky.saturated if self.result else self.records.saturated
+        return replace(mark_saturation(found, self.grid, saturated), cautions=tuple(cautions))
+
+    @property
+    def error_model(self) -> tuple[Overlaps | None, Weights | None, Uncertainty | None]:
+        """The `overlaps`, `weights` and `drifts` of `flux_error`, as far as they are known."""
         if self.result is None:
-            return measure_aperture(self.mosaic, x, y, aperture, array)
-        sky = self.result.sky
-        found = measure_aperture(self.mosaic, x, y, aperture, array, sky.overlaps, self.weights, sky.uncertainty)
-        return replace(found, core_missing=found.core_missing or lost_to_saturation(sky, x, y, aperture.radius))
+            return None, None, self.records.drifts
+        return self.result.sky.overlaps, self.weights, self.result.sky.uncertainty
+
+    @property
+    def linearised(self) -> bool:
+        """Whether the Ge flux nonlinearity is corrected."""
+        return self.result.linearised if self.result else self._cards.get("FLUXNL") is True
 
     def pixel_sum(self, position: tuple[float, float], aperture: Aperture) -> Photometry:
         """As `measure`, in any unit: `flux` and `error` are sums of pixel values, and no correction applies."""

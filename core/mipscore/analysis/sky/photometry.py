@@ -6,22 +6,23 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture, Correction, find_correction
+from mipscore.analysis.sky.flux_errors import SKY_CLIP, flux_error
+from mipscore.analysis.sky.psf import ModelPsf, Psf
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.flags import Flag
+from mipscore.instrument.cautions import Caution
 from mipscore.mosaic.coadd import Mosaic
 from mipscore.mosaic.geometry.grid import Grid
-from mipscore.mosaic.geometry.overlaps import Overlaps, Tile, Window
-from mipscore.mosaic.products import MosaicProducts
+from mipscore.mosaic.geometry.overlaps import Overlaps, Window
 from mipscore.mosaic.redundancy.findings import Uncertainty
 from mipscore.mosaic.weights import Weights
 from mipscore.robust import MAD_TO_SIGMA
 
 JY_PER_SQUARE_ARCSEC = 1e6 * math.radians(1 / 3600) ** 2
 """Of a surface brightness of 1 MJy/sr."""
-SKY_CLIP = 3.5
 LARGEST_LOSS = 0.01
 """The fraction of the flux that empty pixels may seem to hold before the result is flagged."""
 RESAMPLE_CHUNK = 1_000_000
+_LARGEST_CORRECTION = 50.0
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,27 @@ class Photometry:
     covered: float = 0.0
     """The fraction of the aperture that holds data. The rest counts as sky."""
     correction: Correction | None = None
+    """By the PSF, for a point source at the centre."""
     exact: bool = False
     """Whether the error was propagated through the overlaps, or else estimated from the mosaic alone."""
     core_missing: bool = False
     """Whether bright pixels of the source are empty or were dropped as saturated, so that `flux` is too low."""
     terms: tuple[Window, np.ndarray] | None = field(default=None, compare=False, repr=False)
     """A window of the mosaic, and the Jy that each of its pixels adds to `flux` per MJy/sr."""
+    sky_covered: float = 1.0
+    """As `covered`, for the annulus."""
+    depth: float = math.nan
+    """The mean coverage in the aperture, in frames."""
+    peak: float = math.nan
+    """The brightest pixel in the aperture, in MJy/sr above the sky."""
+    sky_error: float = 0.0
+    """The part of `error` that is `FluxError.sky`."""
+    noise_only: bool = False
+    """As `FluxError.noise_only`."""
+    published: Correction | None = None
+    saturated: bool = False
+    """Whether measurements are known to have been dropped as saturated."""
+    cautions: tuple[Caution, ...] = ()
 
     @property
     def corrected(self) -> tuple[float, float] | None:
@@ -49,11 +65,13 @@ class Photometry:
 
     @property
     def note(self) -> str:
-        """Which correction applies, as a sentence."""
+        """Which correction applies, and what the error lacks or mostly is, as sentences."""
         if self.correction is None:
-            return "No aperture correction is tabulated for these radii."
-        doubt = "" if self.correction.confirmed else "; figure unconfirmed"
-        return f"Point-source correction ×{self.correction.factor:g} ({self.correction.aperture}{doubt})."
+            return "No point-source correction applies."
+        known = f" (published: {self.published.factor:g})" if self.published and self.published.confirmed else ""
+        error = " The error is the noise alone." * self.noise_only
+        error += " Most of the error is structure in the sky nearby." * (2 * self.sky_error**2 > self.error**2)
+        return f"Point-source correction ×{self.correction.factor:.3f}{known}.{error}"
 
 
 def measure_aperture(
@@ -66,16 +84,28 @@ def measure_aperture(
     weights: Weights | None = None,
     drifts: Uncertainty | None = None,
 ) -> Photometry:
-    """The flux above the sky around grid position (x, y).
-
-    With the `overlaps` and `coadd_weights` that made the mosaic, the error is exact. Without them it rests on `err`
-    (or the annulus's scatter, if there is none) and on the correlation that the array's pixels leave on this grid.
-    `drifts` adds the error of the large-scale structure.
-    """
-    window, inside, ring = _shapes(mosaic.grid, x, y, aperture)
+    """The flux above the sky around grid position (x, y). The last three arguments are those of `flux_error`."""
+    window, inside, ring = aperture_shapes(mosaic.grid, x, y, aperture)
     shapes = window, inside, ring if aperture.outer else None
     found = measure_area(mosaic, *shapes, math.pi * aperture.radius**2, array, overlaps, weights, drifts)
-    return replace(found, correction=find_correction(array, aperture))
+    if aperture.outer and found.terms:
+        seen = ring[np.isfinite(mosaic.sci[window])].sum() * abs(np.linalg.det(mosaic.grid.scale_at(x, y)))
+        found = replace(found, sky_covered=min(float(seen) / (math.pi * (aperture.outer**2 - aperture.inner**2)), 1.0))
+    correction = point_correction(found, aperture, ModelPsf.of(array, mosaic.grid), mosaic.grid, x, y)
+    return replace(found, correction=correction, published=find_correction(array, aperture))
+
+
+def point_correction(
+    found: Photometry, aperture: Aperture, psf: Psf | None, grid: Grid, x: float, y: float
+) -> Correction | None:
+    """From the same sum over the PSF at (x, y), which allows for its light in the annulus and in empty pixels."""
+    if psf is None or found.terms is None:
+        return None
+    window, terms = found.terms
+    rows, columns = np.nonzero(terms)
+    star = psf.at(columns + window[1].start - x, rows + window[0].start - y, grid.scale_at(x, y))
+    share = float(terms[rows, columns] @ star) / JY_PER_SQUARE_ARCSEC
+    return Correction(aperture, 1 / share) if share > 1 / _LARGEST_CORRECTION else None
 
 
 def measure_area(
@@ -108,21 +138,22 @@ def measure_area(
         ring /= ring.sum()
     # The flux is linear in the pixels, with these coefficients, so its variance follows from theirs.
     terms = (inside - inside.sum() * ring) * JY_PER_SQUARE_ARCSEC
-    if overlaps is not None and weights is not None:
-        variance, exact = _exact_variance(terms, window, overlaps, weights), True
-    else:
-        err = np.where(np.isfinite(mosaic.err[window]), mosaic.err[window], scatter)
-        ratio = array.pixel_size / mosaic.grid.pixel_size
-        variance, exact = _correlated_variance(np.where(terms != 0, terms * err, 0), ratio), False
-    if drifts is not None:
-        rows, columns = np.nonzero(terms)
-        variance += drifts.variance_of(
-            terms[rows, columns], *mosaic.grid.to_sky(columns + window[1].start, rows + window[0].start)
-        )
-    flux, sky = float((terms * sci).sum()), float((ring * sci).sum())
-    error = math.sqrt(variance)
-    lost = _light_in_gaps(sci - sky, seen, empty) > np.fmax(LARGEST_LOSS * abs(flux), error)
-    return Photometry(flux, error, sky, covered, None, exact, bool(lost), terms=(window, terms))
+    flux, sky, held = float((terms * sci).sum()), float((ring * sci).sum()), inside > 0
+    error = flux_error(terms, window, mosaic, array, overlaps, weights, drifts, scatter)
+    noise = math.sqrt(max(error.total**2 - error.sampling**2, 0))
+    return Photometry(
+        flux,
+        error.total,
+        sky,
+        covered,
+        exact=overlaps is not None and weights is not None,
+        core_missing=bool(_light_in_gaps(sci - sky, seen, empty) > np.fmax(LARGEST_LOSS * abs(flux), noise)),
+        terms=(window, terms),
+        depth=float(np.average(mosaic.cov[window][held], weights=inside[held])),
+        peak=float(sci[held].max()) - sky,
+        sky_error=error.sky,
+        noise_only=error.noise_only,
+    )
 
 
 def _light_in_gaps(excess: np.ndarray, seen: np.ndarray, empty: np.ndarray) -> float:
@@ -135,22 +166,18 @@ def _light_in_gaps(excess: np.ndarray, seen: np.ndarray, empty: np.ndarray) -> f
     return float((empty * excess[tuple(nearest)]).sum()) * JY_PER_SQUARE_ARCSEC
 
 
-def lost_to_saturation(sky: MosaicProducts, x: float, y: float, radius: float) -> bool:
-    """Whether any measurement within `radius` arcsec of (x, y) was dropped as saturated.
-
-    The frames that are left there caught the source off its peak, so the mosaic is too faint even if it has no hole.
-    """
-    window, inside, _ = _shapes(sky.mosaic.grid, x, y, Aperture(radius))
-
-    def work(tile: Tile) -> bool:
-        saturated = sky.frames.mask.ravel()[tile.samples] & Flag.SATURATED.value > 0
-        dropped = saturated & np.isnan(sky.frames.sci.ravel()[tile.samples])
-        return bool(dropped.any() and (tile.gather(dropped) * _on_tile(inside, window, tile)).any())
-
-    return bool(inside.any()) and any(sky.overlaps.sweep(work, within=window))
+def mark_saturation(found: Photometry, grid: Grid, saturated: np.ndarray) -> Photometry:
+    """Flag a result whose aperture holds any of the `saturated` pixels, given as RA and Dec."""
+    if found.terms is None or not saturated.size:
+        return found
+    window, terms = found.terms
+    x, y = grid.to_pixel(*saturated)
+    at = np.rint([y - window[0].start, x - window[1].start])
+    rows, columns = at[:, ((at >= 0) & (terms.shape > at.T).T).all(axis=0)].astype(int)
+    return replace(found, core_missing=True, saturated=True) if (terms[rows, columns] > 0).any() else found
 
 
-def _shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window, np.ndarray, np.ndarray]:
+def aperture_shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple[Window, np.ndarray, np.ndarray]:
     """A window of the grid, and the fraction of each of its pixels that lies in the circle and in the annulus.
 
     A circle on the sky is an ellipse on the grid, with the shape that the pixels have at its centre.
@@ -190,46 +217,6 @@ def _clip(sci: np.ndarray, ring: np.ndarray) -> tuple[np.ndarray, float]:
         scatter = MAD_TO_SIGMA * float(np.median(distance[kept]))
         kept &= distance <= SKY_CLIP * scatter
     return ring * kept, scatter
-
-
-def _exact_variance(terms: np.ndarray, window: Window, overlaps: Overlaps, weights: Weights) -> float:
-    """The variance of Σ terms·mosaic: the sum over measurements of (coefficient in that sum × uncertainty)²."""
-
-    def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-        local = _on_tile(terms, window, tile)
-        _, weight, sigma = weights.at(tile.samples).T
-        total = tile.gather(weight)
-        share = tile.spread(local / np.where((local != 0) & (total > 0), total, np.nan))[:, 0] * weight * sigma
-        return tile.samples[share != 0], share[share != 0]
-
-    parts = list(overlaps.sweep(work, within=window))
-    samples, shares = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return float((np.bincount(np.unique(samples, return_inverse=True)[1], shares) ** 2).sum())
-
-
-def _on_tile(values: np.ndarray, window: Window, tile: Tile) -> np.ndarray:
-    """An image of the tile with the `values` of a window, and 0 outside that."""
-    local = np.zeros(tile.shape)
-    shared = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, tile.window, strict=True)]
-    local[_relative(shared, tile.window)] = values[_relative(shared, window)]
-    return local
-
-
-def _relative(part: list[slice], window: Window) -> tuple[slice, ...]:
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, window, strict=True))
-
-
-def _correlated_variance(errors: np.ndarray, ratio: float) -> float:
-    """The variance of a sum of pixels with these errors, when detector pixels `ratio` times as wide fall at random."""
-    from scipy.ndimage import convolve1d
-
-    # Along each axis the covariance is the convolution of two triangles, one for each size of pixel.
-    lags, steps = np.arange(-math.ceil(ratio), math.ceil(ratio) + 1), np.linspace(-1, 1, 201)
-    kernel = np.maximum(ratio - np.abs(lags[:, None] - steps), 0) @ (1 - np.abs(steps))
-    smoothed = errors
-    for axis in range(2):
-        smoothed = convolve1d(smoothed, kernel / kernel.max(), axis=axis, mode="constant")
-    return float((errors * smoothed).sum())
 
 
 def cut(

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
 from mipscore.analysis.sky.maps import MJY_PER_SR, SkyMap
-from mipscore.analysis.sky.photometry import Photometry, lost_to_saturation, measure_area
+from mipscore.analysis.sky.photometry import Photometry, measure_area
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.io.atomic import write_atomically
@@ -46,7 +46,8 @@ class RegionFlux:
         if math.isnan(self.found.flux):
             return "no data for the sky" if self.found.covered else "no data"
         partly = [f"{math.floor(100 * self.found.covered)}% has data"] * (self.found.covered < 0.995)
-        return "; ".join(["saturated or empty pixels: too low"] * self.found.core_missing + partly)
+        cautions = [each.flag.replace("_", " ") for each in self.found.cautions]
+        return "; ".join(["saturated or empty pixels: too low"] * self.found.core_missing + partly + cautions)
 
 
 def aperture_regions(position: tuple[float, float], aperture: Aperture, name: str = "") -> list[Region]:
@@ -118,12 +119,7 @@ def _measure(
     area = _area(shape) - float(np.nansum((whole - inside) * grid.pixel_areas(window)))
     if not (inside.any() and area > 0):
         return Photometry(), max(area, 0.0)
-    if sky.result is None:
-        return measure_area(sky.mosaic, window, inside, ring, area, array), area
-    made = sky.result.sky
-    found = measure_area(sky.mosaic, window, inside, ring, area, array, made.overlaps, sky.weights, made.uncertainty)
-    lost = found.core_missing or lost_to_saturation(made, *sky.pixel_of(position), shape.reach)
-    return replace(found, core_missing=lost), area
+    return sky.checked(measure_area(sky.mosaic, window, inside, ring, area, array, *sky.error_model), array), area
 
 
 def _may_touch(one: Region, other: Region) -> bool:
@@ -131,7 +127,7 @@ def _may_touch(one: Region, other: Region) -> bool:
 
 
 def _as_aperture(shape: Region, around: list[Region]) -> Aperture | None:
-    """A circle in a circular annulus, which may have a tabulated correction."""
+    """A circle in a circular annulus, which has a point-source correction."""
     if shape.shape != "circle" or shape.hole[0] or len(around) > 1:
         return None
     if not around:
@@ -193,7 +189,7 @@ def _fill(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def flux_table(fluxes: Sequence[RegionFlux]) -> Any:
-    """An astropy `Table`. FLUX_TOTAL is for a point source, in an aperture that has a tabulated correction."""
+    """An astropy `Table`. FLUX_TOTAL is for a point source in a circle."""
     from astropy.table import Column, Table
 
     def column(name: str, values: list[Any], unit: str | None = None, ucd: str = "") -> Any:

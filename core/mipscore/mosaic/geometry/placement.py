@@ -9,6 +9,7 @@ import numpy as np
 from mipscore.errors import Unreducible
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
+from mipscore.instrument.pointing import Pointing
 from mipscore.io.frames.wcs_cards import NO_POINTING
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
@@ -45,7 +46,12 @@ def prepare_cells(observation: Observation, used: np.ndarray) -> LazyCells:
 
 @step(GridSettings, "overlaps")
 def find_overlaps(
-    observation: Observation, used: np.ndarray, settings: GridSettings, note: Notify, progress: Progress
+    observation: Observation,
+    used: np.ndarray,
+    settings: GridSettings,
+    note: Notify,
+    progress: Progress,
+    pointing: Pointing | None = None,
 ) -> Overlaps:
     """Choose the grid, and find the exact overlap of each detector pixel with each of its pixels.
 
@@ -53,26 +59,27 @@ def find_overlaps(
     ----------
     used
         (DCE,): true for those that go into the mosaic.
+    pointing
+        In place of the observation's, if a step has corrected it.
 
     Returns
     -------
     Overlaps
         Areas in mosaic pixels.
     """
-    live, stray = ~observation.dead, used & stray_frames(observation.pointing)
+    pointing = pointing or observation.pointing
+    live, stray = ~observation.dead, used & stray_frames(pointing)
     if not (used & ~stray).any():
         hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence" * (observation.mode == "dark")
         why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]
         cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
         raise Unreducible(f"{observation.origin}: {cause}")
-    grid = plan_grid(
-        observation.pointing, live, used, observation.array.mosaic_pixel, settings, observation.frame_shapes
-    )
+    grid = plan_grid(pointing, live, used, observation.array.mosaic_pixel, settings, observation.frame_shapes)
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
     note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))
     # The matrix gets the memory that the frames, at 10 bytes a pixel, leave over.
     budget = BASE_BUDGET + observation.reads.nbytes // 2 - 10 * len(observation) * live.size
-    return Overlaps(observation.pointing, live, used, grid, progress, budget)
+    return Overlaps(pointing, live, used, grid, progress, budget)
 
 
 @step(None, "before")

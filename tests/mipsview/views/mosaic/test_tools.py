@@ -38,7 +38,7 @@ def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):
     drag_on_sky(view, (45, 75), star)
     assert view.display.main.centre == centre
     assert figures(tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)
-    assert figures(tool.table.now[2])[0] == pytest.approx(1.22 * FLUX, rel=0.01)
+    assert figures(tool.table.now[2])[0] == pytest.approx(1.198 * FLUX, rel=0.01)
     assert figures(tool.table.now[3])[0] == pytest.approx(SKY, abs=0.05)
     tool.copy_button.click()
     row = dict(zip(*(line.split("\t") for line in QApplication.clipboard().text().splitlines()), strict=True))
@@ -53,7 +53,7 @@ def test_faint_fluxes_are_given_in_a_smaller_unit(gui):
     assert "Flux (µJy)" in [label.text() for label in table.findChildren(QLabel)]
 
 
-def test_dragging_a_circle_resizes_it_and_ends_the_correction(view):
+def test_dragging_a_circle_resizes_it_and_changes_the_correction(view):
     use(view, "E")
     tool = view.aperture_tool
     click_pixel(view.display.main, *np.add(star_pixel(view.document), 3))
@@ -65,7 +65,8 @@ def test_dragging_a_circle_resizes_it_and_ends_the_correction(view):
     aperture = tool.reading.aperture
     assert aperture.radius == pytest.approx(48, abs=1.5)
     assert (aperture.inner, aperture.outer) == pytest.approx((aperture.radius, aperture.radius + 26))
-    assert tool.table.now[2].text() == "–"
+    assert 1.05 < figures(tool.table.now[2])[0] / figures(tool.table.now[1])[0] < 1.15
+    assert "published" not in tool.note.text() and "flux nonlinearity matters" in tool.note.text()
     tool.has_annulus.click()
     settle(view)
     assert tool.reading.aperture == Aperture(aperture.radius)

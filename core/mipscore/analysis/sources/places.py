@@ -1,0 +1,70 @@
+"""Where and in what aperture the user asks for a flux."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mipscore.analysis.sky.apertures import Aperture
+from mipscore.errors import InputError
+from mipscore.io.tables.positions import parse_position, read_positions
+
+_FORMS = "give RA and Dec in degrees as a pair or as rows of pairs, a SkyCoord, a table with RA and DEC, or a file"
+
+
+def is_region_file(positions: Any) -> bool:
+    return isinstance(positions, str | os.PathLike) and Path(positions).suffix.lower() in (".reg", ".ds9")
+
+
+def sky_positions(positions: Any) -> tuple[np.ndarray, list[str]]:
+    """(source, 2) in ICRS degrees, and a name for each. Raises `InputError`."""
+    from astropy import units
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Table
+
+    names = None
+    if isinstance(positions, str) and not os.path.lexists(positions) and positions.strip()[-1:] in "0123456789s":
+        try:
+            positions = parse_position(positions)
+        except InputError:
+            if " " in positions or "," in positions:
+                raise
+    try:
+        if isinstance(positions, str | os.PathLike):
+            ra, dec, names, _ = read_positions(Path(positions))
+            positions = np.column_stack([ra, dec])
+        elif isinstance(positions, Table):
+            names = [str(each) for each in positions["NAME"]] if "NAME" in positions.colnames else None
+            positions = np.column_stack([units.Quantity(positions[key], "deg").value for key in ("RA", "DEC")])
+        elif isinstance(positions, SkyCoord) or (len(positions) and isinstance(positions[0], SkyCoord)):
+            icrs = SkyCoord(positions).icrs
+            positions = np.column_stack([icrs.ra.deg.ravel(), icrs.dec.deg.ravel()])
+        degrees = units.Quantity(positions, "deg", ndmin=2).value if len(positions) else np.zeros((0, 2))
+    except InputError:
+        raise
+    except (TypeError, ValueError, KeyError):
+        raise InputError(f"positions: {_FORMS}") from None
+    if degrees.ndim != 2 or degrees.shape[1] != 2 or not (np.abs(degrees) <= (360, 90)).all():
+        raise InputError(f"positions: {_FORMS}")
+    return np.column_stack([degrees[:, 0] % 360, degrees[:, 1]]), names or list(map(str, range(1, len(degrees) + 1)))
+
+
+def choose_aperture(usual: Aperture, *radii: Any) -> Aperture:
+    """The radius and the two of the annulus, in arcsec or as quantities. One that is None follows from the others."""
+    from astropy.units import Quantity
+
+    try:
+        radius, inner, outer = (None if each is None else float(Quantity(each, "arcsec").value) for each in radii)
+    except (TypeError, ValueError):
+        raise InputError(f"radii {radii}: give each in arcsec") from None
+    radius = usual.radius if radius is None else radius
+    if outer == 0:
+        return Aperture(radius)
+    if inner is None:
+        inner = usual.inner if radius <= usual.inner < (outer or np.inf) else 1.1 * radius
+    if outer is None:
+        outer = max(usual.outer, 1.25 * inner)
+    if inner < radius:
+        raise InputError(f"the sky annulus begins at {inner:g}″, inside the aperture of {radius:g}″; move it out")
+    return Aperture(radius, inner, outer)

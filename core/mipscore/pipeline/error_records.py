@@ -1,0 +1,55 @@
+"""What photometry needs of a mosaic beyond its three planes, as extensions of the exported file."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mipscore.errors import InputError
+from mipscore.io import products
+from mipscore.io.fits.extensions import open_hdus
+from mipscore.io.fits.header import Unreadable, plain
+from mipscore.io.sources import Opener, file_source
+from mipscore.io.units import SURFACE_BRIGHTNESS
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.products import MosaicProducts
+from mipscore.mosaic.redundancy.findings import Uncertainty
+
+_THIRD_AXIS = {"CTYPE3": "SIMULATION", "CRPIX3": 1.0, "CRVAL3": 1.0, "CD3_3": 1.0}
+_SIZES = "SKYRMS", "DRIFTRMS", "LSERR"
+
+
+class ErrorRecords(NamedTuple):
+    drifts: Uncertainty | None = None
+    saturated: np.ndarray = np.zeros((2, 0))
+    """As `MosaicProducts.saturated`."""
+
+
+def error_record_hdus(sky: MosaicProducts) -> list[Any]:
+    """DRIFT and SATURATED, each only if there is something to record."""
+    hdus = []
+    if known := sky.uncertainty:
+        hdus.append(products.image("DRIFT", known.stripes, SURFACE_BRIGHTNESS, known.grid.cards() | _THIRD_AXIS))
+    if sky.saturated.size:
+        ra, dec = sky.saturated
+        hdus.append(products.table("SATURATED", {"RA": ra, "DEC": dec}, {"RA": "deg", "DEC": "deg"}))
+    return hdus
+
+
+def read_error_records(path: Path) -> ErrorRecords:
+    """Those of an exported mosaic. Raises `InputError`."""
+    from astropy.wcs import WCS
+
+    found = ErrorRecords()
+    try:
+        with Opener() as opener, opener.open(file_source(path)) as stream, open_hdus(stream) as hdus:
+            if "DRIFT" in hdus:
+                stripes = hdus["DRIFT"].data.astype(np.float32)
+                grid = Grid.from_wcs(WCS(hdus["DRIFT"].header).celestial, stripes.shape)
+                sky, drift, large_scale = (hdus[0].header[key] for key in _SIZES)
+                found = ErrorRecords(Uncertainty(sky, drift, large_scale, stripes, grid))
+            if "SATURATED" in hdus:
+                found = found._replace(saturated=np.array([hdus["SATURATED"].data[key] for key in ("RA", "DEC")]))
+    except (Unreadable, EOFError, OSError) as cause:
+        raise InputError(f"{plain(str(path))}: {cause}") from None
+    return found
