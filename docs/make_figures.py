@@ -1,4 +1,4 @@
-"""Draw the manual's pictures from simulated data: python docs/make_figures.py [algorithms] [mosaic] [latents]"""
+"""Draw the pictures (simulated data): python docs/make_figures.py [algorithms] [vetting] [mosaic] [latents]"""
 
 import contextlib
 import io
@@ -236,6 +236,34 @@ def draw_stims_tab():
         document.undo_stack.setClean()
 
 
+def draw_vetting():
+    from mipsview.window.banner import Banner
+
+    with demo_window() as (window, snap):
+        document, panel = window.document, window.workspace.views["vetting"]
+        for banner in window.findChildren(Banner):
+            banner.hide()
+        panel.suspect_list.source_button.menu().actions()[0].trigger()
+        document.wait_until_idle()
+        panel.step(1)
+        for _ in range(2):
+            panel.accept()
+        snap("vetting-suspects.png")
+        strips = []
+        for page in (panel.sheet, panel.histogram, panel.injection):
+            panel.tabs.setCurrentIndex(panel.pages.indexOf(page))
+            for threshold in (4.0, 5.0) if page is panel.injection else ():
+                document.change_setting("jumps", "threshold", threshold)
+                document.wait_until_idle()
+                panel.inject()
+                document.wait_until_idle()
+            for _ in range(2):  # plots settle as they are first painted
+                document.wait_until_idle()
+                panel.grab().save(str(IMAGES / "vetting-tabs.png"))
+            strips.append(np.array(Image.open(IMAGES / "vetting-tabs.png").convert("RGB")))
+        Image.fromarray(np.vstack(strips)).quantize(256, Image.Quantize.FASTOCTREE).save(IMAGES / "vetting-tabs.png")
+
+
 def draw_algorithms():
     plt.switch_backend("agg")
     plt.rcParams.update(STYLE)
@@ -253,7 +281,7 @@ def draw_algorithms():
         draw_stim_cycle(ge, Path(scratch) / "out")
 
 
-PARTS = {"algorithms": draw_algorithms, "mosaic": draw_mosaic_tab, "latents": draw_stims_tab}
+PARTS = {"algorithms": draw_algorithms, "vetting": draw_vetting, "mosaic": draw_mosaic_tab, "latents": draw_stims_tab}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

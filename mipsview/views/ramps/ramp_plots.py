@@ -200,6 +200,7 @@ class RampPlots(QWidget):
             label.setFont(small_font())
             reads.add_item(label, bounds=False).hide()
         self._labelled: list[Any] = []
+        self._heights = np.empty(0)
         for signal in (reads.view_box.sigRangeChanged, reads.view_box.sigResized):
             signal.connect(self._place_labels)
         self.upward_line, self.downward_line = (significance.add_line("", "orange", movable=True) for _ in range(2))
@@ -331,7 +332,7 @@ class RampPlots(QWidget):
             self._rises[name].setData(*_join_pieces([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
         self._put(self.spikes, between, clipped, ramp.jumps["read"][ramp.jumps["kind"] == JumpKind.SPIKE])
         largest = ramp.jumps[np.argsort(-np.abs(ramp.jumps["sigma"]))][:_MOST_LABELS]
-        self._labelled = self.labels[: len(largest)]
+        self._labelled, self._heights = self.labels[: len(largest)], shown
         for label in self.labels[len(largest) :]:
             label.hide()
         for label, jump in zip(self.labels, largest, strict=False):
@@ -345,19 +346,27 @@ class RampPlots(QWidget):
             label.setPos(between[read], height)
 
     def _place_labels(self) -> None:
-        """The most significant jump chooses first. A label that finds no free place waits for a closer zoom."""
+        """The most significant jump chooses first. A label that would cover another, or reads, waits for a zoom."""
+        if not self._labelled:
+            return
         box, taken = self.reads.view_box, list[QRectF]()
+        origin, unit = box.mapFromView(QPointF(0, 0)), box.mapFromView(QPointF(1, 1))
+        x = origin.x() + (unit.x() - origin.x()) * np.arange(1, len(self._heights) + 1)
+        y = origin.y() + (unit.y() - origin.y()) * self._heights
         for label in self._labelled:
-            at, size = box.mapFromView(label.pos()), label.textItem.boundingRect().size()
+            at, size, free = box.mapFromView(label.pos()), label.textItem.boundingRect().size(), []
             for anchor in _ANCHORS:
                 place = QRectF(at - QPointF(anchor[0] * size.width(), anchor[1] * size.height()), size)
                 place.adjust(2, 3, -2, -3)  # the text's own margin
-                if free := box.rect().contains(place) and not any(place.intersects(each) for each in taken):
-                    taken.append(place)
-                    if anchor != tuple(label.anchor):
-                        label.setAnchor(anchor)
-                    break
-            label.setVisible(free)
+                covered = np.sum((x > place.left()) & (x < place.right()) & (y > place.top()) & (y < place.bottom()))
+                if box.rect().contains(place) and not any(map(place.intersects, taken)) and not (taken and covered > 1):
+                    free.append((covered, anchor, place))
+            label.setVisible(bool(free))
+            if free:
+                _, anchor, place = min(free, key=lambda each: each[0])
+                taken.append(place)
+                if anchor != tuple(label.anchor):
+                    label.setAnchor(anchor)
 
     def _on_threshold(self, line: Any) -> None:
         upward = line is self.upward_line

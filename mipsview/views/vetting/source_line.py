@@ -59,7 +59,8 @@ class SourceLine(QWidget):
         error = self.influence.photometry.error if self.influence else math.nan
         (unit, scale), share = unit_for(error), change / error if error > 0 else math.nan
         size = np.format_float_positional(change * scale, 2, fractional=False, trim="-")
-        text = f"{count:,} unvetted could change it by {size} {unit}, {share:.0%} of its error"
+        against = f"{share:.0%} of" if share < 2 else f"{share:.0f} times"
+        text = f"{count:,} unvetted could change it by {size} {unit}, {against} its error"
         self.rest.setText("" if math.isnan(share) else text if count else "Every suspect in it is vetted")
         self.rest.set_role("green" if share < ENOUGH else "text")
 

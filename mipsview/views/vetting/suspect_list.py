@@ -16,15 +16,6 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.parts import add_choices, bind
 
 _COVERAGES = (2, 3, 5, 10, 20)
-_COVERAGE = Column(
-    "Frames",
-    "The coverage: how many frames saw that sky",
-    "000",
-    lambda row: "–" if np.isnan(row["coverage"]) else f"{row['coverage']:.0f}",
-    lambda rows: rows["coverage"],
-    numeric=True,
-)
-_WHY = Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"])
 COLUMNS = (
     Column(
         "Effect (σ)",
@@ -44,8 +35,15 @@ COLUMNS = (
         lambda rows: rows["shift"],
         numeric=True,
     ),
-    _COVERAGE,
-    _WHY,
+    Column(
+        "Frames",
+        "The coverage: how many frames saw that sky",
+        "000",
+        lambda row: "–" if np.isnan(row["coverage"]) else f"{row['coverage']:.0f}",
+        lambda rows: rows["coverage"],
+        numeric=True,
+    ),
+    Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"]),
 )
 
 
@@ -59,9 +57,7 @@ def _source_columns(error: float) -> tuple[Column, ...]:
 
     return (
         Column(f"Effect ({unit})", tip, "", lambda row: figure(row["flux"] * scale), size, numeric=True, ranks=True),
-        Column("Of error", "The same, over the flux's error", "", lambda row: f"{size(row) / error:.0%}", size, True),
-        _COVERAGE,
-        _WHY,
+        *COLUMNS[1:],
     )
 
 
@@ -133,6 +129,7 @@ class SuspectList(QWidget):
         self.source_line.show_influence(influence)
         self.source_button.setText("Rank by: the chosen source" if influence else "Rank by: the whole mosaic")
         self.table.set_columns(_source_columns(influence.photometry.error) if influence else COLUMNS)
+        self.table.setColumnHidden(self.table.ramps.columns.index(COLUMNS[1]), influence is not None)
         if self.document.is_open:
             self.table.passes = self._filter()
 
@@ -178,7 +175,7 @@ class SuspectList(QWidget):
         model, place = self.table.ramps, self.table.place
         if self.source_line.influence and len(model.rows):
             changes = model.rows["flux"][model.verdicts[model.rows["ramp"]] == Verdict.OPEN]
-            self.source_line.show_rest(np.count_nonzero(np.isfinite(changes)), possible_change(changes))
+            self.source_line.show_rest(int(np.isfinite(changes).sum()), possible_change(changes))
         if not (total := len(model.order)):
             self.count.setText("")
             return

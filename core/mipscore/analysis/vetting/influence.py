@@ -70,13 +70,15 @@ class Influence:
                 for changes, steps in ((reversal, step[reach.rows]), (drop, np.full(len(own), np.nan))):
                     changes[reach.rows[own]] = self._of_flash(stims, reach, steps, variance[reach.rows])[own]
         drop *= np.any([applies(rows, each) for each in Reason if each not in CLOSE_CALLS], axis=0)
-        return np.where(np.abs(reversal) >= np.abs(drop), reversal, drop)
+        np.copyto(drop, reversal, where=np.abs(reversal) >= np.abs(drop))
+        return drop
 
     def _of_flash(self, stims: Stims, reach: Reach, step: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Jy for each stim ramp of one flash, if it moved by `step` DN/s. Pixels do not affect each other."""
         old, pixels = stims.flashes, self.result.observation.dead.size
         new = replace(old, signal=old.signal.copy(), error=old.error.copy(), pixel_state=old.pixel_state.copy())
-        at = (reach.flash, *np.unravel_index(reach.pixels, self.result.observation.shape))
+        y, x = np.unravel_index(reach.pixels, self.result.observation.shape)
+        at = reach.flash, y, x
         new.signal[at] += step
         new.error[at] = np.sqrt(old.error[at] ** 2 + variance)
         new.pixel_state[at] = np.where(np.isnan(step), FlashState.EXCLUDED, FlashState.GOOD)

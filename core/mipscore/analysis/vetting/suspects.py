@@ -140,7 +140,8 @@ def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> Non
     """A wrong flash scales many measurements. `shift` is that of the brightest, and `sigma` sums all in quadrature."""
     frames, level, coverage = result.sky.frames, unscaled_level(result), _typical_coverage(result)
     for reach in reaches(result, rows["ramp"]):
-        at = (reach.dces, *np.unravel_index(reach.pixels, result.observation.shape))
+        y, x = np.unravel_index(reach.pixels, result.observation.shape)
+        at = reach.dces, y, x
         moved = np.nan_to_num(np.abs(frames.sci[at] - level)) * reach.gain * doubt[reach.rows]
         rows["shift"][reach.rows] = moved.max(axis=0) / coverage
         rows["sigma"][reach.rows] = np.sqrt(np.square(divide(moved, frames.err[at], 0.0)).sum(axis=0) / coverage)
