@@ -216,8 +216,15 @@ def draw_mosaic_tab():
 
 def draw_stims_tab():
     from mipscore.frontend.reduction import LatentTuning
+    from mipsview.window.banner import Banner
 
-    with demo_window() as (window, snap), tempfile.TemporaryDirectory() as scratch:
+    def snap(name):
+        document.wait_until_idle()
+        for banner in window.findChildren(Banner):
+            banner.hide()
+        snap_window(name)
+
+    with demo_window() as (window, snap_window), tempfile.TemporaryDirectory() as scratch:
         document, view = window.document, window.workspace.views["stims"]
         window.workspace.show_view("stims")
         document.wait_until_idle()
