@@ -113,7 +113,7 @@ def writer(
             primary.header.update(BLANK_SUMS)
             if extensions := make():
                 primary.header.set("EXTEND", True, after=f"NAXIS{primary.header['NAXIS'] or ''}")
-            primary.writeto(plain)
+            fits.HDUList([primary]).writeto(plain)
             for hdu in extensions:
                 made = hdu() if callable(hdu) else hdu
                 if isinstance(made, Cube):

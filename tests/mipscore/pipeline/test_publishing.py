@@ -144,3 +144,10 @@ def test_a_star_is_no_silent_calibrator_at_160_microns(tmp_path):
     printed = succeeds(*command, 3.0)
     assert "blue leak" in printed and "flux nonlinearity matters" in printed
     assert "blue leak" in "".join(fits.getheader(tmp_path / "MIPS160_FLUXCONV.fits", checksum=True)["HISTORY"])
+
+
+def test_frames_that_were_linearised_are_not_warned_of_when_read_back(out, tmp_path):
+    assert mipscore.reduce(mipscore.load(out / "mips70_frames.fits")).cautions
+    fits.setval(shutil.copy(out / "mips70_frames.fits", tmp_path), "FLUXNL", value=True)
+    again = mipscore.reduce(mipscore.load(tmp_path / "mips70_frames.fits"))
+    assert again.linearised and not again.cautions

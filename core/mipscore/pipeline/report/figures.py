@@ -151,7 +151,8 @@ def jumps(figure: Figure, sizes: np.ndarray, rate_by_dce: np.ndarray, rate_by_pi
     by_size.hist(sizes, np.geomspace(sizes.min(initial=10), sizes.max(initial=100), 30), color=_DATA)
     by_size.set(xscale="log", xlabel="Size (DN)", ylabel="Jumps")
     by_dce.plot(np.arange(len(rate_by_dce)) + 1, rate_by_dce, ".", markersize=3, color=_DATA)
-    by_dce.set(xlabel="DCE, in time order", ylabel="Jumps per pixel per s", ylim=(0, None))
+    by_dce.set(xlabel="DCE, in time order", ylabel="Jumps per pixel per s")
+    by_dce.set_ylim(0, 1.15 * _limits(rate_by_dce, 0, 100)[1])
     _by_pixel(by_pixel, rate_by_pixel, "Jumps per s", "viridis", (0, _limits(rate_by_pixel, 0, 100)[1]))
 
 
