@@ -105,7 +105,10 @@ def _inverse_sip(
     axes = ((size + 1) / 2 - at + nodes * (size / 2 + 1) for size, at in zip(shape[::-1], crpix, strict=True))
     pixels = np.reshape(np.meshgrid(*axes), (2, -1))
     shift = np.array(
-        [np.polynomial.polynomial.polyval2d(*pixels, each) for each in np.frombuffer(content).reshape(sip_shape)]
+        [
+            np.polynomial.polynomial.polyval2d(pixels[0], pixels[1], each)
+            for each in np.frombuffer(content).reshape(sip_shape)
+        ]
     )
     scale = np.abs(pixels + shift).max(axis=1)
     u, v = (pixels + shift)[..., None] / scale[:, None, None]

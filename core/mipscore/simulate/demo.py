@@ -3,12 +3,15 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from mipscore.errors import InputError
 from mipscore.parallel import Progress, no_progress
+from mipscore.simulate.archive import channel_folder, image_file
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
 
-DEMO_VERSION = 3
+DEMO_VERSION = 4
 """Raise it whenever the demo's files would change, so that a cached copy is not reused."""
 
 DEMO = Simulation(
@@ -27,7 +30,11 @@ def demo_folder(cache: Path, progress: Progress = no_progress) -> Path:
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=cache) as scratch:
-            simulate(Path(scratch) / "demo", DEMO, progress=progress).rename(folder)
+            made = simulate(Path(scratch) / "demo", DEMO, progress=progress)
+            # The simulated detector is linear. With no table to say so, its bright stars would bring a warning.
+            linear = image_file(np.empty(0), BACKGROUND=np.zeros(1), SOURCE=np.ones(1), RESPONSE=np.ones(1))
+            linear.writeto(channel_folder(made, DEMO) / "cal" / "MIPS70_FLUXNL.fits")
+            made.rename(folder)
     except OSError as error:
         if not folder.is_dir():  # otherwise another process finished it first
             raise InputError(f"{cache}: cannot write the demo: {error.strerror or error}") from error

@@ -7,6 +7,8 @@ is not smooth. The parts of one DCE all see the same sky, so their differences c
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -22,6 +24,7 @@ from mipscore.ramps.germanium import Decays
 from mipscore.ramps.survey import PART_TIME, SubSlopes
 from mipscore.robust import divide, nanmedian
 
+T = TypeVar("T")
 SkyModel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From signals and weights (DCE, live pixel) to the part of each signal that other DCEs show to be the sky's."""
 
@@ -235,6 +238,25 @@ def _normal_equations(weighted: list[_WeightedCycle], curvature: np.ndarray) -> 
     return np.sum(grams, axis=0), np.sum(projections, axis=0)
 
 
+def _for_each(work: Callable[[Any], T], cycles: list[Any]) -> list[T]:
+    """`work` on every cycle, on all cores."""
+    return list(chain(*map_chunks(lambda some: [work(each) for each in cycles[some]], len(cycles), _CYCLES_AT_ONCE)))
+
+
+def _cycle_equations(
+    weighted: list[_WeightedCycle], coefficients: np.ndarray, slopes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(cycle, n, n) and (cycle, n, 1): the normal equations for n changes, `slopes` (pixel, k, n), of the model."""
+
+    def work(cycle: _WeightedCycle) -> tuple[np.ndarray, np.ndarray]:
+        gram, projection = _normal_equations([cycle], np.zeros(1))
+        left = projection[..., None] - gram @ coefficients[..., None]
+        return (slopes.mT @ gram @ slopes).sum(axis=0), (slopes.mT @ left).sum(axis=0)
+
+    normals, rights = zip(*_for_each(work, weighted), strict=True)
+    return np.array(normals), np.array(rights)
+
+
 def _ramp_pattern(weighted: list[_WeightedCycle]) -> np.ndarray:
     """(part, pixel): the curvature that all of a pixel's ramps have, from whatever cause, long after a flash."""
     late = [(each, each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()) for each in weighted]
@@ -299,7 +321,7 @@ def _fit(
     for iteration in range(_ROUNDS if len(cycles) >= FEWEST_CYCLES else 0):
         if iteration and sky_seen is not None:
             cycles = _without_sky(measured, coefficients, len(observation), sky_seen)
-        weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+        weighted = _for_each(partial(_WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
         curvature = _ramp_pattern(weighted)
         sums = _normal_equations(weighted, curvature)
         fitted, errors, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
@@ -311,10 +333,10 @@ def _fit(
         new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
         if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
-    weighted = [_WeightedCycle(cycle, coefficients, pattern) for cycle in cycles]
+    weighted = _for_each(partial(_WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
     if population is None:
         return model, weighted
-    shared = array_errors((_normal_equations([each], np.zeros(1)) for each in weighted), model, live, growth)
+    shared = array_errors(partial(_cycle_equations, weighted, coefficients), model, live, growth)
     found = {name: FitError(error, _as_image(errors[name], live)) for name, error in shared.items()}
     return replace(model, errors=found), weighted
 
@@ -328,11 +350,7 @@ def _second_term_significance(weighted: list[_WeightedCycle], model: LatentModel
     changes = ({"a1": 1.01 * model.a1}, {"tau1": 1.01 * model.tau1}, {"growth": model.growth + 0.01})
     changed = [replace(model, **each) for each in (*changes, {"a2": model.a1, "tau2": np.full(live.shape, PAPER_TAU2)})]
     slopes = np.stack([model_coefficients(each, live) - coefficients for each in changed], axis=-1)
-    normal, right = np.zeros((len(weighted), 4, 4)), np.zeros((len(weighted), 4, 1))
-    for i, cycle in enumerate(weighted):
-        gram, projection = _normal_equations([cycle], np.zeros(1))
-        normal[i] = (slopes.mT @ gram @ slopes).sum(axis=0)
-        right[i] = (slopes.mT @ (projection[..., None] - gram @ coefficients[..., None])).sum(axis=0)
+    normal, right = _cycle_equations(weighted, coefficients, slopes)
     # A few cycles on a bright source would otherwise set the error of all.
     weight = np.ones((len(weighted), 1, 1))
     for _ in range(4):

@@ -1,6 +1,6 @@
 """The uncertainty of the array's mean a1 and τ1: how much the flash cycles disagree, and what they all share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +17,13 @@ _TAU_BIAS = {24: 0.15, 70: 0.015, 160: 0.03}
 
 
 def array_errors(
-    cycles: Iterable[tuple[np.ndarray, np.ndarray]], model: LatentModel, live: np.ndarray, growth: bool
+    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], model: LatentModel, live: np.ndarray, growth: bool
 ) -> dict[Parameter, float]:
     """The fractional 1σ errors of a1 and τ1, with every fitted parameter free to change with them.
 
-    `cycles` gives each cycle's normal equations. Pixels share the sky, the drift and each flash's own scatter, so χ²
-    alone would understate the errors. They come from leaving out each cycle in turn, and are never less than χ² says.
+    `equations` gives each cycle's normal equations for some changes of the model. Pixels share the sky, the drift and
+    each flash's own scatter, so χ² alone would understate the errors. They come from leaving out each cycle in turn,
+    and are never less than χ² says.
     """
     names = ["a1", "tau1"] + ["growth"] * growth + ["a2", "tau2"] * bool(model.a2.any())
     coefficients = model_coefficients(model, live)
@@ -32,13 +33,9 @@ def array_errors(
         changed = replace(model, **{name: value + _STEP * (1 if name == "growth" else value)})
         return (model_coefficients(changed, live) - coefficients) / _STEP
 
-    slopes = np.stack([slope(name) for name in names], axis=-1)
-    normals, rights = [], []
-    for gram, projection in cycles:
-        normals.append((slopes.mT @ gram @ slopes).sum(axis=0))
-        rights.append((slopes.mT @ (projection[..., None] - gram @ coefficients[..., None])).sum(axis=0))
-    total = np.sum(normals, axis=0) + np.diag([_PRIOR_WIDTHS[name] ** -2 for name in names])
-    without_one = np.linalg.solve(total - np.array(normals), np.sum(rights, axis=0) - np.array(rights))[..., 0]
+    normals, rights = equations(np.stack([slope(name) for name in names], axis=-1))
+    total = normals.sum(axis=0) + np.diag([_PRIOR_WIDTHS[name] ** -2 for name in names])
+    without_one = np.linalg.solve(total - normals, rights.sum(axis=0) - rights)[..., 0]
     variance = np.maximum(without_one.var(axis=0) * (len(normals) - 1), np.diag(np.linalg.inv(total)))
     return {"a1": float(np.sqrt(variance[0])), "tau1": float(np.sqrt(variance[1]))}
 

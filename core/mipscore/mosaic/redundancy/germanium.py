@@ -122,13 +122,12 @@ def fit_germanium(
         drift = samples.spread(fit.cautious_drift(cells.beam, left)) + pixels.drift
         return significant({"slow drift": drift, **pixels.known.named(), "afterglow": glow.signal()}, noise)
 
-    def refit_pixels(model_error: np.ndarray) -> None:
-        nonlocal mean, weight
+    def refit_pixels(model_error: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pixels.refit(samples.spread(fit.sky + fit.drift) + glow.signal(), samples.spread(model_error))
-        glow.fit(fit.weighted_template, mean)
-        mean, weight = samples.mean(pixels.cleaned(), pixels.weights)
+        glow.fit(fit.weighted_template, values)
         if settings.afterglow and observation.timed and observation.band in (70, 160):
             glow.model(fit.sky, pixels.weights)
+        return samples.mean(pixels.cleaned(), pixels.weights)
 
     def refit_priors(values: np.ndarray, weight: np.ndarray) -> None:
         fit.learn()
@@ -145,7 +144,9 @@ def fit_germanium(
             changes.append(weighted_rms(fit.drift - before, weight))
             if last:
                 break
-            both(partial(refit_pixels, fit.model_error), partial(refit_priors, cleaned, weight))
+            (mean, weight), _ = both(
+                partial(refit_pixels, fit.model_error, mean), partial(refit_priors, cleaned, weight)
+            )
         left = fit.drift_left()
         removed, uncertainty = both(signatures, partial(fit.uncertainty, cells, left, glow.error_left()))
     return Redundancy(

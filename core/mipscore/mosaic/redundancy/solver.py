@@ -252,7 +252,7 @@ class Solver:
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
-        scales, previous, gains = self._scales(weighting), np.zeros(LANES), []
+        scales, previous, gains = self._scales(weighting), np.zeros(LANES), list[float]()
         (residual, direction, work), changes = np.zeros((3, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
         change, halves = changes[0], self._halves(weighting, work, changes)
         length, sums = np.zeros((1, LANES), x.dtype), np.empty((len(x) // _RUN + 1, LANES), x.dtype)
