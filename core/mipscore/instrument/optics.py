@@ -10,8 +10,9 @@ from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, SourceSpectrum
 
 DIAMETER, OBSCURATION = 0.85, 320 / 850
 """Of the primary mirror in m, and the fraction of that which is hidden (Spitzer Telescope Handbook, table 3.3)."""
-_EXTRA_BLUR = {160: 6.8}
-"""Gaussian σ in arcsec. Flight images at 160 µm are softer than the optics; this gives their aperture correction."""
+_EXTRA_BLUR = {(70, False): 3.0, (70, True): 1.6, (160, False): 6.8}
+"""Gaussian σ in arcsec, by band and fine scale. Ge images are softer than the optics and square pixels make them, and
+these give the published aperture corrections. The fine scale is given the same 0.3 pixel as the wide one."""
 _MEAN_SIDE = {160: 17 / 16}
 """Over `Array.pixel_size`, where the pixels are not square: these are 16″ by 18″."""
 _REACH, _STEPS_PER_BEAM = 20, 40
@@ -53,7 +54,7 @@ def psf_profile(
     cut_offs = DIAMETER / (wavelengths * 1e-6) * math.radians(1 / 3600)
     frequency, step = np.linspace(0, cut_offs.max(), 600, retstep=True)
     transfer = signal @ _transfer(frequency / cut_offs[:, None]) / signal.sum()
-    transfer *= np.exp(-2 * (math.pi * _EXTRA_BLUR.get(array.band, 0) * frequency) ** 2)
+    transfer *= np.exp(-2 * (math.pi * _EXTRA_BLUR.get((array.band, array.fine), 0) * frequency) ** 2)
     angles = np.radians(np.arange(4.5, 45, 9))[:, None]
     for side in squares:
         across, along = side * frequency * np.cos(angles), side * frequency * np.sin(angles)

@@ -97,7 +97,7 @@ def test_a_point_and_a_circle_in_its_annulus_are_the_standard_aperture(star):
     circle, annulus = aperture_regions(STAR, USUAL)
     rows = measure(star, Region("point", *STAR, name="a"), circle, annulus, Region("text", *STAR))
     assert [(row.name, row.sky_from) for row in rows] == [("a", "annulus"), ("2", "annulus")]
-    assert rows[0].found.corrected[0] == rows[1].found.corrected[0] == pytest.approx(2 * 1.187, rel=1e-3)
+    assert rows[0].found.corrected[0] == rows[1].found.corrected[0] == pytest.approx(2 * 1.198, rel=1e-3)
 
 
 def test_an_excluded_region_and_a_hole_are_left_out(star):

@@ -41,7 +41,7 @@ def test_a_star_gives_its_flux_in_jansky_despite_a_neighbour_in_the_annulus():
     result = measure_aperture(coadd(overlaps, *noisy(sky, 0.1), CoaddSettings()), x, y, STANDARD, MIPS70)
     assert result.flux == pytest.approx(1000 * 10**2 * 23.5045e-6, rel=0.004)
     assert result.sky == pytest.approx(15, abs=0.03)
-    assert result.corrected == pytest.approx((1.2 * result.flux, 1.2 * result.error), rel=0.01)
+    assert result.corrected == pytest.approx((1.21 * result.flux, 1.21 * result.error), rel=0.01)
     assert "(published: 1.22)" in result.note
 
 

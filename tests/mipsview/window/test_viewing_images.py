@@ -47,7 +47,7 @@ def test_an_export_folder_shows_each_band_with_its_layers_flux_and_header(gui, e
         assert view.tool is view.aperture_tool and np.nanmax(view.display.main.image) == pytest.approx(12, abs=0.1)
         enter(view.go_to_box, "{}, {}".format(*STAR))
         assert figures(view.aperture_tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)
-        assert figures(view.aperture_tool.table.now[2])[0] == pytest.approx(1.198 * FLUX, rel=0.01)
+        assert figures(view.aperture_tool.table.now[2])[0] == pytest.approx(1.21 * FLUX, rel=0.01)
         keys(window, "Ctrl+B")
         assert view.image_box.currentText() == "mips160_mosaic.fits"
         assert view.aperture_tool.reading.now.correction.factor == 2.603

@@ -234,7 +234,7 @@ def _flagged(sky: SkyMap, rows: list[Row], psf: Psf) -> list[Row]:
 
 def _summary(rows: list[Row]) -> list[str]:
     """A sentence for each flag that is set."""
-    texts = {caution.flag: caution.text for row in reversed(rows) for caution in row.found.cautions}
+    texts = {each.flag: f"the first is {row.name}. {each.text}" for row in reversed(rows) for each in row.found.cautions}
     counts, sentences = Counter(flag for row in rows for flag in row.flags), []
     for flag in filter(counts.get, SourceFlag):
         name = str(flag.name).lower()

@@ -38,7 +38,7 @@ def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):
     drag_on_sky(view, (45, 75), star)
     assert view.display.main.centre == centre
     assert figures(tool.table.now[1])[0] == pytest.approx(FLUX, rel=0.01)
-    assert figures(tool.table.now[2])[0] == pytest.approx(1.198 * FLUX, rel=0.01)
+    assert figures(tool.table.now[2])[0] == pytest.approx(1.21 * FLUX, rel=0.01)
     assert figures(tool.table.now[3])[0] == pytest.approx(SKY, abs=0.05)
     tool.copy_button.click()
     row = dict(zip(*(line.split("\t") for line in QApplication.clipboard().text().splitlines()), strict=True))
