@@ -22,6 +22,7 @@ PARTS = (
     "calibration_files",
     "readouts",
     "modes",
+    "star_fluxes",
     "paper_preset",
 )
 ONLY_IF_NAMED = ("soak", "product_hashes")

@@ -1,6 +1,5 @@
 """`mipscore.measure` against published aperture corrections, simulated stars, and the reference data."""
 
-import os
 import tempfile
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from support.point_sources import mean_correction
 from support.shared import DATA, OBSERVATIONS
 from support.simulated import truth
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 100))
+FIRST_SEED = 100
 """The method was tuned on seeds below 10."""
 STARS = Sky(kind="blank", psf="telescope")
 # By band: the sky, the scan, and the number of fields. Every detector effect is at its default.

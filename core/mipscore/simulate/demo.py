@@ -11,7 +11,7 @@ from mipscore.simulate.archive import channel_folder, image_file
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
 
-DEMO_VERSION = 4
+DEMO_VERSION = 5
 """Raise it whenever the demo's files would change, so that a cached copy is not reused."""
 
 DEMO = Simulation(

@@ -50,7 +50,7 @@ def test_an_export_folder_shows_each_band_with_its_layers_flux_and_header(gui, e
         assert figures(view.aperture_tool.table.now[2])[0] == pytest.approx(1.21 * FLUX, rel=0.01)
         keys(window, "Ctrl+B")
         assert view.image_box.currentText() == "mips160_mosaic.fits"
-        assert view.aperture_tool.reading.now.correction.factor == 2.603
+        assert view.aperture_tool.reading.now.published.factor == 2.603
         assert view.aperture_tool.position == pytest.approx(STAR)
         keys(window, "K")
         pick(view.image_box, "mips70_mosaic.fits")

@@ -177,7 +177,7 @@ def _at_positions(
         best = found[number] if fit else None
         place = sky.position_of(best.x, best.y) if best and math.isfinite(best.flux) else (ra, dec)
         measured = _corrected(sky, sky.measure(place, aperture, sky.array), place, psf)
-        rows.append(Row(name, *place, measured, aperture.radius, best))
+        rows.append(Row(name, place[0], place[1], measured, aperture.radius, best))
     return rows
 
 
@@ -234,7 +234,9 @@ def _flagged(sky: SkyMap, rows: list[Row], psf: Psf) -> list[Row]:
 
 def _summary(rows: list[Row]) -> list[str]:
     """A sentence for each flag that is set."""
-    texts = {each.flag: f"the first is {row.name}. {each.text}" for row in reversed(rows) for each in row.found.cautions}
+    texts = {
+        each.flag: f"the first is {row.name}. {each.text}" for row in reversed(rows) for each in row.found.cautions
+    }
     counts, sentences = Counter(flag for row in rows for flag in row.flags), []
     for flag in filter(counts.get, SourceFlag):
         name = str(flag.name).lower()
