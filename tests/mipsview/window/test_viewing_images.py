@@ -57,7 +57,7 @@ def test_an_export_folder_shows_each_band_with_its_layers_flux_and_header(gui, e
         keys(window, "Shift+K", "Ctrl+Z")
         reading = view.aperture_tool.reading
         assert reading.then.flux == pytest.approx(FLUX, rel=0.01)
-        assert reading.now.correction and not reading.then.correction  # these radii have none at 160 µm
+        assert reading.then.correction.factor > 2 > reading.now.correction.factor  # each band has its own PSF
         keys(window, "H")
         assert "BAND    =                   70" in view.findChild(HeaderViewer).text.toPlainText()
 
