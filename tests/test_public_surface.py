@@ -42,7 +42,7 @@ SETTINGS = {
     "import": "aorkeys storage missing_value mirror_frames mirror_wcs mirror_calibration distortion non_prime "
     "mode scale_70 side_b engineering_160 wcs_160 coadding reset_after fatal_pmask_bits "
     "fatal_bcd_bits unit blank_zeros fields use_bcds follow_target rate_east rate_north",
-    "reject": "enabled first_reads after_reset stim_first stim_last low high plateaus",
+    "reject": "enabled first_reads after_reset stim_first stim_last low high plateaus keep_reset",
     "linearise": "enabled",
     "noise": "source white correlated gain",
     "latents": "enabled source file second_term fit_growth above_background stim_length",
@@ -54,7 +54,7 @@ SETTINGS = {
     "illumination": "enabled estimate",
     "flux": "factor",
     "onboard": "first_read last_reads rounding difference_read",
-    "saturation": "enabled threshold from_header linearise scale_by drop_early",
+    "saturation": "enabled threshold from_header linearise scale_by drop_early recover_early",
     "read2": "enabled",
     "rowdroop": "enabled constant",
     "droop": "enabled coupling extrapolate",
@@ -69,7 +69,7 @@ SETTINGS = {
     "iterations",
     "median_filter": "enabled columns width mask_sources",
     "match_backgrounds": "enabled",
-    "outliers": "enabled threshold majority protection judge_pairs repeat_above method",
+    "outliers": "enabled threshold majority protection spikes judge_pairs repeat_above method",
     "coadd": "weighting",
     "chop": "enabled pairing",
     "extraction": "column width tilt",

@@ -1,10 +1,12 @@
 """SED and Total Power against the truth, and against their stated errors, on our own simulator."""
 
+from functools import partial
+
 import numpy as np
 from common import heading, passing, rms, row
 
 import mipscore
-from mipscore.simulate.parameters import SedSource, SiEffects
+from mipscore.simulate.parameters import SedSource
 from support.chopped import NODDED, response_csv
 from support.simulated import truth, truth_header
 
@@ -23,19 +25,26 @@ def total_power(seed, **changes):
         return np.array([power.brightness, power.error]) / truth_header(folder)["BACKGRND"]
 
 
-def main():
-    cases = {
-        "SED, 10 Jy": (sed, {"flux": 10.0}, (5, 20)),
-        "SED, 1 Jy": (sed, {"flux": 1.0}, (5, 20)),
-        "Total Power, 70 µm": (total_power, {"band": 70}, (12, 48)),
-        "Total Power, 160 µm": (total_power, {"band": 160}, (12, 48)),
-        "Total Power, 24 µm": (total_power, {"band": 24}, (4, 16)),
-        "The same with no dead pixels": (total_power, {"band": 24, "si": SiEffects(dead_pixels=0)}, (4, 16)),
-    }
-    heading("Case", "Seeds", "Largest error", "Mean error", "Rms error", "Rms stated", "Rms of error / stated error")
-    for name, (measure, changes, counts) in cases.items():
-        ratios, errors = np.swapaxes([measure(seed, **changes) for seed in range(max(counts))], 0, 1)
-        for count in counts:
-            error, stated = 100 * (ratios[:count] - 1), 100 * errors[:count]
-            figures = np.abs(error).max(), error.mean(), rms(error), rms(stated)
-            row(name, count, *(f"{each:.2g}%" for each in figures), f"{rms(error / stated):.1f}")
+def figures(name, measure, seeds):
+    """Prints a row, and returns the errors and the stated errors, in percent."""
+    ratios, stated = np.swapaxes([measure(seed) for seed in seeds], 0, 1)
+    error, stated = 100 * (ratios - 1), 100 * stated
+    # The rows of a spectrum share the lamp's error, so only whole observations are independent.
+    means = error.reshape(len(seeds), -1).mean(axis=1)
+    mean = f"{means.mean():+.2g} ± {means.std(ddof=1) / np.sqrt(len(seeds)):.2g}%"
+    sizes = (f"{each:.2g}%" for each in (np.abs(error).max(), rms(error), rms(stated)))
+    row(name, len(seeds), mean, *sizes, f"{rms(error / stated):.2f}", f"{np.mean(np.abs(error) < stated):.0%}")
+    return error, stated
+
+
+def main(first_seed=1000):
+    """No setting was chosen on these seeds."""
+    heading("Case", "Seeds", "Mean error", "Largest", "Rms", "Rms stated", "Rms of error / stated", "Within ±1σ")
+    for band, count in ((24, 40), (70, 72), (160, 120)):
+        figures(f"Total Power, {band} µm", partial(total_power, band=band), range(first_seed, first_seed + count))
+    figures("SED, 10 Jy", partial(sed, flux=10.0), range(first_seed, first_seed + 12))
+    error, stated = figures("SED, 1 Jy", partial(sed, flux=1.0), range(first_seed, first_seed + 30))
+    heading("Row of the 1 Jy spectrum", "Mean error", "Rms", "Rms stated")
+    for at in sorted({np.abs(error.mean(axis=0)).argmax(), *np.argsort(error.std(axis=0))[[0, -1]]}):
+        mean = f"{error[:, at].mean():+.1f} ± {error[:, at].std(ddof=1) / np.sqrt(len(error)):.1f}%"
+        row(at + 1, mean, f"{rms(error[:, at]):.1f}%", f"{rms(stated[:, at]):.1f}%")

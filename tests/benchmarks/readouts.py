@@ -1,11 +1,13 @@
-"""24 µm RAW against SUR, and overexposed stars, on our own simulator."""
+"""24 µm RAW against SUR, overexposed stars, and hits on stars, on our own simulator."""
 
 import numpy as np
-from common import heading, passing, row, span
+from common import heading, passing, rms, row, span
+from scipy import ndimage
 
 import mipscore
-from mipscore.simulate.parameters import ObservingPlan, Sky
-from support.simulated import compare
+from mipscore.instrument.flags import Flag
+from mipscore.simulate.parameters import ObservingPlan, SiEffects, Sky
+from support.simulated import compare, truth
 
 SEEDS = range(3)
 
@@ -32,12 +34,50 @@ def raw_against_sur():
 
 
 def overexposed_stars():
-    heading("Star, SUR", "Error in flux, %")
-    for flux in (3.0, 4.0):
+    heading("Star", "Error in flux, SUR, %", "RAW, %")
+    for flux in (4.0, 6.0, 8.0):
         sky = Sky(kind="blank", stars=0, sources=((0, 0, flux),))
-        row(f"{flux:g} Jy", span([100 * (photometry(sky=sky, seed=seed).point_flux - 1) for seed in SEEDS]))
+        errors = (
+            [100 * (photometry(sky=sky, seed=seed, readout=readout).point_flux - 1) for seed in SEEDS]
+            for readout in ("sur", "raw")
+        )
+        row(f"{flux:g} Jy", *map(span, errors))
+
+
+def with_and_without_spike_test(seed, **effects):
+    """For each: the calibrated frames, where they were rejected, and the fluxes of stars seen twice or more."""
+    sky, plan = Sky(kind="blank", stars=30, star_flux=(0.002, 0.5)), ObservingPlan(leg_dces=4)
+    with passing(band=24, mode="photometry", seed=seed, sky=sky, plan=plan, si=SiEffects(**effects)) as folder:
+        observation = mipscore.load(folder)
+        for recipe in (mipscore.Recipe().set("outliers.spikes", 0), mipscore.Recipe()):
+            result = mipscore.reduce(observation, recipe)
+            frames, fluxes = result.sky.frames, compare((result.sci, result.wcs), folder).star_fluxes
+            stars = truth(folder, "STARS")
+            x, y = result.wcs.all_world2pix(stars["RA"], stars["DEC"], 0)
+            coverage = ndimage.map_coordinates(ndimage.minimum_filter(result.cov, 9), [y, x], order=0)
+            yield frames, frames.mask & Flag.OUTLIER.value > 0, np.where(coverage >= 1.5, fluxes, np.nan)
+
+
+def hits_on_stars(seeds=range(1000, 1016)):
+    """The same observation with and without cosmic rays. Their difference shows the hits."""
+    found = {"Off": [], "On": []}
+    for seed in seeds:
+        both = with_and_without_spike_test(seed), with_and_without_spike_test(seed, hit_rate=0)
+        for lists, (hit, rejected, fluxes), (clean, false, true) in zip(found.values(), *both, strict=True):
+            light = np.nan_to_num(clean.sci - np.nanmedian(clean.sci, axis=(1, 2), keepdims=True))
+            peak, excess = ndimage.maximum_filter(light, (1, 5, 5)), hit.sci - clean.sci
+            on_star = (peak > 20 * np.nanmedian(clean.err)) & (clean.mask & Flag.LEFT_OUT.value == 0)
+            large = on_star & (excess > 10 * clean.err) & (excess > 0.1 * peak)
+            lists.append((rejected[large], false[on_star], fluxes / true - 1))
+    heading("Spike test", "Hits", "Rejected", "Good pixels rejected", "Stars", "Rms change of flux", "Largest")
+    for name, lists in found.items():
+        rejected, false, change = map(np.concatenate, zip(*lists, strict=True))
+        change = change[np.isfinite(change)]
+        rates = len(rejected), f"{rejected.mean():.0%}", f"{false.mean():.3%}"
+        row(name, *rates, len(change), f"{rms(change):.2%}", f"{np.abs(change).max():.1%}")
 
 
 def main():
     raw_against_sur()
     overexposed_stars()
+    hits_on_stars()

@@ -9,6 +9,8 @@ from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
 """Below the first, a stack has one frame, so no test is possible. Below the second it has two, and no majority."""
+SPIKE_TAPS = (0.25, -0.75, 1.0, -0.75, 0.25)
+"""Along x and along y. Together they pass little but detail that is too fine for the 24 µm optics to form."""
 
 
 @kernel()
@@ -55,9 +57,9 @@ def judge_stacks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the deviant entries of each stack; `terms` holds each sample's value, weight and uncertainty.
 
-    Returns (2, pixel): a robust level, and the highest level that more than one frame supports. Also (sample, 3):
-    the area over which each sample is deviant in stacks of three frames or more, the same in stacks of two, and the
-    number of stacks of the first kind.
+    Returns (3, pixel): a robust level, the highest level that more than one frame supports, and the coverage. Also
+    (sample, 3): the area over which each sample is deviant in stacks of three frames or more, the same in stacks of
+    two, and the number of stacks of the first kind.
     """
     # Each sample's value, 1 if it counts, and the range of levels that it agrees with.
     packed = np.empty((len(terms), 4), np.float32)
@@ -65,7 +67,7 @@ def judge_stacks(
         tolerance = threshold * error_scale * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
         packed[n, 0], packed[n, 1] = terms[n, 0], terms[n, 1] > 0
         packed[n, 2], packed[n, 3] = terms[n, 0] - tolerance, terms[n, 0] + tolerance
-    levels, deviant = np.empty((2, len(starts) - 1), np.float32), np.zeros((len(terms), 3))
+    levels, deviant = np.empty((3, len(starts) - 1), np.float32), np.zeros((len(terms), 3))
     deepest = np.int64(np.max(starts[1:] - starts[:-1]))
     values, weights = np.empty(deepest, np.float32), np.empty(deepest, np.float32)
 
@@ -81,6 +83,7 @@ def judge_stacks(
             ceiling = packed[n, 3] if packed[n, 3] < ceiling else ceiling
         mean = total / coverage
         levels[0, p] = levels[1, p] = mean
+        levels[2, p] = coverage
         # Nearly every stack agrees with its own mean, and needs no median.
         if coverage < PAIR_COVERAGE or floor <= mean <= ceiling:
             continue
@@ -129,3 +132,60 @@ def surroundings(levels: np.ndarray, x: np.ndarray, y: np.ndarray, radius: float
                         nearest, found[n, 0] = distance, value
                     found[n, 1], found[n, 2] = low, high
     return found
+
+
+@kernel()
+def _sharp_part(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, y: int, x: int) -> tuple[float, float]:
+    """By how much a pixel exceeds what the 24 around it imply, and the error of that. NaN unless all are usable."""
+    if not (2 <= y < sci.shape[0] - 2 and 2 <= x < sci.shape[1] - 2):
+        return np.nan, np.nan
+    excess = variance = 0.0
+    for j in range(5):
+        for i in range(5):
+            row, column, tap = y + j - 2, x + i - 2, SPIKE_TAPS[j] * SPIKE_TAPS[i]
+            if not (usable[row, column] and err[row, column] > 0):
+                return np.nan, np.nan
+            excess += tap * sci[row, column]
+            variance += (tap * err[row, column]) ** 2
+    return excess, math.sqrt(variance)
+
+
+@kernel()
+def _is_spike(
+    sci: np.ndarray, err: np.ndarray, usable: np.ndarray, y: int, x: int, sigmas: float, share: float
+) -> bool:
+    excess, error = _sharp_part(sci, err, usable, y, x)
+    if not excess > sigmas * error:
+        return False
+    low = high = sci[y, x] - excess
+    for row in range(max(y - 3, 0), min(y + 4, sci.shape[0])):
+        for column in range(max(x - 3, 0), min(x + 4, sci.shape[1])):
+            if usable[row, column] and (row != y or column != x):
+                low, high = min(low, sci[row, column]), max(high, sci[row, column])
+    if not excess > math.hypot(sigmas * error, share * (high - low)):
+        return False
+    # A spike makes a fainter pattern of false ones around itself.
+    for row in range(y - 2, y + 3):
+        for column in range(x - 2, x + 3):
+            if abs(_sharp_part(sci, err, usable, row, column)[0]) > excess:
+                return False
+    return True
+
+
+@kernel()
+def find_spikes(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, sigmas: float, share: float) -> np.ndarray:
+    """Flat indices of the pixels that stand out in their frame by `sigmas` and by a `share` of the local contrast."""
+    frames, rows, columns = sci.shape
+    found, raised = [np.int64(0)][:0], np.zeros(columns - 4 if columns > 4 else 0, np.bool_)
+    limit = np.float32(2 * sigmas)  # the filter more than doubles the noise
+    for frame in range(frames):
+        image, errors = sci[frame], err[frame]
+        for y in range(2, rows - 2):
+            below, above, own, error = image[y - 2, 2:], image[y + 2, 2:], image[y], errors[y, 2:]
+            for i in range(len(raised)):
+                floor = min(min(below[i], above[i]), min(own[i], own[i + 4]))
+                raised[i] = own[i + 2] - floor > limit * error[i]
+            for i in range(len(raised)):
+                if raised[i] and _is_spike(image, errors, usable[frame], y, i + 2, sigmas, share):
+                    found.append((frame * rows + y) * columns + i + 2)
+    return np.array(found)

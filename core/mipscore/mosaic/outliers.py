@@ -8,9 +8,10 @@ import numpy as np
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
+from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.geometry.placement import usable_in
-from mipscore.mosaic.outlier_kernels import judge_stacks, surroundings
+from mipscore.mosaic.outlier_kernels import PAIR_COVERAGE, VOTE_COVERAGE, find_spikes, judge_stacks, surroundings
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
@@ -26,6 +27,8 @@ SCALE_TILES, SCALE_STACKS = 6, 2000
 """Tiles, and stacks in each, on which the stated uncertainties are checked."""
 NEARBY = 1.2
 """Detector pixels around a measurement within which the sky's own contrast can excuse it."""
+_RECURRING = 0.1
+"""A spike that recurs on the same sky in more than this fraction of the frames is part of the sky."""
 
 
 class OutlierSettings(Switchable):
@@ -66,6 +69,17 @@ class OutlierSettings(Switchable):
         zero_means="none",
         by_band={24: 1.5, 70: 1.5, 160: 1.5},
     )
+    spikes: float = setting(
+        0.0,
+        "Spikes on sources",
+        "Also reject a pixel that exceeds what its neighbours in the frame imply by this much of the local contrast. "
+        "This finds hits on stars, but only where the beam is over two pixels wide, as at 24 µm.",
+        unit="%",
+        low=0.0,
+        high=100.0,
+        zero_means="off",
+        by_band={24: 10.0},
+    )
     judge_pairs: bool = setting(
         True,
         "Judge two frames",
@@ -103,12 +117,17 @@ def find_outliers(
     scale = 1.0 if settings.method == "paper" else error_scale(overlaps, weights)
     for done in range(MAX_PASSES):
         # Each pass takes three quarters of what is left of the bar, since it is most likely the last.
-        found = _one_pass(overlaps, weights, scale, settings, part_of(progress, 1 - 0.25**done, 0.75 * 0.25**done))
+        watch = part_of(progress, 1 - 0.25**done, 0.75 * 0.25**done)
+        found, coverage = _one_pass(overlaps, weights, scale, settings, watch)
         outliers.flat[found] = True
         if len(found) < max(enough, 1):
             break
         remaining = remaining & ~outliers
         weights = weigh(sci, err, remaining, equal=True)
+    if settings.spikes and settings.method != "paper":
+        cubes = (each.reshape(sci.shape) for each in (flat(sci), flat(err), flat(remaining, np.bool_)))
+        spikes = find_spikes(*cubes, settings.threshold * scale, settings.spikes / 100)
+        outliers.flat[_not_of_the_sky(overlaps, spikes[~outliers.flat[spikes]], coverage, settings)] = True
     progress(1.0)
     return Outliers(outliers, scale)
 
@@ -141,16 +160,16 @@ def error_scale(overlaps: Overlaps, weights: Weights) -> float:
 
 def _one_pass(
     overlaps: Overlaps, weights: Weights, scale: float, settings: OutlierSettings, progress: Progress
-) -> np.ndarray:
-    """Flat indices of the outliers among the measurements that have weight."""
-    levels = np.full((2, *overlaps.grid.shape), np.nan, np.float32)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flat indices of the outliers among the measurements that have weight, and the coverage on the grid."""
+    levels = np.full((3, *overlaps.grid.shape), np.nan, np.float32)
 
     def judge(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         terms = weights.at(tile.samples)
         some = terms[:: len(terms) // 500 + 1]
         sky = float(nanmedian(some[some[:, 1] > 0, 0]))
         robust, deviant = judge_stacks(*tile.stacks, terms, settings.threshold, scale, sky)
-        levels[:, *tile.window] = robust.reshape(2, *tile.shape)
+        levels[:, *tile.window] = robust.reshape(3, *tile.shape)
         suspect = np.flatnonzero(deviant[:, 0] + deviant[:, 1])
         return tile.samples[suspect], deviant[suspect]
 
@@ -158,7 +177,7 @@ def _one_pass(
     suspects, which = np.unique(found, return_inverse=True)
     outvoted, in_pairs, times = (np.bincount(which, each, len(suspects)) for each in areas.T)
     if settings.method == "paper":
-        return suspects[times > settings.majority * _stack_counts(overlaps, suspects)]
+        return suspects[times > settings.majority * _stack_counts(overlaps, suspects)], levels[2]
     value, _, sigma = weights.at(suspects).T
     allowed = settings.threshold * scale * sigma
     x, y, area = _places(overlaps, suspects)
@@ -170,7 +189,23 @@ def _one_pass(
         outvoted = outvoted + in_pairs * (stands_out > np.maximum(allowed, np.abs(value - expected) / 2))
     contrast = np.maximum(high - low - scale * sigma, 0)  # less what noise alone would give
     excused = np.abs(value - expected) < np.hypot(allowed, settings.protection * contrast)
-    return suspects[(outvoted > settings.majority * area) & ~excused]
+    return suspects[(outvoted > settings.majority * area) & ~excused], levels[2]
+
+
+def _not_of_the_sky(
+    overlaps: Overlaps, spikes: np.ndarray, coverage: np.ndarray, settings: OutlierSettings
+) -> np.ndarray:
+    """The `spikes` (flat indices) whose sky other frames have seen, and seen without a spike."""
+    x, y, _ = _places(overlaps, spikes)
+    on_grid = (x > -0.5) & (x < coverage.shape[1] - 0.5) & (y > -0.5) & (y < coverage.shape[0] - 0.5)
+    spikes, x, y = spikes[on_grid], x[on_grid], y[on_grid]
+    frames = coverage[y.round().astype(int), x.round().astype(int)]
+    size, stride = overlaps.detector_pixel / overlaps.grid.pixel_size, 1 << 32
+    cells = (y / size).round().astype(np.int64) * stride + (x / size).round().astype(np.int64)
+    ordered, rows = np.sort(cells), cells + stride * np.arange(-2, 3)[:, None]
+    others = (np.searchsorted(ordered, rows + 2, "right") - np.searchsorted(ordered, rows - 2)).sum(axis=0) - 1
+    enough = frames >= (PAIR_COVERAGE if settings.judge_pairs else VOTE_COVERAGE)
+    return spikes[enough & (others <= _RECURRING * frames)]
 
 
 def _stack_counts(overlaps: Overlaps, samples: np.ndarray) -> np.ndarray:

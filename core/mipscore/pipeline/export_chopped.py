@@ -14,12 +14,13 @@ from mipscore.pipeline.reduced import Reduced
 
 
 def total_power_cards(power: TotalPower) -> dict[str, tuple[Any, str]]:
+    freedom = power.lamp_freedom
     return {
         "TPBRIGHT": (power.brightness, "[MJy/sr] Total Power surface brightness"),
         "TPERR": (power.error, "[MJy/sr] its statistical error"),
         "TPCALERR": (power.calibration_error, "[MJy/sr] its error from the flux factor"),
         "TPABSOL": (power.absolute, "The dark position was subtracted"),
-    }
+    } | ({} if freedom is None else {"TPLAMPDF": (freedom, "Degrees of freedom of the lamp's part of TPERR")})
 
 
 def total_power_columns(power: TotalPower) -> dict[str, np.ndarray]:
@@ -41,6 +42,7 @@ def _rows(spectrum: Spectrum) -> fits.BinTableHDU:
         columns |= {"RESPONSE_ERR_JY": np.abs(flux.value) * response.error / response.value}
         columns |= {"APCORR": spectrum.correction, "RESPONSE": response.value}
     columns |= {"SIGNAL": spectrum.signal.value, "SIGNAL_ERR": spectrum.signal.error, "FILLED": spectrum.filled}
+    columns["NOISY"] = spectrum.noisy
     units = {"WAVELENGTH": "um", "FLUX": "Jy", "FLUX_ERR": "Jy", "RESPONSE_ERR_JY": "Jy"}
     return table("SPECTRUM", columns, {name: unit for name, unit in units.items() if name in columns})
 

@@ -11,7 +11,7 @@ from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, 
 from mipscore.mosaic.geometry import placement
 from mipscore.mosaic.redundancy import step as redundancy
 from mipscore.ramps import germanium, noise, slopes
-from mipscore.ramps.settings import NoiseSettings
+from mipscore.ramps.settings import NoiseSettings, RejectSettings
 from mipscore.ramps.silicon import corrections, sur
 from mipscore.settings import Settings
 from mipscore.step import Step, row_for
@@ -51,7 +51,14 @@ _SI_READS = (
     corrections.subtract_droop,
     corrections.correct_nonlinearity,
 )
-_SI_RAW = (corrections.note_boost_frames, *_SI_READS, corrections.correct_reads, noise.measure_ramp_noise, *_FIT_RAMPS)
+_SI_RAW = (
+    row_for(RejectSettings),
+    *_SI_READS,
+    corrections.correct_reads,
+    noise.measure_ramp_noise,
+    *_FIT_RAMPS,
+    corrections.note_rejections,
+)
 _SI_SUR = (
     row_for(sur.OnBoardSettings),
     row_for(sur.SaturationSettings),

@@ -40,6 +40,13 @@ class RejectSettings(Switchable):
         by_band={24: 32700},
     )
     plateaus: bool = setting(True, "Find plateaus", "Treat a bright ramp that goes flat below the limit as saturated.")
+    keep_reset: bool = setting(
+        True,
+        "Keep a needed reset read",
+        "Use the first read after all in a ramp that is saturated from its third read on. Its offset is then small "
+        "beside the signal.",
+        bands=(24,),
+    )
 
 
 class DarkSettings(Switchable):

@@ -4,6 +4,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from scipy.spatial.distance import cdist
 
 from mipscore.mosaic.coadd import CoaddSettings, coadd
+from mipscore.mosaic.outlier_kernels import find_spikes
 from mipscore.mosaic.outliers import OutlierSettings, find_outliers
 from mipscore.robust import nanmedian
 from support.frames import dithers, irac_frames, make_overlaps, make_pointing, middle, noisy, star_frames
@@ -64,6 +65,29 @@ def test_a_hit_on_bright_smooth_emission_is_found():
     hits = np.arange(9), np.repeat([8, 15, 22], 3), np.tile([8, 15, 22], 3)
     sci[hits] += 60
     assert find_outliers(overlaps, sci, err, usable, OutlierSettings.for_band(70)).flagged[hits].all()
+
+
+def test_a_hit_on_a_well_sampled_star_is_found_by_its_sharpness():
+    overlaps, sci, err, usable = blank(8, 10.0)
+    star, settings = star_frames(overlaps, *middle(overlaps.grid), 1e4, 2.3), OutlierSettings.for_band(24)
+    sci += star
+    hits = [(n, *np.add(np.unravel_index(star[n].argmax(), star[n].shape), n)) for n in (0, 2)]
+    for hit in hits:
+        sci[hit] += 0.2 * star.max()
+        assert not find_outliers(overlaps, sci, err, usable, settings.changed(spikes=0)).flagged[hit]
+        found = find_outliers(overlaps, sci, err, usable, settings).flagged
+        assert np.argwhere(found & (star > 1)).tolist() == [list(hit)]
+        sci[hit] -= 0.2 * star.max()
+
+
+@pytest.mark.parametrize("frames", [1, 12])
+def test_a_spike_that_no_other_frame_contradicts_is_kept(frames):
+    overlaps, sci, err, usable = blank(frames, 10.0)
+    star = star_frames(overlaps, *middle(overlaps.grid), 1e4, 2.3)
+    peaks = star == star.max(axis=(1, 2), keepdims=True)
+    sci += star * (1 + 0.25 * peaks)
+    assert len(find_spikes(sci, err, usable, 4.0, 0.1)) == frames
+    assert not find_outliers(overlaps, sci, err, usable, OutlierSettings.for_band(24)).flagged[peaks].any()
 
 
 def test_one_frame_has_no_outliers():

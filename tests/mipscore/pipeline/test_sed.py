@@ -5,7 +5,8 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.calibration.germanium.stims import flash_history
+from mipscore.calibration.chopped.chopping import flash_errors
+from mipscore.calibration.germanium.flashes import StimSettings
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.roles import swapping_edits
 from mipscore.pipeline.plan import Plan
@@ -58,11 +59,20 @@ def test_the_errors_of_a_bright_source_hold_the_noise_of_the_flashes_that_its_dc
 def test_the_errors_hold_the_scatter_of_the_lamp():
     result = mipscore.reduce(mipscore.load(sed_folder(seed=4, ge=GeEffects(lamp_scatter=0.03))))
     stims, spectrum = result.calibrated.stims, result.spectrum
-    lamp = flash_history(result.observation, stims, ~result.observation.dead).repeatability / 100
+    lamp = flash_errors(result.observation, stims, result.plan[StimSettings]).lamp
     # No weighting of the flashes does better than their plain mean.
     least = lamp / np.sqrt(stims.flashes.good.any(axis=(1, 2)).sum())
     for value, error in (spectrum.signal, *spectrum.signals):
         assert least < np.nanmin(error / value) < lamp
+
+
+def test_the_noisy_rows_of_a_faint_source_are_marked(tmp_path):
+    result = mipscore.reduce(mipscore.load(sed_folder(SedSource(flux=1.0))))
+    result.write(tmp_path)
+    rows = fits.getdata(tmp_path / "mips70_spectrum.fits", "SPECTRUM")
+    assert rows["NOISY"][-1]
+    assert not rows["NOISY"][8]
+    assert f"{rows['NOISY'].sum()} rows have errors above 3%" in result.notes["extraction"].text
 
 
 def test_rows_that_cross_the_dead_readout_are_filled_in_and_say_so(reduction, plan):

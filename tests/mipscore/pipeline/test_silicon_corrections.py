@@ -10,6 +10,7 @@ from mipscore.analysis.ramp_detail import inspect_dce
 from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
+from mipscore.ramps.silicon.reads import SiCorrections, coupled_signal
 from mipscore.simulate import parameters
 from mipscore.simulate.parameters import IDEAL_SI, Sky
 from support.simulated import simulated
@@ -45,6 +46,19 @@ def test_droop_adds_a_third_of_the_mean(readout):
     bench = Bench(readout, droop=0.33)
     assert bench.sci().mean() == pytest.approx(20, abs=0.01)
     assert bench.sci("droop", enabled=False).mean() == pytest.approx(20 * 1.33, abs=0.01)
+
+
+@both_readouts
+def test_pixels_that_collect_no_light_cause_no_droop(readout):
+    # Taken for typical pixels, these would cost 20 × 800 / 128² × 0.33 / 1.33 = 0.24 MJy/sr.
+    assert np.nanmean(Bench(readout, droop=0.33, dead_pixels=800).sci()) == pytest.approx(20, abs=0.01)
+
+
+@pytest.mark.parametrize("stuck_at", [0.0, 1e4, np.nan])
+def test_a_stuck_readout_is_taken_for_a_typical_pixel(stuck_at):
+    image, dead = np.full((8, 8), 133.0), np.eye(8, dtype=bool)
+    image[dead] = stuck_at
+    np.testing.assert_allclose(coupled_signal(image, ~dead, np.nonzero(dead), SiCorrections(droop=0.33)), 33, rtol=1e-6)
 
 
 @both_readouts
@@ -114,6 +128,32 @@ def test_the_first_difference_recovers_a_saturated_star():
     # The paper's choice: q (1 + 2) reads × the rate is lost.
     lost = 1.75e-6 * 3 * true.sci()[peak] / MJY_PER_DN
     assert 1 - bench.sci("saturation", linearise=False)[peak] / true.sci()[peak] == pytest.approx(lost, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("readout", "step", "name"), [("sur", "saturation", "recover_early"), ("raw", "reject", "keep_reset")]
+)
+def test_a_core_that_is_full_by_the_third_read_is_recovered(readout, step, name):
+    effects = {"nonlinearity": 1.75e-6, "droop": 0.33, "read2": -60.0, "dark": 1.45, "reset_signature": 120.0}
+    bright, faint = (Bench(readout, sources=((0, 0, flux),), **effects) for flux in (6.0, 0.6))
+    core, frames = np.isnan(bright.sci(step, **{name: False})), bright.frames()
+    assert core.sum() >= 2
+    np.testing.assert_allclose(frames.sci[1][core] - 20, 10 * (faint.sci()[core] - 20), rtol=0.015)
+    assert (frames.mask[1][core] & Flag.SATURATED).all()
+    assert not bright.reduction.run(bright.plan).warnings
+
+
+def test_a_hit_in_the_first_difference_is_not_taken_for_saturation():
+    bench = Bench("sur", seconds=10, droop=0.33, hit_rate=2e-3, hit_size=(4000.0, 9000.0))
+    frames = bench.frames()
+    assert not (frames.mask[1] & Flag.SATURATED).any()
+    assert np.median(frames.sci[1]) > np.median(bench.sci("saturation", drop_early=False)) + 0.05
+
+
+@both_readouts
+def test_a_core_that_is_full_by_the_second_read_gets_a_warning(readout):
+    bench = Bench(readout, sources=((0, 0, 15.0),))
+    assert any("reads too low" in each for each in bench.reduction.run(bench.plan).warnings)
 
 
 @pytest.mark.parametrize(("seconds", "threshold"), [(30, 1000), (10, 1000 * 59 / 19)])

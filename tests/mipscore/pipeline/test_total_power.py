@@ -3,7 +3,7 @@ import pytest
 from astropy.io import fits
 
 import mipscore
-from mipscore.calibration.chopped.chopping import flash_errors, subtract_references
+from mipscore.calibration.chopped.chopping import flash_errors, lamp_scatter, subtract_references
 from mipscore.calibration.germanium.flashes import StimSettings
 from mipscore.instrument.observation import DCE_DTYPE, Frames
 from mipscore.simulate.parameters import GeEffects, ObservingPlan
@@ -62,6 +62,27 @@ def test_the_shares_of_the_flashes_predict_what_an_unsteady_lamp_does(interpolat
     lamp = errors.shares @ truth(folder, "FLASHES")["AMPLITUDE"]
     residual = result.total_power.differences.value * lamp / truth_header(folder)["BACKGRND"] - 1
     assert np.nanstd(residual) < 0.6 * np.nanstd((residual + 1) / lamp)
+
+
+@pytest.mark.parametrize("flashes", [3, 6, 14])
+def test_the_lamps_error_holds_two_thirds_of_the_cases_however_few_the_flashes(flashes):
+    rng, time = np.random.default_rng(flashes), 100.0 * np.arange(flashes)
+    signals = (1 + 1e-4 * time) * rng.normal(1, 0.01, (1000, flashes))
+    errors = [lamp_scatter(time, np.zeros(flashes), signal)[0] for signal in signals]
+    assert np.mean(np.abs(rng.normal(0, 0.01, (50, 1000))) < errors) == pytest.approx(0.683, abs=0.025)
+
+
+def test_too_few_flashes_to_measure_the_lamp_get_a_warning(tmp_path):
+    folder = simulated(mode="total_power", band=160, plan=ObservingPlan(legs=1, leg_dces=23))
+    result = mipscore.reduce(mipscore.load(folder))
+    assert "errors are too small" in result.notes["total_power"].warning
+    result.write(tmp_path)
+    assert fits.getval(tmp_path / "mips160_mosaic.fits", "TPLAMPDF") == 0
+
+
+def test_at_24_microns_the_dead_pixels_leave_no_bias():
+    power = reduced(24).total_power
+    assert power.brightness == pytest.approx(truth_header(power_folder(24))["BACKGRND"], abs=2.5 * power.error)
 
 
 def chop(sci, pairing):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.special import stdtrit
 
 from mipscore.calibration.combine import Combined, clipped_mean
 from mipscore.calibration.germanium.flashes import FlashState, StimSettings
@@ -17,6 +18,10 @@ _CLIP = 3.5
 _FEWEST_CYCLES = 4
 _NUDGE = 0.1
 """Of a flash: small enough that no interpolated stim falls to zero."""
+_FLASHES_PER_LINE = 6
+"""Over this many flashes the array's mean response is taken to drift along a line."""
+_ONE_SIGMA = 0.8413
+"""The quantile of a normal distribution at +1σ."""
 
 Pairing = Literal["interpolate", "nearest"]
 
@@ -71,7 +76,22 @@ class FlashErrors:
     pixel: np.ndarray
     """(y, x): of one flash in one pixel."""
     lamp: float
-    """Of one flash in all pixels at once."""
+    """Of one flash in all pixels at once. It is widened by Student's t, so that ±1σ holds 68% of the cases."""
+    freedom: int
+    """The degrees of freedom with which `lamp` was measured. With none, it is 0."""
+
+
+def lamp_scatter(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> tuple[float, int]:
+    """The fractional 1σ error of a flash's `signal`, from the residuals about lines, and its degrees of freedom."""
+    squares, freedom = 0.0, 0
+    for key in np.unique(aorkey):
+        own = np.flatnonzero(aorkey == key)
+        for run in np.array_split(own, -(-len(own) // _FLASHES_PER_LINE)):
+            if len(run) > 2:
+                line = np.polynomial.Polynomial.fit(time[run], signal[run], 1)(time[run])
+                squares += np.square(signal[run] / line - 1).sum()
+                freedom += len(run) - 2
+    return float(np.sqrt(squares / freedom) * stdtrit(freedom, _ONE_SIGMA)) if freedom else 0.0, freedom
 
 
 def flash_errors(observation: Observation, stims: Stims, settings: StimSettings) -> FlashErrors:
@@ -87,8 +107,11 @@ def flash_errors(observation: Observation, stims: Stims, settings: StimSettings)
         signal = interpolate_stims(observation, nudged, settings.changed(enabled=True)).signal
         shares.append((signal.reshape(-1, pixels) - 1) / _NUDGE)
     pixel = nanmedian(np.where(flashes.good, divide(flashes.error, flashes.signal), np.nan), axis=0)
-    lamp = flash_history(observation, stims, ~observation.dead).repeatability / 100
-    return FlashErrors(np.nan_to_num(np.hstack(shares)[:, : len(flashes)]), pixel, float(np.nan_to_num(lamp)))
+    history = flash_history(observation, stims, ~observation.dead)
+    good = history.state == FlashState.GOOD
+    dces = observation.dces[history.dce[good]]
+    lamp = lamp_scatter(dces["time"], dces["aorkey"], history.signal[good])
+    return FlashErrors(np.nan_to_num(np.hstack(shares)[:, : len(flashes)]), pixel, *lamp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +204,8 @@ class TotalPower:
     """(y, x): the mean of sky minus dark in each pixel."""
     absolute: bool
     """False if no dark position was subtracted, so that the instrument's own signal is still in it."""
+    lamp_freedom: int | None = None
+    """The degrees of freedom with which the lamp's part of `error` was measured; None without stim flashes."""
 
     def __str__(self) -> str:
         places = int(np.clip(1 - np.floor(np.log10(self.error)), 0, 4)) if self.error > 0 else 3
@@ -216,13 +241,15 @@ def measure_total_power(
     per_dce = np.full((2, len(dces)), np.nan)
     per_dce[:, differences.dces] = _array_means(differences.sci, differences.err, settings.clip_sources)
     brightness, error = map(float, clipped_mean(*per_dce))
-    error = max(error * differences.sharing, _error_of_cycles(per_dce[0], np.cumsum(dces["stim"])))
+    error = np.hypot(error * differences.sharing, np.linalg.norm(differences.lamp_errors(every)) * brightness)
+    # The scatter of the cycles holds the lamp's too, so it is a second estimate of the whole error.
     return TotalPower(
         brightness,
-        float(np.hypot(error, np.linalg.norm(differences.lamp_errors(every)) * brightness)),
+        max(float(error), _error_of_cycles(per_dce[0], np.cumsum(dces["stim"]))),
         abs(brightness) * settings.calibration_error / 100,
         Combined(*np.where(measured(frames), levels, np.nan)),
         Combined(*per_dce),
         differences.mean(every).value,
         absolute=differences.references > 0,
+        lamp_freedom=differences.flashes.freedom if differences.flashes else None,
     )

@@ -21,6 +21,8 @@ from mipscore.instrument.observation import CalibrationFile, Frames, Observation
 from mipscore.robust import divide
 from mipscore.settings import Settings, Switchable, setting
 
+NOISY_ABOVE = 0.03
+"""The fractional error above which a row is marked as noisy."""
 _ROWS = 32
 _ARCHIVE_WIDTH = 5.0
 
@@ -116,6 +118,11 @@ class Spectrum:
     @property
     def calibrated(self) -> bool:
         return self.response is not None
+
+    @property
+    def noisy(self) -> np.ndarray:
+        """True for the rows whose error is above `NOISY_ABOVE` of their value."""
+        return self.signal.error > NOISY_ABOVE * np.abs(self.signal.value)
 
     @property
     def flux(self) -> Combined:

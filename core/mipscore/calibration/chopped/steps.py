@@ -19,6 +19,7 @@ from mipscore.calibration.chopped.chopping import (
 )
 from mipscore.calibration.chopped.slit import ExtractionSettings, SlitPosition, find_positions, position_images
 from mipscore.calibration.chopped.spectrum import (
+    NOISY_ABOVE,
     ResponseSettings,
     ResponseTable,
     Spectrum,
@@ -35,6 +36,17 @@ from mipscore.instrument.observation import Frames, Observation
 from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.io.tables.spectra import read_response_table
 from mipscore.step import Notify, State, step
+
+_FEW_DEGREES = 4
+"""With fewer degrees of freedom, the lamp's scatter is uncertain by over a third."""
+
+
+def _lamp_warning(flashes: FlashErrors | None) -> str:
+    if flashes is None or flashes.freedom >= _FEW_DEGREES:
+        return ""
+    if not flashes.freedom:
+        return "The errors are too small: they leave out the stim lamp's scatter, which takes three flashes to measure"
+    return "The errors are rough: fewer than six stim flashes measure the lamp's scatter, and it may be far off"
 
 
 def _subtract_reference(
@@ -148,6 +160,8 @@ def _describe_extraction(spectrum: Spectrum, settings: ExtractionSettings) -> tu
         return f"the source is negative, so on and off may be swapped; {text}", "estimated"
     if not any(each.detected for each in aimed) and not settings.column:
         return f"no source stands out, so set the column by hand; {text}", "estimated"
+    if noisy := np.count_nonzero(spectrum.noisy):
+        text += f"; {noisy} rows have errors above {NOISY_ABOVE:.0%}"
     return text, "done"
 
 
@@ -175,6 +189,7 @@ def calibrate_spectrum(
     response: ResponseTable | None,
     extraction: ExtractionSettings,
     settings: ResponseSettings,
+    flash_scatter: FlashErrors | None,
     note: Notify,
     flux_factor: float = 0.0,
 ) -> Spectrum | None:
@@ -198,7 +213,7 @@ def calibrate_spectrum(
         return None
     factor = flux_factor or observation.array.flux_factor
     spectrum = make_spectrum(observation, frames, positions, extraction, wavelength, response, settings, factor)
-    note(*_describe_extraction(spectrum, extraction), about=ExtractionSettings)
+    note(*_describe_extraction(spectrum, extraction), _lamp_warning(flash_scatter), about=ExtractionSettings)
     note(*_describe_response(response, settings, extraction.width))
     return spectrum
 
@@ -218,12 +233,13 @@ def measure_brightness(
         note("no DCE is known to be on the sky", "skipped")
         return None
     found = measure_total_power(frames, observation.dces, differences, settings)
+    warning = _lamp_warning(differences.flashes)
     if not found.absolute:
-        note(f"with the instrument's own signal still in it: {found}", "estimated")
+        note(f"with the instrument's own signal still in it: {found}", "estimated", warning)
     elif found.brightness < -3 * found.error:
-        note(f"sky and dark may be swapped: {found}", "estimated")
+        note(f"sky and dark may be swapped: {found}", "estimated", warning)
     else:
-        note(str(found))
+        note(str(found), warning=warning)
     return found
 
 

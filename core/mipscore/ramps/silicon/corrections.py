@@ -2,9 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import CalibrationFile, Observation
 from mipscore.ramps.settings import DarkSettings, LineariseSettings, RejectSettings
 from mipscore.ramps.silicon.reads import NO_CORRECTIONS, SiCorrections, SiCorrector
+from mipscore.ramps.slopes import Slopes
 from mipscore.settings import Switchable, setting, switch
 from mipscore.step import Notify, step
 
@@ -38,10 +42,19 @@ class DroopSettings(Switchable):
     )
 
 
+def lost_core_warning(lost: int) -> str:
+    """For `lost` measurements that saturated too early to have a value."""
+    text = "saturated too early to have a value, so any source there reads too low in the mosaic"
+    return f"{lost:,} measurements {text}. MASK marks them as saturated, with no slope" if lost else ""
+
+
 @step(RejectSettings)
-def note_boost_frames(observation: Observation, note: Notify) -> None:
+def note_rejections(observation: Observation, slopes: Slopes, note: Notify) -> None:
     """`correct_reads` does the rejecting."""
-    note(f"with the bias-boost frames of {(observation.dces['dcenum'] == 0).sum()} first DCEs")
+    both = (Flag.SATURATED | Flag.NO_SLOPE).value
+    lost = sum(int(np.count_nonzero(mask & both == both)) for mask in slopes.mask)
+    text = f"with the bias-boost frames of {(observation.dces['dcenum'] == 0).sum()} first DCEs"
+    note(text, warning=lost_core_warning(lost))
 
 
 @step(DarkSettings, "corrections", needs="DARK")

@@ -53,13 +53,22 @@ def linearise(measured: np.ndarray, q: np.ndarray) -> np.ndarray:
     return 2 * measured / (1 + np.sqrt(np.maximum(1 - 4 * q * measured, 0)))
 
 
-def coupled_signal(images: np.ndarray, counted: np.ndarray, corrections: SiCorrections) -> np.ndarray:
-    """(..., y, 1): the rowdroop and droop in `images` (..., y, x). Pixels not `counted` are taken to be typical."""
+def coupled_signal(
+    images: np.ndarray, counted: np.ndarray, dead: tuple[np.ndarray, ...], corrections: SiCorrections
+) -> np.ndarray:
+    """(..., y, 1): the rowdroop and droop in `images` (..., y, x).
+
+    Pixels not `counted` are taken to be typical, except for those of the `dead` ones (y, x) that show the droop and
+    little else. Their readout works, but they collect no charge and so cause no droop.
+    """
     sums = np.where(counted, images, 0).sum(axis=-1, dtype=float)
     counts = np.broadcast_to(counted.sum(axis=-1), sums.shape)
     mean = divide(sums.sum(axis=-1, keepdims=True), counts.sum(axis=-1, keepdims=True), fill=0)
     rowdroop = corrections.rowdroop * (sums + (images.shape[-1] - counts) * mean)
-    droop = (mean - rowdroop.mean(axis=-1, keepdims=True)) * corrections.droop / (1 + corrections.droop)
+    share, shown = corrections.droop / (1 + corrections.droop), images[..., *dead]
+    blind = (shown > share * mean / 2) & (shown < 2 * share * mean)
+    mean = mean + np.where(blind, shown - mean, 0).sum(axis=-1, keepdims=True) / np.prod(images.shape[-2:])
+    droop = (mean - rowdroop.mean(axis=-1, keepdims=True)) * share
     return (rowdroop + droop).astype(np.float32)[..., None]
 
 
@@ -89,7 +98,7 @@ class SiCorrector:
 
     def __init__(self, observation: Observation, reject: RejectSettings, corrections: SiCorrections) -> None:
         self._observation, self._reject, self._corrections = observation, reject, corrections
-        self._live = ~observation.dead
+        self._live, self._dead = ~observation.dead, np.nonzero(observation.dead)
         self._read2 = filled(corrections.read2, observation.shape)
         self._q = filled(corrections.nonlinearity, observation.shape)
         self._dark = None if corrections.dark is None else _dark_ramp(corrections.dark, observation.reads.shape[1])
@@ -118,6 +127,9 @@ class SiCorrector:
         if self._reject.enabled:
             plateau = FULL_RANGE / 2 if self._reject.plateaus else np.inf
             flag_saturation(reads.reshape(len(reads), -1), read_flags.reshape(len(reads), -1), plateau)
+            if self._reject.keep_reset and len(reads) > 2:
+                alone = (read_flags[1] == ReadFlag.USED) & (read_flags[2] == ReadFlag.SATURATED)
+                read_flags[0, alone & (read_flags[0] == ReadFlag.RESET) & (reads[1] > FULL_RANGE / 3)] = ReadFlag.USED
         if self._corrections.droop or self._corrections.rowdroop:
             reads -= self._coupled(reads, read_flags)
         return linearise(reads, self._q), read_flags
@@ -134,7 +146,7 @@ class SiCorrector:
     def _coupled(self, reads: np.ndarray, read_flags: np.ndarray) -> np.ndarray:
         """Droop and rowdroop, with saturated and lost reads filled in from the rest of their ramps."""
         counted = self._live & (read_flags != ReadFlag.MISSING)
-        coupled = coupled_signal(reads, counted, self._corrections)
+        coupled = coupled_signal(reads, counted, self._dead, self._corrections)
         wanted = read_flags == ReadFlag.MISSING
         if self._corrections.extrapolate:
             wanted |= read_flags == ReadFlag.SATURATED
@@ -151,5 +163,5 @@ class SiCorrector:
             whole[:, y, x] = np.where(
                 wanted[:, y, x], apply_nonlinearity(rate * index, q) + coupled[:, y, 0], reads[:, y, x]
             )
-            coupled = coupled_signal(whole, counted, self._corrections)
+            coupled = coupled_signal(whole, counted, self._dead, self._corrections)
         return coupled

@@ -16,6 +16,7 @@ from mipscore.instrument.observation import MISSING, Observation
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting.lines import SLOPE, line_variances
 from mipscore.ramps.settings import NoiseSettings
+from mipscore.ramps.silicon.corrections import lost_core_warning
 from mipscore.ramps.silicon.reads import (
     EXTRAPOLATION_PASSES,
     FULL_RANGE,
@@ -27,7 +28,7 @@ from mipscore.ramps.silicon.reads import (
     linearise,
 )
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
-from mipscore.robust import nanmedian
+from mipscore.robust import nanmedian, robust_std
 from mipscore.settings import Settings, Switchable, setting
 from mipscore.spill import new_cube, release
 from mipscore.step import Notify, step
@@ -39,6 +40,11 @@ _FLAT = 2.0
 """DN per read: what rounding can leave of a ramp that does not rise."""
 _LIT = 10.0
 """DN per read: in a frame this bright, a pixel that does not rise at all is saturated."""
+_FULL_BY_READ = 10
+_FEWEST_FULL, _MOST_FULL = 4, 32
+"""The saturation level is measured on this many ramps, which must be full by the read above."""
+_LEVEL_SCATTER = 0.03
+"""If their levels differ by more than this fraction, ramps do not end at a sharp limit, and it is of no use."""
 
 
 class OnBoardSettings(Settings):
@@ -93,7 +99,14 @@ class SaturationSettings(Switchable):
     drop_early: bool = setting(
         True,
         "Drop early saturation",
-        "Give no value to a pixel that filled up too early for its first difference to be right. The paper keeps it.",
+        "Give no value to a pixel that filled up too early for its first difference to be right, and keep the slope "
+        "of one whose difference holds a cosmic ray. The paper takes the difference for both.",
+    )
+    recover_early: bool = setting(
+        True,
+        "Recover early saturation",
+        "Of those pixels, keep any that filled up during the first difference. The difference is then the room that "
+        "was left below the saturation level, which is measured on the frame's other saturated ramps.",
     )
 
 
@@ -121,6 +134,27 @@ class Line:
     def variance(self, white: float, correlated: np.ndarray) -> np.ndarray:
         by_white, by_correlated = line_variances(self.count)[SLOPE : SLOPE + 2, -1].tolist()
         return white * by_white + correlated * by_correlated
+
+
+def _hit_in_difference(slope: np.ndarray, difference: np.ndarray, saturated: np.ndarray, fitted: Line) -> np.ndarray:
+    """Lone pixels that seem `saturated`, but whose slope is far too small for a ramp that went on as it began."""
+    hit = np.zeros_like(saturated)
+    for y, x in np.argwhere(saturated & (difference < FULL_RANGE / 4) & (slope < difference / 2)):
+        if saturated[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].sum() == 1:
+            ramp = np.minimum(difference[y, x] * np.arange(fitted.last + 1), FULL_RANGE)
+            hit[y, x] = slope[y, x] < fitted.weights @ ramp / 2
+    return hit
+
+
+def _saturation_levels(ramps: np.ndarray, slopes: np.ndarray, fitted: Line) -> np.ndarray:
+    """The DN at which `ramps` (read, ramp) must be cut off to have the on-board `slopes`, if there is one."""
+    cut_at_each_read = np.einsum("r,rcp->pc", fitted.weights, np.minimum(ramps[:, None], ramps))
+    start = fitted.first
+    levels = [
+        np.interp(slope, cut[start:], ramp[start:], np.nan, np.nan)
+        for slope, cut, ramp in zip(slopes, cut_at_each_read, ramps.T, strict=True)
+    ]
+    return np.array(levels)[np.isfinite(levels)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +186,7 @@ class SurFitter:
     ) -> None:
         self.observation, self._corrections = observation, corrections
         self._on_board, self._saturation, self._noise = on_board, saturation, noise
+        self._dead = np.nonzero(observation.dead)
         images = corrections.dark, corrections.read2, corrections.nonlinearity
         self._dark, self.read2, self.q = (filled(image, observation.shape) for image in images)
 
@@ -170,9 +205,14 @@ class SurFitter:
         (slope, difference), (fitted, first) = self.planes(dce), self._lines(dce)
         lost, threshold = np.isnan(slope), self._threshold(dce)
         saturated, hopeless = self._find_saturation(slope, difference, fitted, first, threshold)
-        dark = self._dark * read_time
+        dark, filling = self._dark * read_time, hopeless & (difference > 0)
         slope += 0.5 * (self._on_board.rounding == "down") - dark - fitted.weights[1] * self.read2
         difference -= dark + first.weights[1] * self.read2
+        level_error = np.nan
+        if self._saturation.recover_early and first.first and filling.any():
+            level_error = self._recover(slope, difference, dark, saturated & ~hopeless, filling, fitted, first)
+        recovered = filling & np.isfinite(level_error)
+        hopeless &= ~recovered
         difference[hopeless] = FULL_RANGE / first.last
         in_slope, in_difference = self._coupled(slope, difference, saturated, fitted, first)
         rate = linearise(slope - in_slope, self.q * fitted.span)
@@ -181,6 +221,7 @@ class SurFitter:
             q = self.q[saturated] * first.span * self._saturation.linearise
             rate[saturated] = linearise((difference - in_difference)[saturated], q)
             variance[saturated] = self._variance(rate[saturated], first)
+            variance[recovered] += (level_error / max(first.first, 1)) ** 2
         mask = np.zeros(slope.shape, np.uint16)
         mask[lost] = (Flag.MISSING | Flag.NO_SLOPE).value
         mask[saturated] = (Flag.SATURATED | Flag.FIRST_DIFFERENCE).value
@@ -233,6 +274,8 @@ class SurFitter:
         saturated = (difference > threshold) & live
         if not (self._saturation.enabled and self._saturation.drop_early) or fitted.last <= first.last:
             return saturated, np.zeros_like(saturated)
+        if saturated.any():
+            saturated &= ~_hit_in_difference(slope, difference, saturated, fitted)
         # The slope of a ramp that rises by the first difference and then no more.
         step = float(fitted.weights[first.last :].sum())
         lit = nanmedian(slope.ravel()[::37]) >= _LIT
@@ -244,12 +287,46 @@ class SurFitter:
         hopeless &= live
         return saturated | hopeless, hopeless
 
+    def _recover(
+        self,
+        slope: np.ndarray,
+        difference: np.ndarray,
+        dark: np.ndarray,
+        saturated: np.ndarray,
+        filling: np.ndarray,
+        fitted: Line,
+        first: Line,
+    ) -> float:
+        """Give the pixels that were `filling` up during the first difference the one that they would have had.
+
+        Returns the uncertainty of their saturation level in DN, or NaN if it is unknown and nothing was changed.
+        """
+        counted = np.isfinite(slope) & ~self.observation.dead
+        coupled = np.broadcast_to(coupled_signal(slope, counted, self._dead, self._corrections), slope.shape)
+        y, x = np.nonzero(saturated & counted & (difference > FULL_RANGE / min(fitted.last, _FULL_BY_READ)))
+        brightest = np.argsort(difference[y, x])[-_MOST_FULL:]
+        at, index = (y[brightest], x[brightest]), np.arange(fitted.last + 1)[:, None]
+        rate = linearise(difference[at] - coupled[at], self.q[at] * first.span)
+        offsets = dark[at] * index + self.read2[at] * (index == 1)
+        ramps = apply_nonlinearity(rate * index, self.q[at]) + coupled[at] * index + offsets
+        levels = _saturation_levels(ramps, slope[at] + fitted.weights @ offsets, fitted)
+        if len(levels) < _FEWEST_FULL:
+            return np.nan
+        level, scatter = float(np.median(levels)), float(robust_std(levels))
+        if scatter > _LEVEL_SCATTER * level:
+            return np.nan
+        # The last read of the difference is at the level, so the first lies one difference below it.
+        charge = level - difference[filling] - (dark[filling] * first.last + coupled[filling] * first.first)
+        rate = linearise(charge, self.q[filling]) / first.first
+        difference[filling] = apply_nonlinearity(rate, self.q[filling] * first.span) + coupled[filling]
+        return scatter
+
     def _coupled(
         self, slope: np.ndarray, difference: np.ndarray, saturated: np.ndarray, fitted: Line, first: Line
     ) -> tuple[np.ndarray, np.ndarray]:
         """Droop and rowdroop in each plane. Neither plane is whole, so each is filled in from the other."""
         counted, corrections = np.isfinite(slope) & ~self.observation.dead, self._corrections
-        in_slope = in_difference = coupled_signal(slope, counted, corrections)
+        in_slope = in_difference = coupled_signal(slope, counted, self._dead, corrections)
         y, x = np.nonzero(saturated)
         if not len(y):
             return in_slope, in_difference
@@ -258,12 +335,12 @@ class SurFitter:
             if corrections.extrapolate:
                 rate = linearise(difference[y, x] - in_difference[y, 0], q * first.span)
                 slopes[y, x] = fitted.weights @ apply_nonlinearity(rate * index, q) + in_slope[y, 0]
-                in_slope = coupled_signal(slopes, counted, corrections)
+                in_slope = coupled_signal(slopes, counted, self._dead, corrections)
             implied = (
                 apply_nonlinearity(linearise(slope - in_slope, self.q * fitted.span), self.q * first.span)
                 + in_difference
             )
-            in_difference = coupled_signal(np.where(saturated, difference, implied), counted, corrections)
+            in_difference = coupled_signal(np.where(saturated, difference, implied), counted, self._dead, corrections)
         return in_slope, in_difference
 
     def _variance(self, rate: np.ndarray, line: Line) -> np.ndarray:
@@ -296,7 +373,8 @@ def correct_onboard_slopes(
     )
     release(slopes.mask)
     text = f"{replaced:,} slopes replaced, above {last.threshold:.0f} DN per read"
-    note(text + f"; {saturated - replaced:,} saturated too early" * (saturated > replaced), about=SaturationSettings)
+    text += f"; {saturated - replaced:,} saturated too early" * (saturated > replaced)
+    note(text, warning=lost_core_warning(saturated - replaced), about=SaturationSettings)
     note(f"reads {last.fitted.first + 1} to {last.fitted.last + 1}")
     note(f"{noise.white:.1f} DN white, as given: SUR keeps no ramps to measure", about=NoiseSettings)
     return slopes, slopes
