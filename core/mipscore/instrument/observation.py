@@ -49,6 +49,8 @@ class CalibrationFile:
     """Whether the user chose it. One that was merely found is skipped if it is wrong, not refused."""
     recovered: bool = False
     """Whether it was derived from the observation's own BCDs instead of read from a file."""
+    units: dict[str, str] = field(default_factory=dict)
+    """Of the `extensions` that are columns of a table; empty text where it states none."""
 
 
 @dataclass

@@ -91,7 +91,7 @@ def read_calibration_file(path: Path | str, kind: str, array: Array) -> Calibrat
 
 def _read(source: Source, kind: str, array: Array, opener: Opener) -> CalibrationFile:
     try:
-        cards, data, extensions = read_hdus(opener.read_all(source))
+        cards, data, extensions, units = read_hdus(opener.read_all(source))
         check_version(cards)
         if KINDS[kind].axes and not data.size:
             names = [name for name in ("SCI", "PRIMARY", "COMPRESSED_IMAGE", "HDU1", kind) if name in extensions]
@@ -102,7 +102,7 @@ def _read(source: Source, kind: str, array: Array, opener: Opener) -> Calibratio
             data = _mask_bits(data)
         elif data.dtype.kind == "f":
             data[np.isinf(data)] = np.nan
-        file = CalibrationFile(str(source), data, extensions, cards)
+        file = CalibrationFile(str(source), data, extensions, cards, units=units)
         if array.band == 160:
             file = _on_160_grid(file, kind)
         _check(file, kind, array)

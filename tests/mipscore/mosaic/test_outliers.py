@@ -84,7 +84,7 @@ def test_a_hit_on_a_well_sampled_star_is_found_by_its_sharpness():
 def test_a_spike_that_no_other_frame_contradicts_is_kept(frames):
     overlaps, sci, err, usable = blank(frames, 10.0)
     star = star_frames(overlaps, *middle(overlaps.grid), 1e4, 2.3)
-    peaks = star == star.max(axis=(1, 2), keepdims=True)
+    peaks = np.arange(star[0].size).reshape(star[0].shape) == star.reshape(frames, -1).argmax(axis=1)[:, None, None]
     sci += star * (1 + 0.25 * peaks)
     assert len(find_spikes(sci, err, usable, 4.0, 0.1)) == frames
     assert not find_outliers(overlaps, sci, err, usable, OutlierSettings.for_band(24)).flagged[peaks].any()

@@ -3,12 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 import mipscore
 from mipscore.calibration.chopped.chopping import flash_errors
+from mipscore.calibration.chopped.spectrum import ResponseTable
 from mipscore.calibration.germanium.flashes import StimSettings
+from mipscore.instrument.arrays import MIPS70
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.roles import swapping_edits
+from mipscore.io.calibration_files import read_calibration_file
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import GeEffects, SedSource
@@ -177,6 +181,17 @@ def test_a_standard_star_calibrates_another_source(tmp_path, by_model):
         np.testing.assert_allclose(table[name], truth(star, "SPECTRUM")[name], rtol=0.02)
     result = mipscore.reduce(mipscore.load(sed_folder(), cal=tmp_path / "cal"))
     np.testing.assert_allclose(recovered(result), 1, atol=0.05)
+
+
+def test_the_units_of_a_table_in_cal_are_converted_or_refused(tmp_path):
+    true, path = truth(sed_folder(), "SPECTRUM"), tmp_path / "MIPS70_SEDRESP.fits"
+    columns = {"ROW": true["ROW"], "RESPONSE": 1e3 * true["RESPONSE"], "WAVELENGTH": 1e4 * true["WAVELENGTH"]}
+    Table(columns, units={"RESPONSE": "kJy / sr", "WAVELENGTH": "Angstrom"}).write(path)
+    table = ResponseTable.from_file(read_calibration_file(path, "SEDRESP", MIPS70))
+    np.testing.assert_allclose([table.response[:27], table.wavelength[:27]], [true["RESPONSE"], true["WAVELENGTH"]])
+    Table(columns, units={"WAVELENGTH": "s"}).write(path, overwrite=True)
+    with pytest.raises(mipscore.InputError, match=r"SEDRESP\.fits: column WAVELENGTH: its unit 's'"):
+        ResponseTable.from_file(read_calibration_file(path, "SEDRESP", MIPS70))
 
 
 def test_a_standard_star_needs_its_flux(tmp_path, capsys):

@@ -18,6 +18,7 @@ from mipscore.calibration.chopped.slit import (
 from mipscore.calibration.combine import Combined
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile, Frames, Observation
+from mipscore.io.tables.spectra import response_columns
 from mipscore.robust import divide
 from mipscore.settings import Settings, Switchable, setting
 
@@ -68,7 +69,7 @@ class ResponseTable:
 
     @classmethod
     def from_file(cls, file: CalibrationFile) -> Self:
-        columns = file.extensions
+        columns = response_columns(file)
         rows = columns.get("ROW", np.empty(0))
         if "RESPONSE" not in columns or rows.dtype.kind not in "iuf" or rows.ndim != 1 or not len(rows):
             raise InputError(f"{file.path}: unrecognised SEDRESP layout: it needs a table of ROW and RESPONSE")

@@ -76,18 +76,19 @@ def physical_values(stored: np.ndarray, header: Header) -> np.ndarray:
         return np.where(blank, np.nan, stored.astype(float) * scale + zero)
 
 
-def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray]]:
-    """The cards of all HDUs, the earliest first; the primary data; and image extensions and table columns by name."""
+def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray], dict[str, str]]:
+    """The cards of all HDUs, the earliest first; the primary data; images and columns by name; the columns' units."""
     stream = io.BytesIO(content)
     primary, size = read_header(stream)
     block = locate_data(primary, size)
     data = physical_values(block.read(stream), primary)
     extensions: dict[str, np.ndarray] = {}
+    units: dict[str, str] = {}
     header = cards = primary
     while True:
         start = block.start + math.ceil((block.size + get_int(header, "PCOUNT", 0)) / BLOCK) * BLOCK
         if not content.startswith(b"XTENSION", start):
-            return cards, data, extensions
+            return cards, data, extensions, units
         stream.seek(start)
         header, size = read_header(stream, b"XTENSION")
         block = locate_data(header, start + size)
@@ -100,9 +101,10 @@ def read_hdus(content: bytes) -> tuple[Header, np.ndarray, dict[str, np.ndarray]
             extensions[name] = physical_values(stored, header)
         else:
             columns = _read_table(content[start:], header)
-            extensions |= columns
             if len(columns) == 1 and "EXTNAME" in header:
-                extensions[name] = extensions.pop(next(iter(columns)))
+                columns = {name: next(iter(columns.values()))}
+            extensions |= columns
+            units |= {column: str(header.get(f"TUNIT{n}") or "").strip() for n, column in enumerate(columns, 1)}
 
 
 def _read_tiles(content: bytes, start: int) -> np.ndarray:
