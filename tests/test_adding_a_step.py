@@ -67,7 +67,7 @@ def test_a_new_file_and_a_line_in_a_list_put_a_step_in_the_run_the_form_the_reci
     succeeds("reduce", tiny(160), "-o", tmp_path / "old", "--set", "redundancy.enabled=false")
     new, old = (fits.getdata(tmp_path / each / "mips160_mosaic.fits", "SCI") for each in ("new", "old"))
     assert np.nanmedian(old - new) == pytest.approx(2.5, abs=1e-4)
-    assert "window: flux pedestal grid level" in done.stdout
+    assert "window: flux pedestal astrometry level" in done.stdout
     assert (
         tomllib.loads((tmp_path / "new/mips160_recipe.toml").read_text("utf-8"))["mips160"]["pedestal"]["level"] == 2.5
     )

@@ -14,6 +14,8 @@ ARGUMENTS = {
     "reduce": "observation recipe",
     "fit_ramps": "reads read_time gain read_noise * method threshold upward_bonus correlated_noise saturation "
     "reject_first reject_after_hit",
+    "measure": "image positions * radius sky_inner sky_outer psf psf_file threshold temperature index catalogue band "
+    "progress",
     "Recipe.load": "source",
     "Recipe.save": "self path overwrite",
     "Recipe.set": "self name value",
@@ -23,6 +25,8 @@ FLAGS = {
     "demo": "--screenshot --view --theme",
     "reduce": "--output --cal --recipe --set --band --overwrite --per-dce --each --scheduler",
     "mosaic": "--output --pixel-size --recipe --set --band --overwrite",
+    "measure": "--output --at --positions --find --radius --sky-inner --sky-outer --psf --psf-file --threshold "
+    "--temperature --index --catalogue --band --overwrite",
     "inspect": "--cal --set",
     "simulate": "--output --band --mode --readout --fine --seed --aorkey --ideal --no-cal --overwrite --sky "
     "--convolve --background --stars --centre --legs --leg-dces --dce-seconds --angle",
@@ -62,6 +66,7 @@ SETTINGS = {
     "flat": "enabled by_mirror tolerance",
     "first_dces": "enabled count",
     "self_calibration": "enabled",
+    "astrometry": "east north",
     "grid": "pixel_size orientation angle match",
     "level_aors": "enabled",
     "sources": "threshold margin",

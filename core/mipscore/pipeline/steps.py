@@ -8,7 +8,7 @@ from mipscore.calibration.latents.model import LatentSettings
 from mipscore.calibration.silicon import first_dces, flats, jailbars
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, self_calibration, source_mask
-from mipscore.mosaic.geometry import placement
+from mipscore.mosaic.geometry import astrometry, placement
 from mipscore.mosaic.redundancy import step as redundancy
 from mipscore.ramps import germanium, noise, slopes
 from mipscore.ramps.settings import NoiseSettings, RejectSettings
@@ -101,6 +101,7 @@ _FILTERS = (
 )
 _MOSAIC = (
     *_CELLS,
+    astrometry.shift_pointing,
     placement.find_overlaps,
     placement.keep_unfiltered,
     *_FILTERS,
@@ -117,7 +118,11 @@ _SED = (
     chopped.assign_wavelengths,
     chopped.calibrate_spectrum,
     # Light that is dispersed along y makes no map, but the export and the window take the frames from the mosaic.
-    *(each.unlisted() for each in _MOSAIC if each not in (*_FILTERS, outliers.reject_outliers)),
+    *(
+        each.unlisted()
+        for each in _MOSAIC
+        if each not in (*_FILTERS, astrometry.shift_pointing, outliers.reject_outliers)
+    ),
 )
 _TOTAL_POWER = (
     chopped.share_flash_errors,

@@ -198,6 +198,21 @@ def test_a_result_its_file_and_the_window_agree_and_give_the_true_fluxes(scan, t
     assert "noise_only" in bare["NOTES"][0]
 
 
+def test_an_offset_is_measured_and_the_setting_removes_it(scan, tmp_path):
+    observation, positions, _ = scan
+    catalogue = SkyCoord(*positions.T, unit="deg").spherical_offsets_by(3 * units.arcsec, -2 * units.arcsec)
+    meta = mipscore.measure(mipscore.reduce(observation), catalogue=catalogue).meta
+    assert (meta["OFFEAST"], meta["OFFNORTH"], meta["NMATCH"]) == pytest.approx((3, -2, 6), abs=0.3)
+    recipe = mipscore.Recipe().set("astrometry.east", meta["SETEAST"]).set("astrometry.north", meta["SETNORTH"])
+    mipscore.reduce(observation, recipe).write(tmp_path)
+    # The exported frames hold the offset, and the same recipe does not add it to them again.
+    again = mipscore.reduce(mipscore.load(tmp_path / "mips70_frames.fits"), recipe)
+    for each in (tmp_path / "mips70_mosaic.fits", again):
+        meta = mipscore.measure(each, catalogue=catalogue).meta
+        assert (meta["OFFEAST"], meta["OFFNORTH"]) == pytest.approx((0, 0), abs=0.1)
+        assert (meta["SETEAST"], meta["SETNORTH"]) == pytest.approx((3, -2), abs=0.3)
+
+
 @needs_shared
 def test_the_real_helix_nebula_has_its_known_flux():
     path = next((DATA / "helix").glob("*M3*maic.fits"))
