@@ -53,7 +53,8 @@ def test_a_saturated_pixel_gets_its_first_difference_uncorrected_however_early_i
     saturated = difference > 1000
     np.testing.assert_allclose(papers.sci[1][saturated], difference[saturated] * MJY_PER_DN, rtol=1e-4)
     assert np.isfinite(papers.sci[1]).all()
-    assert np.isnan(ours.sci[1][saturated]).any() and np.nanmin((ours.sci / papers.sci)[1][saturated]) > 1.002
+    assert np.nanmin((ours.sci / papers.sci)[1][saturated]) > 1.002
+    assert np.isnan(frames(observation, DEFAULT.set("saturation.recover_early", False)).sci[1][saturated]).any()
 
 
 def test_a_flash_keeps_its_first_two_mips_seconds_but_for_the_first_read():

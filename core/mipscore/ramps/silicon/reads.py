@@ -65,7 +65,7 @@ def coupled_signal(
     counts = np.broadcast_to(counted.sum(axis=-1), sums.shape)
     mean = divide(sums.sum(axis=-1, keepdims=True), counts.sum(axis=-1, keepdims=True), fill=0)
     rowdroop = corrections.rowdroop * (sums + (images.shape[-1] - counts) * mean)
-    share, shown = corrections.droop / (1 + corrections.droop), images[..., *dead]
+    share, shown = corrections.droop / (1 + corrections.droop), images[..., dead[0], dead[1]]
     blind = (shown > share * mean / 2) & (shown < 2 * share * mean)
     mean = mean + np.where(blind, shown - mean, 0).sum(axis=-1, keepdims=True) / np.prod(images.shape[-2:])
     droop = (mean - rowdroop.mean(axis=-1, keepdims=True)) * share
