@@ -19,12 +19,13 @@ ARGUMENTS = {
     "Recipe.load": "source",
     "Recipe.save": "self path overwrite",
     "Recipe.set": "self name value",
-    "Result.write": "self folder overwrite per_dce",
+    "Result.write": "self folder overwrite per_dce * split report",
+    "Result.to_ccddata": "self",
 }
 FLAGS = {
     "demo": "--screenshot --view --theme",
-    "reduce": "--output --cal --recipe --set --band --overwrite --per-dce --each --scheduler",
-    "mosaic": "--output --pixel-size --recipe --set --band --overwrite",
+    "reduce": "--output --cal --recipe --set --band --overwrite --per-dce --each --scheduler --split --report",
+    "mosaic": "--output --pixel-size --recipe --set --band --overwrite --split --report",
     "measure": "--output --at --positions --find --radius --sky-inner --sky-outer --psf --psf-file --threshold "
     "--temperature --index --catalogue --band --overwrite",
     "inspect": "--cal --set",

@@ -10,7 +10,6 @@ from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap
 from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.region_fluxes import (
-    TABLE_FORMATS,
     RegionFlux,
     aperture_regions,
     measure_regions,
@@ -29,6 +28,7 @@ from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
 from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
 from mipscore.io.tables.positions import read_positions
 from mipscore.io.tables.regions import Region, read_regions, write_regions
+from mipscore.io.tables.writing import TABLE_FORMATS
 from mipscore.pipeline.hand_work import HandWork, by_hand, without
 
 __all__ = [

@@ -38,7 +38,7 @@ _HINTS = {
 }
 _NEW_MAP_MAKER = (
     "This recipe is from mipsview 1.0. All its settings still apply, but the redundancy step has a better method now, "
-    "so the mosaic will differ."
+    "as have bright stars and outliers at 24 µm, so the mosaic will differ."
 )
 
 

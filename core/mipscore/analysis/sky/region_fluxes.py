@@ -1,6 +1,5 @@
 """The flux in each DS9 region, or at each place of a catalogue."""
 
-import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,17 +13,14 @@ from mipscore.analysis.sky.maps import MJY_PER_SR, SkyMap
 from mipscore.analysis.sky.photometry import Photometry, measure_area
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.io.atomic import write_atomically
-from mipscore.io.products import ascii_text
-from mipscore.io.spreadsheet import csv_bytes
 from mipscore.io.tables.regions import Region
+from mipscore.io.tables.writing import write_table
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.geometry.overlaps import Window
 from mipscore.parallel import Progress, no_progress
 
 SAME_CENTRE = 0.5
 """Arcsec within which an annulus belongs to the shape inside it."""
-TABLE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "csv", ".fits": "fits", ".vot": "votable", ".xml": "votable"}
 _STEPS = 360
 _STRIPS = 16
 """Across each row of pixels. Along a strip the overlap is exact."""
@@ -214,21 +210,9 @@ def flux_table(fluxes: Sequence[RegionFlux]) -> Any:
 
 def write_fluxes(path: Path, fluxes: Sequence[RegionFlux], overwrite: bool = False) -> None:
     """In the format that the suffix names, whole or not at all. Raises `InputError`."""
-    kind, table = TABLE_FORMATS.get(path.suffix.lower()), flux_table(fluxes)
-    if kind is None:
-        raise InputError(f"{path}: end the name in one of {', '.join(TABLE_FORMATS)}")
-    if kind == "csv":
-        headings = [name + f" ({table[name].unit})" * bool(table[name].unit) for name in table.colnames]
-        data = csv_bytes([headings, *table.iterrows()])
-    elif kind == "ascii.ecsv":
-        table.write(text := io.StringIO(), format=kind)
-        data = text.getvalue().encode()
-    else:
-        table["NAME"] = np.array([ascii_text(each.name) for each in fluxes], str)
-        table.write(stream := io.BytesIO(), format=kind)
-        data = stream.getvalue()
-
-    def write(draft: Path) -> None:
-        draft.write_bytes(data)
-
-    write_atomically(path, write, overwrite)
+    table = flux_table(fluxes)
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):  # these have no other place for units
+        table.rename_columns(
+            table.colnames, [each.name + f" ({each.unit})" * bool(each.unit) for each in table.itercols()]
+        )
+    write_table(path, table, overwrite)

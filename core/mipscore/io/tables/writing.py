@@ -10,7 +10,7 @@ from mipscore.errors import InputError
 from mipscore.io.atomic import write_atomically
 from mipscore.io.products import ascii_text
 
-_FORMATS = {
+TABLE_FORMATS = {
     ".ecsv": "ascii.ecsv",
     ".csv": "ascii.csv",
     ".tsv": "ascii.tab",
@@ -26,9 +26,9 @@ _FORMATS = {
 
 def table_format(path: Path) -> str:
     """Astropy's name for it. Raises `InputError`."""
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{path}: its ending names no format of table; use one of {', '.join(_FORMATS)}")
-    return _FORMATS[path.suffix.lower()]
+    if path.suffix.lower() not in TABLE_FORMATS:
+        raise InputError(f"{path}: its ending names no format of table; use one of {', '.join(TABLE_FORMATS)}")
+    return TABLE_FORMATS[path.suffix.lower()]
 
 
 def write_table(path: Path, table: Any, overwrite: bool = False) -> None:
