@@ -1,7 +1,7 @@
 """Compile kernels with Numba, and keep the machine code in the user's cache folder."""
 
+import functools
 import hashlib
-import os
 import tempfile
 from collections.abc import Callable
 from numbers import Number
@@ -11,9 +11,11 @@ from typing import Any
 
 import numba
 import numpy as np
-import platformdirs
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
-from mipscore.version import __version__
+from mipscore.kernel_cache import cache_root, counting, one_process_at_a_time
 
 _digests: dict[str, str] = {}
 """By module, for those that hold kernels."""
@@ -34,18 +36,49 @@ def _digest(namespace: dict[str, Any]) -> str:
     return digest.hexdigest()[:16]
 
 
+@functools.cache
+def _make_writable(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
 def _cache_folder(namespace: dict[str, Any]) -> Path | None:
     """None if it cannot be written to."""
     module = namespace["__name__"]
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("mipsview", appauthor=False) / "kernels"
     try:
         _digests[module] = _digest(namespace)
-        folder = Path(root, __version__, f"{module.rpartition('.')[2]}-{_digests[module]}")
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        folder = cache_root() / f"{module.rpartition('.')[2]}-{_digests[module]}"
+        _make_writable(folder)
     except OSError:
         return None
     return folder
+
+
+class _ForLoading:
+    """Numba's target context, for loading a kernel. Its `refresh` would import the whole compiler, in about 0.4 s."""
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def refresh(self) -> None:
+        rtsys.initialize(self._context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+
+def _share_compiling(dispatcher: Any, folder: Path | None) -> None:
+    """Load the kernel quickly, and count the time. If another process is compiling it, wait for that one."""
+    cache, compile_or_load = dispatcher._cache, dispatcher.compile
+    load = cache.load_overload
+
+    def compile_once(signature: Any) -> Any:
+        # Numba's lock comes first, or two threads could each hold one of the two.
+        with global_compiler_lock, counting(), one_process_at_a_time(folder, dispatcher.__name__):
+            return compile_or_load(signature)
+
+    cache.load_overload = lambda signature, context: load(signature, _ForLoading(context))
+    dispatcher.compile = compile_once
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -59,8 +92,21 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         # Numba reads this setting as it decorates. Other libraries in the process keep their own.
         numba.config.CACHE_DIR = str(folder or usual)
         try:
-            return numba.njit(nogil=True, cache=folder is not None, **options)(function)
+            dispatcher = numba.njit(nogil=True, cache=folder is not None, no_cfunc_wrapper=True, **options)(function)
         finally:
             numba.config.CACHE_DIR = usual
+        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+            _share_compiling(dispatcher, folder)
+        return dispatcher
 
     return compile_on_first_use
+
+
+def inner_kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """For a function that only kernels call, and that makes no array. It compiles in a fraction of a kernel's time."""
+
+    def register(function: Callable[..., Any]) -> Any:
+        _digests[function.__module__] = _digest(function.__globals__)
+        return register_jitable(_nrt=False, no_cfunc_wrapper=True, **options)(function)
+
+    return register

@@ -60,6 +60,9 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
 
 def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None]) -> int:
     display.check_qt()
+    from mipscore.frontend.kernels import compile_ahead
+
+    compilers = compile_ahead()
     from mipsview.dialogs.errors import UncaughtErrorHandler
     from mipsview.window.application import application, finish
 
@@ -73,6 +76,9 @@ def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None])
     window.prepare()
     status = application().exec()
     handler.uninstall()
+    for compiler in compilers:
+        compiler.kill()
+        compiler.wait()
     return finish(window, status)
 
 

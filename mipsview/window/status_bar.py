@@ -5,12 +5,14 @@ import math
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
+from mipscore.frontend.kernels import kernel_being_compiled
 from mipsview.document.document import Document
 from mipsview.document.session import Session
 from mipsview.widgets.figures import dce_name, with_error
 from mipsview.widgets.label import Label
 
 _MESSAGE_MS = 8000
+_WATCH_MS = 200
 
 
 def describe_selection(document: Document) -> str:
@@ -52,6 +54,10 @@ class StatusBar(QStatusBar):
             self.addPermanentWidget(widget)
         self._expiry = QTimer(self, singleShot=True, interval=_MESSAGE_MS)
         self._expiry.timeout.connect(self.message.clear)
+        self._compiling = 0
+        self._watch = QTimer(self, interval=_WATCH_MS)
+        self._watch.timeout.connect(self._follow_compiler)
+        self._watch.start()
         document.message.connect(self._say)
         for signal in (document.selection_changed, document.detail_changed):
             signal.connect(self._show_selection)
@@ -71,8 +77,16 @@ class StatusBar(QStatusBar):
         if image := self._document.image:
             self.readout.setText("  ·  ".join(image.summary))
 
+    def _follow_compiler(self) -> None:
+        if (number := kernel_being_compiled()) != self._compiling:
+            self._compiling = number
+            self._show_progress()
+
     def _show_progress(self) -> None:
         document, progress = self._document, self._document.progress
+        if self._compiling:
+            step, done = progress or ("Fitting", 0.0)
+            progress = f"{step}: compiling routine {self._compiling}, on first use only", done
         stopped = ("Stopped: results are out of date" if document.stale else "Stopped") if document.stopped else ""
         self.activity.setText(progress[0] if progress else stopped)
         self.activity.set_role("muted" if progress else "warning")
@@ -80,5 +94,5 @@ class StatusBar(QStatusBar):
             self.bar.setRange(0, 100 if progress[1] > 0 else 0)
             self.bar.setValue(round(100 * progress[1]))
         self.bar.setVisible(bool(progress))
-        self.cancel_button.setVisible(bool(progress))
+        self.cancel_button.setVisible(bool(document.progress))
         self.resume_button.setVisible(document.stopped and not progress)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mipscore.compiling import kernel
+from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.ramps.fitting.block import RESET, USED, elapsed, interval
 
@@ -13,12 +13,12 @@ _CLEAR = 8.0
 """The earlier rise must stand this many times above the flat part's largest step."""
 
 
-@kernel(error_model="numpy")
+@inner_kernel(error_model="numpy")
 def _rate(reads: np.ndarray, ramp: int, read: int, intervals: np.ndarray | None) -> float:
     return (reads[read, ramp] - reads[read - 1, ramp]) / interval(intervals, read)
 
 
-@kernel()
+@inner_kernel()
 def flag_plateau(
     reads: np.ndarray,
     read_flags: np.ndarray,
@@ -48,7 +48,7 @@ def flag_plateau(
         read_flags[top:stop, ramp] = _SATURATED
 
 
-@kernel()
+@inner_kernel()
 def flag_saturated_ramp(
     reads: np.ndarray, read_flags: np.ndarray, ramp: int, zero: float, level: float, intervals: np.ndarray | None
 ) -> None:

@@ -55,7 +55,7 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
         for part in range(parts):
             first, last = edges[part : part + 2]
             ramps = (each[first : last + 1] for each in (block.reads, block.read_flags, block.marks))
-            slope, variance, _ = likelihood.fit(*ramps, block.white, fitted.fit.correlated, rates)
+            slope, variance, _ = likelihood.fit(*ramps, block.white, fitted.fit.correlated, rates, None)
             shape = (len(read_time), -1)
             sub[0, chunk, part] = slope.reshape(shape) / read_time
             sub[1, chunk, part] = np.sqrt(variance).reshape(shape) / read_time

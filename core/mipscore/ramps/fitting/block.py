@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipscore.compiling import kernel
+from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import Observation
 
@@ -77,7 +77,7 @@ class Search(NamedTuple):
     max_jumps: int
 
 
-@kernel()
+@inner_kernel()
 def interval(intervals: np.ndarray | None, read: int) -> np.float32:
     """The time between `read` and the one before it."""
     if intervals is None:
@@ -85,7 +85,7 @@ def interval(intervals: np.ndarray | None, read: int) -> np.float32:
     return intervals[read]
 
 
-@kernel()
+@inner_kernel()
 def elapsed(intervals: np.ndarray | None, first: int, last: int) -> float:
     """The time from read `first` to read `last`."""
     if intervals is None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mipscore.compiling import kernel
+from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.fitting.block import (
     BREAK,
@@ -49,12 +49,12 @@ _LANE = _lanes_of(
 )
 
 
-def workspace(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The last two arguments of `search`. Made here, since Numba may free an array while its records are in use."""
-    return np.zeros(n + 1, _STEP), np.zeros(1, _LANE)
+def workspace(n: int) -> tuple[np.ndarray, ...]:
+    """The last arguments of `search`. Made here, since Numba may free an array while its records are in use."""
+    return np.zeros(n + 1, _STEP), np.zeros(1, _LANE), np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
 
 
-@kernel(fastmath=_FAST, error_model="numpy")
+@inner_kernel(fastmath=_FAST, error_model="numpy")
 def _sweep_down(steps: np.ndarray, lane: Any, intervals: np.ndarray | None) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
     for j in range(LANES):
@@ -78,7 +78,7 @@ def _sweep_down(steps: np.ndarray, lane: Any, intervals: np.ndarray | None) -> N
         lane.shift[j] /= lane.weight[j]
 
 
-@kernel(fastmath=_FAST, error_model="numpy")
+@inner_kernel(fastmath=_FAST, error_model="numpy")
 def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32, intervals: np.ndarray | None) -> None:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
     # One long interval may hold nearly all the weight, and must still be tested.
@@ -147,7 +147,7 @@ def differences(
     return diffs, total, marked
 
 
-@kernel(error_model="numpy")
+@inner_kernel(error_model="numpy")
 def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) -> tuple[int, float, float]:
     read, size, sigma = 0, 0.0, 0.0
     for i in range(1, len(steps) - 2):
@@ -160,7 +160,7 @@ def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) ->
     return read, size, sigma
 
 
-@kernel()
+@inner_kernel()
 def _only_pair(steps: np.ndarray, j: int) -> tuple[int, int]:
     """If lane j has just two differences, the one with the lower rate and the one with the higher. Otherwise zeros."""
     first, second = 0, 0
@@ -174,7 +174,7 @@ def _only_pair(steps: np.ndarray, j: int) -> tuple[int, int]:
     return (first, second) if steps[second].residual[j] > 0 else (second, first)
 
 
-@kernel(error_model="numpy", inline="always")
+@inner_kernel(error_model="numpy", forceinline=True)
 def _best_event(
     steps: np.ndarray, lane: Any, j: int, marks: np.ndarray, ramp: int, threshold: float
 ) -> tuple[int, int, float, float]:
@@ -208,7 +208,7 @@ def _best_event(
     return kind, read, size, sigma
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", _nrt=False)
 def search(
     diffs: np.ndarray,
     means: np.ndarray,
@@ -225,6 +225,8 @@ def search(
     intervals: np.ndarray | None,
     steps: np.ndarray,
     lanes: np.ndarray,
+    ramp_of: np.ndarray,
+    events: np.ndarray,
 ) -> int:
     """Take out each ramp's most significant jump or spike until none is left, and return how many were `found`.
 
@@ -234,7 +236,6 @@ def search(
     """
     n, ramps = diffs.shape
     lane = lanes[0]
-    ramp_of, events = np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
     up, down = np.float32(options.upward**-2), np.float32(options.threshold**-2)
     waiting, done, count = 0, 0, 0
     while done < ramps:
