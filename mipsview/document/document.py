@@ -20,12 +20,16 @@ from mipsview.document.open_observation import OpenObservation, Pixel, open_all
 from mipsview.document.undo import PlanChange
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from mipscore.frontend.analysis import Aperture, ChosenSource, DceDetail, RampDetail, SkyMap
     from mipscore.frontend.observations import Edit, ImageFile, Observation
     from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
 
 _SETTLE_MS = 150
 """The full run waits this long after a change, so that it leaves the cores to the DCE on screen during a drag."""
+_SETTLE_FOR_SKY_MS = 20
+"""With the mosaic in front, it is the run that the user waits for."""
 
 
 class Document(Background):
@@ -51,6 +55,8 @@ class Document(Background):
     step_changed = pyqtSignal()
     detail_changed = pyqtSignal()
     result_changed = pyqtSignal()
+    preview_changed = pyqtSignal()
+    """A `preview` has come. It goes with `plan_changed` or `result_changed`."""
     stale_changed = pyqtSignal(bool)
     message = pyqtSignal(str)
     """Emit it to put a sentence in the status bar."""
@@ -80,9 +86,12 @@ class Document(Background):
         self.detail_plan: Plan | None = None
         self.provisional = True
         """Whether `detail` was fitted without the noise and the latent fit of its own settings, so may yet change."""
+        self.wants_preview = False
+        self.preview: np.ndarray | None = None
+        """While `stale`: roughly what `result.sci` will become under `plan`. It is to be drawn, and never measured."""
         self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
         self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
-        self._settle = QTimer(self, singleShot=True, interval=_SETTLE_MS)
+        self._settle = QTimer(self, singleShot=True)
         self._settle.timeout.connect(self._run)
 
     # What is open
@@ -170,7 +179,7 @@ class Document(Background):
         for worker in self._workers[1:]:
             worker.cancel()
         self.by_name, self._absent_plans, self.partly_read = {}, {}, False
-        self.detail = self.detail_plan = self._ramp = self.sky_position = None
+        self.detail = self.detail_plan = self._ramp = self.sky_position = self.preview = None
         self.image, self.image_files, self.image_index = image, tuple(files), index
         self.undo_stack.clear()
         self.image_changed.emit()
@@ -195,7 +204,7 @@ class Document(Background):
     def _reset_for_observation(self) -> None:
         for worker in self._workers[1:]:
             worker.cancel()
-        self.detail = self.detail_plan = self._ramp = None
+        self.detail = self.detail_plan = self._ramp = self.preview = None
         self.step = self._wanted_step if self._wanted_step in self.plan.steps else next(iter(self.plan.steps))
         self.observation_changed.emit()
         for signal in (self.selection_changed, self.pinned_changed, self.detail_changed, self.result_changed):
@@ -336,9 +345,10 @@ class Document(Background):
         self.revisited.emit()
 
     def _follow_plan(self) -> None:
+        self.preview = None
         self.clear_error()
         self._inspect()
-        self._settle.start()
+        self._settle.start(_SETTLE_FOR_SKY_MS if self.wants_preview else _SETTLE_MS)
         self.runner.cancel("run")
         self.plan_changed.emit()
         self._check_stale()
@@ -388,7 +398,17 @@ class Document(Background):
         if self.detail_plan is None and self._inspector.busy:  # its kernels compile first
             self._settle.start()
             return
-        self.runner.submit("run", partial(opened.run, plan), partial(self.take_result, opened), self.report_error)
+
+        def run(preview: np.ndarray | None = None) -> None:
+            self.runner.submit("run", partial(opened.run, plan), partial(self.take_result, opened), self.report_error)
+            if preview is not None:
+                self.preview = preview
+                self.preview_changed.emit()
+
+        if self.wants_preview and opened.result and opened.stale:
+            self.runner.submit("run", partial(opened.preview, plan, opened.result), run, self.report_error)
+        else:
+            run()
 
     def take_result(self, opened: OpenObservation, result: Result) -> None:
         """Keep a result that `runner` has made."""
@@ -399,6 +419,7 @@ class Document(Background):
             self._long.forget_paused()  # it was about the result before
         opened.result, opened.undo_step = result, last
         if opened is self._current:
+            self.preview = None
             self._inspect()  # the noise and the latent fit may have changed
             self._check_stale()
             self.result_changed.emit()

@@ -78,6 +78,13 @@ class OpenObservation:
         self.cached = plan
         return result
 
+    def preview(self, plan: Plan, last: Result, report: Callable[[str, float], None]) -> np.ndarray | None:
+        """As `run`, but it gives the image of `preview_sky`."""
+        from mipscore.frontend.analysis import preview_sky
+
+        self.cached = None
+        return preview_sky(self.reduction, plan, last, lambda key, done: report(plan.steps[key].title, done))
+
     def sky_position(self) -> tuple[float, float] | None:
         ra, dec = self.observation.pointing.to_sky(self.dce, self.pixel[1], self.pixel[0])
         return (float(ra), float(dec)) if np.isfinite(ra + dec) else None

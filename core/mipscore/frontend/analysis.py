@@ -8,6 +8,7 @@ from mipscore.analysis.sky.contours import parse_levels, trace_contours
 from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
 from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap, plan_changes
 from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
+from mipscore.analysis.sky.preview import preview_sky
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.region_fluxes import (
     RegionFlux,
@@ -90,6 +91,7 @@ __all__ = [
     "parse_levels",
     "plan_changes",
     "possible_change",
+    "preview_sky",
     "radial_profile",
     "read_positions",
     "read_regions",

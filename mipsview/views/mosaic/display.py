@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from PyQt6.QtCore import QTimer, pyqtSignal
+from PyQt6.QtGui import QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
 from mipscore.frontend.analysis import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap
@@ -29,6 +30,7 @@ BLINK_MS = 600
 
 _A_TITLE = "A      "
 """About as wide as "Now", so that the two legends wrap alike."""
+_PREVIEW = "preview: the figures are still those of the last mosaic"
 _LIMITS = {"image": "99.5%", "coverage": "min-max", "uncertainty": "95%"}
 _SKY_GREY = 70
 """Of 255: bright enough for stripes and noise to show."""
@@ -139,6 +141,7 @@ class MosaicDisplay(QWidget):
         self._scales: dict[tuple[object, str, bool], Scale] = {}
         self._inputs = self._open_files()
         self._drawn: object = None
+        self._preview: np.ndarray | None = None
         self._limits = {False: (0.0, 1.0), True: (0.0, 1.0)}
         self._blinked = False
         self._blinker = QTimer(self)
@@ -221,6 +224,14 @@ class MosaicDisplay(QWidget):
         else:
             document.submit("mosaic pictures", partial(_prepare, *wanted, shown), self._take)
 
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        self.document.wants_preview = True
+
+    def hideEvent(self, event: QHideEvent | None) -> None:
+        super().hideEvent(event)
+        self.document.wants_preview = False
+
     def _link(self) -> None:
         main, beside = self.main.canvas, self.beside.canvas
         for signal in (main.view_box.sigRangeChanged, main.view_box.sigResized, beside.view_box.sigResized):
@@ -285,9 +296,10 @@ class MosaicDisplay(QWidget):
         shown = self.shown
         assert shown is not None
         mode, scales = self.mode if shown.reference else CompareMode.NOW, (self.scale(), self.scale(self.scales_differ))
-        if self._drawn == (shown, mode, scales, self.scales_differ):
+        preview = self.document.preview if shown.layer == "image" and shown.current is self.current else None
+        if self._drawn == (shown, mode, scales, self.scales_differ) and preview is self._preview:
             return
-        self._drawn, self._blinked = (shown, mode, scales, self.scales_differ), False
+        self._drawn, self._preview, self._blinked = (shown, mode, scales, self.scales_differ), preview, False
         self._limits[False] = scales[0].limits_of(self.values(False))
         self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
         self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
@@ -310,6 +322,9 @@ class MosaicDisplay(QWidget):
             image, source = shown.then, shown.reference
         pane.choose_stretch(self.scale(is_a and self.scales_differ).stretch)
         label = layer_label(source, shown.layer)
+        if self._preview is not None and not is_a:
+            image, label = self._preview, with_unit("Preview", source.unit)
+        pane.canvas.set_badge(_PREVIEW * (image is self._preview))
         pane.show_sky(image, shown.current, label, self._limits[is_a], shown.layer in AROUND_ZERO)
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")
         pane.canvas.set_placeholder(shown.problem if is_a else "")
@@ -318,6 +333,7 @@ class MosaicDisplay(QWidget):
         assert shown.difference is not None
         self.main.show_sky(shown.difference, shown.current, shown.difference_label, self._limits[False], True)
         self.main.canvas.set_title("Now − A")
+        self.main.canvas.set_badge("")
         unlike = "" if shown.comparable else "A is in another unit, so it cannot be subtracted."
         self.main.canvas.set_placeholder(shown.problem or unlike)
 

@@ -214,7 +214,7 @@ class MosaicView(View):
     def _connect(self) -> None:
         document = self.document
         self.redraw_on(document.result_changed, document.selection_changed, document.plan_changed)
-        self.redraw_on(document.stale_changed, document.error_changed)
+        self.redraw_on(document.stale_changed, document.error_changed, document.preview_changed)
         self.display.changed.connect(self._annotate)
         self.mask_tool.show_removed.clicked.connect(
             lambda on: select_data(self.layer_box, "removed" if on else "image")

@@ -41,7 +41,7 @@ class Canvas(pg.GraphicsView):
         saving.add_save_actions(self.menu, self, self.save)
         self.labels = {"bottom": "", "left": ""}
         self._stylers: dict[Any, Callable[[], None]] = {}
-        self._stale, self._placeholder = False, ""
+        self._stale, self._placeholder, self._badge = False, "", ""
         self.setMinimumSize(120, 60)
         self.scene().sigMouseClicked.connect(self._on_click)
         theme().changed.connect(self._restyle)
@@ -64,6 +64,12 @@ class Canvas(pg.GraphicsView):
         """Fade the picture and mark it as out of date. Connect `Document.stale_changed` to it."""
         if stale != self._stale:
             self._stale = stale
+            self.viewport().update()
+
+    def set_badge(self, text: str) -> None:
+        """A warning in the corner, in place of the fading and the mark of `set_stale`."""
+        if text != self._badge:
+            self._badge = text
             self.viewport().update()
 
     def set_placeholder(self, text: str) -> None:
@@ -154,14 +160,15 @@ class Canvas(pg.GraphicsView):
             painter.setPen(theme().colour("muted"))
             flags = Qt.AlignmentFlag.AlignCenter.value | Qt.TextFlag.TextWordWrap.value
             painter.drawText(self.sceneRect().adjusted(12, 0, -12, 0), flags, self._placeholder)
-        elif self._stale:
+        elif text := self._badge or "out of date" * self._stale:
             area = self.view_box.sceneBoundingRect()
-            painter.fillRect(area, theme().colour("background", 90))
+            if not self._badge:
+                painter.fillRect(area, theme().colour("background", 90))
             painter.setFont(small_font())
-            badge = painter.boundingRect(area.adjusted(0, 3, -6, 0), Qt.AlignmentFlag.AlignRight.value, "out of date")
+            badge = painter.boundingRect(area.adjusted(0, 3, -6, 0), Qt.AlignmentFlag.AlignRight.value, text)
             painter.fillRect(badge.adjusted(-4, -1, 4, 1), theme().colour("background", 220))
             painter.setPen(theme().colour("warning"))
-            painter.drawText(badge, "out of date")
+            painter.drawText(badge, text)
 
     def _restyle(self) -> None:
         self.setBackground(theme().colour("background"))
