@@ -1,11 +1,14 @@
 """Run kernels over chunks on a thread pool, with progress and cancellation."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib.machinery import PathFinder
+from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -76,11 +79,22 @@ def two_threads() -> Iterator[Both]:
         yield both if thread_count() > 1 else in_turn
 
 
+def _load_scipy_blas() -> None:
+    """SciPy has its own BLAS, which must be loaded to be found. Importing scipy.linalg does that, but takes 0.2 s."""
+    import scipy
+
+    wrapper = PathFinder.find_spec("_fblas", [str(Path(scipy.__file__).with_name("linalg"))])
+    try:
+        ctypes.CDLL(str(wrapper and wrapper.origin))
+    except OSError:
+        import scipy.linalg
+
+
 @functools.cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
+    _load_scipy_blas()
     return ThreadpoolController().select(user_api="blas")
 
 

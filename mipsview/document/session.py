@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QObject, QTimer, pyqtSignal
 
 from mipscore.errors import InputError
 from mipsview.document.document import Document
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 FIRST_DCES = 24
 """DCEs read before the rest, so that vetting can start."""
+_WATCH_MS = 50
 
 
 def is_recipe(path: Path) -> bool:
@@ -80,10 +82,23 @@ class Session(QObject):
     export_blocked = pyqtSignal(list, object)
     """Files that an export would replace, and a function to call if it may."""
 
-    def __init__(self, document: Document, preload: Callable[[], None], build_views: Callable[[], bool]) -> None:
-        """Before anything opens, a worker calls `preload`; then the GUI thread repeats `build_views` until True."""
+    def __init__(
+        self,
+        document: Document,
+        preload: Callable[[], None],
+        preload_rest: Callable[[], None],
+        build_views: Callable[[], bool],
+    ) -> None:
+        """Before anything opens, a worker calls `preload`; then the GUI thread repeats `build_views` until True.
+
+        `preload_rest` is called once the first ramp shows.
+        """
         super().__init__(document)  # type: ignore[arg-type]
         self.document, self._preload, self._build_views = document, preload, build_views
+        self._preload_rest, self._ramp_shown = preload_rest, threading.Event()
+        self._ramp_shown.set()
+        self._watch = QTimer(self, interval=_WATCH_MS)
+        self._watch.timeout.connect(self._watch_first_ramp)
         self.job: Job | None = None
         self.recipe_path: Path | None = None
         self._in_recipe_file: list[str] = []
@@ -200,6 +215,8 @@ class Session(QObject):
             self.changed.emit()
             self.recipe_noticed.emit(job.recipe.notice)
             if partly:
+                self._ramp_shown.clear()
+                self._watch.start()
                 self._read(job)
 
         self._once_read = done
@@ -220,9 +237,17 @@ class Session(QObject):
 
         def work(report: Report) -> list[Observation]:
             report("Reading", 0.0)
+            while not self._ramp_shown.wait(0.05):  # reading holds the GIL, and would slow the first ramp severalfold
+                report("Reading", 0.0)
+            self._preload_rest()
             return job.load(partial(report, "Reading"))
 
         self.document.runner.submit("open", work, show, self._fail)
+
+    def _watch_first_ramp(self) -> None:
+        if self.document.detail_plan is not None or not self.document.is_working("inspect"):
+            self._watch.stop()
+            self._ramp_shown.set()
 
     def _fail(self, error: Exception, unread: Job | None = None) -> None:
         if self.document.is_open:

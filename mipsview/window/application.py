@@ -14,6 +14,8 @@ from mipsview.widgets.theme import theme
 from mipsview.window.main_window import MainWindow
 
 _COLLECT_MS = 1000
+_FIRST_COLLECT_MS = 3000
+"""The first collection goes through all that has been imported, so it waits until the first ramp is likely drawn."""
 _SWITCH_INTERVAL = 0.0002
 """Seconds. Every call from Qt into Python waits this long for a busy thread, and a repaint makes hundreds."""
 _WAIT_AT_EXIT = 2.0
@@ -38,7 +40,7 @@ def application() -> QApplication:
     gc.disable()
     timer = QTimer(app, interval=_COLLECT_MS)
     timer.timeout.connect(_collect)
-    timer.start()
+    QTimer.singleShot(_FIRST_COLLECT_MS, timer.start)
     return app
 
 

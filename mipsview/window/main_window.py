@@ -22,7 +22,7 @@ from mipsview.widgets.theme import theme
 from mipsview.window.banner import Banner
 from mipsview.window.demo_hints import DemoHints
 from mipsview.window.menus import Menus
-from mipsview.window.preload import import_everything
+from mipsview.window.preload import import_everything, import_views
 from mipsview.window.start_page import StartPage
 from mipsview.window.status_bar import StatusBar
 
@@ -42,7 +42,7 @@ class MainWindow(QMainWindow):
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
         self.document = Document(self)
-        self.session = Session(self.document, import_everything, self._build_next_view)
+        self.session = Session(self.document, import_views, import_everything, self._build_next_view)
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
@@ -104,7 +104,7 @@ class MainWindow(QMainWindow):
 
     def prepare(self) -> None:
         """Load the heavy modules in the background while the user chooses what to open."""
-        self.document.submit("import", import_everything, lambda _: None if self._build_next_view() else self.prepare())
+        self.document.submit("import", import_views, lambda _: None if self._build_next_view() else self.prepare())
 
     def _build_next_view(self) -> bool:
         """One view at a time, so that the window stays responsive. Returns whether the workspace is complete."""

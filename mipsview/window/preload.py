@@ -5,14 +5,23 @@ import threading
 
 from mipsview.views.registry import VIEWS, import_view
 
-_SLOW = ("mipscore.frontend.reduction", "mipsview.window.workspace", "astropy.visualization")
+_FOR_VIEWS = ("mipscore.frontend.reduction", "mipsview.window.workspace")
+_FOR_LATER = ("astropy.io.fits", "scipy.special")
 _importing = threading.Lock()
 
 
-def import_everything() -> None:
+def import_views() -> None:
     """For a background thread. One at a time, because two threads in one import cycle see half-made modules."""
     with _importing:
-        for module in _SLOW:
+        for module in _FOR_VIEWS:
             importlib.import_module(module)
         for name in VIEWS:
             import_view(name)
+
+
+def import_everything() -> None:
+    """Also the libraries that the first ramp does without."""
+    import_views()
+    with _importing:
+        for module in _FOR_LATER:
+            importlib.import_module(module)

@@ -5,10 +5,12 @@ The window runs offscreen at 1280×800, in a process of its own so that its star
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 MOVES = 200
@@ -17,12 +19,35 @@ ROUNDS, MOVES_PER_ROUND = 15, 200
 WARM_ROUNDS = 3
 
 
+def _in_new_process(part, folder, **environment):
+    with tempfile.TemporaryDirectory() as home:
+        env = os.environ | {"QT_QPA_PLATFORM": "offscreen", "MIPSVIEW_HOME": home} | environment
+        command = [sys.executable, __file__, part, str(folder), repr(time.time())]
+        return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
+
+
 def measure(folder) -> dict[str, float]:
     """Kernels that are not yet compiled count toward the first ramp, so reduce something beforehand."""
-    with tempfile.TemporaryDirectory() as home:
-        env = os.environ | {"QT_QPA_PLATFORM": "offscreen", "MIPSVIEW_HOME": home}
-        command = [sys.executable, __file__, str(folder), repr(time.time())]
-        return json.loads(subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout)
+    return _in_new_process("sliders", folder)
+
+
+def measure_starts(folder, runs=5):
+    """Median seconds from `mipsview FOLDER` to the first fitted ramp, in this version and the released one."""
+    from versions import alternating, released
+
+    with tempfile.TemporaryDirectory() as scratch:
+        # An installed package has its bytecode, which a checkout may lack. The round that warms up writes it.
+        installed = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": scratch}
+        versions, caches = (installed, installed | released()), {}
+
+        def start(version, empty):
+            if empty:
+                caches[version] = tempfile.mkdtemp(dir=scratch)
+            return _in_new_process("start", folder, **versions[version], NUMBA_CACHE_DIR=caches[version])
+
+        jobs = [partial(start, version, empty) for empty in (True, False) for version in (0, 1)]
+        times = alternating(*jobs, runs=runs)
+    return {"Kernels compiled": times[2:], "First start after installing": times[:2]}
 
 
 def resident_mb():
@@ -114,6 +139,46 @@ def open_window(folder, started):
     return window, figures
 
 
+def _start_here(folder, started):
+    """Through the command line itself, which either version has. The process ends with the first ramp."""
+    from mipsview import cli
+    from mipsview.cli import window as command
+
+    make_window = command._make_window
+
+    def watch(window):
+        from PyQt6.QtCore import QTimer
+
+        if not (window.document.is_open or window.document.error):
+            QTimer.singleShot(2, partial(watch, window))
+            return window
+        until_ramp_painted(window)
+        print(time.time() - started, flush=True)
+        os._exit(0)
+
+    command._make_window = lambda *arguments, **named: watch(make_window(*arguments, **named))
+    cli.main([folder])
+
+
+def _rerun_here(folder, started):
+    """Median seconds from a new threshold to the paint of the preview, and to that of the finished mosaic."""
+    from mipsview.window.application import finish
+
+    window, times = open_window(folder, started)[0], []
+    document, pane = window.document, window.workspace.views["mosaic"].display.main
+    window.workspace.show_view("mosaic")
+    for threshold in (5.0, 4.5, 5.5, 4.2, 4.8, 5.2):
+        document.wait_until_idle()
+        start = time.perf_counter()
+        document.change_setting("jumps", "threshold", threshold)
+        until_painted(window, lambda: pane.image is document.preview, pane.canvas.viewport())
+        preview = time.perf_counter() - start
+        until_painted(window, lambda: not document.stale and pane.image is document.result.sci, pane.canvas.viewport())
+        times.append((preview, time.perf_counter() - start))
+    finish(window)
+    return [statistics.median(each) for each in zip(*times[1:], strict=True)]
+
+
 def _measure_here(folder, started):
     from mipsview.window.application import finish
 
@@ -158,11 +223,18 @@ def main():
     heading("In the window", "Measured")
     for name, value in measure(folder).items():
         row(name, f"{value:.1f}")
+    preview, finished = _in_new_process("rerun", folder)
+    row("New threshold to the preview of the sky (s)", f"{preview:.2f}")
+    row("New threshold to the finished mosaic (s)", f"{finished:.2f}")
+    heading("Start to the first ramp", "Now (s)", "1.0.0 (s)", "Ratio")
+    for name, (now, then) in measure_starts(folder).items():
+        row(name, f"{now:.2f}", f"{then:.2f}", f"{then / now:.1f}×")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        print(json.dumps(_measure_here(sys.argv[1], float(sys.argv[2]))))
+    if len(sys.argv) == 4:
+        part = {"sliders": _measure_here, "start": _start_here, "rerun": _rerun_here}[sys.argv[1]]
+        print(json.dumps(part(sys.argv[2], float(sys.argv[3]))))
     else:
         for name, value in measure(sys.argv[1]).items():
             print(f"{name}: {value:.2f}")

@@ -1,5 +1,7 @@
 """The FITS products. They do not say when they were written, so a reduction always gives the same bytes."""
 
+from __future__ import annotations
+
 import bz2
 import gzip
 import lzma
@@ -7,10 +9,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 
 from mipscore.instrument.flags import FLAG_LABELS, Flag, JumpKind
 from mipscore.instrument.observation import Frames, Observation
@@ -19,6 +20,9 @@ from mipscore.io.fits.checksums import BLANK_SUMS, fill_checksums
 from mipscore.io.observation_cards import band_cards, data_set_cards, time_cards
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.version import __version__
+
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 _FITS_UNITS = {"DN": "adu", "DN/s": "adu/s", "1/DN": "adu-1", "1/h": "h-1"}
 _SPELT_OUT = str.maketrans(
@@ -45,6 +49,8 @@ class Cube:
     dtype: str = ">f4"
 
     def append_to(self, path: Path) -> None:
+        from astropy.io import fits
+
         header = fits.ImageHDU(np.zeros((1, *self.shape[1:]), self.dtype), name=self.name).header
         header.update({**self.cards, **BLANK_SUMS}, NAXIS3=self.shape[0])
         step = _PIXELS_AT_ONCE // (self.shape[1] * self.shape[2]) + 1
@@ -65,6 +71,8 @@ def fits_unit(unit: str) -> str:
 
 def primary_header(observation: Observation, product: str) -> fits.Header:
     """The provenance cards that every product has."""
+    from astropy.io import fits
+
     header = fits.Header()
     header["LONGSTRN"] = "OGIP 1.0", "Long values go on in CONTINUE cards"
     header["CREATOR"] = f"mipsview {__version__}"
@@ -104,6 +112,7 @@ def writer(
     make: Callable[[], list[Any]], header: fits.Header, data: np.ndarray | None = None
 ) -> Callable[[Path], None]:
     """Writes the primary HDU and then the extensions that `make` gives, building one at a time."""
+    from astropy.io import fits
 
     def write(path: Path) -> None:
         # astropy would choose a compression by the name, which could then be neither appended to nor summed.
@@ -136,6 +145,8 @@ def _stored(data: np.ndarray) -> np.ndarray:
 
 
 def image(name: str, data: np.ndarray, unit: str = "", cards: Mapping[str, Any] | None = None) -> fits.ImageHDU:
+    from astropy.io import fits
+
     hdu = fits.ImageHDU(_stored(data), name=name)
     hdu.header.update(cards or {})
     if unit:
@@ -144,6 +155,8 @@ def image(name: str, data: np.ndarray, unit: str = "", cards: Mapping[str, Any] 
 
 
 def table(name: str, columns: Mapping[str, np.ndarray], units: Mapping[str, str] | None = None) -> fits.BinTableHDU:
+    from astropy.io import fits
+
     rows = np.empty(
         len(next(iter(columns.values()))), [(key, each.dtype, each.shape[1:]) for key, each in columns.items()]
     )

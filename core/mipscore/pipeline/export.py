@@ -1,14 +1,15 @@
 """Write results as FITS files and a recipe, all or none."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 
 from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
 from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
@@ -38,6 +39,9 @@ from mipscore.pipeline.steps import stages_of
 from mipscore.ramps.slopes import JUMP_DTYPE
 from mipscore.robust import nanmedian
 from mipscore.spill import release
+
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 _LATENT_UNITS = {"tau1": "s", "tau2": "s", "growth": "1/h"}
 
@@ -101,6 +105,8 @@ def mosaic_writer(result: Reduced) -> Writer:
 
 def split_writers(result: Reduced, stem: Path) -> dict[Path, Writer]:
     """Each plane of the mosaic as the primary image of its own file, STEM_sci.fits and so on."""
+    from astropy.io import fits
+
     writers = {}
     for name, data, unit in _mosaic_planes(result):
         header = fits.Header(list(result.sky.mosaic.grid.cards().items()) + [("BUNIT", unit)] * bool(unit))

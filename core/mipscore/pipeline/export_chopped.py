@@ -1,9 +1,10 @@
 """What SED and Total Power observations add to the products."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import fits
 
 from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.slit import ExtractionSettings
@@ -11,6 +12,9 @@ from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.io.products import image, table
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.pipeline.reduced import Reduced
+
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 
 def total_power_cards(power: TotalPower) -> dict[str, tuple[Any, str]]:

@@ -1,6 +1,7 @@
 """From an image's values to colours: limits, stretches, colour maps and contrast."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -32,6 +33,13 @@ COLOUR_MAPS = {
 
 _SAMPLE = 250_000
 _LEVELS = 4096
+_CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "linear": lambda x: x,
+    "sqrt": np.sqrt,
+    "log": lambda x: np.log1p(1000 * x) / np.log(1001),
+    "asinh": lambda x: np.arcsinh(10 * x) / np.arcsinh(10),
+}
+"""These and `_zscale` agree with astropy.visualization, which takes half a second to import."""
 
 
 def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
@@ -39,15 +47,32 @@ def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
     low = high = 0.0
     if method != "min-max" and (sample := finite_sample(image)).size:
         if method == "zscale":
-            from astropy.visualization import ZScaleInterval
-
-            low, high = ZScaleInterval().get_limits(sample)
+            low, high = _zscale(sample)
         else:
             tail = (100 - _PERCENT_KEPT[method]) / 2
             low, high = np.percentile(sample, [tail, 100 - tail])
     if high - low <= 1e-9 * abs(high) and (values := _finite(image)).size:
         low, high = float(values.min()), float(values.max())
     return (float(low), float(high)) if high > low else (low, low + (abs(low) or 1.0))
+
+
+def _zscale(values: np.ndarray) -> tuple[float, float]:
+    """IRAF's limits, with its usual parameters: a line is fitted to the sorted values, and made four times steeper."""
+    ordered = np.sort(values[:: max(len(values) // 1000, 1)][:1000]).astype(float)
+    count = len(ordered)
+    rank, kept, fewest = np.arange(count), np.ones(count, bool), max(5, count // 2)
+    for _ in range(5 if count >= fewest else 0):
+        slope, level = np.polyfit(rank[kept], ordered[kept], 1)
+        residuals, before = ordered - (level + slope * rank), kept.sum()
+        rejected = ~kept | (np.abs(residuals) > 2.5 * residuals[kept].std())
+        kept = np.convolve(rejected, np.ones(max(count // 100, 1)), "same") == 0
+        if not fewest <= kept.sum() < before:
+            break
+    if kept.sum() < fewest:
+        return ordered[0], ordered[-1]
+    middle = (count - 1) // 2
+    low, high = np.median(ordered) + 4 * slope * np.array([1 - middle, count - middle])
+    return max(ordered[0], low), min(ordered[-1], high)
 
 
 def finite_sample(image: np.ndarray) -> np.ndarray:
@@ -62,10 +87,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 @cache
 def _stretch_table(stretch: str) -> np.ndarray:
-    from astropy import visualization
-
-    curve = getattr(visualization, f"{stretch.capitalize()}Stretch")()
-    return np.append(0, 1 + np.rint(254 * curve(np.linspace(0, 1, _LEVELS)))).astype(np.uint8)
+    return np.append(0, 1 + np.rint(254 * _CURVES[stretch](np.linspace(0, 1, _LEVELS)))).astype(np.uint8)
 
 
 def quantise(image: np.ndarray, limits: tuple[float, float], stretch: str) -> np.ndarray:

@@ -81,3 +81,16 @@ def test_a_file_is_of_the_kind_chosen_in_the_menu_whatever_its_name(view, tmp_pa
     monkeypatch.setattr(QFileDialog, "selectedFiles", lambda _: [str(tmp_path / "threshold_4.5")])
     next(action for action in view.canvas.menu.actions() if entry in action.text()).trigger()
     assert (tmp_path / "threshold_4.5").read_bytes().startswith(start)
+
+
+@pytest.mark.parametrize("count", [3, 7, 60, 500, 30_000])
+def test_zscale_and_the_stretches_agree_with_astropy(count):
+    from astropy import visualization
+
+    random = np.random.default_rng(count)
+    image = (random.normal(10, 1, count) + random.pareto(1, count) * (random.random(count) < 0.2))[None]
+    assert scaling.find_limits(image, "zscale") == pytest.approx(visualization.ZScaleInterval().get_limits(image))
+    values = np.linspace(0, 1, 4096)
+    for stretch in scaling.STRETCHES:
+        wanted = 1 + np.rint(254 * getattr(visualization, f"{stretch.capitalize()}Stretch")()(values))
+        assert np.array_equal(scaling.quantise(values, (0, 1), stretch), wanted)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from mipscore.compiling import kernel
 from mipscore.instrument.flags import JumpKind
@@ -35,10 +34,14 @@ class Candidates:
     @property
     def expected(self) -> np.ndarray:
         """Between the `EDGES`, if all candidates were Gaussian noise of the stated size."""
+        from scipy.special import ndtr
+
         return self.total * np.abs(np.diff(ndtr(-np.abs(EDGES))))
 
     def beyond(self, sigma: float) -> tuple[float, float]:
         """How many candidates lie further from zero than `sigma`, on its side, and how many noise would put there."""
+        from scipy.special import ndtr
+
         below = float(np.interp(sigma, EDGES, np.cumsum(self.tally)[:-1]))
         return self.total - below if sigma > 0 else below, self.total * float(ndtr(-abs(sigma)))
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.special import stdtrit
 
 from mipscore.calibration.combine import Combined, clipped_mean
 from mipscore.calibration.germanium.flashes import FlashState, StimSettings
@@ -83,6 +82,8 @@ class FlashErrors:
 
 def lamp_scatter(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> tuple[float, int]:
     """The fractional 1σ error of a flash's `signal`, from the residuals about lines, and its degrees of freedom."""
+    from scipy.special import stdtrit
+
     squares, freedom = 0.0, 0
     for key in np.unique(aorkey):
         own = np.flatnonzero(aorkey == key)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from mipscore.calibration.chopped.chopping import Differences
 from mipscore.calibration.combine import Combined
@@ -184,12 +183,16 @@ def beam_sigma(observation: Observation, wavelength: np.ndarray) -> np.ndarray:
 
 def enclosed(width: float, sigma: np.ndarray) -> np.ndarray:
     """The share of the core that a centred aperture holds, each pixel's light being spread evenly over it."""
+    from scipy.special import ndtr
+
     x = np.arange(-16, 17)[:, None]
     return (_inside(x, 0, width) * (ndtr((x + 0.5) / sigma) - ndtr((x - 0.5) / sigma))).sum(axis=0)
 
 
 def extract(position: SlitPosition, sigma: np.ndarray, settings: ExtractionSettings) -> tuple[Combined, np.ndarray]:
     """The sum in the aperture for the first `len(sigma)` rows, and the share of it that stands in for bad pixels."""
+    from scipy.special import ndtr
+
     value, error = (image[: len(sigma)] for image in position.image)
     trace = position.trace(settings)[: len(sigma), None]
     x, good = np.arange(1, value.shape[1] + 1), np.isfinite(value)

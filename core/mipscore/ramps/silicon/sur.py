@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import MISSING, Observation
@@ -282,6 +281,8 @@ class SurFitter:
         hopeless = (slope <= step * difference + _FLAT) & (slope >= -_FLAT) & (saturated | lit)
         if (glaring := difference > FULL_RANGE / first.last / 2).any():
             # What little was left of the range may have been zeroed on board. Then only its neighbours betray a pixel.
+            from scipy import ndimage
+
             in_core = ndimage.convolve(glaring.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant") >= 2
             hopeless |= in_core & ~saturated & (slope <= step * threshold)
         hopeless &= live
