@@ -13,6 +13,16 @@ from mipscore.compiling import kernel
 
 SLIVER = 1e-8
 """Overlaps below this many sky pixels are rounding error."""
+_TINY = 1e-30
+"""Stands for the extent of an edge that has none along one axis."""
+_LANES = 64
+"""Detector pixels that are clipped together."""
+_MOST_SHARES = 1 << 18
+# Places in one flat work array; as they are constants, the compiler knows that the parts are distinct. For each of
+# four edges: its first corner, dx/dy, dy/2|dx|, and the range of x and the signed height of its part in one row.
+_X, _Y, _RUN, _RISE, _LOW, _HIGH, _HEIGHT = range(0, 28 * _LANES, 4 * _LANES)
+# For each quadrilateral: its area in the row so far, and the corner of its box on the grid.
+_BEFORE, _LEFT, _BOTTOM = range(28 * _LANES, 31 * _LANES, _LANES)
 
 
 def flat(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
@@ -22,36 +32,23 @@ def flat(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     return view
 
 
-@kernel(error_model="numpy", inline="always")
-def _trace_edge(cells: np.ndarray, width: int, x0: float, y0: float, x1: float, y1: float) -> None:
-    """Add a directed edge to `cells`, whose running sums along each row are then the signed areas of the polygon.
+@kernel(inline="always")
+def _corners(at: np.ndarray, first: int, stride: int) -> tuple[float, float, float, float]:
+    """One coordinate of a pixel's corners, in order around it, from a flat lattice."""
+    low, high = np.uint64(first), np.uint64(first + stride)
+    return at[low], at[low + np.uint64(1)], at[high + np.uint64(1)], at[high]
 
-    In each cell that it crosses, the edge covers a trapezoid to its right, and its whole height in all cells beyond.
-    """
-    column, row = int(x0), int(y0)
-    dx, dy = x1 - x0, y1 - y0
-    columns_left, rows_left = abs(int(x1) - column), abs(int(y1) - row)
-    column_step, row_step = (1 if dx > 0 else -1), (1 if dy > 0 else -1)
-    per_column, per_row = 1 / abs(dx), 1 / abs(dy)
-    # Fractions of the edge at which it next leaves its column and its row.
-    leaves_column = (column + 1 - x0 if dx > 0 else x0 - column) * per_column if columns_left else np.inf
-    leaves_row = (row + 1 - y0 if dy > 0 else y0 - row) * per_row if rows_left else np.inf
-    start = 0.0
-    for _ in range(columns_left + rows_left + 1):
-        end = min(leaves_column, leaves_row, 1.0)
-        height = (end - start) * dy
-        beyond = height * (x0 + 0.5 * (start + end) * dx - column)
-        at = row * width + column
-        cells[np.uint64(at)] += height - beyond
-        cells[np.uint64(at + 1)] += beyond
-        start = end
-        sideways = leaves_column < leaves_row
-        column += column_step if sideways else 0
-        row += 0 if sideways else row_step
-        columns_left -= sideways
-        rows_left -= not sideways
-        leaves_column = (leaves_column + (per_column if sideways else 0.0)) if columns_left > 0 else np.inf
-        leaves_row = (leaves_row + (0.0 if sideways else per_row)) if rows_left > 0 else np.inf
+
+@kernel(inline="always")
+def _ordered(a: float, b: float) -> tuple[float, float]:
+    """Unlike `min` and `max`, this is one instruction for each."""
+    return (a if a < b else b), (a if a > b else b)
+
+
+@kernel(inline="always")
+def _range(values: tuple[float, float, float, float]) -> tuple[float, float]:
+    first, second = _ordered(values[0], values[1]), _ordered(values[2], values[3])
+    return _ordered(first[0], second[0])[0], _ordered(first[1], second[1])[1]
 
 
 @kernel()
@@ -61,68 +58,126 @@ def find_touching(
     """The live detector pixels whose bounding boxes meet `window` (left, bottom, right, top).
 
     `x` and `y` are the (patch, row, column) corners on the grid of `patches`, whose rows are (frame, y, x). Returns
-    the flat indices of the samples, their corners (n, 8) with sky pixel i spanning i to i + 1, a bound on the number
-    of overlaps, and the cells that the largest needs.
+    the flat indices of the samples, those of their first corners, a bound on the number of overlaps, and the sky
+    pixels in a box that would hold any of them.
     """
     rows, columns = live.shape
-    capacity = x.shape[0] * (x.shape[1] - 1) * (x.shape[2] - 1)
-    samples, corners = np.empty(capacity, np.uint32), np.empty((capacity, 8))
+    capacity, stride = x.shape[0] * (x.shape[1] - 1) * (x.shape[2] - 1), x.shape[2]
+    samples, corners = np.empty(capacity, np.uint32), np.empty(capacity, np.uint32)
     left, bottom, right, top = window[0] - 0.5, window[1] - 0.5, window[2] - 0.5, window[3] - 0.5
-    count = bound = cells = 0
+    all_x, all_y, is_live = x.ravel(), y.ravel(), live.ravel()
+    count, bound, width, height = 0, 0.0, 0.0, 0.0
     for n in range(len(patches)):
         frame, first_row, first_column = patches[n, 0], patches[n, 1], patches[n, 2]
         for j in range(min(x.shape[1] - 1, rows - first_row)):
-            for i in range(min(x.shape[2] - 1, columns - first_column)):
-                xs = x[n, j, i], x[n, j, i + 1], x[n, j + 1, i + 1], x[n, j + 1, i]
-                ys = y[n, j, i], y[n, j, i + 1], y[n, j + 1, i + 1], y[n, j + 1, i]
-                x_low, x_high, y_low, y_high = min(xs), max(xs), min(ys), max(ys)
-                if not (x_high > left and x_low < right and y_high > bottom and y_low < top):
-                    continue
-                valid = math.isfinite(sum(xs) + sum(ys)) and max(x_high - x_low, y_high - y_low) < widest
-                if not (valid and live[first_row + j, first_column + i]):
-                    continue
-                for k in range(4):
-                    corners[count, k], corners[count, 4 + k] = xs[k] + 0.5, ys[k] + 0.5
-                samples[count] = (frame * rows + first_row + j) * columns + first_column + i
-                count += 1
-                bound += int(min(x_high, right) - max(x_low, left) + 2) * int(min(y_high, top) - max(y_low, bottom) + 2)
-                cells = max(cells, int(x_high - x_low + 4) * int(y_high - y_low + 3))
-    return samples[:count].copy(), corners[:count], bound, cells
+            for i in range(min(stride - 1, columns - first_column)):
+                corner, pixel = (n * x.shape[1] + j) * stride + i, (first_row + j) * columns + first_column + i
+                xs, ys = _corners(all_x, corner, stride), _corners(all_y, corner, stride)
+                (x_low, x_high), (y_low, y_high) = _range(xs), _range(ys)
+                across, up = x_high - x_low, y_high - y_low
+                meets = (x_high > left) & (x_low < right) & (y_high > bottom) & (y_low < top)
+                total = (xs[0] + xs[1]) + (xs[2] + xs[3]) + ((ys[0] + ys[1]) + (ys[2] + ys[3]))
+                if meets & math.isfinite(total) & (across < widest) & (up < widest) & is_live[np.uint64(pixel)]:
+                    samples[np.uint64(count)], corners[np.uint64(count)] = frame * rows * columns + pixel, corner
+                    count += 1
+                    bound += _ordered((across + 2) * (up + 2), (right - left) * (top - bottom))[0]
+                    width, height = _ordered(width, across)[1], _ordered(height, up)[1]
+    return samples[:count].copy(), corners[:count], int(bound) + 1, int(width + 3) * int(height + 3)
+
+
+@kernel(fastmath={"contract"}, error_model="numpy")
+def _share_out(work: np.ndarray, count: int, width: int, height: int, window: np.ndarray, shares: np.ndarray) -> None:
+    """Fill the flat (row, column, quadrilateral) `shares` with the area in each cell; 0 outside `window`.
+
+    Within a row, the area to the left of x = X is the sum over the edges of ∫ max(X − x, 0) dy. That needs no
+    branch, so each loop runs over several quadrilaterals at once.
+    """
+    for k in range(4):
+        for n in range(_LANES):
+            work[_RUN + k * _LANES + n] = work[_X + ((k + 1) & 3) * _LANES + n] - work[_X + k * _LANES + n]
+            work[_RISE + k * _LANES + n] = work[_Y + ((k + 1) & 3) * _LANES + n] - work[_Y + k * _LANES + n]
+    for at in range(4 * _LANES):
+        dx, dy = work[_RUN + at], work[_RISE + at]
+        dx, dy = (dx if abs(dx) > _TINY else _TINY), (dy if abs(dy) > _TINY else _TINY)
+        scale = 1 / (dx * dy)
+        work[_RUN + at], work[_RISE + at] = dx * dx * scale, 0.5 * dy * abs(dy * scale)
+    left, bottom, right, top = (
+        np.float64(window[0]),
+        np.float64(window[1]),
+        np.float64(window[2]),
+        np.float64(window[3]),
+    )
+    for row in range(height):
+        for k in range(4):
+            for n in range(_LANES):
+                at = k * _LANES + n
+                x, y, next_y = work[_X + at], work[_Y + at], work[_Y + ((k + 1) & 3) * _LANES + n]
+                start = _ordered(_ordered(y, row + 1.0)[0], row + 0.0)[1]
+                end = _ordered(_ordered(next_y, row + 1.0)[0], row + 0.0)[1]
+                work[_LOW + at], work[_HIGH + at] = _ordered(
+                    x + (start - y) * work[_RUN + at], x + (end - y) * work[_RUN + at]
+                )
+                work[_HEIGHT + at] = end - start
+        for n in range(_LANES):
+            work[_BEFORE + n] = 0.0
+        for column in range(width):
+            cell, side = np.uint64((row * width + column) * count), column + 1.0
+            for n in range(count):
+                area = _left_of(work, n, side) + _left_of(work, _LANES + n, side)
+                area += _left_of(work, 2 * _LANES + n, side) + _left_of(work, 3 * _LANES + n, side)
+                share, x, y = abs(area - work[_BEFORE + n]), work[_LEFT + n] + column, work[_BOTTOM + n] + row
+                work[_BEFORE + n] = area
+                counts = (share > SLIVER) & (x >= left) & (x < right) & (y >= bottom) & (y < top)
+                shares[cell + np.uint64(n)] = share if counts else 0.0
+
+
+@kernel(inline="always")
+def _left_of(work: np.ndarray, at: int, side: float) -> float:
+    """∫ max(side − x, 0) dy along an edge's part in one row: a trapezoid, or a triangle if it crosses `side`."""
+    low, high = work[_LOW + at], work[_HIGH + at]
+    reach = _ordered(side - low, 0.0)[1]
+    trapezoid, triangle = work[_HEIGHT + at] * (side - 0.5 * (low + high)), work[_RISE + at] * reach * reach
+    return trapezoid if side >= high else triangle
 
 
 @kernel(error_model="numpy")
 def clip_pixels(
-    corners: np.ndarray, window: np.ndarray, bound: int, cell_count: int
+    x: np.ndarray, y: np.ndarray, corners: np.ndarray, window: np.ndarray, bound: int, cell_count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`starts`, `members` and `areas` of the exact overlaps of quadrilaterals with the sky pixels in `window`."""
-    left, bottom, right, top = window[0], window[1], window[2], window[3]
-    pixels, owners, areas = (
-        np.empty(bound + 1, np.uint32),
-        np.empty(bound + 1, np.uint32),
-        np.empty(bound + 1, np.float32),
-    )
-    cells = np.zeros(cell_count)
-    count = 0
-    for n in range(len(corners)):
-        c = corners[n]
-        x0, y0 = math.floor(min(c[0], c[1], c[2], c[3])), math.floor(min(c[4], c[5], c[6], c[7]))
-        width = int(max(c[0], c[1], c[2], c[3]) - x0) + 2
-        height = int(max(c[4], c[5], c[6], c[7]) - y0) + 1
-        for k in range(4):
-            after = (k + 1) & 3
-            _trace_edge(cells, width, c[k] - x0, c[4 + k] - y0, c[after] - x0, c[4 + after] - y0)
+    """`starts`, `members` and `areas` of the exact overlaps of `find_touching`'s pixels with those in `window`."""
+    left, bottom, columns, rows = window[0], window[1], window[2] - window[0], window[3] - window[1]
+    pixels, owners = np.empty(bound + 1, np.uint32), np.empty(bound + 1, np.uint32)
+    areas = np.empty(bound + 1, np.float32)
+    all_x, all_y, stride = x.ravel(), y.ravel(), x.shape[2]
+    lanes = min(_MOST_SHARES // cell_count + 1, _LANES)
+    work, shares = np.zeros(_BOTTOM + _LANES), np.empty(lanes * cell_count, np.float32)
+    steps, count = np.empty(cell_count, np.int64), np.uint64(0)
+    for first in range(0, len(corners), lanes):
+        some, across, up = corners[first : first + lanes], 0.0, 0.0
+        for n in range(len(some)):
+            xs, ys = _corners(all_x, some[n], stride), _corners(all_y, some[n], stride)
+            (x_low, x_high), (y_low, y_high) = _range(xs), _range(ys)
+            # From here on, cell i of a pixel's own box spans i to i + 1.
+            x0, y0 = np.floor(x_low + 0.5), np.floor(y_low + 0.5)
+            work[_LEFT + n], work[_BOTTOM + n] = x0, y0
+            for k in range(4):
+                work[_X + k * _LANES + n], work[_Y + k * _LANES + n] = xs[k] + 0.5 - x0, ys[k] + 0.5 - y0
+            across, up = _ordered(across, x_high + 0.5 - x0)[1], _ordered(up, y_high + 0.5 - y0)[1]
+        width, height = int(across) + 1, int(up) + 1
+        _share_out(work, len(some), width, height, window, shares)
         for row in range(height):
-            inside = bottom <= y0 + row < top
-            first = (y0 + row - bottom) * (right - left) + x0 - left
-            covered = 0.0
             for column in range(width):
-                at, to = np.uint64(row * width + column), np.uint64(count)
-                covered += cells[at]
-                cells[at] = 0.0
+                steps[np.uint64(row * width + column)] = row * columns + column
+        for n in range(len(some)):
+            origin = (int(work[_BOTTOM + n]) - bottom) * columns + int(work[_LEFT + n]) - left
+            at = np.uint64(n)
+            for cell in range(width * height):
+                area = shares[at]
+                at += np.uint64(len(some))
                 # Written always and kept sometimes: a branch here would be mispredicted half the time.
-                pixels[to], owners[to], areas[to] = first + column, n, abs(covered)
-                count += inside & (abs(covered) > SLIVER) & (x0 + column >= left) & (x0 + column < right)
-    return _stack(pixels[:count], owners, areas, (right - left) * (top - bottom))
+                pixels[count], owners[count], areas[count] = origin + steps[cell], first + n, area
+                count += np.uint64(area > 0)
+    return _stack(pixels[:count], owners, areas, columns * rows)
 
 
 @kernel()

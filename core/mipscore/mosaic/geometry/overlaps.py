@@ -255,7 +255,7 @@ class Overlaps:
         x, y = self._lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
         edges = np.array([window[1].start, window[0].start, window[1].stop, window[0].stop], np.int64)
         samples, corners, bound, cells = kernels.find_touching(x, y, patches, self.live, edges, self._widest)
-        return Tile(window, samples, *kernels.clip_pixels(corners, edges, bound, cells))
+        return Tile(window, samples, *kernels.clip_pixels(x, y, corners, edges, bound, cells))
 
     def _keep_tiles(self, progress: Progress) -> None:
         bytes_left = self.budget

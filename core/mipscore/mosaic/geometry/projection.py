@@ -51,11 +51,10 @@ def _project(
     step: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     plane_x, plane_y = np.empty((len(frames), rows, columns)), np.empty((len(frames), rows, columns))
-    terms = sip.shape[2]
-    a, b = np.empty(terms), np.empty(terms)
+    all_x, all_y, terms = plane_x.ravel(), plane_y.ravel(), sip.shape[2]
+    a, b = np.zeros(max(terms, 4)), np.zeros(max(terms, 4))
     for n in range(len(frames)):
         frame = frames[n]
-        m = matrices[frame]
         for row in range(rows):
             v = bottom[n] + row * step - origins[frame, 1]
             for i in range(terms):
@@ -64,15 +63,22 @@ def _project(
                     a_i = a_i * v + sip[frame, 0, i, j]
                     b_i = b_i * v + sip[frame, 1, i, j]
                 a[i], b[i] = a_i, b_i
+            a0, a1, a2, a3, b0, b1, b2, b3 = a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]
             for column in range(columns):
                 u = left[n] + column * step - origins[frame, 0]
                 p = q = 0.0
-                for i in range(terms - 1, -1, -1):
+                for i in range(terms - 1, 3, -1):
                     p = p * u + a[i]
                     q = q * u + b[i]
-                p, q = p + u, q + v
-                depth = m[2, 0] * p + m[2, 1] * q + m[2, 2]
-                scale = 1 / depth if depth > 0 else np.nan
-                plane_x[n, row, column] = (m[0, 0] * p + m[0, 1] * q + m[0, 2]) * scale
-                plane_y[n, row, column] = (m[1, 0] * p + m[1, 1] * q + m[1, 2]) * scale
+                # Up to the usual third order, it is written out, which is several times faster than the loop.
+                plane_x[n, row, column] = (((p * u + a3) * u + a2) * u + a1) * u + a0 + u
+                plane_y[n, row, column] = (((q * u + b3) * u + b2) * u + b1) * u + b0 + v
+        m = matrices[frame]
+        xp, xq, x1, yp, yq, y1 = m[0, 0], m[0, 1], m[0, 2], m[1, 0], m[1, 1], m[1, 2]
+        zp, zq, z1, first = m[2, 0], m[2, 1], m[2, 2], np.uint64(n * rows * columns)
+        for at in range(first, first + np.uint64(rows * columns)):
+            p, q = all_x[at], all_y[at]
+            depth = zp * p + zq * q + z1
+            scale = 1 / (depth if depth > 0 else np.nan)
+            all_x[at], all_y[at] = (xp * p + xq * q + x1) * scale, (yp * p + yq * q + y1) * scale
     return plane_x, plane_y
