@@ -8,7 +8,9 @@ MAD_TO_SIGMA = 1.4826
 def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """As `numpy.nanmedian`, which is many times slower along an axis and warns of empty slices."""
     if axis is None:
-        values, axis = values.ravel(), 0
+        ordered = np.sort(values, axis=None)
+        known = int(ordered.searchsorted(ordered[-1])) if ordered.size and np.isnan(ordered[-1]) else ordered.size
+        return np.asarray(ordered[max(known - 1, 0) // 2] / 2 + ordered[known // 2] / 2 if ordered.size else np.nan)
     if values.shape[axis] == 0:
         return np.full(np.delete(values.shape, axis), np.nan)
     ordered = np.sort(values, axis=axis)

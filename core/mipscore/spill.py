@@ -1,15 +1,55 @@
-"""Large cubes memory-mapped to unnamed temporary files, so that they take memory only while they are in use."""
+"""Large arrays kept in unnamed temporary files, so that they take memory only while they are in use."""
 
+import contextlib
+import ctypes
+import functools
 import math
 import mmap
 import os
+import shutil
 import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mipscore.parallel import Progress, map_chunks, no_progress, thread_count
+
+T = TypeVar("T")
+
 SPILL_ABOVE = 16 << 20
 """Bytes."""
+_PIXELS_AT_ONCE = 1 << 19
+_CHUNKS_PER_RELEASE = 4
+_MOST_THREADS = 4
+"""Such work waits for memory, so more threads would only hold more of it."""
+_GROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def machine_memory() -> float:
+    """Bytes of memory in this machine or container, or `MIPSVIEW_MEMORY_GB`; infinite if unknown."""
+    with contextlib.suppress(ValueError):
+        if (stated := float(os.environ.get("MIPSVIEW_MEMORY_GB", ""))) > 0:
+            return stated * 1e9
+    found = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _GROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            found.append(int(Path(path).read_text()))
+    return min(each for each in found if each > 0)
+
+
+def temporary_space() -> int:
+    """Bytes that are free for temporary files; 0 on a system where none are used."""
+    try:
+        return shutil.disk_usage(tempfile.gettempdir()).free if hasattr(os, "posix_fallocate") else 0
+    except OSError:
+        return 0
 
 
 def new_cube(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -27,7 +67,75 @@ def new_cube(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def release(*cubes: np.ndarray) -> None:
-    """Free the memory of cubes from `new_cube`. Their values stay; other arrays are left alone."""
+    """Free the memory of cubes from `new_cube`, given them or views. Their values stay; other arrays are left alone."""
     for cube in cubes:
-        if isinstance(cube.base, mmap.mmap):
-            cube.base.madvise(mmap.MADV_DONTNEED)
+        owner = cube.base.base if isinstance(cube.base, np.ndarray) else cube.base
+        if isinstance(owner, mmap.mmap):
+            owner.madvise(mmap.MADV_DONTNEED)
+
+
+def over_frames(work: Callable[[slice], T], *cubes: np.ndarray, progress: Progress = no_progress) -> list[T]:
+    """As `map_chunks`, over a few frames at a time of the cubes that `work` uses, which are released as it goes."""
+    size = _PIXELS_AT_ONCE // max(math.prod(cubes[0].shape[1:]), 1) + 1
+
+    def run(some: slice) -> T:
+        result = work(some)
+        if some.start // size % _CHUNKS_PER_RELEASE == _CHUNKS_PER_RELEASE - 1:
+            release(*cubes)
+        return result
+
+    results = map_chunks(run, len(cubes[0]), size, progress, min(thread_count(), _MOST_THREADS))
+    release(*cubes)
+    return results
+
+
+def copy_of(cube: np.ndarray) -> np.ndarray:
+    """As `new_cube`, filled."""
+    copy = new_cube(cube.shape, cube.dtype)
+    over_frames(lambda some: np.copyto(copy[some], cube[some]), cube, copy)
+    return copy
+
+
+@functools.cache
+def _malloc_trim() -> Any:
+    return getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None
+
+
+def trim_heap() -> None:
+    """Return freed memory to the system. The GNU C library keeps it, so one step's would add to the next one's."""
+    if trim := _malloc_trim():
+        trim(0)
+
+
+class DiskCache:
+    """Groups of flat arrays that could be computed again, kept for as long as there is room. Any thread may use it."""
+
+    def __init__(self) -> None:
+        # What the system cannot hold in its own cache is quicker to compute than to read.
+        self._room = min(temporary_space() / 4, machine_memory() / 8)
+        self._index: dict[int, tuple[int, list[tuple[int, np.dtype]]]] = {}
+        self._lock, self._end, self._descriptor = threading.Lock(), 0, -1
+
+    def put(self, key: int, arrays: Sequence[np.ndarray]) -> None:
+        size = sum(each.nbytes for each in arrays)
+        with contextlib.suppress(OSError):
+            with self._lock:
+                if self._end + size > self._room:
+                    return
+                if self._descriptor < 0:
+                    with tempfile.TemporaryFile(prefix="mipsview-") as file:
+                        self._descriptor = os.dup(file.fileno())
+                    weakref.finalize(self, os.close, self._descriptor)
+                start, self._end = self._end, self._end + size
+            if os.pwritev(self._descriptor, [each.data for each in arrays], start) == size:
+                self._index[key] = start, [(len(each), each.dtype) for each in arrays]
+
+    def get(self, key: int) -> list[np.ndarray] | None:
+        if key not in self._index:
+            return None
+        start, layout = self._index[key]
+        arrays = [np.empty(*each) for each in layout]
+        with contextlib.suppress(OSError):
+            if os.preadv(self._descriptor, [each.data for each in arrays], start) == sum(a.nbytes for a in arrays):
+                return arrays
+        return None

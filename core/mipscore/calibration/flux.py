@@ -12,10 +12,8 @@ from mipscore.io.calibration_files import parse_calibration_name
 from mipscore.parallel import Progress
 from mipscore.robust import divide
 from mipscore.settings import Settings, setting
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames
 from mipscore.step import Notify, step
-
-_PIXELS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ def factor_in(file: CalibrationFile) -> float:
 
 def to_surface_brightness(frames: Frames, flat: np.ndarray | None, factor: float) -> Frames:
     """frames / flat × factor, flagging the pixels that this leaves without a value."""
-    scale = np.float32(factor) if flat is None else divide(np.float32(factor), flat).astype(np.float32)
+    scale = np.float32(factor) if flat is None else divide(np.float32(factor), flat).astype(np.float32, copy=False)
     sci = frames.sci * scale
     empty = ~np.isfinite(sci)
     explained = frames.mask & (Flag.DEAD | Flag.STIM | Flag.NO_SLOPE | Flag.HAND_DROPPED).value > 0
@@ -112,13 +110,12 @@ def convert_to_surface_brightness(
     """
     given = frames.sci, frames.err, frames.mask
     sci, err, mask = (new_cube(cube.shape, cube.dtype) for cube in given)
-    size = _PIXELS_AT_ONCE // sci[0].size + 1
-    for start in range(0, len(sci), size):
-        rows = slice(start, start + size)
+
+    def work(rows: slice) -> None:
         part = to_surface_brightness(
             Frames(*(cube[rows] for cube in given)), flats[rows] if flats else None, flux_factor
         )
         sci[rows], err[rows], mask[rows] = part.sci, part.err, part.mask
-        release(*given, sci, err, mask)
-        progress(min(rows.stop / len(sci), 1))
+
+    over_frames(work, *given, sci, err, mask, progress=progress)
     return Frames(sci, err, mask)

@@ -9,7 +9,7 @@ from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import stray_frames
 from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.settings import Switchable
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames
 from mipscore.step import Notify, step
 
 _MOST_PIXELS = 1024
@@ -53,7 +53,6 @@ def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarra
     live &= np.random.default_rng(0).random(live.shape) < _MOST_PIXELS / live.sum()
     cells = Cells(observation.pointing, live, used, observation.array.fwhm)
     values, weights = cells.measurements(frames.sci, frames.err, usable)
-    release(frames.sci, frames.err)
     maps = []
     for aorkey in aorkeys:
         own = (weights > 0) & (observation.dces["aorkey"] == aorkey)[:, None]
@@ -94,6 +93,6 @@ def level_aors(observation: Observation, frames: Frames, note: Notify) -> tuple[
         )
     )
     by_dce = np.array([offsets.get(key, 0) for key in aorkeys], np.float32)[:, None, None]
-    sci = np.subtract(frames.sci, by_dce, out=new_cube(frames.sci.shape, np.float32))
-    release(frames.sci, sci)
+    sci = new_cube(frames.sci.shape, np.float32)
+    over_frames(lambda some: np.subtract(frames.sci[some], by_dce[some], out=sci[some]), frames.sci, sci)
     return replace(frames, sci=sci), offsets

@@ -63,7 +63,7 @@ def coadd(
     def work(tile: Tile) -> None:
         images[:, *tile.window] = _average_stacks(*tile.stacks, weights.at(tile.samples)).reshape(3, *tile.shape)
 
-    list(overlaps.sweep(work, progress))
+    list(overlaps.sweep(work, progress, reading=(sci, err)))
     return Mosaic(images[0], images[1], images[2], overlaps.grid)
 
 

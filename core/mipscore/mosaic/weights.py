@@ -13,6 +13,7 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
+from mipscore.spill import release
 
 OWN_SHARE = 0.2
 """Uncertainty up to this fraction of a measurement's offset from its frame's median is attributed to its signal."""
@@ -20,6 +21,7 @@ SKY_BELOW = 3.0
 """Significance above the frame's median below which a measurement is taken for blank sky."""
 SURVEY = 48
 """Pixels of each frame, and frames of each pixel, from which typical values are taken."""
+_PIXELS_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,12 @@ def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = Fa
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""
     cubes = flat(sci), flat(err), flat(usable, np.bool_)
     frames, pixels = len(sci), sci.shape[1] * sci.shape[2]
-    values, errors = _sample_frames(*cubes, frames, pixels, SURVEY)
+    values, errors = np.empty((2, frames, SURVEY), np.float32)
+    for start in range(0, frames, size := _PIXELS_AT_ONCE // pixels + 1):
+        part = [each[start * pixels : (start + size) * pixels] for each in cubes]
+        sampled = _sample_frames(*part, len(part[0]) // pixels, pixels, SURVEY)
+        values[start : start + size], errors[start : start + size] = sampled
+        release(sci, err)
     level, noise = nanmedian(values, axis=1), nanmedian(errors, axis=1)
     scatter = np.full(frames, np.nan, np.float32)
     for frame in np.flatnonzero(np.isnan(noise) & np.isfinite(level)):

@@ -13,6 +13,7 @@ from mipscore.instrument.observation import Observation
 from mipscore.parallel import serial_blas
 from mipscore.pipeline.plan import Plan
 from mipscore.settings import Settings
+from mipscore.spill import trim_heap
 from mipscore.step import Note, State, Step
 
 StepProgress = Callable[[str, float], None]
@@ -22,6 +23,8 @@ Products = dict[str, Any]
 
 _EDITS = {"read_edits": READ_ACTIONS, "drop_edits": DROP_ACTIONS, "flash_edits": FLASH_ACTIONS}
 _EDITS |= {"role_edits": ("set_role",)}
+_LONG_STEP = 0.2
+"""Seconds. A shorter step frees too little memory to be worth returning."""
 
 
 @dataclass(frozen=True)
@@ -145,5 +148,7 @@ class Run:
             value = step.function(
                 **arguments, **{each.name: fixed[each.name] for each in step.inputs if each.name in fixed}
             )
+        if time.perf_counter() - start > _LONG_STEP:
+            trim_heap()
         values = [value] if len(step.gives) == 1 else value or ()
         return _Entry(key, dict(zip(step.gives, values, strict=True)), notes, time.perf_counter() - start)

@@ -4,6 +4,7 @@ Each pixel is measured against a ring around it. That takes out the smooth sky, 
 source, it scales both alike. Few pixels ever see a bright source, so one a1 and one τ1 serve the whole array.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from mipscore.calibration.flux import Flats
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, basis_coefficients
 from mipscore.calibration.latents.model import PAPER_VALUES, FitError, LatentModel, Parameter
-from mipscore.calibration.latents.sources import Traps, hours_into_aor, sky_level, starlight
+from mipscore.calibration.latents.sources import fading, hours_into_aor, sky_level, starlight
 from mipscore.calibration.latents.uncertainty import allow_for_bias
+from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
-from mipscore.parallel import Progress, no_progress
+from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide
-from mipscore.spill import release
+from mipscore.spill import over_frames
 
 _RING = np.array([(0, 4), (3, 3), (4, 0), (3, -3), (0, -4), (-3, -3), (-4, 0), (-3, 3)])
 _BRIGHT = 30.0
@@ -49,58 +51,105 @@ class _Samples:
     source_dce: np.ndarray
 
 
-def _brightest_pixels(slopes: Slopes, flats: Flats, progress: Progress) -> np.ndarray:
-    """(y, x): the pixels that saw the brightest sources."""
-    peak = np.zeros(slopes.slope.shape[1:], np.float32)
-    for dce, slope in enumerate(slopes.slope):
-        excess = slope - sky_level(slope / flats[dce]) * flats[dce]
-        light = starlight(excess)
-        np.maximum(peak, light * (light == excess) * (light > _BRIGHT * sky_level(slopes.error[dce])), out=peak)
-        if dce % 64 == 63:
-            release(slopes.slope, slopes.error)
-            progress(dce / len(slopes.slope) / 2)
-    return peak > np.sort(peak, axis=None)[-_MOST_PIXELS - 1]
+def _brightest_pixels(slopes: Slopes, flats: Flats, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
+    """(y, x): the pixels that saw the brightest sources. Also (DCE,): the typical error."""
+    noise = np.empty(len(slopes.slope))
+
+    def work(some: slice) -> np.ndarray:
+        peak = np.zeros(slopes.slope.shape[1:], np.float32)
+        for dce in range(some.start, some.stop):
+            slope, flat, noise[dce] = slopes.slope[dce], flats[dce], sky_level(slopes.error[dce])
+            excess = slope - sky_level(slope, flat) * flat
+            light = starlight(excess)
+            np.maximum(peak, light, out=peak, where=(light == excess) & (light > float(_BRIGHT * noise[dce])))
+        return peak
+
+    peak = np.maximum.reduce(over_frames(work, slopes.slope, slopes.error, progress=progress))
+    return peak > np.sort(peak, axis=None)[-_MOST_PIXELS - 1], noise
+
+
+@kernel(error_model="numpy")
+def _contrasts(slopes: np.ndarray, planes: np.ndarray, plane_of: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(DCE, pixel, 3): its excess over its ring, that of its brightest neighbour, and the variance on the ring.
+
+    Images are flat here. Each row of `places` lists a pixel, its four neighbours and its ring.
+    """
+    found, values = np.empty((len(slopes), len(places), 3), np.float32), np.empty(places.shape[1], np.float32)
+    for dce in range(len(slopes)):
+        slope, flat = slopes[dce], planes[plane_of[dce]]
+        for n in range(len(places)):
+            for k in range(len(values)):
+                values[k] = slope[places[n, k]] / flat[places[n, k]]
+            level = scatter = 0.0
+            for k in range(5, 5 + len(_RING)):
+                level += values[k] / len(_RING)
+            for k in range(5, 5 + len(_RING)):
+                scatter += (values[k] - level) ** 2
+            beside = np.maximum(np.maximum(values[1], values[2]), np.maximum(values[3], values[4]))
+            found[dce, n, 0] = (values[0] - level) * flat[places[n, 0]]
+            found[dce, n, 1] = (beside - level) * flat[places[n, 0]]
+            found[dce, n, 2] = scatter / (len(_RING) - 1)
+    return found
+
+
+@kernel(error_model="numpy")
+def _follow(
+    contrasts: np.ndarray, facts: np.ndarray, mean: np.ndarray, left: np.ndarray, a1: float, tau: float
+) -> np.ndarray:
+    """Follow each pixel's sources through the DCEs. Each row returned holds one sample, in the order of `_Samples`.
+
+    `facts` holds each DCE's middle and end in s, hours into the AOR, noise, and 1 if it follows a bias boost. `mean`
+    and `left` are from `fading`, for the basis twice and then for the nominal τ.
+    """
+    count, terms = contrasts.shape[1], mean.shape[1] - 1
+    held, size, origin = np.zeros((count, terms + 1)), np.zeros(count), np.zeros(count, np.int64)
+    rows, found = np.empty((count, terms + 5)), 0
+    for dce in range(len(contrasts)):
+        middle, end, hours, noise = facts[dce, 0], facts[dce, 1], facts[dce, 2], facts[dce, 3]
+        if found + count > len(rows):
+            rows = np.concatenate((rows, rows))
+        for n in range(count):
+            value, beside, scatter = contrasts[dce, n, 0], contrasts[dce, n, 1], contrasts[dce, n, 2]
+            since = middle - facts[origin[n], 1]
+            if since > _LONGEST or facts[dce, 4]:
+                size[n] = 0
+            if size[n] > 0 and abs(value) < _LARGEST * size[n] + 4 * noise and since > 0:
+                # The scatter on the ring shows how much the sky itself may add.
+                variance = max(scatter, noise**2) / size[n] ** 2 + _FLOOR**2
+                row = rows[found]
+                row[0], row[1], row[2], row[3], row[-1] = n, since, value / size[n], 1 / variance, origin[n]
+                for k in range(terms):
+                    row[4 + k] = held[n, k] * mean[dce, k] / size[n]
+                found += 1
+            source = value - a1 * held[n, terms] * mean[dce, terms]
+            if not (math.isfinite(source) and (beside > source / 4 or source < 5 * noise)):
+                source = 0.0
+            for k in range(terms + 1):
+                held[n, k] = held[n, k] * left[dce, k] + (source * hours if terms // 2 <= k < terms else source)
+            if source > _BRIGHT * noise and source > size[n] * math.exp(min(facts[origin[n], 1] - end, 0.0) / tau):
+                size[n], origin[n] = source, dce
+    return rows[:found]
 
 
 def _samples(
-    observation: Observation, slopes: Slopes, flats: Flats, pixels: np.ndarray, progress: Progress
+    observation: Observation, slopes: Slopes, flats: Flats, pixels: np.ndarray, noise: np.ndarray, progress: Progress
 ) -> _Samples:
-    dces, (y, x), (rows, columns) = observation.dces, np.nonzero(pixels), observation.shape
-    ring = (y + _RING[:, :1]).clip(0, rows - 1), (x + _RING[:, 1:]).clip(0, columns - 1)
-    neighbours = (
-        (y + np.array([[0], [0], [1], [-1]])).clip(0, rows - 1),
-        (x + np.array([[1], [-1], [0], [0]])).clip(0, columns - 1),
-    )
+    dces, (y, x) = observation.dces, np.nonzero(pixels)
+    up, right = np.vstack([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), _RING]).T
+    places = np.ravel_multi_index((y[:, None] + up, x[:, None] + right), pixels.shape, mode="clip").astype(np.uint32)
+    planes = flats.planes.reshape(-1, pixels.size)
+    contrasts = np.empty((len(dces), len(y), 3), np.float32)
+
+    def work(some: slice) -> None:
+        images = np.ascontiguousarray(slopes.slope[some]).reshape(-1, pixels.size)
+        contrasts[some] = _contrasts(images, planes, flats.plane_of[some], places)
+
+    over_frames(work, slopes.slope, progress=progress)
     a1, tau = PAPER_VALUES[24]
-    basis, nominal = Traps(dces, np.tile(BASIS_TAUS, 2)), Traps(dces, np.array(tau))
-    size, origin, hours, found = np.zeros(len(y)), np.zeros(len(y), int), hours_into_aor(dces), []
-    ends = dces["time"] + dces["exptime"]
-    for dce, row in enumerate(dces):
-        image, flat = slopes.slope[dce] / flats[dce], flats[dce][y, x]
-        around = image[ring]
-        value, noise = (image[y, x] - around.mean(axis=0)) * flat, sky_level(slopes.error[dce])
-        response, expected = basis.release(dce), nominal.release(dce)
-        since = row["time"] + row["exptime"] / 2 - ends[origin]
-        size[(since > _LONGEST) | (row["dcenum"] == 0)] = 0
-        use = np.flatnonzero((size > 0) & (np.abs(value) < _LARGEST * size + 4 * noise) & (since > 0))
-        if len(use):
-            # The scatter on the ring shows how much the sky itself may add.
-            variance = np.maximum(around[:, use].var(axis=0, ddof=1), noise**2) / size[use] ** 2 + _FLOOR**2
-            found.append(
-                (use, since[use], value[use] / size[use], 1 / variance, response[use] / size[use, None], origin[use])
-            )
-        source = np.nan_to_num(value - expected)
-        is_star = (image[neighbours].max(axis=0) - around.mean(axis=0)) * flat > source / 4
-        source *= is_star | (source < 5 * noise)
-        basis.fill(source[:, None] * np.repeat([1, hours[dce]], len(BASIS_TAUS)))
-        nominal.fill(a1 * source)
-        is_new = (source > _BRIGHT * noise) & (source > size * np.exp((ends[origin] - ends[dce]).clip(None, 0) / tau))
-        size[is_new], origin[is_new] = source[is_new], dce
-        if dce % 64 == 63:
-            release(slopes.slope, slopes.error)
-            progress(0.5 + dce / len(dces) / 2)
-    none = np.empty(0, int), np.empty(0), np.empty(0), np.empty(0), np.empty((0, 2 * len(BASIS_TAUS))), np.empty(0, int)
-    return _Samples(*(np.concatenate(each) for each in zip(none, *found, strict=True)))
+    middles, ends = dces["time"] + dces["exptime"] / 2, dces["time"] + dces["exptime"]
+    facts = np.column_stack([middles, ends, hours_into_aor(dces), noise, dces["dcenum"] == 0])
+    rows = _follow(contrasts, facts, *fading(dces, np.r_[BASIS_TAUS, BASIS_TAUS, tau]), a1, tau)
+    return _Samples(rows[:, 0].astype(int), rows[:, 1], rows[:, 2], rows[:, 3], rows[:, 4:-1], rows[:, -1].astype(int))
 
 
 def _fit(samples: _Samples) -> tuple[float, float, float, np.ndarray]:
@@ -153,9 +202,8 @@ def study_source_latents(
     observation: Observation, slopes: Slopes, flats: Flats, progress: Progress = no_progress
 ) -> tuple[LatentModel | None, FoldedLatent]:
     """The fit, or None if the data cannot improve on the paper's values; and the folded data of the pixels with any."""
-    pixels = _brightest_pixels(slopes, flats, progress)
-    samples = _samples(observation, slopes, flats, pixels, progress)
-    release(slopes.slope, slopes.error)
+    pixels, noise = _brightest_pixels(slopes, flats, part_of(progress, 0, 0.5))
+    samples = _samples(observation, slopes, flats, pixels, noise, part_of(progress, 0.5, 0.5))
     if len(samples.value) < _FEWEST_SAMPLES:
         return None, _fold(samples, samples.weight, pixels)
     a1, error, tau, weight = _fit(samples)

@@ -12,7 +12,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.parallel import Progress
 from mipscore.ramps.slopes import Slopes
-from mipscore.spill import new_cube, release
+from mipscore.spill import copy_of, new_cube, release
 from mipscore.step import step
 
 _OVEREXPOSED = (Flag.SATURATED | Flag.NO_SLOPE).value
@@ -71,13 +71,15 @@ def subtract_source_latents(
         In the same unit. The errors grow where an overexposed pixel left a latent of unknown size.
     """
     remover = LatentRemover(observation, latents.applied, settings.above_background)
-    sci, err = (new_cube(frames.sci.shape, np.float32) for _ in range(2))
+    sci, err = new_cube(frames.sci.shape, np.float32), frames.err
     for dce, is_pending in enumerate(observation.pending(settings.key)):
-        sci[dce], err[dce] = frames.sci[dce], frames.err[dce]
         if is_pending:
             sci[dce], doubt = remover(dce, frames.sci[dce], flats[dce], frames.mask[dce] & _OVEREXPOSED == _OVEREXPOSED)
             if doubt.ndim:
+                err = copy_of(err) if err is frames.err else err
                 err[dce] = np.hypot(err[dce], doubt)
+        else:
+            sci[dce] = frames.sci[dce]
         if (dce + 1) % _DCES_PER_RELEASE == 0 or dce + 1 == len(sci):
             release(frames.sci, frames.err, frames.mask, sci, err)
             progress((dce + 1) / len(sci))

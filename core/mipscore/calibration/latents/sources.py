@@ -3,9 +3,12 @@
 As a DCE ends, each pixel is left with a1 times its signal, which fades as exp(−t/τ1). A bias boost flushes it.
 """
 
+import math
+
 import numpy as np
 
 from mipscore.calibration.latents.model import LatentModel
+from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.robust import nanmedian
 
@@ -13,19 +16,37 @@ _SHARPEST = 4.0
 """No star is this many times brighter than all four pixels beside it; a cosmic ray is, and leaves no latent."""
 
 
-def sky_level(image: np.ndarray) -> float:
-    """A frame's median, from a sample of its pixels."""
-    return float(np.nan_to_num(nanmedian(image.ravel()[::13])))
+def sky_level(image: np.ndarray, flat: np.ndarray | None = None) -> float:
+    """A frame's median, divided by any `flat`, from a sample of its pixels."""
+    sample = image.ravel()[::13]
+    level = float(nanmedian(sample if flat is None else sample / flat.ravel()[::13]))
+    return level if math.isfinite(level) else 0.0
 
 
+@kernel()
 def starlight(excess: np.ndarray) -> np.ndarray:
     """A frame's signal above the background without cosmic rays. An empty pixel takes its brightest neighbour's."""
-    padded = np.zeros((excess.shape[0] + 2, excess.shape[1] + 2), np.float32)
-    np.fmax(excess, 0, out=padded[1:-1, 1:-1])
-    beside = np.maximum(
-        np.maximum(padded[:-2, 1:-1], padded[2:, 1:-1]), np.maximum(padded[1:-1, :-2], padded[1:-1, 2:])
-    )
-    return np.where(np.isnan(excess), beside, np.minimum(padded[1:-1, 1:-1], _SHARPEST * beside))
+    rows, columns = excess.shape
+    padded, light = np.zeros((rows + 2, columns + 2), np.float32), np.empty((rows, columns), np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            padded[y + 1, x + 1] = excess[y, x] if excess[y, x] > 0 else np.float32(0)
+    for y in range(rows):
+        for x in range(columns):
+            beside = max(padded[y, x + 1], padded[y + 2, x + 1], padded[y + 1, x], padded[y + 1, x + 2])
+            capped = min(padded[y + 1, x + 1], np.float32(_SHARPEST) * beside)
+            light[y, x] = beside if math.isnan(excess[y, x]) else capped
+    return light
+
+
+def fading(dces: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(DCE, τ): for a unit of latent at the end of the DCE before, the mean during each DCE and what is then left."""
+    traps, mean, left = Traps(dces, tau), np.empty((len(dces), len(tau))), np.empty((len(dces), len(tau)))
+    for dce in range(len(dces)):
+        traps.level = np.ones(())
+        mean[dce] = traps.release(dce)
+        left[dce] = traps.level
+    return mean, left
 
 
 class Traps:
@@ -33,22 +54,22 @@ class Traps:
 
     def __init__(self, dces: np.ndarray, tau: np.ndarray) -> None:
         self._dces, self._tau = dces, tau
-        self._level, self._time = np.zeros((), np.float32), -np.inf
+        self.level, self._time = np.zeros((), np.float32), -np.inf
 
     def release(self, dce: int) -> np.ndarray:
         """The mean latent signal during the DCE, from its second read on."""
         row, tau = self._dces[dce], self._tau
         start, end = float(row["time"] + row["read_time"]), float(row["time"] + row["exptime"])
         if row["dcenum"] == 0:
-            self._level = np.zeros((), np.float32)
+            self.level = np.zeros((), np.float32)
         length = max(end - start, 1e-3)
-        at_start = self._level * np.exp(-np.minimum(min(max(start - self._time, 0.0), 1e6) / tau, 40))
+        at_start = self.level * np.exp(-np.minimum(min(max(start - self._time, 0.0), 1e6) / tau, 40))
         remaining = np.exp(-np.minimum(length / tau, 40))
-        self._level, self._time = at_start * remaining, end
+        self.level, self._time = at_start * remaining, end
         return at_start * (tau / length * (1 - remaining))
 
     def fill(self, signal: np.ndarray) -> None:
-        self._level = self._level + signal
+        self.level = self.level + signal
 
 
 class LatentRemover:
@@ -68,7 +89,7 @@ class LatentRemover:
         doubt = self._unknown.release(dce)
         for _, traps in self._terms:
             slope = slope - traps.release(dce)
-        background = sky_level(slope / flat) * flat
+        background = sky_level(slope, flat) * flat
         signal = starlight(slope - background)
         if not self._above_background:
             signal += np.nan_to_num(background)

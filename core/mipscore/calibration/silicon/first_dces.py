@@ -7,7 +7,7 @@ import numpy as np
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.settings import Switchable, setting
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames
 from mipscore.step import Notify, step
 
 
@@ -40,6 +40,6 @@ def leave_out_first_dces(observation: Observation, frames: Frames, settings: Fir
         return frames
     note(f"{first.sum()} left out")
     flags = (first * np.uint16(Flag.LEFT_OUT))[:, None, None]
-    mask = np.bitwise_or(frames.mask, flags, out=new_cube(frames.mask.shape, np.uint16))
-    release(frames.mask, mask)
+    mask = new_cube(frames.mask.shape, np.uint16)
+    over_frames(lambda some: np.bitwise_or(frames.mask[some], flags[some], out=mask[some]), frames.mask, mask)
     return replace(frames, mask=mask)

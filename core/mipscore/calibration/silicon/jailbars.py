@@ -9,7 +9,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.robust import nanmedian
 from mipscore.settings import Switchable, setting, switch
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames
 from mipscore.step import Notify, step
 
 READOUTS = 4
@@ -70,12 +70,14 @@ def level_jailbars(
     Frames
         In the same unit.
     """
-    sci, largest = new_cube(frames.sci.shape, np.float32), 0.0
-    for dce, is_pending in enumerate(observation.pending(settings.key)):
+    sci, pending = new_cube(frames.sci.shape, np.float32), observation.pending(settings.key)
+
+    def level(dce: int) -> float:
         saturated = frames.mask[dce] & Flag.SATURATED.value > 0
-        offsets = jailbar_offsets(frames.sci[dce] / flats[dce], saturated, settings) * is_pending
-        sci[dce], largest = frames.sci[dce] - offsets, max(largest, float(np.abs(offsets).max()))
-        if dce % 64 == 63:
-            release(frames.sci, frames.mask, sci)
+        offsets = jailbar_offsets(frames.sci[dce] / flats[dce], saturated, settings) * pending[dce]
+        sci[dce] = frames.sci[dce] - offsets
+        return float(np.abs(offsets).max())
+
+    largest = max(over_frames(lambda some: max(map(level, range(some.start, some.stop))), frames.sci, frames.mask, sci))
     note(f"offsets of up to {largest * flux_factor:.2g} MJy/sr")
     return replace(frames, sci=sci)

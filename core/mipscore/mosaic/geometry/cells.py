@@ -10,8 +10,9 @@ from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.robust import divide, robust_std
+from mipscore.spill import over_frames
 
-_FRAMES_AT_ONCE = 64
+_PIXELS_AT_ONCE = 1 << 17
 
 
 @kernel()
@@ -40,19 +41,31 @@ class Cells:
         self.offset = np.zeros((2, *self.index.shape), np.int8)
         """y and x from the cell's centre, in hundredths of a cell."""
         projector, frames = Projector(pointing, self.grid.sky_to_plane), np.flatnonzero(self.used)
-        for start in range(0, len(frames), _FRAMES_AT_ONCE):
-            some = frames[start : start + _FRAMES_AT_ONCE]
-            x, y = (np.nan_to_num(each[:, live]) for each in projector.lattices(some, 0, 0, live.shape, 1.0))
+        # The coarsest lattice that holds every live pixel.
+        y_live, x_live = np.nonzero(live)
+        bottom, left = y_live.min(), x_live.min()
+        step = max(int(np.gcd.reduce(np.concatenate([y_live - bottom, x_live - left]))), 1)
+        on_lattice, count = live[bottom::step, left::step], _PIXELS_AT_ONCE * step**2 // live.size + 1
+        for start in range(0, len(frames), count):
+            some = frames[start : start + count]
+            places = projector.lattices(some, left, bottom, on_lattice.shape, step)
+            x, y = (np.nan_to_num(each[:, on_lattice]) for each in places)
             row, column = (np.rint(at).clip(0, n - 1) for at, n in zip((y, x), self.grid.shape, strict=True))
             self.index[some] = row * self.grid.shape[1] + column
             self.offset[:, some] = np.clip([100 * (y - row), 100 * (x - column)], -50, 50)
 
     def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""
-        values, errors = sci[:, self.live], err[:, self.live]
-        good = usable[:, self.live] & np.isfinite(values) & (errors > 0) & self.used[:, None]
-        weights = np.where(good, divide(np.float32(1), errors * errors, fill=0), 0)
-        return np.ascontiguousarray(np.where(good, values, 0), np.float32), np.ascontiguousarray(weights, np.float32)
+        values, weights = np.empty(self.index.shape, np.float32), np.empty(self.index.shape, np.float32)
+
+        def work(some: slice) -> None:
+            own, errors = sci[some][:, self.live], err[some][:, self.live]
+            good = usable[some][:, self.live] & np.isfinite(own) & (errors > 0) & self.used[some, None]
+            values[some] = np.where(good, own, 0)
+            weights[some] = np.where(good, divide(np.float32(1), errors * errors, fill=0), 0)
+
+        over_frames(work, sci, err)
+        return values, weights
 
     def map(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted mean in each cell (0 if it is empty), and its weight."""

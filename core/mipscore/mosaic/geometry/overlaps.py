@@ -4,7 +4,7 @@ The matrix is cut into tiles of the sky. A tile holds every overlap of each of i
 no sum depends on how the work is divided, and any tile can be dropped and built again.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -18,6 +18,7 @@ from mipscore.mosaic.geometry.grid import Grid, field_plane, outline, stray_fram
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of, thread_count
+from mipscore.spill import DiskCache, release
 
 T = TypeVar("T")
 Window = tuple[slice, slice]
@@ -26,7 +27,9 @@ Window = tuple[slice, slice]
 BASE_BUDGET = 150_000_000
 """Bytes of the matrix that are kept by default."""
 MAX_OVERLAPS = 10**10
-"""A hundred times a two-hour scan at 24 µm."""
+"""A hundred times a two-hour scan at 24 µm. More are refused, unless the pixels are of a usual size."""
+USUAL_RATIO = 5.0
+"""Mosaic pixels along a detector pixel, at most."""
 PATCH = 8
 """Frames are located on the grid in squares of this many detector pixels."""
 TILE_OVERLAPS = 400_000
@@ -77,8 +80,9 @@ class Tile:
 class Overlaps:
     """How the `live` (y, x) pixels of the `used` frames fall on a grid. Stray frames count as unused.
 
-    At most `budget` bytes of the matrix are kept; the rest is built again whenever it is needed. Results are the
-    same to the bit for any budget and any number of threads. Cubes are (frame, y, x), and positions count from 0.
+    At most `budget` bytes of the matrix are kept in memory. The rest is kept in a temporary file if there is room,
+    and otherwise built again whenever it is needed. Results are the same to the bit for any budget and any number of
+    threads. Cubes are (frame, y, x), and positions count from 0.
     """
 
     def __init__(
@@ -102,18 +106,20 @@ class Overlaps:
         # A pixel much wider than the rest has bad distortion terms, or straddles the edge of an all-sky projection.
         self._widest = 20 * self.detector_pixel / grid.pixel_size
         self._patches, self._boxes, counts = self._locate_patches()
-        if counts.sum() > MAX_OVERLAPS:
+        if counts.sum() > MAX_OVERLAPS and self.detector_pixel > USUAL_RATIO * grid.pixel_size:
             raise InputError(
                 f"mosaic pixels of {grid.pixel_size:g}″ are too small for these frames; choose larger ones"
             )
         whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
         self._plans = list(self._divide(whole, np.arange(len(counts), dtype=np.int32), counts))
         self._kept: dict[int, Tile] = {}
+        self._stored: DiskCache | None = None
         self._keep_tiles(progress)
+        self._stored = DiskCache()
 
     @property
     def nbytes(self) -> int:
-        """Bytes of the matrix that are kept."""
+        """Bytes of the matrix that are kept in memory."""
         return sum(tile.nbytes for tile in self._kept.values())
 
     @property
@@ -121,12 +127,27 @@ class Overlaps:
         return len(self._plans)
 
     def tile(self, index: int) -> Tile:
-        return self._kept.get(index) or self._build(*self._plans[index])
+        if index in self._kept:
+            return self._kept[index]
+        window, patches = self._plans[index]
+        if self._stored and (arrays := self._stored.get(index)):
+            return Tile(window, *arrays)
+        tile = self._build(window, patches)
+        if self._stored:
+            self._stored.put(index, (tile.samples, *tile.stacks))
+        return tile
 
     def sweep(
-        self, work: Callable[[Tile], T], progress: Progress = no_progress, within: Window | None = None
+        self,
+        work: Callable[[Tile], T],
+        progress: Progress = no_progress,
+        within: Window | None = None,
+        reading: Sequence[np.ndarray] = (),
     ) -> Iterator[T]:
-        """Run `work` on the thread pool for every tile, or those that meet `within`, and yield results in order."""
+        """Run `work` on the thread pool for every tile, or those that meet `within`, and yield results in order.
+
+        The cubes that `work` is `reading` are released as it goes, so that they are never in memory whole.
+        """
         chosen = [n for n, (window, _) in enumerate(self._plans) if within is None or _meet(window, within)]
         threads = min(thread_count(), MOST_THREADS)
         size = BATCH * threads
@@ -143,6 +164,7 @@ class Overlaps:
 
         for first in range(0, len(chosen), size):
             yield from run(first)
+            release(*reading)
 
     def check(self, *cubes: np.ndarray) -> None:
         """Refuse cubes of another shape, which the kernels would read out of bounds."""
@@ -231,11 +253,11 @@ class Overlaps:
             margin = 1 + ratio / 2  # distortion bends the sides
             boxes[axis], boxes[axis + 2] = corners.min(axis=0) + 0.5 - margin, corners.max(axis=0) + 0.5 + margin
         finite = np.isfinite(boxes).all(axis=0)
-        return patches[finite].astype(np.int32), boxes[:, finite], counts[finite]
+        return patches[finite].astype(np.int32), np.ascontiguousarray(boxes[:, finite]), counts[finite]
 
     def _divide(self, window: Window, patches: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
         """Halve a window until its parts are small enough, and yield each part with the patches that meet it."""
-        boxes = self._boxes[:, patches]
+        boxes = self._boxes.take(patches, axis=1)
         share = _shared_areas(boxes, window) / ((boxes[2] - boxes[0]) * (boxes[3] - boxes[1]))
         patches, share = patches[share > 0], share[share > 0]
         if not len(patches):

@@ -15,7 +15,7 @@ from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.geometry.overlaps import BASE_BUDGET, Overlaps
 from mipscore.parallel import Progress
-from mipscore.spill import release
+from mipscore.spill import over_frames
 from mipscore.step import Notify, step
 
 LazyCells = Callable[[], Cells]
@@ -24,10 +24,12 @@ LazyCells = Callable[[], Cells]
 
 def usable_in(frames: Frames) -> np.ndarray:
     """(DCE, y, x): true for the measurements that have a value and are not flagged out of the mosaic."""
-    usable, unwanted = np.isfinite(frames.sci), (Flag.LEFT_OUT | Flag.OUTLIER).value
-    for start in range(0, len(usable), 64):
-        usable[start : start + 64] &= frames.mask[start : start + 64] & unwanted == 0
-    release(frames.sci, frames.mask)
+    usable, unwanted = np.empty(frames.sci.shape, bool), (Flag.LEFT_OUT | Flag.OUTLIER).value
+
+    def work(some: slice) -> None:
+        np.logical_and(np.isfinite(frames.sci[some]), frames.mask[some] & unwanted == 0, out=usable[some])
+
+    over_frames(work, frames.sci, frames.mask)
     return usable
 
 
@@ -78,7 +80,7 @@ def find_overlaps(
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
     note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))
     # The matrix gets the memory that the frames, at 10 bytes a pixel, leave over.
-    budget = BASE_BUDGET + observation.reads.nbytes // 2 - 10 * len(observation) * live.size
+    budget = BASE_BUDGET - 10 * len(observation) * live.size
     return Overlaps(pointing, live, used, grid, progress, budget)
 
 

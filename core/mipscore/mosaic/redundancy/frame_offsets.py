@@ -11,11 +11,10 @@ from mipscore.mosaic.redundancy.samples import Samples, aor_clock
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.parallel import Progress, part_of
 from mipscore.robust import divide, nanmedian
-from mipscore.spill import release
+from mipscore.spill import over_frames
 
 _BLOCKS = 8
 """Along each side of the array."""
-_FRAMES_AT_ONCE = 64
 
 
 def measure_blocks(
@@ -31,20 +30,22 @@ def measure_blocks(
     )
     # An odd stride takes all four readouts alike.
     chosen = np.arange(side * side)[:: (side * side // 80) | 1]
+    y, x = (each * side for each in np.indices((rows, columns)).reshape(2, -1, 1))
+    pixels = (y + chosen // side) * frames.sci.shape[2] + x + chosen % side
 
     def blocks(cube: np.ndarray) -> np.ndarray:
-        split = cube[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side)
-        return np.moveaxis(split[:, :, chosen // side, :, chosen % side], 0, -1).reshape(len(cube), -1, len(chosen))
+        return cube.reshape(len(cube), -1).take(pixels, axis=1)
 
     values, weights = np.zeros((2, len(usable), rows * columns), np.float32)
-    for start in range(0, len(usable), _FRAMES_AT_ONCE):
-        some = slice(start, start + _FRAMES_AT_ONCE)
+
+    def work(some: slice) -> None:
         err = blocks(frames.err[some])
         good = blocks(usable[some]) & (err > 0) & cells.used[some, None, None]
         good &= good.mean(axis=-1, keepdims=True) > 0.5
         values[some] = np.nan_to_num(nanmedian(np.where(good, blocks(frames.sci[some]), np.nan), axis=-1))
         weights[some] = divide(good * np.float32(2 / np.pi), err**2, fill=0).sum(axis=-1, where=good)
-    release(frames.sci, frames.err)
+
+    over_frames(work, frames.sci, frames.err)
     return cells, values, weights
 
 
