@@ -96,6 +96,13 @@ def copy_of(cube: np.ndarray) -> np.ndarray:
     return copy
 
 
+def take_frames(cube: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """`cube[frames]`, for sorted indices. The system maps whole megabytes around each frame that is read."""
+    return np.concatenate(
+        over_frames(lambda some: cube[frames[slice(*frames.searchsorted([some.start, some.stop]))]], cube)
+    )
+
+
 @functools.cache
 def _malloc_trim() -> Any:
     return getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None

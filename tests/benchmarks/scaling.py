@@ -1,15 +1,24 @@
-"""Time and peak memory against size, and the time to compile the kernels. Each job has a new process."""
+"""Time and peak memory against size, beside version 1.0.0. Each job has a new process.
 
+ROWS="ten survey" in the environment chooses rows by their keys, and ROWS=all gives every one. The simulated files are
+kept in the temporary folder for the next run.
+"""
+
+import hashlib
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 from common import REFERENCE, heading, row
+from versions import RUNS, released
 
-from mipscore.simulate.parameters import ObservingPlan, Simulation
-from support.simulated import raw_files, simulated, tiny
+from mipscore.simulate.parameters import ObservingPlan, Simulation, Sky
+from mipscore.simulate.run import simulate
+from support.simulated import TINY, raw_files
 
 # Linux only. Unlike getrusage, VmHWM does not count the parent's memory.
 JOB = """
@@ -26,31 +35,70 @@ print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/se
 """
 TENFOLD = replace(REFERENCE, plan=ObservingPlan(legs=70, leg_dces=202))
 SUR = Simulation(band=24, plan=ObservingPlan(legs=14, leg_dces=101))
+# Half an hour each, scanned in five directions.
+SURVEY = [
+    Simulation(
+        aorkey=91000001 + aor,
+        sky=Sky(star_field=600.0),
+        plan=ObservingPlan(legs=7, leg_dces=51, angle=36.0 * (aor % 5)),
+    )
+    for aor in range(20)
+]
+MANY_THREADS = {"MIPSVIEW_THREADS": "16"}
+# The title, the AORs, the environment, and the number of runs of each version; 0 for one run of this version alone.
 JOBS = {
-    "Reference job": (REFERENCE, {}),
-    "Ten times that": (TENFOLD, {}),
-    "Ten times that, on 16 threads": (TENFOLD, {"MIPSVIEW_THREADS": "16"}),
-    "24 µm SUR scan": (SUR, {}),
-    "The same on 16 threads": (SUR, {"MIPSVIEW_THREADS": "16"}),
-    "The same with jailbars and self-calibration": (SUR, {"STEPS_ON": "jailbars self_calibration"}),
+    "reference": ("Reference job", [REFERENCE], {}, RUNS),
+    "reference16": ("The same on 16 threads", [REFERENCE], MANY_THREADS, 0),
+    "sur": ("24 µm SUR scan", [SUR], {}, RUNS),
+    "sur16": ("The same on 16 threads", [SUR], MANY_THREADS, 0),
+    "selfcal": ("The same with jailbars and self-calibration", [SUR], {"STEPS_ON": "jailbars self_calibration"}, 0),
+    "ten": ("Ten times the reference job", [TENFOLD], {}, 0),
+    "ten16": ("The same on 16 threads", [TENFOLD], MANY_THREADS, 0),
+    "survey": ("20 overlapping 70 µm AORs", SURVEY, {}, 0),
 }
+USUAL_ROWS = "reference reference16 sur sur16 selfcal"
+
+
+def kept(*simulations):
+    """One folder with all these AORs."""
+    name = hashlib.sha256(repr(simulations).encode()).hexdigest()[:16]
+    folder = Path(tempfile.gettempdir(), "mipsview-benchmarks", name)
+    for simulation in simulations:
+        if not (folder / (truth := f"truth_{simulation.aorkey}.fits")).exists():
+            simulate(folder, simulation, truth_name=truth, overwrite=True)
+    return folder
 
 
 def run(*folders, **environment):
     """Seconds from the files of the last folder to its export, and the peak MB."""
-    output = subprocess.check_output([sys.executable, "-c", JOB, *folders], env=os.environ | environment)
+    output = subprocess.check_output([sys.executable, "-P", "-c", JOB, *folders], env=os.environ | environment)
     seconds, kibibytes = map(float, output.split())
     return seconds, kibibytes * 1024 / 1e6
 
 
+def measure(title, simulations, environment, runs):
+    first = simulations[0]
+    # The small job that loads the kernels has as many AORs as it takes to use them all.
+    small = kept(*(replace(TINY[first.band], aorkey=each.aorkey) for each in simulations[:2]))
+    folder, versions = kept(*simulations), [environment, environment | released()] if runs else [environment]
+    for version in versions:
+        run(small, **version)
+    rounds = [[run(small, folder, **version) for version in versions] for _ in range(runs or 1)]
+    now, *before = (statistics.median(seconds for seconds, _ in each) for each in zip(*rounds, strict=True))
+    files, peak = raw_files(folder), max(each[0][1] for each in rounds)
+    size = sum(path.stat().st_size for path in files) / 1e6
+    earlier = f"{before[0]:.1f}" if before else ""
+    row(title, len(files), f"{size:.0f}", f"{now:.1f}", earlier, f"{peak:.0f}", f"{3 * size + 500:.0f}")
+
+
 def main():
-    heading("Job", "DCEs", "Raw files (MB)", "Read, reduce, export (s)", "Peak memory (MB)", "3 × raw + 500")
-    for name, (simulation, environment) in JOBS.items():
-        folders = tiny(simulation.band), simulated(simulation)
-        run(folders[0], **environment)
-        files, (seconds, peak) = raw_files(folders[1]), run(*folders, **environment)
-        size = sum(path.stat().st_size for path in files) / 1e6
-        row(name, len(files), f"{size:.0f}", f"{seconds:.1f}", f"{peak:.0f}", f"{3 * size + 500:.0f}")
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (run(tiny(70), NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
-    print(f"\nCompiling the 70 µm kernels: {first - second:.0f} s")
+    wanted = os.environ.get("ROWS", USUAL_ROWS).replace("all", " ".join([*JOBS, "compiling"])).split()
+    if unknown := set(wanted) - {*JOBS, "compiling"}:
+        sys.exit(f"no such row: {', '.join(unknown)}; choose from {', '.join(JOBS)}, compiling, all")
+    heading("Job", "DCEs", "Raw files (MB)", "Time (s)", "In 1.0.0 (s)", "Peak memory (MB)", "Target (MB)")
+    for key in filter(JOBS.__contains__, wanted):
+        measure(*JOBS[key])
+    if "compiling" in wanted:
+        with tempfile.TemporaryDirectory() as cache:
+            first, second = (run(kept(TINY[70]), NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        print(f"\nCompiling the 70 µm kernels: {first - second:.0f} s")

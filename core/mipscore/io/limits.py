@@ -2,11 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mipscore.errors import InputError
+from mipscore.spill import machine_memory, temporary_space
 
 MAX_HEADER_BYTES = 2**20
 MAX_PLANES = 256
@@ -16,6 +19,53 @@ MAX_IMAGE_BYTES = 2 * 2**30
 """An image opened for comparison."""
 MAX_STACK_BYTES = 16 * 2**30
 MAX_ZIP_BYTES = 256 * 2**30
+
+_PROGRAM_BYTES = 400e6
+_BYTES_PER_DCE = 10e3
+_WORK_BYTES = {24: 5, 70: 120, 160: 120}
+"""Measured: what a default reduction holds at its peak for each pixel of each DCE, besides the input."""
+_SPILLED_BYTES = 26
+"""The same for the temporary files of a 24 µm reduction."""
+_WAYS_OUT = (
+    "reduce the AORs one by one with --each, or choose some of them with --set import.aorkeys=... or --band. "
+    "To try anyway, set MIPSVIEW_MEMORY_GB"
+)
+
+
+class Stack(NamedTuple):
+    """The size of one observation, as its headers give it. Calibrated frames have no `planes`."""
+
+    band: int
+    dces: int
+    planes: int
+    pixels: int
+
+    @property
+    def input_bytes(self) -> float:
+        return self.dces * (_BYTES_PER_DCE + self.pixels * (2 * self.planes or 10))
+
+    @property
+    def work_bytes(self) -> float:
+        work, spilled = (self.dces * self.pixels * each for each in (_WORK_BYTES.get(self.band, 5), _SPILLED_BYTES))
+        return work + (max(spilled - temporary_space(), 0) if self.band == 24 else 0)
+
+
+def memory_needed(stacks: Sequence[Stack]) -> float:
+    """Bytes, roughly, to hold all the observations and to reduce the largest with the default settings."""
+    held = sum(each.input_bytes for each in stacks)
+    return _PROGRAM_BYTES + held + max((each.work_bytes for each in stacks), default=0)
+
+
+def check_memory(stacks: Sequence[Stack], name: str) -> None:
+    """Refuse observations that this machine could not reduce, before their pixels are read."""
+    needed, present = memory_needed(stacks), machine_memory()
+    if needed > present:
+        dces = sum(each.dces for each in stacks)
+        fitting = int(dces * max(present - _PROGRAM_BYTES, 0) / (needed - _PROGRAM_BYTES or 1))
+        raise InputError(
+            f"{name}: its {dces:,} DCEs need about {needed / 1e9:.2f} GB of memory, and this machine has "
+            f"{present / 1e9:.2f} GB, enough for about {fitting:,}; {_WAYS_OUT}"
+        )
 
 
 def too_large(size: float, limit: int) -> str:

@@ -1,6 +1,8 @@
 """Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details")."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
 from mipscore.settings import Switchable, setting
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames, release
 from mipscore.step import Notify, step
 
 _USUAL_SCALE = 5.0
@@ -111,7 +113,8 @@ def find_outliers(
     if not settings.enabled or not overlaps.tile_count:
         return Outliers(outliers, 1.0)
     overlaps = _resolving(overlaps)
-    remaining = usable & overlaps.live & overlaps.used[:, None, None]
+    remaining = usable & overlaps.live
+    remaining[~overlaps.used] = False
     enough = settings.repeat_above / 100 * np.count_nonzero(remaining)
     weights = weigh(sci, err, remaining, equal=True)
     scale = 1.0 if settings.method == "paper" else error_scale(overlaps, weights)
@@ -122,11 +125,18 @@ def find_outliers(
         outliers.flat[found] = True
         if len(found) < max(enough, 1):
             break
-        remaining = remaining & ~outliers
+        remaining.flat[found] = False
         weights = weigh(sci, err, remaining, equal=True)
     if settings.spikes and settings.method != "paper":
-        cubes = (each.reshape(sci.shape) for each in (flat(sci), flat(err), flat(remaining, np.bool_)))
-        spikes = find_spikes(*cubes, settings.threshold * scale, settings.spikes / 100)
+
+        def search(some: slice) -> np.ndarray:
+            cubes = flat(sci[some]), flat(err[some]), flat(remaining[some], np.bool_)
+            limits = settings.threshold * scale, settings.spikes / 100
+            return (
+                find_spikes(*(each.reshape(-1, *sci.shape[1:]) for each in cubes), *limits) + some.start * sci[0].size
+            )
+
+        spikes = np.concatenate(over_frames(search, sci, err))
         outliers.flat[_not_of_the_sky(overlaps, spikes[~outliers.flat[spikes]], coverage, settings)] = True
     progress(1.0)
     return Outliers(outliers, scale)
@@ -173,23 +183,37 @@ def _one_pass(
         suspect = np.flatnonzero(deviant[:, 0] + deviant[:, 1])
         return tile.samples[suspect], deviant[suspect]
 
-    found, areas = (np.concatenate(each) for each in zip(*overlaps.sweep(judge, progress), strict=True))
+    judged = overlaps.sweep(judge, progress, reading=(weights.sci, weights.err))
+    found, areas = (np.concatenate(each) for each in zip(*judged, strict=True))
     suspects, which = np.unique(found, return_inverse=True)
     outvoted, in_pairs, times = (np.bincount(which, each, len(suspects)) for each in areas.T)
     if settings.method == "paper":
         return suspects[times > settings.majority * _stack_counts(overlaps, suspects)], levels[2]
-    value, _, sigma = weights.at(suspects).T
+    value, _, sigma = _in_parts(weights.at, weights, suspects).T
     allowed = settings.threshold * scale * sigma
     x, y, area = _places(overlaps, suspects)
     ratio = overlaps.detector_pixel / overlaps.grid.pixel_size
     expected, low, high = surroundings(levels, x, y, NEARBY * ratio + 0.5, ratio / 2 + 0.5).T
 
     if settings.judge_pairs:
-        stands_out = (value - _neighbours(overlaps, weights, suspects)) * np.sign(value - expected)
+        stands_out = (value - _in_parts(partial(_neighbours, overlaps, weights), weights, suspects)) * np.sign(
+            value - expected
+        )
         outvoted = outvoted + in_pairs * (stands_out > np.maximum(allowed, np.abs(value - expected) / 2))
     contrast = np.maximum(high - low - scale * sigma, 0)  # less what noise alone would give
     excused = np.abs(value - expected) < np.hypot(allowed, settings.protection * contrast)
     return suspects[(outvoted > settings.majority * area) & ~excused], levels[2]
+
+
+def _in_parts(look_up: Callable[[np.ndarray], np.ndarray], weights: Weights, samples: np.ndarray) -> np.ndarray:
+    """Apply `look_up` to sorted `samples`. They lie all over the cubes, which must not come into memory whole."""
+    sci, err = (cube.reshape(len(weights.frame_facts), -1) for cube in (weights.sci, weights.err))
+
+    def work(some: slice) -> np.ndarray:
+        first, last = samples.searchsorted(np.array([some.start, some.stop]) * sci.shape[1])
+        return look_up(samples[first:last])
+
+    return np.concatenate(over_frames(work, sci, err))
 
 
 def _not_of_the_sky(
@@ -237,8 +261,9 @@ def _neighbours(overlaps: Overlaps, weights: Weights, samples: np.ndarray) -> np
 
 
 def _outlier_warning(aorkeys: np.ndarray, outliers: np.ndarray, usable: np.ndarray, scale: float) -> str:
+    """From the numbers of outliers and of usable measurements in each DCE."""
     keys, which = np.unique(aorkeys, return_inverse=True)
-    shares = np.bincount(which, outliers.sum(axis=(1, 2))) / np.bincount(which, usable.sum(axis=(1, 2))).clip(1)
+    shares = np.bincount(which, outliers) / np.bincount(which, usable).clip(1)
     causes = "The frames may differ in background, calibration or pointing, and fluxes may then be biased"
     if shares.max() > _USUAL_OUTLIERS:
         share = f"{shares.max():.1%} of the measurements" + f" of AOR {keys[shares.argmax()]}" * (len(keys) > 1)
@@ -271,11 +296,10 @@ def reject_outliers(
     """
     usable = usable_in(frames)
     outliers, scale = find_outliers(overlaps, frames.sci, frames.err, usable, settings, progress)
-    count, warning = np.count_nonzero(outliers), _outlier_warning(observation.dces["aorkey"], outliers, usable, scale)
-    note(f"{count:,} flagged, {count / max(int(usable.sum()), 1):.2%}", warning=warning)
+    flagged, tested = (np.array([np.count_nonzero(frame) for frame in cube]) for cube in (outliers, usable))
+    warning = _outlier_warning(observation.dces["aorkey"], flagged, tested, scale)
+    note(f"{flagged.sum():,} flagged, {flagged.sum() / max(tested.sum(), 1):.2%}", warning=warning)
     release(frames.sci, frames.err)
-    mask = new_cube(frames.mask.shape, frames.mask.dtype)
-    mask[:] = frames.mask
-    release(frames.mask)
-    mask[outliers] |= Flag.OUTLIER.value
+    mask, flag = new_cube(frames.mask.shape, frames.mask.dtype), np.uint16(Flag.OUTLIER)
+    over_frames(lambda some: np.bitwise_or(frames.mask[some], outliers[some] * flag, out=mask[some]), frames.mask, mask)
     return replace(frames, mask=mask)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mipscore.instrument.observation import Frames
-from mipscore.mosaic.geometry.placement import LazyCells
+from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.mosaic.source_mask import SourceMaskSettings, first_mask
 from mipscore.robust import divide, nanmedian
 from mipscore.settings import Switchable, switch
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames, take_frames, trim_heap
 from mipscore.step import Notify, step
 
 _FEWEST_BLANK = 5
@@ -63,15 +63,22 @@ def self_calibrate(
     if used.sum() < _FEWEST_BLANK:
         return frames
     sky = cells()
-    mask = first_mask(sky, *sky.measurements(frames.sci, frames.err, np.isfinite(frames.sci)), masking, regions)
+    mask = first_mask(sky, *sky.measurements(frames.sci, frames.err, usable_in(frames)), masking, regions)
+    trim_heap()
     some = np.flatnonzero(sky.used)
     some = some[:: len(some) // _MOST_DCES + 1]
-    flat = _residual_flat(np.where(sky.cube(sky.read(mask.source)[some]), np.nan, frames.sci[some]))
+    blank = take_frames(frames.sci, some)
+    blank[sky.cube(mask.source.take(take_frames(sky.index, some)))] = np.nan
+    flat = _residual_flat(blank)
     known = np.isfinite(flat)
     if known.sum() < sky.live.sum() / 2:
         return frames
     note(f"{flat[known].std():.2%} rms, from {mask.blank_fraction:.0%} blank sky")
     flat[~known] = 1
-    sci, err = (np.divide(cube, flat, out=new_cube(cube.shape, cube.dtype)) for cube in (frames.sci, frames.err))
-    release(frames.sci, frames.err)
+    sci, err = new_cube(frames.sci.shape, frames.sci.dtype), new_cube(frames.err.shape, frames.err.dtype)
+
+    def work(part: slice) -> None:
+        sci[part], err[part] = frames.sci[part] / flat, frames.err[part] / flat
+
+    over_frames(work, frames.sci, frames.err, sci, err)
     return replace(frames, sci=sci, err=err)

@@ -14,6 +14,7 @@ from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.regions import SkyRegion, paint
 from mipscore.robust import nanmedian
 from mipscore.settings import Settings, setting
+from mipscore.spill import new_cube, over_frames, take_frames
 from mipscore.step import Notify, step
 
 _SCALES = (0.35, 1.0, 2.5)
@@ -136,7 +137,7 @@ def find_sources(
 def pixel_medians(values: np.ndarray, weights: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """(pixel,): over up to 300 of `frames`; 0 for a pixel with no measurement."""
     some = frames[:: len(frames) // 300 + 1]
-    return np.nan_to_num(nanmedian(np.where(weights[some] > 0, values[some], np.nan), axis=0))
+    return np.nan_to_num(nanmedian(np.where(take_frames(weights, some) > 0, take_frames(values, some), np.nan), axis=0))
 
 
 def first_mask(
@@ -145,7 +146,9 @@ def first_mask(
     """A mask from frames that are still striped: each pixel's median is taken out first, if there are enough frames."""
     some = np.flatnonzero(cells.used)
     if len(some) >= 8:
-        values = values - pixel_medians(values, weights, some)
+        given, medians = values, pixel_medians(values, weights, some)
+        values = new_cube(given.shape, np.float32)
+        over_frames(lambda part: np.subtract(given[part], medians, out=values[part]), given, values)
     # The stripes that remain have long tails. One that a source led into the mask would be kept as sky for good.
     strict = settings.model_copy(update={"threshold": 1.5 * settings.threshold})
     return find_sources(cells, values, weights, strict, regions, outskirts=settings.threshold)

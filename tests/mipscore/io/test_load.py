@@ -86,6 +86,23 @@ def test_a_stack_beyond_the_limit_is_refused(tmp_path, monkeypatch):
         load_all([write_dces(tmp_path, make_dces())])
 
 
+def test_more_than_the_machine_can_reduce_is_refused_before_the_reading(tmp_path, monkeypatch):
+    folder, one = write_dces(tmp_path, make_dces()), limits.Stack(70, 1, 32, 1024)
+    monkeypatch.setenv("MIPSVIEW_MEMORY_GB", str(limits.memory_needed([one._replace(dces=2.5)]) / 1e9))
+    assert len(load_all([folder], limit=2)[0]) == 2
+    monkeypatch.setattr("mipscore.io.archive.load.Reader", None)
+    with pytest.raises(InputError, match=r"its 4 DCEs need about 0\.40 GB .* enough for about 2; .*--each"):
+        load_all([folder])
+
+
+def test_cubes_with_no_room_on_disk_count_as_memory(monkeypatch):
+    scan, needed = [limits.Stack(24, 1414, 2, 128**2)], []
+    for space in (10**12, 0):
+        monkeypatch.setattr(limits, "temporary_space", lambda space=space: space)
+        needed.append(limits.memory_needed(scan))
+    assert 550e6 < needed[0] < 800e6 and needed[1] > needed[0] + 500e6
+
+
 def copy_with_new_numbers(folder, dce, count):
     content = dce.write(folder).read_bytes()
     for number in range(1, count):

@@ -1,9 +1,11 @@
+import os
 import threading
 import time
 
 import numpy as np
 import pytest
 
+from mipscore import spill
 from mipscore.errors import Cancelled
 from mipscore.mosaic.coadd import CoaddSettings, coadd
 from mipscore.mosaic.geometry import overlaps as module
@@ -101,6 +103,22 @@ def test_results_are_identical_for_any_thread_count_and_budget(monkeypatch):
         arrays = mosaic.sci, mosaic.err, overlaps.model(mosaic.sci), *overlaps.accumulate(sci, err), outliers
         results.append([each.tobytes() for each in arrays])
     assert results[0] == results[1] == results[2]
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="this system uses no temporary files")
+@pytest.mark.parametrize("disk", ["roomy", "small", "failing"])
+def test_tiles_beyond_the_budget_are_built_again_only_if_the_disk_cannot_keep_them(monkeypatch, disk):
+    monkeypatch.setattr(module, "TILE_OVERLAPS", 5000)
+    monkeypatch.setattr(spill, "temporary_space", lambda: 4 * 10**6 if disk == "small" else 10**9)
+    if disk == "failing":
+        monkeypatch.setattr(os, "pwritev", lambda *_: 100)
+    overlaps, built = make_overlaps(make_pointing(scan(2, 10)), budget=0), []
+    values, build = noisy(np.zeros(overlaps.shape))[0], overlaps._build
+    first = overlaps.accumulate(values, 1.0)
+    monkeypatch.setattr(overlaps, "_build", lambda *plan: built.append(plan) or build(*plan))
+    np.testing.assert_array_equal(overlaps.accumulate(values, 1.0), first)
+    share = len(built) / overlaps.tile_count
+    assert {"roomy": share == 0, "small": 0 < share < 1, "failing": share == 1}[disk]
 
 
 def test_many_cores_build_only_a_few_tiles_at_once(monkeypatch):

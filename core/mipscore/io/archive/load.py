@@ -1,5 +1,6 @@
 """From paths to observations."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.observation import Observation
-from mipscore.io.archive.grouping import keep_valid, make_groups, without_duplicates
+from mipscore.io.archive.grouping import Group, keep_valid, make_groups, without_duplicates
 from mipscore.io.archive.reader import Reader
 from mipscore.io.calibration_files import CalibrationSearch
 from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
 from mipscore.io.fits.header import plain
 from mipscore.io.import_settings import ImportSettings
+from mipscore.io.limits import Stack, check_memory
 from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, Source, find_sources
 from mipscore.parallel import Progress, no_progress, part_of
@@ -89,6 +91,7 @@ def _load(
         entries = keep_valid(entries, settings, skipped)
         bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
         groups = make_groups(entries, settings, opener, skipped)
+        check_memory([_size(group, limit) for group in groups], _name(inputs))
         calibration_search = CalibrationSearch(catalogue.calibration, cal, opener)
         reader = Reader(settings, opener, skipped, catalogue, calibration_search, limit, bcds)
         done = _HEADER_SHARE
@@ -111,6 +114,16 @@ def _load(
     if calibration_search.refused:
         raise Refusal(calibration_search.refused[0], observations)
     return observations
+
+
+def _name(inputs: tuple[Path, ...]) -> str:
+    return plain(str(inputs[0])) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
+
+
+def _size(group: Group, limit: int | None) -> Stack:
+    band, entries = group.setup.band, group.entries[:limit]
+    planes = 0 if group.setup.readout == "bcd" else max(entry.block.shape[0] for entry in entries)
+    return Stack(band, len(entries), planes, math.prod(ARRAYS[band].shape if band else entries[0].block.shape[-2:]))
 
 
 def _named_for(sources: list[Source], aorkeys: set[int], skipped: Skipped) -> list[Source]:
@@ -169,7 +182,7 @@ def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
 def _nothing_usable(
     inputs: tuple[Path, ...], band: int | None, use_raw: bool, catalogue: Catalogue, skipped: Skipped
 ) -> str:
-    where = plain(str(inputs[0])) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
+    where = _name(inputs)
     wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"
     bands = sorted({entry.mips_band for entry in catalogue.raw + catalogue.calibrated} - {0})
     if band and bands and band not in bands:

@@ -1,5 +1,7 @@
 """Find dead pixels, and from them and the calibration files whether the frames are mirrored."""
 
+from functools import reduce
+
 import numpy as np
 
 from mipscore.instrument.arrays import MIPS24, MIPS70, Array
@@ -24,7 +26,7 @@ def _never_changes(reads: np.ndarray) -> np.ndarray:
     """Over DCEs and planes, missing reads aside. A pixel stuck at the top is saturated, not dead."""
     highest = reads.max(axis=(0, 1))
     # A missing read is 0, so taking 1 from it wraps it round to the top.
-    lowest = np.min([(dce - np.uint16(1)).min(axis=0) for dce in reads], axis=0).astype(int) + 1
+    lowest = reduce(np.minimum, ((dce - np.uint16(1)).min(axis=0) for dce in reads)).astype(int) + 1
     return (highest <= lowest) & (highest < _TOP_RAIL)
 
 

@@ -10,20 +10,18 @@ from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.robust import divide, robust_std
-from mipscore.spill import over_frames
+from mipscore.spill import SPILL_ABOVE, new_cube, over_frames, release
 
 _PIXELS_AT_ONCE = 1 << 17
 
 
 @kernel()
-def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    sums = np.zeros((2, count))
+def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     for frame in range(index.shape[0]):
         for pixel in range(index.shape[1]):
             if weights[frame, pixel] > 0:
                 sums[0, index[frame, pixel]] += weights[frame, pixel] * values[frame, pixel]
                 sums[1, index[frame, pixel]] += weights[frame, pixel]
-    return sums
 
 
 class Cells:
@@ -37,9 +35,10 @@ class Cells:
         self.grid = plan_grid(pointing, live, self.used, size, GridSettings(orientation="frames"))
         self.beam = max(fwhm / size, 1.0)
         """The FWHM in cells."""
-        self.index = np.zeros((len(pointing), int(live.sum())), np.int32)
-        self.offset = np.zeros((2, *self.index.shape), np.int8)
+        self.index = new_cube((len(pointing), int(live.sum())), np.int32)
+        self.offset = new_cube((2, *self.index.shape), np.int8)
         """y and x from the cell's centre, in hundredths of a cell."""
+        self.index[~self.used] = self.offset[:, ~self.used] = 0
         projector, frames = Projector(pointing, self.grid.sky_to_plane), np.flatnonzero(self.used)
         # The coarsest lattice that holds every live pixel.
         y_live, x_live = np.nonzero(live)
@@ -53,10 +52,11 @@ class Cells:
             row, column = (np.rint(at).clip(0, n - 1) for at, n in zip((y, x), self.grid.shape, strict=True))
             self.index[some] = row * self.grid.shape[1] + column
             self.offset[:, some] = np.clip([100 * (y - row), 100 * (x - column)], -50, 50)
+            release(self.index, self.offset)
 
     def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""
-        values, weights = np.empty(self.index.shape, np.float32), np.empty(self.index.shape, np.float32)
+        values, weights = new_cube(self.index.shape, np.float32), new_cube(self.index.shape, np.float32)
 
         def work(some: slice) -> None:
             own, errors = sci[some][:, self.live], err[some][:, self.live]
@@ -64,12 +64,16 @@ class Cells:
             values[some] = np.where(good, own, 0)
             weights[some] = np.where(good, divide(np.float32(1), errors * errors, fill=0), 0)
 
-        over_frames(work, sci, err)
+        over_frames(work, sci, err, values, weights)
         return values, weights
 
     def map(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted mean in each cell (0 if it is empty), and its weight."""
-        total, weight = _sum_cells(self.index, values, weights, self.grid.shape[0] * self.grid.shape[1])
+        sums, count = np.zeros((2, self.grid.shape[0] * self.grid.shape[1])), SPILL_ABOVE // self.index[0].nbytes + 1
+        for start in range(0, len(values), count):
+            _sum_cells(*(each[start : start + count] for each in (self.index, values, weights)), sums)
+            release(self.index, values, weights)
+        total, weight = sums
         return divide(total, weight, fill=0).reshape(self.grid.shape), weight.reshape(self.grid.shape)
 
     def read(self, image: np.ndarray) -> np.ndarray:
