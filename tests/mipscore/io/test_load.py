@@ -87,7 +87,8 @@ def test_a_stack_beyond_the_limit_is_refused(tmp_path, monkeypatch):
 
 
 def test_more_than_the_machine_can_reduce_is_refused_before_the_reading(tmp_path, monkeypatch):
-    folder, one = write_dces(tmp_path, make_dces()), limits.Stack(70, 1, 32, 1024)
+    folder = write_dces(tmp_path, make_dces())
+    one = limits.Stack(70, 1, load_all([folder])[0].reads.shape[1], 1024)
     monkeypatch.setenv("MIPSVIEW_MEMORY_GB", str(limits.memory_needed([one._replace(dces=2.5)]) / 1e9))
     assert len(load_all([folder], limit=2)[0]) == 2
     monkeypatch.setattr("mipscore.io.archive.load.Reader", None)
