@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 FIRST_DCES = 24
 """DCEs read before the rest, so that vetting can start."""
-_WATCH_MS = 50
+_WATCH_MS, _PAINT_MS = 50, 100
 
 
 def is_recipe(path: Path) -> bool:
@@ -247,7 +247,7 @@ class Session(QObject):
     def _watch_first_ramp(self) -> None:
         if self.document.detail_plan is not None or not self.document.is_working("inspect"):
             self._watch.stop()
-            self._ramp_shown.set()
+            QTimer.singleShot(_PAINT_MS, self._ramp_shown.set)
 
     def _fail(self, error: Exception, unread: Job | None = None) -> None:
         if self.document.is_open:

@@ -165,7 +165,11 @@ class Canvas(pg.GraphicsView):
             if not self._badge:
                 painter.fillRect(area, theme().colour("background", 90))
             painter.setFont(small_font())
-            badge = painter.boundingRect(area.adjusted(0, 3, -6, 0), Qt.AlignmentFlag.AlignRight.value, text)
+            # A sky's scale bar is at the top.
+            corner = Qt.AlignmentFlag.AlignRight | (
+                Qt.AlignmentFlag.AlignBottom if self._badge else Qt.AlignmentFlag.AlignTop
+            )
+            badge = painter.boundingRect(area.adjusted(0, 3, -6, -3), corner.value, text)
             painter.fillRect(badge.adjusted(-4, -1, 4, 1), theme().colour("background", 220))
             painter.setPen(theme().colour("warning"))
             painter.drawText(badge, text)
