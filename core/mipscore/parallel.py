@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+_M_ARENA_MAX = -8
 
 Progress = Callable[[float], None]
 """Called with the fraction done. It may raise `Cancelled`."""
@@ -34,6 +36,18 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def c_function(name: str) -> Any:
+    """From the system's C library; None if it has no such function."""
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
+def _share_heap() -> None:
+    """The GNU C library would give each thread a heap of its own, and each would keep about 20 MB for good."""
+    if mallopt := c_function("mallopt"):
+        mallopt(_M_ARENA_MAX, 1)
+
+
 def map_chunks(
     work: Callable[[slice], T], count: int, size: int, progress: Progress = no_progress, threads: int | None = None
 ) -> list[T]:
@@ -47,6 +61,8 @@ def map_chunks(
         progress(1.0)
         return [only]
     results = []
+    if thread_count() > 2:
+        _share_heap()
     pool = ThreadPoolExecutor(threads or thread_count())
     try:
         for result in pool.map(work, chunks):

@@ -1,8 +1,6 @@
 """Large arrays kept in unnamed temporary files, so that they take memory only while they are in use."""
 
 import contextlib
-import ctypes
-import functools
 import math
 import mmap
 import os
@@ -12,12 +10,12 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mipscore.parallel import Progress, map_chunks, no_progress, thread_count
+from mipscore.parallel import Progress, c_function, map_chunks, no_progress, thread_count
 
 T = TypeVar("T")
 
@@ -103,14 +101,9 @@ def take_frames(cube: np.ndarray, frames: np.ndarray) -> np.ndarray:
     )
 
 
-@functools.cache
-def _malloc_trim() -> Any:
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None
-
-
 def trim_heap() -> None:
     """Return freed memory to the system. The GNU C library keeps it, so one step's would add to the next one's."""
-    if trim := _malloc_trim():
+    if trim := c_function("malloc_trim"):
         trim(0)
 
 

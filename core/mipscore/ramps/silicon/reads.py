@@ -1,9 +1,11 @@
 """Raw 24 µm reads to corrected ramps: rejected reads, dark, read 2, rowdroop, droop and nonlinearity."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.saturation import flag_saturation
@@ -53,6 +55,20 @@ def linearise(measured: np.ndarray, q: np.ndarray) -> np.ndarray:
     return 2 * measured / (1 + np.sqrt(np.maximum(1 - 4 * q * measured, 0)))
 
 
+@kernel(fastmath={"reassoc"})
+def _sum_rows(rows: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(2, row): the sum of the counted values, and their number."""
+    sums = np.empty((2, len(rows)))
+    for y in range(len(rows)):
+        total, count = 0.0, 0
+        for x in range(rows.shape[1]):
+            value = np.float64(rows[y, x])
+            total += value if counted[y, x] else 0.0
+            count += counted[y, x]
+        sums[0, y], sums[1, y] = total, count
+    return sums
+
+
 def coupled_signal(
     images: np.ndarray, counted: np.ndarray, dead: tuple[np.ndarray, ...], corrections: SiCorrections
 ) -> np.ndarray:
@@ -61,13 +77,13 @@ def coupled_signal(
     Pixels not `counted` are taken to be typical, except for those of the `dead` ones (y, x) that show the droop and
     little else. Their readout works, but they collect no charge and so cause no droop.
     """
-    sums = np.where(counted, images, 0).sum(axis=-1, dtype=float)
-    counts = np.broadcast_to(counted.sum(axis=-1), sums.shape)
+    rows = (np.ascontiguousarray(each).reshape(-1, images.shape[-1]) for each in np.broadcast_arrays(images, counted))
+    sums, counts = _sum_rows(*rows).reshape(2, *images.shape[:-1])
     mean = divide(sums.sum(axis=-1, keepdims=True), counts.sum(axis=-1, keepdims=True), fill=0)
     rowdroop = corrections.rowdroop * (sums + (images.shape[-1] - counts) * mean)
     share, shown = corrections.droop / (1 + corrections.droop), images[..., dead[0], dead[1]]
     blind = (shown > share * mean / 2) & (shown < 2 * share * mean)
-    mean = mean + np.where(blind, shown - mean, 0).sum(axis=-1, keepdims=True) / np.prod(images.shape[-2:])
+    mean = mean + np.where(blind, shown - mean, 0).sum(axis=-1, keepdims=True) / math.prod(images.shape[-2:])
     droop = (mean - rowdroop.mean(axis=-1, keepdims=True)) * share
     return (rowdroop + droop).astype(np.float32)[..., None]
 

@@ -6,6 +6,7 @@ a line too.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -124,7 +125,7 @@ class Line:
     def count(self) -> int:
         return self.last - self.first + 1
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         """What one DN in each read, from the reset on, adds to the slope."""
         lever = np.arange(self.count) - (self.count - 1) / 2
@@ -192,12 +193,14 @@ class SurFitter:
     def intervals(self, dce: int) -> int:
         """From the reset to the last read."""
         row = self.observation.dces[dce]
-        return int(np.clip(round(row["exptime"] / row["read_time"]), 2, _MOST_INTERVALS))
+        return min(max(round(row["exptime"] / row["read_time"]), 2), _MOST_INTERVALS)
 
     def planes(self, dce: int) -> np.ndarray:
         """(2, y, x): the slope and the first difference as downlinked, DN per read; NaN if missing."""
         stored = self.observation.reads[dce]
-        return np.where(stored == MISSING, np.nan, stored.astype(np.float32) - self.observation.array.zero)
+        planes = np.subtract(stored, self.observation.array.zero, dtype=np.float32)
+        planes[stored == MISSING] = np.nan
+        return planes
 
     def fit(self, dce: int) -> SurFrame:
         read_time = float(self.observation.dces["read_time"][dce])
@@ -242,7 +245,7 @@ class SurFitter:
                 frame = self.fit(dce)
                 slope[dce], error[dce], mask[dce] = frame.slope, frame.error, frame.mask
                 replaced = np.count_nonzero(frame.mask & Flag.FIRST_DIFFERENCE.value)
-                used[dce] = (np.isfinite(frame.slope).sum() - replaced) * frame.fitted.count + 2 * replaced
+                used[dce] = (np.count_nonzero(np.isfinite(frame.slope)) - replaced) * frame.fitted.count + 2 * replaced
             release(slope, error, mask)
 
         map_chunks(work, shape[0], _DCES_PER_CHUNK, progress)
@@ -328,9 +331,9 @@ class SurFitter:
         """Droop and rowdroop in each plane. Neither plane is whole, so each is filled in from the other."""
         counted, corrections = np.isfinite(slope) & ~self.observation.dead, self._corrections
         in_slope = in_difference = coupled_signal(slope, counted, self._dead, corrections)
-        y, x = np.nonzero(saturated)
-        if not len(y):
+        if not saturated.any():
             return in_slope, in_difference
+        y, x = np.nonzero(saturated)
         slopes, q, index = slope.copy(), self.q[y, x], np.arange(fitted.last + 1, dtype=np.float32)[:, None]
         for _ in range(EXTRAPOLATION_PASSES):
             if corrections.extrapolate:
