@@ -43,7 +43,7 @@ def fading(dces: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(DCE, τ): for a unit of latent at the end of the DCE before, the mean during each DCE and what is then left."""
     traps, mean, left = Traps(dces, tau), np.empty((len(dces), len(tau))), np.empty((len(dces), len(tau)))
     for dce in range(len(dces)):
-        traps.level = np.ones(())
+        traps.level = np.ones((), np.float32)
         mean[dce] = traps.release(dce)
         left[dce] = traps.level
     return mean, left
