@@ -64,7 +64,8 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
         heights.append(view.fold.residual.getData()[1][0])
         assert view.preview.canvas._stale or document.result is not unchanged
 
-    drag_handle(view, "a1", to=(at, 100 * A1 * np.exp(-at / TAU)), during=watch)
+    # Onto the points, which also hold what is left of earlier flashes.
+    drag_handle(view, "a1", to=(at, np.interp(at, *view.fold.observed.getData())), during=watch)
     assert heights == pytest.approx(residual[0] * np.array([0.75, 0.5, 0.25, 0]), abs=0.07)
     settle(view)
     assert view.tuner.value("a1") == pytest.approx(A1, rel=0.02)
