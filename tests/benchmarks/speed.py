@@ -58,7 +58,7 @@ def mosaics(folder, result):
     observation, frames, grid = result.observation, result.sky.frames, result.sky.mosaic.grid
     used, live, usable = result.sky.overlaps.used, ~observation.dead, result.sky.usable
     headers = [fits.getheader(path) for path in raw_files(folder)]
-    entries = [SimpleNamespace(header=dict(header), block=observation.reads[0]) for header in headers]
+    entries = [SimpleNamespace(header=dict(header), block=observation.reads[0], band=70) for header in headers]
     images, science = frames.sci[used], list(itertools.compress(headers, used))
 
     def again(overlaps=result.sky.overlaps):
