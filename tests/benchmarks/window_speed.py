@@ -60,7 +60,7 @@ def until_painted(window, is_current, *widgets):
     """Run the event loop until each widget has finished a paint that began once `is_current()` held."""
     from PyQt6.QtCore import QCoreApplication, QEvent, QEventLoop, QObject
 
-    waiting, deadline = set(widgets), time.monotonic() + 300
+    waiting, deadline = set(widgets), time.monotonic() + 120
 
     class Watcher(QObject):
         def eventFilter(self, watched, event):
@@ -184,10 +184,11 @@ def _measure_here(folder, started):
 
     window, figures = open_window(folder, started)
     workspace = window.workspace
-    threshold = workspace.step_panel.step_form.form.fields["threshold"].slider
     a1 = workspace.views["stims"].controls.rows["a1"].slider.slider
 
     def drag_threshold(moves):
+        # The form follows the tab, so it is made anew after each visit to Stims.
+        threshold = workspace.step_panel.step_form.form.fields["threshold"].slider
         return drag(window, threshold, until_ramp_painted, moves)
 
     def drag_a1(moves):
