@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mipscore.instrument.arrays import Array
+from mipscore.robust import robust_std
 
 LEAK, NONLINEAR = "blue_leak", "nonlinear"
 LINEAR_FLUX = {70: 1.0, 160: 2.0}
@@ -70,7 +71,7 @@ def _has_compact_source(excess: np.ndarray, beam: float) -> bool:
     compact = (narrow - wide)[minimum_filter(seen, 3)]
     if not compact.size:
         return False
-    scatter = 1.4826 * np.median(np.abs(compact - np.median(compact)))
+    scatter = float(robust_std(compact))
     # The two filters leave about two thirds of a point source's peak.
     return bool(compact.max() > max(_LEAST_SIGMA * scatter, _FAINTEST_PEAK * 2 / 3))
 
