@@ -1,15 +1,26 @@
-"""Drive widgets with real mouse and key events. The fixtures are in tests/mipsview/conftest.py."""
+"""Drive widgets with real mouse and key events. The fixtures are in tests/mipsview/conftest.py.
 
-from PyQt6.QtCore import QEvent, QPoint, QPointF, Qt
+No outcome may depend on the machine's speed. So nothing is redrawn or delivered between reading a screen position and
+pressing there, and time passes only in `settle` and `catch_up`, which wait for a state. Do not use `QTest.qWait`.
+"""
+
+import time
+
+import pyqtgraph as pg
+from PyQt6.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
 from PyQt6.QtGui import QKeySequence, QMouseEvent
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QApplication, QStyle, QStyleOptionSlider
+
+from mipsview.document.document import Document
 
 LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton
 PATIENCE = 300_000
 """ms. Only a hang should reach it, however loaded the machine is."""
 NO_BUTTON = Qt.MouseButton.NoButton
 PLAIN, SHIFT = Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.ShiftModifier
+
+pg.setConfigOption("mouseRateLimit", 0)  # it would drop moves that come faster than 100 a second
 
 
 def show(qtbot, widget, width=950, height=590):
@@ -30,6 +41,25 @@ def settle(widget):
         QApplication.processEvents()
 
 
+def catch_up(widget):
+    """As `settle`, but a rerun that is due does not start, however long the drawing takes. The result stays stale."""
+    while widget and not isinstance(getattr(widget, "document", None), Document):
+        widget = widget.parentWidget()
+    timers, workers = ([widget.document._settle], widget.document._workers) if widget else ([], [])
+    deadline, calm = time.monotonic() + PATIENCE / 1000, 0
+    while calm < 4:
+        for timer in filter(QTimer.isActive, timers):
+            timer.start(PATIENCE)
+        QApplication.processEvents()
+        calm += 1
+        if any(worker.busy for worker in workers):
+            calm = 0
+            assert time.monotonic() < deadline
+            time.sleep(0.002)
+    for timer in filter(QTimer.isActive, timers):
+        timer.start(0)
+
+
 def _send(widget, kind, point, button, held, modifiers):
     target = widget.viewport() if hasattr(widget, "viewport") else widget
     event = QMouseEvent(kind, QPointF(point), QPointF(target.mapToGlobal(point)), button, held, modifiers)
@@ -37,7 +67,6 @@ def _send(widget, kind, point, button, held, modifiers):
 
 
 def hover(widget, point, held=NO_BUTTON, modifiers=PLAIN):
-    QTest.qWait(12)  # pyqtgraph drops moves that come faster than 100 a second
     _send(widget, QEvent.Type.MouseMove, point, NO_BUTTON, held, modifiers)
 
 
@@ -49,21 +78,25 @@ def click(widget, point, button=LEFT, modifiers=PLAIN):
 
 
 def click_pixel(image_view, y, x, modifiers=PLAIN):
+    catch_up(image_view)
     click(image_view.canvas, image_view.point_of(y, x), modifiers=modifiers)
 
 
 def drag(widget, start, end, button=LEFT, modifiers=PLAIN, steps=4, during=lambda: None):
-    """`during` is called after each move, with the button still down."""
+    """The picture follows each move, and then `during` is called with the button still down. No rerun starts."""
     hover(widget, start)
     _send(widget, QEvent.Type.MouseButtonPress, start, button, button, modifiers)
     for step in range(1, steps + 1):
         hover(widget, start + (end - start) * (step / steps), button, modifiers)
+        catch_up(widget)
         during()
     _send(widget, QEvent.Type.MouseButtonRelease, end, button, NO_BUTTON, modifiers)
+    catch_up(widget)
 
 
 def drag_slider(float_slider, fraction, **options):
     """Drag the handle of a `FloatSlider` to about this fraction of its length."""
+    catch_up(float_slider)
     slider, option = float_slider.slider, QStyleOptionSlider()
     slider.initStyleOption(option)
     handle = slider.style().subControlRect(

@@ -3,7 +3,7 @@
 from PyQt6.QtCore import QPoint, Qt
 from PyQt6.QtTest import QTest
 
-from support.gui import LEFT, click, drag, settle
+from support.gui import LEFT, catch_up, click, drag, settle
 
 
 def push(view, button):
@@ -27,14 +27,15 @@ def pick(view, box, text):
 
 def drag_handle(view, name, to=None, by=None, **options):
     """`to` data coordinates (s, %), or `by` screen pixels. The mosaic is not waited for."""
+    catch_up(view)
     plot, handle = view.fold.plot, view.fold.handles[name]
     assert handle.isVisible()
     start = plot.point_at(handle.x(), handle.y())
     drag(plot, start, plot.point_at(*to) if to else start + QPoint(*by), **options)
-    QTest.qWait(1)
 
 
 def click_flash(view, flash):
+    catch_up(view)
     plot = view.history.plot
     click(plot, plot.point_at(*plot.places[:, flash]))
     settle(view)

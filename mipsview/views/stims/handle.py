@@ -4,7 +4,7 @@ from typing import Any
 
 import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QFontMetrics, QPainter, QPainterPath, QPolygonF
+from PyQt6.QtGui import QFontMetrics, QPainter, QPainterPath, QPolygonF, QTransform
 
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
@@ -26,7 +26,6 @@ class Handle(pg.GraphicsObject):
         self._upright, self._hovered, self._start = upright, False, QPointF()
         self._font = small_font()
         self._label = QRectF()
-        self.setFlag(self.GraphicsItemFlag.ItemIgnoresTransformations)
         self.setCursor(Qt.CursorShape.SizeVerCursor if upright else Qt.CursorShape.SizeHorCursor)
         self.setToolTip(tip)
         self.setZValue(30)
@@ -40,6 +39,12 @@ class Handle(pg.GraphicsObject):
         self.text, self.role = text, role
         self.setPos(x, y)
         self.update()
+
+    def viewTransformChanged(self) -> None:
+        """Keep to screen pixels. With `ItemIgnoresTransformations`, Qt would clip the grip to the data's range."""
+        super().viewTransformChanged()
+        if (parent := self.parentItem()) and (scale := parent.sceneTransform()).isInvertible():
+            self.setTransform(QTransform.fromScale(1 / scale.m11(), 1 / scale.m22()))
 
     def boundingRect(self) -> QRectF:
         return self.shape().boundingRect().united(self._label)

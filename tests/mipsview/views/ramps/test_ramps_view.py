@@ -84,8 +84,6 @@ def test_dragging_a_threshold_line_refits_on_the_way_and_is_one_undo_step(view, 
     document, plot, seen = view.document, view.plots.significance, []
 
     def during():
-        while document.detail_plan != document.plan:
-            settle(view.plots)
         seen.append(document.detail.threshold)
 
     drag(plot, plot.point_at(3, start), plot.point_at(3, end), during=during)

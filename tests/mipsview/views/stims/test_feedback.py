@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from PyQt6.QtTest import QTest
 
 from mipscore.analysis.vetting.source import measure_source
 from mipscore.simulate.parameters import ObservingPlan
@@ -68,8 +67,7 @@ def test_a_drag_shows_an_estimate_of_the_flux_and_the_stripes_which_the_rerun_re
     assert (untuned[0][0], untuned[0][2], table.estimated) == ("Brightest source", "", False)
 
     def watch():
-        QTest.qWait(1)
-        assert all(row[1].startswith("≈") for row in table.rows) == table.estimated == document.stale
+        assert all(row[1].startswith("≈") for row in table.rows) and table.estimated and document.stale
         seen.append(number(table.rows[1][1]))
 
     drag_handle(view, "a1", by=(0, 60), during=watch)

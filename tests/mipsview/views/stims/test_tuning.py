@@ -11,7 +11,7 @@ from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from mipsview.views.stims.maps import outline
 from mipsview.widgets.theme import theme
-from support.gui import LEFT, SHIFT, click_pixel, drag, drag_slider, press, settle
+from support.gui import LEFT, SHIFT, catch_up, click_pixel, drag, drag_slider, hover, press, settle
 from support.simulated import simulated, tiny
 from support.stims_view import drag_handle, pick, push, tick
 
@@ -60,9 +60,8 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     at = view.fold.handles["a1"].x()
 
     def watch():
-        QTest.qWait(1)
         heights.append(view.fold.residual.getData()[1][0])
-        assert view.preview.canvas._stale or document.result is not unchanged
+        assert view.preview.canvas._stale and document.result is unchanged
 
     # Onto the points, which also hold what is left of earlier flashes.
     drag_handle(view, "a1", to=(at, np.interp(at, *view.fold.observed.getData())), during=watch)
@@ -93,7 +92,6 @@ def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view, lo
         seen = []
 
         def watch(handle=handle, seen=seen):
-            QTest.qWait(1)
             seen.append(view.fold.plot.point_at(handle.x(), handle.y()))
 
         drag_handle(view, name, by=move, during=watch)
@@ -101,6 +99,24 @@ def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view, lo
         assert abs(along(seen[-1]) - along(target)) <= 3
         assert view.document.undo_stack.count() == steps
         assert handle.role == "hand"
+
+
+def test_a_handle_is_gripped_anywhere_on_its_knob_and_a_rerun_does_not_take_it_away(view):
+    plot, handle = view.fold.plot, view.fold.handles["a1"]
+    centre = plot.point_at(handle.x(), handle.y())
+    for way in (QPoint(1, 0), QPoint(-1, 0), QPoint(0, 1), QPoint(0, -1)):
+        for distance, gripped in ((9, True), (16, False)):
+            hover(plot, centre + way * distance)
+            assert handle._hovered == gripped, (way, distance)
+    seen = []
+
+    def rerun():
+        settle(view)
+        seen.append(plot.point_at(handle.x(), handle.y()).y() - centre.y())
+
+    drag(plot, centre + QPoint(0, 7), centre + QPoint(0, 37), steps=2, during=rerun)
+    assert seen == pytest.approx([15, 30], abs=3)
+    assert view.document.undo_stack.count() == 1
 
 
 def test_a_slider_scales_the_fit_of_every_pixel(view):
@@ -127,7 +143,7 @@ def test_values_beyond_a_sliders_ends_can_be_typed(view):
         spin.selectAll()
         QTest.keyClicks(spin, typed)
         QTest.keyClick(spin, Qt.Key.Key_Return)
-        QTest.qWait(1)
+        catch_up(view)
         assert spin.value() == float(typed)
         assert view.tuner.value(name) == pytest.approx(float(typed) / 100, rel=1e-3)
 
@@ -175,7 +191,7 @@ def test_hand_values_survive_refits_and_the_recipe_until_they_are_cleared(view, 
     drag_slider(view.controls.rows["tau1"].slider, 0.7)
     own, whole = document.plan.tunings
     document.change_setting("latents", "source", "paper")
-    QTest.qWait(1)
+    catch_up(view)
     assert view.fold.plot._stale
     click_pixel(view.map, 21, 6)
     settle(view)
