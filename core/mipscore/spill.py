@@ -6,9 +6,7 @@ import mmap
 import os
 import shutil
 import tempfile
-import threading
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -105,37 +103,3 @@ def trim_heap() -> None:
     """Return freed memory to the system. The GNU C library keeps it, so one step's would add to the next one's."""
     if trim := c_function("malloc_trim"):
         trim(0)
-
-
-class DiskCache:
-    """Groups of flat arrays that could be computed again, kept for as long as there is room. Any thread may use it."""
-
-    def __init__(self) -> None:
-        # What the system cannot hold in its own cache is quicker to compute than to read.
-        self._room = min(temporary_space() / 4, machine_memory() / 8)
-        self._index: dict[int, tuple[int, list[tuple[int, np.dtype]]]] = {}
-        self._lock, self._end, self._descriptor = threading.Lock(), 0, -1
-
-    def put(self, key: int, arrays: Sequence[np.ndarray]) -> None:
-        size = sum(each.nbytes for each in arrays)
-        with contextlib.suppress(OSError):
-            with self._lock:
-                if self._end + size > self._room:
-                    return
-                if self._descriptor < 0:
-                    with tempfile.TemporaryFile(prefix="mipsview-") as file:
-                        self._descriptor = os.dup(file.fileno())
-                    weakref.finalize(self, os.close, self._descriptor)
-                start, self._end = self._end, self._end + size
-            if os.pwritev(self._descriptor, [each.data for each in arrays], start) == size:
-                self._index[key] = start, [(len(each), each.dtype) for each in arrays]
-
-    def get(self, key: int) -> list[np.ndarray] | None:
-        if key not in self._index:
-            return None
-        start, layout = self._index[key]
-        arrays = [np.empty(*each) for each in layout]
-        with contextlib.suppress(OSError):
-            if os.preadv(self._descriptor, [each.data for each in arrays], start) == sum(a.nbytes for a in arrays):
-                return arrays
-        return None

@@ -1,13 +1,12 @@
 """The weighted mean of each sky pixel's stack."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.geometry.overlap_kernels import sum_terms
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress
@@ -61,29 +60,10 @@ def coadd(
     images[:2] = np.nan
 
     def work(tile: Tile) -> None:
-        images[:, *tile.window] = _average_stacks(*tile.stacks, weights.at(tile.samples)).reshape(3, *tile.shape)
+        total, norm, variance, coverage = np.moveaxis(sum_terms(*tile.matrix, weights.at(tile.samples)), -1, 0)
+        with np.errstate(all="ignore"):
+            scale = 1 / norm
+            images[:, *tile.window] = total * scale, np.sqrt(variance) * scale, coverage
 
     list(overlaps.sweep(work, progress, reading=(sci, err)))
     return Mosaic(images[0], images[1], images[2], overlaps.grid)
-
-
-@kernel(fastmath={"contract"}, error_model="numpy")
-def _average_stacks(starts: np.ndarray, members: np.ndarray, areas: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """(3, pixel): mean, uncertainty and coverage, from each sample's value, weight and uncertainty."""
-    packed = np.empty(4 * len(terms))
-    for n in range(len(terms)):
-        weight = np.float64(terms[n, 1])
-        packed[4 * n], packed[4 * n + 1] = weight * terms[n, 0], weight
-        packed[4 * n + 2], packed[4 * n + 3] = (weight * terms[n, 2]) ** 2, weight > 0
-    images = np.empty((3, len(starts) - 1), np.float32)
-    for p in range(len(starts) - 1):
-        total = norm = variance = coverage = 0.0
-        for k in range(np.uint64(starts[p]), np.uint64(starts[p + 1])):
-            at, area = np.uint64(4) * members[k], np.float64(areas[k])
-            total += area * packed[at]
-            norm += area * packed[at + np.uint64(1)]
-            variance += area * area * packed[at + np.uint64(2)]
-            coverage += area * packed[at + np.uint64(3)]
-        scale = 1 / norm
-        images[0, p], images[1, p], images[2, p] = total * scale, math.sqrt(variance) * scale, coverage
-    return images

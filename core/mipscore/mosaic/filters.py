@@ -179,13 +179,14 @@ def _normal_equations(tile: Tile, weights: Weights, frames: int, pixels: int) ->
     """One tile's part of the weight that links each two frames, and of each frame's weighted excess over the sky."""
     from scipy.sparse import csr_array, diags_array
 
-    depths = np.diff(tile.starts).astype(np.int64)
+    starts, members, areas = tile.stacks()
+    depths = np.diff(starts).astype(np.int64)
     stride = int((depths**2).sum() // MATCH_PRODUCTS + 1) | 1
     pixel = np.repeat(np.arange(len(depths)), depths)
     chosen = pixel % stride == 0
-    pixel, members = pixel[chosen], tile.members[chosen]
+    pixel, members = pixel[chosen], members[chosen]
     value, weight, _ = weights.at(tile.samples)[members].astype(np.float64).T
-    weight, frame = weight * tile.areas[chosen] * stride, tile.samples[members] // pixels
+    weight, frame = weight * areas[chosen] * stride, tile.samples[members] // pixels
     total = np.bincount(pixel, weight, len(depths))
     inverse = 1 / np.where(total > 0, total, np.inf)
     sky = np.bincount(pixel, weight * value, len(depths)) * inverse

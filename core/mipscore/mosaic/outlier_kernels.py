@@ -4,7 +4,10 @@ import math
 
 import numpy as np
 
-from mipscore.compiling import kernel
+from mipscore.compiling import inner_kernel, kernel
+from mipscore.mosaic import vectors as v
+from mipscore.mosaic.geometry.overlap_kernels import NEXT_SHARE, row_of_box
+from mipscore.mosaic.vectors import LANES
 from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
@@ -45,6 +48,42 @@ def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, want
             return pivot
 
 
+@inner_kernel()
+def _agreeable(terms: np.ndarray, n: int, sigmas: float) -> tuple[np.float32, np.float32]:
+    """The range of levels that sample n agrees with."""
+    tolerance = sigmas * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
+    return np.float32(terms[n, 0] - tolerance), np.float32(terms[n, 0] + tolerance)
+
+
+@kernel(error_model="numpy")
+def screen_pixels(
+    boxes: np.ndarray, slots: np.ndarray, shares: np.ndarray, shape: tuple[int, int], terms: np.ndarray, sigmas: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nearly every stack agrees with its own mean, and needs neither to be listed nor a median.
+
+    `terms` holds each sample's value, weight and uncertainty. Returns (3, pixel): the mean, twice, and the coverage.
+    Also (pixel,): true for the stacks that `judge_stacks` must look at.
+    """
+    # Two sums, and two maxima: of the lowest level that a sample agrees with, and of minus the highest.
+    found, zero = np.empty((shape[0] * shape[1], LANES), np.float32), np.float32(0)
+    for p in range(len(found)):
+        v.store(found, p * LANES, v.of(zero, 0, -np.inf, -np.inf))
+    for n in range(len(slots)):
+        (low, high), at = _agreeable(terms, n, sigmas), np.uint64(slots[n])
+        summed, limits = v.of(terms[n, 0], terms[n, 1] > 0, 0, 0), v.of(np.float32(-np.inf), -np.inf, low, -high)
+        for row in range(boxes[n, 3]):
+            for pixel in range(*row_of_box(boxes, n, row, shape[1])):
+                area, to = shares[at], pixel * NEXT_SHARE
+                v.store(found, to, v.most(v.if_above(area, 0, limits, -np.inf), v.load(found, to) + area * summed))
+                at += NEXT_SHARE
+    levels, contested = np.empty((3, len(found)), np.float32), np.empty(len(found), np.bool_)
+    for p in range(len(found)):
+        mean, coverage = found[p, 0] / found[p, 1], found[p, 1]
+        levels[0, p], levels[1, p], levels[2, p] = mean, mean, coverage
+        contested[p] = not (coverage < PAIR_COVERAGE or found[p, 2] <= mean <= -found[p, 3])
+    return levels, contested
+
+
 @kernel(error_model="numpy")
 def judge_stacks(
     starts: np.ndarray,
@@ -54,44 +93,23 @@ def judge_stacks(
     threshold: float,
     error_scale: float,
     sky: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find the deviant entries of each stack; `terms` holds each sample's value, weight and uncertainty.
+    levels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The deviant entries of the stacks: their members and areas, and whether the stack has only two frames.
 
-    Returns (3, pixel): a robust level, the highest level that more than one frame supports, and the coverage. Also
-    (sample, 3): the area over which each sample is deviant in stacks of three frames or more, the same in stacks of
-    two, and the number of stacks of the first kind.
+    The means in `levels` are replaced by a robust level, and by the highest level that more than one frame supports.
     """
-    # Each sample's value, 1 if it counts, and the range of levels that it agrees with.
-    packed = np.empty((len(terms), 4), np.float32)
-    for n in range(len(terms)):
-        tolerance = threshold * error_scale * terms[n, 2] + 1e-5 * abs(terms[n, 0]) if terms[n, 1] > 0 else np.inf
-        packed[n, 0], packed[n, 1] = terms[n, 0], terms[n, 1] > 0
-        packed[n, 2], packed[n, 3] = terms[n, 0] - tolerance, terms[n, 0] + tolerance
-    levels, deviant = np.empty((3, len(starts) - 1), np.float32), np.zeros((len(terms), 3))
-    deepest = np.int64(np.max(starts[1:] - starts[:-1]))
-    values, weights = np.empty(deepest, np.float32), np.empty(deepest, np.float32)
-
+    size, found = len(members), 0
+    deviant, shares, paired = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size, np.bool_)
+    values, weights = np.empty(size, np.float32), np.empty(size, np.float32)
     for p in range(len(starts) - 1):
-        first, last = np.uint64(starts[p]), np.uint64(starts[p + 1])
-        total = coverage = np.float32(0)
-        floor, ceiling = np.float32(-np.inf), np.float32(np.inf)
-        for k in range(first, last):
-            n = members[k]
-            total += areas[k] * packed[n, 0]
-            coverage += areas[k] * packed[n, 1]
-            floor = packed[n, 2] if packed[n, 2] > floor else floor
-            ceiling = packed[n, 3] if packed[n, 3] < ceiling else ceiling
-        mean = total / coverage
-        levels[0, p] = levels[1, p] = mean
-        levels[2, p] = coverage
-        # Nearly every stack agrees with its own mean, and needs no median.
-        if coverage < PAIR_COVERAGE or floor <= mean <= ceiling:
+        first, last, coverage = np.uint64(starts[p]), np.uint64(starts[p + 1]), levels[2, p]
+        if first == last:
             continue
-
         count = 0
         for k in range(first, last):
-            if packed[members[k], 1]:
-                values[count], weights[count] = packed[members[k], 0], areas[k]
+            if terms[members[k], 1] > 0:
+                values[count], weights[count] = terms[members[k], 0], areas[k]
                 count += 1
         peak = _weighted_quantile(values, weights, count, min(coverage - 1.05, 0.75 * coverage))
         pair = coverage < VOTE_COVERAGE
@@ -106,11 +124,11 @@ def judge_stacks(
             spread = threshold * MAD_TO_SIGMA * _weighted_quantile(values, weights, count, 0.5 * coverage)
         levels[0, p], levels[1, p] = level, max(level, peak)
         for k in range(first, last):
-            n = members[k]
-            if not packed[n, 2] <= level <= packed[n, 3] and abs(packed[n, 0] - level) > spread:
-                deviant[n, 1 if pair else 0] += areas[k]
-                deviant[n, 2] += not pair
-    return levels, deviant
+            lowest, highest = _agreeable(terms, members[k], threshold * error_scale)
+            if not lowest <= level <= highest and abs(terms[members[k], 0] - level) > spread:
+                deviant[found], shares[found], paired[found] = members[k], areas[k], pair
+                found += 1
+    return deviant[:found], shares[:found].copy(), paired[:found].copy()
 
 
 @kernel()

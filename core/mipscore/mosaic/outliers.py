@@ -13,7 +13,14 @@ from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.geometry.placement import usable_in
-from mipscore.mosaic.outlier_kernels import PAIR_COVERAGE, VOTE_COVERAGE, find_spikes, judge_stacks, surroundings
+from mipscore.mosaic.outlier_kernels import (
+    PAIR_COVERAGE,
+    VOTE_COVERAGE,
+    find_spikes,
+    judge_stacks,
+    screen_pixels,
+    surroundings,
+)
 from mipscore.mosaic.weights import Weights, weigh
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
@@ -156,12 +163,13 @@ def error_scale(overlaps: Overlaps, weights: Weights) -> float:
     deviations = []
     for index in range(0, overlaps.tile_count, overlaps.tile_count // SCALE_TILES + 1):
         tile = overlaps.tile(index)
-        depths = np.diff(tile.starts)
+        starts, members, _ = tile.stacks()
+        depths = np.diff(starts)
         stacks = np.flatnonzero(depths > 1)
         stacks = stacks[:: len(stacks) // SCALE_STACKS + 1]
         depth = depths[stacks]
         one = stacks % depth  # any entry, and the one half a stack away from it
-        first, second = (tile.samples[tile.members[tile.starts[stacks] + k]] for k in (one, (one + depth // 2) % depth))
+        first, second = (tile.samples[members[starts[stacks] + k]] for k in (one, (one + depth // 2) % depth))
         a, b = weights.at(first), weights.at(second)
         fair = (first // pixels != second // pixels) & (a[:, 2] > 0) & (b[:, 2] > 0)
         deviations.append(np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2]))
@@ -174,19 +182,21 @@ def _one_pass(
     """Flat indices of the outliers among the measurements that have weight, and the coverage on the grid."""
     levels = np.full((3, *overlaps.grid.shape), np.nan, np.float32)
 
-    def judge(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+    def judge(tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         terms = weights.at(tile.samples)
         some = terms[:: len(terms) // 500 + 1]
         sky = float(nanmedian(some[some[:, 1] > 0, 0]))
-        robust, deviant = judge_stacks(*tile.stacks, terms, settings.threshold, scale, sky)
+        robust, contested = screen_pixels(*tile.matrix, terms, settings.threshold * scale)
+        deviant, areas, paired = judge_stacks(*tile.stacks(contested), terms, settings.threshold, scale, sky, robust)
         levels[:, *tile.window] = robust.reshape(3, *tile.shape)
-        suspect = np.flatnonzero(deviant[:, 0] + deviant[:, 1])
-        return tile.samples[suspect], deviant[suspect]
+        return tile.samples[deviant], areas, paired
 
     judged = overlaps.sweep(judge, progress, reading=(weights.sci, weights.err))
-    found, areas = (np.concatenate(each) for each in zip(*judged, strict=True))
+    found, areas, paired = (np.concatenate(each) for each in zip(*judged, strict=True))
     suspects, which = np.unique(found, return_inverse=True)
-    outvoted, in_pairs, times = (np.bincount(which, each, len(suspects)) for each in areas.T)
+    outvoted, in_pairs, times = (
+        np.bincount(which, each, len(suspects)) for each in (areas * ~paired, areas * paired, ~paired)
+    )
     if settings.method == "paper":
         return suspects[times > settings.majority * _stack_counts(overlaps, suspects)], levels[2]
     value, _, sigma = _in_parts(weights.at, weights, suspects).T
@@ -236,7 +246,8 @@ def _stack_counts(overlaps: Overlaps, samples: np.ndarray) -> np.ndarray:
     """The number of sky pixels that each of the sorted `samples` overlaps."""
 
     def count(tile: Tile) -> np.ndarray:
-        entries = tile.samples[tile.members[np.isin(tile.samples, samples)[tile.members]]]
+        members = tile.stacks().members
+        entries = tile.samples[members[np.isin(tile.samples, samples)[members]]]
         return np.bincount(np.searchsorted(samples, entries), minlength=len(samples))
 
     return sum(overlaps.sweep(count), np.zeros(len(samples), int))

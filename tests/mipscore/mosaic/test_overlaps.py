@@ -1,11 +1,9 @@
-import os
 import threading
 import time
 
 import numpy as np
 import pytest
 
-from mipscore import spill
 from mipscore.errors import Cancelled
 from mipscore.mosaic.coadd import CoaddSettings, coadd
 from mipscore.mosaic.geometry import overlaps as module
@@ -46,6 +44,32 @@ def test_a_pixel_turned_by_45_degrees_shares_itself_as_geometry_says():
     np.testing.assert_allclose(
         overlaps.accumulate(one, one)[1], [[0, tip, 0], [tip, 1 - 4 * tip, tip], [0, tip, 0]], 1e-6
     )
+
+
+def clipped_area(corners, x, y):
+    """Of a polygon within the sky pixel (x, y), by cutting it at each side in turn."""
+    for axis, sign, limit in (0, 1, x + 0.5), (0, -1, x - 0.5), (1, 1, y + 0.5), (1, -1, y - 0.5):
+        kept = []
+        for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+            a_out, b_out = sign * (a[axis] - limit), sign * (b[axis] - limit)
+            kept += [a] * int(a_out <= 0)
+            if a_out * b_out < 0:
+                kept.append(a + (b - a) * a_out / (a_out - b_out))
+        corners = np.reshape(kept, (-1, 2))
+    return shoelace(*corners.T)
+
+
+@pytest.mark.parametrize("mosaic_pixel", [0.3, 5.0, 10.0, 25.0])
+def test_each_overlap_is_that_of_the_clipped_polygon(mosaic_pixel):
+    pointing = make_pointing([(0, 0), (0, 0), (5, 0), (1, 2), (3, 1)], shape=(3, 5), angle=[0, 90, 1e-9, 33, 200])
+    pointing.cd[4, :, 0] *= -1
+    overlaps = Overlaps(pointing, np.ones((3, 5), bool), np.ones(5, bool), Grid.centred((4, 6), *CENTRE, mosaic_pixel))
+    tile, found = overlaps.tile(0), np.zeros((4 * 6, 5 * 3 * 5))
+    starts, members, areas = tile.stacks()
+    found[np.repeat(np.arange(4 * 6), np.diff(starts)), tile.samples[members]] = areas
+    polygons = [overlaps.pixel_corners(*each) for each in np.ndindex(overlaps.shape)]
+    expected = [[clipped_area(each, x, y) for each in polygons] for y, x in np.ndindex(4, 6)]
+    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-8)
 
 
 def test_frames_that_overhang_the_grid_fill_it_exactly():
@@ -103,22 +127,6 @@ def test_results_are_identical_for_any_thread_count_and_budget(monkeypatch):
         arrays = mosaic.sci, mosaic.err, overlaps.model(mosaic.sci), *overlaps.accumulate(sci, err), outliers
         results.append([each.tobytes() for each in arrays])
     assert results[0] == results[1] == results[2]
-
-
-@pytest.mark.skipif(not hasattr(os, "posix_fallocate"), reason="this system uses no temporary files")
-@pytest.mark.parametrize("disk", ["roomy", "small", "failing"])
-def test_tiles_beyond_the_budget_are_built_again_only_if_the_disk_cannot_keep_them(monkeypatch, disk):
-    monkeypatch.setattr(module, "TILE_OVERLAPS", 5000)
-    monkeypatch.setattr(spill, "temporary_space", lambda: 4 * 10**6 if disk == "small" else 10**9)
-    if disk == "failing":
-        monkeypatch.setattr(os, "pwritev", lambda *_: 100)
-    overlaps, built = make_overlaps(make_pointing(scan(2, 10)), budget=0), []
-    values, build = noisy(np.zeros(overlaps.shape))[0], overlaps._build
-    first = overlaps.accumulate(values, 1.0)
-    monkeypatch.setattr(overlaps, "_build", lambda *plan: built.append(plan) or build(*plan))
-    np.testing.assert_array_equal(overlaps.accumulate(values, 1.0), first)
-    share = len(built) / overlaps.tile_count
-    assert {"roomy": share == 0, "small": 0 < share < 1, "failing": share == 1}[disk]
 
 
 def test_many_cores_build_only_a_few_tiles_at_once(monkeypatch):

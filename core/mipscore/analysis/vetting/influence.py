@@ -169,11 +169,10 @@ class Influence:
         def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
             total = tile.gather(weights.at(tile.samples)[:, 1]).ravel()
             local, level = image[tile.window].ravel(), sky.mosaic.sci[tile.window].ravel()
-            pixel = np.repeat(np.arange(len(local)), np.diff(tile.starts.astype(int)))
-            entries = np.flatnonzero(((local != 0) & (total > 0))[pixel])
-            pixel, area = pixel[entries], tile.areas[entries]
+            starts, entries, area = tile.stacks((local != 0) & (total > 0))
+            pixel = np.repeat(np.arange(len(local)), np.diff(starts.astype(int)))
             pull = local[pixel] * area / total[pixel]
-            members, which = np.unique(tile.members[entries], return_inverse=True)
+            members, which = np.unique(entries, return_inverse=True)
             columns = pull, pull * level[pixel], np.abs(pull) * area / total[pixel], np.abs(pull)
             return tile.samples[members], np.array([np.bincount(which, each, len(members)) for each in columns])
 

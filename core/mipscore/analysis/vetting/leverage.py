@@ -55,7 +55,7 @@ def measure_leverage(sky: MosaicProducts, wanted: np.ndarray, progress: Progress
 
     def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         outlier = mask[tile.samples] & Flag.OUTLIER.value > 0
-        sums = _sum_over_footprints(*tile.stacks, weights.at(tile.samples), outlier)
+        sums = _sum_over_footprints(*tile.stacks(), weights.at(tile.samples), outlier)
         deviant = (sums[:, _SEEN] > half_a_pixel) & (np.abs(deviation(tile.samples, sums)[1]) > DEVIANT)
         keep = chosen[tile.samples] | outlier | deviant
         return tile.samples[keep], sums[keep]

@@ -6,7 +6,7 @@ no sum depends on how the work is divided, and any tile can be dropped and built
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from mipscore.errors import InputError
 from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.geometry import overlap_kernels as kernels
+from mipscore.mosaic.geometry.clipping import PATCH, clip_pixels, find_touching
 from mipscore.mosaic.geometry.grid import Grid, field_plane, outline, stray_frames
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of, thread_count
-from mipscore.spill import DiskCache, release
+from mipscore.spill import release
 
 T = TypeVar("T")
 Window = tuple[slice, slice]
@@ -30,8 +31,6 @@ MAX_OVERLAPS = 10**10
 """A hundred times a two-hour scan at 24 µm. More are refused, unless the pixels are of a usual size."""
 USUAL_RATIO = 5.0
 """Mosaic pixels along a detector pixel, at most."""
-PATCH = 8
-"""Frames are located on the grid in squares of this many detector pixels."""
 TILE_OVERLAPS = 400_000
 TILE_SIDE = 512
 MOST_THREADS = 4
@@ -40,19 +39,31 @@ BATCH = 8
 """Tiles per thread whose results are held at once."""
 
 
+class Stacks(NamedTuple):
+    """The overlaps of a tile's sky pixels, row by row, each in frame order.
+
+    Entries `starts[p]` to `starts[p + 1]` belong to pixel p. Entry k is an overlap of `areas[k]` sky pixels with the
+    tile's sample number `members[k]`.
+    """
+
+    starts: np.ndarray
+    members: np.ndarray
+    areas: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """The stacks of the sky pixels in `window`, row by row, each in frame order.
+    """The overlaps of the sky pixels in `window` with `samples`, which are elements of a flattened (frame, y, x) cube.
 
-    Entries `starts[p]` to `starts[p + 1]` belong to pixel p. Entry k is an overlap of `areas[k]` sky pixels with
-    element `samples[members[k]]` of a flattened (frame, y, x) cube.
+    Sample n lies within `boxes[n]`: left, bottom, width and height in the window. Its areas in the cells of that box,
+    row by row, are every `NEXT_SHARE`-th element of `shares` from `slots[n]` on.
     """
 
     window: Window
     samples: np.ndarray
-    starts: np.ndarray
-    members: np.ndarray
-    areas: np.ndarray
+    boxes: np.ndarray
+    slots: np.ndarray
+    shares: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,29 +71,36 @@ class Tile:
         return rows.stop - rows.start, columns.stop - columns.start
 
     @property
-    def stacks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.starts, self.members, self.areas
+    def matrix(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
+        """The first arguments of the kernels."""
+        return self.boxes, self.slots, self.shares, self.shape
 
     @property
     def nbytes(self) -> int:
-        return self.samples.nbytes + sum(each.nbytes for each in self.stacks)
+        return sum(each.nbytes for each in (self.samples, self.boxes, self.slots, self.shares))
+
+    def stacks(self, wanted: np.ndarray | None = None) -> Stacks:
+        """Of every pixel; or of those that are true in the image `wanted`, and the others are empty."""
+        return Stacks(
+            *kernels.stack_overlaps(*self.matrix, flat(np.ones(self.shape) if wanted is None else wanted, bool))
+        )
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """An image of the tile: Σ area·value, from one value for each of its samples."""
-        own = np.arange(len(values), dtype=np.uint32)
-        return kernels.sum_stacks(own, *self.stacks, flat(values), flat(np.ones_like(values)))[0].reshape(self.shape)
+        terms = kernels.finite_terms(np.arange(len(values), dtype=np.uint32), flat(values), flat(np.ones_like(values)))
+        return kernels.sum_terms(*self.matrix, terms)[..., 0]
 
     def spread(self, image: np.ndarray) -> np.ndarray:
         """(sample, 2): Σ area·value and Σ area over the finite pixels of an image of the tile."""
-        return kernels.spread_stacks(len(self.samples), *self.stacks, flat(image, np.float64))
+        return kernels.spread_image(*self.matrix, flat(image, np.float64))
 
 
 class Overlaps:
     """How the `live` (y, x) pixels of the `used` frames fall on a grid. Stray frames count as unused.
 
-    At most `budget` bytes of the matrix are kept in memory. The rest is kept in a temporary file if there is room,
-    and otherwise built again whenever it is needed. Results are the same to the bit for any budget and any number of
-    threads. Cubes are (frame, y, x), and positions count from 0.
+    At most `budget` bytes of the matrix are kept in memory, and the rest is built again whenever it is needed. Results
+    are the same to the bit for any budget and any number of threads. Cubes are (frame, y, x), and positions count
+    from 0.
     """
 
     def __init__(
@@ -96,6 +114,7 @@ class Overlaps:
     ) -> None:
         self.pointing, self.grid, self.budget = pointing, grid, budget
         self.live = np.array(live, bool, order="C")
+        self._padded_live = np.pad(self.live, [(0, -size % PATCH) for size in live.shape]).astype(float)
         self.used = used & ~stray_frames(pointing)
         self.shape = (len(pointing), *self.live.shape)
         present = pointing.take(self.used)
@@ -113,9 +132,7 @@ class Overlaps:
         whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
         self._plans = list(self._divide(whole, np.arange(len(counts), dtype=np.int32), counts))
         self._kept: dict[int, Tile] = {}
-        self._stored: DiskCache | None = None
         self._keep_tiles(progress)
-        self._stored = DiskCache()
 
     @property
     def nbytes(self) -> int:
@@ -127,15 +144,7 @@ class Overlaps:
         return len(self._plans)
 
     def tile(self, index: int) -> Tile:
-        if index in self._kept:
-            return self._kept[index]
-        window, patches = self._plans[index]
-        if self._stored and (arrays := self._stored.get(index)):
-            return Tile(window, *arrays)
-        tile = self._build(window, patches)
-        if self._stored:
-            self._stored.put(index, (tile.samples, *tile.stacks))
-        return tile
+        return self._kept.get(index) or self._build(*self._plans[index])
 
     def sweep(
         self,
@@ -180,7 +189,8 @@ class Overlaps:
         sums = np.zeros((2, *self.grid.shape))
 
         def work(tile: Tile) -> None:
-            sums[:, *tile.window] = kernels.sum_stacks(tile.samples, *tile.stacks, *cubes).reshape(2, *tile.shape)
+            found = kernels.sum_terms(*tile.matrix, kernels.finite_terms(tile.samples, *cubes))
+            sums[:, *tile.window] = found[..., 0], found[..., 1]
 
         list(self.sweep(work))
         return sums[0], sums[1]
@@ -227,8 +237,9 @@ class Overlaps:
         window = slice(int(y), int(y) + 1), slice(int(x), int(x) + 1)
         on_grid = 0 <= y < self.grid.shape[0] and 0 <= x < self.grid.shape[1]
         tile = self._build(window, np.flatnonzero((_shared_areas(self._boxes, window) > 0) & on_grid))
-        frame, row, column = np.unravel_index(tile.samples[tile.members].astype(np.intp), self.shape)
-        return frame, row, column, tile.areas
+        _, members, areas = tile.stacks()
+        frame, row, column = np.unravel_index(tile.samples[members].astype(np.intp), self.shape)
+        return frame, row, column, areas
 
     def _lattices(
         self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], step: float = 1.0
@@ -273,11 +284,11 @@ class Overlaps:
 
     def _build(self, window: Window, chosen: np.ndarray) -> Tile:
         patches = self._patches[chosen]
-        lattice = min(PATCH, self.shape[1]) + 1, min(PATCH, self.shape[2]) + 1
+        lattice = min(PATCH, self.shape[1]) + 1, PATCH + 1
         x, y = self._lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
         edges = np.array([window[1].start, window[0].start, window[1].stop, window[0].stop], np.int64)
-        samples, corners, bound, cells = kernels.find_touching(x, y, patches, self.live, edges, self._widest)
-        return Tile(window, samples, *kernels.clip_pixels(x, y, corners, edges, bound, cells))
+        touching = find_touching(x, y, patches, self._padded_live, edges, self._widest)
+        return Tile(window, *clip_pixels(x, y, patches, self.live.shape, edges, *touching))
 
     def _keep_tiles(self, progress: Progress) -> None:
         bytes_left = self.budget

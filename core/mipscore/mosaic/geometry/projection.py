@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from mipscore.compiling import kernel
 from mipscore.instrument.pointing import Pointing, tangent_axes
+from mipscore.mosaic import vectors as v
+from mipscore.mosaic.vectors import LANES
 
 
 def pixel_sizes(pointing: Pointing) -> np.ndarray:
@@ -26,7 +28,10 @@ class Projector:
         linear[:, 2, 2] = 1
         self._matrices = sky_to_plane @ tangent_axes(pointing.crval).transpose(0, 2, 1) @ linear
         self._origins = np.array(pointing.crpix, np.float64, order="C") - 1
-        self._sip = np.array(pointing.sip, np.float64, order="C")
+        # (frame, power of y, power of x and axis), in whole vectors.
+        terms = pointing.sip.shape[-1]
+        self._sip = np.zeros((len(pointing), terms, 2 * terms + -2 * terms % LANES))
+        self._sip[..., : 2 * terms] = pointing.sip.transpose(0, 3, 2, 1).reshape(len(pointing), terms, 2 * terms)
 
     def lattices(
         self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], step: float = 1.0
@@ -50,35 +55,29 @@ def _project(
     columns: int,
     step: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    plane_x, plane_y = np.empty((len(frames), rows, columns)), np.empty((len(frames), rows, columns))
-    all_x, all_y, terms = plane_x.ravel(), plane_y.ravel(), sip.shape[2]
-    a, b = np.zeros(max(terms, 4)), np.zeros(max(terms, 4))
+    size, (_, terms, width) = len(frames) * rows * columns, sip.shape
+    # The last vector of a row runs over into the next.
+    plane_x, plane_y, in_row = np.empty(size + LANES), np.empty(size + LANES), np.empty(width)
+    none, lanes = v.of(0.0, 0.0, 0.0, 0.0), v.of(0.0, 1.0, 2.0, 3.0)
     for n in range(len(frames)):
-        frame = frames[n]
+        frame = np.uint64(frames[n])
+        xp, xq, x1 = matrices[frame, 0, 0], matrices[frame, 0, 1], matrices[frame, 0, 2]
+        yp, yq, y1 = matrices[frame, 1, 0], matrices[frame, 1, 1], matrices[frame, 1, 2]
+        zp, zq, z1 = matrices[frame, 2, 0], matrices[frame, 2, 1], matrices[frame, 2, 2]
         for row in range(rows):
-            v = bottom[n] + row * step - origins[frame, 1]
-            for i in range(terms):
-                a_i = b_i = 0.0
+            y = bottom[n] + row * step - origins[frame, 1]
+            for i in range(0, width, LANES):
+                total = none
                 for j in range(terms - 1, -1, -1):
-                    a_i = a_i * v + sip[frame, 0, i, j]
-                    b_i = b_i * v + sip[frame, 1, i, j]
-                a[i], b[i] = a_i, b_i
-            a0, a1, a2, a3, b0, b1, b2, b3 = a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3]
-            for column in range(columns):
-                u = left[n] + column * step - origins[frame, 0]
-                p = q = 0.0
-                for i in range(terms - 1, 3, -1):
-                    p = p * u + a[i]
-                    q = q * u + b[i]
-                # Up to the usual third order, it is written out, which is several times faster than the loop.
-                plane_x[n, row, column] = (((p * u + a3) * u + a2) * u + a1) * u + a0 + u
-                plane_y[n, row, column] = (((q * u + b3) * u + b2) * u + b1) * u + b0 + v
-        m = matrices[frame]
-        xp, xq, x1, yp, yq, y1 = m[0, 0], m[0, 1], m[0, 2], m[1, 0], m[1, 1], m[1, 2]
-        zp, zq, z1, first = m[2, 0], m[2, 1], m[2, 2], np.uint64(n * rows * columns)
-        for at in range(first, first + np.uint64(rows * columns)):
-            p, q = all_x[at], all_y[at]
-            depth = zp * p + zq * q + z1
-            scale = 1 / (depth if depth > 0 else np.nan)
-            all_x[at], all_y[at] = (xp * p + xq * q + x1) * scale, (yp * p + yq * q + y1) * scale
-    return plane_x, plane_y
+                    total = total * y + v.load(sip, (frames[n] * terms + j) * width + i)
+                v.store(in_row, i, total)
+            for column in range(0, columns, LANES):
+                x, p, q = left[n] + (lanes + column) * step - origins[frame, 0], none, none
+                for i in range(2 * terms - 2, -1, -2):
+                    p, q = p * x + in_row[np.uint64(i)], q * x + in_row[np.uint64(i + 1)]
+                p, q, at = p + x, q + y, (n * rows + row) * columns + column
+                depth = zp * p + zq * q + z1
+                scale = 1 / v.if_above(depth, 0, depth, np.nan)
+                v.store(plane_x, at, (xp * p + xq * q + x1) * scale)
+                v.store(plane_y, at, (yp * p + yq * q + y1) * scale)
+    return plane_x[:size].reshape(len(frames), rows, columns), plane_y[:size].reshape(len(frames), rows, columns)

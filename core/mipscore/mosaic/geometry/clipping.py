@@ -1,0 +1,191 @@
+"""The exact areas that detector pixels share with the sky pixels in a window.
+
+Take the part of a quadrilateral that lies to the left of a corner C of the grid and below it. Seen from C, the cuts
+have no area, so the part's area is the sum of the triangles from C to what is left of each edge. Four such parts give
+one cell. That needs no branch, so neighbouring detector pixels are done together, one in each lane of a vector.
+"""
+
+import numpy as np
+
+from mipscore.compiling import inner_kernel, kernel
+from mipscore.mosaic import vectors as v
+from mipscore.mosaic.vectors import LANES, Vector
+
+PATCH = 8
+"""Frames are located on the grid in squares of this many detector pixels."""
+SLIVER = 1e-8
+"""Overlaps below this many sky pixels are rounding error."""
+_TINY = 1e-30
+"""Stands for the extent of an edge that has none along one axis."""
+Four = tuple[Vector, Vector, Vector, Vector]
+Edge = tuple[Vector, ...]
+
+
+@inner_kernel()
+def _corners(at: np.ndarray, first: int) -> Four:
+    """One coordinate of the pixels' corners, in order around them, from lattices. Cell i then spans i to i + 1."""
+    low, high = first, first + PATCH + 1
+    return v.load(at, low) + 0.5, v.load(at, low + 1) + 0.5, v.load(at, high + 1) + 0.5, v.load(at, high) + 0.5
+
+
+@inner_kernel()
+def _range(at: Four) -> tuple[Vector, Vector]:
+    return v.least(v.least(at[0], at[1]), v.least(at[2], at[3])), v.most(v.most(at[0], at[1]), v.most(at[2], at[3]))
+
+
+@inner_kernel()
+def _largest(values: Vector) -> float:
+    return max(values[0], values[1], values[2], values[3])
+
+
+@inner_kernel()
+def _meeting(at: Four, start: int, stop: int, widest: float, chosen: Vector) -> tuple[Vector, Vector, Vector]:
+    """Along one axis: `chosen`, made 0 where they miss the window; the cells spanned; and how far they stick out."""
+    low, high = _range(at)
+    chosen = v.if_above(high, start, v.if_above(stop, low, v.if_above(widest, high - low, chosen, 0), 0), 0)
+    chosen = v.if_above(np.inf, abs((at[0] + at[1]) + (at[2] + at[3])), chosen, 0)
+    return chosen, v.floor(high) - v.floor(low) + 1, start - low
+
+
+@kernel()
+def find_touching(
+    x: np.ndarray, y: np.ndarray, patches: np.ndarray, live: np.ndarray, window: np.ndarray, widest: float
+) -> tuple[np.ndarray, np.ndarray, int, int]:
+    """The live detector pixels whose bounding boxes meet `window` (left, bottom, right, top).
+
+    `x` and `y` are the (patch, row, PATCH + 1) corners on the grid of `patches`, whose rows are (frame, y, x). `live`
+    is 1.0 or 0.0, and padded to whole patches. Returns the same for each patch's pixels; for each patch, the width and
+    height of a box that holds any of them, and whether any sticks out of the window to the left and below; and the
+    numbers of pixels and of cells that `clip_pixels` needs room for.
+    """
+    rows, none = x.shape[1] - 1, v.of(0.0, 0.0, 0.0, 0.0)
+    chosen, sizes = np.empty((len(patches), rows, PATCH), np.float32), np.empty((len(patches), 4), np.int64)
+    count, cells = none, 0
+    for n in range(len(patches)):
+        width = height = to_left = below = none
+        groups = 0
+        for j in range(rows):
+            for i in range(0, PATCH, LANES):
+                first = (n * (rows + 1) + j) * (PATCH + 1) + i
+                kept = v.load(live, (patches[n, 1] + j) * live.shape[1] + patches[n, 2] + i)
+                kept, across, out_x = _meeting(_corners(x, first), window[0], window[2], widest, kept)
+                kept, up, out_y = _meeting(_corners(y, first), window[1], window[3], widest, kept)
+                v.store(chosen, (n * rows + j) * PATCH + i, kept)
+                width, height = (
+                    v.most(v.if_above(kept, 0, across, 0), width),
+                    v.most(v.if_above(kept, 0, up, 0), height),
+                )
+                to_left = v.most(v.if_above(kept, 0, out_x, 0), to_left)
+                below = v.most(v.if_above(kept, 0, out_y, 0), below)
+                count = count + kept
+                groups += (kept[0] + kept[1]) + (kept[2] + kept[3]) > 0
+        sizes[n, 0] = min(int(_largest(width)), window[2] - window[0])
+        sizes[n, 1] = min(int(_largest(height)), window[3] - window[1])
+        sizes[n, 2], sizes[n, 3] = _largest(to_left) > 0, _largest(below) > 0
+        cells += groups * LANES * sizes[n, 0] * sizes[n, 1]
+    return chosen, sizes, int(count[0] + count[1] + count[2] + count[3]), cells
+
+
+@inner_kernel()
+def _edge(x: Vector, y: Vector, next_x: Vector, next_y: Vector) -> Edge:
+    """From its lower end: x, y, 1/dx, 1/dy, 1 if it runs to the left, and the signed dx/2 and dy/2."""
+    dx, dy = next_x - x, next_y - y
+    run, rise = v.if_above(dy, 0, dx, x - next_x), v.most(abs(dy), _TINY)
+    run = v.if_above(abs(run), _TINY, run, _TINY)
+    scale, leftward = 1 / (run * rise), v.if_above(0, run, 1, 0)
+    half = 0.5 - leftward
+    return (
+        v.if_above(dy, 0, x, next_x),
+        v.if_above(dy, 0, y, next_y),
+        rise * scale,
+        run * scale,
+        leftward,
+        half * dx,
+        half * dy,
+    )
+
+
+@inner_kernel()
+def _cross_column(edge: Edge, x: float, crossings: np.ndarray, at: int) -> None:
+    """Store how far along the edge it reaches this x, and the term in x of its triangle's area."""
+    reach = x - edge[0]
+    v.store(crossings, at, v.most(reach * edge[2], 0))
+    v.store(crossings, at + LANES, reach * edge[6])
+
+
+@inner_kernel()
+def _cross_row(edge: Edge, y: float) -> Edge:
+    """The fraction of the edge that is below this y; the same, or 0 if it runs to the right; and the term in y."""
+    reach = y - edge[1]
+    along = v.least(v.most(reach * edge[3], 0), 1)
+    return along, along * edge[4], reach * edge[5]
+
+
+@inner_kernel()
+def _add_triangle(area: Vector, row: Edge, crossings: np.ndarray, at: int) -> Vector:
+    """An edge that runs to the right is inside until its first crossing. Any other is inside from x's to y's."""
+    return v.add_product(area, v.least(v.load(crossings, at), row[0]) - row[1], row[2] - v.load(crossings, at + LANES))
+
+
+@kernel(error_model="numpy")
+def clip_pixels(
+    x: np.ndarray,
+    y: np.ndarray,
+    patches: np.ndarray,
+    shape: tuple[int, int],
+    window: np.ndarray,
+    chosen: np.ndarray,
+    sizes: np.ndarray,
+    count: int,
+    cells: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `samples`, `boxes`, `slots` and `shares` of a `Tile`, from the frames' shape and `find_touching`."""
+    samples, slots = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
+    boxes, shares = np.empty((count + 1, 4), np.uint16), np.empty(cells, np.float32)
+    left, bottom, right, top = window[0], window[1], window[2], window[3]
+    # For each line of x: two vectors for each edge, and the area to its left below the last line of y.
+    crossings, step = np.empty((right - left + 1) * 9 * LANES), 9 * LANES
+    rows, found, slot, none = chosen.shape[1], np.uint64(0), 0, v.of(0.0, 0.0, 0.0, 0.0)
+    for n in range(len(patches)):
+        width, height, first_column, first_row = sizes[n, 0], sizes[n, 1], 1 - sizes[n, 2], 1 - sizes[n, 3]
+        for group in range(rows * PATCH // LANES if width else 0):
+            j, i = divmod(group * LANES, PATCH)
+            kept = v.load(chosen, (n * rows + j) * PATCH + i)
+            if (kept[0] + kept[1]) + (kept[2] + kept[3]) == 0:
+                continue
+            first = (n * (rows + 1) + j) * (PATCH + 1) + i
+            xs, ys = _corners(x, first), _corners(y, first)
+            x0 = v.least(v.most(v.floor(_range(xs)[0]), left), right - width)
+            y0 = v.least(v.most(v.floor(_range(ys)[0]), bottom), top - height)
+            sample = (patches[n, 0] * shape[0] + patches[n, 1] + j) * shape[1] + patches[n, 2] + i
+            for lane in range(LANES):
+                samples[found], slots[found] = sample + lane, slot + lane
+                boxes[found, 0], boxes[found, 1] = np.int32((x0 - left)[lane]), np.int32((y0 - bottom)[lane])
+                boxes[found, 2], boxes[found, 3] = width, height
+                found += np.uint64(kept[lane] > 0)
+
+            xa, xb, xc, xd = xs[0] - x0, xs[1] - x0, xs[2] - x0, xs[3] - x0
+            ya, yb, yc, yd = ys[0] - y0, ys[1] - y0, ys[2] - y0, ys[3] - y0
+            a, b, c, d = _edge(xa, ya, xb, yb), _edge(xb, yb, xc, yc), _edge(xc, yc, xd, yd), _edge(xd, yd, xa, ya)
+            for column in range(first_column, width + 1):
+                at = column * step
+                _cross_column(a, column, crossings, at)
+                _cross_column(b, column, crossings, at + 2 * LANES)
+                _cross_column(c, column, crossings, at + 4 * LANES)
+                _cross_column(d, column, crossings, at + 6 * LANES)
+                v.store(crossings, at + 8 * LANES, none)
+            for row in range(first_row, height + 1):
+                on_a, on_b, on_c, on_d = _cross_row(a, row), _cross_row(b, row), _cross_row(c, row), _cross_row(d, row)
+                before = none
+                for column in range(first_column, width + 1):
+                    at = column * step
+                    area = _add_triangle(_add_triangle(none, on_a, crossings, at), on_b, crossings, at + 2 * LANES)
+                    area = _add_triangle(area, on_c, crossings, at + 4 * LANES)
+                    area = _add_triangle(area, on_d, crossings, at + 6 * LANES)
+                    in_row = area - v.load(crossings, at + 8 * LANES)
+                    v.store(crossings, at + 8 * LANES, area)
+                    share, before = abs(in_row - before), in_row
+                    if row > 0 and column > 0:
+                        v.store(shares, slot, v.if_above(share, SLIVER, share, 0))
+                        slot += LANES
+    return samples[:count], boxes[:count], slots[:count], shares
