@@ -3,8 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import map_coordinates, spline_filter
+from scipy.ndimage import spline_filter
 
+from mipscore.compiling import kernel
 from mipscore.simulate.geometry import ARCSEC, frame_axes, pixel_samples
 from mipscore.simulate.parameters import Simulation
 from mipscore.simulate.sed import slit_images
@@ -13,6 +14,25 @@ from mipscore.simulate.sky import TrueSky
 _STEADY_LEVELS = np.array([1.05, 0.7, 0.95, 0.85])
 _SPLINE_ORDER = 2
 """Linear interpolation would be wrong by up to 1% on the peak of a star."""
+
+
+@kernel()
+def _sample_spline(spline: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    """As `scipy.ndimage.map_coordinates` on the coefficients of a quadratic spline, and several times faster.
+
+    The sky reaches well beyond every pixel, so its edges need no care beyond staying inside the array.
+    """
+    for i in range(len(values)):
+        y = min(max(int(rows[i] + 0.5), 1), spline.shape[0] - 2)
+        x = min(max(int(columns[i] + 0.5), 1), spline.shape[1] - 2)
+        dy, dx = rows[i] - y, columns[i] - x
+        along_y = 0.5 * (0.5 - dy) * (0.5 - dy), 0.75 - dy * dy, 0.5 * (0.5 + dy) * (0.5 + dy)
+        left, middle, right = 0.5 * (0.5 - dx) * (0.5 - dx), 0.75 - dx * dx, 0.5 * (0.5 + dx) * (0.5 + dx)
+        total = 0.0
+        for step in range(3):
+            row = y + step - 1
+            total += along_y[step] * (left * spline[row, x - 1] + middle * spline[row, x] + right * spline[row, x + 1])
+        values[i] = total
 
 
 class Light:
@@ -48,8 +68,9 @@ class Light:
         """The mean over each pixel's area."""
         u, v, depth = np.moveaxis(frame_axes(dces).transpose(0, 2, 1) @ self._directions.reshape(3, -1), 1, 0)
         depth *= ARCSEC * self._sky.cell
-        index = [v / depth + (spline.shape[0] - 1) / 2, u / depth + (spline.shape[1] - 1) / 2]
-        values = map_coordinates(spline, index, order=_SPLINE_ORDER, mode="mirror", prefilter=False)
+        rows, columns = v / depth + (spline.shape[0] - 1) / 2, u / depth + (spline.shape[1] - 1) / 2
+        values = np.empty(rows.size, np.float32)
+        _sample_spline(spline, rows.ravel(), columns.ravel(), values)
         means = self._weights.astype(np.float32) @ values.reshape(len(dces), len(self._weights), -1)
         no_sky = dces["chopped"] | (self._simulation.mode == "dark")
         return means * ~no_sky[:, None]

@@ -1,6 +1,8 @@
 """The true sky, as the telescope blurs it, on a fine grid over the field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -68,12 +70,20 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
 
 
 def _made_up(simulation: Simulation, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    sky, fwhm, rng = simulation.sky, simulation.array.fwhm, simulation.random("sky", "diffuse")
+    sky, fwhm = simulation.sky, simulation.array.fwhm
     if sky.kind == "blank":
         return np.zeros((len(v), len(u)), np.float32)
     if sky.kind == "nebula":
-        return _sampled(patterns.nebula(rng, sky.radius, sky.peak, fwhm), sky.radius + 3 * fwhm, field, u, v)
-    return _sampled(patterns.cirrus(rng, sky.cirrus_rms, sky.cirrus_index, fwhm), np.inf, field, u, v)
+        nebula = _diffuse(patterns.nebula, simulation.seed, sky.radius, sky.peak, fwhm)
+        return _sampled(nebula, sky.radius + 3 * fwhm, field, u, v)
+    cirrus = _diffuse(patterns.cirrus, simulation.seed, sky.cirrus_rms, sky.cirrus_index, fwhm)
+    return _sampled(cirrus, np.inf, field, u, v)
+
+
+@lru_cache(maxsize=12)
+def _diffuse(draw: Callable[..., patterns.Pattern], seed: int, *shape: float) -> patterns.Pattern:
+    """The AORs of one field share their sky, which takes longer to draw than a short AOR does to observe."""
+    return draw(Simulation(seed=seed).random("sky", "diffuse"), *shape)
 
 
 def _sampled(pattern: patterns.Pattern, reach: float, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
