@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from support.simulated import tiny
 
 SCRIPT = """
@@ -28,6 +30,7 @@ for folder in sys.argv[1:]:
 """
 
 
+@pytest.mark.first
 def test_no_kernel_reads_or_writes_outside_its_arrays(tmp_path):
     environment = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_OPT": "0"}
     command = [sys.executable, "-c", SCRIPT, tiny(70), tiny(160), tiny(24, readout="raw")]

@@ -1,15 +1,11 @@
-"""Simulated observations for tests, each made once per process, and the comparison of a mosaic with their truth.
+"""Simulated observations for tests, each made once per test run, and the comparison of a mosaic with their truth.
 
 folder = simulated(band=160, plan=Plan(legs=4), ge=GeEffects(hit_rate=0))   # shared between tests: never write here
 figures = compare(mosaic_path, folder)                                      # or compare((image, wcs), folder)
 """
 
-import atexit
-import functools
 import hashlib
-import pickle
-import shutil
-import tempfile
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,8 +17,10 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import proj_plane_pixel_area
 from scipy import ndimage
 
+from mipscore.simulate.defaults import resolve
 from mipscore.simulate.parameters import ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
+from support.scratch import made_once
 
 TINY = {
     24: Simulation(band=24, mode="photometry", plan=ObservingPlan(legs=2, leg_dces=4, dce_seconds=4), sky=Sky(stars=4)),
@@ -31,20 +29,16 @@ TINY = {
 }
 
 
-@functools.cache
-def _root():
-    root = Path(tempfile.mkdtemp(prefix="mipsview-simulated-"))
-    atexit.register(shutil.rmtree, root, ignore_errors=True)
-    return root
+def _key(simulation):
+    """The same for equal simulations, whether or not their defaults are spelt out."""
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+        return hashlib.sha256(repr(resolve(simulation)).encode()).hexdigest()[:16]
 
 
 def simulated(simulation=None, **changes):
     """The folder of a simulation: by default the standard 70 µm scan, with any `Simulation` fields changed."""
     simulation = replace(simulation or Simulation(), **changes)
-    folder = _root() / hashlib.sha256(pickle.dumps(simulation)).hexdigest()[:16]
-    if not (folder / "truth.fits").exists():
-        simulate(folder, simulation, overwrite=True)
-    return folder
+    return made_once(_key(simulation), lambda folder: simulate(folder, simulation))
 
 
 def tiny(band=70, **changes):
