@@ -91,7 +91,12 @@ class Basis:
             levels.insert(0, self._add((series, size), parents, along[None, :, None, :] * np.array([[1], [0]])))
         return levels
 
-    def share(self, common: Level, among: Level, row: np.ndarray) -> None:
-        """Add series `row[k]` of `common`, which was made earlier, to series k of `among`."""
-        self.parents[among.nodes, -1] = common.index(row[:, None], np.arange(among.shape[1])).ravel()
-        self.weights[among.nodes, -1] = 1
+    def share(self, common: list[Level], among: list[Level], row: np.ndarray) -> None:
+        """Add series `row[k]` of the drifts `common`, which were made earlier, to series k of `among`.
+
+        Each level joins its own like. Joining only the finest would be the same model, but slower to solve.
+        """
+        for shared, own in zip(common, among, strict=True):
+            self.weights[shared.nodes] = 0
+            self.parents[own.nodes, -1] = shared.index(row[:, None], np.arange(own.shape[1])).ravel()
+            self.weights[own.nodes, -1] = 1

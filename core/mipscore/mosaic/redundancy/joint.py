@@ -68,7 +68,7 @@ class JointFit:
         sky, common = basis.add_sky(samples.shape), basis.add_drifts(aor_of_series.max() + 1, knots)
         self._flash = basis.add_drifts(2, 1)[0].nodes
         own = basis.add_drifts(len(aor_of_series), knots)
-        basis.share(common[0], own[0], aor_of_series)
+        basis.share(common, own, aor_of_series)
         nodes, terms = np.empty((len(samples), TERMS), np.uint32), np.empty((len(samples), TERMS), np.float32)
         place = np.array(np.divmod(samples.cell, samples.shape[1])) + 0.5 + samples.offset
         (row, along_y), (column, along_x), step = (

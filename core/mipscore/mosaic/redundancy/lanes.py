@@ -79,3 +79,13 @@ def add_product(_: Any, total: Any, first: Any, second: Any) -> Any:
         return builder.fadd(arguments[0], builder.fmul(*arguments[1:], flags=["contract"]), flags=["contract"])
 
     return _LANES(total, first, second), emit
+
+
+@intrinsic
+def product(_: Any, first: Any, second: Any) -> Any:
+    """first × second."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments)
+
+    return _LANES(first, second), emit

@@ -2,6 +2,9 @@
 
 A sample is a sum over some nodes, plus a value that all the samples in its cell of the map share, plus noise. That
 value is integrated out cell by cell, so it is never an unknown. Vectors are (row, lane) float32.
+
+The preconditioner is a Kalman smoother on the ladder of scales: one sweep up and one down. It would be exact if
+neighbouring splines did not overlap, and if the sky and the drifts did not share their samples.
 """
 
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.basis import PARENTS, Basis
-from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, store
+from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, product, store
 from mipscore.parallel import Both, Progress, in_turn
 
 _PATIENCE = 10
@@ -34,16 +37,6 @@ def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarra
 
 
 @kernel()
-def _restrict(values: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
-    """The transpose of `_synthesise`, in place."""
-    for node in range(len(parents) - 1, -1, -1):
-        own = load(values, node)
-        for k in range(PARENTS):
-            parent = parents[node, k]
-            store(values, parent, add_product(load(values, parent), fill(shares[node, k]), own))
-
-
-@kernel()
 def _sample(values: np.ndarray, nodes: np.ndarray, terms: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
     for sample in range(len(nodes)):
         total = fill(0)
@@ -54,7 +47,6 @@ def _sample(values: np.ndarray, nodes: np.ndarray, terms: np.ndarray, first: int
 
 @kernel()
 def _spread(samples: np.ndarray, nodes: np.ndarray, terms: np.ndarray, values: np.ndarray) -> None:
-    values[:] = 0
     for sample in range(len(nodes)):
         own = load(samples, sample)
         for k in range(TERMS):
@@ -71,7 +63,7 @@ def _weigh(samples: np.ndarray, starts: np.ndarray, weight: np.ndarray, cell_err
             total = add_product(total, fill(weight[sample]), load(samples, sample))
         for sample in range(starts[cell], starts[cell + 1]):
             left = add_product(load(samples, sample), fill(-cell_error[cell]), total)
-            store(samples, sample, add_product(fill(0), fill(weight[sample]), left))
+            store(samples, sample, product(fill(weight[sample]), left))
 
 
 @kernel()
@@ -84,11 +76,15 @@ def _through_samples(
     cell_error: np.ndarray,
     samples: np.ndarray,
     out: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """`_sample`, `_weigh` and `_spread` in one pass, which is most of each step. `samples` is room for one cell's."""
-    out[:] = 0
+    """`_sample`, `_weigh` and `_spread` in one pass, which is most of each step.
+
+    It adds to `out`, and sums each sample times its weighed self. `samples` is room for one cell's.
+    """
+    sums[:] = 0
     for cell in range(len(cell_error)):
-        first, total = starts[cell], fill(0)
+        first, total, square = starts[cell], fill(0), load(sums, cell // _RUN)
         for sample in range(first, starts[cell + 1]):
             even, odd = fill(0), fill(0)
             for k in range(0, TERMS, 2):
@@ -99,90 +95,93 @@ def _through_samples(
             total = add_product(total, fill(weight[sample]), own)
         for sample in range(first, starts[cell + 1]):
             left = add_product(load(samples, sample - first), fill(-cell_error[cell]), total)
-            own = add_product(fill(0), fill(weight[sample]), left)
+            own = product(fill(weight[sample]), left)
+            square = add_product(square, own, load(samples, sample - first))
             for k in range(TERMS):
                 node = nodes[sample, k]
                 store(out, node, add_product(load(out, node), fill(terms[sample, k]), own))
+        store(sums, cell // _RUN, square)
+
+
+@kernel()
+def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
+    """Add to each node's inverse variance what its children tell of it, through their own priors."""
+    for node in range(len(parents) - 1, -1, -1):
+        passed = information[node] * precision[node] / (information[node] + precision[node])
+        for k in range(PARENTS):
+            information[parents[node, k]] += shares[node, k] * passed
 
 
 @kernel()
 def _advance(
     length: np.ndarray,
     direction: np.ndarray,
-    change: np.ndarray,
     x: np.ndarray,
-    residual: np.ndarray,
+    pull: np.ndarray,
+    changes: np.ndarray,
     parents: np.ndarray,
     shares: np.ndarray,
-    scales: np.ndarray,
-    work: np.ndarray,
+    filters: np.ndarray,
+    move: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Take a step of `length` (1, lane), then put the preconditioned residual in `change` and its size in `sums`.
+    """Take a step of `length` (1, lane), and make the preconditioner's sweep from the finest level up.
 
-    Two kinds of move are summed, so that faint and bright skies both converge. One changes a node's coefficient. The
-    other changes its value alone, as its children take up the difference.
+    `pull` is that of the data on each node's value, and the step lowers it by the two `changes`, which are then
+    cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. `sums` gets the
+    size of the preconditioned residual.
     """
-    forward = load(length, 0)
-    back = add_product(fill(0), fill(-1), forward)
-    for node in range(len(parents)):
-        store(x, node, add_product(load(x, node), forward, load(direction, node)))
-        own = add_product(load(residual, node), back, load(change, node))
-        store(residual, node, own)
-        store(work, node, own)
+    forward, first, second = load(length, 0), changes[0], changes[1]
+    back, sums[:] = product(fill(-1), forward), 0
+    for node in range(len(parents) - 1, -1, -1):
+        now = add_product(load(x, node), forward, load(direction, node))
+        own = add_product(load(pull, node), back, add_product(load(first, node), fill(1), load(second, node)))
+        store(x, node, now)
+        store(pull, node, own)
+        store(first, node, fill(0))
+        store(second, node, fill(0))
+        own = add_product(own, fill(1), load(move, node))
+        information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
+        passed = product(fill(precision * variance), add_product(own, fill(information), now))
         for k in range(PARENTS):
             parent = parents[node, k]
-            store(work, parent, add_product(load(work, parent), fill(-shares[node, k]), own))
-    sums[:] = 0
-    for node in range(len(parents)):
-        total = add_product(fill(0), fill(scales[node, 1]), load(work, node))
-        store(work, node, total)
-        for k in range(PARENTS):
-            total = add_product(total, fill(-shares[node, k]), load(work, parents[node, k]))
-        total = add_product(total, fill(scales[node, 0]), load(residual, node))
-        store(change, node, total)
-        store(sums, node // _RUN, add_product(load(sums, node // _RUN), total, load(residual, node)))
+            store(move, parent, add_product(load(move, parent), fill(shares[node, k]), passed))
+        gradient = add_product(own, fill(-precision), now)
+        best = product(fill(variance), gradient)
+        store(move, node, best)
+        store(sums, node // _RUN, add_product(load(sums, node // _RUN), best, gradient))
 
 
 @kernel()
 def _turn(
     keep: np.ndarray,
-    change: np.ndarray,
-    direction: np.ndarray,
+    move: np.ndarray,
     parents: np.ndarray,
     shares: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """direction = change + keep × direction, with `keep` (1, lane); and `_synthesise` it into `out`."""
-    store(out, 0, fill(0))
-    for node in range(len(parents)):
-        total = add_product(load(change, node), load(keep, 0), load(direction, node))
-        store(direction, node, total)
-        for k in range(PARENTS):
-            total = add_product(total, fill(shares[node, k]), load(out, parents[node, k]))
-        store(out, node, total)
-
-
-@kernel()
-def _gather(
-    change: np.ndarray,
-    other: np.ndarray,
+    filters: np.ndarray,
+    work: np.ndarray,
     direction: np.ndarray,
-    parents: np.ndarray,
-    shares: np.ndarray,
-    precision: np.ndarray,
+    values: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """`_restrict` change + other into `change`, add the prior's part, and sum its product with `direction`."""
-    sums[:] = 0
-    for node in range(len(parents) - 1, -1, -1):
-        own = add_product(load(change, node), fill(1), load(other, node))
+    """Make the preconditioner's sweep down, clear `move`, and add the result to `keep` (1, lane) × `direction`.
+
+    `values` follows as the `_synthesise` of the direction, and `sums` gets the priors' curvature along it.
+    """
+    kept, sums[:] = load(keep, 0), 0
+    for node in range(len(parents)):
+        above = fill(0)
         for k in range(PARENTS):
-            parent = parents[node, k]
-            store(change, parent, add_product(load(change, parent), fill(shares[node, k]), own))
-        own = add_product(own, fill(precision[node]), load(direction, node))
-        store(change, node, own)
-        store(sums, node // _RUN, add_product(load(sums, node // _RUN), own, load(direction, node)))
+            above = add_product(above, fill(shares[node, k]), load(work, parents[node, k]))
+        information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
+        best = load(move, node)
+        store(move, node, fill(0))
+        value = add_product(best, fill(precision * variance), above)
+        store(work, node, value)
+        store(values, node, add_product(value, kept, load(values, node)))
+        own = add_product(add_product(best, fill(-information * variance), above), kept, load(direction, node))
+        store(direction, node, own)
+        store(sums, node // _RUN, add_product(load(sums, node // _RUN), product(fill(precision), own), own))
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -223,51 +222,47 @@ class Solver:
         _weigh(samples, self._starts, weighting.weight, weighting.cell_error)
         return samples
 
-    def _pull(self, samples: np.ndarray, weighting: Weighting, out: np.ndarray) -> np.ndarray:
-        _spread(self.weigh(samples, weighting), self._nodes, self._terms, out)
-        _restrict(out, *self._tree)
-        return out
+    def _pull(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """(node, lane): of the samples on each node's value. They are overwritten."""
+        pull = np.zeros_like(self._values)
+        _spread(self.weigh(samples, weighting), self._nodes, self._terms, pull)
+        return pull
 
-    def _scales(self, weighting: Weighting) -> np.ndarray:
-        """(node, 2): about one over the curvature of χ² along each of the preconditioner's moves."""
-        (parents, shares), pull = self._tree, np.empty_like(self._values)
-        _spread(self.weigh(np.ones_like(self._samples), weighting), self._nodes, self._terms, pull)
-        direct = pull[:, 0].copy()
-        _restrict(pull, *self._tree)
-        children = np.bincount(parents.ravel(), (shares**2 * weighting.precision[:, None]).ravel(), len(parents))
-        curvature = np.column_stack([pull[:, 0], direct + children]).clip(0) + weighting.precision[:, None]
-        return (1 / curvature).astype(np.float32)
+    def _filters(self, information: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """(node, 3): what the data tell of each node's value, its prior's precision, and one over their sum."""
+        information = information.astype(float).clip(0)
+        _pass_up(information, precision, *self._tree)
+        return np.column_stack([information, precision, 1 / (information + precision)]).astype(np.float32)
 
-    def _halves(self, weighting: Weighting, values: np.ndarray, outs: np.ndarray) -> list[partial]:
+    def _halves(self, weighting: Weighting, values: np.ndarray, outs: np.ndarray, sums: np.ndarray) -> list[partial]:
         """`_through_samples` for each half of the cells. They are halved on one thread too, to round alike."""
-        middle, room = len(self._starts) // 2, np.diff(self._starts).max()
+        middle, room = len(self._starts) // 2, (np.diff(self._starts).max(), LANES)
         parts = (self._starts[: middle + 1], slice(middle)), (self._starts[middle:], slice(middle, None))
         shared = values, self._nodes, self._terms, weighting.weight
         return [
-            partial(_through_samples, *shared, starts, weighting.cell_error[cells], np.empty((room, LANES), "f4"), out)
-            for (starts, cells), out in zip(parts, outs, strict=True)
+            partial(_through_samples, *shared, starts, weighting.cell_error[cells], np.empty(room, "f4"), *results)
+            for (starts, cells), *results in zip(parts, outs, sums, strict=True)
         ]
 
     def solve(
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
-        scales, previous, gains = self._scales(weighting), np.zeros(LANES), list[float]()
-        (residual, direction, work), changes = np.zeros((3, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
-        change, halves = changes[0], self._halves(weighting, work, changes)
-        length, sums = np.zeros((1, LANES), x.dtype), np.empty((len(x) // _RUN + 1, LANES), x.dtype)
-        self._pull(data - self.model(x), weighting, residual)
-        residual -= weighting.precision[:, None] * x
+        information = self._pull(np.ones_like(data), weighting)[:, 0]
+        filters, pull = self._filters(information, weighting.precision), self._pull(data - self.model(x), weighting)
+        (direction, values, move, work), changes = np.zeros((4, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
+        sums = np.empty((3, max(len(x), len(self._starts)) // _RUN + 1, LANES), x.dtype)
+        halves, length = self._halves(weighting, values, changes, sums[1:]), np.zeros((1, LANES), x.dtype)
+        previous, gains = np.zeros(LANES), list[float]()
         for step in range(steps + 1):
-            _advance(length, direction, change, x, residual, *self._tree, scales, work, sums)
+            _advance(length, direction, x, pull, changes, *self._tree, filters, move, sums[0])
             settled = step > _PATIENCE and sum(gains[-_PATIENCE:]) < gain
             if settled or step == steps:
                 break
-            progress(1 - 0.98**step)
-            size = sums.sum(axis=0, dtype=float)
-            _turn(_ratio(size, previous), change, direction, *self._tree, work)
+            progress(1 - 0.96**step)
+            size = sums[0].sum(axis=0, dtype=float)
+            _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[0])
             self._both(*halves)
-            _gather(*changes, direction, *self._tree, weighting.precision, sums)
-            length, previous = _ratio(size, sums.sum(axis=0, dtype=float)), size
+            length, previous = _ratio(size, sums.sum(axis=(0, 1), dtype=float)), size
             gains.append(length[0, 0] * size[0])
         return settled
