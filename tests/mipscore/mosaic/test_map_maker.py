@@ -1,10 +1,12 @@
 """The map-maker's solver against a dense one, and what it does about each fault of the detector."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy.interpolate import BSpline
 
 import mipscore
 from mipscore.analysis.sky.apertures import Aperture
@@ -18,8 +20,10 @@ from mipscore.mosaic.redundancy.findings import LARGE_SCALE
 from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
 from mipscore.mosaic.redundancy.lanes import LANES
 from mipscore.mosaic.redundancy.priors import Options
+from mipscore.mosaic.redundancy.samples import Samples
+from mipscore.mosaic.redundancy.sampling import Sampling
 from mipscore.mosaic.redundancy.settings import RedundancySettings
-from mipscore.mosaic.redundancy.solver import TERMS, Solver, Weighting
+from mipscore.mosaic.redundancy.solver import Solver, Weighting
 from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
@@ -33,23 +37,36 @@ GALAXY = Simulation(
 )
 
 
-def test_the_solver_finds_what_a_dense_one_does():
-    rng, basis, count = np.random.default_rng(1), Basis(), 300
-    basis.add_sky((6, 5))
-    basis.add_drifts(3, 9)
-    nodes, terms = rng.integers(0, len(basis), (count, TERMS), np.uint32), rng.random((count, TERMS), np.float32)
-    weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
-    data, cell, in_cell = rng.standard_normal((count, LANES), np.float32), np.arange(count) // 3, 0.7
-    cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
-    found, solver = (
-        np.zeros((len(basis), LANES), np.float32),
-        Solver(basis, np.arange(0, count + 1, 3, np.uint32), nodes, terms),
+@pytest.mark.parametrize("knots", [9, 1])
+def test_the_solver_finds_what_a_dense_one_does(knots):
+    rng, basis, shape, frames = np.random.default_rng(1), Basis(), (23, 26), 300
+    sky, common, own = basis.add_sky(shape), basis.add_drifts(1, knots), basis.add_drifts(3, knots)
+    basis.share(common, own, np.zeros(3, int))
+    basis.add_drifts(2, 1)
+    cells = SimpleNamespace(
+        grid=SimpleNamespace(shape=shape),
+        index=rng.integers(0, shape[0] * shape[1], (frames, 3), np.int32),
+        offset=rng.integers(-50, 51, (2, frames, 3), np.int8),
     )
+    samples = Samples(cells, np.arange(3), 100.0 * np.arange(frames), np.ones((frames, 3), np.float32))
+    count, cell, in_cell, spacing = len(samples), samples.place_of_cell, 0.7, 4300.0 if knots > 1 else np.inf
+    weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
+    data, flash = (rng.standard_normal((count, width), np.float32) for width in (LANES, 2))
+    cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
+    solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing, flash))
+    found = np.zeros((len(basis), LANES), np.float32)
     assert solver.solve(data, Weighting(weight, cell_error, precision), found, 2000, 1e-8, no_progress)
+
+    def splines(positions, nodes):
+        return np.nan_to_num(BSpline.basis_element([-2, -1, 0, 1], False)(positions[:, None] - np.arange(nodes)))
 
     from_parents, sampling = np.zeros((len(basis), len(basis))), np.zeros((count, len(basis)))
     np.add.at(from_parents, (np.arange(len(basis))[:, None], basis.parents), basis.weights)
-    np.add.at(sampling, (np.arange(count)[:, None], nodes), terms)
+    y, x = map(splines, (np.divmod(samples.cell, shape[1]) + samples.offset + 0.5) / 2, sky[0].shape)
+    time = splines(samples.seconds / spacing, knots) if knots > 1 else np.ones((count, 1))
+    for level, rows, columns in ((sky[0], y, x), (own[0], np.eye(3)[samples.series], time)):
+        sampling[:, level.nodes] = (rows[:, :, None] * columns[:, None]).reshape(count, -1)
+    sampling[:, -2:] = flash
     design = sampling @ np.linalg.inv(np.eye(len(basis)) - from_parents)
     pull = design.T @ np.linalg.inv(np.diag(1 / weight) + in_cell * (cell[:, None] == cell))
     assert found == pytest.approx(np.linalg.solve(pull @ design + np.diag(precision), pull @ data), abs=2e-3)

@@ -32,11 +32,10 @@ def coarser(size: int) -> int:
     return (size + 1) // 2 + 1
 
 
-def spline_weights(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of the three nodes at each `position`, which is in spacings; and their weights (..., 3)."""
-    first = np.floor(position)
-    part = (position - first).astype(np.float32)
-    return first.astype(np.int32), np.stack([(1 - part) ** 2 / 2, 0.5 + part - part**2, part**2 / 2], axis=-1)
+def spline_weights(part: np.ndarray) -> np.ndarray:
+    """(..., 3): of the three nodes that reach a position, which is this `part` of the way through a spacing."""
+    part = part.astype(np.float32)
+    return np.stack([(1 - part) ** 2 / 2, 0.5 + part - part**2, part**2 / 2], axis=-1)
 
 
 def _refinement(size: int, coarse: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from mipscore.instrument.observation import Observation
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.redundancy.afterglow import Afterglow
 from mipscore.mosaic.redundancy.findings import CONVERGED, Redundancy, significant, typical_noise, weighted_rms
-from mipscore.mosaic.redundancy.joint import JointFit
+from mipscore.mosaic.redundancy.joint import NO_FLASHES, JointFit
 from mipscore.mosaic.redundancy.knots import Knots
 from mipscore.mosaic.redundancy.pixel_drift import fit_pixel_drift
 from mipscore.mosaic.redundancy.priors import Options
@@ -84,10 +84,10 @@ def _unsteady(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.where((variance > _UNSTEADY) & ((variance - 1) * count > 200), variance, 1).astype(np.float32)
 
 
-def _after_flash(dces: np.ndarray, tau: float, samples: Samples, weights: np.ndarray) -> np.ndarray | float:
+def _after_flash(dces: np.ndarray, tau: float, samples: Samples, weights: np.ndarray) -> np.ndarray:
     """(sample, 2): the shape of a latent, and what a longer time constant adds to it. Each has a mean of zero."""
     if not dces["stim"].any():
-        return 0.0
+        return NO_FLASHES
     short, long = (LatentClock.of(dces, each).left[:, None] for each in (tau, 2.5 * tau))
     shapes = np.column_stack(
         [samples.mean(each + np.zeros_like(weights), weights)[0] for each in (short, long - short)]

@@ -9,18 +9,19 @@ import numpy as np
 
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
-from mipscore.mosaic.redundancy.basis import Basis, spline_weights
+from mipscore.mosaic.redundancy.basis import Basis
 from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
 from mipscore.mosaic.redundancy.lanes import LANES
 from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
-from mipscore.mosaic.redundancy.solver import TERMS, Solver, Weighting
+from mipscore.mosaic.redundancy.sampling import Sampling
+from mipscore.mosaic.redundancy.solver import Solver, Weighting
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, robust_std
 
+NO_FLASHES = np.zeros((1, 2), np.float32)
 _SIMULATIONS = slice(2, LANES)
-_SKY_TERMS, _DRIFT_TERMS, _FLASH_TERMS = slice(0, 9), slice(9, 12), slice(12, TERMS)
 _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
@@ -60,33 +61,17 @@ class JointFit:
         samples: Samples,
         aor_of_series: np.ndarray,
         options: Options,
-        after_flash: np.ndarray | float = 0.0,
+        after_flash: np.ndarray = NO_FLASHES,
         both: Both = in_turn,
     ) -> None:
         self._samples, self._options, basis = samples, options, Basis()
         knots = int(samples.seconds.max() / options.knot_spacing) + 3 if np.isfinite(options.knot_spacing) else 1
         sky, common = basis.add_sky(samples.shape), basis.add_drifts(aor_of_series.max() + 1, knots)
-        self._flash = basis.add_drifts(2, 1)[0].nodes
         own = basis.add_drifts(len(aor_of_series), knots)
         basis.share(common, own, aor_of_series)
-        nodes, terms = np.empty((len(samples), TERMS), np.uint32), np.empty((len(samples), TERMS), np.float32)
-        place = np.array(np.divmod(samples.cell, samples.shape[1])) + 0.5 + samples.offset
-        (row, along_y), (column, along_x), step = (
-            spline_weights(place[0] / 2),
-            spline_weights(place[1] / 2),
-            np.arange(3),
-        )
-        nodes[:, _SKY_TERMS] = (
-            sky[0].index(row[:, None, None] + step[:, None], column[:, None, None] + step).reshape(-1, 9)
-        )
-        terms[:, _SKY_TERMS] = (along_y[:, :, None] * along_x[:, None, :]).reshape(-1, 9)
-        knot, terms[:, _DRIFT_TERMS] = spline_weights(samples.seconds / options.knot_spacing)
-        nodes[:, _DRIFT_TERMS] = own[0].index(samples.series[:, None], np.minimum(knot[:, None] + step, knots - 1))
-        nodes[:, _FLASH_TERMS], terms[:, _FLASH_TERMS] = np.arange(len(basis))[self._flash], after_flash
-        self._solver, self._priors = (
-            Solver(basis, samples.starts, nodes, terms, both),
-            Priors(sky, own, common, self._flash, options),
-        )
+        self._drift, self._flash, self._after_flash = own[0].nodes, basis.add_drifts(2, 1)[0].nodes, after_flash
+        self._solver = Solver(basis, Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash), both)
+        self._priors = Priors(sky, own, common, self._flash, options)
         self._levels = common[-1].nodes
         rng, sizes = np.random.default_rng(0), (len(basis), len(samples.cells), len(samples))
         self._random = [rng.standard_normal((size, LANES), np.float32) for size in sizes]
@@ -136,7 +121,8 @@ class JointFit:
         self.converged = solver.solve(data, weighting, self._coefficients, *(_LAST if last else _LEARNING), progress)
         self._variance, self._first = variance, False
         self._weighted = solver.weigh(data - solver.model(self._coefficients), weighting)
-        drift, flash = (solver.model(self._coefficients, terms)[:, 0] for terms in (_DRIFT_TERMS, _FLASH_TERMS))
+        drift = solver.model(self._coefficients, self._drift)[:, 0]
+        flash = self._after_flash @ self._coefficients[self._flash, 0]
         # A level that all samples share is the sky's.
         self.drift = drift - np.float32(np.average(drift, weights=weight))
         self.sky = values - self._weighted[:, 0] / used - self.drift - flash
@@ -156,7 +142,7 @@ class JointFit:
 
     def drift_left(self) -> np.ndarray:
         """(sample, simulation), MJy/sr: the drift that stays in the simulations."""
-        return self._solver.model(self._true - self._coefficients, _DRIFT_TERMS)[:, _SIMULATIONS]
+        return self._solver.model(self._true - self._coefficients, self._drift)[:, _SIMULATIONS]
 
     def _maps(self, values: np.ndarray) -> np.ndarray:
         """(n, y, x) from (sample, n), with 0 in empty cells."""

@@ -79,7 +79,7 @@ class Priors:
     def variances(self) -> np.ndarray:
         """(node,): of each coefficient."""
         options, (sky, own, common) = self._options, self._levels.values()
-        usual, extra = np.zeros((2, own[0].nodes.stop), np.float32)
+        usual, extra = np.zeros((2, self._flash.stop), np.float32)
         for level, size, rough, drawn in zip(sky, self._sizes["sky"], self._rough[1:], self._drawn, strict=True):
             usual[level.nodes] = size * (options.anchor != "always") * (drawn > -0.5)
             extra[level.nodes] = (
@@ -119,7 +119,7 @@ class Priors:
         self._sizes["cell"] *= np.clip((in_cells[0] + 1e-30) / (in_cells[1] + 1e-30), 0.5, 3) ** 2
         # A wide spline around a source would let the drift beside it pass for sky, so those not needed are shrunk.
         for level in self._levels["sky"]:
-            seen, expected = around(explained[:, level.nodes].reshape(2, *level.shape)).reshape(2, -1)
+            seen, expected = (around(each[level.nodes].reshape(level.shape)).ravel() for each in explained)
             change = (_SLACK * seen / (expected + _EVIDENCE["source"])).clip(0.1, 10)
             self._source_factor[level.nodes] *= np.where(self._usual_share[level.nodes] < 0.99, change, 1)
         self._source_factor.clip(1e-6, 10, out=self._source_factor)
@@ -180,6 +180,9 @@ def _next_sizes(
         pull = seen * np.exp(old - log) / 2
         gradient = pull - freedom / 2 - steps.T @ (steps @ log - growth * steps.max(axis=1))
         curvature = np.diag(np.maximum(pull, freedom / 2) + 0.05) + steps.T @ steps
-        log = log + np.linalg.solve(curvature, gradient).clip(-1, 1)
+        change = np.linalg.solve(curvature, gradient).clip(-1, 1)
+        log = log + change
+        if np.abs(change).max() < 1e-3:
+            break
     # Levels share the work, so each one alone asks for too small a change.
     return sizes * np.exp(np.clip(1.5 * (log - old), -_LARGEST_STEP, _LARGEST_STEP))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.basis import coarser
 from mipscore.robust import divide, nanmedian
 
@@ -30,37 +31,70 @@ class Roughness:
     """(y, x): 0 wherever the sky is no rougher than usual."""
 
 
-def _windows(image: np.ndarray, fill: float) -> np.ndarray:
-    """(y, x, 16): the 4×4 nodes under each node of the next level."""
-    rows, columns = (coarser(size) for size in image.shape)
-    padded = np.full((2 * rows + 2, 2 * columns + 2), fill, np.float32)
-    padded[2 : 2 + image.shape[0], 2 : 2 + image.shape[1]] = image
-    return np.lib.stride_tricks.sliding_window_view(padded, (4, 4))[::2, ::2].reshape(rows, columns, 16)
+def _padded(image: np.ndarray, fill: float, width: int = 1) -> np.ndarray:
+    """As `numpy.pad`, which takes longer over a small image than all the rest."""
+    padded = np.full((image.shape[0] + 2 * width, image.shape[1] + 2 * width), fill, np.float32)
+    padded[width:-width, width:-width] = image
+    return padded
+
+
+@kernel(_nrt=False)
+def _medians(image: np.ndarray, weight: np.ndarray, window: np.ndarray, medians: np.ndarray, sums: np.ndarray) -> None:
+    """Of each 4×4 nodes, two apart, and the sum of their weights. `window` is room for a row of them."""
+    for y in range(len(medians)):
+        for k in range(16):
+            for x in range(window.shape[1]):
+                value = image[2 * y + 1 + k // 4, 2 * x + 1 + k % 4]
+                window[k, x] = value if value == value else np.inf
+                sums[y, x] += weight[2 * y + 1 + k // 4, 2 * x + 1 + k % 4]
+        # An odd-even sort has no branches, and takes the whole row at once.
+        for sweep in range(16):
+            for k in range(sweep % 2, 15, 2):
+                low, high = window[k], window[k + 1]
+                for x in range(len(low)):
+                    low[x], high[x] = min(low[x], high[x]), max(low[x], high[x])
+        for x in range(window.shape[1]):
+            count = 16
+            while count and window[count - 1, x] == np.inf:
+                count -= 1
+            medians[y, x] = (window[(count - 1) // 2, x] + window[count // 2, x]) / 2 if count > 2 else np.nan
+
+
+def _next_level(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median of the 4×4 nodes under each node of the next level, and its weight."""
+    medians, sums = np.zeros((2, coarser(image.shape[0]), coarser(image.shape[1])), np.float32)
+    _medians(_padded(image, np.nan, 3), _padded(weight, 0, 3), np.empty((16, sums.shape[1]), np.float32), medians, sums)
+    return medians, sums / 4
 
 
 def around(image: np.ndarray) -> np.ndarray:
-    """A weighted sum over 3×3 nodes, in the last two axes."""
-    padded = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(1, 1)] * 2)
-    rows = padded[..., :-2, :] + padded[..., 2:, :] + 1.5 * padded[..., 1:-1, :]
-    return (rows[..., :-2] + rows[..., 2:] + 1.5 * rows[..., 1:-1]) / 3.5**2
+    """A weighted sum over 3×3 nodes."""
+    out = np.empty(image.shape, np.float32)
+    _around(_padded(image, 0), out)
+    return out
+
+
+@kernel(_nrt=False)
+def _around(padded: np.ndarray, out: np.ndarray) -> None:
+    side, centre = np.float32(1 / 3.5), np.float32(1.5 / 3.5)
+    for y in range(len(out)):
+        below, row, above = padded[y], padded[y + 1], padded[y + 2]
+        for x in range(out.shape[1]):
+            corners = below[x] + below[x + 2] + above[x] + above[x + 2]
+            edges = below[x + 1] + row[x] + row[x + 2] + above[x + 1]
+            out[y, x] = side * (side * corners + centre * edges) + centre * centre * row[x + 1]
 
 
 def _least_curvature(image: np.ndarray) -> np.ndarray:
     """The local mean square of the second difference, as a variance of one node; NaN where it is unknown."""
-    padded, (rows, columns) = np.pad(image, 1, constant_values=np.nan), image.shape
-    squares = (
-        np.array(
-            [
-                padded[1 + y : 1 + y + rows, 1 + x : 1 + x + columns]
-                + padded[1 - y : 1 - y + rows, 1 - x : 1 - x + columns]
-                - 2 * image
-                for y, x in _DIRECTIONS
-            ]
-        )
-        ** 2
-    )
-    known = around(np.isfinite(squares).astype(np.float32))
-    return np.fmin.reduce(divide(around(np.nan_to_num(squares)), 6 * np.where(known > 0.2, known, 0)), axis=0)
+    padded, (rows, columns), least = _padded(image, np.nan), image.shape, np.full(image.shape, np.nan, np.float32)
+    for y, x in _DIRECTIONS:
+        ahead, behind = (padded[1 + way * y :][:rows, 1 + way * x :][:, :columns] for way in (1, -1))
+        squares = np.square(ahead + behind - 2 * image)
+        known = around(squares >= 0)
+        known[known <= 0.2] = np.nan
+        np.fmin(least, around(np.fmax(squares, 0)) / known, out=least)
+    return least / 6
 
 
 def measure_roughness(
@@ -83,27 +117,25 @@ def measure_roughness(
     """
     from scipy.ndimage import minimum_filter
 
-    image, weight, found = np.pad(image, 1, constant_values=np.nan), np.pad(weight, 1), list[Roughness]()
+    image, weight, found = _padded(image, np.nan), _padded(weight, 0), list[Roughness]()
     for level in range(levels + 1):
         if level:
-            windows = _windows(image, np.nan)
-            image, weight = nanmedian(windows, axis=-1), _windows(weight, 0).sum(axis=-1) / 4
-            image[np.isfinite(windows).sum(axis=-1) < 3] = np.nan
+            image, weight = _next_level(image, weight)
         rough = _least_curvature(image)
         known = np.isfinite(rough) & (weight > 0)
         noise = divide(np.float32(1), around(weight), fill=0)
-        typical_noise = float(np.median(noise[known])) if known.any() else 0.0
-        usual = float(np.median(rough[known])) if known.sum() > 8 else np.inf
+        typical_noise = float(nanmedian(noise[known])) if known.any() else 0.0
+        usual = float(nanmedian(rough[known])) if known.sum() > 8 else np.inf
         if level > 2 or (found and np.isinf(usual)):
             usual = min(usual, _STEEPEST * found[-1].usual)
         usual = usual if np.isfinite(usual) else typical_noise
         limit = threshold * usual * np.maximum(noise / max(typical_noise, 1e-30), 1) ** (usual < typical_noise * 3)
         limit += threshold * _PER_DRIFT_ERROR * drift_error * (level > 2)
         excess = np.where(rough > limit, rough, 0).astype(np.float32)
-        if level:
+        if level and excess.any():
             # Splines reach far, so only those that stand on a source are set free.
-            floor = minimum_filter(np.nan_to_num(image, nan=np.inf), _FLOOR, mode="nearest")
-            excess = np.minimum(excess, _PER_HEIGHT * np.nan_to_num(image - floor) ** 2)
+            floor = minimum_filter(np.fmin(image, np.inf), _FLOOR, mode="nearest")
+            excess = np.minimum(excess, _PER_HEIGHT * np.fmax(image - floor, 0) ** 2)
         for _ in range(round(margin) - (level > 0)):
             excess = np.maximum(excess, around(excess))
         found.append(Roughness(usual, typical_noise, excess))

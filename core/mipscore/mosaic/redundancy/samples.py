@@ -23,32 +23,50 @@ def aor_clock(dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @kernel()
 def _group(
     cell: np.ndarray, series: np.ndarray, seconds: np.ndarray, usable: np.ndarray, cells: int
-) -> tuple[np.ndarray, int]:
-    """The sample of each measurement, or −1. A cell remembers the last two series that passed over it."""
-    sample, count = np.full(cell.shape, -1, np.int32), 0
-    latest, owner, since = np.full((cells, 2), -1, np.int32), np.full((cells, 2), -1, np.int32), np.zeros((cells, 2))
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sample of each measurement, or −1; and each sample's first measurement, as a flat index.
+
+    A cell remembers the last two series that passed over it.
+    """
+    sample, first, count = np.empty(cell.shape, np.int32), np.empty(cell.size, np.int64), 0
+    latest, owner, since = np.empty((cells, 2), np.int32), np.full((cells, 2), -1, np.int32), np.zeros((cells, 2))
     for frame in range(cell.shape[0]):
         for pixel in range(cell.shape[1]):
+            sample[frame, pixel] = -1
             if usable[frame, pixel]:
                 at, own = cell[frame, pixel], series[frame, pixel]
                 slot = own & 1
                 if owner[at, slot] != own or seconds[frame] - since[at, slot] > _SAME_PASS:
                     latest[at, slot], owner[at, slot], since[at, slot] = count, own, seconds[frame]
+                    first[count] = frame * cell.shape[1] + pixel
                     count += 1
                 sample[frame, pixel] = latest[at, slot]
-    return sample, count
+    return sample, first[:count]
 
 
-@kernel()
-def _sum(sample: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    sums = np.zeros((count, 2))
+@kernel(_nrt=False)
+def _sum(sample: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    """Add the weighted values and the weights to `sums` (sample + 1, 2). Its first row takes those of no sample."""
     for frame in range(sample.shape[0]):
         for pixel in range(sample.shape[1]):
-            at = sample[frame, pixel]
-            if at >= 0:
-                sums[at, 0] += weights[frame, pixel] * values[frame, pixel]
-                sums[at, 1] += weights[frame, pixel]
-    return sums
+            at, weight = np.uint32(sample[frame, pixel] + 1), weights[frame, pixel]
+            sums[at, 0] += weight * values[frame, pixel]
+            sums[at, 1] += weight
+
+
+@kernel(_nrt=False)
+def _spread(sample: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """As `numpy.take`, which would first copy the indices. `values` begins with one for no sample."""
+    for frame in range(sample.shape[0]):
+        for pixel in range(sample.shape[1]):
+            out[frame, pixel] = values[np.uint32(sample[frame, pixel] + 1)]
+
+
+@kernel(_nrt=False)
+def _add_rows(values: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            sums[places[row], column] += values[row, column]
 
 
 class Samples:
@@ -58,18 +76,19 @@ class Samples:
         """`series` is (frame, pixel), and numbered apart in each AOR. `seconds` is (frame,)."""
         self.shape = cells.grid.shape
         series = np.ascontiguousarray(np.broadcast_to(series, weights.shape), np.int32)
-        sample, count = _group(cells.index, series, seconds, weights > 0, self.shape[0] * self.shape[1])
-        cell, own = np.zeros((2, count + 1), np.int32)
-        cell[sample], own[sample] = cells.index, series
-        order = np.argsort(cell[:-1], kind="stable")
-        place = np.full(count + 1, -1, np.int32)
-        place[order] = np.arange(count)
-        self.of_measurement = place[sample]
+        sample, first = _group(cells.index, series, seconds, weights > 0, self.shape[0] * self.shape[1])
+        row, column = np.divmod(cells.index.take(first).astype(np.int64), self.shape[1])
+        # The solver works through patches of 2×2 cells.
+        order = np.argsort(((row >> 1) * self.shape[1] + column) * 2 + (row & 1), kind="stable")
+        place = np.full(len(first) + 1, -1, np.int32)
+        place[order] = np.arange(len(first))
+        self.of_measurement = place.take(sample)
         """(frame, pixel): its sample, or −1."""
-        self.series, self.cell = own[order], cell[order]
-        self.cells, first, self.place_of_cell = np.unique(self.cell, return_index=True, return_inverse=True)
+        self.series, self.cell = series.take(first[order]), cells.index.take(first[order])
+        begins = np.diff(self.cell, prepend=-1) != 0
+        self.cells, self.place_of_cell = self.cell[begins], np.cumsum(begins) - 1
         """The cells that have samples, as flat indices of the map; and each sample's place among them."""
-        self.starts = np.append(first, count).astype(np.uint32)
+        self.starts = np.flatnonzero(np.append(begins, True)).astype(np.uint32)
         self.seconds = self.mean(np.repeat(seconds.astype(np.float32)[:, None], weights.shape[1], axis=1), weights)[0]
         self.offset = np.array([self.mean(each.astype(np.float32), weights)[0] for each in cells.offset]) / 100
         """(2, sample): y and x from the centre of the cell, in cells."""
@@ -79,16 +98,22 @@ class Samples:
 
     def mean(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(sample,) float32: the weighted mean of (frame, pixel) values, and its weight."""
-        total, weight = _sum(self.of_measurement, values, weights, len(self)).T
+        sums = np.zeros((len(self) + 1, 2))
+        _sum(self.of_measurement, values, weights, sums)
+        total, weight = sums[1:].T
         return (total / np.maximum(weight, 1e-30)).astype(np.float32), weight.astype(np.float32)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """(frame, pixel) float32: the value of each measurement's sample, or 0."""
-        return np.append(values, 0).astype(np.float32)[self.of_measurement]
+        out = np.empty(self.of_measurement.shape, np.float32)
+        _spread(self.of_measurement, np.concatenate([[0], values], dtype=np.float32), out)
+        return out
 
     def by_cell(self, values: np.ndarray) -> np.ndarray:
-        """The sums of (sample, ...) values over each of `cells`."""
-        return np.add.reduceat(values, self.starts[:-1], axis=0)
+        """The float32 sums of (sample, ...) values over each of `cells`."""
+        sums = np.zeros((len(self.cells), values.size // len(self)), np.float32)
+        _add_rows(np.ascontiguousarray(values, np.float32).reshape(len(self), -1), self.place_of_cell, sums)
+        return sums.reshape(-1, *values.shape[1:])
 
     def image(self, by_cell: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """(y, x, ...) from values for each of `cells`."""

@@ -15,17 +15,16 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.basis import PARENTS, Basis
 from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, product, store
+from mipscore.mosaic.redundancy.sampling import RUN, Sampling, sample, spread, through_samples, weigh
 from mipscore.parallel import Both, Progress, in_turn
 
 _PATIENCE = 10
 """Steps over which the gain in χ² is summed."""
 _RUN = 256
 """Nodes whose products are summed in single precision."""
-TERMS = 14
-"""Nodes in each sample: 3×3 of the sky, 3 of a drift, and 2 for the shapes of what follows a stim flash."""
 
 
-@kernel()
+@kernel(_nrt=False)
 def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
     """Each node's value: its coefficient plus its parents' values."""
     store(values, 0, fill(0))
@@ -36,74 +35,7 @@ def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarra
         store(values, node, total)
 
 
-@kernel()
-def _sample(values: np.ndarray, nodes: np.ndarray, terms: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
-    for sample in range(len(nodes)):
-        total = fill(0)
-        for k in range(first, last):
-            total = add_product(total, fill(terms[sample, k]), load(values, nodes[sample, k]))
-        store(out, sample, total)
-
-
-@kernel()
-def _spread(samples: np.ndarray, nodes: np.ndarray, terms: np.ndarray, values: np.ndarray) -> None:
-    for sample in range(len(nodes)):
-        own = load(samples, sample)
-        for k in range(TERMS):
-            node = nodes[sample, k]
-            store(values, node, add_product(load(values, node), fill(terms[sample, k]), own))
-
-
-@kernel()
-def _weigh(samples: np.ndarray, starts: np.ndarray, weight: np.ndarray, cell_error: np.ndarray) -> None:
-    """In place: the weight times each sample less the best value for its cell, whose variance is `cell_error`."""
-    for cell in range(len(cell_error)):
-        total = fill(0)
-        for sample in range(starts[cell], starts[cell + 1]):
-            total = add_product(total, fill(weight[sample]), load(samples, sample))
-        for sample in range(starts[cell], starts[cell + 1]):
-            left = add_product(load(samples, sample), fill(-cell_error[cell]), total)
-            store(samples, sample, product(fill(weight[sample]), left))
-
-
-@kernel()
-def _through_samples(
-    values: np.ndarray,
-    nodes: np.ndarray,
-    terms: np.ndarray,
-    weight: np.ndarray,
-    starts: np.ndarray,
-    cell_error: np.ndarray,
-    samples: np.ndarray,
-    out: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """`_sample`, `_weigh` and `_spread` in one pass, which is most of each step.
-
-    It adds to `out`, and sums each sample times its weighed self. `samples` is room for one cell's.
-    """
-    sums[:] = 0
-    for cell in range(len(cell_error)):
-        first, total, square = starts[cell], fill(0), load(sums, cell // _RUN)
-        for sample in range(first, starts[cell + 1]):
-            even, odd = fill(0), fill(0)
-            for k in range(0, TERMS, 2):
-                even = add_product(even, fill(terms[sample, k]), load(values, nodes[sample, k]))
-                odd = add_product(odd, fill(terms[sample, k + 1]), load(values, nodes[sample, k + 1]))
-            own = add_product(even, fill(1), odd)
-            store(samples, sample - first, own)
-            total = add_product(total, fill(weight[sample]), own)
-        for sample in range(first, starts[cell + 1]):
-            left = add_product(load(samples, sample - first), fill(-cell_error[cell]), total)
-            own = product(fill(weight[sample]), left)
-            square = add_product(square, own, load(samples, sample - first))
-            for k in range(TERMS):
-                node = nodes[sample, k]
-                store(out, node, add_product(load(out, node), fill(terms[sample, k]), own))
-        store(sums, cell // _RUN, square)
-
-
-@kernel()
+@kernel(_nrt=False)
 def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
     """Add to each node's inverse variance what its children tell of it, through their own priors."""
     for node in range(len(parents) - 1, -1, -1):
@@ -112,7 +44,7 @@ def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray
             information[parents[node, k]] += shares[node, k] * passed
 
 
-@kernel()
+@kernel(_nrt=False)
 def _advance(
     length: np.ndarray,
     direction: np.ndarray,
@@ -128,11 +60,11 @@ def _advance(
     """Take a step of `length` (1, lane), and make the preconditioner's sweep from the finest level up.
 
     `pull` is that of the data on each node's value, and the step lowers it by the two `changes`, which are then
-    cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. `sums` gets the
-    size of the preconditioned residual.
+    cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. The size of the
+    preconditioned residual is added to `sums`.
     """
     forward, first, second = load(length, 0), changes[0], changes[1]
-    back, sums[:] = product(fill(-1), forward), 0
+    back = product(fill(-1), forward)
     for node in range(len(parents) - 1, -1, -1):
         now = add_product(load(x, node), forward, load(direction, node))
         own = add_product(load(pull, node), back, add_product(load(first, node), fill(1), load(second, node)))
@@ -152,7 +84,7 @@ def _advance(
         store(sums, node // _RUN, add_product(load(sums, node // _RUN), best, gradient))
 
 
-@kernel()
+@kernel(_nrt=False)
 def _turn(
     keep: np.ndarray,
     move: np.ndarray,
@@ -166,9 +98,9 @@ def _turn(
 ) -> None:
     """Make the preconditioner's sweep down, clear `move`, and add the result to `keep` (1, lane) × `direction`.
 
-    `values` follows as the `_synthesise` of the direction, and `sums` gets the priors' curvature along it.
+    `values` follows as the `_synthesise` of the direction, and the priors' curvature along it is added to `sums`.
     """
-    kept, sums[:] = load(keep, 0), 0
+    kept = load(keep, 0)
     for node in range(len(parents)):
         above = fill(0)
         for k in range(PARENTS):
@@ -201,68 +133,67 @@ class Weighting:
 
 
 class Solver:
-    """For samples that are sorted by cell: those of cell k run from `starts[k]` to `starts[k + 1]`."""
+    def __init__(self, basis: Basis, sampling: Sampling, both: Both = in_turn) -> None:
+        self._both, self._tree, self._patches = (
+            both,
+            (basis.parents, basis.weights),
+            (sampling, 0, len(sampling.corners)),
+        )
+        self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, sampling.knots))
 
-    def __init__(
-        self, basis: Basis, starts: np.ndarray, nodes: np.ndarray, terms: np.ndarray, both: Both = in_turn
-    ) -> None:
-        self._both = both
-        self._tree, self._starts, self._nodes, self._terms = (basis.parents, basis.weights), starts, nodes, terms
-        self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, nodes))
-
-    def model(self, coefficients: np.ndarray, terms: slice = slice(0, TERMS)) -> np.ndarray:
-        """(sample, lane): the sum of these terms of each sample."""
-        samples = np.empty_like(self._samples)
+    def model(self, coefficients: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
+        """(sample, lane): what the values of these nodes add up to."""
+        samples, (start, stop, _) = np.empty_like(self._samples), nodes.indices(len(coefficients))
         _synthesise(coefficients, *self._tree, self._values)
-        _sample(self._values, self._nodes, self._terms, terms.start, terms.stop, samples)
+        self._values[:start] = self._values[stop:] = 0
+        sample(*self._patches, self._values, samples)
         return samples
 
     def weigh(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
         """Multiply the samples, in place, by the inverse covariance of the noise and the cells' values."""
-        _weigh(samples, self._starts, weighting.weight, weighting.cell_error)
+        weigh(*self._patches, weighting.weight, weighting.cell_error, samples, np.empty((1, LANES), np.float32))
         return samples
 
     def _pull(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
         """(node, lane): of the samples on each node's value. They are overwritten."""
         pull = np.zeros_like(self._values)
-        _spread(self.weigh(samples, weighting), self._nodes, self._terms, pull)
+        spread(*self._patches, self.weigh(samples, weighting), pull)
         return pull
 
-    def _filters(self, information: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    def _filters(self, weighting: Weighting) -> np.ndarray:
         """(node, 3): what the data tell of each node's value, its prior's precision, and one over their sum."""
-        information = information.astype(float).clip(0)
+        self._samples.fill(1)
+        information, precision = self._pull(self._samples, weighting)[:, 0].astype(float).clip(0), weighting.precision
         _pass_up(information, precision, *self._tree)
-        return np.column_stack([information, precision, 1 / (information + precision)]).astype(np.float32)
+        return np.stack([information, precision, 1 / (information + precision)], axis=1, dtype=np.float32)
 
-    def _halves(self, weighting: Weighting, values: np.ndarray, outs: np.ndarray, sums: np.ndarray) -> list[partial]:
-        """`_through_samples` for each half of the cells. They are halved on one thread too, to round alike."""
-        middle, room = len(self._starts) // 2, (np.diff(self._starts).max(), LANES)
-        parts = (self._starts[: middle + 1], slice(middle)), (self._starts[middle:], slice(middle, None))
-        shared = values, self._nodes, self._terms, weighting.weight
-        return [
-            partial(_through_samples, *shared, starts, weighting.cell_error[cells], np.empty(room, "f4"), *results)
-            for (starts, cells), *results in zip(parts, outs, sums, strict=True)
-        ]
+    def _halves(self, weighting: Weighting, values: np.ndarray, sums: np.ndarray, outs: np.ndarray) -> list[partial]:
+        """`through_samples` for each half of the samples. They are halved on one thread too, to round alike."""
+        sampling, _, patches = self._patches
+        middle = int(sampling.starts[sampling.first_cells].searchsorted(len(self._samples) // 2)) // RUN * RUN
+        shared = weighting.weight, weighting.cell_error, values, self._samples, sums
+        parts = zip((0, middle), (middle, patches), outs, strict=True)
+        return [partial(through_samples, sampling, first, last, *shared, out) for first, last, out in parts]
 
     def solve(
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
-        information = self._pull(np.ones_like(data), weighting)[:, 0]
-        filters, pull = self._filters(information, weighting.precision), self._pull(data - self.model(x), weighting)
+        filters, pull = self._filters(weighting), self._pull(data - self.model(x), weighting)
         (direction, values, move, work), changes = np.zeros((4, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
-        sums = np.empty((3, max(len(x), len(self._starts)) // _RUN + 1, LANES), x.dtype)
-        halves, length = self._halves(weighting, values, changes, sums[1:]), np.zeros((1, LANES), x.dtype)
+        sums = np.zeros((3, max(len(x) // _RUN, self._patches[2] // RUN) + 1, LANES), x.dtype)
+        halves, length = self._halves(weighting, values, sums[2], changes), np.zeros((1, LANES), x.dtype)
         previous, gains = np.zeros(LANES), list[float]()
         for step in range(steps + 1):
+            sums.fill(0)
             _advance(length, direction, x, pull, changes, *self._tree, filters, move, sums[0])
             settled = step > _PATIENCE and sum(gains[-_PATIENCE:]) < gain
             if settled or step == steps:
                 break
             progress(1 - 0.96**step)
             size = sums[0].sum(axis=0, dtype=float)
-            _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[0])
+            _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
             self._both(*halves)
-            length, previous = _ratio(size, sums.sum(axis=(0, 1), dtype=float)), size
+            length, previous = _ratio(size, sums[1:].sum(axis=(0, 1), dtype=float)), size
             gains.append(length[0, 0] * size[0])
         return settled

@@ -1,0 +1,190 @@
+"""From the values of the nodes to the samples, and back. Vectors are (row, lane) float32.
+
+Samples are sorted by cell, and cells by *patch*: the 2×2 cells that lie under the same 3×3 nodes of the sky. Those
+nodes stay in registers through a patch.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mipscore.compiling import inner_kernel, kernel
+from mipscore.mosaic.redundancy.basis import Level, spline_weights
+from mipscore.mosaic.redundancy.lanes import add_product, fill, load, product, store
+from mipscore.mosaic.redundancy.samples import Samples
+
+RUN = 64
+"""Patches that are worked through while they are in the processor's cache."""
+_Y, _X, _TIME, _FLASH = 0, 3, 6, 9
+_ONE = np.uint64(1)
+"""Numba checks a signed index for being negative."""
+
+
+class Sampling(NamedTuple):
+    """A sample is a sum over 3×3 nodes of the sky, 3 of a drift, and the last 2 nodes of all, which follow a flash."""
+
+    corners: np.ndarray
+    """(patch,) uint32: its first node of the sky."""
+    width: np.uint64
+    """Of the sky's finest level, in nodes."""
+    first_cells: np.ndarray
+    """(patch + 1,) uint32."""
+    starts: np.ndarray
+    """(cell + 1,) uint32: each cell's first sample."""
+    knots: np.ndarray
+    """(sample,) uint32: its first node of the drift."""
+    terms: np.ndarray
+    """(sample, 11) float32: the splines' weights along y, along x and in time, and the two shapes after a flash."""
+
+    @classmethod
+    def of(cls, samples: Samples, sky: Level, drift: Level, spacing: float, flash: np.ndarray) -> "Sampling":
+        """For the finest levels. The drift's knots are `spacing` s apart, and `flash` is (sample, 2)."""
+        terms, cell = np.empty((len(samples), 11), np.float32), np.divmod(samples.cell, samples.shape[1])
+        for at, index, offset in zip((_Y, _X), cell, samples.offset, strict=True):
+            terms[:, at : at + 3] = spline_weights((index % 2 + 0.5 + offset) / 2)
+        knot, part = np.divmod(samples.seconds / spacing, 1)
+        terms[:, _TIME:_FLASH] = spline_weights(part) if drift.shape[1] > 1 else (1, 0, 0)
+        terms[:, _FLASH:], corners = flash, sky.index(cell[0] // 2, cell[1] // 2)[samples.starts[:-1]]
+        first = np.flatnonzero(np.diff(corners, prepend=-1))
+        return cls(
+            corners[first].astype(np.uint32),
+            np.uint64(sky.shape[1]),
+            np.append(first, len(corners)).astype(np.uint32),
+            samples.starts,
+            drift.index(samples.series, knot.astype(int)).astype(np.uint32),
+            terms,
+        )
+
+
+@inner_kernel()
+def _load_three(values: np.ndarray, node: Any) -> Any:
+    return load(values, node), load(values, node + _ONE), load(values, node + _ONE + _ONE)
+
+
+@inner_kernel()
+def _store_three(values: np.ndarray, node: Any, three: Any) -> None:
+    store(values, node, three[0])
+    store(values, node + _ONE, three[1])
+    store(values, node + _ONE + _ONE, three[2])
+
+
+@inner_kernel()
+def _weights(terms: np.ndarray, sample: Any, first: int) -> Any:
+    return fill(terms[sample, first]), fill(terms[sample, first + 1]), fill(terms[sample, first + 2])
+
+
+@inner_kernel()
+def _dot(a: Any, b: Any) -> Any:
+    return add_product(add_product(product(a[0], b[0]), a[1], b[1]), a[2], b[2])
+
+
+@inner_kernel()
+def _added(to: Any, by: Any, value: Any) -> Any:
+    return add_product(to[0], by[0], value), add_product(to[1], by[1], value), add_product(to[2], by[2], value)
+
+
+@inner_kernel()
+def _in_patch(sampling: Sampling, patch: int) -> tuple[Any, Any]:
+    """Its first sample, and the next patch's."""
+    starts, cells = sampling.starts, sampling.first_cells
+    return np.uint64(starts[cells[patch]]), np.uint64(starts[cells[patch + 1]])
+
+
+@kernel(_nrt=False)
+def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, samples: np.ndarray) -> None:
+    """Fill in the samples of patches `first` to `last`."""
+    terms, width = sampling.terms, sampling.width
+    latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
+    for patch in range(first, last):
+        node = np.uint64(sampling.corners[patch])
+        low, middle = _load_three(values, node), _load_three(values, node + width)
+        high, (start, stop) = _load_three(values, node + width + width), _in_patch(sampling, patch)
+        for at in range(start, stop):
+            x = _weights(terms, at, _X)
+            sky = _dot(_weights(terms, at, _Y), (_dot(x, low), _dot(x, middle), _dot(x, high)))
+            drift = _dot(_weights(terms, at, _TIME), _load_three(values, np.uint64(sampling.knots[at])))
+            drift = add_product(
+                add_product(drift, fill(terms[at, _FLASH]), latent), fill(terms[at, _FLASH + 1]), slower
+            )
+            store(samples, at, add_product(sky, fill(1), drift))
+
+
+@kernel(_nrt=False)
+def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, values: np.ndarray) -> None:
+    """The transpose of `sample`. It adds to `values`."""
+    terms, width = sampling.terms, sampling.width
+    latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
+    for patch in range(first, last):
+        node = np.uint64(sampling.corners[patch])
+        low, middle = _load_three(values, node), _load_three(values, node + width)
+        high, (start, stop) = _load_three(values, node + width + width), _in_patch(sampling, patch)
+        for at in range(start, stop):
+            own, knot, x, y = (
+                load(samples, at),
+                np.uint64(sampling.knots[at]),
+                _weights(terms, at, _X),
+                _weights(terms, at, _Y),
+            )
+            latent = add_product(latent, fill(terms[at, _FLASH]), own)
+            slower = add_product(slower, fill(terms[at, _FLASH + 1]), own)
+            _store_three(values, knot, _added(_load_three(values, knot), _weights(terms, at, _TIME), own))
+            low, middle = _added(low, x, product(y[0], own)), _added(middle, x, product(y[1], own))
+            high = _added(high, x, product(y[2], own))
+        _store_three(values, node, low)
+        _store_three(values, node + width, middle)
+        _store_three(values, node + width + width, high)
+    store(values, len(values) - 2, latent)
+    store(values, len(values) - 1, slower)
+
+
+@kernel(_nrt=False)
+def weigh(
+    sampling: Sampling,
+    first: int,
+    last: int,
+    weight: np.ndarray,
+    error: np.ndarray,
+    samples: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """In place: the weight times each sample less the best value for its cell, whose variance is `error`.
+
+    The χ² of these patches goes to row `first // RUN` of `sums`.
+    """
+    square = fill(0)
+    for cell in range(np.uint64(sampling.first_cells[first]), np.uint64(sampling.first_cells[last])):
+        start, stop, total = np.uint64(sampling.starts[cell]), np.uint64(sampling.starts[cell + _ONE]), fill(0)
+        if stop == start + _ONE:  # as most are in one 70 µm scan
+            own, scale = load(samples, start), weight[start]
+            weighed = product(fill(scale - scale * scale * error[cell]), own)
+            square = add_product(square, weighed, own)
+            store(samples, start, weighed)
+            continue
+        for at in range(start, stop):
+            total = add_product(total, fill(weight[at]), load(samples, at))
+        for at in range(start, stop):
+            own = load(samples, at)
+            weighed = product(fill(weight[at]), add_product(own, fill(-error[cell]), total))
+            square = add_product(square, weighed, own)
+            store(samples, at, weighed)
+    store(sums, first // RUN, square)
+
+
+@kernel(_nrt=False)
+def through_samples(
+    sampling: Sampling,
+    first: int,
+    last: int,
+    weight: np.ndarray,
+    error: np.ndarray,
+    values: np.ndarray,
+    samples: np.ndarray,
+    sums: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`sample`, `weigh` and `spread`, which are most of each step of the solver. `first` is a multiple of `RUN`."""
+    for start in range(first, last, RUN):
+        stop = min(start + RUN, last)
+        sample(sampling, start, stop, values, samples)
+        weigh(sampling, start, stop, weight, error, samples, sums)
+        spread(sampling, start, stop, samples, out)
