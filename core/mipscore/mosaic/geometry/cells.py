@@ -57,10 +57,11 @@ class Cells:
     def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""
         values, weights = new_cube(self.index.shape, np.float32), new_cube(self.index.shape, np.float32)
+        live = np.flatnonzero(self.live)
 
         def work(some: slice) -> None:
-            own, errors = sci[some][:, self.live], err[some][:, self.live]
-            good = usable[some][:, self.live] & np.isfinite(own) & (errors > 0) & self.used[some, None]
+            own, errors, good = (each[some].reshape(-1, self.live.size).take(live, 1) for each in (sci, err, usable))
+            good &= np.isfinite(own) & (errors > 0) & self.used[some, None]
             values[some] = np.where(good, own, 0)
             weights[some] = np.where(good, divide(np.float32(1), errors * errors, fill=0), 0)
 
@@ -82,8 +83,8 @@ class Cells:
 
     def cube(self, measurements: np.ndarray) -> np.ndarray:
         """(frame, y, x), with 0 at dead pixels."""
-        cube = np.zeros((len(measurements), *self.live.shape), measurements.dtype)
-        cube[:, self.live] = measurements
+        cube = measurements.take(np.cumsum(self.live).reshape(self.live.shape) - 1, axis=1)
+        np.copyto(cube, cube.dtype.type(0), where=~self.live)
         return cube
 
 
@@ -96,8 +97,14 @@ def match_scatter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def smooth(image: np.ndarray, weight: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted Gaussian mean around each cell (NaN far from all data), and the weight that went into it."""
+    """The weighted Gaussian mean around each cell (NaN far from all data), and the weight that went into it.
+
+    `image` is (..., y, x), and `weight` is (y, x).
+    """
     from scipy.ndimage import gaussian_filter
 
-    total, weights = (gaussian_filter(each, sigma, mode="constant", truncate=3) for each in (image * weight, weight))
+    total, weights = (
+        gaussian_filter(each, (0,) * (each.ndim - 2) + (sigma, sigma), mode="constant", truncate=3)
+        for each in (image * weight, weight.astype(np.result_type(weight, np.float32), copy=False))
+    )
     return divide(total, weights), weights

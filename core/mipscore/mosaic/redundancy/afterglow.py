@@ -3,8 +3,9 @@
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.mosaic.redundancy.samples import Samples
+from mipscore.mosaic.redundancy.samples import Samples, thinned
 from mipscore.mosaic.redundancy.signatures import NOTHING
+from mipscore.robust import nanmedian
 
 _LEAST = 0.015
 """Errors of gain can pass for an afterglow of 1% on a bright sky."""
@@ -36,7 +37,7 @@ def afterglow_of(
     """
     order = slice(None, None, -1 if reverse else 1)
     left = np.exp(-np.minimum(np.abs(np.diff(times[order], prepend=times[order][0])) / tau, 40)).astype(np.float32)
-    background = np.float32(np.median(sky[known][::101]))
+    background = np.float32(np.nan_to_num(nanmedian(thinned(sky, known, 101))))
     return _trail(sky[order] - background, np.ascontiguousarray(known[order]), left)[order]
 
 
@@ -67,10 +68,10 @@ class Afterglow:
 
     def fit(self, weighted_template: np.ndarray, values: np.ndarray) -> None:
         """Measure the size in (sample,) `values`, given the template times the inverse covariance of the samples."""
-        response = float(weighted_template @ (self.mean - np.median(self.mean)).astype(float))
+        response = float(weighted_template @ (self.mean - nanmedian(self.mean)).astype(float))
         self.size = self.error = self._estimate = 0.0
         if response > 0:
-            self._estimate = float(weighted_template @ (values - np.median(values)).astype(float)) / response
+            self._estimate = float(weighted_template @ (values - nanmedian(values)).astype(float)) / response
             self.error = float(np.sqrt(max(weighted_template @ self.template.astype(float), 0)) / response)
             self.size = self._estimate * (self._estimate > max(self._significance * self.error, _LEAST))
 

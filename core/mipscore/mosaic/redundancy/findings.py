@@ -40,10 +40,10 @@ def describe_errors(left: np.ndarray, noise: np.ndarray, weight: np.ndarray, bea
     """`Uncertainty.large_scale` and `stripes`, from (simulation, y, x) maps of the drift left and of the noise."""
     seen = weight > 0
     left = _ALLOWANCE * (left - left[:, seen].mean(axis=1)[:, None, None])
-    smoothed = [smooth(each, seen * 1.0, LARGE_SCALE * beam / 2.355)[0][seen] for each in left + noise]
+    smoothed = smooth(left + noise, seen, LARGE_SCALE * beam / 2.355)[0][:, seen]
     # An aperture also reaches the empty cells between the pixels' tracks.
-    stripes = [np.where(seen, each, np.nan_to_num(smooth(each, seen * 1.0, 1.0)[0])) for each in left]
-    return float(np.sqrt(np.mean(np.var(smoothed, axis=1)))), np.array(stripes, np.float32)
+    stripes = np.where(seen, left, np.nan_to_num(smooth(left, seen, 1.0)[0]))
+    return float(np.sqrt(np.mean(np.var(smoothed, axis=1, dtype=float)))), np.array(stripes, np.float32)
 
 
 @dataclass(frozen=True, eq=False)

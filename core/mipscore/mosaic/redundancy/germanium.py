@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.redundancy.afterglow import Afterglow
@@ -12,9 +13,9 @@ from mipscore.mosaic.redundancy.joint import NO_FLASHES, JointFit
 from mipscore.mosaic.redundancy.knots import Knots
 from mipscore.mosaic.redundancy.pixel_drift import fit_pixel_drift
 from mipscore.mosaic.redundancy.priors import Options
-from mipscore.mosaic.redundancy.samples import Samples, aor_clock
+from mipscore.mosaic.redundancy.samples import Samples, aor_clock, thinned
 from mipscore.mosaic.redundancy.settings import RedundancySettings
-from mipscore.mosaic.redundancy.signatures import NOTHING, KnownSignatures, LatentClock, StimLatents
+from mipscore.mosaic.redundancy.signatures import NOTHING, KnownSignatures, LatentClock, StimLatents, minus, plus
 from mipscore.parallel import Progress, part_of, two_threads
 from mipscore.robust import divide, robust_std
 
@@ -42,31 +43,31 @@ class _PixelTerms:
         self._knots = Knots(observation.dces, settings.timescale) if observation.band == 70 and settings.drift else None
         self._values, self._stated, self._column = values, weights, cells.column
         self.drift, self.weights, self.unsteady = NOTHING, weights, np.ones(values.shape[1], np.float32)
+        self._seen, self._count, self._cleaned = weights > 0, np.count_nonzero(weights, axis=0), values
 
-    def cleaned(self) -> np.ndarray:
-        return self._values - self.drift - self.known.total()
+    def cleaned(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+        """(sample,): the means of the values less these terms, and their weights."""
+        self._cleaned = minus(self._values, plus(self.drift, self.known.total()))
+        return samples.mean(self._cleaned, self.weights)
 
     def start(self, samples: Samples) -> None:
         if self._knots is not None:
-            residuals = (self._values - samples.spread(samples.mean(self._values, self._stated)[0])) * (
-                self._stated > 0
-            )
+            residuals = (self._values - samples.spread(samples.mean(self._values, self._stated)[0])) * self._seen
             residuals = residuals.clip(*np.percentile(residuals.ravel()[::7], [0.5, 99.5]).astype(np.float32))
             self.drift = fit_pixel_drift(self._knots, self._column, residuals, self._stated)
 
     def refit(self, model: np.ndarray, model_error: np.ndarray) -> None:
         """Fit the residuals from a `model` of the cleaned values, whose variance is `model_error`."""
-        cleaned, seen = self.cleaned(), self._stated > 0
-        residuals, weights = (cleaned - model) * seen, self._stated / (1 + self._stated * model_error)
-        squares = residuals**2 * weights
-        scatter = np.float32(max(float(robust_std((residuals * np.sqrt(weights))[seen][::11])), 1e-6) ** 2)
-        squares /= scatter
-        self.unsteady = _unsteady(squares, seen)
-        squares = np.square(np.minimum(squares / (self.unsteady * np.float32(_OUTLIER**2)), 1e3))
-        trust = 1 / ((1 + squares * squares) * self.unsteady)
-        weights *= trust / scatter
+        residuals, weights = (self._cleaned - model) * self._seen, self._stated / (1 + self._stated * model_error)
+        deviations = thinned(residuals, self._seen, 11) * np.sqrt(thinned(weights, self._seen, 11))
+        scatter = np.float32(np.fmax(robust_std(deviations), 1e-6) ** 2)
+        weights /= scatter
+        squares = np.square(residuals) * weights
+        self.unsteady = _unsteady(squares, self._count)
+        trust = _trust(squares, self.unsteady)
+        weights *= trust
         if self._knots is not None:
-            self.weights = self._stated * np.maximum(trust, 1e-3)
+            self.weights = np.maximum(trust, 1e-3, out=trust) * self._stated
             residuals += self.drift
             self.drift = fit_pixel_drift(self._knots, self._column, residuals, weights)
             residuals -= self.drift
@@ -75,9 +76,18 @@ class _PixelTerms:
         self.known.refit(residuals, weights, self.known.compact_part(model, self.weights))
 
 
-def _unsteady(squares: np.ndarray, seen: np.ndarray) -> np.ndarray:
+@kernel(error_model="numpy")
+def _trust(squares: np.ndarray, unsteady: np.ndarray) -> np.ndarray:
+    """In place: the share of its weight that each measurement keeps, from its residual squared, in σ."""
+    for frame in range(len(squares)):
+        for pixel in range(squares.shape[1]):
+            excess = min(squares[frame, pixel] / (unsteady[pixel] * np.float32(_OUTLIER**2)), np.float32(1e3)) ** 2
+            squares[frame, pixel] = np.float32(1) / ((np.float32(1) + excess * excess) * unsteady[pixel])
+    return squares
+
+
+def _unsteady(squares: np.ndarray, count: np.ndarray) -> np.ndarray:
     """(pixel,): the variance of each one's residuals over the usual one, where that stands out; or else 1."""
-    count = seen.sum(axis=0)
     variance = divide(np.minimum(squares, 50).sum(axis=0), count, fill=0)
     variance /= max(np.median(variance[count > 0]), 1e-12)
     # One cosmic ray must not be enough.
@@ -119,15 +129,15 @@ def fit_germanium(
         )
 
     def signatures() -> dict[str, np.ndarray]:
-        drift = samples.spread(fit.cautious_drift(cells.beam, left)) + pixels.drift
+        drift = plus(samples.spread(fit.cautious_drift(cells.beam, left)), pixels.drift)
         return significant({"slow drift": drift, **pixels.known.named(), "afterglow": glow.signal()}, noise)
 
     def refit_pixels(model_error: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pixels.refit(samples.spread(fit.sky + fit.drift) + glow.signal(), samples.spread(model_error))
+        pixels.refit(plus(samples.spread(fit.sky + fit.drift), glow.signal()), samples.spread(model_error))
         glow.fit(fit.weighted_template, values)
         if settings.afterglow and observation.timed and observation.band in (70, 160):
             glow.model(fit.sky, pixels.weights)
-        return samples.mean(pixels.cleaned(), pixels.weights)
+        return pixels.cleaned(samples)
 
     def refit_priors(values: np.ndarray, weight: np.ndarray) -> None:
         fit.learn()
@@ -135,7 +145,7 @@ def fit_germanium(
 
     with two_threads() as both:
         fit, _ = both(start_fit, partial(pixels.start, samples))
-        mean, weight = samples.mean(pixels.cleaned(), weights)
+        mean, weight = pixels.cleaned(samples)
         fit.measure(mean, weight)
         for done in range(settings.iterations):
             last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)

@@ -7,21 +7,23 @@ simulations' errors are then the errors of the result.
 
 import numpy as np
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.redundancy.basis import Basis
 from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
-from mipscore.mosaic.redundancy.lanes import LANES
+from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, store
 from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.sampling import Sampling
 from mipscore.mosaic.redundancy.solver import Solver, Weighting
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Both, Progress, in_turn
-from mipscore.robust import divide, robust_std
+from mipscore.robust import divide, nanmedian, robust_std
 
 NO_FLASHES = np.zeros((1, 2), np.float32)
-_SIMULATIONS = slice(2, LANES)
+_FIRST_SIMULATION = 2
+_SIMULATIONS = slice(_FIRST_SIMULATION, LANES)
 _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
@@ -82,13 +84,13 @@ class JointFit:
 
     def measure(self, values: np.ndarray, weight: np.ndarray) -> None:
         """Set the priors from the map of these (sample,) values as it now stands."""
-        values = values - np.median(values)
+        values = values - nanmedian(values)
         samples, cleaned = self._samples, values - self.drift
         if self._first and self._options.drift and np.isfinite(self._options.knot_spacing):
             cleaned -= _series_medians(cleaned, samples.series)
         cell_weight = samples.by_cell(weight)
         mean = divide(samples.by_cell(weight * cleaned), cell_weight)
-        typical = 1 / max(float(np.median(weight)), 1e-20)
+        typical = 1 / max(float(nanmedian(weight)), 1e-20)
         self._priors.measure(
             samples.image(mean),
             samples.image(cell_weight, 0),
@@ -107,17 +109,17 @@ class JointFit:
 
         `values`, their `weight` and `template` are (sample,). The template is any other signal whose size is wanted.
         """
-        level, solver, variance = np.median(values), self._solver, 1 / self._precision
+        level, solver, variance = nanmedian(values), self._solver, 1 / self._precision
         self._weight, self._noise = weight, self._noise_factor / np.maximum(weight, 1e-20)
         used = (self._trust / (self._noise + self.model_error)).astype(np.float32)
         cell_error = (1 / (self._samples.by_cell(used) + 1 / self._in_cell)).astype(np.float32)
         self._weighting = weighting = Weighting(used, cell_error, self._precision)
         self._true = self._random[0] * np.sqrt(variance)[:, None]
         self._true[self._levels] = self._true[self._flash] = 0
-        data = solver.model(self._true) + self._random[2] / np.sqrt(weighting.weight)[:, None]
-        data += (self._random[1] * np.sqrt(self._in_cell)[:, None])[self._samples.place_of_cell]
+        data = solver.model(self._true)
+        _add_noise(*self._random[1:], np.sqrt(self._in_cell), 1 / np.sqrt(used), self._samples.place_of_cell, data)
         data[:, 0], data[:, 1] = values - level, template
-        self._coefficients[:, _SIMULATIONS] *= np.sqrt(variance / self._variance)[:, None]
+        self._coefficients.T[_SIMULATIONS] *= np.sqrt(variance / self._variance)
         self.converged = solver.solve(data, weighting, self._coefficients, *(_LAST if last else _LEARNING), progress)
         self._variance, self._first = variance, False
         self._weighted = solver.weigh(data - solver.model(self._coefficients), weighting)
@@ -131,13 +133,13 @@ class JointFit:
     def learn(self) -> None:
         """Compare what each prior, and the noise, explain in the data with what they explain in the simulations."""
         by_cell, weight, residuals = self._samples.by_cell, self._weighting.weight, self._weighted
-        self._drift_error = float(self.drift_left()[::7].var(axis=0).mean())
-        in_cells = np.minimum(by_cell(residuals) ** 2, 25 * by_cell(weight)[:, None])
-        self._priors.learn(_paired(self._coefficients**2) * self._precision, _paired(in_cells).sum(axis=1))
-        deviation = residuals**2 / weight[:, None]
-        excess = np.minimum(deviation[:, 0] / self._trust / _OUTLIER**2, 20)
+        self._drift_error = float(self.drift_left()[::7].T.copy().var(axis=1).mean())
+        cell_weight = by_cell(weight)
+        in_cells = _paired(by_cell(residuals), 1 / cell_weight, 25.0) @ cell_weight
+        self._priors.learn(_paired(self._coefficients, self._precision), in_cells)
+        excess = np.minimum(residuals[:, 0] ** 2 / (weight * self._trust * _OUTLIER**2), 20)
         self._trust = 1 / (1 + excess * excess * excess)
-        seen, expected = (_paired(np.minimum(deviation, 16)) * (self._noise * weight)).sum(axis=1)
+        seen, expected = _paired(residuals, 1 / weight, 16.0) @ (self._noise * weight)
         self._noise_factor *= float(np.clip((seen + 1) / (expected + 1), 0.1, 10))
 
     def drift_left(self) -> np.ndarray:
@@ -159,7 +161,7 @@ class JointFit:
         samples, sigma = self._samples, _WIDE * beam / 2.355
         seen = samples.image(np.ones(len(samples.cells)), 0)
         maps = self._maps(np.column_stack([self.drift, left]))
-        wide = np.array([smooth(each, seen, sigma)[0].ravel()[samples.cell] for each in maps], float)
+        wide = smooth(maps, seen, sigma)[0].reshape(len(maps), -1).take(samples.cell, axis=1).astype(float)
         sky, drift = self._priors.sizes()
         allowance = 1 + sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
         excess = (allowance**2 * wide[1:].var(axis=1).mean() / max(_UNCERTAIN**2 * wide[0].var(), 1e-30)) ** 2
@@ -178,13 +180,38 @@ class JointFit:
         return SourceMask(self._priors.loosened(), self._samples.image(np.ones(len(self._samples.cells)), 0) > 0, grid)
 
 
-def _paired(lanes: np.ndarray) -> np.ndarray:
-    """(2, row): the data's lane, and the mean of the simulations'."""
-    return np.array([lanes[:, 0], sum(lanes.T[_SIMULATIONS]) / len(lanes.T[_SIMULATIONS])], float)
+@kernel(_nrt=False)
+def _add_noise(
+    by_cell: np.ndarray, own: np.ndarray, cell_rms: np.ndarray, rms: np.ndarray, cell: np.ndarray, data: np.ndarray
+) -> None:
+    """To `data` (sample, lane), from draws of unit variance for each cell and for each sample."""
+    for at in range(len(data)):
+        total = add_product(load(data, at), fill(rms[at]), load(own, at))
+        store(data, at, add_product(total, fill(cell_rms[cell[at]]), load(by_cell, cell[at])))
+
+
+@kernel(_nrt=False)
+def _square_pairs(lanes: np.ndarray, scale: np.ndarray, limit: float, out: np.ndarray) -> None:
+    for row in range(len(lanes)):
+        total = 0.0
+        for lane in range(_FIRST_SIMULATION, LANES):
+            total += min(lanes[row, lane] * lanes[row, lane] * scale[row], limit)
+        out[0, row] = min(lanes[row, 0] * lanes[row, 0] * scale[row], limit)
+        out[1, row] = total * (1 / (LANES - _FIRST_SIMULATION))
+
+
+def _paired(lanes: np.ndarray, scale: np.ndarray, limit: float = np.inf) -> np.ndarray:
+    """(2, row): the square times `scale`, up to `limit`, for the data's lane; and its mean for the simulations'."""
+    pairs = np.empty((2, len(lanes)))
+    _square_pairs(lanes, scale.astype(float), limit, pairs)
+    return pairs
 
 
 def _series_medians(values: np.ndarray, series: np.ndarray) -> np.ndarray:
     """(sample,): the median of each one's series."""
     counts = np.bincount(series)
     middle = np.minimum(np.cumsum(counts) - counts + counts // 2, len(values) - 1)
-    return values[np.lexsort((values, series))][middle][series]
+    order = np.argsort(values)
+    return values[order[np.argsort(series[order].astype(np.min_scalar_type(len(counts))), kind="stable")][middle]][
+        series
+    ]

@@ -28,8 +28,17 @@ class Knots:
 
     def at_frames(self, values: np.ndarray) -> np.ndarray:
         """(frame, pixel) float32 from (knot, pixel)."""
-        values = values.astype(np.float32)
-        return values[self.left] + np.diff(values, axis=0)[self.left] * self.fraction.astype(np.float32)[:, None]
+        out = np.empty((len(self.left), values.shape[1]), np.float32)
+        _interpolate(values.astype(np.float32), self.left, self.fraction.astype(np.float32), out)
+        return out
+
+
+@kernel(_nrt=False)
+def _interpolate(values: np.ndarray, left: np.ndarray, fraction: np.ndarray, out: np.ndarray) -> None:
+    for frame in range(len(left)):
+        before, after = values[left[frame]], values[left[frame] + 1]
+        for p in range(out.shape[1]):
+            out[frame, p] = before[p] + (after[p] - before[p]) * fraction[frame]
 
 
 @kernel()

@@ -4,7 +4,7 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.knots import Knots, knot_sums
-from mipscore.robust import divide, robust_std
+from mipscore.robust import divide, nanmedian, robust_std
 
 _LAG = 3
 """Knots between the times that are compared to measure the size of the drift."""
@@ -29,8 +29,9 @@ def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarr
 
 def _excess_variance(values: np.ndarray, variance: np.ndarray) -> float:
     """That of `values` beyond their noise; 0 if it is not significant."""
+    values, variance = values.astype(np.float32), variance.astype(np.float32)
     known = np.isfinite(values + variance)
-    known[known] = variance[known] < 3 * np.median(variance[known]) if known.any() else False
+    known[known] = variance[known] < 3 * nanmedian(variance[known])
     if known.sum() < 4:
         return 0.0
     limit, noise = 4 * robust_std(values[known]), variance[known].mean()

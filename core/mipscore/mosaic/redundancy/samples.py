@@ -20,6 +20,11 @@ def aor_clock(dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return aor, seconds
 
 
+def thinned(values: np.ndarray, known: np.ndarray, step: int) -> np.ndarray:
+    """Every `step`th of the values, if it is known: enough for a median."""
+    return values.ravel()[::step][known.ravel()[::step]]
+
+
 @kernel()
 def _group(
     cell: np.ndarray, series: np.ndarray, seconds: np.ndarray, usable: np.ndarray, cells: int

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.robust import divide
@@ -11,6 +12,15 @@ from mipscore.robust import divide
 NOTHING = np.zeros((1, 1), np.float32)
 _POINT_SOURCE = 5.0
 """σ in one cell."""
+
+
+def plus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The sum, with no work or copy where one of them is `NOTHING`."""
+    return first if second is NOTHING else second if first is NOTHING else first + second
+
+
+def minus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return first if second is NOTHING else first - second
 
 
 def shrink(estimate: np.ndarray, weight: np.ndarray, significance: float) -> np.ndarray:
@@ -55,7 +65,7 @@ class LatentClock:
         return cls(np.maximum(latest, 0), left.astype(np.float32), dces["time"][flashes] / 3600)
 
     def at_frames(self, amplitudes: np.ndarray) -> np.ndarray:
-        return amplitudes.astype(np.float32)[self.flash] * self.left[:, None]
+        return amplitudes.astype(np.float32)[self.flash] * self.left[:, None] if amplitudes.any() else NOTHING
 
 
 def fit_latent_residuals(
@@ -89,6 +99,18 @@ def fit_latent_residuals(
     return found
 
 
+@kernel(_nrt=False)
+def _response_sums(
+    frames: np.ndarray, half: np.ndarray, compact: np.ndarray, left: np.ndarray, weights: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add Σ w·compact² and Σ w·compact·left to `sums` (2, half, pixel)."""
+    for k, frame in enumerate(frames):
+        for pixel in range(compact.shape[1]):
+            pull = weights[frame, pixel] * compact[frame, pixel]
+            sums[0, half[k], pixel] += pull * compact[frame, pixel]
+            sums[1, half[k], pixel] += pull * left[frame, pixel]
+
+
 def fit_point_response(
     compact: np.ndarray, differences: np.ndarray, weights: np.ndarray, column: np.ndarray, significance: float
 ) -> np.ndarray:
@@ -99,9 +121,9 @@ def fit_point_response(
     the departures count only as far as two halves of the observation agree on them.
     """
     frames = np.flatnonzero(compact.any(axis=1))
-    half = np.arange(len(frames)) * 8 // max(len(frames), 1) % 2 == np.arange(2)[:, None]
-    pull = weights[frames] * compact[frames]
-    leverage, total = half @ (pull * compact[frames]).astype(float), half @ (pull * differences[frames]).astype(float)
+    half = np.arange(len(frames)) * 8 // max(len(frames), 1) % 2
+    leverage, total = sums = np.zeros((2, 2, len(column)))
+    _response_sums(frames, half, compact, differences, weights, sums)
     shared = [
         divide(np.bincount(column, a), np.bincount(column, b), fill=0) for a, b in zip(total, leverage, strict=True)
     ]
@@ -124,7 +146,7 @@ class KnownSignatures:
         self._latent = self._point = NOTHING
 
     def total(self) -> np.ndarray:
-        return self._latent + self._point
+        return plus(self._latent, self._point)
 
     def named(self) -> dict[str, np.ndarray]:
         return {"latent residual": self._latent, "point response": self._point}
@@ -132,18 +154,20 @@ class KnownSignatures:
     def compact_part(self, cleaned: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(frame, pixel): the part of the sky that is in point sources."""
         image, weight = self._cells.map(cleaned, weights)
-        compact = np.nan_to_num(image - smooth(image, weight, self._cells.beam)[0])
-        return self._cells.read(compact * (compact * np.sqrt(weight) > _POINT_SOURCE))
+        compact = image - smooth(image, weight, self._cells.beam)[0]
+        return self._cells.read(np.where(compact * np.sqrt(weight) > _POINT_SOURCE, compact, 0))
 
     def refit(self, differences: np.ndarray, weights: np.ndarray, compact: np.ndarray) -> None:
         """Fit again, to the `differences` from the sky that are left once the present signatures are removed."""
         significance = self._settings.significance
         if self._clock is not None:
-            differences = differences + self._latent
+            differences = plus(differences, self._latent)
             self._latent = self._clock.at_frames(
                 fit_latent_residuals(self._clock, differences, weights, significance, self._with_mean)
             )
-            differences -= self._latent
+            differences = minus(differences, self._latent)
         if self._settings.point_response:
-            gains = fit_point_response(compact, differences + self._point, weights, self._cells.column, significance)
+            gains = fit_point_response(
+                compact, plus(differences, self._point), weights, self._cells.column, significance
+            )
             self._point = compact * gains if gains.any() else NOTHING

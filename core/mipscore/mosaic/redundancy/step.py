@@ -58,15 +58,11 @@ def has_parallel_legs(observation: Observation, cells: Cells) -> bool:
     return bool(np.abs(np.angle(axes[:, None] * axes.conj())).max() < 2 * _CROSSING)
 
 
-def _subtracted(frames: Frames, found: Redundancy) -> Frames:
+def _subtracted(frames: Frames, cells: Cells, found: Redundancy) -> Frames:
     if not found.signatures:
         return frames
     removed, sci = sum(found.signatures.values(), np.zeros((1, 1), np.float32)), new_cube(frames.sci.shape, np.float32)
-    sci[:] = frames.sci
-    if removed.shape[1] == 1:
-        sci -= removed[:, :, None]
-    else:
-        sci[:, found.live] -= removed
+    np.subtract(frames.sci, removed[:, :, None] if removed.shape[1] == 1 else cells.cube(removed), out=sci)
     release(frames.sci, sci)
     if not (found.unsteady > 1).any():
         return replace(frames, sci=sci)
@@ -145,5 +141,5 @@ def remove_detector_signatures(
     if stims and found.has_drift:
         blank = sky.cube(~sky.read(found.mask.source))
         frames = replace(frames, err=without_stim_error(observation, frames, stims, blank, settings.timescale))
-    frames = _subtracted(frames, found)
+    frames = _subtracted(frames, sky, found)
     return frames, found, found.mask, on_sources
