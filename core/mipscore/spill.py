@@ -21,7 +21,7 @@ SPILL_ABOVE = 16 << 20
 """Bytes."""
 _PIXELS_AT_ONCE = 1 << 19
 _CHUNKS_PER_RELEASE = 4
-_MOST_THREADS = 4
+MOST_THREADS = 4
 """Such work waits for memory, so more threads would only hold more of it."""
 _GROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -80,7 +80,7 @@ def over_frames(work: Callable[[slice], T], *cubes: np.ndarray, progress: Progre
             release(*cubes)
         return result
 
-    results = map_chunks(run, len(cubes[0]), size, progress, min(thread_count(), _MOST_THREADS))
+    results = map_chunks(run, len(cubes[0]), size, progress, min(thread_count(), MOST_THREADS))
     release(*cubes)
     return results
 

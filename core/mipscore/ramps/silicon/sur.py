@@ -5,15 +5,16 @@ has the slope r − q (a + b) r², which is `apply_nonlinearity` with q (a + b) 
 a line too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
 
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import MISSING, Observation
-from mipscore.parallel import Progress, map_chunks, no_progress
+from mipscore.parallel import Progress, map_chunks, no_progress, thread_count
 from mipscore.ramps.fitting.lines import SLOPE, line_variances
 from mipscore.ramps.settings import NoiseSettings
 from mipscore.ramps.silicon.corrections import lost_core_warning
@@ -30,12 +31,12 @@ from mipscore.ramps.silicon.reads import (
 from mipscore.ramps.slopes import JUMP_DTYPE, Slopes
 from mipscore.robust import nanmedian, robust_std
 from mipscore.settings import Settings, Switchable, setting
-from mipscore.spill import new_cube, release
+from mipscore.spill import MOST_THREADS, new_cube, release
 from mipscore.step import Notify, step
 
 _READS_IN_30_S = 60
 _MOST_INTERVALS = 128
-_DCES_PER_CHUNK = 32
+_DCES_PER_CHUNK, _DCES_AT_ONCE = 32, 8
 _FLAT = 2.0
 """DN per read: what rounding can leave of a ramp that does not rise."""
 _LIT = 10.0
@@ -139,10 +140,10 @@ class Line:
 def _hit_in_difference(slope: np.ndarray, difference: np.ndarray, saturated: np.ndarray, fitted: Line) -> np.ndarray:
     """Lone pixels that seem `saturated`, but whose slope is far too small for a ramp that went on as it began."""
     hit = np.zeros_like(saturated)
-    for y, x in np.argwhere(saturated & (difference < FULL_RANGE / 4) & (slope < difference / 2)):
-        if saturated[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].sum() == 1:
-            ramp = np.minimum(difference[y, x] * np.arange(fitted.last + 1), FULL_RANGE)
-            hit[y, x] = slope[y, x] < fitted.weights @ ramp / 2
+    for n, y, x in np.argwhere(saturated & (difference < FULL_RANGE / 4) & (slope < difference / 2)):
+        if saturated[n, max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].sum() == 1:
+            ramp = np.minimum(difference[n, y, x] * np.arange(fitted.last + 1), FULL_RANGE)
+            hit[n, y, x] = slope[n, y, x] < fitted.weights @ ramp / 2
     return hit
 
 
@@ -195,40 +196,54 @@ class SurFitter:
         row = self.observation.dces[dce]
         return min(max(round(row["exptime"] / row["read_time"]), 2), _MOST_INTERVALS)
 
-    def planes(self, dce: int) -> np.ndarray:
-        """(2, y, x): the slope and the first difference as downlinked, DN per read; NaN if missing."""
+    def planes(self, dce: int | list[int]) -> np.ndarray:
+        """([DCE,] 2, y, x): the slope and the first difference as downlinked, DN per read; NaN if missing."""
         stored = self.observation.reads[dce]
         planes = np.subtract(stored, self.observation.array.zero, dtype=np.float32)
         planes[stored == MISSING] = np.nan
         return planes
 
     def fit(self, dce: int) -> SurFrame:
-        read_time = float(self.observation.dces["read_time"][dce])
-        (slope, difference), (fitted, first) = self.planes(dce), self._lines(dce)
-        lost, threshold = np.isnan(slope), self._threshold(dce)
+        one = self._fit_alike([dce])
+        return replace(one, slope=one.slope[0], error=one.error[0], mask=one.mask[0], added=one.added[0])
+
+    def _setup(self, dce: int) -> tuple[float, Line, Line, float]:
+        return float(self.observation.dces["read_time"][dce]), *self._lines(dce), self._threshold(dce)
+
+    def _fit_alike(self, dces: list[int]) -> SurFrame:
+        """Images are (DCE, y, x) here, for DCEs of one `_setup`. One by one, threads would wait for the interpreter."""
+        (slope, difference), (read_time, fitted, first, threshold) = (
+            self.planes(dces).swapaxes(0, 1),
+            self._setup(dces[0]),
+        )
+        lost = np.isnan(slope)
         saturated, hopeless = self._find_saturation(slope, difference, fitted, first, threshold)
         dark, filling = self._dark * read_time, hopeless & (difference > 0)
         slope += 0.5 * (self._on_board.rounding == "down") - dark - fitted.weights[1] * self.read2
         difference -= dark + first.weights[1] * self.read2
-        level_error = np.nan
-        if self._saturation.recover_early and first.first and filling.any():
-            level_error = self._recover(slope, difference, dark, saturated & ~hopeless, filling, fitted, first)
-        recovered = filling & np.isfinite(level_error)
-        hopeless &= ~recovered
-        difference[hopeless] = FULL_RANGE / first.last
-        in_slope, in_difference = self._coupled(slope, difference, saturated, fitted, first)
+        counted = np.isfinite(slope) & ~self.observation.dead
+        in_slope, replaced = coupled_signal(slope, counted, self._dead, self._corrections), []
+        for n in np.flatnonzero(saturated.any(axis=(1, 2))):
+            planes, at, level_error = (slope[n], difference[n]), saturated[n], np.nan
+            if self._saturation.recover_early and first.first and filling[n].any():
+                level_error = self._recover(*planes, dark, at & ~hopeless[n], filling[n], fitted, first)
+            recovered = filling[n] & np.isfinite(level_error)
+            hopeless[n] &= ~recovered
+            difference[n, hopeless[n]] = FULL_RANGE / first.last
+            in_slope[n], in_difference = self._coupled(*planes, at, fitted, first)
+            rate = linearise((difference[n] - in_difference)[at], self.q[at] * first.span * self._saturation.linearise)
+            variance = self._variance(rate, first)
+            variance[recovered[at]] += (level_error / max(first.first, 1)) ** 2
+            replaced.append((rate, variance))
         rate = linearise(slope - in_slope, self.q * fitted.span)
         variance = self._variance(rate, fitted) + 1 / 12
-        if saturated.any():
-            q = self.q[saturated] * first.span * self._saturation.linearise
-            rate[saturated] = linearise((difference - in_difference)[saturated], q)
-            variance[saturated] = self._variance(rate[saturated], first)
-            variance[recovered] += (level_error / max(first.first, 1)) ** 2
+        if replaced:
+            rate[saturated], variance[saturated] = np.concatenate(replaced, axis=1)
         mask = np.zeros(slope.shape, np.uint16)
         mask[lost] = (Flag.MISSING | Flag.NO_SLOPE).value
         mask[saturated] = (Flag.SATURATED | Flag.FIRST_DIFFERENCE).value
         mask[hopeless] = (Flag.SATURATED | Flag.NO_SLOPE).value
-        mask[self.observation.dead] = Flag.DEAD.value
+        mask[:, *self._dead] = Flag.DEAD.value
         empty = hopeless | self.observation.dead
         rate[empty] = variance[empty] = np.nan
         return SurFrame(
@@ -241,14 +256,19 @@ class SurFitter:
         used = np.empty(shape[0], int)
 
         def work(chunk: slice) -> None:
-            for dce in range(chunk.start, chunk.stop):
-                frame = self.fit(dce)
-                slope[dce], error[dce], mask[dce] = frame.slope, frame.error, frame.mask
-                replaced = np.count_nonzero(frame.mask & Flag.FIRST_DIFFERENCE.value)
-                used[dce] = (np.count_nonzero(np.isfinite(frame.slope)) - replaced) * frame.fitted.count + 2 * replaced
+            for _, alike in groupby(
+                range(chunk.start, chunk.stop), lambda dce: (dce // _DCES_AT_ONCE, self._setup(dce))
+            ):
+                frames = self._fit_alike(dces := list(alike))
+                slope[dces], error[dces], mask[dces] = frames.slope, frames.error, frames.mask
+                for dce in dces:
+                    replaced = np.count_nonzero(mask[dce] & Flag.FIRST_DIFFERENCE.value)
+                    used[dce] = (
+                        np.count_nonzero(np.isfinite(slope[dce])) - replaced
+                    ) * frames.fitted.count + 2 * replaced
             release(slope, error, mask)
 
-        map_chunks(work, shape[0], _DCES_PER_CHUNK, progress)
+        map_chunks(work, shape[0], _DCES_PER_CHUNK, progress, min(thread_count(), MOST_THREADS))
         return Slopes(slope, error, mask, np.empty(0, JUMP_DTYPE), used)
 
     def _lines(self, dce: int) -> tuple[Line, Line]:
@@ -280,13 +300,13 @@ class SurFitter:
             saturated &= ~_hit_in_difference(slope, difference, saturated, fitted)
         # The slope of a ramp that rises by the first difference and then no more.
         step = float(fitted.weights[first.last :].sum())
-        lit = nanmedian(slope.ravel()[::37]) >= _LIT
+        lit = nanmedian(slope.reshape(len(slope), -1)[:, ::37], axis=1)[:, None, None] >= _LIT
         hopeless = (slope <= step * difference + _FLAT) & (slope >= -_FLAT) & (saturated | lit)
         if (glaring := difference > FULL_RANGE / first.last / 2).any():
             # What little was left of the range may have been zeroed on board. Then only its neighbours betray a pixel.
             from scipy import ndimage
 
-            in_core = ndimage.convolve(glaring.astype(np.uint8), np.ones((3, 3), np.uint8), mode="constant") >= 2
+            in_core = ndimage.convolve(glaring.astype(np.uint8), np.ones((1, 3, 3), np.uint8), mode="constant") >= 2
             hopeless |= in_core & ~saturated & (slope <= step * threshold)
         hopeless &= live
         return saturated | hopeless, hopeless
@@ -331,8 +351,6 @@ class SurFitter:
         """Droop and rowdroop in each plane. Neither plane is whole, so each is filled in from the other."""
         counted, corrections = np.isfinite(slope) & ~self.observation.dead, self._corrections
         in_slope = in_difference = coupled_signal(slope, counted, self._dead, corrections)
-        if not saturated.any():
-            return in_slope, in_difference
         y, x = np.nonzero(saturated)
         slopes, q, index = slope.copy(), self.q[y, x], np.arange(fitted.last + 1, dtype=np.float32)[:, None]
         for _ in range(EXTRAPOLATION_PASSES):
