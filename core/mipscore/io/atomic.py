@@ -5,6 +5,7 @@ import os
 import secrets
 from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 from mipscore.errors import InputError
 from mipscore.parallel import Progress, no_progress
@@ -37,8 +38,11 @@ def write_all_or_nothing(writers: dict[Path, Writer], overwrite: bool, progress:
             drafts[path] = _hidden_name(path)
             write(drafts[path])
             with drafts[path].open("rb+") as stream:
-                os.fsync(stream.fileno())
+                start_saving(stream)
             progress(len(drafts) / len(writers))
+        for path in writers:
+            with drafts[path].open("rb+") as stream:
+                os.fsync(stream.fileno())
         for path, draft in drafts.items():
             check_free(path, overwrite)
             replaced[path] = _keep_old(path)
@@ -56,6 +60,12 @@ def write_all_or_nothing(writers: dict[Path, Writer], overwrite: bool, progress:
     for folder in {path.parent for path in writers}:
         _sync_folder(folder)
     return list(writers)
+
+
+def start_saving(stream: IO[bytes], start: int = 0, size: int = 0) -> None:
+    """Have the system begin to put these bytes, or all, on the disk, so that less is left to wait for at the end."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.posix_fadvise(stream.fileno(), start, size, os.POSIX_FADV_DONTNEED)
 
 
 def check_free(path: Path, overwrite: bool) -> None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import bz2
 import gzip
 import lzma
+import os
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -15,10 +17,13 @@ import numpy as np
 
 from mipscore.instrument.flags import FLAG_LABELS, Flag, JumpKind
 from mipscore.instrument.observation import Frames, Observation
+from mipscore.io.atomic import start_saving
 from mipscore.io.calibration_files import FORMAT_VERSION
 from mipscore.io.fits.checksums import BLANK_SUMS, fill_checksums
+from mipscore.io.fits.header import BLOCK
 from mipscore.io.observation_cards import band_cards, data_set_cards, time_cards
 from mipscore.io.units import SURFACE_BRIGHTNESS
+from mipscore.spill import over_frames
 from mipscore.version import __version__
 
 if TYPE_CHECKING:
@@ -30,7 +35,6 @@ _SPELT_OUT = str.maketrans(
 )
 _ARCHIVE_BITS = {Flag.JUMP: 9, Flag.DEAD: 11, Flag.SATURATED: 13}
 _UNUSABLE_BIT = 14
-_PIXELS_AT_ONCE = 1 << 20
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, mtime=0),
     ".bz2": bz2.compress,
@@ -43,20 +47,38 @@ class Cube:
     """An image extension that is written a few planes at a time, so that no whole copy of it is made."""
 
     name: str
-    shape: tuple[int, ...]
-    planes: Callable[[slice], np.ndarray]
+    values: np.ndarray
     cards: Mapping[str, Any]
-    dtype: str = ">f4"
+    dtype: type = np.float32
+    """Of four bytes."""
+    minus: np.ndarray | None = None
+    """What to subtract from the values."""
 
-    def append_to(self, path: Path) -> None:
+    def append_to(self, path: Path) -> int:
+        """Returns the sum of the data's words, for `fill_checksums`."""
         from astropy.io import fits
 
-        header = fits.ImageHDU(np.zeros((1, *self.shape[1:]), self.dtype), name=self.name).header
-        header.update({**self.cards, **BLANK_SUMS}, NAXIS3=self.shape[0])
-        step = _PIXELS_AT_ONCE // (self.shape[1] * self.shape[2]) + 1
-        with fits.StreamingHDU(str(path), header) as stream:
-            for start in range(0, self.shape[0], step):
-                stream.write(self.planes(slice(start, start + step)).astype(self.dtype))
+        plane: np.ndarray = np.zeros((1, *self.values.shape[1:]), self.dtype)
+        header = fits.ImageHDU(plane, name=self.name).header
+        header.update({**self.cards, **BLANK_SUMS}, NAXIS3=len(self.values))
+        size, lock = len(self.values) * plane.nbytes, threading.Lock()
+
+        def work(some: slice) -> int:
+            planes = self.values[some] if self.minus is None else self.values[some] - self.minus[some]
+            planes = np.ascontiguousarray(planes, self.dtype)
+            stored, first = planes.astype(planes.dtype.newbyteorder(">")), start + some.start * plane.nbytes
+            with lock:
+                stream.seek(first)
+                stream.write(stored.data)
+            start_saving(stream, first, stored.nbytes)
+            return int(planes.view(np.uint32).sum(dtype=np.uint64))
+
+        with path.open("rb+") as stream:
+            start = stream.seek(0, os.SEEK_END) + stream.write(header.tostring().encode())
+            total = sum(over_frames(work, *(each for each in (self.values, self.minus) if each is not None)))
+            stream.seek(start + size)
+            stream.write(bytes(-size % BLOCK))
+        return total
 
 
 def ascii_text(text: str) -> str:
@@ -123,14 +145,16 @@ def writer(
             if extensions := make():
                 primary.header.set("EXTEND", True, after=f"NAXIS{primary.header['NAXIS'] or ''}")
             fits.HDUList([primary]).writeto(plain)
+            sums = {}
             for hdu in extensions:
                 made = hdu() if callable(hdu) else hdu
                 if isinstance(made, Cube):
-                    made.append_to(plain)
+                    start = plain.stat().st_size
+                    sums[start] = made.append_to(plain)
                 else:
                     made.header.update(BLANK_SUMS)
                     fits.append(plain, made.data, made.header, verify=False)
-            fill_checksums(plain)
+            fill_checksums(plain, sums)
             if plain != path:
                 path.write_bytes(_PACKERS[path.suffix](plain.read_bytes()))
         finally:

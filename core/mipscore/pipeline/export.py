@@ -38,7 +38,6 @@ from mipscore.pipeline.reduced import Reduced
 from mipscore.pipeline.steps import stages_of
 from mipscore.ramps.slopes import JUMP_DTYPE
 from mipscore.robust import nanmedian
-from mipscore.spill import release
 
 if TYPE_CHECKING:
     from astropy.io import fits
@@ -153,25 +152,18 @@ def _dce_table(result: Reduced) -> fits.BinTableHDU:
     return products.dce_table(observation, columns, dict.fromkeys(levels, SURFACE_BRIGHTNESS))
 
 
-def _planes(cube: np.ndarray, part: slice) -> np.ndarray:
-    planes = cube[part].copy()
-    release(cube)
-    return planes
-
-
 def _frame_hdus(result: Reduced) -> list[Any]:
     observation, frames, slopes = result.observation, result.sky.frames, result.calibrated.slopes
-    shape, brightness, rate = frames.sci.shape, {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": products.fits_unit("DN/s")}
+    brightness, rate = {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": products.fits_unit("DN/s")}
     hdus = [
-        Cube("SCI", shape, partial(_planes, frames.sci), brightness),
-        Cube("ERR", shape, partial(_planes, frames.err), brightness),
-        Cube("MASK", shape, partial(_planes, frames.mask), products.mask_cards(), ">i4"),
+        Cube("SCI", frames.sci, brightness),
+        Cube("ERR", frames.err, brightness),
+        Cube("MASK", frames.mask, products.mask_cards(), np.int32),
     ]
     if slopes is not None:
-        hdus.append(Cube("SLOPE", shape, partial(_planes, slopes.slope), rate))
-        hdus.append(Cube("SLOPE_ERR", shape, partial(_planes, slopes.error), rate))
+        hdus += [Cube("SLOPE", slopes.slope, rate), Cube("SLOPE_ERR", slopes.error, rate)]
     if frames.sci is not (before := result.sky.before.sci):
-        hdus.append(Cube("REMOVED", shape, lambda part: _planes(before, part) - _planes(frames.sci, part), brightness))
+        hdus.append(Cube("REMOVED", before, brightness, minus=frames.sci))
     jumps = np.empty(0, JUMP_DTYPE) if slopes is None else slopes.jumps
     return [*hdus, _dce_table(result), _stim_table(result), products.jump_table(observation, jumps)]
 

@@ -1,6 +1,7 @@
 """The CHECKSUM and DATASUM cards of the FITS standard, filled in once a file is written."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
@@ -15,7 +16,7 @@ _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 _BYTES_AT_ONCE = 2048 * BLOCK
 
 
-def _add(total: int, content: bytes | bytearray) -> int:
+def _add(total: int, content: bytes | bytearray = b"") -> int:
     """The ones' complement sum of 32-bit words."""
     total += int(np.frombuffer(content, ">u4").sum(dtype=np.uint64))
     while total >> 32:
@@ -44,15 +45,15 @@ def _set(header: bytearray, keyword: str, value: str) -> None:
     header[at : at + 80] = f"{keyword:<8}= {quoted:<20} / {BLANK_SUMS[keyword][1]}".ljust(80).encode()
 
 
-def _fill_next(stream: IO[bytes]) -> None:
+def _fill_next(stream: IO[bytes], known: Mapping[int, int]) -> None:
     start = stream.tell()
     cards, header_size = read_header(stream, b"XTENSION" if start else b"SIMPLE")
     lengths = [int(cards[f"NAXIS{axis + 1}"]) for axis in range(int(cards["NAXIS"]))]
     size = abs(int(cards["BITPIX"])) // 8 * (math.prod(lengths or [0]) + int(cards.get("PCOUNT", 0)))
     size += -size % BLOCK
     stream.seek(start)
-    header, total = bytearray(stream.read(header_size)), 0
-    for done in range(0, size, _BYTES_AT_ONCE):
+    header, total = bytearray(stream.read(header_size)), _add(known.get(start, 0))
+    for done in range(0, 0 if start in known else size, _BYTES_AT_ONCE):
         total = _add(total, stream.read(min(_BYTES_AT_ONCE, size - done)))
     _set(header, "DATASUM", str(total))
     _set(header, "CHECKSUM", _ZEROS)
@@ -62,9 +63,12 @@ def _fill_next(stream: IO[bytes]) -> None:
     stream.seek(start + header_size + size)
 
 
-def fill_checksums(path: Path) -> None:
-    """Give each HDU its sums, reading a few megabytes at a time; astropy would need whole cubes in memory."""
+def fill_checksums(path: Path, known: Mapping[int, int]) -> None:
+    """Give each HDU its sums, reading a few megabytes at a time; astropy would need whole cubes in memory.
+
+    Data are not read if the plain sum of their words is `known`, by the byte at which their HDU starts.
+    """
     size = path.stat().st_size
     with path.open("rb+") as stream:
         while stream.tell() < size:
-            _fill_next(stream)
+            _fill_next(stream, known)
