@@ -30,6 +30,8 @@ _READ_ERRORS = (
     *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError),
 )
 _OPEN_BUNDLES = 8
+_BUFFER = 1 << 13
+"""Bytes. If it is not stated, Python asks of every file whether it is a terminal."""
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 
 
@@ -139,7 +141,7 @@ class Opener(contextlib.AbstractContextManager["Opener"]):
         """The unpacked bytes. Every failure to read them becomes `Unreadable`."""
         try:
             # Building a Path takes longer than opening the file.
-            stream = self.bundle(source.file).open(source.member) if source.member else open(source.file, "rb")  # noqa: PTH123, SIM115
+            stream = self.bundle(source.file).open(source.member) if source.member else open(source.file, "rb", _BUFFER)  # noqa: PTH123, SIM115
             with stream, _unpacker(stream)(stream) as unpacked:
                 yield unpacked
         except _READ_ERRORS as error:

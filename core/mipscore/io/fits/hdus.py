@@ -58,7 +58,7 @@ def locate_data(header: Header, start: int) -> Block:
 
 def without_unit_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Less the axes of length one beyond x and y, such as a radio image's frequency."""
-    return (*(length for length in shape[:-2] if length != 1), *shape[-2:])
+    return (*(length for length in shape[:-2] if length != 1), *shape[-2:]) if 1 in shape else shape
 
 
 def shape_text(shape: tuple[int, ...]) -> str:

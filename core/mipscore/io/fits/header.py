@@ -19,6 +19,8 @@ _CARDS = struct.Struct("80s" * 36)
 _END = ("END", True)
 _NOTHING = ("", "")
 _CARD = re.compile(r" {0,7}([A-Za-z0-9_-]{1,8})\s*=\s*(?:'((?:[^']|'')*)'?|([^/]*))")
+_NUMBER_CARD = re.compile(rb"(?!COMMENT|HISTORY|END)([A-Z0-9_-]{1,8}) *= *(-?\d+(\.\d*(?:E[-+]?\d+)?)?) *(?:/|\Z)")
+"""The usual form of the cards that change from one DCE to the next."""
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([EeDd][-+]?\d+)?")
 
 
@@ -50,6 +52,8 @@ def _parse_number(word: str) -> float | int | None:
 # Most cards are the same in every DCE, so most are parsed once.
 @functools.lru_cache(maxsize=4096)
 def _parse_card(card: bytes) -> tuple[str, Value]:
+    if usual := _NUMBER_CARD.match(card):
+        return usual[1].decode(), float(usual[2]) if usual[3] else int(usual[2])
     if card.rstrip(b" \0") == b"END":
         return _END
     found = _CARD.match(card.decode("latin-1").replace("\0", " "))

@@ -24,9 +24,10 @@ def _sample(reads: np.ndarray) -> np.ndarray:
 
 def _never_changes(reads: np.ndarray) -> np.ndarray:
     """Over DCEs and planes, missing reads aside. A pixel stuck at the top is saturated, not dead."""
-    highest = reads.max(axis=(0, 1))
-    # A missing read is 0, so taking 1 from it wraps it round to the top.
-    lowest = reduce(np.minimum, ((dce - np.uint16(1)).min(axis=0) for dce in reads)).astype(int) + 1
+    highest, lowest = reads.max(axis=(0, 1)), reads.min(axis=(0, 1))
+    if highest[lowest == MISSING].any():
+        # A missing read is 0, so taking 1 from it wraps it round to the top.
+        lowest = reduce(np.minimum, ((dce - np.uint16(1)).min(axis=0) for dce in reads)).astype(int) + 1
     return (highest <= lowest) & (highest < _TOP_RAIL)
 
 

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -18,10 +20,11 @@ from mipscore.io.frames.wcs_cards import remap_axis
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.limits import MAX_FILE_BYTES, allocate_stack
 from mipscore.io.notes import Skipped, count
-from mipscore.io.sources import Opener
-from mipscore.parallel import Progress
+from mipscore.io.sources import Opener, is_packed
+from mipscore.parallel import Job, Progress, two_threads
 
 _SAMPLE = 5
+_READS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,8 @@ def _read_cube(entry: Entry, opener: Opener) -> np.ndarray:
                 stored = stored_numbers(science_hdus(hdus)[entry.chip], MAX_FILE_BYTES)
                 return stored.astype(entry.block.dtype).reshape(entry.block.shape)
         cube = entry.block.read(stream)
-        # A compressed file is checked against its checksum only at its end.
-        stream.read(2**16)
+        if entry.source.member or is_packed(stream):
+            stream.read(2**16)  # it is checked against its checksum only at its end
         return cube
 
 
@@ -80,6 +83,25 @@ def _detect_formats(
     return formats
 
 
+def _decode_into(
+    reads: np.ndarray, cubes: list[np.ndarray], array: Array, storage: Storage, layout: Layout | None
+) -> int:
+    """Returns the number of reads that were marked as missing."""
+    if not cubes:
+        return 0
+    values, marked = storage.decode(np.stack(cubes, axis=1, dtype=cubes[0].dtype))
+    if array.band == 24:
+        # Not even a dark is so uniform. At 70 and 160 µm, zero is below the ADC's range anyway.
+        for dce in np.flatnonzero(values[0, :, 0, 0] == array.zero):
+            if (values[:, dce] == array.zero).all():
+                values[:, dce], marked = MISSING, marked + values[:, dce].size
+    if layout is None:
+        reads[:, : len(values)] = values.swapaxes(0, 1)
+    else:
+        reads[:, : len(values), ::2] = [layout.detectors(cube) for cube in values.swapaxes(0, 1)]
+    return marked
+
+
 def read_stack(
     entries: list[Entry],
     array: Array,
@@ -93,25 +115,29 @@ def read_stack(
     reads = allocate_stack((len(entries), planes, *array.shape), np.uint16, str(entries[0].source))
     formats = _detect_formats(entries, array, array.band == 24 and planes == 2, settings, opener, report)
     kept: list[int] = []
-    missing = 0
-    for index, entry in enumerate(entries):
-        if index % 64 == 0:
-            progress(index / len(entries))
-        storage, layout = formats[entry]
-        try:
-            values, marked = storage.decode(_read_cube(entry, opener))
-        except Unreadable as error:
-            skipped.damaged(entry.source.name, error)
-            continue
-        if array.band == 24 and (values == array.zero).all():
-            # Not even a dark is so uniform. At 70 and 160 µm, zero is below the ADC's range anyway.
-            values[:], marked = MISSING, values.size
-        if layout is None:
-            reads[len(kept), : len(values)] = values
-        else:
-            reads[len(kept), : len(values), ::2] = layout.detectors(values)
-        kept.append(index)
-        missing += marked
+
+    def read(indices: list[int]) -> list[np.ndarray]:
+        progress(indices[0] / len(entries))
+        cubes = []
+        for index in indices:
+            try:
+                cubes.append(_read_cube(entries[index], opener))
+                kept.append(index)
+            except Unreadable as error:
+                skipped.damaged(entries[index].source.name, error)
+        return cubes
+
+    size, missing = _READS_AT_ONCE // reads[0].size + 1, 0
+    pending: Job = int
+    with two_threads() as both:
+        # While some files are read, those before them are decoded.
+        for (_, _, how), indices in groupby(
+            range(len(entries)), lambda n: (n // size, entries[n].block.shape, formats[entries[n]])
+        ):
+            cubes, marked = both(partial(read, list(indices)), pending)
+            pending = partial(_decode_into, reads[len(kept) - len(cubes) : len(kept)], cubes, array, *how)
+            missing += marked
+    missing += pending()
     if missing:
         report.found.append(f"{count(missing, 'read')} marked as missing (import.missing_value)")
     return RawReads(reads[: len(kept)], kept, [formats[entries[index]][1] for index in kept])

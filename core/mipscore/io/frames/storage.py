@@ -27,7 +27,7 @@ class Storage:
     missing_value: str
 
     def decode(self, stored: np.ndarray) -> tuple[np.ndarray, int]:
-        """(plane, y, x) as uint16, and the number of reads that were marked as missing."""
+        """(plane, ..., y, x) as uint16, and the number of reads that were marked as missing."""
         if stored.dtype.itemsize == 2 and self.scale == 1 and self.zero.is_integer():
             # Sums wrap at 65536, so signed and unsigned numbers with the same bits come out the same.
             values = stored.view(">u2").astype(np.uint16)
