@@ -65,5 +65,5 @@ def coadd(
             scale = 1 / norm
             images[:, *tile.window] = total * scale, np.sqrt(variance) * scale, coverage
 
-    list(overlaps.sweep(work, progress, reading=(sci, err)))
+    overlaps.visit(work, (sci, err), progress)
     return Mosaic(images[0], images[1], images[2], overlaps.grid)

@@ -12,40 +12,31 @@ from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
 """Below the first, a stack has one frame, so no test is possible. Below the second it has two, and no majority."""
+_LARGEST = np.finfo(np.float32).max
 SPIKE_TAPS = (0.25, -0.75, 1.0, -0.75, 0.25)
 """Along x and along y. Together they pass little but detail that is too fine for the 24 µm optics to form."""
 
 
-@kernel()
-def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, wanted: float) -> float:
-    """The least of the first `count` values with more than `wanted` weight at or below it. Reorders both arrays."""
-    low, high = np.int64(0), np.int64(count)
-    while True:
-        pivot = values[np.uint64((low + high) >> 1)]
-        split, below, level = np.uint64(low), 0.0, 0.0
-        for k in range(np.uint64(low), np.uint64(high)):
-            value, weight = values[k], weights[k]
-            values[k], weights[k] = values[split], weights[split]
-            values[split], weights[split] = value, weight
-            split += np.uint64(value < pivot)
-            below += weight * (value < pivot)
-            level += weight * (value == pivot)
-        if below > wanted:
-            high = np.int64(split)
-            continue
-        if below + level > wanted:
-            return pivot
-        wanted = max(wanted - below - level, 0.0)
-        low = np.int64(split)
-        above = split
-        for k in range(split, np.uint64(high)):
-            value, weight = values[k], weights[k]
-            values[k], weights[k] = values[above], weights[above]
-            values[above], weights[above] = value, weight
-            above += np.uint64(value > pivot)
-        high = np.int64(above)
-        if high == low:
-            return pivot
+@inner_kernel()
+def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, wanted: float) -> np.float32:
+    """The least of the first `count` values with more than `wanted` weight at or below it, or else the greatest.
+
+    The range is halved, and then shrunk to the values in it, until it holds one. `count` must fill whole vectors.
+    """
+    lows = highs = v.load(values, 0)
+    for k in range(0, count, LANES):
+        lows, highs = v.least(v.load(values, k), lows), v.most(v.load(values, k), highs)
+    low, high = v.smallest(lows), v.largest(highs)
+    while low < high:
+        middle = (low + high) / 2
+        below, under, over = v.of(0.0, 0, 0, 0), v.of(low, low, low, low), v.of(high, high, high, high)
+        for k in range(0, count, LANES):
+            some = v.load(values, k)
+            below = below + v.if_above(some, middle, 0, v.load(weights, k))
+            under = v.most(v.if_above(some, middle, low, some), under)
+            over = v.least(v.if_above(some, middle, some, high), over)
+        low, high = (low, v.largest(under)) if v.total(below) > wanted else (v.smallest(over), high)
+    return np.float32(low)
 
 
 @inner_kernel()
@@ -101,7 +92,7 @@ def judge_stacks(
     """
     size, found = len(members), 0
     deviant, shares, paired = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size, np.bool_)
-    values, weights = np.empty(size, np.float32), np.empty(size, np.float32)
+    values, weights = np.empty(size + LANES), np.empty(size + LANES)
     for p in range(len(starts) - 1):
         first, last, coverage = np.uint64(starts[p]), np.uint64(starts[p + 1]), levels[2, p]
         if first == last:
@@ -111,6 +102,9 @@ def judge_stacks(
             if terms[members[k], 1] > 0:
                 values[count], weights[count] = terms[members[k], 0], areas[k]
                 count += 1
+        while count % LANES:
+            values[count], weights[count] = values[0], 0
+            count += 1
         peak = _weighted_quantile(values, weights, count, min(coverage - 1.05, 0.75 * coverage))
         pair = coverage < VOTE_COVERAGE
         if pair:
@@ -120,7 +114,7 @@ def judge_stacks(
         else:
             level = _weighted_quantile(values, weights, count, 0.5 * coverage)
             for i in range(count):
-                values[i] = abs(values[i] - level)
+                values[i] = min(abs(np.float32(values[i]) - level), _LARGEST)
             spread = threshold * MAD_TO_SIGMA * _weighted_quantile(values, weights, count, 0.5 * coverage)
         levels[0, p], levels[1, p] = level, max(level, peak)
         for k in range(first, last):

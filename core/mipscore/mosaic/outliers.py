@@ -22,7 +22,7 @@ from mipscore.mosaic.outlier_kernels import (
     surroundings,
 )
 from mipscore.mosaic.weights import Weights, weigh
-from mipscore.parallel import Progress, no_progress, part_of
+from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.robust import MAD_TO_SIGMA, nanmedian
 from mipscore.settings import Switchable, setting
 from mipscore.spill import new_cube, over_frames, release
@@ -160,9 +160,9 @@ def _resolving(overlaps: Overlaps) -> Overlaps:
 def error_scale(overlaps: Overlaps, weights: Weights) -> float:
     """The factor, at least 1, by which frames on the same sky differ more than their uncertainties allow."""
     pixels = overlaps.live.size
-    deviations = []
-    for index in range(0, overlaps.tile_count, overlaps.tile_count // SCALE_TILES + 1):
-        tile = overlaps.tile(index)
+
+    def deviations(chunk: slice) -> np.ndarray:
+        tile = overlaps.tile(chunk.start)
         starts, members, _ = tile.stacks()
         depths = np.diff(starts)
         stacks = np.flatnonzero(depths > 1)
@@ -172,8 +172,10 @@ def error_scale(overlaps: Overlaps, weights: Weights) -> float:
         first, second = (tile.samples[members[starts[stacks] + k]] for k in (one, (one + depth // 2) % depth))
         a, b = weights.at(first), weights.at(second)
         fair = (first // pixels != second // pixels) & (a[:, 2] > 0) & (b[:, 2] > 0)
-        deviations.append(np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2]))
-    return float(np.fmax(MAD_TO_SIGMA * nanmedian(np.concatenate(deviations)), 1.0))
+        return np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2])
+
+    found = map_chunks(deviations, overlaps.tile_count, overlaps.tile_count // SCALE_TILES + 1)
+    return float(np.fmax(MAD_TO_SIGMA * nanmedian(np.concatenate(found)), 1.0))
 
 
 def _one_pass(
@@ -191,7 +193,7 @@ def _one_pass(
         levels[:, *tile.window] = robust.reshape(3, *tile.shape)
         return tile.samples[deviant], areas, paired
 
-    judged = overlaps.sweep(judge, progress, reading=(weights.sci, weights.err))
+    judged = overlaps.visit(judge, (weights.sci, weights.err), progress)
     found, areas, paired = (np.concatenate(each) for each in zip(*judged, strict=True))
     suspects, which = np.unique(found, return_inverse=True)
     outvoted, in_pairs, times = (

@@ -115,6 +115,21 @@ def store(_: Any, array: Any, first: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the processor's cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        at = builder.gep(data, [context.cast(builder, arguments[1], index, types.intp)])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [builder.bitcast(at, cgutils.voidptr_t), _LANE(0), _LANE(3), _LANE(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, index), emit
+
+
+@intrinsic
 def of(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The vector of four numbers, with the precision of the first."""
 
@@ -135,11 +150,11 @@ def if_above(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + a × b, rounded once if the processor can."""
+def add_product(_: Any, start: Any, a: Any, b: Any) -> Any:
+    """start + a × b, rounded once if the processor can."""
     fused = ["contract"]
     emit = _by_lane(lambda builder, x, *factors: builder.fadd(x, builder.fmul(*factors, flags=fused), flags=fused))
-    return total(total, a, b), emit
+    return start(start, a, b), emit
 
 
 @intrinsic
@@ -157,3 +172,18 @@ def least(a: Vector, b: Vector) -> Vector:
 def most(a: Vector, b: Vector) -> Vector:
     """`b` if either is NaN."""
     return if_above(a, b, a, b)
+
+
+@inner_kernel()
+def smallest(a: Vector) -> float:
+    return min(min(a[0], a[1]), min(a[2], a[3]))
+
+
+@inner_kernel()
+def largest(a: Vector) -> float:
+    return max(max(a[0], a[1]), max(a[2], a[3]))
+
+
+@inner_kernel()
+def total(a: Vector) -> float:
+    return (a[0] + a[1]) + (a[2] + a[3])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mipscore.compiling import kernel
+from mipscore.mosaic import vectors as v
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
 from mipscore.spill import release
@@ -22,6 +23,8 @@ SKY_BELOW = 3.0
 SURVEY = 48
 """Pixels of each frame, and frames of each pixel, from which typical values are taken."""
 _PIXELS_AT_ONCE = 1 << 21
+_LOOK_AHEAD = 96
+"""Samples. They lie in short runs all over the cubes, and the processor cannot guess the next."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +126,11 @@ def _weigh(
     level = noise = scatter = np.float32(0)
     for n in range(len(samples)):
         at = samples[n]
+        if n % 4 == 0 and n + _LOOK_AHEAD < len(samples):
+            ahead = samples[n + _LOOK_AHEAD]
+            v.prefetch(sci, ahead)
+            v.prefetch(err, ahead)
+            v.prefetch(usable, ahead)
         if not first <= at < first + pixels:
             frame = at // pixels
             first = frame * pixels

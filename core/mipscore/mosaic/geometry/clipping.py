@@ -21,6 +21,22 @@ Four = tuple[Vector, Vector, Vector, Vector]
 Edge = tuple[Vector, ...]
 
 
+@kernel(error_model="numpy")
+def patches_meeting(
+    boxes: np.ndarray, counts: np.ndarray, patches: np.ndarray, window: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Those of `patches` whose boxes meet `window`, and the share of their `counts` that falls in it."""
+    found, count, total = np.empty_like(patches), 0, 0.0
+    for n in patches:
+        width = min(boxes[n, 2], np.float32(window[2])) - max(boxes[n, 0], np.float32(window[0]))
+        height = min(boxes[n, 3], np.float32(window[3])) - max(boxes[n, 1], np.float32(window[1]))
+        if width > 0 and height > 0:
+            found[count] = n
+            count += 1
+            total += counts[n] * (width * height / ((boxes[n, 2] - boxes[n, 0]) * (boxes[n, 3] - boxes[n, 1])))
+    return found[:count].copy(), total
+
+
 @inner_kernel()
 def _corners(at: np.ndarray, first: int) -> Four:
     """One coordinate of the pixels' corners, in order around them, from lattices. Cell i then spans i to i + 1."""
@@ -31,11 +47,6 @@ def _corners(at: np.ndarray, first: int) -> Four:
 @inner_kernel()
 def _range(at: Four) -> tuple[Vector, Vector]:
     return v.least(v.least(at[0], at[1]), v.least(at[2], at[3])), v.most(v.most(at[0], at[1]), v.most(at[2], at[3]))
-
-
-@inner_kernel()
-def _largest(values: Vector) -> float:
-    return max(values[0], values[1], values[2], values[3])
 
 
 @inner_kernel()
@@ -78,12 +89,12 @@ def find_touching(
                 to_left = v.most(v.if_above(kept, 0, out_x, 0), to_left)
                 below = v.most(v.if_above(kept, 0, out_y, 0), below)
                 count = count + kept
-                groups += (kept[0] + kept[1]) + (kept[2] + kept[3]) > 0
-        sizes[n, 0] = min(int(_largest(width)), window[2] - window[0])
-        sizes[n, 1] = min(int(_largest(height)), window[3] - window[1])
-        sizes[n, 2], sizes[n, 3] = _largest(to_left) > 0, _largest(below) > 0
+                groups += v.total(kept) > 0
+        sizes[n, 0] = min(int(v.largest(width)), window[2] - window[0])
+        sizes[n, 1] = min(int(v.largest(height)), window[3] - window[1])
+        sizes[n, 2], sizes[n, 3] = v.largest(to_left) > 0, v.largest(below) > 0
         cells += groups * LANES * sizes[n, 0] * sizes[n, 1]
-    return chosen, sizes, int(count[0] + count[1] + count[2] + count[3]), cells
+    return chosen, sizes, int(v.total(count)), cells
 
 
 @inner_kernel()
@@ -151,7 +162,7 @@ def clip_pixels(
         for group in range(rows * PATCH // LANES if width else 0):
             j, i = divmod(group * LANES, PATCH)
             kept = v.load(chosen, (n * rows + j) * PATCH + i)
-            if (kept[0] + kept[1]) + (kept[2] + kept[3]) == 0:
+            if v.total(kept) == 0:
                 continue
             first = (n * (rows + 1) + j) * (PATCH + 1) + i
             xs, ys = _corners(x, first), _corners(y, first)

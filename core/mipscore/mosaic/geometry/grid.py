@@ -1,6 +1,7 @@
 """The pixel grid of a mosaic, and how it is chosen."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -297,7 +298,9 @@ def plan_grid(
     if settings.orientation == "frames":
         angle = _frame_angle(pointing)
     plane = field_plane(pointing, size, angle)
-    x, y = _outlines(pointing, live, plane, None if shapes is None else shapes[kept])
+    own = np.broadcast_to(live.shape, (len(pointing), 2)) if shapes is None else shapes[kept]
+    alike = ((pointing.take((own == shape).all(axis=1)), shape) for shape in np.unique(own, axis=0))
+    x, y = np.hstack([_outlines(some, live, plane, shape).reshape(2, -1) for some, shape in alike])
     if not np.isfinite(x + y).all():
         raise InputError(
             "the frames lie too far apart on the sky for one mosaic; reduce each field by itself, as with --each"
@@ -334,13 +337,13 @@ def outline(live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _outlines(
-    pointing: Pointing, live: np.ndarray, plane: Grid, shapes: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    x, y = outline(live)
-    if shapes is not None:
-        x, y = np.minimum(x, shapes[:, 1:] - 0.5), np.minimum(y, shapes[:, :1] - 0.5)
-    return Projector(pointing, plane.sky_to_plane).lattices(np.arange(len(pointing))[:, None], x, y, (1, 1))
+def _outlines(pointing: Pointing, live: np.ndarray, plane: Grid, shape: Sequence[int]) -> np.ndarray:
+    """(2, frame, corner): x and y in the plane of the corners on `outline`, for frames that are cut to `shape`."""
+    x, y = (np.unique(np.minimum(at, size - 0.5)) for at, size in zip(outline(live), shape[::-1], strict=True))
+    projector, frames = Projector(pointing, plane.sky_to_plane), np.arange(len(pointing))[:, None]
+    rows = projector.lattices(frames, x[0], y[[0, -1]], (1, len(x)))
+    columns = projector.lattices(frames, x[[0, -1]], y[0], (len(y), 1))
+    return np.concatenate([np.reshape(each, (2, len(pointing), -1)) for each in (rows, columns)], axis=-1)
 
 
 def _frame_angle(pointing: Pointing) -> float:
@@ -363,8 +366,7 @@ def _matched_grid(path: Path, pointing: Pointing, live: np.ndarray) -> Grid:
     rows, columns = grid.shape
     _check_size(grid.shape, f"{path.name}: on its grid", "match a smaller image")
     near = field_plane(pointing)
-    x, y = grid.to_pixel(*near.to_sky(*_outlines(pointing, live, near)))
-    x, y = x.reshape(len(pointing), -1), y.reshape(len(pointing), -1)
+    x, y = grid.to_pixel(*near.to_sky(*_outlines(pointing, live, near, live.shape)))
     if not ((x.max(1) > -1) & (x.min(1) < columns) & (y.max(1) > -1) & (y.min(1) < rows)).any():
         raise InputError(f"{path.name}: no frame falls on this image")
     return grid

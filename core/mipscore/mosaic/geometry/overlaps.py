@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from mipscore.errors import InputError
 from mipscore.instrument.pointing import Pointing
 from mipscore.mosaic.geometry import overlap_kernels as kernels
-from mipscore.mosaic.geometry.clipping import PATCH, clip_pixels, find_touching
+from mipscore.mosaic.geometry.clipping import PATCH, clip_pixels, find_touching, patches_meeting
 from mipscore.mosaic.geometry.grid import Grid, field_plane, outline, stray_frames
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
@@ -37,6 +37,7 @@ MOST_THREADS = 4
 """Each takes about 30 MB while it builds a tile, so without a limit the peak memory would grow with the cores."""
 BATCH = 8
 """Tiles per thread whose results are held at once."""
+_TILES_PER_RELEASE = 16
 
 
 class Stacks(NamedTuple):
@@ -124,13 +125,13 @@ class Overlaps:
         self._projector = Projector(pointing, self._plane.sky_to_plane)
         # A pixel much wider than the rest has bad distortion terms, or straddles the edge of an all-sky projection.
         self._widest = 20 * self.detector_pixel / grid.pixel_size
-        self._patches, self._boxes, counts = self._locate_patches()
-        if counts.sum() > MAX_OVERLAPS and self.detector_pixel > USUAL_RATIO * grid.pixel_size:
+        self._patches, self._boxes, self._counts = self._locate_patches()
+        if self._counts.sum() > MAX_OVERLAPS and self.detector_pixel > USUAL_RATIO * grid.pixel_size:
             raise InputError(
                 f"mosaic pixels of {grid.pixel_size:g}″ are too small for these frames; choose larger ones"
             )
         whole = slice(0, grid.shape[0]), slice(0, grid.shape[1])
-        self._plans = list(self._divide(whole, np.arange(len(counts), dtype=np.int32), counts))
+        self._plans = list(self._divide(whole, np.arange(len(self._boxes), dtype=np.uint32)))
         self._kept: dict[int, Tile] = {}
         self._keep_tiles(progress)
 
@@ -147,16 +148,9 @@ class Overlaps:
         return self._kept.get(index) or self._build(*self._plans[index])
 
     def sweep(
-        self,
-        work: Callable[[Tile], T],
-        progress: Progress = no_progress,
-        within: Window | None = None,
-        reading: Sequence[np.ndarray] = (),
+        self, work: Callable[[Tile], T], progress: Progress = no_progress, within: Window | None = None
     ) -> Iterator[T]:
-        """Run `work` on the thread pool for every tile, or those that meet `within`, and yield results in order.
-
-        The cubes that `work` is `reading` are released as it goes, so that they are never in memory whole.
-        """
+        """Run `work` on the thread pool for every tile, or those that meet `within`, and yield results in order."""
         chosen = [n for n, (window, _) in enumerate(self._plans) if within is None or _meet(window, within)]
         threads = min(thread_count(), MOST_THREADS)
         size = BATCH * threads
@@ -173,7 +167,22 @@ class Overlaps:
 
         for first in range(0, len(chosen), size):
             yield from run(first)
-            release(*reading)
+
+    def visit(self, work: Callable[[Tile], T], reading: Sequence[np.ndarray], progress: Progress) -> list[T]:
+        """As `sweep`, for results that are small enough to hold, so that no thread waits for another.
+
+        The cubes that `work` is `reading` are released as it goes, so that they are never in memory whole.
+        """
+
+        def run(chunk: slice) -> T:
+            result = work(self.tile(chunk.start))
+            if chunk.stop % _TILES_PER_RELEASE == 0:
+                release(*reading)
+            return result
+
+        results = map_chunks(run, self.tile_count, 1, progress, min(thread_count(), MOST_THREADS))
+        release(*reading)
+        return results
 
     def check(self, *cubes: np.ndarray) -> None:
         """Refuse cubes of another shape, which the kernels would read out of bounds."""
@@ -236,7 +245,8 @@ class Overlaps:
         """Frame, y, x and overlap area of all that falls on one sky pixel, in frame order; empty off the grid."""
         window = slice(int(y), int(y) + 1), slice(int(x), int(x) + 1)
         on_grid = 0 <= y < self.grid.shape[0] and 0 <= x < self.grid.shape[1]
-        tile = self._build(window, np.flatnonzero((_shared_areas(self._boxes, window) > 0) & on_grid))
+        every = np.arange(len(self._boxes) * on_grid, dtype=np.uint32)
+        tile = self._build(window, patches_meeting(self._boxes, self._counts, every, _edges(window))[0])
         _, members, areas = tile.stacks()
         frame, row, column = np.unravel_index(tile.samples[members].astype(np.intp), self.shape)
         return frame, row, column, areas
@@ -264,29 +274,27 @@ class Overlaps:
             margin = 1 + ratio / 2  # distortion bends the sides
             boxes[axis], boxes[axis + 2] = corners.min(axis=0) + 0.5 - margin, corners.max(axis=0) + 0.5 + margin
         finite = np.isfinite(boxes).all(axis=0)
-        return patches[finite].astype(np.int32), np.ascontiguousarray(boxes[:, finite]), counts[finite]
+        return patches[finite].astype(np.int32), np.ascontiguousarray(boxes.T[finite]), counts[finite]
 
-    def _divide(self, window: Window, patches: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
+    def _divide(self, window: Window, patches: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
         """Halve a window until its parts are small enough, and yield each part with the patches that meet it."""
-        boxes = self._boxes.take(patches, axis=1)
-        share = _shared_areas(boxes, window) / ((boxes[2] - boxes[0]) * (boxes[3] - boxes[1]))
-        patches, share = patches[share > 0], share[share > 0]
+        patches, expected = patches_meeting(self._boxes, self._counts, patches, _edges(window))
         if not len(patches):
             return
         sides = [part.stop - part.start for part in window]
-        if max(sides) == 1 or (max(sides) <= TILE_SIDE and (share * counts[patches]).sum() <= TILE_OVERLAPS):
+        if max(sides) == 1 or (max(sides) <= TILE_SIDE and expected <= TILE_OVERLAPS):
             yield window, patches
             return
         axis = int(sides[1] > sides[0])
         start, stop = window[axis].start, window[axis].stop
         for half in (slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)):
-            yield from self._divide((window[0], half) if axis else (half, window[1]), patches, counts)
+            yield from self._divide((window[0], half) if axis else (half, window[1]), patches)
 
     def _build(self, window: Window, chosen: np.ndarray) -> Tile:
         patches = self._patches[chosen]
         lattice = min(PATCH, self.shape[1]) + 1, PATCH + 1
         x, y = self._lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
-        edges = np.array([window[1].start, window[0].start, window[1].stop, window[0].stop], np.int64)
+        edges = _edges(window)
         touching = find_touching(x, y, patches, self._padded_live, edges, self._widest)
         return Tile(window, *clip_pixels(x, y, patches, self.live.shape, edges, *touching))
 
@@ -300,11 +308,9 @@ class Overlaps:
         progress(1.0)
 
 
-def _shared_areas(boxes: np.ndarray, window: Window) -> np.ndarray:
-    rows, columns = window
-    width = np.minimum(boxes[2], columns.stop) - np.maximum(boxes[0], columns.start)
-    height = np.minimum(boxes[3], rows.stop) - np.maximum(boxes[1], rows.start)
-    return np.maximum(width, 0) * np.maximum(height, 0)
+def _edges(window: Window) -> np.ndarray:
+    """Left, bottom, right and top."""
+    return np.array([window[1].start, window[0].start, window[1].stop, window[0].stop], np.int64)
 
 
 def _meet(first: Window, second: Window) -> bool:
