@@ -36,22 +36,14 @@ def _digest(namespace: dict[str, Any]) -> str:
     return digest.hexdigest()[:16]
 
 
-@functools.cache
-def _make_writable(folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
-
-
 def _cache_folder(namespace: dict[str, Any]) -> Path | None:
-    """None if it cannot be written to."""
+    """None if the source cannot be read."""
     module = namespace["__name__"]
     try:
         _digests[module] = _digest(namespace)
-        folder = cache_root() / f"{module.rpartition('.')[2]}-{_digests[module]}"
-        _make_writable(folder)
     except OSError:
         return None
-    return folder
+    return cache_root() / f"{module.rpartition('.')[2]}-{_digests[module]}"
 
 
 class _ForLoading:
@@ -67,17 +59,33 @@ class _ForLoading:
         return getattr(self._context, name)
 
 
+def _keep_in(folder: Path, dispatcher: Any) -> bool:
+    """Have the kernel's machine code kept there, and loaded quickly. Returns whether the folder can be written to."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = usual  # other libraries in the process keep their own
+    load = dispatcher._cache.load_overload
+    dispatcher._cache.load_overload = lambda signature, context: load(signature, _ForLoading(context))
+    return True
+
+
 def _share_compiling(dispatcher: Any, folder: Path | None) -> None:
-    """Load the kernel quickly, and count the time. If another process is compiling it, wait for that one."""
-    cache, compile_or_load = dispatcher._cache, dispatcher.compile
-    load = cache.load_overload
+    """Open the cache at first use, and count the time. If another process is compiling the kernel, wait for it."""
+    compile_or_load = dispatcher.compile
+    kept_in = functools.cache(lambda: folder if folder and _keep_in(folder, dispatcher) else None)
 
     def compile_once(signature: Any) -> Any:
         # Numba's lock comes first, or two threads could each hold one of the two.
-        with global_compiler_lock, counting(), one_process_at_a_time(folder, dispatcher.__name__):
+        with global_compiler_lock, counting(), one_process_at_a_time(kept_in(), dispatcher.__name__):
             return compile_or_load(signature)
 
-    cache.load_overload = lambda signature, context: load(signature, _ForLoading(context))
     dispatcher.compile = compile_once
 
 
@@ -88,15 +96,9 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def compile_on_first_use(function: Callable[..., Any]) -> Any:
-        folder, usual = _cache_folder(function.__globals__), numba.config.CACHE_DIR
-        # Numba reads this setting as it decorates. Other libraries in the process keep their own.
-        numba.config.CACHE_DIR = str(folder or usual)
-        try:
-            dispatcher = numba.njit(nogil=True, cache=folder is not None, no_cfunc_wrapper=True, **options)(function)
-        finally:
-            numba.config.CACHE_DIR = usual
+        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
         if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
-            _share_compiling(dispatcher, folder)
+            _share_compiling(dispatcher, _cache_folder(function.__globals__))
         return dispatcher
 
     return compile_on_first_use

@@ -60,6 +60,7 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
 
 def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None]) -> int:
     display.check_qt()
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # it would read every installed package's metadata
     from mipscore.frontend.kernels import compile_ahead
 
     compilers = compile_ahead()

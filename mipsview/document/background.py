@@ -5,7 +5,7 @@ from __future__ import annotations
 import traceback
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from PyQt6.QtCore import QObject, pyqtSignal
 
@@ -37,7 +37,7 @@ class Background(QObject):
         for worker in (self.runner, self._long):
             worker.changed.connect(self.progress_changed)
 
-    def submit(self, key: str, function: Callable[[], T], on_done: Callable[[T], None], live: bool = False) -> None:
+    def submit(self, key: str, function: Callable[[], T], on_done: Callable[[T], Any], live: bool = False) -> None:
         """Call `function()` in the background, then `on_done(value)` on the GUI thread.
 
         `function` must not touch widgets or the document: take `plan`, `result` and so on beforehand. A newer

@@ -71,6 +71,8 @@ class Session(QObject):
 
     opened = pyqtSignal(list)
     """The paths that the user gave, once their first DCEs show."""
+    ramp_shown = pyqtSignal()
+    """The first ramp of what is still being read has been drawn, or has failed."""
     recipe_noticed = pyqtSignal(str)
     """The notice of the recipe that was just opened or applied, which may be empty."""
     changed = pyqtSignal()
@@ -87,9 +89,9 @@ class Session(QObject):
         document: Document,
         preload: Callable[[], None],
         preload_rest: Callable[[], None],
-        build_views: Callable[[], bool],
+        build_views: Callable[[], object],
     ) -> None:
-        """Before anything opens, a worker calls `preload`; then the GUI thread repeats `build_views` until True.
+        """Before anything opens, a worker calls `preload`; then the GUI thread calls `build_views`.
 
         `preload_rest` is called once the first ramp shows.
         """
@@ -97,6 +99,7 @@ class Session(QObject):
         self.document, self._preload, self._build_views = document, preload, build_views
         self._preload_rest, self._ramp_shown = preload_rest, threading.Event()
         self._ramp_shown.set()
+        self.ramp_shown.connect(self._ramp_shown.set)
         self._watch = QTimer(self, interval=_WATCH_MS)
         self._watch.timeout.connect(self._watch_first_ramp)
         self.job: Job | None = None
@@ -153,7 +156,7 @@ class Session(QObject):
 
     def open_demo(self) -> None:
         def make(report: Report) -> Job:
-            from mipscore.frontend.builders import demo_folder
+            from mipscore.frontend.demo import demo_folder
 
             return job_for([demo_folder(cache_folder(), partial(report, "Simulating the demo"))])
 
@@ -191,9 +194,7 @@ class Session(QObject):
         def show(plans: dict[OpenObservation, Plan], found: _Found) -> None:
             """`plans` are those that the user has agreed to leave."""
             job, observations, partly = found
-            if not self._build_views():
-                show_later(plans, found)
-                return
+            self._build_views()
             if plans != self._plans:
                 self.open_blocked.emit(lambda: show_later(self._plans, found))
                 return
@@ -247,7 +248,7 @@ class Session(QObject):
     def _watch_first_ramp(self) -> None:
         if self.document.detail_plan is not None or not self.document.is_working("inspect"):
             self._watch.stop()
-            QTimer.singleShot(_PAINT_MS, self._ramp_shown.set)
+            QTimer.singleShot(_PAINT_MS, self.ramp_shown)
 
     def _fail(self, error: Exception, unread: Job | None = None) -> None:
         if self.document.is_open:

@@ -8,18 +8,18 @@ from PyQt6.QtGui import QAction, QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QWidget
 
 from mipsview.document.document import Document
+from mipsview.views.registry import VIEWS
 
 
 class View(QWidget):
     """Build widgets in `__init__`, name the signals to follow with `redraw_on`, and draw in `redraw`.
 
-    A view may be made before anything is open. Its module is imported on a background thread, so it may import the
-    core freely but must make no Qt object at import.
+    A view is made when it is first needed, which may be before or after something is open. Its module is imported on
+    a background thread, so it may import the core freely but must make no Qt object at import.
     """
 
-    name: ClassVar[str]
-    """For `--view` and `Document.view_requested`, such as "ramps"."""
-    title: ClassVar[str]
+    name: ClassVar[str] = ""
+    """Its key in the registry, if it has one, for `--view` and `Document.view_requested`."""
 
     def __init__(self, document: Document) -> None:
         super().__init__()
@@ -34,15 +34,11 @@ class View(QWidget):
 
     def applies(self) -> bool:
         """Whether there is anything to show for `document.observation`. If not, the view is hidden."""
-        return True
+        return not (self.name in VIEWS and self.document.is_open) or VIEWS[self.name].applies(self.document)
 
     def has_data(self) -> bool:
         """Whether something is open that the view can act on."""
         return self.document.is_open
-
-    def tab_title(self) -> str:
-        """The tab's text for `document.observation`."""
-        return self.title
 
     def redraw(self) -> None:
         """Bring the widgets up to date. Called only while the view shows, something is open and `applies`."""

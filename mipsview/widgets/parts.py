@@ -6,7 +6,7 @@ from typing import Any
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
-from PyQt6.QtWidgets import QAbstractButton, QComboBox, QMenu, QSplitter, QToolButton, QWidget
+from PyQt6.QtWidgets import QAbstractButton, QComboBox, QHBoxLayout, QMenu, QSplitter, QToolButton, QWidget
 
 
 def tip_for(action: QAction) -> str:
@@ -32,6 +32,13 @@ def menu_button(text: str, *actions: QAction) -> QToolButton:
     menu.addActions(actions)
     button.setMenu(menu)
     return button
+
+
+def holder() -> QWidget:
+    """An empty row without margins, which keeps the place of what is built later."""
+    made = QWidget()
+    QHBoxLayout(made).setContentsMargins(0, 0, 0, 0)
+    return made
 
 
 def splitter(*parts: tuple[QWidget, int], vertical: bool = False, name: str = "") -> QSplitter:

@@ -16,13 +16,11 @@ from mipsview.document import autosave
 from mipsview.document.document import Document
 from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
-from mipsview.views.base import View
-from mipsview.views.registry import VIEWS, import_view
 from mipsview.widgets.theme import theme
 from mipsview.window.banner import Banner
 from mipsview.window.demo_hints import DemoHints
 from mipsview.window.menus import Menus
-from mipsview.window.preload import import_everything, import_views
+from mipsview.window.preload import import_everything, import_first_view
 from mipsview.window.start_page import StartPage
 from mipsview.window.status_bar import StatusBar
 
@@ -42,12 +40,11 @@ class MainWindow(QMainWindow):
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
         self.document = Document(self)
-        self.session = Session(self.document, import_views, import_everything, self._build_next_view)
+        self.session = Session(self.document, import_first_view, import_everything, self.build_workspace)
         self.files = Files(self, self.session, self.preferences)
         self.autosave = autosave.Autosave(self.session) if remember else None
         self.workspace: Workspace | None = None
         self.demo_hints: DemoHints | None = None
-        self._views: dict[str, View] = {}
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
         self.menus = Menus(self, self.session, self.files, self.preferences, self.show_inspection, self.show_edits)
@@ -104,22 +101,13 @@ class MainWindow(QMainWindow):
 
     def prepare(self) -> None:
         """Load the heavy modules in the background while the user chooses what to open."""
-        self.document.submit("import", import_views, lambda _: None if self._build_next_view() else self.prepare())
-
-    def _build_next_view(self) -> bool:
-        """One view at a time, so that the window stays responsive. Returns whether the workspace is complete."""
-        if name := next((name for name in VIEWS if name not in self._views), None):
-            self._views[name] = import_view(name)(self.document)
-            return False
-        self.build_workspace()
-        return True
+        self.document.submit("import", import_first_view, lambda _: self.build_workspace())
 
     def build_workspace(self) -> Workspace:
         if self.workspace is None:
             from mipsview.window.workspace import Workspace
 
-            self._views = {name: self._views.get(name) or import_view(name)(self.document) for name in VIEWS}
-            self.workspace = Workspace(self.document, self._views, self.menus.actions)
+            self.workspace = Workspace(self.document, self.preferences, self.menus.actions)
             self.pages.addWidget(self.workspace)
             self.demo_hints = DemoHints(self.session, self.workspace)
             if self.menuBar().isNativeMenuBar():
@@ -128,7 +116,7 @@ class MainWindow(QMainWindow):
                 self.menuBar().setCornerWidget(self.demo_hints)
             self.workspace.enlarger.changed.connect(self.status.way_back.setVisible)
             self.menus.add_views(self.workspace)
-            self.workspace.restore_layout(self.preferences)
+            self.session.ramp_shown.connect(self.workspace.build_panels)
         return self.workspace
 
     def _show_workspace(self) -> None:
@@ -237,7 +225,7 @@ class MainWindow(QMainWindow):
             return
         self.preferences.set("geometry", self.saveGeometry())
         if self.workspace and self.document.is_open:
-            self.workspace.save_layout(self.preferences)
+            self.workspace.save_layout()
         if self.autosave:
             self.autosave.close()
         self.document.close()

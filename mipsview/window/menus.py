@@ -14,6 +14,8 @@ from mipsview.dialogs import help as pages
 from mipsview.dialogs.files import Files
 from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
+from mipsview.views.base import View
+from mipsview.views.registry import VIEWS
 from mipsview.widgets.theme import theme
 from mipsview.window.preload import import_everything
 
@@ -161,19 +163,23 @@ class Menus(QObject):
     def add_views(self, workspace: Workspace) -> None:
         self._workspace = workspace
         for number, name in enumerate(workspace.tab_names, 1):
-            title, show = workspace.views[name].title, partial(workspace.show_view, name)
+            title, show = VIEWS[name].title, partial(workspace.show_view, name)
             self._tabs[name] = self._add("View", name, title, show, f"Ctrl+{number}")
             self.menus["View"].insertAction(self._view_start, self._tabs[name])
-        for view in (workspace.timeline, *workspace.views.values()):
-            for title, menu in self.menus.items():
-                if actions := [action for where, action in view.menu_actions if where == title]:
-                    before = self._file_end if title == "File" else None
-                    menu.insertSeparator(before)
-                    menu.insertActions(before, actions)
+        for view in (workspace.timeline, *workspace.views.built.values()):
+            self._add_actions_of(view)
+        workspace.view_built.connect(self._add_actions_of)
         self._enable()
 
+    def _add_actions_of(self, view: View) -> None:
+        for title, menu in self.menus.items():
+            if actions := [action for where, action in view.menu_actions if where == title]:
+                before = self._file_end if title == "File" else None
+                menu.insertSeparator(before)
+                menu.insertActions(before, actions)
+
     def _enable(self) -> None:
-        document, workspace = self._document, self._workspace
+        document = self._document
         special = {
             self.actions["export"]: not document.partly_read,
             self.actions["next_band"]: len(document.by_name) > 1,
@@ -190,9 +196,9 @@ class Menus(QObject):
                 self.actions[name].setEnabled(True)
         self.actions["cancel"].setEnabled(document.progress is not None)
         for name, action in self._tabs.items():
-            action.setVisible(bool(workspace and document.is_open and workspace.views[name].applies()))
-            if workspace and document.is_open:
-                action.setText(workspace.views[name].tab_title())
+            action.setVisible(document.is_open and VIEWS[name].applies(document))
+            if document.is_open:
+                action.setText(VIEWS[name].title_for(document))
 
     def _next_band(self) -> None:
         if files := self._document.image_files:
@@ -231,8 +237,11 @@ class Menus(QObject):
     def _shortcuts(self) -> str:
         workspace = self._workspace
         groups = {"Window": list(self.actions.values())}
-        for view in (workspace.timeline, *workspace.views.values()) if workspace else ():
-            groups[view.title] = [action for _, action in view.menu_actions]
+        if workspace:
+            titled = {"Timeline": workspace.timeline} | {
+                VIEWS[name].title: view for name, view in workspace.views.items()
+            }
+            groups |= {title: [action for _, action in view.menu_actions] for title, view in titled.items()}
         return pages.shortcuts_page(groups)
 
     def _calibrate(self) -> None:

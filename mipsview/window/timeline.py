@@ -54,9 +54,6 @@ def _per_dce(result: Result, quantity: TimelineQuantity) -> np.ndarray:
 
 
 class Timeline(View):
-    name = "timeline"
-    title = "Timeline"
-
     def __init__(self, document: Document) -> None:
         super().__init__(document)
         self.plot = TimelinePlot()

@@ -1,10 +1,12 @@
-"""How live the window is. `python tests/benchmarks/window_speed.py FOLDER` prints the figures for a Ge scan.
+"""How live the window is. `python tests/benchmarks/window_speed.py FOLDER` prints the figures for a Ge scan, and
+`python tests/benchmarks/window_speed.py --starts [RUNS]` only the times from `mipsview demo` to its first ramp.
 
 The window runs offscreen at 1280×800, in a process of its own so that its start and its memory are its own.
 """
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -31,23 +33,44 @@ def measure(folder) -> dict[str, float]:
     return _in_new_process("sliders", folder)
 
 
-def measure_starts(folder, runs=5):
-    """Median seconds from `mipsview FOLDER` to the first fitted ramp, in this version and the released one."""
-    from versions import alternating, released
+def measure_starts(runs):
+    """Median seconds from `mipsview demo` to the paint of the first fitted ramp, in this version and the released one.
 
+    Each simulates its own demo, a 70 µm scan of 9 legs of 61 DCEs.
+    """
+    from versions import released
+
+    lacking = {
+        "Kernels compiled": (),
+        "First start after installing, demo already simulated": ("kernels",),
+        "First start after installing, simulating the demo too": ("kernels", "home"),
+    }
     with tempfile.TemporaryDirectory() as scratch:
-        # An installed package has its bytecode, which a checkout may lack. The round that warms up writes it.
+        # An installed package has its bytecode, which a checkout may lack. A start that is not counted writes it.
         installed = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": scratch}
-        versions, caches = (installed, installed | released()), {}
+        versions = {"now": installed, "then": installed | released()}
 
-        def start(version, empty):
-            if empty:
-                caches[version] = tempfile.mkdtemp(dir=scratch)
-            return _in_new_process("start", folder, **versions[version], NUMBA_CACHE_DIR=caches[version])
+        def start(version, absent=()):
+            folders = {name: f"{scratch}/{version}-{name}" for name in ("kernels", "home")}
+            for name in absent:
+                shutil.rmtree(folders[name])
+            own = {"NUMBA_CACHE_DIR": folders["kernels"], "MIPSVIEW_HOME": folders["home"]}
+            return _in_new_process("start", "demo", **versions[version], **own)
 
-        jobs = [partial(start, version, empty) for empty in (True, False) for version in (0, 1)]
-        times = alternating(*jobs, runs=runs)
-    return {"Kernels compiled": times[2:], "First start after installing": times[:2]}
+        for version in versions:
+            start(version)
+        rounds = [
+            {name: [start(each, absent) for each in versions] for name, absent in lacking.items()} for _ in range(runs)
+        ]
+    return {name: [statistics.median(each[name][version] for each in rounds) for version in (0, 1)] for name in lacking}
+
+
+def print_starts(runs=5):
+    from common import heading, row
+
+    heading("`mipsview demo` to the first ramp", "Now (s)", "1.0.0 (s)", "Ratio")
+    for name, (now, then) in measure_starts(runs).items():
+        row(name, f"{now:.2f}", f"{then:.2f}", f"{then / now:.1f}×")
 
 
 def resident_mb():
@@ -139,25 +162,29 @@ def open_window(folder, started):
     return window, figures
 
 
-def _start_here(folder, started):
+def _start_here(argument, started):
     """Through the command line itself, which either version has. The process ends with the first ramp."""
     from mipsview import cli
+    from mipsview.cli import display
     from mipsview.cli import window as command
 
     make_window = command._make_window
 
-    def watch(window):
-        from PyQt6.QtCore import QTimer
-
-        if not (window.document.is_open or window.document.error):
-            QTimer.singleShot(2, partial(watch, window))
-            return window
+    def finish(window):
         until_ramp_painted(window)
         print(time.time() - started, flush=True)
         os._exit(0)
 
-    command._make_window = lambda *arguments, **named: watch(make_window(*arguments, **named))
-    cli.main([folder])
+    def watched(*arguments, **named):
+        from PyQt6.QtCore import QTimer
+
+        window = make_window(*arguments, **named)
+        window.document.observation_changed.connect(lambda: QTimer.singleShot(0, partial(finish, window)))
+        window.document.error_changed.connect(lambda: print(window.document.error, file=sys.stderr) or os._exit(1))
+        return window
+
+    command._make_window, display.has_display = watched, lambda: True  # with none, the demo is reduced to files
+    cli.main([argument])
 
 
 def _rerun_here(folder, started):
@@ -227,13 +254,13 @@ def main():
     preview, finished = _in_new_process("rerun", folder)
     row("New threshold to the preview of the sky (s)", f"{preview:.2f}")
     row("New threshold to the finished mosaic (s)", f"{finished:.2f}")
-    heading("Start to the first ramp", "Now (s)", "1.0.0 (s)", "Ratio")
-    for name, (now, then) in measure_starts(folder).items():
-        row(name, f"{now:.2f}", f"{then:.2f}", f"{then / now:.1f}×")
+    print_starts()
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 4:
+    if sys.argv[1] == "--starts":
+        print_starts(*map(int, sys.argv[2:]))
+    elif len(sys.argv) == 4:
         part = {"sliders": _measure_here, "start": _start_here, "rerun": _rerun_here}[sys.argv[1]]
         print(json.dumps(part(sys.argv[2], float(sys.argv[3]))))
     else:

@@ -7,9 +7,7 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.parallel import Progress, no_progress
-from mipscore.simulate.archive import channel_folder, image_file
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
-from mipscore.simulate.run import simulate
 
 DEMO_VERSION = 5
 """Raise it whenever the demo's files would change, so that a cached copy is not reused."""
@@ -27,6 +25,9 @@ def demo_folder(cache: Path, progress: Progress = no_progress) -> Path:
     folder = Path(cache) / f"demo-v{DEMO_VERSION}"
     if folder.is_dir():
         return folder
+    from mipscore.simulate.archive import channel_folder, image_file
+    from mipscore.simulate.run import simulate
+
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=cache) as scratch:

@@ -106,6 +106,7 @@ class ApertureTool(Tool):
         self.column.addWidget(self.plot, 1)
         display.opened.connect(self._forget)
         self.document.source_changed.connect(self._follow_source)
+        self._follow_source()
 
     @property
     def array(self) -> Array:

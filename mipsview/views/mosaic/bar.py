@@ -29,10 +29,10 @@ class ImageBox(QComboBox):
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.activated.connect(document.switch_image)
         for signal in (document.image_changed, document.observation_changed, document.error_changed):
-            signal.connect(self._fill)
+            signal.connect(self.fill)
         self.hide()
 
-    def _fill(self) -> None:
+    def fill(self) -> None:
         names = [each.name for each in self._document.image_files]
         self.clear()
         self.addItems(name if len(name) < 44 else f"{name[:20]}…{name[-22:]}" for name in names)

@@ -52,7 +52,6 @@ _LAYER_ACTIONS = {
 
 class MosaicView(View):
     name = "mosaic"
-    title = "Mosaic"
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -76,6 +75,10 @@ class MosaicView(View):
         self.overlay_menu = OverlayMenu(self, self.aperture_tool, self.cut_tool)
         self._lay_out()
         self._connect()
+        if self.has_data():
+            self.image_box.fill()
+            self._offer_tools()
+            self._follow_step()
 
     @property
     def tool(self) -> Tool:
@@ -83,9 +86,6 @@ class MosaicView(View):
 
     def has_data(self) -> bool:
         return self.document.is_open or self.document.image is not None
-
-    def applies(self) -> bool:
-        return not self.document.is_open or self.document.observation.mode != "sed"
 
     def redraw(self) -> None:
         if current := self.display.current:

@@ -1,6 +1,7 @@
 """The Ramps view: the array, and the selected pixel's ramp with its fit, its jumps and the user's edits."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from PyQt6.QtGui import QAction
@@ -19,7 +20,7 @@ from mipsview.views.ramps.ramp_plots import Overlay, RampPlots
 from mipsview.views.ramps.sky_panel import SkyPanel
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
-from mipsview.widgets.parts import action_button, menu_button
+from mipsview.widgets.parts import action_button, holder, menu_button
 from mipsview.widgets.theme import SERIES, theme
 
 _ONE_PLANE, _TWO_PLANES = [3000, 6500], [5900, 3600]
@@ -32,7 +33,6 @@ _FIRST_FIT = (
 
 class RampsView(View):
     name = "ramps"
-    title = "Ramps"
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -40,10 +40,10 @@ class RampsView(View):
         self._pointed: int | None = None
         self._selection: object = None
         self._comparisons, self._editor = Comparisons(document, self), Editor(document)
-        self.array, self.plots = ArrayPanel(document, self._comparisons, ArrayQuantity.SUR_SLOPE), RampPlots()
-        self.second_plane = ArrayPanel(document, self._comparisons, ArrayQuantity.FIRST_DIFFERENCE)
-        self.second_plane.hide()
-        self.sky, self.sides = SkyPanel(document), QTabWidget(tabPosition=QTabWidget.TabPosition.West)
+        self.array, self.plots = self._array_panel(ArrayQuantity.SUR_SLOPE), RampPlots()
+        self.sides = QTabWidget(tabPosition=QTabWidget.TabPosition.West)
+        self._arrays, self._sky_page = holder(), holder()
+        self._two_planes = False
         self._wide = False
         self._sky_offered = False
         """The sky comes to the front for the first suspect. From then on the choice is the user's."""
@@ -52,9 +52,6 @@ class RampsView(View):
         self._add_edit_actions()
         self._add_view_actions()
         self._lay_out()
-        for panel in (self.array, self.second_plane):
-            panel.pixel_shift_clicked.connect(lambda y, x: self._pin((y, x)))
-            self.redraw_on(panel.changed)
         self.plots.reads_chosen.connect(self._choose)
         self.plots.pointed.connect(self._point)
         self.plots.threshold_dragged.connect(self._set_threshold)
@@ -66,6 +63,28 @@ class RampsView(View):
         self.redraw_on(document.detail_changed, document.pinned_changed, theme().changed)
         self.redraw_on(document.step_changed, document.result_changed, document.stale_changed, document.error_changed)
         self.redraw_on(self._comparisons.arrived)
+
+    def _array_panel(self, plane: ArrayQuantity) -> ArrayPanel:
+        panel = ArrayPanel(self.document, self._comparisons, plane)
+        panel.pixel_shift_clicked.connect(lambda y, x: self._pin((y, x)))
+        self.redraw_on(panel.changed)
+        return panel
+
+    # These two are built when first needed, so that they do not hold up the first ramp.
+
+    @cached_property
+    def second_plane(self) -> ArrayPanel:
+        self._arrays.layout().addWidget(panel := self._array_panel(ArrayQuantity.FIRST_DIFFERENCE), 1)
+        return panel
+
+    @cached_property
+    def sky(self) -> SkyPanel:
+        self._sky_page.layout().addWidget(panel := SkyPanel(self.document))
+        return panel
+
+    @property
+    def _on_sky(self) -> bool:
+        return self.sides.currentWidget() is self._sky_page
 
     def _add_edit_actions(self) -> None:
         editor = self._editor
@@ -135,14 +154,11 @@ class RampsView(View):
         column.addWidget(self.plots, 1)
         column.addWidget(self.readout)
         splitter = self._splitter = QSplitter(objectName="ramps", childrenCollapsible=False)
-        arrays = QWidget()
-        side_by_side = QHBoxLayout(arrays)
-        side_by_side.setContentsMargins(0, 0, 2, 0)
-        side_by_side.addWidget(self.array, 1)
-        side_by_side.addWidget(self.second_plane, 1)
+        self._arrays.layout().setContentsMargins(0, 0, 2, 0)
+        self._arrays.layout().addWidget(self.array, 1)
         self.sides.setDocumentMode(True)
-        self.sides.addTab(arrays, "Array")
-        self.sides.addTab(self.sky, "Sky")
+        self.sides.addTab(self._arrays, "Array")
+        self.sides.addTab(self._sky_page, "Sky")
         self.sides.setTabToolTip(1, "The mosaic around this ramp, and the other measurements of that sky (Shift+S)")
         splitter.addWidget(self.sides)
         splitter.addWidget(right)
@@ -151,9 +167,6 @@ class RampsView(View):
         layout.setContentsMargins(2, 4, 4, 0)
         layout.addWidget(splitter)
         self.setFocusProxy(self.array.canvas)
-
-    def tab_title(self) -> str:
-        return "Frames" if self.document.observation.readout == "bcd" else self.title
 
     # Drawing
 
@@ -187,17 +200,20 @@ class RampsView(View):
 
     def _draw_arrays(self) -> None:
         two_planes = self.document.observation.readout == "sur"
-        if two_planes == self.second_plane.isHidden():
+        if two_planes != self._two_planes:
+            self._two_planes = two_planes
             self.second_plane.setVisible(two_planes)
             self._share_width()
-        if self.sides.currentWidget() is not self.sky:
+        if not self._on_sky:
             self.array.redraw()
             if two_planes:
                 self.second_plane.redraw()
 
     def _share_width(self) -> None:
+        if self._on_sky:
+            self.sky.show()
         if self.document.is_open:
-            two_planes = self.document.observation.readout == "sur" and self.sides.currentWidget() is not self.sky
+            two_planes = self.document.observation.readout == "sur" and not self._on_sky
             if two_planes != self._wide:
                 self._wide = two_planes
                 self._splitter.setSizes(_TWO_PLANES if two_planes else _ONE_PLANE)
@@ -213,7 +229,7 @@ class RampsView(View):
     def _offer_sky(self) -> None:
         if not self._sky_offered and self.sides.isTabVisible(1):
             self._sky_offered = True
-            self.sides.setCurrentWidget(self.sky)
+            self.sides.setCurrentWidget(self._sky_page)
 
     def _overlays(self, detail: DceDetail, ramp: RampDetail) -> dict[str, Overlay]:
         overlays = {

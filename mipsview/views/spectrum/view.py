@@ -18,7 +18,6 @@ _STEPS = ("chop", "extraction", "response", "dark_position", "total_power")
 
 class SpectrumView(View):
     name = "spectrum"
-    title = "Spectrum"
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -46,12 +45,6 @@ class SpectrumView(View):
             document.selection_changed,
             document.error_changed,
         )
-
-    def applies(self) -> bool:
-        return self.document.observation.mode in ROLES_BY_MODE
-
-    def tab_title(self) -> str:
-        return "Total Power" if self.document.observation.mode == "total_power" else self.title
 
     def redraw(self) -> None:
         document, result = self.document, self.document.result

@@ -134,6 +134,7 @@ class HistoryPanel(QWidget):
         self.flashes_box.valueChanged.connect(lambda count: self._change("flashes", count))
         self.plot.clicked.connect(self._click)
         document.observation_changed.connect(self._forget)
+        self._forget()
         row, layout = QHBoxLayout(), QVBoxLayout(self)
         row.addWidget(self.method_box)
         row.addWidget(self.flashes_box)

@@ -42,7 +42,6 @@ def _column(*parts: Any, stretch: QWidget) -> QWidget:
 
 class StimsView(View):
     name = "stims"
-    title = "Stims"
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -58,15 +57,6 @@ class StimsView(View):
         self._lay_out()
         self._connect()
         self._add_actions()
-
-    def applies(self) -> bool:
-        observation = self.document.observation
-        return LatentSettings.key in self.document.plan.steps and (
-            observation.band == 24 or bool(observation.dces["stim"].any())
-        )
-
-    def tab_title(self) -> str:
-        return "Latents" if self.document.observation.band == 24 else self.title
 
     def redraw(self) -> None:
         document, region = self.document, self.scope.region

@@ -42,7 +42,6 @@ _RANKING = "suspects"
 
 class VettingPanel(View):
     name = "vetting"
-    title = "Vetting"
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
@@ -115,9 +114,6 @@ class VettingPanel(View):
         layout.setSpacing(0)
         layout.addLayout(top)
         layout.addWidget(self.pages, 1)
-
-    def applies(self) -> bool:
-        return self.document.observation.readout != "bcd"
 
     # What the keys do
 

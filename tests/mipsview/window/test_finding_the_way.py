@@ -10,7 +10,7 @@ from PyQt6.QtGui import QCursor, QTextDocument
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QSplitter, QToolButton
 
-from mipscore.frontend import builders
+from mipscore.frontend import demo
 from mipsview.dialogs import manual
 from mipsview.document.folders import cache_folder
 from mipsview.widgets.theme import theme
@@ -110,7 +110,7 @@ def test_the_demo_alone_suggests_a_first_step_for_each_job(window, small_scan_fo
     hints = window.demo_hints
     assert not hints.isVisible()
     copy = shutil.copytree(small_scan_folder, cache_folder() / "demo")
-    monkeypatch.setattr(builders, "demo_folder", lambda *_: copy)
+    monkeypatch.setattr(demo, "demo_folder", lambda *_: copy)
     window.menus.actions["open_demo"].trigger()
     settle(window)
     for tab, words in (("ramps", "press N"), ("stims", "drag a handle"), ("mosaic", "Aperture")):

@@ -12,8 +12,9 @@ import sys
 from pathlib import Path
 from mipscore.ramps import compile_ahead as ahead
 from mipscore.ramps.fitting import readout_jumps
-from mipsview.window.preload import import_views
-import_views()
+from mipsview.window.preload import import_first_view
+import_first_view()
+import mipscore.frontend.demo
 from mipscore.frontend.analysis import inspect_dce
 from mipscore.frontend.reduction import Plan, Recipe, Reduction, resolve
 from mipsview.widgets.plotting import scaling

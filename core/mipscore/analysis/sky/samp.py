@@ -11,10 +11,8 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from functools import cache
-from http.client import HTTPException
 from pathlib import Path
 from typing import Any
-from xmlrpc.client import Error as RpcError
 
 from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.region_fluxes import RegionFlux, write_fluxes
@@ -73,6 +71,9 @@ def _outbox() -> str:
 
 def _send(kind: str, name: str, suffix: str, write: Writer, progress: Progress) -> str:
     """astropy's sockets have no time limit, so the exchange runs on a thread that can be left behind."""
+    from http.client import HTTPException
+    from xmlrpc.client import Error as RpcError
+
     samp, answer = samp_module(), Future[str]()
 
     def exchange() -> None:
@@ -93,6 +94,8 @@ def _send(kind: str, name: str, suffix: str, write: Writer, progress: Progress) 
 
 
 def _exchange(samp: Any, kind: str, name: str, suffix: str, write: Writer) -> str:
+    from xmlrpc.client import Error as RpcError
+
     hub = samp.SAMPHubProxy()  # unlike a full client, it listens on no port
     try:
         hub.connect(pool_size=1)
@@ -122,6 +125,8 @@ def _exchange(samp: Any, kind: str, name: str, suffix: str, write: Writer) -> st
 
 def _deliver(hub: Any, key: str, client: str, message: dict[str, Any]) -> tuple[str, str]:
     """The program's name, and what went wrong if anything did."""
+    from xmlrpc.client import Error as RpcError
+
     program = plain(str(hub.get_metadata(key, client).get("samp.name", client)))[:40]
     try:
         reply = hub.call_and_wait(key, client, message, str(REPLY_SECONDS))

@@ -9,6 +9,7 @@ import mipscore
 from mipscore.calibration.latents.model import LatentTuning
 from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
+from mipsview.views.registry import VIEWS
 from mipsview.views.stims.maps import outline
 from mipsview.widgets.theme import theme
 from support.gui import LEFT, SHIFT, catch_up, click_pixel, drag, drag_slider, hover, press, settle
@@ -248,7 +249,8 @@ def test_it_serves_160_and_24_microns_and_switches_between_them(open_view):
 
     view.document.switch_to("mips24")
     settle(view)
-    assert (view.tab_title(), view.history.isVisible(), view.scope.kind) == ("Latents", False, "array")
+    title = VIEWS["stims"].title_for(view.document)
+    assert (title, view.history.isVisible(), view.scope.kind) == ("Latents", False, "array")
     drag_slider(view.controls.rows["a1"].slider, -0.1)
     settle(view)
     assert not view.document.result.calibrated.latents.applied.a1.any()
