@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import time
 import traceback
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QCoreApplication, QObject, QTimer, pyqtSignal
 
 from mipscore.errors import InputError
 from mipsview.document.worker import Report, Worker
@@ -34,6 +35,8 @@ class Background(QObject):
         self._inspector, self._quick, self._tasks = (Worker(name, self) for name in ("inspect", "live", "tasks"))
         self._long = Worker("long", self, heavy=True)
         self._workers = (self.runner, self._long, self._inspector, self._quick, self._tasks)
+        self._settle = QTimer(self, singleShot=True)
+        """It runs between a change and the start of the work that follows from it."""
         for worker in (self.runner, self._long):
             worker.changed.connect(self.progress_changed)
 
@@ -70,6 +73,29 @@ class Background(QObject):
     def progress(self) -> tuple[str, float] | None:
         """What is running, and the fraction done."""
         return self.runner.progress or self._long.progress
+
+    @property
+    def busy(self) -> bool:
+        return self._settle.isActive() or any(worker.busy for worker in self._workers)
+
+    def wait_until_idle(self, timeout: float = 300.0) -> None:
+        """Process events until all background work is delivered and drawn. For tests and screenshots."""
+        deadline, calm = time.monotonic() + timeout, 0
+        while calm < 3:
+            if self._settle.isActive():
+                self._settle.start(0)
+            QCoreApplication.processEvents()
+            calm = 0 if self.busy else calm + 1
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"still working after {timeout:g} s")
+            time.sleep(0.002)
+
+    def close(self, wait: float = 0.0) -> bool:
+        """Abandon all work for good. Returns whether the threads ended within `wait` seconds each."""
+        self._settle.stop()
+        for worker in self._workers:
+            worker.close()
+        return all(worker.join(wait) for worker in self._workers)
 
     def report_error(self, error: BaseException) -> None:
         """Show a failure in the window. Results and edits stay as they are."""

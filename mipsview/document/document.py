@@ -6,33 +6,33 @@ only what the user reads counts from 1.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from PyQt6.QtCore import QCoreApplication, QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtGui import QUndoStack
 
 from mipscore.errors import InputError
-from mipsview.document.background import Background
 from mipsview.document.open_observation import OpenObservation, Pixel, open_all
+from mipsview.document.source_choice import SourceChoice
 from mipsview.document.undo import PlanChange
+from mipsview.document.viewed_images import ViewedImages
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from mipscore.frontend.analysis import Aperture, ChosenSource, DceDetail, RampDetail, SkyMap
+    from mipscore.frontend.analysis import ChosenSource, DceDetail, RampDetail, SkyMap
     from mipscore.frontend.observations import Edit, ImageFile, Observation
     from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
 
 _SETTLE_MS = 150
 """The full run waits this long after a change, so that it leaves the cores to the DCE on screen during a drag."""
-_SETTLE_FOR_SKY_MS = 20
-"""With the mosaic in front, it is the run that the user waits for."""
+_SETTLE_FOR_SKY_MS = 0
+"""With the mosaic in front, it is the run that the user waits for. A newer change stops it within a chunk of DCEs."""
 
 
-class Document(Background):
+class Document(ViewedImages):
     """`observation`, `plan`, `reduction`, `dce` and `pixel` exist only while `is_open`.
 
     In place of observations it can hold finished images, which are only viewed. `is_open` is then false.
@@ -40,8 +40,6 @@ class Document(Background):
 
     observation_changed = pyqtSignal()
     """Opened, reloaded or switched band: everything is new. The signals below follow it."""
-    image_changed = pyqtSignal()
-    """An image has taken the place of whatever was open. No other signal comes with it."""
     plan_changed = pyqtSignal()
     selection_changed = pyqtSignal()
     """`dce`, `pixel` or `sky_position`. For a new DCE, `detail_changed` comes a little later."""
@@ -69,16 +67,11 @@ class Document(Background):
         self.by_name: dict[str, OpenObservation] = {}
         self._absent_plans: dict[str, Plan] = {}
         """The plans of bands that a new reading has left out, in case another brings them back."""
-        self.image: SkyMap | None = None
-        """That of `image_files[image_index]`."""
-        self.image_files: tuple[ImageFile, ...] = ()
-        self.image_index = 0
         self.partly_read = False
         """True while only the first few DCEs have been read. There is no `result` until all are."""
         self.sky_position: tuple[float, float] | None = None
         """RA and Dec in degrees. It survives a band switch, which selects the pixel nearest to it."""
-        self._source_position: tuple[float, float] | None = None
-        self._source_apertures: dict[str, Aperture] = {}
+        self._source = SourceChoice()
         self.step = "jumps"
         """The key of the step that is selected in the step list."""
         self.detail: DceDetail | None = None
@@ -91,7 +84,6 @@ class Document(Background):
         """While `stale`: roughly what `result.sci` will become under `plan`. It is to be drawn, and never measured."""
         self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
         self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
-        self._settle = QTimer(self, singleShot=True)
         self._settle.timeout.connect(self._run)
 
     # What is open
@@ -146,7 +138,7 @@ class Document(Background):
         self, observations: Sequence[Observation], recipe: Recipe | None = None, partly_read: bool = False
     ) -> None:
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
-        self._source_position, self._source_apertures = None, {}
+        self._source = SourceChoice()
         self._open(open_all(observations, recipe), partly_read)
         self._absent_plans.clear()
         self.undo_stack.clear()
@@ -167,7 +159,7 @@ class Document(Background):
 
     def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
         self.by_name, self.partly_read = by_name, partly_read
-        self.image, self.image_files, self.image_index = None, (), 0
+        self._close_images()
         self._name = self._name if self._name in by_name else next(iter(by_name))
         self.sky_position = self._current.sky_position()
         self._reset_for_observation()
@@ -180,18 +172,8 @@ class Document(Background):
             worker.cancel()
         self.by_name, self._absent_plans, self.partly_read = {}, {}, False
         self.detail = self.detail_plan = self._ramp = self.sky_position = self.preview = None
-        self.image, self.image_files, self.image_index = image, tuple(files), index
         self.undo_stack.clear()
-        self.image_changed.emit()
-
-    def switch_image(self, index: int) -> None:
-        """Read another of `image_files`, and view it."""
-        from mipscore.frontend.analysis import SkyMap
-
-        files, file = self.image_files, self.image_files[index]
-        self.clear_error()
-        read = partial(SkyMap.read, file.path, file.chip, file.plane, needs_wcs=False)
-        self.submit("image", read, lambda image: self.set_images(files, image, index))
+        super().set_images(files, image, index)
 
     def switch_to(self, name: str) -> None:
         """Make the observation with this name, such as "mips160", the current one."""
@@ -261,18 +243,12 @@ class Document(Background):
 
     @property
     def source(self) -> ChosenSource | None:
-        """The source or region whose flux the user follows. All bands share its position; each has its own radii."""
-        from mipscore.frontend.analysis import ChosenSource, usual_aperture
-
-        if self._source_position is None or not self.is_open:
-            return None
-        aperture = self._source_apertures.get(self._name) or usual_aperture(self.observation.array)
-        return ChosenSource(self._source_position, aperture)
+        """The source or region whose flux the user follows."""
+        return self._source.seen_in(self.observation) if self.is_open else None
 
     def choose_source(self, source: ChosenSource | None) -> None:
         if source != self.source:
-            self._source_position = source.position if source else None
-            self._source_apertures |= {self._name: source.aperture} if source else {}
+            self._source.choose(source, self._name)
             self.source_changed.emit()
 
     def select_step(self, key: str) -> None:
@@ -396,7 +372,7 @@ class Document(Background):
             self.progress_changed.emit()  # `reducing` has ended
             return
         if self.detail_plan is None and self._inspector.busy:  # its kernels compile first
-            self._settle.start()
+            self._settle.start(_SETTLE_MS)
             return
 
         def run(preview: np.ndarray | None = None) -> None:
@@ -428,27 +404,3 @@ class Document(Background):
         if self.stale != self._stale:
             self._stale = self.stale
             self.stale_changed.emit(self._stale)
-
-    @property
-    def busy(self) -> bool:
-        return self._settle.isActive() or any(worker.busy for worker in self._workers)
-
-    def wait_until_idle(self, timeout: float = 300.0) -> None:
-        """Process events until all background work is delivered and drawn. For tests and screenshots."""
-        deadline, calm = time.monotonic() + timeout, 0
-        while calm < 3:
-            if self._settle.isActive():
-                self._settle.stop()
-                self._run()
-            QCoreApplication.processEvents()
-            calm = 0 if self.busy else calm + 1
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"still working after {timeout:g} s")
-            time.sleep(0.002)
-
-    def close(self, wait: float = 0.0) -> bool:
-        """Abandon all work for good. Returns whether the threads ended within `wait` seconds each."""
-        self._settle.stop()
-        for worker in self._workers:
-            worker.close()
-        return all(worker.join(wait) for worker in self._workers)

@@ -3,6 +3,7 @@
 import ctypes
 import sys
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,9 @@ from mipscore.errors import Cancelled
 
 Report = Callable[[str, float], None]
 """Tells what is running and the fraction done. It raises `Cancelled` once the work is no longer wanted."""
+
+_REPORT_SECONDS = 0.1
+"""Between reports on one step. Each takes the GIL from the work, for a repaint of the status bar."""
 
 
 def release_memory() -> None:
@@ -125,14 +129,14 @@ class Worker(QObject):
         self.changed.emit()
 
     def _run(self, request: _Request) -> None:
-        last = ("", -1)
+        shown, due = "", 0.0
 
         def report(text: str, done: float) -> None:
-            nonlocal last
+            nonlocal shown, due
             if request.cancelled:
                 raise Cancelled
-            if (now := (text, int(done * 100))) != last:
-                last = now
+            if text != shown or time.monotonic() > due:
+                shown, due = text, time.monotonic() + _REPORT_SECONDS
                 self._post(self._show, request, (text, done))
 
         try:

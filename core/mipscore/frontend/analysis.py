@@ -8,7 +8,6 @@ from mipscore.analysis.sky.contours import parse_levels, trace_contours
 from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
 from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap, plan_changes
 from mipscore.analysis.sky.photometry import Photometry, cut, measure_aperture
-from mipscore.analysis.sky.preview import preview_sky
 from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
 from mipscore.analysis.sky.region_fluxes import (
     RegionFlux,
@@ -18,6 +17,7 @@ from mipscore.analysis.sky.region_fluxes import (
 )
 from mipscore.analysis.sky.samp import send_fluxes, send_map
 from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
+from mipscore.analysis.sky_preview import preview_sky
 from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
 from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
 from mipscore.analysis.vetting.influence import Influence, possible_change

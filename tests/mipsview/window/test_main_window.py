@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from PyQt6.QtCore import QEvent, QMimeData, QObject, QPointF, Qt, QUrl
 from PyQt6.QtGui import QDropEvent
-from PyQt6.QtWidgets import QApplication, QFileDialog
+from PyQt6.QtWidgets import QApplication, QFileDialog, QSplitter
 
 from mipscore.analysis.sky.graticule import format_position
 from mipscore.calibration.latents.model import LatentTuning
@@ -293,10 +293,10 @@ def test_files_that_fail_to_open_are_read_again_with_other_import_settings(gui, 
 
 
 def test_no_shortcut_is_taken_twice_and_each_is_in_a_menu_and_on_the_help_page(window):
-    workspace = window.workspace
+    workspace, every_view = window.workspace, dict(window.workspace.views)  # which builds them
     in_menus = [each for menu in window.menus.menus.values() for each in menu.actions()]
     for tab in workspace.tab_names:
-        views = [workspace.timeline, *(view for name, view in workspace.views.items() if PANELS.get(name, name) == tab)]
+        views = [workspace.timeline, *(view for name, view in every_view.items() if PANELS.get(name, name) == tab)]
         actions = [*window.menus.actions.values(), *(action for view in views for _, action in view.menu_actions)]
         assert all(action in in_menus for action in actions)
         taken = Counter(key.toString() for action in actions for key in action.shortcuts())
@@ -313,12 +313,18 @@ def test_no_shortcut_is_taken_twice_and_each_is_in_a_menu_and_on_the_help_page(w
 def test_the_layout_and_the_theme_persist(gui, small_scan_folder, head_start):
     with main_window(gui, small_scan_folder) as window:
         window.workspace.setSizes([450, 826])
-        keys(window, "Ctrl+T")
+        stims = window.workspace.views["stims"].findChild(QSplitter)
+        keys(window, "Ctrl+T", "Ctrl+2")
+        stims.setSizes([400, 420])
+        in_stims = stims.sizes()
         sizes, colour = window.workspace.sizes(), window.palette().window().color()
         assert colour.lightness() < 80
     theme().set_dark(False)
     with main_window(gui, small_scan_folder) as window:
         assert window.workspace.sizes() == sizes and window.palette().window().color() == colour
+        assert list(window.workspace.views.built) == ["ramps", "vetting"]
+        keys(window, "Ctrl+2")
+        assert window.workspace.views["stims"].findChild(QSplitter).sizes() == in_stims
         window.menus.actions["reset_layout"].trigger()
         assert window.workspace.sizes()[0] < 400
 

@@ -18,9 +18,10 @@ def finish(monkeypatch):
     go.set()
 
 
-def test_a_marked_preview_comes_first_and_leaves_no_trace_in_the_result(gui, scan_view, document, finish):
+@pytest.mark.parametrize("change", [("jumps", "threshold", 12.0), ("reject", "first_reads", 12)])
+def test_a_marked_preview_comes_first_and_leaves_no_trace_in_the_result(gui, scan_view, document, finish, change):
     pane, last = scan_view.display.main, document.result
-    document.change_setting("jumps", "threshold", 12.0)
+    document.change_setting(*change)
     gui.waitUntil(lambda: pane.image is document.preview, timeout=PATIENCE)
     preview = pane.image
     assert pane.canvas._badge.startswith("preview") and next(iter(pane.canvas.rows()))[2] == "Preview (MJy/sr)"
