@@ -18,7 +18,7 @@ def finish(monkeypatch):
     go.set()
 
 
-@pytest.mark.parametrize("change", [("jumps", "threshold", 12.0), ("reject", "first_reads", 12)])
+@pytest.mark.parametrize("change", [("jumps", "threshold", 12.0), ("reject", "first_reads", 8)])
 def test_a_marked_preview_comes_first_and_leaves_no_trace_in_the_result(gui, scan_view, document, finish, change):
     pane, last = scan_view.display.main, document.result
     document.change_setting(*change)
