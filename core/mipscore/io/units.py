@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -106,19 +106,30 @@ def _flux_factor(header: Header) -> float:
     return number(header, "FLUXCONV", number(header, "PHOTMJSR"))
 
 
+def lattice_areas(to_sky: ToSky, spans: Sequence[range], counts: Sequence[int]) -> np.ndarray:
+    """The solid angle in sr of a pixel at up to `counts` even steps through the rows and columns; NaN off the sky."""
+    nodes = (np.linspace(span[0], span[-1], min(len(span), count)) for span, count in zip(spans, counts, strict=True))
+    y, x = np.meshgrid(*nodes, indexing="ij")
+    along_x = unit_vectors(*to_sky(x + 0.25, y)) - unit_vectors(*to_sky(x - 0.25, y))
+    along_y = unit_vectors(*to_sky(x, y + 0.25)) - unit_vectors(*to_sky(x, y - 0.25))
+    return 4 * np.linalg.norm(np.cross(along_x, along_y), axis=-1)
+
+
+def interpolate_areas(areas: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """From `lattice_areas` to every pixel."""
+    for length in shape:
+        nodes = np.linspace(0, length - 1, len(areas))
+        areas = np.array([np.interp(np.arange(length), nodes, each) for each in areas.T])
+    return areas
+
+
 def pixel_areas(to_sky: ToSky, shape: tuple[int, ...]) -> Factor:
-    """The solid angle of each pixel in sr, interpolated from a lattice; one number if they are all alike."""
-    rows, columns = (np.linspace(0, length - 1, min(length, _NODES)) for length in shape)
-    x, y = np.meshgrid(columns, rows)
-    along_x = unit_vectors(*to_sky(x + 0.5, y)) - unit_vectors(*to_sky(x - 0.5, y))
-    along_y = unit_vectors(*to_sky(x, y + 0.5)) - unit_vectors(*to_sky(x, y - 0.5))
-    areas = np.linalg.norm(np.cross(along_x, along_y), axis=-1)
+    """The solid angle of each pixel in sr, for converting units; one number if they are all alike."""
+    areas = lattice_areas(to_sky, [range(length) for length in shape], (_NODES, _NODES))
     known = areas[areas > 0]
     if not known.size:
         return math.nan
     if np.ptp(known) < 1e-5 * known[0]:
         return float(known.mean())
     # The corners of an all-sky image are off the sky.
-    areas = np.where(areas > 0, areas, np.median(known))
-    areas = np.array([np.interp(np.arange(shape[0]), rows, column) for column in areas.T]).T
-    return np.array([np.interp(np.arange(shape[1]), columns, row) for row in areas])
+    return interpolate_areas(np.where(areas > 0, areas, np.median(known)), shape)

@@ -15,6 +15,7 @@ from mipscore.errors import InputError
 from mipscore.instrument.pointing import WORST_FIT, Pointing, fit_pointing, sky_angles, tangent_axes, unit_vectors
 from mipscore.io.celestial import EXTERNAL_CARD, WCS_CARD, is_icrs, wcs_to_pixel, wcs_to_sky
 from mipscore.io.fits.header import Unreadable
+from mipscore.io.units import interpolate_areas, lattice_areas
 from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.settings import Settings, setting
 
@@ -190,17 +191,12 @@ class Grid:
 
     def pixel_areas(self, window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """(y, x): the area on the sky of each pixel in some rows and columns, in square arcsec."""
-        from scipy.ndimage import zoom
-
         spans = [range(size)[part] for size, part in zip(self.shape, window, strict=True)]
-        if not all(spans):
-            return np.zeros([len(span) for span in spans])
-        counts = [min(len(span), 33 + int(len(span) * self.pixel_size / _AREA_STEP)) for span in spans]
-        y, x = (np.linspace(span[0], span[-1], count) for span, count in zip(spans, counts, strict=True))
-        scale = self.scale_at(*np.meshgrid(x, y))
-        areas = np.abs(scale[..., 0, 0] * scale[..., 1, 1] - scale[..., 0, 1] * scale[..., 1, 0])
-        factors = [len(span) / count for span, count in zip(spans, counts, strict=True)]
-        return zoom(areas, factors, order=1, mode="nearest") if max(factors) > 1 else areas
+        shape = [len(span) for span in spans]
+        if not all(shape):
+            return np.zeros(shape)
+        areas = lattice_areas(self.to_sky, spans, [33 + int(length * self.pixel_size / _AREA_STEP) for length in shape])
+        return interpolate_areas(areas * (np.degrees(1) * 3600) ** 2, shape)
 
     def separation(self, start: tuple[ArrayLike, ArrayLike], end: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
         """Arcsec on the sky between positions (x, y)."""
