@@ -7,7 +7,7 @@ from mipscore.instrument.observation import MISSING, ArchiveFrames, Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
 from mipscore.io.file_types import Companions
-from mipscore.io.fits.header import Unreadable, number
+from mipscore.io.fits.header import Unreadable
 from mipscore.io.frames.bcd import FrameReader
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.notes import Skipped
@@ -18,8 +18,6 @@ from mipscore.spill import new_cube, release
 
 FEWEST_BCDS = 4
 """With fewer, a saturated pixel looks dead, and a source looks like a pixel's response."""
-_VERSION_SPREAD = 0.2
-"""A FLUXCONV this near the flight factor is that of an older pipeline. Any other value is not rescaled."""
 _SAMPLED_PIXELS = 300_000
 _MOST_SAMPLED_DCES = 400
 _DECISIVE_SIGMA = 6
@@ -44,7 +42,7 @@ def read_paired(
         return None
     sci, present = new_cube((len(bcds), *array.shape), np.float32), np.zeros(len(bcds), bool)
     seen = np.zeros(array.shape, bool)
-    reader = FrameReader(companions, array, settings, opener, report, skipped, with_errors=False)
+    reader = FrameReader(companions, array, settings, opener, report, skipped, beside_raw=True)
     for done, (dce, entry) in enumerate(wanted):
         if done % 64 == 0:
             release(sci)
@@ -54,10 +52,6 @@ def read_paired(
         except Unreadable as error:
             skipped.damaged(entry.source.name, error)
             continue
-        factor = number(entry.header, "FLUXCONV", array.flux_factor)
-        if 1e-4 < abs(factor / array.flux_factor - 1) < _VERSION_SPREAD:
-            image *= array.flux_factor / factor
-            report.assumed.append(f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
         sci[dce], present[dce] = image, np.isfinite(image).any()
         seen |= np.isfinite(image)
     sci[~present] = np.nan

@@ -57,6 +57,8 @@ _NOT_CONVERTED = "cannot be converted to MJy/sr (Jy/beam needs BMAJ and BMIN, DN
 _UNIT_ADVICE = 'give their unit, as in --set import.unit="0.05 MJy/sr"'
 _OLDER_FACTORS = {24: 0.0447, 160: 44.7}
 """FLUXCONV in earlier versions of the archive's pipeline."""
+_VERSION_SPREAD = 0.2
+"""Beside raw DCEs, any FLUXCONV this near the final one is undone, or it would pass into the recovered calibration."""
 
 
 def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
@@ -119,7 +121,10 @@ class Frame:
 
 
 class FrameReader:
-    """Reads frames one at a time, and reports what it converts and assumes."""
+    """Reads frames one at a time, and reports what it converts and assumes.
+
+    BCDs `beside_raw` DCEs serve only to calibrate those, so their uncertainty files are not read.
+    """
 
     def __init__(
         self,
@@ -129,12 +134,12 @@ class FrameReader:
         opener: Opener,
         report: Report,
         skipped: Skipped,
-        with_errors: bool = True,
+        beside_raw: bool = False,
     ) -> None:
-        errors = () if with_errors else COMPANION_TYPES["error"]
+        errors = COMPANION_TYPES["error"] if beside_raw else ()
         self._companions = {key: source for key, source in companions.items() if key[2] not in errors}
         self._array, self._settings, self._opener = array, settings, opener
-        self._report, self._skipped, self._with_errors = report, skipped, with_errors
+        self._report, self._skipped, self._beside_raw = report, skipped, beside_raw
         self.with_zero_areas: list[str] = []
 
     def read(self, entry: Entry) -> Frame:
@@ -145,11 +150,13 @@ class FrameReader:
         sci, sigma = scaled_image(layers["sci"], factor), scaled_sigma(layers, factor, area)
         if sigma is not None:
             sci[np.isinf(sigma)] = np.nan
-        elif self._with_errors and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
+        elif not self._beside_raw and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
             sci[zeros] = np.nan
             self.with_zero_areas.append(entry.source.name)
         if layers.keys() & {"mask", "coverage", "weight"}:
             sci[masked_pixels(layers, NOT_IN_MOSAIC if entry.planes else self._settings.fatal_bcd_bits)] = np.nan
+        if (scale := self._to_final_calibration(entry)) != 1:
+            sci, sigma = sci * scale, None if sigma is None else sigma * scale
         flags = np.isnan(sci) * np.uint16(Flag.MISSING)
         if "bits" in layers:
             _apply_mask(layers["bits"].values, entry.band, _fatal_bits(self._array, self._settings), sci, flags)
@@ -195,6 +202,17 @@ class FrameReader:
         notes.append(f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
         return 1.0
 
+    def _to_final_calibration(self, entry: Entry) -> float:
+        """The factor that takes a MIPS image from an older pipeline's flux factor to the final one."""
+        array, factor = self._array.mips, number(entry.header, "FLUXCONV")
+        if array is None:
+            return 1.0
+        is_known = abs(factor / _OLDER_FACTORS.get(entry.mips_band, np.nan) - 1) < 1e-3
+        if not (is_known or (self._beside_raw and 1e-4 < abs(factor / array.flux_factor - 1) < _VERSION_SPREAD)):
+            return 1.0
+        self._report.assumed.append(f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
+        return array.flux_factor / factor
+
     def _on_array(self, image: np.ndarray, fill: float) -> np.ndarray:
         """A smaller image takes the first rows and columns, so that its WCS still holds."""
         if self._array.band == 160:
@@ -213,15 +231,6 @@ def _uncertainty(frame: Frame, report: Report) -> np.ndarray:
         if frame.sigma is not None:
             report.assumed.append("Pixels with a value but no valid uncertainty have the noise of their image")
     return np.where(np.isnan(frame.sci), np.nan, err)
-
-
-def _to_final_calibration(entry: Entry, report: Report) -> float:
-    """The factor that takes a MIPS image from an older pipeline's flux factor to the final one."""
-    band, factor = entry.mips_band, number(entry.header, "FLUXCONV")
-    if band not in _OLDER_FACTORS or not abs(factor / _OLDER_FACTORS[band] - 1) < 1e-3:
-        return 1.0
-    report.assumed.append(f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {ARRAYS[band].flux_factor:g}")
-    return ARRAYS[band].flux_factor / factor
 
 
 def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]:
@@ -268,9 +277,6 @@ def read_frames(
             continue
         row = len(kept)
         sci[row], err[row], mask[row] = frame.sci, _uncertainty(frame, report), frame.flags
-        if (scale := _to_final_calibration(entry, report)) != 1:
-            sci[row] *= scale
-            err[row] *= scale
         kept.append(index)
         no_uncertainty += frame.sigma is None
         masks.append(frame.masks)
