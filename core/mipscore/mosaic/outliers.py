@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar, Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,6 +39,8 @@ NEARBY = 1.2
 """Detector pixels around a measurement within which the sky's own contrast can excuse it."""
 _RECURRING = 0.1
 """A spike that recurs on the same sky in more than this fraction of the frames is part of the sky."""
+_compared: WeakKeyDictionary[Overlaps, np.ndarray] = WeakKeyDictionary()
+"""The samples that `error_scale` compares. They depend on the geometry alone, so a rerun need not find them again."""
 
 
 class OutlierSettings(Switchable):
@@ -159,23 +162,25 @@ def _resolving(overlaps: Overlaps) -> Overlaps:
 
 def error_scale(overlaps: Overlaps, weights: Weights) -> float:
     """The factor, at least 1, by which frames on the same sky differ more than their uncertainties allow."""
-    pixels = overlaps.live.size
+    if overlaps not in _compared:
+        stride = overlaps.tile_count // SCALE_TILES + 1
+        pairs = map_chunks(lambda some: _pairs_on_one_sky(overlaps.tile(some.start)), overlaps.tile_count, stride)
+        _compared[overlaps] = np.hstack(pairs)
+    first, second = _compared[overlaps]
+    a, b, pixels = weights.at(first), weights.at(second), overlaps.live.size
+    fair = (first // pixels != second // pixels) & (a[:, 2] > 0) & (b[:, 2] > 0)
+    deviations = np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2])
+    return float(np.fmax(MAD_TO_SIGMA * nanmedian(deviations), 1.0))
 
-    def deviations(chunk: slice) -> np.ndarray:
-        tile = overlaps.tile(chunk.start)
-        starts, members, _ = tile.stacks()
-        depths = np.diff(starts)
-        stacks = np.flatnonzero(depths > 1)
-        stacks = stacks[:: len(stacks) // SCALE_STACKS + 1]
-        depth = depths[stacks]
-        one = stacks % depth  # any entry, and the one half a stack away from it
-        first, second = (tile.samples[members[starts[stacks] + k]] for k in (one, (one + depth // 2) % depth))
-        a, b = weights.at(first), weights.at(second)
-        fair = (first // pixels != second // pixels) & (a[:, 2] > 0) & (b[:, 2] > 0)
-        return np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2])
 
-    found = map_chunks(deviations, overlaps.tile_count, overlaps.tile_count // SCALE_TILES + 1)
-    return float(np.fmax(MAD_TO_SIGMA * nanmedian(np.concatenate(found)), 1.0))
+def _pairs_on_one_sky(tile: Tile) -> np.ndarray:
+    """(2, pair): from some of the stacks, any sample and the one half a stack away from it."""
+    starts, members, _ = tile.stacks()
+    depths = np.diff(starts)
+    stacks = np.flatnonzero(depths > 1)
+    stacks = stacks[:: len(stacks) // SCALE_STACKS + 1]
+    depth = depths[stacks]
+    return tile.samples[members[starts[stacks] + np.array([stacks, stacks + depth // 2]) % depth]]
 
 
 def _one_pass(
