@@ -165,7 +165,9 @@ def _frame_hdus(result: Reduced) -> list[Any]:
     if frames.sci is not (before := result.sky.before.sci):
         hdus.append(Cube("REMOVED", before, brightness, minus=frames.sci))
     jumps = np.empty(0, JUMP_DTYPE) if slopes is None else slopes.jumps
-    return [*hdus, _dce_table(result), _stim_table(result), products.jump_table(observation, jumps)]
+    # The tables are made last, while the disk is still busy with the cubes.
+    tables = partial(_dce_table, result), partial(_stim_table, result), partial(products.jump_table, observation, jumps)
+    return [*hdus, *tables]
 
 
 def _latent_hdus(result: Reduced) -> list[Any]:

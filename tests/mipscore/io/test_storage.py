@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 
 from mipscore.errors import InputError
 from mipscore.instrument.observation import MISSING
+from mipscore.io.frames import raw
 from mipscore.io.import_settings import ImportSettings
 from support.raw_files import load_one, make_dces, mentions, write_dces
 
@@ -35,6 +38,23 @@ def stored_as(storage, band=70, planes=8):
 def test_every_storage_gives_the_same_reads_without_wraparound(tmp_path, storage, band, planes):
     dces, expected = stored_as(storage, band, planes)
     np.testing.assert_array_equal(load_one(write_dces(tmp_path, dces)).reads, expected)
+
+
+@pytest.mark.parametrize("at_once", [1, 20000, 10**6])
+def test_a_damaged_file_or_a_lost_row_leaves_the_dces_around_it_in_place(tmp_path, monkeypatch, at_once):
+    monkeypatch.setattr(raw, "_READS_AT_ONCE", at_once)
+    dces = make_dces(70, count=7, planes=8)
+    for number, dce in enumerate(dces):
+        dce.data = (dce.data + number).astype(np.uint16).view(np.int16)
+    dces[4].data[2, 5] = -1
+    expected = np.array([dce.data.view(np.uint16) for dce in dces])
+    expected[4, 2, 5] = MISSING
+    path = sorted(write_dces(tmp_path, dces).rglob("*.fits"))[3]
+    path.write_bytes(gzip.compress(path.read_bytes()[:-6000]))
+    observation = load_one(tmp_path)
+    np.testing.assert_array_equal(observation.reads, np.delete(expected, 3, axis=0))
+    assert observation.dces["dcenum"].tolist() == [0, 1, 2, 4, 5, 6]
+    assert mentions(observation.report.found, "32 reads marked as missing")
 
 
 def test_a_shift_is_reported_and_can_be_overruled(tmp_path):

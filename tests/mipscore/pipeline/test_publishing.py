@@ -13,6 +13,8 @@ from astropy.wcs import WCS
 from scipy.ndimage import map_coordinates
 
 import mipscore
+from mipscore import spill
+from mipscore.io import products
 from mipscore.simulate.parameters import Sky
 from support.command import refused, succeeds
 from support.simulated import raw_files, read_raw, tiny
@@ -57,6 +59,17 @@ def test_every_hdu_has_true_checksums(out):
     for path in [*out.glob("*.fits"), *sorted(out.glob("*/*.fits"))[:3]]:
         with fits.open(path) as hdus:
             assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}, path
+
+
+def test_a_cube_that_is_written_in_parts_is_whole_and_has_true_checksums(tmp_path, monkeypatch):
+    monkeypatch.setattr(spill, "_PIXELS_AT_ONCE", 40)
+    values, less = np.random.default_rng(0).normal(size=(2, 50, 3, 7)).astype(np.float32)
+    flags = np.arange(values.size, dtype=np.uint16).reshape(values.shape)
+    cubes = [products.Cube("A", values, {}, minus=less), products.Cube("B", flags, {}, np.int32)]
+    products.writer(lambda: cubes, fits.Header())(tmp_path / "a.fits")
+    with fits.open(tmp_path / "a.fits") as hdus:
+        assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}
+        np.testing.assert_array_equal([hdus["A"].data, hdus["B"].data], [values - less, flags])
 
 
 def test_the_inverse_sip_terms_undo_the_forward_ones(out):

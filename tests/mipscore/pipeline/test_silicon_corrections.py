@@ -143,6 +143,16 @@ def test_a_core_that_is_full_by_the_third_read_is_recovered(readout, step, name)
     assert not bright.reduction.run(bright.plan).warnings
 
 
+def test_sur_frames_come_out_the_same_together_and_one_by_one():
+    bench = Bench("sur", dces=5, sources=((0, 0, 6.0),), nonlinearity=1.75e-6, droop=0.33)
+    fitter = bench.reduction.preview_fitter(bench.plan, 0)
+    slopes = fitter.fit_all()
+    assert (slopes.mask & Flag.FIRST_DIFFERENCE).any(axis=(1, 2)).sum() >= 3
+    for dce, one in enumerate(map(fitter.fit, range(len(slopes.slope)))):
+        together = slopes.slope[dce], slopes.error[dce], slopes.mask[dce]
+        np.testing.assert_array_equal(together, (one.slope, one.error, one.mask))
+
+
 def test_a_hit_in_the_first_difference_is_not_taken_for_saturation():
     bench = Bench("sur", seconds=10, droop=0.33, hit_rate=2e-3, hit_size=(4000.0, 9000.0))
     frames = bench.frames()

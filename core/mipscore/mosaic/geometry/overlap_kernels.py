@@ -67,7 +67,7 @@ def spread_image(
 
 
 @kernel()
-def _boxes_holding(boxes: np.ndarray, shape: tuple[int, int], wanted: np.ndarray) -> tuple[np.ndarray, int]:
+def _boxes_holding(boxes: np.ndarray, shape: tuple[int, int], wanted: np.ndarray) -> tuple[np.ndarray, np.int64]:
     """The samples whose boxes hold any of the flat `wanted` pixels, and the number of cells in those boxes."""
     within = np.zeros((shape[0] + 1, shape[1] + 1), np.int32)
     for y in range(shape[0]):
@@ -75,7 +75,7 @@ def _boxes_holding(boxes: np.ndarray, shape: tuple[int, int], wanted: np.ndarray
         for x in range(shape[1]):
             in_row += wanted[y * shape[1] + x]
             within[y + 1, x + 1] = within[y, x + 1] + in_row
-    found, count, cells = np.empty(len(boxes), np.uint32), 0, 0
+    found, count, cells = np.empty(len(boxes), np.uint32), 0, np.int64(0)
     for n in range(len(boxes)):
         left, bottom = boxes[n, 0], boxes[n, 1]
         right, top = left + boxes[n, 2], bottom + boxes[n, 3]

@@ -243,7 +243,7 @@ class SurFitter:
         mask[lost] = (Flag.MISSING | Flag.NO_SLOPE).value
         mask[saturated] = (Flag.SATURATED | Flag.FIRST_DIFFERENCE).value
         mask[hopeless] = (Flag.SATURATED | Flag.NO_SLOPE).value
-        mask[:, *self._dead] = Flag.DEAD.value
+        mask[:, self._dead[0], self._dead[1]] = Flag.DEAD.value
         empty = hopeless | self.observation.dead
         rate[empty] = variance[empty] = np.nan
         return SurFrame(
