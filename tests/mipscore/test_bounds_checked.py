@@ -9,7 +9,8 @@ import pytest
 from support.simulated import tiny
 
 SCRIPT = """
-import sys
+import gc, sys
+gc.disable()  # the compiler makes millions of objects
 import numba, numpy as np, mipscore
 
 try:

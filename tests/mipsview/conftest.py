@@ -11,12 +11,19 @@ def private_folders(tmp_path_factory, monkeypatch):
     return home
 
 
-@pytest.fixture
-def gui(qtbot):
-    """As in the application: Qt objects must not be collected on a worker thread."""
+@pytest.fixture(scope="session")
+def shared_theme(qapp):
     from mipsview.widgets.theme import theme
 
     theme().set_dark(False)
+    return theme()
+
+
+@pytest.fixture
+def gui(qtbot, shared_theme):
+    """As in the application: Qt objects must not be collected on a worker thread."""
+    if shared_theme.dark:
+        shared_theme.set_dark(False)
     gc.disable()
     yield qtbot
     gc.collect(1)

@@ -13,8 +13,8 @@ from astropy.io import fits
 import mipscore
 from mipscore.io.fits.header import read_header
 from mipscore.pipeline.recipe import plan_for
-from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.archive import _padded, _text
+from support.reductions import opened
 
 _AS_THE_ARCHIVE = {"latents.enabled": False, "stims.interpolation": "spline", "slopes.method": "paper"}
 
@@ -27,9 +27,10 @@ def recipe_with(**settings):
 
 @functools.cache
 def archive_frames(folder, latents=False):
-    observation = mipscore.load(folder)
+    reduction = opened(folder)[0]
+    observation = reduction.observation
     recipe = recipe_with(**_AS_THE_ARCHIVE | {"latents.enabled": latents})
-    return observation, Reduction(observation).calibrate(plan_for(recipe, observation)).frames
+    return observation, reduction.calibrate(plan_for(recipe, observation)).frames
 
 
 def _write(path, cards, data):

@@ -7,9 +7,10 @@ import numpy as np
 
 import mipscore
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, Sky
+from support.reductions import result_of
 from support.simulated import simulated, truth
 
-NO_LATENTS = mipscore.Recipe().set("latents.enabled", False).set("redundancy.latents", False)
+NO_LATENTS = {"latents": {"enabled": False}, "redundancy": {"latents": False}}
 Pixel = namedtuple("Pixel", "place stim b a1 tau1")
 PAPER_PIXELS = {70: Pixel((21, 1), 18004, 372, 256, 14.0), 160: Pixel((0, 8), 26985, 193, 1091, 4.3)}
 
@@ -32,10 +33,10 @@ def latent_suppression(simulation, folder_of=simulated):
 
     The latent is the difference from a twin observation with the same sky, noise and hits, but no latent.
     """
-    folder, twin = folder_of(simulation), folder_of(replace(simulation, ge=replace(simulation.ge, latent_a1=0.0)))
-    observation = mipscore.load(folder)
-    clean = mipscore.reduce(mipscore.load(twin), NO_LATENTS).sky
-    left_in, corrected = mipscore.reduce(observation, NO_LATENTS).sky, mipscore.reduce(observation).sky
+    folder = folder_of(simulation)
+    twin = folder_of(replace(simulation, ge=replace(simulation.ge, latent_a1=0.0, latent_scatter=0.0)))
+    clean, left_in = (result_of(each, **NO_LATENTS).sky for each in (twin, folder))
+    observation, corrected = result_of(folder).observation, result_of(folder).sky
     time, stim = observation.dces["time"], observation.dces["stim"]
     since = time - np.maximum.accumulate(np.where(stim, time + 2.1, -np.inf))
     early = ~stim & (since < 2 * np.median(truth(folder, "LATENT_TAU1")))

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-import mipscore
 from mipscore.analysis.flash_review import MOST_HITS, edits_to_use_flash, review_flashes
 from mipscore.instrument.edits import Edit
+from support.reductions import result_of
 from support.simulated import tiny, truth
 
 
 @pytest.fixture(scope="module")
 def result():
-    return mipscore.reduce(mipscore.load(tiny(70), band=70))
+    return result_of(tiny())
 
 
 def one_pixel(result, y, x):

@@ -1,4 +1,3 @@
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -7,21 +6,21 @@ import pytest
 import mipscore
 from mipscore.calibration.latents.fold import BASIS_TAUS, basis_coefficients
 from mipscore.calibration.latents.model import LatentSettings, LatentTuning
-from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
 from mipscore.simulate.parameters import IDEAL_GE, GeEffects, Simulation, Sky
+from support import reductions
 from support.latents import PAPER_PIXELS, fit_paper_pixel, latent_suppression
+from support.reductions import result_of
 from support.simulated import TINY, simulated, tiny, truth
 
 MEDIUM_SCAN = {70: Simulation(), 160: Simulation(band=160, plan=parameters.ObservingPlan(dce_seconds=4))}
 BLANK = Sky(kind="blank", stars=0)
 
 
-@functools.cache
 def opened(folder):
-    observation = mipscore.load(folder)
-    return Reduction(observation), Plan.default(observation), ~observation.dead
+    reduction, plan = reductions.opened(folder)
+    return reduction, plan, ~reduction.observation.dead
 
 
 def fitted(folder, **settings):
@@ -74,7 +73,8 @@ def test_the_errors_of_a1_and_tau1_match_their_distance_from_the_truth(band, wid
 def test_a_very_long_observation_is_fitted_from_part_of_its_flashes(monkeypatch):
     whole, live = fitted(simulated()), opened(simulated())[2]
     monkeypatch.setattr("mipscore.calibration.latents.stim_fit._MOST_RAMPS", 100_000)
-    part = mipscore.reduce(mipscore.load(simulated())).calibrated.latents.fitted
+    reduction, plan, _ = opened(simulated())
+    part = Reduction(reduction.observation).run(plan).calibrated.latents.fitted
     assert 3 < int(part.origin.split()[2]) < int(whole.origin.split()[2])
     assert np.median(part.a1[live] / whole.a1[live]) == pytest.approx(1, abs=0.05)
 
@@ -178,7 +178,7 @@ def test_with_too_few_flashes_a_file_or_else_the_paper_stands_in(tmp_path):
     note = mipscore.reduce(few).notes["latents"]
     assert note.state == "estimated" and "the paper's values: too few flashes" in note.text
 
-    other = mipscore.reduce(mipscore.load(tiny()))
+    other = result_of(tiny())
     other.write(tmp_path)
     result = mipscore.reduce(few, mipscore.Recipe().set("latents.file", str(tmp_path / "mips70_latent.fits")))
     assert "from mips70_latent.fits: too few flashes" in result.notes["latents"].text

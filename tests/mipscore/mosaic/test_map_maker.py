@@ -27,6 +27,7 @@ from mipscore.mosaic.redundancy.solver import Solver, Weighting
 from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
+from support.reductions import result_of, under_each
 from support.simulated import simulated
 
 GALAXY = Simulation(
@@ -83,10 +84,7 @@ def test_the_afterglow_of_one_bright_frame_fades_with_the_time_constant():
 @pytest.mark.parametrize("afterglow", [0.0, 0.1])
 def test_afterglow_is_removed_only_from_data_that_have_it(afterglow, tmp_path):
     field = observe(tmp_path, replace(GALAXY, ge=GeEffects(afterglow=afterglow)), [20.0], "")
-    observation = field.load()
-    on, off = (
-        mipscore.reduce(observation, mipscore.Recipe().set("redundancy.afterglow", each)) for each in (True, False)
-    )
+    on, off = under_each(field.load(), *(mipscore.Recipe().set("redundancy.afterglow", each) for each in (True, False)))
     if afterglow:
         assert smoothed_error(field, on) < 0.7 * smoothed_error(field, off)
         assert "afterglow of" in on.notes["redundancy"].text
@@ -129,7 +127,7 @@ def test_the_halves_show_stripes_but_not_the_sky(crossed):
 
 
 def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
-    result = mipscore.reduce(mipscore.load(simulated(band=70, seed=3, sky=Sky(kind="cirrus", stars=0))))
+    result = result_of(simulated(band=70, seed=3, sky=Sky(kind="cirrus", stars=0)))
     sky, shown, array, aperture = result.sky, SkyMap.of(result), result.observation.array, Aperture(120.0, 150.0, 200.0)
     y, x = np.array(result.sci.shape) / 2
     weights = coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
@@ -139,8 +137,8 @@ def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
 
 @pytest.mark.parametrize("scatter", [0.0, 0.1])
 def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
-    observation = mipscore.load(simulated(band=24, readout="sur", seed=3, plan=ObservingPlan(legs=2, leg_dces=13)))
-    frames = mipscore.reduce(observation).sky.before
+    result = result_of(simulated(band=24, readout="sur", seed=3, plan=ObservingPlan(legs=2, leg_dces=13)))
+    observation, frames = result.observation, result.sky.before
     offsets = scatter * np.random.default_rng(2).standard_normal(len(observation), np.float32)
     blocks = measure_blocks(observation, replace(frames, sci=frames.sci + offsets[:, None, None]), usable_in(frames))
     options = Options(np.inf, "auto", False, True, 6.0, 1.0)
@@ -155,6 +153,6 @@ def test_the_papers_iteration_removes_latents_that_vary(tmp_path):
     simulation = replace(GALAXY, band=70, sky=Sky(kind="blank"), ge=GeEffects(latent_scatter=0.3, drift_scale=0.0))
     field = observe(tmp_path, simulation, [0.0], "")
     paper = mipscore.Recipe().set("redundancy.anchor", "never").set("redundancy.drift", False)
-    on, off = (mipscore.reduce(field.load(), paper.set("redundancy.enabled", each)) for each in (True, False))
+    on, off = under_each(field.load(), *(paper.set("redundancy.enabled", each) for each in (True, False)))
     assert list(on.sky.redundancy.signatures) == ["latent residual"] and on.sky.uncertainty is None
     assert smoothed_error(field, on) < smoothed_error(field, off)

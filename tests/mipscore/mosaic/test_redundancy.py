@@ -1,6 +1,5 @@
 """Default settings on simulated skies and detectors of many kinds."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +8,10 @@ from scipy import ndimage
 
 import mipscore
 from mipscore.mosaic.regions import SkyRegion
-from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
 from mipscore.simulate.demo import DEMO
 from mipscore.simulate.parameters import GeEffects, Simulation, Sky
+from support.reductions import opened, result_of
 from support.simulated import TINY, compare, simulated, true_sky
 
 STRIPES = {70: 0.08, 160: 0.02}
@@ -32,15 +30,8 @@ SKIES = {
 }
 
 
-@functools.cache
-def opened(folder):
-    observation = mipscore.load(folder)
-    return Reduction(observation), Plan.default(observation)
-
-
 def reduced(folder, **redundancy):
-    reduction, plan = opened(folder)
-    return reduction.run(plan.changed("redundancy", **redundancy))
+    return result_of(folder, redundancy=redundancy)
 
 
 def figures(folder, **redundancy):

@@ -1,6 +1,5 @@
 """Raw DCEs with their BCDs and no calibration file, on other detectors than the usual one."""
 
-import functools
 import shutil
 import subprocess
 import sys
@@ -14,6 +13,7 @@ from mipscore.simulate.parameters import GeEffects, ObservingPlan, SiEffects, Sk
 from support.chopped import fitsverify
 from support.command import mipsview, refused, succeeds
 from support.download import as_two_zips, own_noise_and_stims, recipe_with, write_download
+from support.reductions import result_of, under_each
 from support.shared import OBSERVATIONS, SHARED, needs_shared, score
 from support.simulated import cal, compare, simulated, tiny
 
@@ -29,10 +29,9 @@ def figures(path, folder):
     return compare((result.sci, result.wcs), folder), result
 
 
-@functools.cache
 def with_true_files(band):
-    folder = simulated(**SKIES[band])
-    return figures(folder, folder)[0]
+    result = result_of(folder := simulated(**SKIES[band]))
+    return compare((result.sci, result.wcs), folder)
 
 
 @pytest.mark.parametrize("band", SKIES)
@@ -51,10 +50,11 @@ def test_mirrored_raw_files_and_bcds_of_their_own_mind_give_the_true_sky(band, t
 def test_bcds_alone_give_the_true_sky_and_latent_removal_helps(band, most_stripes, gain, tmp_path):
     """A 160 µm latent has all but faded by the middle of the next 10 s DCE, so there is less to gain."""
     folder = simulated(**SKIES[band])
-    found, result = figures(write_download(folder, tmp_path, raw=False), folder)
+    observation = mipscore.load(write_download(folder, tmp_path, raw=False))
+    result, without = under_each(observation, recipe_with(), recipe_with(latents__enabled=False))
+    found = compare((result.sci, result.wcs), folder)
     assert (found.extended_flux, found.point_flux) == pytest.approx((1, 1), abs=0.02)
     assert found.stripes < most_stripes
-    without = mipscore.reduce(result.observation, recipe_with(latents__enabled=False))
     assert found.stripes < gain * compare((without.sci, without.wcs), folder).stripes
 
 

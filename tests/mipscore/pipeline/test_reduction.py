@@ -24,6 +24,11 @@ def scan():
     return mipscore.load(tiny())
 
 
+@pytest.fixture(scope="module")
+def undisturbed(scan):
+    return mipscore.reduce(scan)
+
+
 def test_threshold_4_then_8_then_4_gives_the_first_result_again(scan):
     reduction, plan = Reduction(scan), Plan.default(scan)
     first, raised, again = (reduction.run(plan.changed("jumps", threshold=sigma)) for sigma in (4, 8, 4))
@@ -65,7 +70,7 @@ def test_a_change_reruns_only_its_own_step_and_later_ones(scan):
 
 
 @pytest.mark.parametrize("step", ["noise", "latents", "jumps", "redundancy", "coadd"])
-def test_a_cancelled_run_leaves_no_trace(scan, step):
+def test_a_cancelled_run_leaves_no_trace(scan, undisturbed, step):
     def cancel(key, done):
         if key == step:
             raise Cancelled
@@ -73,7 +78,7 @@ def test_a_cancelled_run_leaves_no_trace(scan, step):
     reduction, plan = Reduction(scan), Plan.default(scan)
     with pytest.raises(Cancelled):
         reduction.run(plan, cancel)
-    assert_same(reduction.run(plan), mipscore.reduce(scan))
+    assert_same(reduction.run(plan), undisturbed)
 
 
 @pytest.mark.parametrize("method", ["likelihood", "paper"])

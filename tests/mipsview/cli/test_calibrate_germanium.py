@@ -1,5 +1,6 @@
 """Each Ge calibration file, built from a simulated sequence and compared with the detector that made it."""
 
+import functools
 import shutil
 
 import numpy as np
@@ -7,8 +8,11 @@ import pytest
 from astropy.io import fits
 
 import mipscore
+from mipscore.pipeline.recipe import plan_for
+from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Sky
 from support.command import contents, refused, succeeds
+from support.reductions import result_of
 from support.simulated import cal, compare, raw_files, simulated, tiny, truth
 
 BENT = GeEffects(flux_nonlinearity=0.4, flux_nonlinearity_spread=0.08)
@@ -68,7 +72,7 @@ def test_built_files_are_versioned_and_reduce_a_scan_as_the_true_ones_do(built, 
     band, folder = built
     assert {fits.getheader(path)["FORMATV"] for path in folder.iterdir()} == {1}
     succeeds("reduce", tiny(band, calibration=False), "--cal", folder, "-o", tmp_path)
-    mosaic, wanted = tmp_path / f"mips{band}_mosaic.fits", mipscore.reduce(mipscore.load(tiny(band)))
+    mosaic, wanted = tmp_path / f"mips{band}_mosaic.fits", result_of(tiny(band))
     assert fits.getheader(mosaic)["CAL IC"] == f"MIPS{band}_IC.fits"
     assert np.nanmedian(np.abs(fits.getdata(mosaic, "SCI") / wanted.sci - 1)) < 0.01
 
@@ -114,11 +118,16 @@ def bright_stars(ge):
     )
 
 
+@functools.cache
+def reduction_of(folder, cal):
+    return Reduction(mipscore.load(folder, cal=cal))
+
+
 def star_fluxes(folder, cal=None, **settings):
-    recipe = mipscore.Recipe()
+    recipe, reduction = mipscore.Recipe(), reduction_of(folder, cal)
     for name, value in settings.items():
         recipe = recipe.set(f"flux_nonlinearity.{name}", value)
-    result = mipscore.reduce(mipscore.load(folder, cal=cal), recipe)
+    result = reduction.run(plan_for(recipe, reduction.observation))
     return np.array(compare((result.sci, result.wcs), folder).star_fluxes), result
 
 
@@ -184,7 +193,7 @@ def test_with_no_cal_folder_dead_pixels_and_illumination_are_estimated_and_marke
 
 
 def test_a_reduction_with_every_file_is_not_marked_as_estimated():
-    result = mipscore.reduce(mipscore.load(tiny()))
+    result = result_of(tiny())
     assert [result.notes[key].state for key in ("reject", "illumination", "dark")] == ["done"] * 3
 
 
