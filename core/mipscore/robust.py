@@ -13,10 +13,13 @@ def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:
         return np.asarray(ordered[max(known - 1, 0) // 2] / 2 + ordered[known // 2] / 2 if ordered.size else np.nan)
     if values.shape[axis] == 0:
         return np.full(np.delete(values.shape, axis), np.nan)
-    ordered = np.sort(values, axis=axis)
-    count = np.sum(~np.isnan(ordered), axis=axis, keepdims=True)
-    low, high = (np.take_along_axis(ordered, index, axis) for index in (np.maximum(count - 1, 0) // 2, count // 2))
-    return np.squeeze(low / 2 + high / 2, axis)
+    ordered = np.array(np.moveaxis(values, axis, -1), order="C")
+    ordered.sort()
+    n = ordered.shape[-1]
+    rows = ordered.reshape(-1, n)
+    count = np.where(np.isnan(rows[:, -1]), np.isnan(rows).argmax(axis=1), n)
+    low, high = (rows.take(np.arange(0, rows.size, n) + index) for index in (np.maximum(count - 1, 0) // 2, count // 2))
+    return (low / 2 + high / 2).reshape(ordered.shape[:-1])
 
 
 def robust_std(values: np.ndarray, axis: int | None = None) -> np.ndarray:

@@ -14,7 +14,7 @@ from mipscore.ramps.fitting.missed_hits import CLEAR, hit_density, variance_with
 from mipscore.ramps.screening import screened_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
-_CHUNK = 4000
+_CHUNK = 5000
 """Ramps at a time; four times as many if they are short."""
 _SAMPLED = 1000
 _FREQUENT = 1 / 500
@@ -137,9 +137,9 @@ def fit_ramps(
         fit, per_second = fit_block(block, search, fitting), 1 / (scale * ramps.read_time)
         variance = variance_with_missed_hits(block, fit, density, upward, bend) if density else fit.variance
         slope[chunk], error[chunk] = fit.slope * per_second, np.sqrt(variance) * per_second
-        found = fit.found[fit.found["kind"] == JumpKind.JUMP]
-        jumps[found["read"], found["ramp"] + chunk.start] = True
-        np.not_equal(block.read_flags, 0, out=rejected[:, chunk])
+        found = fit.found.compress(fit.found["kind"] == JumpKind.JUMP.value)
+        jumps.put(found["read"].astype(int) * count + found["ramp"] + chunk.start, True)
+        rejected[:, chunk] = block.read_flags != 0
 
     map_chunks(work, count, _CHUNK * (4 if n <= 20 else 1))
     cube = (n, *ramps.shape)

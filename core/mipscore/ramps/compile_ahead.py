@@ -24,8 +24,8 @@ def _flat_ramps() -> RampBlock:
 
 def search() -> None:
     """The slowest kernel by far."""
-    block, (means, rates) = _flat_ramps(), np.zeros((2, _RAMPS), np.float32)
-    ramps = block.reads, means, block.marks[0], block.read_flags, block.marks, block.white, block.walk, block.photon
+    block, rates = _flat_ramps(), np.zeros(_RAMPS, np.float32)
+    ramps = block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon
     found = rates, np.empty(_RAMPS, FOUND_DTYPE), block.reads.copy()
     likelihood.search(*ramps, Search(4.0, 4.0, 0, 0.0, 1), *found, None, *likelihood.workspace(_READS))
 

@@ -10,6 +10,7 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.fitting.block import USED
+from mipscore.ramps.fitting.lanes import LANES, load, store, where
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import LineariseSettings, RejectSettings
 from mipscore.step import Notify, step
@@ -80,16 +81,15 @@ def _convert(
     return reads, read_flags
 
 
-@kernel(fastmath={"contract"})
+@kernel(_nrt=False)
 def _subtract_decay(reads: np.ndarray, total: np.ndarray, remaining: np.ndarray, reset: np.ndarray) -> None:
     """Subtract total × (1 − remainingᵏ) from read k: the integral of an exponential. A reset starts it afresh."""
-    left, start = total.copy(), total.copy()
-    for k in range(1, reads.shape[0]):
-        row = reads[k]
-        for ramp in range(len(row)):
-            start[ramp] = left[ramp] if k == reset[ramp] else start[ramp]
-            left[ramp] *= remaining[ramp]
-            row[ramp] -= start[ramp] - left[ramp]
+    for first in range(0, reads.shape[1], LANES):
+        start = left = load(total, first)
+        ratio, restart = load(remaining, first), load(reset, first)
+        for k in range(1, len(reads)):
+            start, left = where(restart == k, left, start), left * ratio
+            store(load(reads, k, first) - (start - left), reads, k, first)
 
 
 def _lookup_table(observation: Observation, live: np.ndarray, linearise: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -133,12 +133,13 @@ class GeCorrector:
         flag_saturation(reads, read_flags, self._plateau)
         if (latents := self._latents) is not None:
             reset = np.repeat(self._dces["reset_after"][dces].astype(np.int32), len(self._live))
+            read_times, which = np.unique(self._dces["read_time"][dces], return_inverse=True)
             for level, tau in zip(latents.level, latents.tau, strict=True):
-                tau = tau.ravel()[self._live]
-                start = level[latents.flash[dces]].reshape(len(dces), -1)[:, self._live]
-                total = start * tau * np.exp(-np.minimum(latents.elapsed[dces, None] / tau, 40))
-                remaining = np.exp(-self._dces["read_time"][dces, None] / tau)
-                _subtract_decay(reads, total.astype(np.float32).ravel(), remaining.astype(np.float32).ravel(), reset)
+                tau = tau.take(self._live)
+                start = level[latents.flash[dces]].reshape(len(dces), -1).take(self._live, axis=1)
+                faded = np.exp(-np.minimum(latents.elapsed[dces, None] / tau, 40).astype(np.float32))
+                remaining = np.exp(-read_times[:, None] / tau).astype(np.float32)[which]
+                _subtract_decay(reads, ((start * tau).astype(np.float32) * faded).ravel(), remaining.ravel(), reset)
         return reads, read_flags
 
 

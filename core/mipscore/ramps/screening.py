@@ -6,6 +6,7 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.ramps.arguments import Ramps
 from mipscore.ramps.fitting.block import USED, RampBlock
+from mipscore.ramps.fitting.lanes import LANES, larger, load, smaller, store, where
 from mipscore.ramps.saturation import flag_plateau, flag_saturated_ramp
 from mipscore.robust import nanmedian
 
@@ -20,25 +21,29 @@ _PLATEAU = 0.25
 """The lowest plateau that counts as saturation, as a fraction of the way from the first read to the limit."""
 
 
-@kernel()
-def _scale_reads(reads: np.ndarray, read_flags: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Scale in place and flag what is no number. Returns each ramp's lowest, highest and number of usable reads."""
-    n, ramps = reads.shape
-    zero, infinite, largest = reads.dtype.type(0), reads.dtype.type(np.inf), reads.dtype.type(_LARGEST)
-    lowest, highest, usable = np.full(ramps, infinite), np.full(ramps, -infinite), np.zeros(ramps, np.int32)
-    for k in range(n):
-        row, flag_row = reads[k], read_flags[k]
-        for j in range(ramps):
-            value = row[j] * scale[j]
-            finite = abs(value) < largest
-            row[j] = value if finite else zero
-            flag_row[j] |= np.uint8(0) if finite else _MISSING
-        for j in range(ramps):
-            value, use, low, high = row[j], flag_row[j] == 0, lowest[j], highest[j]
-            lowest[j] = value if use & (value < low) else low
-            highest[j] = value if use & (value > high) else high
-            usable[j] += np.int32(use)
-    return lowest, highest, usable
+@kernel(_nrt=False)
+def _scale_reads(
+    given: np.ndarray, offset: int, scale: np.ndarray, reads: np.ndarray, read_flags: np.ndarray, ranges: np.ndarray
+) -> None:
+    """Fill `reads` with the ramps of `given` from `offset` on, scaled, and flag what is no number.
+
+    Fills `ranges` (3, ramp) with each ramp's lowest, highest and number of usable reads.
+    """
+    for first in range(0, reads.shape[1], LANES):
+        factor = load(scale, first)
+        lowest, highest, usable = factor + np.inf, factor - np.inf, factor * 0
+        for k in range(len(reads)):
+            value, flags = load(given, k, offset + first) * factor, load(read_flags, k, first)
+            finite = value * value < _LARGEST * _LARGEST
+            store(where(finite, value, 0), reads, k, first)
+            flags |= where(finite, flags & 0, _MISSING)
+            store(flags, read_flags, k, first)
+            value = where(flags == 0, value, np.nan)
+            lowest, highest = smaller(value, lowest), larger(value, highest)
+            usable = where(flags == 0, usable + 1, usable)
+        store(lowest, ranges, 0, first)
+        store(highest, ranges, 1, first)
+        store(usable, ranges, 2, first)
 
 
 @kernel()
@@ -148,7 +153,13 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     """A block of some of the ramps, and the factor by which each has been multiplied."""
     dtype = ramps.reads.dtype
     # Single precision would round away the signal on a large pedestal.
-    reads = np.array(ramps.reads[:, chunk], np.float32 if np.can_cast(dtype, np.float32) else np.float64, order="C")
+    precision = np.float32 if np.can_cast(dtype, np.float32) else np.float64
+    if chunk.step is None and dtype == precision and ramps.reads.flags.c_contiguous and ramps.reads.flags.aligned:
+        given, offset, reads = ramps.reads.view(), chunk.start, np.empty(ramps.reads[:, chunk].shape, precision)
+    else:
+        reads = np.array(ramps.reads[:, chunk], precision, order="C")
+        given, offset = reads.view(), 0
+    given.flags.writeable = False  # so that one kernel serves whether or not the caller's array is
     read_flags = np.zeros(reads.shape, np.uint8)
     if ramps.masked is not None:
         np.multiply(ramps.masked[:, chunk], _MISSING, out=read_flags)
@@ -161,8 +172,9 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
         read_flags[:, bad] = _MISSING
         gain, noise, walk, tops = (np.where(bad, 1.0, each) for each in (gain, noise, walk, tops))
     bottom, top = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
-    scale = _scales(reads, gain, np.maximum(noise, walk))
-    ranges = _scale_reads(reads, read_flags, scale.astype(reads.dtype))
+    scale = _scales(ramps.reads[:, chunk], gain, np.maximum(noise, walk))
+    ranges = np.empty((3, len(scale)), precision)
+    _scale_reads(given, offset, scale.astype(precision), reads, read_flags, ranges)
     first, tops = min(reject_first, len(reads)), np.minimum(tops, float(top))
     _flag_rails(reads, read_flags, scale, noise.copy(), float(bottom), tops, first, ramps.intervals, *ranges)
     white, walk, photon = (

@@ -13,7 +13,16 @@ from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, Edit, located,
 from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress
-from mipscore.ramps.fitting.block import BREAK, KEEP, VETO, Corrector, RampBlock, dces_per_chunk, drop_after_hit
+from mipscore.ramps.fitting.block import (
+    BREAK,
+    KEEP,
+    VETO,
+    Corrector,
+    RampBlock,
+    dces_per_chunk,
+    drop_after_hit,
+    join_rows,
+)
 from mipscore.ramps.fitting.fit import BlockFit, fit_block, reads_after_hit
 from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
 from mipscore.ramps.noise import Noise
@@ -143,9 +152,9 @@ class RampFitter:
 
     def images(self, per_ramp: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """(..., y, x) from values for each ramp of a block."""
-        images = np.full((per_ramp.size // len(self.y), self.live.size), fill, per_ramp.dtype)
-        images[:, self.live.ravel()] = per_ramp.reshape(len(images), -1)
-        return images.reshape(-1, *self.live.shape)
+        images = np.full((per_ramp.size // len(self.y), *self.live.shape), fill, per_ramp.dtype)
+        images[np.tile(self.live, (len(images), 1, 1))] = per_ramp.ravel()
+        return images
 
     def _apply_edits(self, block: RampBlock, dces: np.ndarray) -> list[int]:
         edited = []
@@ -183,7 +192,7 @@ class RampFitter:
         position, pixel = np.divmod(ramps, len(self.y))
         rows["dce"], rows["y"], rows["x"] = dces[position], self.y[pixel], self.x[pixel]
         order = np.argsort(ramps.astype(np.int64) * len(block.reads) + rows["read"], kind="stable")
-        return ramps[order], rows[order]
+        return ramps[order], rows.take(order)
 
     def fit_all(self, progress: Progress = no_progress, start_from: Slopes | None = None) -> Slopes:
         """Fit every DCE; or, given the slopes without hand edits, only the edited ones."""
@@ -196,7 +205,7 @@ class RampFitter:
             return start_from
         else:
             dces = np.array(sorted(self.edits))
-            kept = start_from.jumps[~np.isin(start_from.jumps["dce"], dces)]
+            kept = start_from.jumps.compress(~np.isin(start_from.jumps["dce"], dces))
             cubes = [cube.copy() for cube in (start_from.slope, start_from.error, start_from.mask)]
             used = start_from.reads_used.copy()
 
@@ -206,9 +215,9 @@ class RampFitter:
                 cube[dces[chunk]] = values
             return part.jumps
 
-        jumps = np.concatenate([kept, *map_chunks(work, len(dces), dces_per_chunk(self.observation), progress)])
+        jumps = join_rows(kept, *map_chunks(work, len(dces), dces_per_chunk(self.observation), progress))
         if len(kept):
-            jumps = jumps[np.argsort(jumps["dce"], kind="stable")]
+            jumps = jumps.take(np.argsort(jumps["dce"], kind="stable"))
         return Slopes(cubes[0], cubes[1], cubes[2], jumps, used)
 
 

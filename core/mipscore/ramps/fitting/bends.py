@@ -10,18 +10,19 @@ _BRIGHT = 4.0
 _CLIP = 4.0
 
 
-def _scatter(
-    block: RampBlock, rates: np.ndarray, ramps: np.ndarray | slice = slice(None), spans: np.ndarray | float = 1.0
-) -> np.ndarray:
+def _scatter(block: RampBlock, rates: np.ndarray, spans: np.ndarray | float = 1.0) -> np.ndarray:
     """The noise of the rate in one difference, which lasts `spans` mean intervals."""
-    photons = block.photon[ramps] * rates[ramps].clip(0)
-    return np.sqrt(2 * block.white[ramps] + block.walk[ramps] * spans + photons * spans) / spans
+    photons = block.photon * np.maximum(rates, 0)
+    return np.sqrt(2 * block.white + block.walk * spans + photons * spans) / spans
 
 
 def may_be_curved(block: RampBlock, rates: np.ndarray, found: np.ndarray) -> np.ndarray:
     """The bright ramps in which the search `found` something smaller than one interval's signal."""
-    ramps = found["ramp"][np.abs(found["dn"]) < rates[found["ramp"]]]
-    return np.unique(ramps[rates[ramps] > _BRIGHT * _scatter(block, rates, ramps)])
+    bright = rates > _BRIGHT * _scatter(block, rates)
+    if not bright.any():
+        return np.empty(0, int)
+    ramps = found["ramp"]
+    return np.unique(ramps[bright.take(ramps) & (np.abs(found["dn"]) < rates.take(ramps))])
 
 
 def remove_curvature(block: RampBlock, rates: np.ndarray) -> np.ndarray:

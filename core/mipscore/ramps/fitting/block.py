@@ -9,6 +9,7 @@ import numpy as np
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import Observation
+from mipscore.ramps.fitting.lanes import Lanes, load, single
 
 # Bits of `RampBlock.marks`. A jump is marked at the first read after it.
 BREAK = 1
@@ -31,6 +32,11 @@ Corrector = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From DCE indices to fresh `reads` and `read_flags` of a block: every live pixel of one DCE after another."""
 
 _READS_PER_CHUNK = 900_000
+
+
+def join_rows(*tables: np.ndarray) -> np.ndarray:
+    """`np.concatenate` for structured arrays of one dtype, which NumPy would copy field by field, far more slowly."""
+    return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
 
 
 def dces_per_chunk(observation: Observation) -> int:
@@ -109,6 +115,13 @@ def drop_after_hit(read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: i
 def is_linked(read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: int) -> bool:
     """Whether `read` and the one before it belong to one segment."""
     return (read_flags[read, ramp] | read_flags[read - 1, ramp] | (marks[read, ramp] & BREAK)) == 0
+
+
+@inner_kernel(forceinline=True)
+def differences(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, first: int, read: int) -> Lanes:
+    """For the ramps from `first` on: `read` less the one before it, and whether the two belong to one segment."""
+    breaks = load(read_flags, read, first) | load(read_flags, read - 1, first) | (load(marks, read, first) & BREAK)
+    return single(load(reads, read, first) - load(reads, read - 1, first)), breaks == 0
 
 
 @kernel(inline="always")

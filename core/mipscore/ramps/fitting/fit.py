@@ -7,7 +7,7 @@ import numpy as np
 
 from mipscore.ramps.fitting import likelihood, paper
 from mipscore.ramps.fitting.bends import may_be_curved, remove_curvature
-from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments
+from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, join_rows
 from mipscore.ramps.fitting.lines import line_variances
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
@@ -51,9 +51,8 @@ def _search(block: RampBlock, options: Search, method: str, explain: bool) -> _S
     if method == "paper":
         events = paper.search(block.reads, *arguments, line_variances(n))
     else:
-        differences = likelihood.differences(block.reads, block.read_flags, block.marks, block.intervals)
-        events = likelihood.search(*differences, *arguments, *likelihood.workspace(n))
-    return _Searched(rates, found[:events].copy(), significance)
+        events = likelihood.search(block.reads, *arguments, *likelihood.workspace(n))
+    return _Searched(rates, join_rows(found[:events]), significance)
 
 
 def _search_allowing_curvature(block: RampBlock, options: Search, method: str, explain: bool) -> _Searched:
@@ -70,9 +69,11 @@ def _search_allowing_curvature(block: RampBlock, options: Search, method: str, e
     redone = (curved.read_flags, curved.marks, second.rates, second.significance)
     for whole, part in zip((block.read_flags, block.marks, rates, significance), redone, strict=True):
         whole[..., ramps[better]] = part[..., better]
-    new = second.found[better[second.found["ramp"]]]
+    new = second.found.compress(better[second.found["ramp"]])
     new["ramp"] = ramps[new["ramp"]]
-    return _Searched(rates, np.concatenate([found[~np.isin(found["ramp"], ramps[better])], new]), significance)
+    kept = np.ones(len(rates), bool)
+    kept[ramps[better]] = False
+    return _Searched(rates, join_rows(found.compress(kept.take(found["ramp"])), new), significance)
 
 
 def fit_block(block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, explain: bool = False) -> BlockFit:

@@ -21,130 +21,122 @@ from mipscore.ramps.fitting.block import (
     TINY_VARIANCE,
     VETO,
     Search,
+    differences,
     drop_after_hit,
     interval,
     is_linked,
     record,
 )
-
-LANES = 32
-"""Ramps that are solved side by side, so that the sweeps vectorise and stay in cache."""
+from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, larger, load, single, store, where
 
 _JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
-_ZERO, _ONE, _TWO, _NAN = np.float32(0), np.float32(1), np.float32(2), np.float32(np.nan)
-_SMALL = np.float32(1e-30)
-_FAST = {"contract", "arcp", "nsz"}
+_SMALL = 1e-30
+_FAST = {"contract", "nsz"}
 
 
-def _lanes_of(*names: str) -> np.dtype:
-    """Records, unlike separate arrays, lie at offsets that the compiler knows, so it can fuse and vectorise."""
-    return np.dtype([(name, "f4", LANES) for name in names], align=True)
-
-
-# Difference i, between reads i − 1 and i, is step i; steps 0 and n stay zero. An unused difference is NaN.
-_STEP = _lanes_of("diff", "vetoed", "lower", "pivot", "ones", "data", "solved", "residual", "precision", "spikiness")
-_LANE = _lanes_of(
-    *("white", "correlated", "bend", "diagonal", "rate", "weight", "shift"),
-    *("lower", "solved", "residual", "inverse", "free", "score", "best", "spike_score"),
+# Difference i, between reads i − 1 and i, is step i; steps 0 and n stay zero. An unused difference is NaN. The sweep
+# down leaves L⁻¹ 1 in `solved` and L⁻¹ d in `residual`. What is `queued` belongs to the ramps that get a lane next.
+_STEP = lanes_of("queued", "diff", "vetoed", "lower", "pivot", "solved", "residual", "precision", "spikiness")
+_LANE = lanes_of(
+    *("queued_rate", "queued_vetoes", "white", "walk", "photon"),
+    *("rate", "weight", "shift", "score", "best", "spike_score"),
 )
 
 
 def workspace(n: int) -> tuple[np.ndarray, ...]:
     """The last arguments of `search`. Made here, since Numba may free an array while its records are in use."""
-    return np.zeros(n + 1, _STEP), np.zeros(1, _LANE), np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
+    return aligned_zeros((n + 1,), _STEP), np.zeros(1, _LANE), np.full(LANES, -1, np.int64), np.zeros(LANES, np.int64)
 
 
-@inner_kernel(fastmath=_FAST, error_model="numpy")
-def _sweep_down(steps: np.ndarray, lane: Any, intervals: np.ndarray | None) -> None:
+@inner_kernel()
+def _queue(
+    steps: np.ndarray,
+    lane: Any,
+    reads: np.ndarray,
+    read_flags: np.ndarray,
+    marks: np.ndarray,
+    first: int,
+    intervals: np.ndarray | None,
+) -> None:
+    """Take the differences and the mean rates of the ramps from `first` on, and note those with a vetoed jump."""
+    rise, time, marked = single(0), single(0), load(marks, 0, first)
+    for i in range(1, len(reads)):
+        diff, use = differences(reads, read_flags, marks, first, i)
+        store(where(use, diff, np.nan), steps[i].queued)
+        rise += where(use, diff, 0)
+        time += where(use, interval(intervals, i), 0)
+        marked |= load(marks, i, first)
+    store(rise / larger(time, _SMALL), lane.queued_rate)
+    store(single(marked & VETO), lane.queued_vetoes)
+
+
+@inner_kernel(fastmath=_FAST)
+def _sweep_down(steps: np.ndarray, lane: Any, bend: float, intervals: np.ndarray | None) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
-    for j in range(LANES):
-        lane.weight[j] = _SMALL
-        lane.shift[j] = _ZERO
+    rate, white = load(lane.rate), load(lane.white)
+    signal = larger(rate, 0.0)
+    correlated, allowed = (
+        load(lane.walk) + load(lane.photon) * signal + TINY_VARIANCE,
+        (bend * signal) * (bend * signal),
+    )
+    pivot, ones, data, weight, shift = single(0), single(0), single(0), single(_SMALL), single(0)
     for i in range(1, len(steps) - 1):
-        step, before, span = steps[i], steps[i - 1], interval(intervals, i)
-        for j in range(LANES):
-            diff, diagonal = step.diff[j] - lane.rate[j] * span, lane.diagonal[j]
-            if intervals is not None:
-                diagonal = _TWO * lane.white[j] + span * (lane.correlated[j] + span * lane.bend[j])
-            use = _ONE if diff == diff else _ZERO
-            lower = use * lane.white[j] * before.pivot[j]
-            pivot = use / (diagonal - lower * lane.white[j])
-            ones = span + lower * before.ones[j]
-            data = (diff if diff == diff else _ZERO) + lower * before.data[j]
-            step.lower[j], step.pivot[j], step.ones[j], step.data[j] = lower, pivot, ones, data
-            lane.weight[j] += ones * ones * pivot
-            lane.shift[j] += ones * data * pivot
-    for j in range(LANES):
-        lane.shift[j] /= lane.weight[j]
+        step, span = steps[i], interval(intervals, i)
+        diff = load(step.diff) - rate * span
+        use = diff == diff
+        coupling = where(use, white, 0)
+        lower = coupling * pivot
+        pivot = where(use, 1, 0) / (2 * white + span * (correlated + span * allowed) - coupling * white * pivot)
+        ones = span + lower * ones
+        data = where(use, diff, 0) + lower * data
+        weight += ones * pivot * ones
+        shift += ones * pivot * data
+        store(lower, step.lower)
+        store(pivot, step.pivot)
+        store(ones, step.solved)
+        store(data, step.residual)
+    store(weight, lane.weight)
+    store(shift / weight, lane.shift)
 
 
-@inner_kernel(fastmath=_FAST, error_model="numpy")
-def _sweep_back(steps: np.ndarray, lane: Any, up: np.float32, down: np.float32, intervals: np.ndarray | None) -> None:
+@inner_kernel(fastmath=_FAST)
+def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals: np.ndarray | None) -> None:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
     # One long interval may hold nearly all the weight, and must still be tested.
-    least = np.float32(1e-3 if intervals is None else 1e-5)
-    for j in range(LANES):
-        lane.inverse[j] = lane.free[j] = lane.score[j] = lane.spike_score[j] = _ZERO
-        lane.lower[j] = lane.solved[j] = lane.residual[j] = _ZERO
-    # Counted upward, because LLVM does not vectorise the lanes within a loop that counts down. Nor does it if two
-    # steps might overlap, so the lane carries what is needed of the step after.
-    for done in range(len(steps) - 2):
-        i = len(steps) - 2 - done
-        step, index = steps[i], np.float32(i)
-        for j in range(LANES):
-            lower, pivot, ones, later = lane.lower[j], step.pivot[j], step.ones[j], lane.residual[j]
-            solved = ones * pivot + lower * lane.solved[j]
-            residual = (step.data[j] - lane.shift[j] * ones) * pivot + lower * later
-            inverse = pivot + lower * lower * lane.inverse[j]
-            # The floor gives a lone difference, which nothing can test, no significance.
-            precision = inverse - solved * solved / lane.weight[j]
-            floor = least * inverse + _SMALL
-            precision = precision if precision > floor else floor
-            free = _ONE if pivot > step.vetoed[j] else _ZERO
-            score = free * residual * residual / precision * (up if residual > _ZERO else down)
-            # A spike in read i raises difference i and lowers difference i + 1 by as much.
-            spikiness = pivot + (_ONE - lower) * (_ONE - lower) * lane.inverse[j] + _SMALL
-            if intervals is not None:
-                # Between unequal intervals a spike also moves the slope.
-                pull = solved - lane.solved[j]
-                spikiness = max(spikiness - pull * pull / lane.weight[j], least * spikiness)
-            spike_score = free * lane.free[j] * (residual - later) * (residual - later) / spikiness
-            step.solved[j], step.residual[j], step.precision[j] = solved, residual, precision
-            step.spikiness[j], lane.inverse[j], lane.free[j] = spikiness, inverse, free
-            lane.lower[j], lane.solved[j], lane.residual[j] = step.lower[j], solved, residual
-            # Written without branches, which would compile to masked stores. Those are slow on AMD processors.
-            lane.best[j] += (_ONE if score > lane.score[j] else _ZERO) * (index - lane.best[j])
-            lane.score[j], lane.spike_score[j] = max(lane.score[j], score), max(lane.spike_score[j], spike_score)
-
-
-@kernel(error_model="numpy")
-def differences(
-    reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, intervals: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The differences (NaN where unused), each ramp's mean rate, and all its marks together."""
-    n, ramps = reads.shape
-    diffs = np.empty((n, ramps), np.float32)
-    total, count, marked = np.zeros(ramps, np.float32), np.zeros(ramps, np.float32), np.zeros(ramps, np.uint8)
-    for i in range(1, n):
-        now, before, read_flag, flag_before, mark, row = (
-            reads[i],
-            reads[i - 1],
-            read_flags[i],
-            read_flags[i - 1],
-            marks[i],
-            diffs[i],
-        )
-        span = interval(intervals, i)
-        for j in range(ramps):
-            use = (read_flag[j] | flag_before[j] | (mark[j] & np.uint8(BREAK))) == 0
-            diff = np.float32(now[j] - before[j])
-            row[j] = diff if use else _NAN
-            total[j] += diff if use else _ZERO
-            count[j] += span if use else _ZERO
-            marked[j] |= mark[j]
-    for j in range(ramps):
-        total[j] /= max(count[j], _SMALL)
-    return diffs, total, marked
+    least = 1e-3 if intervals is None else 1e-5
+    variance, shift = 1 / load(lane.weight), load(lane.shift)
+    solved = residual = inverse = single(0)
+    for i in range(len(steps) - 2, 0, -1):
+        step = steps[i]
+        later_solved, later_residual, later_inverse = solved, residual, inverse
+        lower, pivot, ones = load(steps[i + 1].lower), load(step.pivot), load(step.solved)
+        solved = ones * pivot + lower * later_solved
+        residual = (load(step.residual) - shift * ones) * pivot + lower * later_residual
+        inverse = pivot + lower * lower * later_inverse
+        # The floor gives a lone difference, which nothing can test, no significance.
+        precision = larger(inverse - solved * solved * variance, least * inverse + _SMALL)
+        # A spike in read i raises difference i and lowers difference i + 1 by as much.
+        spikiness = (pivot + _SMALL) + (1 - lower) * (1 - lower) * later_inverse
+        if intervals is not None:
+            # Between unequal intervals a spike also moves the slope.
+            pull = solved - later_solved
+            spikiness = larger(spikiness - pull * pull * variance, least * spikiness)
+        store(solved, step.solved)
+        store(residual, step.residual)
+        store(precision, step.precision)
+        store(spikiness, step.spikiness)
+    # A loop of its own, so that the recurrence does not wait for the divisions.
+    residual = free = best = top_score = top_spike_score = single(0)
+    for i in range(len(steps) - 2, 0, -1):
+        step, later_residual, later_free = steps[i], residual, free
+        residual, free = load(step.residual), where(load(step.pivot) > load(step.vetoed), 1, 0)
+        gap, spikiness = residual - later_residual, load(step.spikiness)
+        score = residual * residual * (free * where(residual > 0, up, down)) / load(step.precision)
+        best, top_score = where(score > top_score, i, best), larger(score, top_score)
+        top_spike_score = larger(free * later_free * (gap * gap) / spikiness, top_spike_score)
+    store(best, lane.best)
+    store(top_score, lane.score)
+    store(top_spike_score, lane.spike_score)
 
 
 @inner_kernel(error_model="numpy")
@@ -210,9 +202,7 @@ def _best_event(
 
 @kernel(error_model="numpy", _nrt=False)
 def search(
-    diffs: np.ndarray,
-    means: np.ndarray,
-    marked: np.ndarray,
+    reads: np.ndarray,
     read_flags: np.ndarray,
     marks: np.ndarray,
     white: np.ndarray,
@@ -230,28 +220,29 @@ def search(
 ) -> int:
     """Take out each ramp's most significant jump or spike until none is left, and return how many were `found`.
 
-    The first three arguments come from `differences`. Fills `rates` (DN per read), and `significance` (read, ramp)
-    unless it is empty. A lane takes the next ramp as soon as its own is clean, so ramps with many hits do not hold up
-    the others.
+    Fills `rates` (DN per read), and `significance` (read, ramp) unless it is empty. A lane takes the next ramp as soon
+    as its own is clean, so ramps with many hits do not hold up the others.
     """
-    n, ramps = diffs.shape
+    n, ramps = reads.shape
     lane = lanes[0]
-    up, down = np.float32(options.upward**-2), np.float32(options.threshold**-2)
-    waiting, done, count = 0, 0, 0
+    up, down = 1 / (options.upward * options.upward), 1 / (options.threshold * options.threshold)
+    waiting, done, count, any_vetoed = 0, 0, 0, False
     while done < ramps:
         for j in range(LANES):
-            if ramp_of[j] < 0 and waiting < ramps:
-                ramp_of[j], events[j], lane.rate[j], lane.white[j] = waiting, 0, means[waiting], white[waiting]
-                for i in range(1, n):
-                    steps[i].diff[j] = diffs[i, waiting]
-                for i in range(1, n if marked[waiting] & VETO else 0):
-                    steps[i].vetoed[j] = np.inf if marks[i, waiting] & VETO else 0
-                waiting += 1
-            ramp, rate = ramp_of[j], max(lane.rate[j], _ZERO)
-            correlated, bend = walk[ramp] + photon[ramp] * rate, (options.bend * rate) ** 2
-            lane.diagonal[j] = 2 * lane.white[j] + (correlated + bend) + TINY_VARIANCE
-            lane.correlated[j], lane.bend[j] = correlated + TINY_VARIANCE, bend
-        _sweep_down(steps, lane, intervals)
+            if ramp_of[j] >= 0 or waiting == ramps:
+                continue
+            place = waiting % LANES
+            if place == 0:
+                _queue(steps, lane, reads, read_flags, marks, waiting, intervals)
+            ramp_of[j], events[j], lane.rate[j] = waiting, 0, lane.queued_rate[place]
+            lane.white[j], lane.walk[j], lane.photon[j] = white[waiting], walk[waiting], photon[waiting]
+            for i in range(1, n):
+                steps[i].diff[j] = steps[i].queued[place]
+            any_vetoed |= lane.queued_vetoes[place] > 0
+            for i in range(1, n if any_vetoed else 0):
+                steps[i].vetoed[j] = np.inf if marks[i, waiting] & VETO else 0
+            waiting += 1
+        _sweep_down(steps, lane, options.bend, intervals)
         _sweep_back(steps, lane, up, down, intervals)
         for j in range(LANES):
             ramp = ramp_of[j]
@@ -265,8 +256,6 @@ def search(
                 for i in range(1, significance.shape[0]):
                     if steps[i].pivot[j] > 0:
                         significance[i, ramp] = steps[i].residual[j] / np.sqrt(steps[i].precision[j])
-                for i in range(1, n if marked[ramp] & VETO else 0):
-                    steps[i].vetoed[j] = 0
                 continue
             record(found, count, ramp, read, kind, size, sigma)
             count += 1
@@ -282,7 +271,7 @@ def search(
                     reach = options.after_hit
             for i in range(max(read, 1), min(read + reach + 1, n)):
                 if not is_linked(read_flags, marks, ramp, i):
-                    steps[i].diff[j] = _NAN
+                    steps[i].diff[j] = np.nan
     return count
 
 
@@ -295,30 +284,28 @@ def fit(
     correlated: np.ndarray,
     rates: np.ndarray,
     intervals: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Slope and its variance (DN per read, NaN if no difference is left) and χ², about the first guess `rates`."""
+) -> np.ndarray:
+    """(3, ramp): the slope and its variance (DN per read, NaN if no difference is left) and χ².
+
+    `rates` is a first guess of the slopes.
+    """
     n, ramps = reads.shape
-    pivot, ones, data = np.zeros(ramps, np.float32), np.zeros(ramps, np.float32), np.zeros(ramps, np.float32)
-    weight, shift, squares = np.zeros(ramps, np.float32), np.zeros(ramps, np.float32), np.zeros(ramps, np.float32)
-    diagonal = _TWO * white + correlated + np.float32(TINY_VARIANCE)
-    for i in range(1, n):
-        now, before, read_flag, flag_before, mark = reads[i], reads[i - 1], read_flags[i], read_flags[i - 1], marks[i]
-        span = _ONE
-        if intervals is not None:
-            span = intervals[i]
-            diagonal = _TWO * white + span * (correlated + np.float32(TINY_VARIANCE))
-        for j in range(ramps):
-            use = _ONE if (read_flag[j] | flag_before[j] | (mark[j] & np.uint8(BREAK))) == 0 else _ZERO
-            lower = use * white[j] * pivot[j]
-            pivot[j] = use / (diagonal[j] - lower * white[j])
-            ones[j] = span + lower * ones[j]
-            data[j] = np.float32(now[j] - before[j]) - rates[j] * span + lower * data[j]
-            weight[j] += ones[j] * ones[j] * pivot[j]
-            shift[j] += ones[j] * data[j] * pivot[j]
-            squares[j] += data[j] * data[j] * pivot[j]
-    for j in range(ramps):
-        variance = _ONE / weight[j] if weight[j] > 0 else np.float32(np.nan)
-        squares[j] -= shift[j] * shift[j] * variance
-        shift[j] = rates[j] + shift[j] * variance
-        weight[j] = variance
-    return shift, weight, squares
+    fitted = np.empty((3, ramps), np.float32)
+    for first in range(0, ramps, LANES):
+        rate, noise, growth = load(rates, first), load(white, first), load(correlated, first) + TINY_VARIANCE
+        pivot, ones, data, weight, shift, squares = single(0), single(0), single(0), single(0), single(0), single(0)
+        for i in range(1, n):
+            diff, use = differences(reads, read_flags, marks, first, i)
+            span, coupling = interval(intervals, i), where(use, noise, 0)
+            lower = coupling * pivot
+            pivot = where(use, 1, 0) / (2 * noise + span * growth - coupling * noise * pivot)
+            ones = span + lower * ones
+            data = diff - rate * span + lower * data
+            weight += ones * pivot * ones
+            shift += ones * pivot * data
+            squares += data * data * pivot
+        variance = where(weight > 0, 1 / weight, np.nan)
+        store(rate + shift * variance, fitted, 0, first)
+        store(variance, fitted, 1, first)
+        store(squares - shift * shift * variance, fitted, 2, first)
+    return fitted

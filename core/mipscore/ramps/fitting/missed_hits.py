@@ -34,10 +34,10 @@ def variance_with_missed_hits(
     """Each slope's variance, given ρ, the threshold for upward jumps in σ, and the bend allowance as a fraction."""
     white, correlated = block.white, fit.correlated + TINY_VARIANCE
     # Σ κ² grows with the length of a segment, until it reaches the reads over which correlated noise takes over.
-    length = np.maximum(np.cbrt(12 * white / fit.variance), 2)
-    leverage = 1 / np.sqrt(correlated / (correlated + 4 * white) + 1 / (_LEVERAGE_PER_READ * length) ** 2)
+    squared_length = np.maximum(np.exp(np.log(12 * white / fit.variance + 1e-30) * (2 / 3)), 4)  # `cbrt` is far slower
+    leverage = 1 / np.sqrt(correlated / (correlated + 4 * white) + 1 / (_LEVERAGE_PER_READ**2 * squared_length))
     # The bend allowance hides larger hits in a bright ramp.
-    allowed = (bend * fit.slope.clip(0)) ** 2
+    allowed = (bend * np.maximum(fit.slope, 0)) ** 2
     leverage *= np.sqrt((1 + allowed / correlated) * (1 + allowed / (correlated + 4 * white)))
     # The integral of z² over ln z, weighted by the chance that noise leaves the hit below the threshold.
     squares = (threshold**2 + 1) / 2

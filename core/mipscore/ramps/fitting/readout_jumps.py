@@ -2,46 +2,92 @@
 
 import numpy as np
 
-from mipscore.compiling import kernel
-from mipscore.ramps.fitting.block import BREAK, TINY_VARIANCE, VETO, RampBlock, linked
+from mipscore.compiling import inner_kernel, kernel
+from mipscore.ramps.fitting.block import BREAK, TINY_VARIANCE, VETO, RampBlock, differences
+from mipscore.ramps.fitting.lanes import (
+    LANES,
+    aligned_zeros,
+    lanes_of,
+    larger,
+    load,
+    root,
+    single,
+    smaller,
+    store,
+    total,
+    where,
+)
 from mipscore.robust import MAD_TO_SIGMA, divide, nanmedian
 
-_CLIP = np.float32(2.0)
+_CLIP = 2.0
 """σ: one pixel's hit adds no more than this to its readout's sum."""
 _FEWEST_PIXELS = 8
+_DIFFERENCE = lanes_of("deviation", "used")
 
 
-@kernel(error_model="numpy", fastmath={"contract", "arcp"})
+@inner_kernel(fastmath={"contract"})
 def _deviations(
-    reads: np.ndarray, use: np.ndarray, white: np.ndarray, walk: np.ndarray, photon: np.ndarray, curvature: float
-) -> np.ndarray:
-    """Each difference's clipped deviation from its ramp's rate, in σ; 0 where unused."""
-    steps, ramps = use.shape
-    sums, counts = np.zeros((3, ramps), np.float32), np.zeros((3, ramps), np.float32)
-    for i in range(steps):
-        total, count, now, before, used = sums[i % 3], counts[i % 3], reads[i + 1], reads[i], use[i]
-        for j in range(ramps):
-            total[j] += (now[j] - before[j]) * np.float32(used[j])
-            count[j] += np.float32(used[j])
-    rate, scale = np.zeros(ramps, np.float32), np.zeros(ramps, np.float32)
-    for j in range(ramps):
-        # The middle one of three interleaved means ignores one step up and one step down.
-        a, b, c = (
-            sums[0, j] / max(counts[0, j], 1),
-            sums[1, j] / max(counts[1, j], 1),
-            sums[2, j] / max(counts[2, j], 1),
-        )
-        rate[j] = max(min(a, b), min(max(a, b), c))
-        signal = max(rate[j], 0)
-        scale[j] = 1 / np.sqrt(2 * white[j] + walk[j] + photon[j] * signal + (curvature * signal) ** 2 + TINY_VARIANCE)
-    deviations = np.zeros((steps, ramps), np.float32)
-    for i in range(steps):
-        row, now, before, used = deviations[i], reads[i + 1], reads[i], use[i]
-        for j in range(ramps):
-            value = (now[j] - before[j] - rate[j]) * scale[j]
-            value = value if value < _CLIP else _CLIP
-            row[j] = (value if value > -_CLIP else -_CLIP) * np.float32(used[j])
-    return deviations
+    reads: np.ndarray,
+    read_flags: np.ndarray,
+    marks: np.ndarray,
+    noise: tuple[np.ndarray, np.ndarray, np.ndarray],
+    bend: float,
+    first: int,
+    out: np.ndarray,
+) -> None:
+    """For the ramps from `first` on: each difference's clipped deviation from the rate, in σ; 0 where unused."""
+    a = b = c = count_a = count_b = count_c = single(0)
+    for i in range(len(reads) - 1):
+        diff, use = differences(reads, read_flags, marks, first, i + 1)
+        used = where(use, 1, 0)
+        store(diff, out[i].deviation)
+        store(used, out[i].used)
+        a, b, c, count_a, count_b, count_c = b, c, a + where(use, diff, 0), count_b, count_c, count_a + used
+    # The middle one of three interleaved means ignores one step up and one step down.
+    a, b, c = a / larger(count_a, 1.0), b / larger(count_b, 1.0), c / larger(count_c, 1.0)
+    rate = larger(smaller(a, b), smaller(larger(a, b), c))
+    signal = larger(rate, 0.0)
+    variance = 2 * load(noise[0], first) + load(noise[1], first) + load(noise[2], first) * signal
+    scale = 1 / root(variance + (bend * signal) * (bend * signal) + TINY_VARIANCE)
+    for i in range(len(reads) - 1):
+        deviation = larger(smaller((load(out[i].deviation) - rate) * scale, _CLIP), -_CLIP)
+        store(deviation * load(out[i].used), out[i].deviation)
+
+
+@kernel(fastmath={"contract"}, _nrt=False)
+def _sum_by_readout(
+    reads: np.ndarray,
+    read_flags: np.ndarray,
+    marks: np.ndarray,
+    noise: tuple[np.ndarray, np.ndarray, np.ndarray],
+    bend: float,
+    members: np.ndarray,
+    own: np.ndarray,
+    by_lane: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Fill `sums` (2, DCE, readout, difference) with the sum of the deviations and their number.
+
+    `members` (readout, pixel) is 1 for a readout's pixels. `own` (difference,) and `by_lane` (readout, difference)
+    are zeros to work in.
+    """
+    readouts, pixels = members.shape
+    for dce in range(sums.shape[1]):
+        for pixel in range(0, pixels, LANES):
+            _deviations(reads, read_flags, marks, noise, bend, dce * pixels + pixel, own)
+            for readout in range(readouts):
+                member = load(members, readout, pixel)
+                for i in range(len(own) if total(member) else 0):
+                    so_far = by_lane[readout, i]
+                    store(load(so_far.deviation) + member * load(own[i].deviation), so_far.deviation)
+                    store(load(so_far.used) + member * load(own[i].used), so_far.used)
+        for readout in range(readouts):
+            for i in range(len(own)):
+                so_far = by_lane[readout, i]
+                sums[0, dce, readout, i] = total(load(so_far.deviation))
+                sums[1, dce, readout, i] = total(load(so_far.used))
+                store(single(0), so_far.deviation)
+                store(single(0), so_far.used)
 
 
 def _readout_significance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -57,27 +103,6 @@ def _readout_significance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return significance
 
 
-@kernel(fastmath=True)
-def _sum_by_readout(
-    deviations: np.ndarray,
-    use: np.ndarray,
-    readout: np.ndarray,
-    edges: np.ndarray,
-    sums: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """`edges` bound the runs of pixels that share a readout."""
-    for i in range(len(use)):
-        for d in range(len(sums)):
-            for run in range(len(edges) - 1):
-                total, count, first = np.float32(0), 0, d * len(readout)
-                for j in range(np.uint64(first + edges[run]), np.uint64(first + edges[run + 1])):
-                    total += deviations[i, j]
-                    count += use[i, j]
-                sums[d, readout[edges[run]], i] += total
-                counts[d, readout[edges[run]], i] += count
-
-
 def mark_readout_jumps(
     block: RampBlock, readout: np.ndarray, threshold: float, bend: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -85,16 +110,19 @@ def mark_readout_jumps(
 
     `readout` numbers the readout of each live pixel; the block holds those pixels for one DCE after another.
     """
-    use = linked(block)
-    deviations = _deviations(block.reads, use, block.white, block.walk, block.photon, bend)
-    sums, counts = np.zeros((2, use.shape[1] // len(readout), readout.max() + 1, len(use)), np.float32)
-    _sum_by_readout(deviations, use, readout, np.flatnonzero(np.diff(readout, prepend=-1, append=-1)), sums, counts)
-    significance = _readout_significance(sums, counts)
-    reads, ramps = [np.empty(0, int)], [np.empty(0, int)]
+    (n, count), own = block.reads.shape, readout == np.arange(readout.max() + 1)[:, None]
+    room = aligned_zeros((len(own) + 1, n - 1), _DIFFERENCE)
+    sums = np.empty((2, count // len(readout), len(own), n - 1), np.float32)
+    noise = block.white, block.walk, block.photon
+    ramps = block.reads, block.read_flags, block.marks
+    _sum_by_readout(*ramps, noise, bend, own.astype(np.float32), room[0], room[1:], sums)
+    significance = _readout_significance(*sums)
+    reads, broken = [np.empty(0, int)], [np.empty(0, int)]
     for dce, number, step in np.argwhere(np.abs(significance) > threshold):
-        members = dce * len(readout) + np.flatnonzero(readout == number)
-        members = members[use[step, members] & (block.marks[step + 1, members] & VETO == 0)]
+        members = dce * len(readout) + np.flatnonzero(own[number])
+        unused = block.read_flags[step, members] | block.read_flags[step + 1, members]
+        members = members[unused | (block.marks[step + 1, members] & (BREAK | VETO)) == 0]
         block.marks[step + 1, members] |= BREAK
         reads.append(np.full(len(members), step + 1))
-        ramps.append(members)
-    return np.concatenate(reads), np.concatenate(ramps)
+        broken.append(members)
+    return np.concatenate(reads), np.concatenate(broken)
