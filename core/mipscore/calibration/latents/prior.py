@@ -43,7 +43,7 @@ class _Likelihood:
         # By power of the growth.
         self.grams = np.stack([gram[:, :k, :k], gram[:, :k, k:] + gram[:, k:, :k], gram[:, k:, k:]])
         self.projections = np.stack([projection[:, :k], projection[:, k:]])
-        self.x11 = np.einsum("gpti,ti->gpt", self.first @ self.grams, self.first)
+        self.x11 = np.tensordot(self.grams, self.first.T[:, None] * self.first.T, 2)
         self.y1 = self.projections @ self.first.T
 
     def solve(self, population: Population) -> tuple[np.ndarray, ...]:

@@ -7,8 +7,6 @@ is not smooth. The parts of one DCE all see the same sky, so their differences c
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,14 +15,20 @@ from mipscore.calibration.germanium.stims import Stims
 from mipscore.calibration.latents.fold import BASIS_TAUS, FoldedLatent, model_coefficients
 from mipscore.calibration.latents.model import PAPER_TAU2, PAPER_VALUES, FitError, LatentModel, LatentSettings
 from mipscore.calibration.latents.prior import fit_pixels
+from mipscore.calibration.latents.stim_cycles import (
+    CYCLES_AT_ONCE,
+    Cycle,
+    WeightedCycle,
+    cycle_equations,
+    for_each,
+    normal_equations,
+)
 from mipscore.calibration.latents.uncertainty import allow_for_bias, array_errors
 from mipscore.instrument.observation import Observation
-from mipscore.parallel import map_chunks
 from mipscore.ramps.germanium import Decays
 from mipscore.ramps.survey import PART_TIME, SubSlopes
 from mipscore.robust import divide, nanmedian
 
-T = TypeVar("T")
 SkyModel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From signals and weights (DCE, live pixel) to the part of each signal that other DCEs show to be the sky's."""
 
@@ -33,13 +37,10 @@ _MOST_RAMPS = 1_500_000
 """About 120 flashes at 70 µm. More would cost memory and add no accuracy."""
 _RUN = 4
 _ROUNDS = 8
-_CYCLES_AT_ONCE = 14
 _CONVERGED = 0.01
 _TAIL = 0.7
 """A cycle runs to this fraction of the way to the next flash; what follows is the next one's baseline."""
 _LONGEST_CYCLE = 150.0
-_OUTLIER = 3.0
-"""σ at which a sample's weight has halved."""
 _SIGNIFICANT = 3.0
 """σ at which the second term is taken."""
 _LEAST_A1 = 0.01
@@ -113,23 +114,6 @@ def basis_in_dces(observation: Observation, flashes: FlashTrain, stim_length: fl
     return _basis_levels(flashes, ends, hours)[latest] * np.exp(-start) * -np.expm1(-length) / length
 
 
-@dataclass(frozen=True, eq=False)
-class _Cycle:
-    """The science DCEs around one flash, in stim units. Missing samples have weight 0."""
-
-    rows: np.ndarray
-    """Indices of the DCEs."""
-    signal: np.ndarray
-    """(DCE, part, pixel)."""
-    weight: np.ndarray
-    basis: np.ndarray
-    """(DCE, part, 2 × basis)."""
-    since: np.ndarray
-    """(DCE, part): s since the latest flash."""
-    time: np.ndarray
-    """(DCE,): from −1 to 1 through the cycle."""
-
-
 def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
     """Runs of neighbouring cycles, spread through the observation. Neighbours share sky, which the fit makes use of."""
     runs = np.arange(len(cycles)) // _RUN
@@ -138,7 +122,7 @@ def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
     )
 
 
-def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[_Cycle]:
+def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[Cycle]:
     dces = observation.dces
     ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
     taus, summed = np.tile(BASIS_TAUS, 2), _basis_levels(flashes, ends, hours)
@@ -161,110 +145,24 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         since = np.minimum(elapsed[rows, None] + within, 1e5)
         basis = summed[latest[rows], None] * np.exp(-np.minimum(since[..., None] / taus, 100))
         time = dces["time"][rows] - dces["time"][rows].mean()
-        cycles.append(_Cycle(rows, np.where(known, signal, 0), weight, basis, since, time / max(np.abs(time).max(), 1)))
+        total, time = weight.sum(axis=1), time / max(np.abs(time).max(), 1)
+        signal, share = np.where(known, signal, 0), divide(weight, total[:, None], fill=0)
+        cycles.append(Cycle(rows, *map(np.ascontiguousarray, (signal, share, total)), basis, since, time))
     return cycles
 
 
-def _robust_weight(deviation: np.ndarray) -> np.ndarray:
-    """A weight factor that is near 1 for noise and falls fast for a deviation of many σ."""
-    return 1 / (1 + np.square(np.square(deviation / _OUTLIER)))
-
-
-class _WeightedCycle:
-    """One cycle under one model: robust weights, and the sky and drift that go with them."""
-
-    def __init__(self, cycle: _Cycle, coefficients: np.ndarray, pattern: np.ndarray) -> None:
-        self.cycle = cycle
-        self.signal = cycle.signal - pattern
-        residuals = self.signal - cycle.basis @ coefficients.T
-        total = cycle.weight.sum(axis=1)
-        mean = divide((cycle.weight * residuals).sum(axis=1), total, fill=0)
-        self.contrast = residuals - mean[:, None]
-        worst = np.sqrt((cycle.weight * self.contrast**2).max(axis=1))
-        self.part_weight = cycle.weight * _robust_weight(worst)[:, None]
-        self.share = divide(cycle.weight, total[:, None], fill=0)
-        self.level = np.nan_to_num(nanmedian(np.where(total > 0, mean, np.nan), axis=0))
-        deviation = (mean - self.level) * np.sqrt(total)
-        # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
-        excess = np.maximum(np.minimum(deviation**2, 25).sum(axis=0) / np.maximum((total > 0).sum(axis=0) - 1, 1), 1)
-        excess = np.maximum(excess, np.nan_to_num(nanmedian(np.where(total > 0, deviation**2, np.nan), axis=0)) / 0.455)
-        self.weight = total * _robust_weight(deviation / np.sqrt(excess)) / (1 + 3 * np.maximum(excess - 1.3, 0))
-        self.centred = cycle.time[:, None] - divide(cycle.time @ self.weight, self.weight.sum(axis=0), fill=0)
-        self.mean = mean
-
-    def _line_terms(self) -> np.ndarray:
-        """(2, DCE, pixel): a level and a gradient in time, each of unit norm under the weights."""
-        terms = np.stack([np.ones_like(self.centred), self.centred * (len(self.centred) >= 6)])
-        return terms * np.sqrt(divide(np.ones(1), (self.weight * terms**2).sum(axis=1, keepdims=True) - 1e-9, fill=0))
-
-    def _line(self, means: np.ndarray) -> np.ndarray:
-        """Each pixel's weighted line in time through (DCE, pixel) values."""
-        terms = self._line_terms()
-        return (terms * (terms * self.weight * means).sum(axis=1, keepdims=True)).sum(axis=0)
-
-    def normal_terms(self, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The terms of `_normal_equations`, each with the axis to sum over first."""
-        basis, (_, parts, pixels), share = self.cycle.basis, self.signal.shape, self.share
-        signal, samples = self.signal - curvature, basis.reshape(-1, basis.shape[2])
-        means = (share * signal).sum(axis=1)
-        weighted_signal = (
-            self.part_weight * (signal - means[:, None]) + share * (self.weight * (means - self._line(means)))[:, None]
-        )
-        pairs = (self.weight - self.part_weight.sum(axis=1))[:, None, None] * share[:, :, None] * share[:, None]
-        pairs[:, range(parts), range(parts)] += self.part_weight
-        products = (basis[:, :, None, :, None] * basis[:, None, :, None, :]).reshape(-1, basis.shape[2] ** 2)
-        line = ((self._line_terms() * self.weight)[:, :, None] * share).reshape(2, -1, pixels).mT @ samples
-        return pairs.reshape(-1, pixels), products, line, weighted_signal.reshape(-1, pixels), samples
-
-    def latent(self) -> tuple[np.ndarray, np.ndarray]:
-        """(DCE, part, pixel): the signal less the sky and drift, and its weight."""
-        return self.signal - self._line(self.mean)[:, None], self.share * self.weight[:, None]
-
-
-def _normal_equations(weighted: list[_WeightedCycle], curvature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(pixel, k, k) and (pixel, k): weighted products of the basis with itself and with the signal less `curvature`.
-
-    χ² is that of the parts about their DCE's mean, plus that of the means about the cycle's line. The pixels differ
-    only in their weights, so the sums are products of matrices.
-    """
-
-    def work(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-        terms = zip(*(each.normal_terms(curvature) for each in weighted[chunk]), strict=True)
-        pairs, products, line, weighted_signal, samples = (np.concatenate(each) for each in terms)
-        line = np.ascontiguousarray(line.transpose(1, 0, 2))
-        return (pairs.T @ products).reshape(len(line), line.shape[2], -1) - line.mT @ line, weighted_signal.T @ samples
-
-    grams, projections = zip(*map_chunks(work, len(weighted), _CYCLES_AT_ONCE), strict=True)
-    return np.sum(grams, axis=0), np.sum(projections, axis=0)
-
-
-def _for_each(work: Callable[[Any], T], cycles: list[Any]) -> list[T]:
-    """`work` on every cycle, on all cores."""
-    return list(chain(*map_chunks(lambda some: [work(each) for each in cycles[some]], len(cycles), _CYCLES_AT_ONCE)))
-
-
-def _cycle_equations(
-    weighted: list[_WeightedCycle], coefficients: np.ndarray, slopes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(cycle, n, n) and (cycle, n, 1): the normal equations for n changes, `slopes` (pixel, k, n), of the model."""
-
-    def work(cycle: _WeightedCycle) -> tuple[np.ndarray, np.ndarray]:
-        gram, projection = _normal_equations([cycle], np.zeros(1))
-        left = projection[..., None] - gram @ coefficients[..., None]
-        return (slopes.mT @ gram @ slopes).sum(axis=0), (slopes.mT @ left).sum(axis=0)
-
-    normals, rights = zip(*_for_each(work, weighted), strict=True)
-    return np.array(normals), np.array(rights)
-
-
-def _ramp_pattern(weighted: list[_WeightedCycle]) -> np.ndarray:
+def _ramp_pattern(weighted: list[WeightedCycle]) -> np.ndarray:
     """(part, pixel): the curvature that all of a pixel's ramps have, from whatever cause, long after a flash."""
-    late = [(each, each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()) for each in weighted]
-    total = sum((each.part_weight * each.contrast)[rows].sum(axis=0) for each, rows in late)
-    return divide(np.asarray(total), np.asarray(sum(each.part_weight[rows].sum(axis=0) for each, rows in late)), fill=0)
+    total, weight = np.zeros((2, *weighted[0].contrast.shape[1:]))
+    for each in weighted:
+        late = each.cycle.since.min(axis=1) > 0.4 * each.cycle.since.max()
+        weights = each.cycle.share[late] * each.within[late, None]
+        total += (weights * each.contrast[late]).sum(axis=0)
+        weight += weights.sum(axis=0)
+    return divide(total, weight, fill=0)
 
 
-def _fold(weighted: list[_WeightedCycle], live: np.ndarray) -> FoldedLatent:
+def _fold(weighted: list[WeightedCycle], live: np.ndarray) -> FoldedLatent:
     bins = int(_LONGEST_CYCLE / PART_TIME)
     pixels, k = int(live.sum()), 2 * len(BASIS_TAUS)
     weight, observed, time, response = (
@@ -273,28 +171,31 @@ def _fold(weighted: list[_WeightedCycle], live: np.ndarray) -> FoldedLatent:
         np.zeros(bins),
         np.zeros((bins, pixels, k)),
     )
-    for each in weighted:
-        signal, weights = each.latent()
-        for dce, part in np.argwhere(each.cycle.since < bins * PART_TIME):
-            since = each.cycle.since[dce, part]
-            row = int(since / PART_TIME)
-            weight[row] += weights[dce, part]
-            observed[row] += weights[dce, part] * signal[dce, part]
-            time[row] += weights[dce, part].sum() * since
-            response[row] += np.outer(weights[dce, part], each.cycle.basis[dce, part])
+    for start in range(0, len(weighted), CYCLES_AT_ONCE):
+        some = (
+            (*each.latent(), each.cycle.basis, each.cycle.since) for each in weighted[start : start + CYCLES_AT_ONCE]
+        )
+        signal, weights, basis, since = (np.concatenate(each) for each in zip(*some, strict=True))
+        rows = (since / PART_TIME).astype(int)
+        for row in np.unique(rows[rows < bins]):
+            own = np.nonzero(rows == row)
+            in_bin = weights[own]
+            weight[row] += in_bin.sum(axis=0)
+            observed[row] += (in_bin * signal[own]).sum(axis=0)
+            time[row] += in_bin.sum(axis=1) @ since[own]
+            response[row] += in_bin.T @ basis[own]
     seen = weight.any(axis=1)
     weight = weight[seen]
     means = divide(observed[seen], weight, fill=0), weight, divide(response[seen], weight[..., None], fill=0)
     return FoldedLatent(live, time[seen] / weight.sum(axis=1), *means, cycles=len(weighted))
 
 
-def _without_sky(cycles: list[_Cycle], coefficients: np.ndarray, count: int, sky_seen: SkyModel) -> list[_Cycle]:
+def _without_sky(cycles: list[Cycle], coefficients: np.ndarray, count: int, sky_seen: SkyModel) -> list[Cycle]:
     """Take out the sky that all the pixels see together, once the latents found so far are removed."""
     means, weights = np.zeros((2, count, len(coefficients)), np.float32)
     for cycle in cycles:
-        weights[cycle.rows] = total = cycle.weight.sum(axis=1)
-        residuals = cycle.signal - cycle.basis @ coefficients.T
-        means[cycle.rows] = divide((cycle.weight * residuals).sum(axis=1), total, fill=0)
+        weights[cycle.rows] = cycle.weight
+        means[cycle.rows] = np.einsum("dkp,dkp->dp", cycle.share, cycle.signal - cycle.modelled(coefficients))
     sky = sky_seen(means, weights)
     return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
 
@@ -307,13 +208,13 @@ def _as_image(values: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    measured: list[_Cycle],
+    measured: list[Cycle],
     start: LatentModel,
     observation: Observation,
     sky_seen: SkyModel | None,
     growth: bool,
     second_term: bool,
-) -> tuple[LatentModel, list[_WeightedCycle]]:
+) -> tuple[LatentModel, list[WeightedCycle]]:
     """The model, and the cycles as it weights them. With too few cycles the model stays at `start`."""
     live, cycles, model, population = ~observation.dead, measured, start, None
     coefficients, pattern = model_coefficients(model, live), np.zeros(cycles[0].signal.shape[1:] if cycles else 1)
@@ -321,9 +222,9 @@ def _fit(
     for iteration in range(_ROUNDS if len(cycles) >= FEWEST_CYCLES else 0):
         if iteration and sky_seen is not None:
             cycles = _without_sky(measured, coefficients, len(observation), sky_seen)
-        weighted = _for_each(partial(_WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
+        weighted = for_each(partial(WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
         curvature = _ramp_pattern(weighted)
-        sums = _normal_equations(weighted, curvature)
+        sums = normal_equations(weighted, curvature)
         fitted, errors, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
         images = {name: _as_image(values, live) for name, values in fitted.items()}
         model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit", errors={})
@@ -333,15 +234,15 @@ def _fit(
         new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
         if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
-    weighted = _for_each(partial(_WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
+    weighted = for_each(partial(WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
     if population is None:
         return model, weighted
-    shared = array_errors(partial(_cycle_equations, weighted, coefficients), model, live, growth)
+    shared = array_errors(partial(cycle_equations, weighted), model, live, growth)
     found = {name: FitError(error, _as_image(errors[name], live)) for name, error in shared.items()}
     return replace(model, errors=found), weighted
 
 
-def _second_term_significance(weighted: list[_WeightedCycle], model: LatentModel, live: np.ndarray) -> float:
+def _second_term_significance(weighted: list[WeightedCycle], model: LatentModel, live: np.ndarray) -> float:
     """The a2 that a one-term `model` leaves in the data, in σ, if the array's a1, τ1 and growth may change with it.
 
     Sky and drift are shared by pixels, so χ² would overstate it. The error comes from leaving out each cycle in turn.
@@ -349,8 +250,8 @@ def _second_term_significance(weighted: list[_WeightedCycle], model: LatentModel
     coefficients = model_coefficients(model, live)
     changes = ({"a1": 1.01 * model.a1}, {"tau1": 1.01 * model.tau1}, {"growth": model.growth + 0.01})
     changed = [replace(model, **each) for each in (*changes, {"a2": model.a1, "tau2": np.full(live.shape, PAPER_TAU2)})]
-    slopes = np.stack([model_coefficients(each, live) - coefficients for each in changed], axis=-1)
-    normal, right = _cycle_equations(weighted, coefficients, slopes)
+    slopes = np.stack([model_coefficients(each, live) - coefficients for each in changed])
+    normal, right = cycle_equations(weighted, slopes)
     # A few cycles on a bright source would otherwise set the error of all.
     weight = np.ones((len(weighted), 1, 1))
     for _ in range(4):

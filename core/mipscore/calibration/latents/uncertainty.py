@@ -33,7 +33,7 @@ def array_errors(
         changed = replace(model, **{name: value + _STEP * (1 if name == "growth" else value)})
         return (model_coefficients(changed, live) - coefficients) / _STEP
 
-    normals, rights = equations(np.stack([slope(name) for name in names], axis=-1))
+    normals, rights = equations(np.stack([slope(name) for name in names]))
     total = normals.sum(axis=0) + np.diag([_PRIOR_WIDTHS[name] ** -2 for name in names])
     without_one = np.linalg.solve(total - normals, rights.sum(axis=0) - rights)[..., 0]
     variance = np.maximum(without_one.var(axis=0) * (len(normals) - 1), np.diag(np.linalg.inv(total)))
