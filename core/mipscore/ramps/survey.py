@@ -8,7 +8,8 @@ from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting import likelihood
-from mipscore.ramps.fitting.block import dces_per_chunk, linked
+from mipscore.ramps.fitting.block import dces_per_chunk, differences
+from mipscore.ramps.fitting.lanes import LANES, single, store, where
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
 
 PART_TIME = 2 * MIPS_SECOND
@@ -28,14 +29,18 @@ class SubSlopes:
     """s that a part lasts, where that is too long for its middle to stand for it."""
 
 
-@kernel(error_model="numpy")
-def _middle(use: np.ndarray) -> np.ndarray:
-    total, count = np.zeros(use.shape[1], np.float32), np.zeros(use.shape[1], np.float32)
-    for i in range(use.shape[0]):
-        for ramp in range(use.shape[1]):
-            total[ramp] += np.float32(use[i, ramp]) * np.float32(i + 0.5)
-            count[ramp] += np.float32(use[i, ramp])
-    return total / count
+@kernel()
+def _middle(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """Of each ramp's differences that are used, in reads; NaN if there is none."""
+    middle = np.empty(reads.shape[1], np.float32)
+    for first in range(0, len(middle), LANES):
+        total, count = single(0), single(0)
+        for i in range(1, len(reads)):
+            use = differences(reads, read_flags, marks, first, i)[1]
+            total += where(use, i - 0.5, 0)
+            count += where(use, 1, 0)
+        store(total / count, middle, first)
+    return middle
 
 
 def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[Slopes, SubSlopes]:
@@ -50,16 +55,16 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
     def work(chunk: slice) -> None:
         fitted = fitter.fit(np.arange(chunk.start, chunk.stop))
         cubes[0][chunk], cubes[1][chunk], cubes[2][chunk] = fitted.slopes.slope, fitted.slopes.error, fitted.slopes.mask
-        block, rates, use = fitted.block, np.nan_to_num(fitted.fit.slope), linked(fitted.block)
+        block, rates = fitted.block, np.nan_to_num(fitted.fit.slope)
         read_time = observation.dces["read_time"][chunk, None]
         for part in range(parts):
             first, last = edges[part : part + 2]
-            ramps = (each[first : last + 1] for each in (block.reads, block.read_flags, block.marks))
+            ramps = [each[first : last + 1] for each in (block.reads, block.read_flags, block.marks)]
             slope, variance, _ = likelihood.fit(*ramps, block.white, fitted.fit.correlated, rates, None)
             shape = (len(read_time), -1)
             sub[0, chunk, part] = slope.reshape(shape) / read_time
             sub[1, chunk, part] = np.sqrt(variance).reshape(shape) / read_time
-            sub[2, chunk, part] = (first + _middle(use[first:last])).reshape(shape) * read_time
+            sub[2, chunk, part] = (first + _middle(*ramps)).reshape(shape) * read_time
 
     map_chunks(work, count, dces_per_chunk(observation), progress)
     return Slopes(cubes[0], cubes[1], cubes[2], np.empty(0, JUMP_DTYPE), np.zeros(count, int)), SubSlopes(*sub)

@@ -12,10 +12,13 @@ from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.frames.dce_table import STIM_KEYWORDS
+from mipscore.parallel import map_chunks
 from mipscore.ramps.slopes import Slopes
 from mipscore.robust import divide, nanmedian
-from mipscore.spill import new_cube, release
+from mipscore.spill import new_cube, over_frames
 from mipscore.step import Notify, step
+
+_PIXELS_AT_ONCE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,13 @@ def _weighted_line(time: np.ndarray, signal: np.ndarray, error: np.ndarray) -> t
 @kernel(error_model="numpy")
 def _interpolate(
     times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, errors: np.ndarray, good: np.ndarray, side: int
-) -> np.ndarray:
-    """(2, pixel, DCE): value and error from the line through `side` flashes each way, or the nearest if 0."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, pixel, DCE): value and error from the line through `side` flashes each way, or the nearest if 0.
+
+    Also (pixel, DCE): whether the DCE lies outside the pixel's good flashes.
+    """
     out = np.full((2, signals.shape[1], len(times)), np.nan, np.float32)
+    outside = np.full((signals.shape[1], len(times)), True, np.bool_)
     for p in range(signals.shape[1]):
         own = np.flatnonzero(good[:, p])
         time, signal, error = flash_times[own], signals[:, p][own], errors[:, p][own]
@@ -91,7 +98,8 @@ def _interpolate(
             offset = min(max(times[d], time[0] - reach), time[-1] + reach) - centre
             out[0, p, d] = mean + gradient * offset
             out[1, p, d] = np.sqrt(variance + gradient_variance * offset**2)
-    return out
+            outside[p, d] = not time[0] <= times[d] <= time[-1]
+    return out, outside
 
 
 def _spline(times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, good: np.ndarray, out: np.ndarray) -> None:
@@ -112,22 +120,26 @@ def interpolate_stims(observation: Observation, flashes: Flashes, settings: Stim
     middle = dces["time"] + np.where(dces["stim"], 0, dces["planes"] * dces["read_time"] / 2)
     signal, error = np.full((2, len(dces), pixels), np.nan, np.float32)
     extrapolated = np.zeros((len(dces), pixels), bool)
-    for aorkey in np.unique(dces["aorkey"][flashes.dce]):
-        own, rows = dces["aorkey"][flashes.dce] == aorkey, np.flatnonzero(dces["aorkey"] == aorkey)
-        values, errors, good = (each[own].reshape(-1, pixels) for each in (flashes.signal, flashes.error, flashes.good))
-        times, flash_times = middle[rows], middle[flashes.dce[own]]
-        if not settings.enabled:
-            signal[rows] = nanmedian(np.where(good, values, np.nan), axis=0)
-            error[rows] = 0
-            continue
-        side = settings.flashes if settings.interpolation == "line" else 0
-        found = _interpolate(times, flash_times, values, errors, good, side)
-        if settings.interpolation == "spline":
-            _spline(times, flash_times, values, good, found[0])
-        signal[rows], error[rows] = found[0].T, found[1].T
-        first, last = (np.where(good, flash_times[:, None], end) for end in (np.inf, -np.inf))
-        extrapolated[rows] = (times[:, None] < first.min(axis=0)) | (times[:, None] > last.max(axis=0))
-    signal[~(signal > 0)] = np.nan
+    by_flash = [each.reshape(-1, pixels) for each in (flashes.signal, flashes.error, flashes.good)]
+    aors = [
+        (dces["aorkey"][flashes.dce] == key, dces["aorkey"] == key) for key in np.unique(dces["aorkey"][flashes.dce])
+    ]
+    side = settings.flashes if settings.interpolation == "line" else 0
+
+    def work(some: slice) -> None:
+        for own, rows in aors:
+            values, errors, good = (np.ascontiguousarray(each[own, some]) for each in by_flash)
+            times, flash_times = middle[rows], middle[flashes.dce[own]]
+            if not settings.enabled:
+                signal[rows, some], error[rows, some] = nanmedian(np.where(good, values, np.nan), axis=0), 0
+                continue
+            found, outside = _interpolate(times, flash_times, values, errors, good, side)
+            if settings.interpolation == "spline":
+                _spline(times, flash_times, values, good, found[0])
+            found[0][found[0] <= 0] = np.nan
+            signal[rows, some], error[rows, some], extrapolated[rows, some] = found[0].T, found[1].T, outside.T
+
+    map_chunks(work, pixels, _PIXELS_AT_ONCE)
     return Stims(flashes, *(each.reshape(-1, *observation.shape) for each in (signal, error, extrapolated)))
 
 
@@ -227,11 +239,16 @@ def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:
         In stim units. Stim DCEs and what the user dropped are NaN.
     """
     sci, err = (new_cube(slopes.slope.shape, np.float32) for _ in range(2))
-    np.divide(slopes.slope, stims.signal, out=sci)
-    np.divide(np.hypot(slopes.error, sci * stims.error), stims.signal, out=err)
-    mask = slopes.mask | stims.extrapolated * np.uint16(Flag.STIM_EXTRAPOLATED)
-    sci[mask & (Flag.STIM | Flag.HAND_DROPPED).value > 0] = np.nan
-    release(sci, err)
+    mask = np.empty_like(slopes.mask)
+
+    def work(rows: slice) -> None:
+        ratio = np.divide(slopes.slope[rows], stims.signal[rows], out=sci[rows])
+        variance = np.square(slopes.error[rows]) + np.square(ratio * stims.error[rows])
+        np.divide(np.sqrt(variance), stims.signal[rows], out=err[rows])
+        mask[rows] = slopes.mask[rows] | stims.extrapolated[rows] * np.uint16(Flag.STIM_EXTRAPOLATED)
+        ratio[mask[rows] & (Flag.STIM | Flag.HAND_DROPPED).value > 0] = np.nan
+
+    over_frames(work, sci, err)
     return Frames(sci, err, mask)
 
 
