@@ -140,17 +140,18 @@ def _flag_rails(
 
 def _scales(reads: np.ndarray, gain: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The factor for each ramp: a power of two, which rounds nothing."""
-    if len(noiseless := np.flatnonzero(noise == 0)):
+    if not noise.all():
+        gain, noise = (np.full(reads.shape[1], each) for each in (gain, noise))
+        noiseless = np.flatnonzero(noise == 0)
         some = reads[:: len(reads) // 8 + 1, noiseless].astype(float)
         typical = nanmedian(np.abs(np.diff(np.where(np.isfinite(some), some, np.nan), axis=0)), axis=0)
-        noise = noise.copy()
         noise[noiseless] = np.where(typical > 0, 1e-3 * typical, 1 / gain[noiseless])
     # Keeping only the exponent's bits rounds down to a power of two, many times faster than `frexp` and `ldexp`.
     return _NOISE / (np.maximum(noise, 1e-6 / gain).view(np.int64) >> 52 << 52).view(np.float64)
 
 
 def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampBlock, np.ndarray]:
-    """A block of some of the ramps, and the factor by which each has been multiplied."""
+    """A block of some of the ramps, and the factor by which each has been multiplied, or one for all."""
     dtype = ramps.reads.dtype
     # Single precision would round away the signal on a large pedestal.
     precision = np.float32 if np.can_cast(dtype, np.float32) else np.float64
@@ -164,20 +165,21 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     if ramps.masked is not None:
         np.multiply(ramps.masked[:, chunk], _MISSING, out=read_flags)
     read_flags[:reject_first] = _MISSING
-    gain, noise, walk, tops = (
-        each[chunk] for each in (ramps.gain, ramps.read_noise, ramps.correlated_noise, ramps.saturation)
-    )
+    count = reads.shape[1]
+    # A number that holds for all ramps stays one number for as long as it can.
+    maps = ramps.gain, ramps.read_noise, ramps.correlated_noise, ramps.saturation
+    gain, noise, walk, tops = (each[chunk] if each.strides[0] else each[:1] for each in maps)
     bad = np.isnan(gain + noise + walk + tops)
     if bad.any():
-        read_flags[:, bad] = _MISSING
+        read_flags[:, np.broadcast_to(bad, count)] = _MISSING
         gain, noise, walk, tops = (np.where(bad, 1.0, each) for each in (gain, noise, walk, tops))
     bottom, top = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
     scale = _scales(ramps.reads[:, chunk], gain, np.maximum(noise, walk))
-    ranges = np.empty((3, len(scale)), precision)
-    _scale_reads(given, offset, scale.astype(precision), reads, read_flags, ranges)
-    first, tops = min(reject_first, len(reads)), np.minimum(tops, float(top))
-    _flag_rails(reads, read_flags, scale, noise.copy(), float(bottom), tops, first, ramps.intervals, *ranges)
-    white, walk, photon = (
-        each.astype(np.float32) for each in ((noise * scale) ** 2, (walk * scale) ** 2, scale / gain)
-    )
+    ranges = np.empty((3, count), precision)
+    _scale_reads(given, offset, np.full(count, scale, precision), reads, read_flags, ranges)
+    factors, noises, tops = (np.full(count, each) for each in (scale, noise, np.minimum(tops, float(top))))
+    first = min(reject_first, len(reads))
+    _flag_rails(reads, read_flags, factors, noises, float(bottom), tops, first, ramps.intervals, *ranges)
+    variances = (noise * scale) ** 2, (walk * scale) ** 2, scale / gain
+    white, walk, photon = (np.full(count, each, np.float32) for each in variances)
     return RampBlock(reads, read_flags, np.zeros_like(read_flags), white, walk, photon, ramps.intervals), scale
