@@ -168,7 +168,7 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     count = reads.shape[1]
     # A number that holds for all ramps stays one number for as long as it can.
     maps = ramps.gain, ramps.read_noise, ramps.correlated_noise, ramps.saturation
-    gain, noise, walk, tops = (each[chunk] if each.strides[0] else each[:1] for each in maps)
+    gain, noise, walk, tops = (each[chunk] if any(each.strides) else each[:1] for each in maps)
     bad = np.isnan(gain + noise + walk + tops)
     if bad.any():
         read_flags[:, np.broadcast_to(bad, count)] = _MISSING

@@ -147,7 +147,8 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         time = dces["time"][rows] - dces["time"][rows].mean()
         total, time = weight.sum(axis=1), time / max(np.abs(time).max(), 1)
         signal, share = np.where(known, signal, 0), divide(weight, total[:, None], fill=0)
-        cycles.append(Cycle(rows, *map(np.ascontiguousarray, (signal, share, total)), basis, since, time))
+        signal, share, total = (np.ascontiguousarray(each) for each in (signal, share, total))
+        cycles.append(Cycle(rows, signal, share, total, basis, since, time))
     return cycles
 
 

@@ -4,7 +4,7 @@ A sweep along a ramp is a recurrence, so only different ramps can be worked on a
 if they make the innermost loop, and then all that the sweep carries goes through memory at every read.
 
 Lanes take the usual operators, with other lanes of their type or with a number. Each function's body says in NumPy
-what it does, and runs only under NUMBA_DISABLE_JIT; kernels get the instructions that are registered for it.
+what it does; kernels get the instructions that are registered for it below.
 """
 
 import math
