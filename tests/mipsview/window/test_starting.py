@@ -20,7 +20,7 @@ from mipscore.frontend.reduction import Plan, Recipe, Reduction, resolve
 from mipsview.widgets.plotting import scaling
 ahead.search(), ahead.fit()
 kernels = ahead.likelihood.search, ahead.likelihood.fit, ahead._curvature_sums, ahead._tally_flags
-kernels += ahead.drop_short_segments, readout_jumps._deviations, readout_jumps._sum_by_readout
+kernels += ahead.drop_short_segments, readout_jumps._sum_by_readout
 (scan,) = resolve(Recipe(), [Path(sys.argv[1])]).load(limit=24)
 slope = inspect_dce(Reduction(scan), Plan.default(scan), 3).slope
 scaling.quantise(slope, scaling.find_limits(slope, "zscale"), "linear")
