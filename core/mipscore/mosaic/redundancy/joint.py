@@ -28,7 +28,7 @@ _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
-_LEARNING, _LAST = (80, 2.0), (400, 0.3)
+_LEARNING, _LAST = (80, 8.0), (400, 0.05)
 """The most steps of a solution, and the gain in χ² below which it stands."""
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
@@ -75,8 +75,7 @@ class JointFit:
         self._solver = Solver(basis, Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash), both)
         self._priors = Priors(sky, own, common, self._flash, options)
         self._levels = common[-1].nodes
-        rng, sizes = np.random.default_rng(0), (len(basis), len(samples.cells), len(samples))
-        self._random = [rng.standard_normal((size, LANES), np.float32) for size in sizes]
+        self._random = _draws(len(basis), len(samples.cells), len(samples))
         self._coefficients = np.zeros((len(basis), LANES), np.float32)
         self._variance, self._trust = np.ones(len(basis), np.float32), np.ones(len(samples), np.float32)
         self._noise_factor, self._drift_error, self._first, self.converged = 1.0, 0.0, True, False
@@ -178,6 +177,12 @@ class JointFit:
     def loosened(self, grid: Grid) -> SourceMask:
         """The cells in which the sky was free to be rougher than usual."""
         return SourceMask(self._priors.loosened(), self._samples.image(np.ones(len(self._samples.cells)), 0) > 0, grid)
+
+
+def _draws(*sizes: int) -> list[np.ndarray]:
+    """(size, lane) for each size: ±1 at random. Signs give variances with less scatter than normal draws."""
+    rng = np.random.default_rng(0)
+    return [rng.integers(0, 2, (size, LANES), bool) * np.float32(2) - 1 for size in sizes]
 
 
 @kernel(_nrt=False)

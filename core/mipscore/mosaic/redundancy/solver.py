@@ -18,7 +18,7 @@ from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, pro
 from mipscore.mosaic.redundancy.sampling import RUN, Sampling, sample, spread, through_samples, weigh
 from mipscore.parallel import Both, Progress, in_turn
 
-_PATIENCE = 10
+_PATIENCE = 5
 """Steps over which the gain in χ² is summed."""
 _RUN = 256
 """Nodes whose products are summed in single precision."""
@@ -195,5 +195,7 @@ class Solver:
             _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
             self._both(*halves)
             length, previous = _ratio(size, sums[1:].sum(axis=(0, 1), dtype=float)), size
-            gains.append(length[0, 0] * size[0])
+            # One lane can stall on the widest structure for many steps, so the typical one must have settled too.
+            gained = (length[0] * size).tolist()
+            gains.append(max(gained[0], sorted(gained)[LANES // 2]))
         return settled
