@@ -1,5 +1,6 @@
 """The map-maker's solver against a dense one, and what it does about each fault of the detector."""
 
+import runpy
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -28,6 +29,7 @@ from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
 from support.reductions import result_of, under_each
+from support.shared import OBSERVATIONS, SHARED, needs_shared
 from support.simulated import simulated
 
 GALAXY = Simulation(
@@ -116,6 +118,22 @@ def test_crossed_scans_of_cirrus_improve_and_state_their_error(crossed, tmp_path
     stated = fits.getval(on.write(tmp_path)[0], "LSERR")
     assert 1 / 1.5 < stated / smoothed_error(field, on, LARGE_SCALE) < 1.5
     assert "parallel" not in on.notes["redundancy"].text
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "limits"),
+    [
+        ("cirrus160", {"error": (0, 0.09)}),
+        ("galaxy160", {"error": (0, 0.05), "disc": (0.985, 1.015), "stars": (0.97, 1.03)}),
+        ("cirrus70", {"error": (0, 0.11), "kept_10": (0.9, 1.1), "stars": (0.97, 1.03)}),
+    ],
+)
+def test_crowded_reference_skies_keep_their_structure(name, limits, tmp_path):
+    mosaic = mipscore.reduce(mipscore.load(OBSERVATIONS / name)).write(tmp_path)[0]
+    found = runpy.run_path(SHARED / "fidelity.py")["fidelity"](mosaic, OBSERVATIONS / name / "truth.fits")
+    for figure, (low, high) in limits.items():
+        assert low < found[figure] < high, figure
 
 
 def test_the_halves_show_stripes_but_not_the_sky(crossed):

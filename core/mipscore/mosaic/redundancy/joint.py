@@ -32,7 +32,7 @@ _LEARNING, _LAST = (80, 8.0), (400, 0.05)
 """The most steps of a solution, and the gain in χ² below which it stands."""
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
-_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.9
+_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.55
 """A share of the wide drift, and its relative error at which half of that share is held back."""
 _BRIGHT = 8.0
 """Diffuse sky this many times stronger than the drift brings errors of gain, which up to double the simulated error."""
