@@ -16,26 +16,26 @@ from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, sto
 from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.sampling import Sampling
-from mipscore.mosaic.redundancy.solver import Solver, Weighting
+from mipscore.mosaic.redundancy.solver import FIRST_SIMULATION, Solver, Weighting
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, nanmedian, robust_std
 
+_SIMULATIONS = slice(FIRST_SIMULATION, LANES)
 NO_FLASHES = np.zeros((1, 2), np.float32)
-_FIRST_SIMULATION = 2
-_SIMULATIONS = slice(_FIRST_SIMULATION, LANES)
 _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
-_LEARNING, _LAST = (80, 8.0), (400, 0.05)
+_LEARNING, _LAST = (80, 1.5), (400, 0.05)
 """The most steps of a solution, and the gain in χ² below which it stands."""
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
-_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.55
+_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.9
 """A share of the wide drift, and its relative error at which half of that share is held back."""
-_BRIGHT = 8.0
-"""Diffuse sky this many times stronger than the drift brings errors of gain, which up to double the simulated error."""
+_BRIGHT, _MOST_CAUTION = 4.0, 3.2
+"""Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack. Their error
+then counts up to so many times."""
 
 
 class JointFit:
@@ -162,7 +162,7 @@ class JointFit:
         maps = self._maps(np.column_stack([self.drift, left]))
         wide = smooth(maps, seen, sigma)[0].reshape(len(maps), -1).take(samples.cell, axis=1).astype(float)
         sky, drift = self._priors.sizes()
-        allowance = 1 + sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
+        allowance = 1 + (_MOST_CAUTION - 1) * sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
         excess = (allowance**2 * wide[1:].var(axis=1).mean() / max(_UNCERTAIN**2 * wide[0].var(), 1e-30)) ** 2
         return self.drift - (_MOST_HELD_BACK * excess / (1 + excess) * (wide[0] - wide[0].mean())).astype(np.float32)
 
@@ -199,10 +199,10 @@ def _add_noise(
 def _square_pairs(lanes: np.ndarray, scale: np.ndarray, limit: float, out: np.ndarray) -> None:
     for row in range(len(lanes)):
         total = 0.0
-        for lane in range(_FIRST_SIMULATION, LANES):
+        for lane in range(FIRST_SIMULATION, LANES):
             total += min(lanes[row, lane] * lanes[row, lane] * scale[row], limit)
         out[0, row] = min(lanes[row, 0] * lanes[row, 0] * scale[row], limit)
-        out[1, row] = total * (1 / (LANES - _FIRST_SIMULATION))
+        out[1, row] = total * (1 / (LANES - FIRST_SIMULATION))
 
 
 def _paired(lanes: np.ndarray, scale: np.ndarray, limit: float = np.inf) -> np.ndarray:

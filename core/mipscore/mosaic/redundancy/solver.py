@@ -7,6 +7,7 @@ The preconditioner is a Kalman smoother on the ladder of scales: one sweep up an
 neighbouring splines did not overlap, and if the sky and the drifts did not share their samples.
 """
 
+import statistics
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +19,8 @@ from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, pro
 from mipscore.mosaic.redundancy.sampling import RUN, Sampling, sample, spread, through_samples, weigh
 from mipscore.parallel import Both, Progress, in_turn
 
+FIRST_SIMULATION = 2
+"""Lane 0 holds the data, lane 1 any other signal, and the rest simulations of the data."""
 _PATIENCE = 5
 """Steps over which the gain in χ² is summed."""
 _RUN = 256
@@ -195,7 +198,7 @@ class Solver:
             _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
             self._both(*halves)
             length, previous = _ratio(size, sums[1:].sum(axis=(0, 1), dtype=float)), size
-            # One lane can stall on the widest structure for many steps, so the typical one must have settled too.
+            # One lane can stall on the widest structure for many steps, so the simulations must have settled too.
             gained = (length[0] * size).tolist()
-            gains.append(max(gained[0], sorted(gained)[LANES // 2]))
+            gains.append(max(gained[0], statistics.median_high(gained[FIRST_SIMULATION:])))
         return settled
