@@ -13,6 +13,11 @@ from mipsview.cli import display
 if TYPE_CHECKING:
     from mipsview.window.main_window import MainWindow
 
+_QUICK_START = {
+    "PYDANTIC_DISABLE_PLUGINS": "__all__",  # to find them, it reads every installed package's metadata
+    "NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING": "1",  # it colours hundreds of errors that it then handles itself
+}
+
 
 def add_window_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -60,7 +65,8 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
 
 def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None]) -> int:
     display.check_qt()
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # it would read every installed package's metadata
+    for name, value in _QUICK_START.items():
+        os.environ.setdefault(name, value)
     from mipscore.frontend.kernels import compile_ahead
 
     compilers = compile_ahead()

@@ -3,23 +3,24 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.wcs import WCS
-from astropy.wcs.utils import proj_plane_pixel_scales
 from scipy.ndimage import gaussian_filter, map_coordinates
 
 from mipscore.errors import InputError
 from mipscore.io.images import read_sky_image
 from mipscore.io.units import SURFACE_BRIGHTNESS
 
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
 
 @dataclass(frozen=True, eq=False)
 class SkyFile:
     image: np.ndarray
     """MJy/sr, with `level` in place of undefined pixels."""
-    wcs: WCS
+    wcs: "WCS"
     level: float
     """The median, which also continues the sky beyond the image."""
 
@@ -32,11 +33,15 @@ class SkyFile:
     @property
     def size(self) -> tuple[float, float]:
         """Width and height in arcsec."""
+        from astropy.wcs.utils import proj_plane_pixel_scales
+
         width, height = proj_plane_pixel_scales(self.wcs) * 3600 * self.image.shape[::-1]
         return float(width), float(height)
 
     def at(self, ra: np.ndarray, dec: np.ndarray, spacing: float) -> np.ndarray:
         """The brightness at ICRS positions `spacing` arcsec apart. A finer image is smoothed first, to keep flux."""
+        from astropy.coordinates import SkyCoord
+
         ratio = spacing * self.image.shape[1] / self.size[0]
         image = gaussian_filter(self.image, ratio / 2, mode="nearest") if ratio > 1 else self.image
         with warnings.catch_warnings():
