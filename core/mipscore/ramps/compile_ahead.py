@@ -1,6 +1,6 @@
 """Compile the kernels of the first ramp into the cache, by running them on a few flat ramps.
 
-The window compiles the corrections of the reads itself, as it needs them first, and then whatever is left of these.
+Meanwhile the window compiles whichever of them it needs next, unless this process has begun it.
 """
 
 import gc
@@ -10,9 +10,6 @@ import numpy as np
 
 from mipscore.ramps.fitting import likelihood
 from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, linked
-from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
-from mipscore.ramps.noise import _curvature_sums
-from mipscore.ramps.slopes import _tally_flags
 
 _READS, _RAMPS = 8, 32
 
@@ -31,16 +28,31 @@ def search() -> None:
 
 
 def fit() -> None:
-    """The other kernels, from the last that a first fit needs, so that this process and the window meet halfway."""
+    """The other kernels, from the last that a first fit needs, so that this process and the window meet halfway.
+
+    Each is imported in its turn, as the window may be waiting for the one before.
+    """
+    from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
+
     block = _flat_ramps()
-    _tally_flags(block.read_flags)
-    drop_short_segments(block.read_flags, block.marks, 2)
     mark_readout_jumps(block, np.zeros(_RAMPS, np.int64), 5.0, 0.0)
-    _curvature_sums(block.reads, linked(block), 1)
+    drop_short_segments(block.read_flags, block.marks, 2)
+
+    from mipscore.ramps import germanium, noise, saturation, slopes
+
+    slopes._tally_flags(block.read_flags)
+    noise._curvature_sums(block.reads, linked(block), 1)
     likelihood.fit(block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon, None)
+    # The window gets to these first, unless it is simulating the demo.
+    saturation.flag_saturation(block.reads, block.read_flags, np.inf)
+    raw, pixel = np.zeros((1, 1, 1), np.uint16), np.zeros(1, np.uint32)
+    raw.flags.writeable = False
+    table = np.zeros(1, np.uint16), np.zeros((1, 1, 2), np.float32)
+    germanium._convert(raw, np.zeros(1, np.int64), pixel, np.zeros((1, 1), np.uint8), 0, np.zeros(1, np.int32), *table)
 
 
 if __name__ == "__main__":
     gc.disable()  # the process is short, and the compiler makes millions of objects
+    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # Numba would take 0.2 s to look for an unused BLAS
     for job in sys.argv[1:]:
         {"search": search, "fit": fit}[job]()

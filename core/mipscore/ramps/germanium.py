@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mipscore.allocation import empty
 from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
@@ -63,8 +64,8 @@ def _convert(
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     n, pixels = raw.shape[1], len(live)
-    reads, read_flags = np.empty((n, len(dces) * pixels), np.float32), np.empty((n, len(dces) * pixels), np.uint8)
-    values = np.empty(pixels, np.uint16)
+    reads, read_flags = empty((n, len(dces) * pixels), np.float32), empty((n, len(dces) * pixels), np.uint8)
+    values = empty(pixels, np.uint16)
     for d in range(len(dces)):
         for k in range(n):
             plane, read_flag = raw[dces[d], k], scheduled[dces[d], k]

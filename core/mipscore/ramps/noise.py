@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mipscore.allocation import zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
@@ -56,7 +57,7 @@ def given_noise(observation: Observation, settings: NoiseSettings) -> Noise:
 def _curvature_sums(reads: np.ndarray, use: np.ndarray, lag: int) -> np.ndarray:
     """(2, ramp): the sum of the squared second differences at `lag`, and their number."""
     n, ramps = reads.shape
-    sums, run = np.zeros((2, ramps), np.float32), np.zeros(ramps, np.int32)
+    sums, run = zeros((2, ramps), np.float32), zeros(ramps, np.int32)
     for k in range(1, n):
         for j in range(ramps):
             run[j] = (run[j] + 1) * use[k - 1, j]

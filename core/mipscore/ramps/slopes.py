@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mipscore.allocation import zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.arrays import READOUT_SHAPE_70
 from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, Edit, located, only
@@ -83,7 +84,7 @@ class _Marked(NamedTuple):
 @kernel()
 def _tally_flags(read_flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per ramp: a bit for each fate that occurs, and the number of reads used."""
-    seen, used = np.zeros(read_flags.shape[1], np.int32), np.zeros(read_flags.shape[1], np.int32)
+    seen, used = zeros(read_flags.shape[1], np.int32), zeros(read_flags.shape[1], np.int32)
     for k in range(read_flags.shape[0]):
         row = read_flags[k]
         for ramp in range(len(row)):

@@ -11,7 +11,6 @@ FIRST_RAMP = """
 import sys
 from pathlib import Path
 from mipscore.ramps import compile_ahead as ahead
-from mipscore.ramps.fitting import readout_jumps
 from mipsview.window.preload import import_first_view
 import_first_view()
 import mipscore.frontend.demo
@@ -19,12 +18,14 @@ from mipscore.frontend.analysis import inspect_dce
 from mipscore.frontend.reduction import Plan, Recipe, Reduction, resolve
 from mipsview.widgets.plotting import scaling
 ahead.search(), ahead.fit()
-kernels = ahead.likelihood.search, ahead.likelihood.fit, ahead._curvature_sums, ahead._tally_flags
-kernels += ahead.drop_short_segments, readout_jumps._sum_by_readout
+modules = [each for name, each in sys.modules.items() if name.startswith("mipscore.")]
+kernels = [each for module in modules for each in vars(module).values() if hasattr(each, "nopython_signatures")]
+before = [len(each.signatures) for each in kernels]
 (scan,) = resolve(Recipe(), [Path(sys.argv[1])]).load(limit=24)
 slope = inspect_dce(Reduction(scan), Plan.default(scan), 3).slope
 scaling.quantise(slope, scaling.find_limits(slope, "zscale"), "linear")
-print({len(each.signatures) for each in kernels}, {"astropy", "matplotlib", "scipy.special"} & set(sys.modules))
+late = [each.__name__ for each, count in zip(kernels, before) if len(each.signatures) > count]
+print(any(before), late, {"astropy", "matplotlib", "scipy.special"} & set(sys.modules))
 """
 
 
@@ -32,9 +33,9 @@ def test_the_first_ramp_needs_no_slow_import_and_uses_the_kernels_that_are_compi
     for _ in range(2):  # compiling imports SciPy, so the first turn may only fill the cache
         command, env = [sys.executable, "-c", FIRST_RAMP, small_scan_folder], os.environ | {"PYTHONUTF8": "1"}
         done = subprocess.run(command, env=env, capture_output=True, text=True)
-        if done.stdout == "{1} set()\n":
+        if done.stdout == "True [] set()\n":
             break
-    assert done.stdout == "{1} set()\n", done.stderr
+    assert done.stdout == "True [] set()\n", done.stderr
 
 
 def test_the_status_bar_tells_of_a_kernel_that_takes_long(gui, window):

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mipscore.allocation import empty
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.fitting.block import (
@@ -290,7 +291,7 @@ def fit(
     `rates` is a first guess of the slopes.
     """
     n, ramps = reads.shape
-    fitted = np.empty((3, ramps), np.float32)
+    fitted = empty((3, ramps), np.float32)
     for first in range(0, ramps, LANES):
         rate, noise, growth = load(rates, first), load(white, first), load(correlated, first) + TINY_VARIANCE
         pivot, ones, data, weight, shift, squares = single(0), single(0), single(0), single(0), single(0), single(0)
