@@ -165,7 +165,7 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     if ramps.masked is not None:
         np.multiply(ramps.masked[:, chunk], _MISSING, out=read_flags)
     read_flags[:reject_first] = _MISSING
-    count = reads.shape[1]
+    count = len(reads[0])
     # A number that holds for all ramps stays one number for as long as it can.
     maps = ramps.gain, ramps.read_noise, ramps.correlated_noise, ramps.saturation
     gain, noise, walk, tops = (each[chunk] if any(each.strides) else each[:1] for each in maps)
