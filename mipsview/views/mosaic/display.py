@@ -297,11 +297,13 @@ class MosaicDisplay(QWidget):
         assert shown is not None
         mode, scales = self.mode if shown.reference else CompareMode.NOW, (self.scale(), self.scale(self.scales_differ))
         preview = self.document.preview if shown.layer == "image" and shown.current is self.current else None
-        if self._drawn == (shown, mode, scales, self.scales_differ) and preview is self._preview:
+        wanted = shown, mode, scales, self.scales_differ
+        if self._drawn == wanted and preview is self._preview:
             return
-        self._drawn, self._preview, self._blinked = (shown, mode, scales, self.scales_differ), preview, False
-        self._limits[False] = scales[0].limits_of(self.values(False))
-        self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
+        if self._drawn != wanted:  # a preview takes the limits of the mosaic before it
+            self._limits[False] = scales[0].limits_of(self.values(False))
+            self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
+        self._drawn, self._preview, self._blinked = wanted, preview, False
         self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
         if mode == CompareMode.DIFFERENCE:
             self._draw_difference(shown)
