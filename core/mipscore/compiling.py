@@ -87,6 +87,8 @@ def _share_compiling(dispatcher: Any, folder: Path | None) -> None:
             return compile_or_load(signature)
 
     dispatcher.compile = compile_once
+    # No kernel uses another package's extensions, to find which Numba reads the metadata of all that are installed.
+    dispatcher._compilation_chain_init_hook = lambda: None
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
