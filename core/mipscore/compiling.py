@@ -106,11 +106,17 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return compile_on_first_use
 
 
+def note_source(function: Callable[..., Any]) -> None:
+    """Have an edit to the module of this function recompile the kernels that import it."""
+    if hasattr(function, "__globals__"):
+        _digests[function.__module__] = _digest(function.__globals__)
+
+
 def inner_kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """For a function that only kernels call, and that makes no array. It compiles in a fraction of a kernel's time."""
 
     def register(function: Callable[..., Any]) -> Any:
-        _digests[function.__module__] = _digest(function.__globals__)
+        note_source(function)
         return register_jitable(_nrt=False, no_cfunc_wrapper=True, **options)(function)
 
     return register

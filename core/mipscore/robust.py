@@ -36,6 +36,8 @@ def image_noise(image: np.ndarray) -> float:
 
 def divide(numerator: np.ndarray | np.floating, denominator: np.ndarray, fill: float = np.nan) -> np.ndarray:
     """The ratio, or `fill` where the denominator is not positive."""
-    shape = np.broadcast(numerator, denominator).shape
-    out = np.full(shape, fill, np.result_type(numerator, denominator, np.float32))
-    return np.divide(numerator, denominator, out=out, where=np.greater(denominator, 0))
+    # Dividing all and mending some is several times quicker than a masked division.
+    with np.errstate(all="ignore"):
+        out = np.asarray(np.divide(numerator, denominator, dtype=np.result_type(numerator, denominator, np.float32)))
+    np.copyto(out, fill, where=~np.greater(denominator, 0))
+    return out

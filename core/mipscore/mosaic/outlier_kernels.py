@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from mipscore import vectors as v
 from mipscore.compiling import inner_kernel, kernel
-from mipscore.mosaic import vectors as v
 from mipscore.mosaic.geometry.overlap_kernels import NEXT_SHARE, row_of_box
-from mipscore.mosaic.vectors import LANES
+from mipscore.mosaic.geometry.projection import LANES
 from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
@@ -23,18 +23,18 @@ def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, want
 
     The range is halved, and then shrunk to the values in it, until it holds one. `count` must fill whole vectors.
     """
-    lows = highs = v.load(values, 0)
+    lows = highs = v.load(values, 0, LANES)
     for k in range(0, count, LANES):
-        lows, highs = v.least(v.load(values, k), lows), v.most(v.load(values, k), highs)
+        lows, highs = v.smaller(v.load(values, k, LANES), lows), v.larger(v.load(values, k, LANES), highs)
     low, high = v.smallest(lows), v.largest(highs)
     while low < high:
         middle = (low + high) / 2
         below, under, over = v.of(0.0, 0, 0, 0), v.of(low, low, low, low), v.of(high, high, high, high)
         for k in range(0, count, LANES):
-            some = v.load(values, k)
-            below = below + v.if_above(some, middle, 0, v.load(weights, k))
-            under = v.most(v.if_above(some, middle, low, some), under)
-            over = v.least(v.if_above(some, middle, some, high), over)
+            some = v.load(values, k, LANES)
+            below = below + v.where(some > middle, 0, v.load(weights, k, LANES))
+            under = v.larger(v.where(some > middle, low, some), under)
+            over = v.smaller(v.where(some > middle, some, high), over)
         low, high = (low, v.largest(under)) if v.total(below) > wanted else (v.smallest(over), high)
     return np.float32(low)
 
@@ -58,14 +58,16 @@ def screen_pixels(
     # Two sums, and two maxima: of the lowest level that a sample agrees with, and of minus the highest.
     found, zero = np.empty((shape[0] * shape[1], LANES), np.float32), np.float32(0)
     for p in range(len(found)):
-        v.store(found, p * LANES, v.of(zero, 0, -np.inf, -np.inf))
+        v.store(v.of(zero, 0, -np.inf, -np.inf), found, p * LANES)
     for n in range(len(slots)):
         (low, high), at = _agreeable(terms, n, sigmas), np.uint64(slots[n])
         summed, limits = v.of(terms[n, 0], terms[n, 1] > 0, 0, 0), v.of(np.float32(-np.inf), -np.inf, low, -high)
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
                 area, to = shares[at], pixel * NEXT_SHARE
-                v.store(found, to, v.most(v.if_above(area, 0, limits, -np.inf), v.load(found, to) + area * summed))
+                v.store(
+                    v.larger(v.where(area > 0, limits, -np.inf), v.load(found, to, LANES) + area * summed), found, to
+                )
                 at += NEXT_SHARE
     levels, contested = np.empty((3, len(found)), np.float32), np.empty(len(found), np.bool_)
     for p in range(len(found)):

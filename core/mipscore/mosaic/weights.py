@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mipscore import vectors as v
 from mipscore.compiling import kernel
-from mipscore.mosaic import vectors as v
 from mipscore.mosaic.geometry.overlap_kernels import flat
 from mipscore.robust import image_noise, nanmedian
 from mipscore.spill import release

@@ -11,10 +11,11 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.fitting.block import USED
-from mipscore.ramps.fitting.lanes import LANES, load, store, where
+from mipscore.ramps.fitting.lanes import LANES, load, store
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import LineariseSettings, RejectSettings
 from mipscore.step import Notify, step
+from mipscore.vectors import where
 
 ADC_LEVELS = 65536
 _MISSING, _LOW, _SATURATED = int(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)

@@ -6,9 +6,10 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.ramps.arguments import Ramps
 from mipscore.ramps.fitting.block import USED, RampBlock
-from mipscore.ramps.fitting.lanes import LANES, larger, load, smaller, store, where
+from mipscore.ramps.fitting.lanes import LANES, load, store
 from mipscore.ramps.saturation import flag_plateau, flag_saturated_ramp
 from mipscore.robust import nanmedian
+from mipscore.vectors import larger, smaller, where
 
 _MISSING, _LOW, _SATURATED = np.uint8(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)
 _NOISE = 8.0

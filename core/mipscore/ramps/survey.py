@@ -9,8 +9,9 @@ from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting import likelihood
 from mipscore.ramps.fitting.block import dces_per_chunk, differences
-from mipscore.ramps.fitting.lanes import LANES, single, store, where
+from mipscore.ramps.fitting.lanes import LANES, single, store
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
+from mipscore.vectors import where
 
 PART_TIME = 2 * MIPS_SECOND
 """s: the length of a sub-DCE, as in the paper's latent figure."""

@@ -16,15 +16,15 @@ from mipscore.analysis.sky.photometry import measure_aperture
 from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.redundancy.afterglow import afterglow_of
-from mipscore.mosaic.redundancy.basis import Basis
 from mipscore.mosaic.redundancy.findings import LARGE_SCALE
 from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
-from mipscore.mosaic.redundancy.lanes import LANES
 from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.samples import Samples
-from mipscore.mosaic.redundancy.sampling import Sampling
 from mipscore.mosaic.redundancy.settings import RedundancySettings
-from mipscore.mosaic.redundancy.solver import Solver, Weighting
+from mipscore.mosaic.redundancy.solving.basis import Basis
+from mipscore.mosaic.redundancy.solving.lanes import LANES
+from mipscore.mosaic.redundancy.solving.sampling import Sampling
+from mipscore.mosaic.redundancy.solving.solver import Solver, Weighting
 from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without

@@ -4,7 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from mipscore.ramps.fitting.lanes import LANES, larger, load, root, single, smaller, store, total, where
+from mipscore.ramps.fitting.lanes import LANES, load, single, store
+from mipscore.vectors import larger, root, smaller, total, where
 
 
 def exercise(values, flags, out, flags_out):

@@ -7,9 +7,10 @@ one cell. That needs no branch, so neighbouring detector pixels are done togethe
 
 import numpy as np
 
+from mipscore import vectors as v
 from mipscore.compiling import inner_kernel, kernel
-from mipscore.mosaic import vectors as v
-from mipscore.mosaic.vectors import LANES, Vector
+from mipscore.mosaic.geometry.projection import LANES
+from mipscore.vectors import Vector
 
 PATCH = 8
 """Frames are located on the grid in squares of this many detector pixels."""
@@ -41,20 +42,27 @@ def patches_meeting(
 def _corners(at: np.ndarray, first: int) -> Four:
     """One coordinate of the pixels' corners, in order around them, from lattices. Cell i then spans i to i + 1."""
     low, high = first, first + PATCH + 1
-    return v.load(at, low) + 0.5, v.load(at, low + 1) + 0.5, v.load(at, high + 1) + 0.5, v.load(at, high) + 0.5
+    return (
+        v.load(at, low, LANES) + 0.5,
+        v.load(at, low + 1, LANES) + 0.5,
+        v.load(at, high + 1, LANES) + 0.5,
+        v.load(at, high, LANES) + 0.5,
+    )
 
 
 @inner_kernel()
 def _range(at: Four) -> tuple[Vector, Vector]:
-    return v.least(v.least(at[0], at[1]), v.least(at[2], at[3])), v.most(v.most(at[0], at[1]), v.most(at[2], at[3]))
+    return v.smaller(v.smaller(at[0], at[1]), v.smaller(at[2], at[3])), v.larger(
+        v.larger(at[0], at[1]), v.larger(at[2], at[3])
+    )
 
 
 @inner_kernel()
 def _meeting(at: Four, start: int, stop: int, widest: float, chosen: Vector) -> tuple[Vector, Vector, Vector]:
     """Along one axis: `chosen`, made 0 where they miss the window; the cells spanned; and how far they stick out."""
     low, high = _range(at)
-    chosen = v.if_above(high, start, v.if_above(stop, low, v.if_above(widest, high - low, chosen, 0), 0), 0)
-    chosen = v.if_above(np.inf, abs((at[0] + at[1]) + (at[2] + at[3])), chosen, 0)
+    chosen = v.where(high > start, v.where(stop > low, v.where(widest > high - low, chosen, 0), 0), 0)
+    chosen = v.where(np.inf > abs((at[0] + at[1]) + (at[2] + at[3])), chosen, 0)
     return chosen, v.floor(high) - v.floor(low) + 1, start - low
 
 
@@ -78,16 +86,16 @@ def find_touching(
         for j in range(rows):
             for i in range(0, PATCH, LANES):
                 first = (n * (rows + 1) + j) * (PATCH + 1) + i
-                kept = v.load(live, (patches[n, 1] + j) * live.shape[1] + patches[n, 2] + i)
+                kept = v.load(live, (patches[n, 1] + j) * live.shape[1] + patches[n, 2] + i, LANES)
                 kept, across, out_x = _meeting(_corners(x, first), window[0], window[2], widest, kept)
                 kept, up, out_y = _meeting(_corners(y, first), window[1], window[3], widest, kept)
-                v.store(chosen, (n * rows + j) * PATCH + i, kept)
+                v.store(kept, chosen, (n * rows + j) * PATCH + i)
                 width, height = (
-                    v.most(v.if_above(kept, 0, across, 0), width),
-                    v.most(v.if_above(kept, 0, up, 0), height),
+                    v.larger(v.where(kept > 0, across, 0), width),
+                    v.larger(v.where(kept > 0, up, 0), height),
                 )
-                to_left = v.most(v.if_above(kept, 0, out_x, 0), to_left)
-                below = v.most(v.if_above(kept, 0, out_y, 0), below)
+                to_left = v.larger(v.where(kept > 0, out_x, 0), to_left)
+                below = v.larger(v.where(kept > 0, out_y, 0), below)
                 count = count + kept
                 groups += v.total(kept) > 0
         sizes[n, 0] = min(int(v.largest(width)), window[2] - window[0])
@@ -101,13 +109,13 @@ def find_touching(
 def _edge(x: Vector, y: Vector, next_x: Vector, next_y: Vector) -> Edge:
     """From its lower end: x, y, 1/dx, 1/dy, 1 if it runs to the left, and the signed dx/2 and dy/2."""
     dx, dy = next_x - x, next_y - y
-    run, rise = v.if_above(dy, 0, dx, x - next_x), v.most(abs(dy), _TINY)
-    run = v.if_above(abs(run), _TINY, run, _TINY)
-    scale, leftward = 1 / (run * rise), v.if_above(0, run, 1, 0)
+    run, rise = v.where(dy > 0, dx, x - next_x), v.larger(abs(dy), _TINY)
+    run = v.where(abs(run) > _TINY, run, _TINY)
+    scale, leftward = 1 / (run * rise), v.where(run < 0, v.of(1.0, 1, 1, 1), 0)
     half = 0.5 - leftward
     return (
-        v.if_above(dy, 0, x, next_x),
-        v.if_above(dy, 0, y, next_y),
+        v.where(dy > 0, x, next_x),
+        v.where(dy > 0, y, next_y),
         rise * scale,
         run * scale,
         leftward,
@@ -120,22 +128,24 @@ def _edge(x: Vector, y: Vector, next_x: Vector, next_y: Vector) -> Edge:
 def _cross_column(edge: Edge, x: float, crossings: np.ndarray, at: int) -> None:
     """Store how far along the edge it reaches this x, and the term in x of its triangle's area."""
     reach = x - edge[0]
-    v.store(crossings, at, v.most(reach * edge[2], 0))
-    v.store(crossings, at + LANES, reach * edge[6])
+    v.store(v.larger(reach * edge[2], 0), crossings, at)
+    v.store(reach * edge[6], crossings, at + LANES)
 
 
 @inner_kernel()
 def _cross_row(edge: Edge, y: float) -> Edge:
     """The fraction of the edge that is below this y; the same, or 0 if it runs to the right; and the term in y."""
     reach = y - edge[1]
-    along = v.least(v.most(reach * edge[3], 0), 1)
+    along = v.smaller(v.larger(reach * edge[3], 0), 1)
     return along, along * edge[4], reach * edge[5]
 
 
 @inner_kernel()
 def _add_triangle(area: Vector, row: Edge, crossings: np.ndarray, at: int) -> Vector:
     """An edge that runs to the right is inside until its first crossing. Any other is inside from x's to y's."""
-    return v.add_product(area, v.least(v.load(crossings, at), row[0]) - row[1], row[2] - v.load(crossings, at + LANES))
+    return v.add_product(
+        area, v.smaller(v.load(crossings, at, LANES), row[0]) - row[1], row[2] - v.load(crossings, at + LANES, LANES)
+    )
 
 
 @kernel(error_model="numpy")
@@ -161,13 +171,13 @@ def clip_pixels(
         width, height, first_column, first_row = sizes[n, 0], sizes[n, 1], 1 - sizes[n, 2], 1 - sizes[n, 3]
         for group in range(rows * PATCH // LANES if width else 0):
             j, i = divmod(group * LANES, PATCH)
-            kept = v.load(chosen, (n * rows + j) * PATCH + i)
+            kept = v.load(chosen, (n * rows + j) * PATCH + i, LANES)
             if v.total(kept) == 0:
                 continue
             first = (n * (rows + 1) + j) * (PATCH + 1) + i
             xs, ys = _corners(x, first), _corners(y, first)
-            x0 = v.least(v.most(v.floor(_range(xs)[0]), left), right - width)
-            y0 = v.least(v.most(v.floor(_range(ys)[0]), bottom), top - height)
+            x0 = v.smaller(v.larger(v.floor(_range(xs)[0]), left), right - width)
+            y0 = v.smaller(v.larger(v.floor(_range(ys)[0]), bottom), top - height)
             sample = (patches[n, 0] * shape[0] + patches[n, 1] + j) * shape[1] + patches[n, 2] + i
             for lane in range(LANES):
                 samples[found], slots[found] = sample + lane, slot + lane
@@ -184,7 +194,7 @@ def clip_pixels(
                 _cross_column(b, column, crossings, at + 2 * LANES)
                 _cross_column(c, column, crossings, at + 4 * LANES)
                 _cross_column(d, column, crossings, at + 6 * LANES)
-                v.store(crossings, at + 8 * LANES, none)
+                v.store(none, crossings, at + 8 * LANES)
             for row in range(first_row, height + 1):
                 on_a, on_b, on_c, on_d = _cross_row(a, row), _cross_row(b, row), _cross_row(c, row), _cross_row(d, row)
                 before = none
@@ -193,10 +203,10 @@ def clip_pixels(
                     area = _add_triangle(_add_triangle(none, on_a, crossings, at), on_b, crossings, at + 2 * LANES)
                     area = _add_triangle(area, on_c, crossings, at + 4 * LANES)
                     area = _add_triangle(area, on_d, crossings, at + 6 * LANES)
-                    in_row = area - v.load(crossings, at + 8 * LANES)
-                    v.store(crossings, at + 8 * LANES, area)
+                    in_row = area - v.load(crossings, at + 8 * LANES, LANES)
+                    v.store(area, crossings, at + 8 * LANES)
                     share, before = abs(in_row - before), in_row
                     if row > 0 and column > 0:
-                        v.store(shares, slot, v.if_above(share, SLIVER, share, 0))
+                        v.store(v.where(share > SLIVER, share, 0), shares, slot)
                         slot += LANES
     return samples[:count], boxes[:count], slots[:count], shares

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from mipscore import vectors as v
 from mipscore.compiling import inner_kernel, kernel
-from mipscore.mosaic import vectors as v
-from mipscore.mosaic.vectors import LANES
+from mipscore.mosaic.geometry.projection import LANES
 
 NEXT_SHARE = np.uint64(LANES)
 
@@ -36,14 +36,14 @@ def sum_terms(
 
     `terms` holds each sample's value, weight and uncertainty, which must be finite.
     """
-    sums, squared = np.zeros((shape[0], shape[1], LANES)), v.of(0.0, 0.0, 1.0, 0.0)
+    sums = np.zeros((shape[0], shape[1], LANES))
     for n in range(len(slots)):
         weight, at = np.float64(terms[n, 1]), np.uint64(slots[n])
         own = v.of(weight * terms[n, 0], weight, (weight * terms[n, 2]) ** 2, weight > 0)
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
                 area, to = np.float64(shares[at]), pixel * NEXT_SHARE
-                v.store(sums, to, v.add_product(v.load(sums, to), v.if_above(squared, 0, area, 1) * area, own))
+                v.store(v.add_product(v.load(sums, to, LANES), v.of(1.0, 1, area, 1) * area, own), sums, to)
                 at += NEXT_SHARE
     return sums
 

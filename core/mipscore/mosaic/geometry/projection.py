@@ -6,10 +6,12 @@ Both planes are gnomonic, so one 3×3 matrix per frame takes the first to the se
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mipscore import vectors as v
 from mipscore.compiling import kernel
 from mipscore.instrument.pointing import Pointing, tangent_axes
-from mipscore.mosaic import vectors as v
-from mipscore.mosaic.vectors import LANES
+
+LANES = 4
+"""Of the vectors in the geometry's kernels: four float64 fill a register."""
 
 
 def pixel_sizes(pointing: Pointing) -> np.ndarray:
@@ -69,15 +71,15 @@ def _project(
             for i in range(0, width, LANES):
                 total = none
                 for j in range(terms - 1, -1, -1):
-                    total = total * y + v.load(sip, (frames[n] * terms + j) * width + i)
-                v.store(in_row, i, total)
+                    total = total * y + v.load(sip, (frames[n] * terms + j) * width + i, LANES)
+                v.store(total, in_row, i)
             for column in range(0, columns, LANES):
                 x, p, q = left[n] + (lanes + column) * step - origins[frame, 0], none, none
                 for i in range(2 * terms - 2, -1, -2):
                     p, q = p * x + in_row[np.uint64(i)], q * x + in_row[np.uint64(i + 1)]
                 p, q, at = p + x, q + y, (n * rows + row) * columns + column
                 depth = zp * p + zq * q + z1
-                scale = 1 / v.if_above(depth, 0, depth, np.nan)
-                v.store(plane_x, at, (xp * p + xq * q + x1) * scale)
-                v.store(plane_y, at, (yp * p + yq * q + y1) * scale)
+                scale = 1 / v.where(depth > 0, depth, np.nan)
+                v.store((xp * p + xq * q + x1) * scale, plane_x, at)
+                v.store((yp * p + yq * q + y1) * scale, plane_y, at)
     return plane_x[:size].reshape(len(frames), rows, columns), plane_y[:size].reshape(len(frames), rows, columns)

@@ -10,16 +10,17 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
-from mipscore.mosaic.redundancy.basis import Basis
 from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
-from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, store
 from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
-from mipscore.mosaic.redundancy.sampling import Sampling
-from mipscore.mosaic.redundancy.solver import FIRST_SIMULATION, Solver, Weighting
+from mipscore.mosaic.redundancy.solving.basis import Basis
+from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load, store
+from mipscore.mosaic.redundancy.solving.sampling import Sampling
+from mipscore.mosaic.redundancy.solving.solver import Solver, Weighting
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, nanmedian, robust_std
+from mipscore.vectors import add_product
 
 _SIMULATIONS = slice(FIRST_SIMULATION, LANES)
 NO_FLASHES = np.zeros((1, 2), np.float32)
@@ -191,8 +192,8 @@ def _add_noise(
 ) -> None:
     """To `data` (sample, lane), from draws of unit variance for each cell and for each sample."""
     for at in range(len(data)):
-        total = add_product(load(data, at), fill(rms[at]), load(own, at))
-        store(data, at, add_product(total, fill(cell_rms[cell[at]]), load(by_cell, cell[at])))
+        total = add_product(load(data, at), rms[at], load(own, at))
+        store(data, at, add_product(total, cell_rms[cell[at]], load(by_cell, cell[at])))
 
 
 @kernel(_nrt=False)

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from mipscore.mosaic.redundancy.basis import Level
 from mipscore.mosaic.redundancy.roughness import Roughness, around, measure_roughness
+from mipscore.mosaic.redundancy.solving.basis import Level
 
 _PER_ROUGHNESS = 25.0
 """The variance of a level's coefficients, over the roughness that they give the map."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.mosaic.redundancy.basis import coarser
+from mipscore.mosaic.redundancy.solving.basis import coarser
 from mipscore.robust import divide, nanmedian
 
 _STEEPEST = 4.0

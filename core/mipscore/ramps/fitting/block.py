@@ -9,7 +9,8 @@ import numpy as np
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import Observation
-from mipscore.ramps.fitting.lanes import Lanes, load, single
+from mipscore.ramps.fitting.lanes import load, single
+from mipscore.vectors import Vector
 
 # Bits of `RampBlock.marks`. A jump is marked at the first read after it.
 BREAK = 1
@@ -118,7 +119,7 @@ def is_linked(read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: int) -
 
 
 @inner_kernel(forceinline=True)
-def differences(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, first: int, read: int) -> Lanes:
+def differences(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, first: int, read: int) -> Vector:
     """For the ramps from `first` on: `read` less the one before it, and whether the two belong to one segment."""
     breaks = load(read_flags, read, first) | load(read_flags, read - 1, first) | (load(marks, read, first) & BREAK)
     return single(load(reads, read, first) - load(reads, read - 1, first)), breaks == 0

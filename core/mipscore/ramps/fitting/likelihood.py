@@ -28,7 +28,8 @@ from mipscore.ramps.fitting.block import (
     is_linked,
     record,
 )
-from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, larger, load, single, store, where
+from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
+from mipscore.vectors import larger, where
 
 _JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
 _SMALL = 1e-30

@@ -4,20 +4,9 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.ramps.fitting.block import BREAK, TINY_VARIANCE, VETO, RampBlock, differences
-from mipscore.ramps.fitting.lanes import (
-    LANES,
-    aligned_zeros,
-    lanes_of,
-    larger,
-    load,
-    root,
-    single,
-    smaller,
-    store,
-    total,
-    where,
-)
+from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
 from mipscore.robust import MAD_TO_SIGMA, divide, nanmedian
+from mipscore.vectors import larger, root, smaller, total, where
 
 _CLIP = 2.0
 """σ: one pixel's hit adds no more than this to its readout's sum."""

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
-from mipscore.mosaic.redundancy.basis import Level, spline_weights
-from mipscore.mosaic.redundancy.lanes import add_product, fill, load, product, store
 from mipscore.mosaic.redundancy.samples import Samples
+from mipscore.mosaic.redundancy.solving.basis import Level, spline_weights
+from mipscore.mosaic.redundancy.solving.lanes import load, store, zeros
+from mipscore.vectors import add_product
 
 RUN = 64
 """Patches that are worked through while they are in the processor's cache."""
@@ -70,12 +71,12 @@ def _store_three(values: np.ndarray, node: Any, three: Any) -> None:
 
 @inner_kernel()
 def _weights(terms: np.ndarray, sample: Any, first: int) -> Any:
-    return fill(terms[sample, first]), fill(terms[sample, first + 1]), fill(terms[sample, first + 2])
+    return terms[sample, first], terms[sample, first + 1], terms[sample, first + 2]
 
 
 @inner_kernel()
 def _dot(a: Any, b: Any) -> Any:
-    return add_product(add_product(product(a[0], b[0]), a[1], b[1]), a[2], b[2])
+    return add_product(add_product(a[0] * b[0], a[1], b[1]), a[2], b[2])
 
 
 @inner_kernel()
@@ -103,10 +104,8 @@ def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, sample
             x = _weights(terms, at, _X)
             sky = _dot(_weights(terms, at, _Y), (_dot(x, low), _dot(x, middle), _dot(x, high)))
             drift = _dot(_weights(terms, at, _TIME), _load_three(values, np.uint64(sampling.knots[at])))
-            drift = add_product(
-                add_product(drift, fill(terms[at, _FLASH]), latent), fill(terms[at, _FLASH + 1]), slower
-            )
-            store(samples, at, add_product(sky, fill(1), drift))
+            drift = add_product(add_product(drift, terms[at, _FLASH], latent), terms[at, _FLASH + 1], slower)
+            store(samples, at, sky + drift)
 
 
 @kernel(_nrt=False)
@@ -125,11 +124,11 @@ def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, value
                 _weights(terms, at, _X),
                 _weights(terms, at, _Y),
             )
-            latent = add_product(latent, fill(terms[at, _FLASH]), own)
-            slower = add_product(slower, fill(terms[at, _FLASH + 1]), own)
+            latent = add_product(latent, terms[at, _FLASH], own)
+            slower = add_product(slower, terms[at, _FLASH + 1], own)
             _store_three(values, knot, _added(_load_three(values, knot), _weights(terms, at, _TIME), own))
-            low, middle = _added(low, x, product(y[0], own)), _added(middle, x, product(y[1], own))
-            high = _added(high, x, product(y[2], own))
+            low, middle = _added(low, x, y[0] * own), _added(middle, x, y[1] * own)
+            high = _added(high, x, y[2] * own)
         _store_three(values, node, low)
         _store_three(values, node + width, middle)
         _store_three(values, node + width + width, high)
@@ -151,20 +150,20 @@ def weigh(
 
     The χ² of these patches goes to row `first // RUN` of `sums`.
     """
-    square = fill(0)
+    square = zeros()
     for cell in range(np.uint64(sampling.first_cells[first]), np.uint64(sampling.first_cells[last])):
-        start, stop, total = np.uint64(sampling.starts[cell]), np.uint64(sampling.starts[cell + _ONE]), fill(0)
+        start, stop, total = np.uint64(sampling.starts[cell]), np.uint64(sampling.starts[cell + _ONE]), zeros()
         if stop == start + _ONE:  # as most are in one 70 µm scan
             own, scale = load(samples, start), weight[start]
-            weighed = product(fill(scale - scale * scale * error[cell]), own)
+            weighed = (scale - scale * scale * error[cell]) * own
             square = add_product(square, weighed, own)
             store(samples, start, weighed)
             continue
         for at in range(start, stop):
-            total = add_product(total, fill(weight[at]), load(samples, at))
+            total = add_product(total, weight[at], load(samples, at))
         for at in range(start, stop):
             own = load(samples, at)
-            weighed = product(fill(weight[at]), add_product(own, fill(-error[cell]), total))
+            weighed = weight[at] * add_product(own, -error[cell], total)
             square = add_product(square, weighed, own)
             store(samples, at, weighed)
     store(sums, first // RUN, square)

@@ -14,13 +14,12 @@ from functools import partial
 import numpy as np
 
 from mipscore.compiling import kernel
-from mipscore.mosaic.redundancy.basis import PARENTS, Basis
-from mipscore.mosaic.redundancy.lanes import LANES, add_product, fill, load, product, store
-from mipscore.mosaic.redundancy.sampling import RUN, Sampling, sample, spread, through_samples, weigh
+from mipscore.mosaic.redundancy.solving.basis import PARENTS, Basis
+from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load, store, zeros
+from mipscore.mosaic.redundancy.solving.sampling import RUN, Sampling, sample, spread, through_samples, weigh
 from mipscore.parallel import Both, Progress, in_turn
+from mipscore.vectors import add_product
 
-FIRST_SIMULATION = 2
-"""Lane 0 holds the data, lane 1 any other signal, and the rest simulations of the data."""
 _PATIENCE = 5
 """Steps over which the gain in χ² is summed."""
 _RUN = 256
@@ -30,11 +29,11 @@ _RUN = 256
 @kernel(_nrt=False)
 def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
     """Each node's value: its coefficient plus its parents' values."""
-    store(values, 0, fill(0))
+    store(values, 0, zeros())
     for node in range(len(parents)):
         total = load(coefficients, node)
         for k in range(PARENTS):
-            total = add_product(total, fill(shares[node, k]), load(values, parents[node, k]))
+            total = add_product(total, shares[node, k], load(values, parents[node, k]))
         store(values, node, total)
 
 
@@ -67,22 +66,22 @@ def _advance(
     preconditioned residual is added to `sums`.
     """
     forward, first, second = load(length, 0), changes[0], changes[1]
-    back = product(fill(-1), forward)
+    back = -1 * forward
     for node in range(len(parents) - 1, -1, -1):
         now = add_product(load(x, node), forward, load(direction, node))
-        own = add_product(load(pull, node), back, add_product(load(first, node), fill(1), load(second, node)))
+        own = add_product(load(pull, node), back, load(first, node) + load(second, node))
         store(x, node, now)
         store(pull, node, own)
-        store(first, node, fill(0))
-        store(second, node, fill(0))
-        own = add_product(own, fill(1), load(move, node))
+        store(first, node, zeros())
+        store(second, node, zeros())
+        own += load(move, node)
         information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
-        passed = product(fill(precision * variance), add_product(own, fill(information), now))
+        passed = precision * variance * add_product(own, information, now)
         for k in range(PARENTS):
             parent = parents[node, k]
-            store(move, parent, add_product(load(move, parent), fill(shares[node, k]), passed))
-        gradient = add_product(own, fill(-precision), now)
-        best = product(fill(variance), gradient)
+            store(move, parent, add_product(load(move, parent), shares[node, k], passed))
+        gradient = add_product(own, -precision, now)
+        best = variance * gradient
         store(move, node, best)
         store(sums, node // _RUN, add_product(load(sums, node // _RUN), best, gradient))
 
@@ -105,18 +104,18 @@ def _turn(
     """
     kept = load(keep, 0)
     for node in range(len(parents)):
-        above = fill(0)
+        above = zeros()
         for k in range(PARENTS):
-            above = add_product(above, fill(shares[node, k]), load(work, parents[node, k]))
+            above = add_product(above, shares[node, k], load(work, parents[node, k]))
         information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
         best = load(move, node)
-        store(move, node, fill(0))
-        value = add_product(best, fill(precision * variance), above)
+        store(move, node, zeros())
+        value = add_product(best, precision * variance, above)
         store(work, node, value)
         store(values, node, add_product(value, kept, load(values, node)))
-        own = add_product(add_product(best, fill(-information * variance), above), kept, load(direction, node))
+        own = add_product(add_product(best, -information * variance, above), kept, load(direction, node))
         store(direction, node, own)
-        store(sums, node // _RUN, add_product(load(sums, node // _RUN), product(fill(precision), own), own))
+        store(sums, node // _RUN, add_product(load(sums, node // _RUN), precision * own, own))
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
