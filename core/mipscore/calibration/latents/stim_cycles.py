@@ -13,7 +13,8 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.parallel import map_chunks
-from mipscore.ramps.fitting.hidden_hits import insert_in_order, median_of_ordered
+from mipscore.ramps.fitting.lanes import LANES, load, store
+from mipscore.vectors import Vector, larger, root, smaller, where
 
 T = TypeVar("T")
 
@@ -53,11 +54,26 @@ class Cycle:
         return (self.samples @ coefficients.T).reshape(self.signal.shape)
 
 
-@inner_kernel(error_model="numpy")
-def _robust_weight(chi2: float) -> float:
+@inner_kernel(forceinline=True)
+def _robust_weight(chi2: Vector) -> Vector:
     """A weight factor that is near 1 for noise and falls fast for a deviation of many σ."""
     ratio = chi2 * (1 / (_OUTLIER * _OUTLIER))
     return 1 / (1 + ratio * ratio)
+
+
+@inner_kernel()
+def _median(rows: np.ndarray, count: Vector) -> Vector:
+    """Of the `count` finite values in each lane of `rows`, which get sorted. The others must be +∞."""
+    for sweep in range(len(rows)):
+        for k in range(sweep % 2, len(rows) - 1, 2):
+            low, high = load(rows, k, 0), load(rows, k + 1, 0)
+            store(smaller(low, high), rows, k, 0)
+            store(larger(low, high), rows, k + 1, 0)
+    low = high = 0 * count
+    for k in range(len(rows)):
+        low = where(count > 2 * k, load(rows, k, 0), low)
+        high = where(count > max(2 * k - 1, 0), load(rows, k, 0), high)
+    return (low + high) / 2
 
 
 @kernel(error_model="numpy", _nrt=False)
@@ -74,39 +90,41 @@ def _weigh(
 ) -> None:
     """Take each DCE's mean out of `residuals`, and fill in the arrays of a `WeightedCycle`."""
     dces, parts, pixels = residuals.shape
-    for p in range(pixels):
-        count = 0
+    for p in range(0, pixels, LANES):
+        count = zero = 0 * load(given, 0, p)
         for d in range(dces):
-            centre = worst = 0.0
+            centre, worst, own = zero, zero, load(given, d, p)
             for k in range(parts):
-                centre += share[d, k, p] * residuals[d, k, p]
+                centre += load(share, d, k, p) * load(residuals, d, k, p)
             for k in range(parts):
-                residuals[d, k, p] = contrast = residuals[d, k, p] - centre
-                worst = max(worst, share[d, k, p] * contrast * contrast)
-            mean[d, p], within[d, p] = centre, given[d, p] * _robust_weight(given[d, p] * worst)
-            if given[d, p] > 0:
-                insert_in_order(ordered, count, centre)
-                count += 1
-        level, count, clipped = median_of_ordered(ordered, count) if count else 0.0, 0, 0.0
+                contrast = load(residuals, d, k, p) - centre
+                worst = larger(worst, load(share, d, k, p) * contrast * contrast)
+                store(contrast, residuals, d, k, p)
+            store(centre, mean, d, p)
+            store(own * _robust_weight(own * worst), within, d, p)
+            store(where(own > 0, centre, np.inf), ordered, d, 0)
+            count += where(own > 0, 1, 0)
+        level, clipped = _median(ordered, count), zero
         for d in range(dces):
-            weight[d, p] = chi2 = given[d, p] * (mean[d, p] - level) * (mean[d, p] - level)
-            if given[d, p] > 0:
-                insert_in_order(ordered, count, chi2)
-                count, clipped = count + 1, clipped + min(chi2, 25.0)
+            own, away = load(given, d, p), load(mean, d, p) - level
+            chi2 = own * away * away
+            store(chi2, weight, d, p)
+            store(where(own > 0, chi2, np.inf), ordered, d, 0)
+            clipped += smaller(chi2, 25.0)
         # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
-        typical = median_of_ordered(ordered, count) / _MEDIAN_CHI2 if count else 0.0
-        excess = max(clipped / max(count - 1, 1), typical, 1.0)
-        discount, total, middle, spread = 1 / (1 + 3 * max(excess - 1.3, 0.0)), 0.0, 0.0, 0.0
+        excess = larger(larger(clipped / larger(count - 1, 1), _median(ordered, count) / _MEDIAN_CHI2), 1)
+        discount, total, middle, spread = 1 / (1 + 3 * larger(excess - 1.3, 0)), zero, zero, zero
         for d in range(dces):
-            weight[d, p] = given[d, p] * _robust_weight(weight[d, p] / excess) * discount
-            total, middle = total + weight[d, p], middle + weight[d, p] * time[d]
-        middle = middle / total if total > 0 else 0.0
+            own = load(given, d, p) * _robust_weight(load(weight, d, p) / excess) * discount
+            store(own, weight, d, p)
+            total, middle = total + own, middle + own * time[d]
+        middle = where(total > 0, middle / total, 0)
         for d in range(dces if dces >= _FEWEST_FOR_GRADIENT else 0):
-            spread += weight[d, p] * (time[d] - middle) * (time[d] - middle)
-        flat = 1 / np.sqrt(total - 1e-9) if total > 1e-9 else 0.0
-        tilt = 1 / np.sqrt(spread - 1e-9) if spread > 1e-9 else 0.0
+            spread += load(weight, d, p) * (time[d] - middle) * (time[d] - middle)
+        flat, tilt = where(total > 1e-9, 1 / root(total - 1e-9), 0), where(spread > 1e-9, 1 / root(spread - 1e-9), 0)
         for d in range(dces):
-            terms[0, d, p], terms[1, d, p] = flat, tilt * (time[d] - middle)
+            store(flat, terms, 0, d, p)
+            store(tilt * (time[d] - middle), terms, 1, d, p)
 
 
 @kernel(_nrt=False)
@@ -114,19 +132,21 @@ def _apply_weights(
     values: np.ndarray, share: np.ndarray, within: np.ndarray, weight: np.ndarray, terms: np.ndarray, means: np.ndarray
 ) -> None:
     dces, parts, pixels = values.shape
-    for p in range(pixels):
-        level = gradient = 0.0
+    for p in range(0, pixels, LANES):
+        level = gradient = zero = 0 * load(weight, 0, p)
         for d in range(dces):
-            mean = 0.0
+            mean = zero
             for k in range(parts):
-                mean += share[d, k, p] * values[d, k, p]
-            means[d] = mean
-            level += terms[0, d, p] * weight[d, p] * mean
-            gradient += terms[1, d, p] * weight[d, p] * mean
+                mean += load(share, d, k, p) * load(values, d, k, p)
+            store(mean, means, d, 0)
+            level += load(terms, 0, d, p) * load(weight, d, p) * mean
+            gradient += load(terms, 1, d, p) * load(weight, d, p) * mean
         for d in range(dces):
-            off_line = weight[d, p] * (means[d] - level * terms[0, d, p] - gradient * terms[1, d, p])
+            mean = load(means, d, 0)
+            off_line = load(weight, d, p) * (mean - level * load(terms, 0, d, p) - gradient * load(terms, 1, d, p))
             for k in range(parts):
-                values[d, k, p] = share[d, k, p] * (within[d, p] * (values[d, k, p] - means[d]) + off_line)
+                own = load(within, d, p) * (load(values, d, k, p) - mean) + off_line
+                store(load(share, d, k, p) * own, values, d, k, p)
 
 
 class WeightedCycle:
@@ -148,11 +168,11 @@ class WeightedCycle:
         self.mean, self.within, self.weight = np.empty((3, *cycle.weight.shape))
         self.terms = np.empty((2, *cycle.weight.shape))
         found = self.mean, self.within, self.weight, self.terms
-        _weigh(self.contrast, cycle.share, cycle.weight, cycle.time, *found, np.empty(len(cycle.time)))
+        _weigh(self.contrast, cycle.share, cycle.weight, cycle.time, *found, np.empty((len(cycle.time), LANES)))
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         """W y in place of `values` y (DCE, part, pixel), where χ² = yᵀ W y."""
-        _apply_weights(values, self.cycle.share, self.within, self.weight, self.terms, np.empty(len(values)))
+        _apply_weights(values, self.cycle.share, self.within, self.weight, self.terms, np.empty((len(values), LANES)))
         return values
 
     def normal_terms(self, curvature: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -19,7 +19,7 @@ _SIGNAL_SHARE = 0.05
 
 
 @inner_kernel()
-def insert_in_order(ordered: np.ndarray, count: int, value: float) -> None:
+def _insert_in_order(ordered: np.ndarray, count: int, value: float) -> None:
     """Keep the first `count` + 1 values in order. Numba takes seconds to compile its own median."""
     while count and ordered[count - 1] > value:
         ordered[count] = ordered[count - 1]
@@ -28,7 +28,7 @@ def insert_in_order(ordered: np.ndarray, count: int, value: float) -> None:
 
 
 @inner_kernel()
-def median_of_ordered(ordered: np.ndarray, count: int) -> float:
+def _median_of_ordered(ordered: np.ndarray, count: int) -> float:
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
 
 
@@ -43,10 +43,10 @@ def _starts(reads: np.ndarray, read_flags: np.ndarray) -> np.ndarray:
             if rejected and read_flags[k, ramp] == USED:
                 count = 0
                 while count < _RATE_READS and k + count + 1 < n and read_flags[k + count + 1, ramp] == USED:
-                    insert_in_order(ordered, count, reads[k + count + 1, ramp] - reads[k + count, ramp])
+                    _insert_in_order(ordered, count, reads[k + count + 1, ramp] - reads[k + count, ramp])
                     count += 1
                 if count >= 3:
-                    signal = (rejected + 1) * median_of_ordered(ordered, count)
+                    signal = (rejected + 1) * _median_of_ordered(ordered, count)
                     row = found[:, int(k > rejected), ramp]
                     row[0], row[1], row[2] = k, reads[k, ramp] - signal, signal
             rejected = rejected + 1 if read_flags[k, ramp] == RESET else 0

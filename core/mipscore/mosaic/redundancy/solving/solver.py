@@ -22,6 +22,8 @@ from mipscore.vectors import add_product
 
 _PATIENCE = 5
 """Steps over which the gain in χ² is summed."""
+_WORTH_TWO_THREADS = 15_000
+"""Samples. With fewer, handing over half of a step takes longer than doing it."""
 _RUN = 256
 """Nodes whose products are summed in single precision."""
 
@@ -136,11 +138,8 @@ class Weighting:
 
 class Solver:
     def __init__(self, basis: Basis, sampling: Sampling, both: Both = in_turn) -> None:
-        self._both, self._tree, self._patches = (
-            both,
-            (basis.parents, basis.weights),
-            (sampling, 0, len(sampling.corners)),
-        )
+        self._both = both if len(sampling.knots) > _WORTH_TWO_THREADS else in_turn
+        self._tree, self._patches = (basis.parents, basis.weights), (sampling, 0, len(sampling.corners))
         self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, sampling.knots))
 
     def model(self, coefficients: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
