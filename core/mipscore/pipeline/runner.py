@@ -25,6 +25,8 @@ _EDITS = {"read_edits": READ_ACTIONS, "drop_edits": DROP_ACTIONS, "flash_edits":
 _EDITS |= {"role_edits": ("set_role",)}
 _LONG_STEP = 0.2
 """Seconds. A shorter step frees too little memory to be worth returning."""
+_LARGE_OBSERVATION = 2_000_000
+"""Pixels in all DCEs. With fewer, memory is not short, and taking it back from the system would slow each rerun."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,8 @@ class Run:
             value = step.function(
                 **arguments, **{each.name: fixed[each.name] for each in step.inputs if each.name in fixed}
             )
-        if time.perf_counter() - start > _LONG_STEP:
+        pixels = len(self._observation) * self._observation.dead.size
+        if pixels > _LARGE_OBSERVATION and time.perf_counter() - start > _LONG_STEP:
             trim_heap()
         values = [value] if len(step.gives) == 1 else value or ()
         return _Entry(key, dict(zip(step.gives, values, strict=True)), notes, time.perf_counter() - start)

@@ -43,6 +43,8 @@ class Cycle:
     """(DCE, part): s since the latest flash."""
     time: np.ndarray
     """(DCE,): from −1 to 1 through the cycle."""
+    products: np.ndarray
+    """`basis_products` of `basis`."""
 
     @property
     def samples(self) -> np.ndarray:
@@ -52,6 +54,15 @@ class Cycle:
     def modelled(self, coefficients: np.ndarray) -> np.ndarray:
         """(DCE, part, pixel): the latent for `coefficients` (pixel, 2 × basis)."""
         return (self.samples @ coefficients.T).reshape(self.signal.shape)
+
+
+def basis_products(basis: np.ndarray) -> np.ndarray:
+    """(DCE × pair of parts, pair of terms), from (DCE, part, term). Pairs are those of an upper triangle."""
+    (first, second), (row, column) = _triangle(basis.shape[1]), _triangle(basis.shape[2])
+    left, right = basis.take(row, axis=2), basis.take(column, axis=2)
+    products = left[:, first] * right[:, second]
+    products[:, first != second] += (left[:, second] * right[:, first])[:, first != second]
+    return products.reshape(-1, len(row))
 
 
 @inner_kernel(forceinline=True)
@@ -149,6 +160,19 @@ def _apply_weights(
                 store(load(share, d, k, p) * own, values, d, k, p)
 
 
+@kernel(_nrt=False)
+def _weigh_pairs(share: np.ndarray, within: np.ndarray, weight: np.ndarray, pairs: np.ndarray) -> None:
+    """Fill in `pairs` (DCE × pair of parts, pixel): the elements of W within each DCE, before the line is fitted."""
+    row = 0
+    for d in range(len(share)):
+        for first in range(share.shape[1]):
+            for second in range(first, share.shape[1]):
+                for p in range(share.shape[2]):
+                    shared = (weight[d, p] - within[d, p]) * share[d, second, p]
+                    pairs[row, p] = share[d, first, p] * (shared + within[d, p] * (first == second))
+                row += 1
+
+
 class WeightedCycle:
     """One cycle under one model, with the `pattern` (part, pixel) that all ramps have taken out.
 
@@ -177,16 +201,12 @@ class WeightedCycle:
 
     def normal_terms(self, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terms of `normal_equations`. Of the symmetric ones, only the upper triangle is given."""
-        basis, share, pixels = self.cycle.basis, self.cycle.share, self.weight.shape[1]
-        (first, second), (row, column) = _triangle(share.shape[1]), _triangle(basis.shape[2])
-        pairs = (share * (self.weight - self.within)[:, None]).take(first, axis=1) * share.take(second, axis=1)
-        pairs[:, first == second] += share * self.within[:, None]
-        left, right = basis.take(row, axis=2), basis.take(column, axis=2)
-        products = left[:, first] * right[:, second]
-        products[:, first != second] += (left[:, second] * right[:, first])[:, first != second]
+        share, pixels = self.cycle.share, self.weight.shape[1]
+        pairs = np.empty((len(self.cycle.products), pixels))
+        _weigh_pairs(share, self.within, self.weight, pairs)
         line = ((self.terms * self.weight)[:, :, None] * share).reshape(2, -1, pixels).mT @ self.cycle.samples
         signal = self._weighted(self.cycle.signal - (self.pattern + curvature)).reshape(-1, pixels)
-        return pairs.reshape(-1, pixels), products.reshape(-1, len(row)), line, signal, self.cycle.samples
+        return pairs, self.cycle.products, line, signal, self.cycle.samples
 
     def equations(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(n, n) and (n, 1): the normal equations for n changes, `slopes` (n, pixel, 2 × basis), of the model."""

@@ -19,6 +19,7 @@ from mipscore.calibration.latents.stim_cycles import (
     CYCLES_AT_ONCE,
     Cycle,
     WeightedCycle,
+    basis_products,
     cycle_equations,
     for_each,
     normal_equations,
@@ -132,11 +133,11 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
     owner = np.where(np.isinf(elapsed), 0, latest + (elapsed > _TAIL * period[latest]))
     pause = np.diff(dces["time"], prepend=-np.inf) > 3 * (sub.duration or dces["planes"] * dces["read_time"])
     label = np.cumsum(pause | (np.diff(owner, prepend=-1) != 0))
-    cycles = []
-    for number in _at_most(np.unique(label), _MOST_RAMPS * (label[-1] + 1) // sub.slope[:, 0].size):
+
+    def cycle(number: int) -> Cycle | None:
         rows = np.flatnonzero((label == number) & ~dces["stim"])
         if len(rows) == 0 or elapsed[rows].min() > _LONGEST_CYCLE / 3:
-            continue
+            return None
         stim = flashes.signal[rows][:, None, ~observation.dead]
         signal, error = sub.slope[rows] / stim, sub.error[rows] / stim
         known = np.isfinite(signal) & (error > 0)
@@ -148,8 +149,10 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         total, time = weight.sum(axis=1), time / max(np.abs(time).max(), 1)
         signal, share = np.where(known, signal, 0), divide(weight, total[:, None], fill=0)
         signal, share, total = (np.ascontiguousarray(each) for each in (signal, share, total))
-        cycles.append(Cycle(rows, signal, share, total, basis, since, time))
-    return cycles
+        return Cycle(rows, signal, share, total, basis, since, time, basis_products(basis))
+
+    numbers = _at_most(np.unique(label), _MOST_RAMPS * (label[-1] + 1) // sub.slope[:, 0].size)
+    return [each for each in for_each(cycle, list(numbers)) if each]
 
 
 def _ramp_pattern(weighted: list[WeightedCycle]) -> np.ndarray:

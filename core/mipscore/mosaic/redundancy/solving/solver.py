@@ -24,6 +24,8 @@ _PATIENCE = 5
 """Steps over which the gain in χ² is summed."""
 _WORTH_TWO_THREADS = 15_000
 """Samples. With fewer, handing over half of a step takes longer than doing it."""
+_FIRST_SHARE = 0.6
+"""Of the samples. The second thread starts later, and has to fetch the nodes from the first one's cache."""
 _RUN = 256
 """Nodes whose products are summed in single precision."""
 
@@ -168,13 +170,14 @@ class Solver:
         _pass_up(information, precision, *self._tree)
         return np.stack([information, precision, 1 / (information + precision)], axis=1, dtype=np.float32)
 
-    def _halves(self, weighting: Weighting, values: np.ndarray, sums: np.ndarray, outs: np.ndarray) -> list[partial]:
-        """`through_samples` for each half of the samples. They are halved on one thread too, to round alike."""
+    def _parts(self, weighting: Weighting, values: np.ndarray, sums: np.ndarray, outs: np.ndarray) -> list[partial]:
+        """`through_samples` for two parts of the samples. They are split on one thread too, to round alike."""
         sampling, _, patches = self._patches
-        middle = int(sampling.starts[sampling.first_cells].searchsorted(len(self._samples) // 2)) // RUN * RUN
+        before = sampling.starts[sampling.first_cells]
+        middle = int(before.searchsorted(_FIRST_SHARE * len(self._samples))) // RUN * RUN
         shared = weighting.weight, weighting.cell_error, values, self._samples, sums
-        parts = zip((0, middle), (middle, patches), outs, strict=True)
-        return [partial(through_samples, sampling, first, last, *shared, out) for first, last, out in parts]
+        spans = zip((0, middle), (middle, patches), outs, strict=True)
+        return [partial(through_samples, sampling, first, last, *shared, out) for first, last, out in spans]
 
     def solve(
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
@@ -183,7 +186,7 @@ class Solver:
         filters, pull = self._filters(weighting), self._pull(data - self.model(x), weighting)
         (direction, values, move, work), changes = np.zeros((4, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
         sums = np.zeros((3, max(len(x) // _RUN, self._patches[2] // RUN) + 1, LANES), x.dtype)
-        halves, length = self._halves(weighting, values, sums[2], changes), np.zeros((1, LANES), x.dtype)
+        parts, length = self._parts(weighting, values, sums[2], changes), np.zeros((1, LANES), x.dtype)
         previous, gains = np.zeros(LANES), list[float]()
         for step in range(steps + 1):
             sums.fill(0)
@@ -194,7 +197,7 @@ class Solver:
             progress(1 - 0.96**step)
             size = sums[0].sum(axis=0, dtype=float)
             _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
-            self._both(*halves)
+            self._both(*parts)
             length, previous = _ratio(size, sums[1:].sum(axis=(0, 1), dtype=float)), size
             # One lane can stall on the widest structure for many steps, so the simulations must have settled too.
             gained = (length[0] * size).tolist()
