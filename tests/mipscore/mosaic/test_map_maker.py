@@ -56,7 +56,9 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
     weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
     data, flash = (rng.standard_normal((count, width), np.float32) for width in (LANES, 2))
     cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
-    solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing, flash))
+    unseen = np.zeros(len(basis), np.float32)
+    unseen[sky[-1].nodes], unseen[common[-1].nodes] = 1, -1
+    solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing, flash), unseen)
     found = np.zeros((len(basis), LANES), np.float32)
     assert solver.solve(data, Weighting(weight, cell_error, precision), found, 2000, 1e-8, no_progress)
 

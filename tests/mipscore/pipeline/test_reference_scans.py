@@ -23,7 +23,7 @@ def exported(tmp_path_factory):
     return export
 
 
-@pytest.mark.parametrize(("band", "stripes"), [(70, 0.07), (160, 0.02)])
+@pytest.mark.parametrize(("band", "stripes"), [(70, 0.065), (160, 0.01)])
 def test_the_mosaic_has_its_flux_and_background_and_no_stripes(exported, band, stripes):
     folder, truth = exported(band)
     figures = score(folder / f"mips{band}_mosaic.fits", truth)

@@ -24,7 +24,7 @@ from mipscore.io.sources import Opener, is_packed
 from mipscore.parallel import Job, Progress, two_threads
 
 _SAMPLE = 5
-_READS_AT_ONCE = 1 << 18
+_READS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)

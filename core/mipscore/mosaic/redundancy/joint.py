@@ -28,7 +28,7 @@ _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
-_LEARNING, _LAST = (80, 1.5), (400, 0.05)
+_LEARNING, _LAST = (200, 1.5), (400, 0.05)
 """The most steps of a solution, and the gain in χ² below which it stands."""
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
@@ -73,7 +73,11 @@ class JointFit:
         own = basis.add_drifts(len(aor_of_series), knots)
         basis.share(common, own, aor_of_series)
         self._drift, self._flash, self._after_flash = own[0].nodes, basis.add_drifts(2, 1)[0].nodes, after_flash
-        self._solver = Solver(basis, Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash), both)
+        # A brighter sky and a lower level in every AOR come to the same.
+        unseen = np.zeros(len(basis), np.float32)
+        unseen[sky[-1].nodes], unseen[common[-1].nodes] = 1, -1
+        sampling = Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash)
+        self._solver = Solver(basis, sampling, unseen, both)
         self._priors = Priors(sky, own, common, self._flash, options)
         self._levels = common[-1].nodes
         self._random = _draws(len(basis), len(samples.cells), len(samples))

@@ -139,7 +139,13 @@ class Weighting:
 
 
 class Solver:
-    def __init__(self, basis: Basis, sampling: Sampling, both: Both = in_turn) -> None:
+    """`unseen` (node,) is a change of the coefficients that leaves every sample as it is.
+
+    Only the priors decide on it, which the preconditioner cannot know, so it is solved for exactly at each step.
+    """
+
+    def __init__(self, basis: Basis, sampling: Sampling, unseen: np.ndarray, both: Both = in_turn) -> None:
+        self._unseen = np.flatnonzero(unseen), unseen[unseen != 0]
         self._both = both if len(sampling.knots) > _WORTH_TWO_THREADS else in_turn
         self._tree, self._patches = (basis.parents, basis.weights), (sampling, 0, len(sampling.corners))
         self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, sampling.knots))
@@ -179,10 +185,19 @@ class Solver:
         spans = zip((0, middle), (middle, patches), outs, strict=True)
         return [partial(through_samples, sampling, first, last, *shared, out) for first, last, out in spans]
 
+    def _deflate(self, coefficients: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """Add the best amount of the unseen change, in place. Returns (lane,): what that takes off the priors' χ²."""
+        nodes, change = self._unseen
+        pull = change * weighting.precision[nodes].astype(float)
+        amount = pull @ coefficients[nodes] / (pull @ change)
+        coefficients[nodes] -= change[:, None] * amount
+        return amount**2 * (pull @ change)
+
     def solve(
         self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
+        self._deflate(x, weighting)
         filters, pull = self._filters(weighting), self._pull(data - self.model(x), weighting)
         (direction, values, move, work), changes = np.zeros((4, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
         sums = np.zeros((3, max(len(x) // _RUN, self._patches[2] // RUN) + 1, LANES), x.dtype)
@@ -198,7 +213,8 @@ class Solver:
             size = sums[0].sum(axis=0, dtype=float)
             _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
             self._both(*parts)
-            length, previous = _ratio(size, sums[1:].sum(axis=(0, 1), dtype=float)), size
+            curvature = sums[1:].sum(axis=(0, 1), dtype=float) - self._deflate(direction, weighting)
+            length, previous = _ratio(size, curvature), size
             # One lane can stall on the widest structure for many steps, so the simulations must have settled too.
             gained = (length[0] * size).tolist()
             gains.append(max(gained[0], statistics.median_high(gained[FIRST_SIMULATION:])))
