@@ -40,10 +40,11 @@ def test_overruling_the_first_suspects_changes_the_flux_as_predicted(band):
 
 def test_real_overrules_stay_within_the_figure_and_come_near_it():
     influence, rows, changes = ranked()
-    random = np.random.default_rng(3)
-    choices = [rows, *(rows[random.random(len(rows)) < 0.5] for _ in range(3))]
-    real = [real_and_provisional(influence, *(overruled(usual_scan(), row) for row in each))[0] for each in choices]
+    halves = np.random.default_rng(3).random((30, len(rows))) < 0.5
+    choices = np.array([np.ones(len(rows), bool), *halves[:2], halves[np.abs(halves @ changes).argmax()]])
+    real = [real_and_provisional(influence, *(overruled(usual_scan(), row) for row in rows[k]))[0] for k in choices]
     assert len(rows) > 30
+    assert real == pytest.approx(choices @ changes, abs=0.05 * possible_change(changes))
     assert 0.25 < np.abs(real).max() / possible_change(changes) < 1.25
 
 
