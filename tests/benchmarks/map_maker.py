@@ -12,8 +12,8 @@ from mipscore.mosaic.redundancy.findings import LARGE_SCALE
 from support.random_fields import crossed_cirrus, random_field, smoothed_error, with_and_without
 from support.shared import DATA, OBSERVATIONS, SHARED
 
-SEEDS = range(40)
-"""The defaults were chosen on seeds 100 to 139."""
+SEEDS = range(200, 240)
+"""The defaults were chosen on seeds 14 and 100 to 139."""
 OFF = mipscore.Recipe().set("redundancy.enabled", False)
 
 
