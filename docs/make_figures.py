@@ -1,4 +1,4 @@
-"""Draw the pictures (simulated data): python docs/make_figures.py [algorithms] [vetting] [mosaic] [latents]"""
+"""Draw the pictures (simulated data): python docs/make_figures.py [algorithms] [window] [vetting] [mosaic] [latents]"""
 
 import contextlib
 import io
@@ -188,6 +188,12 @@ def demo_window():
     finish(window)
 
 
+def draw_window():
+    with demo_window() as (window, snap):
+        window.document.select(dce=205, pixel=(19, 6))  # on the nebula, with a hit
+        snap("window.png")
+
+
 def draw_mosaic_tab():
     from mipscore.frontend.analysis import brightest
     from mipsview.views.mosaic.display import CompareMode, Scale
@@ -288,7 +294,13 @@ def draw_algorithms():
         draw_stim_cycle(ge, Path(scratch) / "out")
 
 
-PARTS = {"algorithms": draw_algorithms, "vetting": draw_vetting, "mosaic": draw_mosaic_tab, "latents": draw_stims_tab}
+PARTS = {
+    "algorithms": draw_algorithms,
+    "window": draw_window,
+    "vetting": draw_vetting,
+    "mosaic": draw_mosaic_tab,
+    "latents": draw_stims_tab,
+}
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

@@ -1,6 +1,5 @@
 """The redundancy step on crowded skies, on real stripes and on fields drawn at random, against leaving it off."""
 
-import runpy
 import tempfile
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from common import heading, row
 import mipscore
 from mipscore.mosaic.redundancy.findings import LARGE_SCALE
 from support.random_fields import crossed_cirrus, random_field, smoothed_error, with_and_without
-from support.shared import DATA, OBSERVATIONS, SHARED
+from support.shared import DATA, OBSERVATIONS, scorer
 
 SEEDS = range(200, 240)
 """The defaults were chosen on seeds 14 and 100 to 139."""
@@ -18,7 +17,7 @@ OFF = mipscore.Recipe().set("redundancy.enabled", False)
 
 
 def given_skies():
-    fidelity, helix = (runpy.run_path(SHARED / f"{name}.py")[name] for name in ("fidelity", "score_helix"))
+    fidelity, helix = scorer("fidelity"), scorer("score_helix")
     heading("Sky", "Off", "Default")
     for path in (
         *(OBSERVATIONS / name for name in ("cirrus70", "cirrus160", "galaxy160")),

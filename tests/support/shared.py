@@ -15,16 +15,17 @@ needs_shared = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data 
 
 
 @functools.cache
-def _scorer():
-    spec = importlib.util.spec_from_file_location("score", SHARED / "score.py")
+def scorer(name):
+    """The function with this name, from the script with this name."""
+    spec = importlib.util.spec_from_file_location(name, SHARED / f"{name}.py")
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return module
+    return getattr(module, name)
 
 
 def score(mosaic, truth):
     """The reference scorer's figures for a mosaic file."""
-    return _scorer().score(str(mosaic), str(truth))
+    return scorer("score")(str(mosaic), str(truth))
 
 
 def jump_rates(frames, truth):

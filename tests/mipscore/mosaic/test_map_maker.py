@@ -1,6 +1,5 @@
 """The map-maker's solver against a dense one, and what it does about each fault of the detector."""
 
-import runpy
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -29,7 +28,7 @@ from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
 from support.reductions import result_of, under_each
-from support.shared import OBSERVATIONS, SHARED, needs_shared
+from support.shared import OBSERVATIONS, needs_shared, scorer
 from support.simulated import simulated
 
 GALAXY = Simulation(
@@ -133,7 +132,7 @@ def test_crossed_scans_of_cirrus_improve_and_state_their_error(crossed, tmp_path
 )
 def test_crowded_reference_skies_keep_their_structure(name, limits, tmp_path):
     mosaic = mipscore.reduce(mipscore.load(OBSERVATIONS / name)).write(tmp_path)[0]
-    found = runpy.run_path(SHARED / "fidelity.py")["fidelity"](mosaic, OBSERVATIONS / name / "truth.fits")
+    found = scorer("fidelity")(mosaic, OBSERVATIONS / name / "truth.fits")
     for figure, (low, high) in limits.items():
         assert low < found[figure] < high, figure
 
