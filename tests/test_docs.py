@@ -17,7 +17,7 @@ def text_of(name):
 
 
 def test_the_settings_page_matches_the_declarations():
-    assert text_of("docs/settings.md") == runpy.run_path(ROOT / "docs/make_settings.py")["page"]()
+    assert text_of("docs/settings.md") == runpy.run_path(str(ROOT / "docs/make_settings.py"))["page"]()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
