@@ -262,5 +262,11 @@ def without_stim_error(
     times = observation.dces["time"][stims.flashes.dce]
     if len(times) < 2 or timescale > np.median(np.diff(times)):
         return frames.err
-    stim_part = frames.sci * stims.error / stims.signal
-    return np.where(blank, np.sqrt(np.maximum(frames.err**2 - stim_part**2, (frames.err / 4) ** 2)), frames.err)
+    out = np.empty_like(frames.err)
+
+    def work(some: slice) -> None:
+        err, stim_part = frames.err[some], frames.sci[some] * stims.error[some] / stims.signal[some]
+        out[some] = np.where(blank[some], np.sqrt(np.maximum(err**2 - stim_part**2, (err / 4) ** 2)), err)
+
+    over_frames(work, out)
+    return out

@@ -197,9 +197,12 @@ def _fold(weighted: list[WeightedCycle], live: np.ndarray) -> FoldedLatent:
 def _without_sky(cycles: list[Cycle], coefficients: np.ndarray, count: int, sky_seen: SkyModel) -> list[Cycle]:
     """Take out the sky that all the pixels see together, once the latents found so far are removed."""
     means, weights = np.zeros((2, count, len(coefficients)), np.float32)
-    for cycle in cycles:
+
+    def average(cycle: Cycle) -> None:
         weights[cycle.rows] = cycle.weight
         means[cycle.rows] = np.einsum("dkp,dkp->dp", cycle.share, cycle.signal - cycle.modelled(coefficients))
+
+    for_each(average, cycles)
     sky = sky_seen(means, weights)
     return [replace(cycle, signal=cycle.signal - sky[cycle.rows, None]) for cycle in cycles]
 
