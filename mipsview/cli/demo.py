@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         return window.show_window(args, _start)
     folder = _free_folder()
     print("There is no display, so the demo (a simulated 70 µm scan) is reduced to files.")
-    print("The first run also compiles the kernels, which takes about a minute.", flush=True)
+    print("The first run also compiles the kernels, which takes about half a minute.", flush=True)
 
     def write(main: "MainWindow") -> None:
         assert main.document.result is not None

@@ -18,13 +18,13 @@ OFF = mipscore.Recipe().set("redundancy.enabled", False)
 
 def given_skies():
     fidelity, helix = scorer("fidelity"), scorer("score_helix")
-    heading("Sky", "Off", "Default")
+    heading("Sky", "Off", "Default", "The point-sources preset")
     for path in (
         *(OBSERVATIONS / name for name in ("cirrus70", "cirrus160", "galaxy160")),
         DATA / "helix/frames70.zip",
     ):
         observation, scores = mipscore.load(path), []
-        for recipe in (OFF, None):
+        for recipe in (OFF, None, "point-sources"):
             with tempfile.TemporaryDirectory() as out:
                 mosaic = mipscore.reduce(observation, recipe).write(out)[0]
                 scores.append(fidelity(mosaic, path / "truth.fits") if path.is_dir() else helix(mosaic))
