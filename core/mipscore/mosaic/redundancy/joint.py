@@ -22,8 +22,8 @@ from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, nanmedian, robust_std
 from mipscore.vectors import add_product
 
-_SIMULATIONS = slice(FIRST_SIMULATION, LANES)
 NO_FLASHES = np.zeros((1, 2), np.float32)
+_SIMULATIONS = slice(FIRST_SIMULATION, LANES)
 _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
@@ -222,6 +222,6 @@ def _series_medians(values: np.ndarray, series: np.ndarray) -> np.ndarray:
     counts = np.bincount(series)
     middle = np.minimum(np.cumsum(counts) - counts + counts // 2, len(values) - 1)
     order = np.argsort(values)
-    return values[order[np.argsort(series[order].astype(np.min_scalar_type(len(counts))), kind="stable")][middle]][
-        series
-    ]
+    # NumPy sorts small integers in linear time, which `lexsort` does not make use of.
+    order = order[np.argsort(series[order].astype(np.min_scalar_type(len(counts))), kind="stable")]
+    return values[order[middle]][series]
