@@ -30,7 +30,7 @@ FLAGS = {
     "--temperature --index --catalogue --band --overwrite",
     "inspect": "--cal --set",
     "simulate": "--output --band --mode --readout --fine --seed --aorkey --ideal --no-cal --overwrite --sky "
-    "--convolve --background --stars --centre --legs --leg-dces --dce-seconds --angle",
+    "--convolve --background --stars --psf --centre --legs --leg-dces --dce-seconds --angle",
     "calibrate from-bcds": "--output --cal --recipe --set --band --overwrite",
     "calibrate linearity": "--output --cal --recipe --set --band --overwrite --degree --nodes",
     "calibrate dark": "--output --cal --recipe --set --band --overwrite --combine --after-flash",

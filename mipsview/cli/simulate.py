@@ -41,6 +41,11 @@ def add_parser(subparsers: Any) -> None:
     add("--convolve", action="store_true", help="blur that image by the PSF first")
     add("--background", type=float, metavar="MJY_SR", help="uniform brightness to add")
     add("--stars", type=int, metavar="N", help="number of point sources to add")
+    add(
+        "--psf",
+        choices=("gaussian", "telescope"),
+        help="of the stars: with no wings, or with those that aperture corrections allow for (default: gaussian)",
+    )
     add("--centre", "--center", type=float, nargs=2, metavar=("RA", "DEC"), help="in degrees")
 
     add = parser.add_argument_group("observation").add_argument
@@ -85,7 +90,7 @@ def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
     from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, ObservingPlan, Simulation, Sky
 
-    sky = _given(args, "background", "stars", "convolve")
+    sky = _given(args, "background", "stars", "convolve", "psf")
     if args.centre:
         sky["centre"] = tuple(args.centre)
     if args.sky:
@@ -94,7 +99,7 @@ def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
     return Simulation(
         band=band,
         mode=args.mode.replace("-", "_"),
-        sky=Sky(psf="telescope", **sky),
+        sky=Sky(**sky),
         plan=ObservingPlan(**_given(args, "legs", "leg_dces", "dce_seconds", "angle")),
         calibration=not args.no_cal,
         **_given(args, "readout", "fine", "seed", "aorkey"),

@@ -119,7 +119,7 @@ def _place_stars(simulation: Simulation, field: Field, dces: np.ndarray) -> np.n
 
 
 def _draw_stars(stars: np.ndarray, u: np.ndarray, v: np.ndarray, simulation: Simulation) -> np.ndarray:
-    fwhm, has_rings = simulation.array.fwhm, simulation.sky.psf == "telescope"
+    fwhm, has_rings = simulation.array.fwhm, simulation.sky.psf != "gaussian"
     image = np.zeros((len(v), len(u)), np.float32)
     reach = fwhm * (30 if has_rings else 3)
     for star_u, star_v, flux in stars:

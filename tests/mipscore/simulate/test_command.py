@@ -2,10 +2,13 @@ import argparse
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from mipscore.errors import InputError
+from mipscore.simulate.sky import JY_PER_ARCSEC2
 from mipsview.cli import simulate as command
 from support.simulated import raw_files, truth
 
@@ -44,3 +47,17 @@ def test_no_band_is_written_if_one_would_overwrite(tmp_path):
 def test_the_command_loads_without_numpy():
     check = "import sys, mipsview.cli.simulate; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+@pytest.mark.parametrize(("option", "enclosed"), [("", 1.0), ("--psf telescope", 1 / 1.14)])
+def test_stars_have_wings_only_if_asked(tmp_path, option, enclosed):
+    run(tmp_path, f"--band 24 --sky blank --stars 1 --background 0 {option}")
+    (star,), (sky, header) = (
+        fits.getdata(tmp_path / "truth.fits", "STARS"),
+        fits.getdata(tmp_path / "truth.fits", header=True),
+    )
+    wcs, (y, x) = WCS(header), np.indices(sky.shape)
+    column, row = wcs.world_to_pixel_values(star["RA"], star["DEC"])
+    pixel = np.sqrt(abs(np.linalg.det(wcs.pixel_scale_matrix))) * 3600
+    inside = sky[np.hypot(x - column, y - row) * pixel < 13].sum() * pixel**2 * JY_PER_ARCSEC2
+    assert inside / star["JY"] == pytest.approx(enclosed, rel=0.02)
