@@ -13,7 +13,7 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.parallel import map_chunks
-from mipscore.ramps.fitting.lanes import LANES, load, store
+from mipscore.ramps.fitting.lanes import LANES, load, median, store
 from mipscore.vectors import Vector, larger, root, smaller, where
 
 T = TypeVar("T")
@@ -72,21 +72,6 @@ def _robust_weight(chi2: Vector) -> Vector:
     return 1 / (1 + ratio * ratio)
 
 
-@inner_kernel()
-def _median(rows: np.ndarray, count: Vector) -> Vector:
-    """Of the `count` finite values in each lane of `rows`, which get sorted. The others must be +∞."""
-    for sweep in range(len(rows)):
-        for k in range(sweep % 2, len(rows) - 1, 2):
-            low, high = load(rows, k, 0), load(rows, k + 1, 0)
-            store(smaller(low, high), rows, k, 0)
-            store(larger(low, high), rows, k + 1, 0)
-    low = high = 0 * count
-    for k in range(len(rows)):
-        low = where(count > 2 * k, load(rows, k, 0), low)
-        high = where(count > max(2 * k - 1, 0), load(rows, k, 0), high)
-    return (low + high) / 2
-
-
 @kernel(error_model="numpy", _nrt=False)
 def _weigh(
     residuals: np.ndarray,
@@ -115,7 +100,7 @@ def _weigh(
             store(own * _robust_weight(own * worst), within, d, p)
             store(where(own > 0, centre, np.inf), ordered, d, 0)
             count += where(own > 0, 1, 0)
-        level, clipped = _median(ordered, count), zero
+        level, clipped = median(ordered, 0, count), zero
         for d in range(dces):
             own, away = load(given, d, p), load(mean, d, p) - level
             chi2 = own * away * away
@@ -123,7 +108,7 @@ def _weigh(
             store(where(own > 0, chi2, np.inf), ordered, d, 0)
             clipped += smaller(chi2, 25.0)
         # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
-        excess = larger(larger(clipped / larger(count - 1, 1), _median(ordered, count) / _MEDIAN_CHI2), 1)
+        excess = larger(larger(clipped / larger(count - 1, 1), median(ordered, 0, count) / _MEDIAN_CHI2), 1)
         discount, total, middle, spread = 1 / (1 + 3 * larger(excess - 1.3, 0)), zero, zero, zero
         for d in range(dces):
             own = load(given, d, p) * _robust_weight(load(weight, d, p) / excess) * discount

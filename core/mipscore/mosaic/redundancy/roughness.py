@@ -10,7 +10,9 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.solving.basis import coarser
+from mipscore.ramps.fitting.lanes import LANES, load, median, single, store
 from mipscore.robust import divide, nanmedian
+from mipscore.vectors import where
 
 _STEEPEST = 4.0
 """The roughness of diffuse sky grows by no more than this factor from one scale to the next: a spectrum of k⁻⁴."""
@@ -47,17 +49,11 @@ def _medians(image: np.ndarray, weight: np.ndarray, window: np.ndarray, medians:
                 value = image[2 * y + 1 + k // 4, 2 * x + 1 + k % 4]
                 window[k, x] = value if value == value else np.inf
                 sums[y, x] += weight[2 * y + 1 + k // 4, 2 * x + 1 + k % 4]
-        # An odd-even sort has no branches, and takes the whole row at once.
-        for sweep in range(16):
-            for k in range(sweep % 2, 15, 2):
-                low, high = window[k], window[k + 1]
-                for x in range(len(low)):
-                    low[x], high[x] = min(low[x], high[x]), max(low[x], high[x])
-        for x in range(window.shape[1]):
-            count = 16
-            while count and window[count - 1, x] == np.inf:
-                count -= 1
-            medians[y, x] = (window[(count - 1) // 2, x] + window[count // 2, x]) / 2 if count > 2 else np.nan
+        for x in range(0, window.shape[1], LANES):
+            count = single(0)
+            for k in range(16):
+                count += where(load(window, k, x) < np.inf, 1, 0)
+            store(where(count > 2, median(window, x, count), np.nan), medians, y, x)
 
 
 def _next_level(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mipscore.vectors import Vector, VectorType, declare, emit_prefetch
+from mipscore.compiling import inner_kernel
+from mipscore.vectors import Vector, VectorType, declare, emit_prefetch, larger, smaller, where
 
 LANES = 16
 _LINE = 64
@@ -51,6 +52,22 @@ def _window(array: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
 def single(values: Vector | float) -> Vector:
     """Lanes of float32, from other lanes or from one number."""
     return np.full(LANES, values, np.float32)
+
+
+@inner_kernel()
+def median(rows: np.ndarray, first: int, count: Vector) -> Vector:
+    """Of the `count` values in each column from `first` on. The rest must be +∞. The columns get sorted."""
+    # An odd-even sort has no branches, so it takes all the lanes at once.
+    for sweep in range(len(rows)):
+        for k in range(sweep % 2, len(rows) - 1, 2):
+            low, high = load(rows, k, first), load(rows, k + 1, first)
+            store(smaller(low, high), rows, k, first)
+            store(larger(low, high), rows, k + 1, first)
+    low = high = 0 * count
+    for k in range(len(rows)):
+        low = where(count > 2 * k, load(rows, k, first), low)
+        high = where(count > max(2 * k - 1, 0), load(rows, k, first), high)
+    return (low + high) / 2
 
 
 def _locate(context: Any, builder: Any, kind: Any, array: Any, index: tuple[Any, ...]) -> tuple[Any, Any, Any]:

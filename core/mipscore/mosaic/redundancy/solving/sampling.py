@@ -62,6 +62,12 @@ def _load_three(values: np.ndarray, node: Any) -> Any:
     return load(values, node), load(values, node + _ONE), load(values, node + _ONE + _ONE)
 
 
+@inner_kernel(forceinline=True)
+def _load_nine(values: np.ndarray, node: Any, width: Any) -> Any:
+    """Three rows of three, from the corner `node`."""
+    return _load_three(values, node), _load_three(values, node + width), _load_three(values, node + width + width)
+
+
 @inner_kernel()
 def _store_three(values: np.ndarray, node: Any, three: Any) -> None:
     store(values, node, three[0])
@@ -98,9 +104,8 @@ def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, sample
     latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
-        low, middle = _load_three(values, node), _load_three(values, node + width)
-        high, (start, stop) = _load_three(values, node + width + width), _in_patch(sampling, patch)
-        for at in range(start, stop):
+        low, middle, high = _load_nine(values, node, width)
+        for at in range(*_in_patch(sampling, patch)):
             x = _weights(terms, at, _X)
             sky = _dot(_weights(terms, at, _Y), (_dot(x, low), _dot(x, middle), _dot(x, high)))
             drift = _dot(_weights(terms, at, _TIME), _load_three(values, np.uint64(sampling.knots[at])))
@@ -115,9 +120,8 @@ def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, value
     latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
-        low, middle = _load_three(values, node), _load_three(values, node + width)
-        high, (start, stop) = _load_three(values, node + width + width), _in_patch(sampling, patch)
-        for at in range(start, stop):
+        low, middle, high = _load_nine(values, node, width)
+        for at in range(*_in_patch(sampling, patch)):
             own, knot, x, y = (
                 load(samples, at),
                 np.uint64(sampling.knots[at]),
