@@ -76,8 +76,8 @@ class DceDetail:
         self.time = np.arange(planes) * row["read_time"]
         stored = observation.reads[dce, :planes]
         self.raw = np.where(stored == 0, np.nan, stored.astype(np.float32) - observation.array.zero)
-        self.read_flags = fitter.images(block.read_flags[:planes], ReadFlag.MISSING)
-        self.corrected = np.where(stored == 0, np.nan, fitter.images(block.reads[:planes]))
+        self.read_flags = self._fitted.part.images(block.read_flags[:planes], ReadFlag.MISSING)
+        self.corrected = np.where(stored == 0, np.nan, self._fitted.part.images(block.reads[:planes]))
         self.slope, self.error, self.mask, self.jumps = slopes.slope[0], slopes.error[0], slopes.mask[0], slopes.jumps
         self.threshold = fitter.jumps.threshold
         """σ, for a downward jump."""
@@ -85,18 +85,18 @@ class DceDetail:
 
     @property
     def jump_count(self) -> np.ndarray:
-        count = np.where(self._fitter.live, 0.0, np.nan)
+        count = np.where(self._fitted.part.live, 0.0, np.nan)
         jumps = self.jumps[self.jumps["kind"] == JumpKind.JUMP]
         np.add.at(count, (jumps["y"], jumps["x"]), 1)
         return count
 
     def ramp(self, y: int, x: int) -> RampDetail:
-        planes, ramp, block = len(self.time), self._fitter.column[y, x], self._fitted.block
+        planes, ramp, block = len(self.time), self._fitted.part.ramp_at(y, x), self._fitted.block
         corrected, slope = self.corrected[:, y, x].astype(float), float(self.slope[y, x])
         jumps = self.jumps[(self.jumps["y"] == y) & (self.jumps["x"] == x)]
         model, significance, marks = np.full(planes, np.nan), np.full(planes, np.nan), np.zeros(planes, np.uint8)
         segments = []
-        if ramp >= 0:
+        if ramp is not None:
             significance, marks = self._fitted.fit.significance[:planes, ramp].copy(), block.marks[:planes, ramp]
             significance[jumps["read"]] = jumps["sigma"]
             edges = np.flatnonzero(np.diff(linked(block)[:, ramp], prepend=False, append=False)).reshape(-1, 2)

@@ -11,9 +11,10 @@ from mipscore.builders.linearity_fit import Sums, correction_table, gain_sums, s
 from mipscore.io.products import image
 from mipscore.parallel import map_chunks
 from mipscore.pipeline.plan import Plan
-from mipscore.ramps.fitting.block import Corrector, dces_per_chunk, linked
+from mipscore.ramps.fitting.block import Corrector, linked
 from mipscore.ramps.germanium import ADC_LEVELS, GeCorrector
 from mipscore.ramps.noise import measure_noise
+from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.settings import JumpSettings, LineariseSettings, NoiseSettings, RejectSettings, SlopeSettings
 from mipscore.ramps.slopes import RampFitter
 from mipscore.settings import Settings, setting
@@ -55,7 +56,7 @@ def sum_ramps(
         block = fitter.fit(dces[chunk]).block
         return sums(block.reads, linked(block))
 
-    size = dces_per_chunk(context.observation)
+    size = dces_per_part(context.observation)
     total = reduce(add, map_chunks(work, len(dces), size, lambda done: context.show(f"{name}: Ramps", done)))
     if (top := float(np.median(total.top))) < _LEAST_RANGE * ADC_LEVELS:
         context.refuse(f"has ramps that reach only {top:,.0f} DN, too little of the ADC's range to show its curvature")
@@ -68,13 +69,21 @@ def ge_linearity(context: BuildContext, parameters: LinearityParameters) -> Buil
     fitter = steady_fitter(context, plan, GeCorrector(observation, plan[RejectSettings], plan[LineariseSettings], None))
     nodes = np.linspace(0, ADC_LEVELS - 1, parameters.nodes)
     sums = sum_ramps(
-        context, fitter, used, partial(gain_sums, pixels=len(fitter.y), degree=parameters.degree, full_scale=nodes[-1])
+        context,
+        fitter,
+        used,
+        partial(
+            gain_sums,
+            pixels=np.count_nonzero(~context.observation.dead),
+            degree=parameters.degree,
+            full_scale=nodes[-1],
+        ),
     )
     coefficients = solve_pooled(sums)
     if np.isnan(coefficients).all():
         context.refuse("has too few usable reads for a fit")
     top = np.fmax(sums.top, np.median(sums.top))
-    table = fitter.images(correction_table(coefficients, top, nodes))
+    table = fitter.part(np.flatnonzero(used)).images(correction_table(coefficients, top, nodes))
     summary = (
         f"median correction {typical(table[-1]) / nodes[-1]:.2%} at the top of the ADC's range, "
         f"from {used.sum()} DCEs that reach {np.median(sums.top):,.0f} DN"

@@ -18,6 +18,8 @@ class ReadFlag(IntEnum):
     HAND_MASKED = 9
     BIAS_BOOST = 10
     ABSENT = 11
+    OFF_THE_LINE = 12
+    FILE_FLAGGED = 13
 
 
 READ_FLAG_LABELS = {
@@ -33,6 +35,8 @@ READ_FLAG_LABELS = {
     ReadFlag.HAND_MASKED: "masked by hand",
     ReadFlag.BIAS_BOOST: "bias boost",
     ReadFlag.ABSENT: "past the end of the DCE",
+    ReadFlag.OFF_THE_LINE: "off the line in every pixel",
+    ReadFlag.FILE_FLAGGED: "flagged in the file",
 }
 
 
@@ -62,6 +66,7 @@ class Flag(IntFlag):
     HAND_DROPPED = 1 << 12
     FIRST_DIFFERENCE = 1 << 13
     LEFT_OUT = 1 << 14
+    POOR_FIT = 1 << 15
 
 
 FLAG_LABELS = {
@@ -80,6 +85,7 @@ FLAG_LABELS = {
     Flag.HAND_DROPPED: "dropped by hand",
     Flag.FIRST_DIFFERENCE: "first difference in place of the slope",
     Flag.LEFT_OUT: "DCE left out of the mosaic",
+    Flag.POOR_FIT: "no line fits the ramp",
 }
 
 

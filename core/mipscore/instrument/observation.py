@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 
 from mipscore.instrument.arrays import Array
+from mipscore.instrument.exposure import Exposure
 from mipscore.instrument.pointing import Pointing
 
-Mode = Literal["scan", "photometry", "sed", "total_power", "dark"]
+Mode = Literal["scan", "photometry", "sed", "total_power", "dark", "ramps"]
 
 DCE_DTYPE = np.dtype(
     [
@@ -172,6 +173,14 @@ class Observation:
     """Whether they give its time."""
     target_epoch: float | None = None
     """If the pointing follows a moving target, the MJD at which it is also correct for the stars."""
+    exposure: Exposure | None = None
+    """For the ramps of another instrument, whose mode is "ramps"."""
+
+    def read_times(self, dce: int) -> np.ndarray:
+        """(read,): s since the DCE's first read."""
+        if self.exposure is not None:
+            return self.exposure.times - self.exposure.times[0]
+        return np.arange(self.dces["planes"][dce]) * self.dces["read_time"][dce]
 
     @property
     def since_flash(self) -> np.ndarray:

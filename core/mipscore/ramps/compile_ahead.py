@@ -40,7 +40,7 @@ def fit() -> None:
 
     from mipscore.ramps import germanium, noise, saturation, slopes
 
-    slopes._tally_flags(block.read_flags)
+    slopes._tally_flags(block.read_flags, block.white, np.zeros(_RAMPS, bool))
     noise._curvature_sums(block.reads, linked(block), 1)
     likelihood.fit(block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon, None)
     # The window gets to these first, unless it is simulating the demo.

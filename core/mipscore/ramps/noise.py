@@ -12,9 +12,10 @@ from mipscore.allocation import zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
-from mipscore.ramps.fitting.block import Corrector, RampBlock, dces_per_chunk, linked
+from mipscore.ramps.fitting.block import Corrector, RampBlock, linked
 from mipscore.ramps.fitting.fit import fit_block
 from mipscore.ramps.fitting.hidden_hits import ResetLevels
+from mipscore.ramps.parts import Part, dces_per_part
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
 from mipscore.robust import MAD_TO_SIGMA
 from mipscore.step import Notify, step
@@ -38,12 +39,14 @@ class Noise:
     reset_levels: ResetLevels | None = None
     """At 160 µm."""
 
-    def block(self, observation: Observation, dces: np.ndarray, reads: np.ndarray, read_flags: np.ndarray) -> RampBlock:
-        """Attach the noise to the ramps that a `Corrector` gave for `dces`."""
-        live, coadded = ~observation.dead, observation.dces["coadded"][dces, None]
+    def block(self, observation: Observation, part: Part, corrector: Corrector) -> RampBlock:
+        """The part's corrected ramps, with their noise."""
+        reads, read_flags = part.read(corrector)
+        coadded = observation.dces["coadded"][part.dces, None]
         # The variances hold for the observation's usual coadding.
         longer = coadded / np.median(observation.dces["coadded"])
-        white, walk = (self.white[live] / longer).astype(np.float32), (self.walk[live] * longer).astype(np.float32)
+        white = (self.white[part.rows][part.live] / longer).astype(np.float32)
+        walk = (self.walk[part.rows][part.live] * longer).astype(np.float32)
         photon = np.full(white.size, 1 / self.gain, np.float32)
         return RampBlock(reads, read_flags, np.zeros_like(read_flags), white.ravel(), walk.ravel(), photon)
 
@@ -108,7 +111,7 @@ def _refine(
     lag = int(np.clip((np.median(observation.dces["planes"][dces]) - 3) // 2, 2, _LONG_LAG))
 
     def work(chunk: slice) -> np.ndarray:
-        block = noise.block(observation, dces[chunk], *corrector(dces[chunk]))
+        block = noise.block(observation, Part.of(observation, dces[chunk]), corrector)
         rate = np.nan_to_num(fit_block(block, jumps.changed(upward_bonus=0), slopes).slope).clip(0)
         use = linked(block)
         short, long = _curvature_sums(block.reads, use, 1), _curvature_sums(block.reads, use, lag)
@@ -117,7 +120,7 @@ def _refine(
         sums = np.vstack([short, long, short[1] * rate, long[1] * rate]) * faint
         return sums.reshape(6, -1, live.sum()).sum(axis=1, dtype=float)
 
-    parts = map_chunks(work, len(dces), dces_per_chunk(observation), progress)
+    parts = map_chunks(work, len(dces), dces_per_part(observation), progress)
     short, few, long, many, short_rate, long_rate = np.sum(parts, axis=0)
     if not many.any():
         return noise

@@ -1,8 +1,9 @@
 """Ramps to slopes for a whole observation, chunk by chunk, with the user's hand edits."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +18,17 @@ from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting.block import (
     BREAK,
     KEEP,
+    TINY_VARIANCE,
     VETO,
     Corrector,
     RampBlock,
-    dces_per_chunk,
     drop_after_hit,
     join_rows,
 )
 from mipscore.ramps.fitting.fit import BlockFit, fit_block, reads_after_hit
 from mipscore.ramps.fitting.readout_jumps import mark_readout_jumps
 from mipscore.ramps.noise import Noise
+from mipscore.ramps.parts import EVERY_ROW, Part, parts_of
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipscore.step import Notify, step
 
@@ -45,7 +47,15 @@ JUMP_DTYPE = np.dtype(
 """Indices count from 0. `read` is the first read after a jump, or the read of a spike."""
 
 _KIND_FLAGS = {JumpKind.JUMP: Flag.JUMP, JumpKind.SPIKE: Flag.SPIKE, JumpKind.READOUT: Flag.READOUT_JUMP}
-_FLAG_OF_READ = {ReadFlag.SATURATED: Flag.SATURATED, ReadFlag.LOW: Flag.SATURATED, ReadFlag.MISSING: Flag.MISSING}
+_FLAG_OF_READ = (
+    (int(ReadFlag.SATURATED), int(Flag.SATURATED)),
+    (int(ReadFlag.LOW), int(Flag.SATURATED)),
+    (int(ReadFlag.MISSING), int(Flag.MISSING)),
+    (int(ReadFlag.FILE_FLAGGED), int(Flag.MISSING)),
+)
+_NO_SLOPE = int(Flag.NO_SLOPE)
+_POOR_FIT = int(Flag.POOR_FIT)
+_CUBES = {"slope": np.float32, "error": np.float32, "mask": np.uint16, "chi2": np.float32}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +69,18 @@ class Slopes:
     """`JUMP_DTYPE` rows, by DCE."""
     reads_used: np.ndarray
     """(DCE,): over all pixels."""
+    chi2: np.ndarray | None = None
+    """Reduced. None if the ramps were fitted on board."""
 
 
 @dataclass(frozen=True, eq=False)
 class FittedDces:
-    """Some DCEs' slopes, with the block and fit that gave them."""
+    """A part's slopes, as cubes (DCE, row, x), with the block and fit that gave them."""
 
     slopes: Slopes
     block: RampBlock
     fit: BlockFit
+    part: Part
 
 
 class _Marked(NamedTuple):
@@ -82,15 +95,22 @@ class _Marked(NamedTuple):
 
 
 @kernel()
-def _tally_flags(read_flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per ramp: a bit for each fate that occurs, and the number of reads used."""
-    seen, used = zeros(read_flags.shape[1], np.int32), zeros(read_flags.shape[1], np.int32)
+def _tally_flags(read_flags: np.ndarray, slope: np.ndarray, poor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per ramp: the `Flag` bits that its reads and its fit give it, and the number of reads used."""
+    seen = zeros(len(slope), np.int32)
+    used = zeros(len(slope), np.int32)
     for k in range(read_flags.shape[0]):
         row = read_flags[k]
         for ramp in range(len(row)):
             seen[ramp] |= np.int32(1) << np.int32(row[ramp] & 15)
             used[ramp] += np.int32(row[ramp] == 0)
-    return seen, used
+    flags = zeros(len(slope), np.uint16)
+    for ramp in range(len(slope)):
+        flags[ramp] = (_NO_SLOPE if slope[ramp] != slope[ramp] else 0) | (_POOR_FIT if poor[ramp] else 0)
+    for read_flag, flag in _FLAG_OF_READ:
+        for ramp in range(len(slope)):
+            flags[ramp] |= flag if seen[ramp] >> read_flag & 1 else 0
+    return flags, used
 
 
 class RampFitter:
@@ -107,119 +127,146 @@ class RampFitter:
     ) -> None:
         self.observation, self.corrector, self.noise = observation, corrector, noise
         self.jumps, self.slopes = jumps, slopes
-        self.live = ~observation.dead
-        self.y, self.x = np.nonzero(self.live)
-        self.column = np.full(observation.shape, -1)
-        """(y, x): the ramp of each live pixel in a block of one DCE."""
-        self.column[self.live] = np.arange(len(self.y))
         self.edits: dict[int, list[Edit]] = defaultdict(list)
         for dce, edit in located(only(edits, READ_ACTIONS), observation):
-            if self.live[edit.pixel] and edit.reads.start < observation.dces["planes"][dce]:
+            if not observation.dead[edit.pixel] and edit.reads.start < observation.dces["planes"][dce]:
                 self.edits[dce].append(edit)
+
+    @cached_property
+    def _readouts(self) -> np.ndarray:
+        """The number of each live 70 µm pixel's readout."""
+        y, x = np.nonzero(~self.observation.dead)
         rows, columns = READOUT_SHAPE_70
-        self._readout = np.unique(self.y // rows * observation.shape[1] + self.x // columns, return_inverse=True)[1]
+        return np.unique(y // rows * self.observation.shape[1] + x // columns, return_inverse=True)[1]
 
-    def block(self, dces: np.ndarray) -> RampBlock:
-        return self.noise.block(self.observation, dces, *self.corrector(dces))
+    def part(self, dces: np.ndarray | Part) -> Part:
+        return dces if isinstance(dces, Part) else Part.of(self.observation, dces)
 
-    def fit(self, dces: np.ndarray, explain: bool = False, block: RampBlock | None = None) -> FittedDces:
-        """Fit the DCEs with these indices, or a `block` of them that the caller has altered."""
-        block = block or self.block(dces)
-        edited = self._apply_edits(block, dces)
+    def block(self, dces: np.ndarray | Part) -> RampBlock:
+        return self.noise.block(self.observation, self.part(dces), self.corrector)
+
+    def fit(self, dces: np.ndarray | Part, *, explain: bool = False, block: RampBlock | None = None) -> FittedDces:
+        """Fit the DCEs with these indices or a `Part` of them; or their `block`, if the caller has altered it."""
+        part = self.part(dces)
+        block = block or self.block(part)
+        edited = self._apply_edits(block, part)
+        marked = self._mark_known_jumps(block, any_edited=bool(edited))
+        fit = fit_block(block, self.jumps, self.slopes, explain=explain)
+        ramps, jumps = self._list_jumps(block, fit, part, marked)
+        flags, used = _tally_flags(block.read_flags, fit.slope, fit.poor)
+        for kind, flag in _KIND_FLAGS.items():
+            flags[ramps[jumps["kind"] == kind.value]] |= flag.value
+        flags[edited] |= Flag.HAND_EDITED.value
+        table = self.observation.dces[part.dces]
+        read_time = table["read_time"].astype(np.float32)[:, None, None]
+        mask = part.images(flags, Flag.DEAD.value)
+        mask[table["stim"]] |= Flag.STIM.value
+        slopes = Slopes(
+            slope=part.images(fit.slope) / read_time,
+            error=part.images(np.sqrt(fit.variance)) / read_time,
+            mask=mask,
+            jumps=jumps,
+            reads_used=used.reshape(len(table), -1).sum(axis=1),
+            chi2=part.images(fit.chi2),
+        )
+        return FittedDces(slopes, block, fit, part)
+
+    def _mark_known_jumps(self, block: RampBlock, *, any_edited: bool) -> list[_Marked]:
+        """Those that the user has added, and those that only the whole array or its history can show."""
         marked = []
-        if edited:
+        if any_edited:
             marked.append(_Marked(JumpKind.JUMP, True, *np.nonzero(block.marks & BREAK)))
         if self.observation.band == 70 and self.jumps.enabled and self.jumps.readout_threshold:
-            found = mark_readout_jumps(block, self._readout, self.jumps.readout_threshold, self.jumps.bend / 100)
+            found = mark_readout_jumps(block, self._readouts, self.jumps.readout_threshold, self.jumps.bend / 100)
             marked.append(_Marked(JumpKind.READOUT, False, *found))
         if self.observation.band == 160 and self.jumps.enabled and self.jumps.reset_level and self.noise.reset_levels:
             hits = self.noise.reset_levels.drop_hit_ramps(block, self.jumps.threshold)
             marked.append(_Marked(JumpKind.JUMP, False, *hits))
-        fit = fit_block(block, self.jumps, self.slopes, explain)
-        ramps, jumps = self._list_jumps(block, fit, dces, marked)
-        seen, used = _tally_flags(block.read_flags)
-        flags = np.where(np.isfinite(fit.slope), 0, Flag.NO_SLOPE.value).astype(np.uint16)
-        for read_flag, flag in _FLAG_OF_READ.items():
-            flags[(seen & 1 << read_flag.value) > 0] |= flag.value
-        for kind, flag in _KIND_FLAGS.items():
-            flags[ramps[jumps["kind"] == kind.value]] |= flag.value
-        flags[edited] |= Flag.HAND_EDITED.value
-        table = self.observation.dces[dces]
-        read_time = table["read_time"].astype(np.float32)[:, None, None]
-        mask = self.images(flags, Flag.DEAD.value)
-        mask[table["stim"]] |= Flag.STIM.value
-        slope, error = self.images(fit.slope) / read_time, self.images(np.sqrt(fit.variance)) / read_time
-        return FittedDces(Slopes(slope, error, mask, jumps, used.reshape(len(dces), -1).sum(axis=1)), block, fit)
+        return marked
 
-    def images(self, per_ramp: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """(..., y, x) from values for each ramp of a block."""
-        images = np.full((per_ramp.size // len(self.y), *self.live.shape), fill, per_ramp.dtype)
-        images[np.tile(self.live, (len(images), 1, 1))] = per_ramp.ravel()
-        return images
-
-    def _apply_edits(self, block: RampBlock, dces: np.ndarray) -> list[int]:
-        edited = []
-        for position, dce in enumerate(dces if self.edits else ()):
+    def _edits_in(self, part: Part) -> Iterator[tuple[int, Edit]]:
+        """Each edit of the part's ramps, after the number of its ramp."""
+        for position, dce in enumerate(part.dces if self.edits else ()):
             for edit in self.edits.get(dce, ()):
-                ramp = position * len(self.y) + self.column[edit.pixel]
-                read_flags, marks = block.read_flags[edit.reads, ramp], block.marks[edit.reads, ramp]
-                present = (read_flags != ReadFlag.MISSING) & (read_flags != ReadFlag.ABSENT)
-                if edit.action == "mask_reads":
-                    read_flags[present] = ReadFlag.HAND_MASKED
-                elif edit.action == "unmask_reads":
-                    read_flags[present] = ReadFlag.USED
-                    marks |= KEEP
-                elif edit.reads.start > 0:
-                    marks[0] = marks[0] & KEEP | (BREAK if edit.action == "add_jump" else VETO)
-                edited.append(ramp)
-        for read, ramp in np.argwhere(block.marks & BREAK) if edited else ():
-            drop_after_hit(block.read_flags, block.marks, ramp, read, reads_after_hit(self.jumps))
+                if edit.pixel and (ramp := part.ramp_at(*edit.pixel)) is not None:
+                    yield position * len(part.pixels) + ramp, edit
+
+    def _apply_edits(self, block: RampBlock, part: Part) -> list[int]:
+        edited = []
+        for ramp, edit in self._edits_in(part):
+            read_flags = block.read_flags[edit.reads, ramp]
+            marks = block.marks[edit.reads, ramp]
+            present = (read_flags != ReadFlag.MISSING) & (read_flags != ReadFlag.ABSENT)
+            if edit.action == "mask_reads":
+                read_flags[present] = ReadFlag.HAND_MASKED
+            elif edit.action == "unmask_reads":
+                read_flags[present] = ReadFlag.USED
+                marks |= KEEP
+            elif edit.reads.start > 0:
+                marks[0] = marks[0] & KEEP | (BREAK if edit.action == "add_jump" else VETO)
+            edited.append(ramp)
+        if edited:
+            for read, ramp in np.argwhere(block.marks & BREAK):
+                drop_after_hit(block.read_flags, block.marks, ramp, read, reads_after_hit(self.jumps))
         return edited
 
     def _list_jumps(
-        self, block: RampBlock, fit: BlockFit, dces: np.ndarray, marked: list[_Marked]
+        self, block: RampBlock, fit: BlockFit, part: Part, marked: list[_Marked]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ramp of each event in the block, and its row: those that the search found, and those `marked` before."""
         ramps = np.concatenate([fit.found["ramp"], *(each.ramp for each in marked)])
-        rows, start = np.zeros(len(ramps), JUMP_DTYPE), len(fit.found)
+        rows = np.zeros(len(ramps), JUMP_DTYPE)
+        start = len(fit.found)
         for name in ("read", "kind", "dn", "sigma"):
             rows[name][:start] = fit.found[name]
         for kind, hand, read, ramp, dn, sigma in marked:
             if dn is None:
-                dn = block.reads[read, ramp] - block.reads[read - 1, ramp] - np.nan_to_num(fit.slope[ramp])
-                sigma = dn / np.sqrt(2 * block.white[ramp] + fit.correlated[ramp] + 1e-6)
-            part, start = rows[start : start + len(read)], start + len(read)
-            part["read"], part["kind"], part["hand"], part["dn"], part["sigma"] = read, kind, hand, dn, sigma
-        position, pixel = np.divmod(ramps, len(self.y))
-        rows["dce"], rows["y"], rows["x"] = dces[position], self.y[pixel], self.x[pixel]
+                span = 1 if block.intervals is None else block.intervals[read]
+                dn = block.reads[read, ramp] - block.reads[read - 1, ramp] - span * np.nan_to_num(fit.slope[ramp])
+                sigma = dn / np.sqrt(2 * block.white[ramp] + span * fit.correlated[ramp] + TINY_VARIANCE)
+            for name, values in {"read": read, "kind": kind, "hand": hand, "dn": dn, "sigma": sigma}.items():
+                rows[name][start : start + len(read)] = values
+            start += len(read)
+        rows["dce"], rows["y"], rows["x"] = part.locate(ramps)
         order = np.argsort(ramps.astype(np.int64) * len(block.reads) + rows["read"], kind="stable")
         return ramps[order], rows.take(order)
 
     def fit_all(self, progress: Progress = no_progress, start_from: Slopes | None = None) -> Slopes:
-        """Fit every DCE; or, given the slopes without hand edits, only the edited ones."""
-        shape = (len(self.observation), *self.live.shape)
+        """Fit every DCE; or, given the slopes without hand edits, only the parts that have edits."""
+        observation = self.observation
         if start_from is None:
-            dces, kept = np.arange(shape[0]), np.empty(0, JUMP_DTYPE)
-            cubes: list[np.ndarray] = [np.empty(shape, kind) for kind in (np.float32, np.float32, np.uint16)]
-            used = np.empty(shape[0], int)
+            parts = parts_of(observation, np.arange(len(observation)))
+            cubes = {name: np.empty((len(observation), *observation.shape), kind) for name, kind in _CUBES.items()}
+            kept = np.empty(0, JUMP_DTYPE)
+            used = np.zeros(len(observation), int)
         elif not self.edits:
             return start_from
         else:
-            dces = np.array(sorted(self.edits))
-            kept = start_from.jumps.compress(~np.isin(start_from.jumps["dce"], dces))
-            cubes = [cube.copy() for cube in (start_from.slope, start_from.error, start_from.mask)]
+            parts = [part for part in parts_of(observation, np.array(sorted(self.edits))) if any(self._edits_in(part))]
+            cubes = {name: getattr(start_from, name).copy() for name in _CUBES}
+            redone = np.zeros((len(observation), observation.shape[0]), bool)
             used = start_from.reads_used.copy()
+            unedited = RampFitter(observation, self.corrector, self.noise, self.jumps, self.slopes)
+            for part in parts:
+                redone[part.dces, part.rows] = True
+                whole = part.rows == EVERY_ROW
+                used[part.dces] -= used[part.dces] if whole else unedited.fit(part).slopes.reads_used
+            kept = start_from.jumps.compress(~redone[start_from.jumps["dce"], start_from.jumps["y"]])
 
-        def work(chunk: slice) -> np.ndarray:
-            part = self.fit(dces[chunk]).slopes
-            for cube, values in zip([*cubes, used], (part.slope, part.error, part.mask, part.reads_used), strict=True):
-                cube[dces[chunk]] = values
-            return part.jumps
+        def work(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
+            part = parts[chunk.start]
+            slopes = self.fit(part).slopes
+            for name, cube in cubes.items():
+                cube[part.dces, part.rows] = getattr(slopes, name)
+            return slopes.jumps, slopes.reads_used
 
-        jumps = join_rows(kept, *map_chunks(work, len(dces), dces_per_chunk(self.observation), progress))
+        fitted = map_chunks(work, len(parts), 1, progress)
+        for part, (_, reads_used) in zip(parts, fitted, strict=True):
+            used[part.dces] += reads_used
+        jumps = join_rows(kept, *(jumps for jumps, _ in fitted))
         if len(kept):
-            jumps = jumps.take(np.argsort(jumps["dce"], kind="stable"))
-        return Slopes(cubes[0], cubes[1], cubes[2], jumps, used)
+            jumps = jumps.take(np.lexsort((jumps["y"], jumps["dce"])))
+        return Slopes(jumps=jumps, reads_used=used, **cubes)
 
 
 def flag_drops(mask: np.ndarray, observation: Observation, edits: Iterable[Edit]) -> np.ndarray:
@@ -276,7 +323,7 @@ def apply_read_edits(
     slopes = fitter.fit_all(progress, unedited)
     found, spikes = (np.count_nonzero(slopes.jumps["kind"] == kind.value) for kind in (JumpKind.JUMP, JumpKind.SPIKE))
     note(f"{found:,} jumps, {spikes:,} spikes")
-    reads = observation.dces["planes"].sum() * len(fitter.y)
+    reads = observation.dces["planes"].sum() * np.count_nonzero(~observation.dead)
     note(f"{slopes.reads_used.sum() / reads:.0%} of reads used", about=SlopeSettings)
     return slopes, fitter
 

@@ -8,8 +8,9 @@ from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting import likelihood
-from mipscore.ramps.fitting.block import dces_per_chunk, differences
+from mipscore.ramps.fitting.block import differences
 from mipscore.ramps.fitting.lanes import LANES, single, store
+from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
 from mipscore.vectors import where
 
@@ -51,7 +52,7 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
     parts = int(np.clip(round(planes * np.median(observation.dces["read_time"]) / PART_TIME), 1, max(planes // 3, 1)))
     edges = np.linspace(0, planes - 1, parts + 1).round().astype(int)
     cubes = [np.empty((count, *observation.shape), kind) for kind in (np.float32, np.float32, np.uint16)]
-    sub = np.empty((3, count, parts, len(fitter.y)), np.float32)
+    sub = np.empty((3, count, parts, np.count_nonzero(~observation.dead)), np.float32)
 
     def work(chunk: slice) -> None:
         fitted = fitter.fit(np.arange(chunk.start, chunk.stop))
@@ -67,5 +68,5 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
             sub[1, chunk, part] = np.sqrt(variance).reshape(shape) / read_time
             sub[2, chunk, part] = (first + _middle(*ramps)).reshape(shape) * read_time
 
-    map_chunks(work, count, dces_per_chunk(observation), progress)
+    map_chunks(work, count, dces_per_part(observation), progress)
     return Slopes(cubes[0], cubes[1], cubes[2], np.empty(0, JUMP_DTYPE), np.zeros(count, int)), SubSlopes(*sub)

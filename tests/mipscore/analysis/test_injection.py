@@ -17,7 +17,9 @@ def test_recovery_in_a_random_walk_follows_the_gaussian_integral():
 
     class Walking(RampFitter):
         def block(self, dces):
-            shape = (32, len(dces) * len(self.y))
+            part = self.part(dces)
+            dces = part.dces
+            shape = (32, len(dces) * len(part.pixels))
             reads = np.random.default_rng(dces[0] + 100).normal(0, 20, shape).cumsum(axis=0).astype(np.float32)
             noise = (np.full(shape[1], variance, np.float32) for variance in (0, 400, 0))
             return RampBlock(reads, np.zeros(shape, np.uint8), np.zeros(shape, np.uint8), *noise)

@@ -37,8 +37,9 @@ class _Findings:
 
     def rows(self, fitter: RampFitter, dces: np.ndarray) -> np.ndarray:
         suspects = np.unique(np.concatenate([part[1] for part in self._parts]))
-        position, pixel = np.divmod(suspects, len(fitter.y))
-        rows = blank_rows(dces[position] * fitter.live.size + np.flatnonzero(fitter.live)[pixel])
+        part = fitter.part(dces)
+        position, pixel = np.divmod(suspects, len(part.pixels))
+        rows = blank_rows(dces[position] * part.dead.size + part.pixels[pixel])
         for reason, ramps, doubt, measure, read in self._parts:
             at = np.searchsorted(suspects, ramps), reason
             rows["doubt"][at], rows["measure"][at], rows["read"][at] = doubt, measure, read
@@ -168,6 +169,8 @@ def _few_reads(findings: _Findings, fitted: FittedDces) -> None:
 
 def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, dces: np.ndarray) -> None:
     jumps = fitted.slopes.jumps[fitted.slopes.jumps["kind"] == JumpKind.READOUT]
-    ramps = np.searchsorted(dces, jumps["dce"]) * len(fitter.y) + fitter.column[jumps["y"], jumps["x"]]
+    pixels = fitted.part.pixels
+    pixel = np.ravel_multi_index((jumps["y"], jumps["x"]), fitter.observation.shape)
+    ramps = np.searchsorted(dces, jumps["dce"]) * len(pixels) + np.searchsorted(pixels, pixel)
     ramps, first = np.unique(ramps, return_index=True)
     findings.add(Reason.READOUT, ramps, np.sqrt(fitted.fit.variance[ramps]), 0.0, jumps["read"][first])

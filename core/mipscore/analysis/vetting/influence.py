@@ -22,7 +22,7 @@ from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.geometry.overlaps import Tile
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
-from mipscore.ramps.fitting.block import dces_per_chunk
+from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import RampFitter, Slopes, flag_drops
 from mipscore.robust import divide
 
@@ -144,7 +144,7 @@ class Influence:
         dces = np.unique([dce for dce, _ in located(only(changed, READ_ACTIONS), observation)])
         if fitter is not None and len(dces):
             edited = RampFitter(observation, fitter.corrector, fitter.noise, fitter.jumps, fitter.slopes, plan.edits)
-            new, size = replace(new, slope=old.slope.copy(), error=old.error.copy()), dces_per_chunk(observation)
+            new, size = replace(new, slope=old.slope.copy(), error=old.error.copy()), dces_per_part(observation)
             for chunk in np.split(dces, range(size, len(dces), size)):
                 part = edited.fit(chunk).slopes
                 new.slope[chunk], new.error[chunk] = part.slope, part.error

@@ -7,7 +7,8 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.instrument.flags import JumpKind, ReadFlag
 from mipscore.parallel import Progress, map_chunks, no_progress
-from mipscore.ramps.fitting.block import dces_per_chunk, linked
+from mipscore.ramps.fitting.block import linked
+from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import RampFitter
 from mipscore.robust import divide
 
@@ -66,14 +67,14 @@ def inject_jumps(
         raise InputError(f"{observation.origin}: there is no science DCE to inject jumps into")
     sizes = np.arange(1, SIZES + 1) * (largest or _default_largest_jump(fitter, science)) / SIZES
     # One DCE could supply every trial at 24 µm, but would not be representative.
-    count = min(len(science), max(-(-trials * SIZES // len(fitter.y)), 8))
+    count = min(len(science), max(-(-trials * SIZES // np.count_nonzero(~observation.dead)), 8))
     dces = science[np.linspace(0, len(science) - 1, count).astype(int)]
-    chance = trials * SIZES / (count * len(fitter.y))
+    chance = trials * SIZES / (count * np.count_nonzero(~observation.dead))
 
     def work(chunk: slice) -> np.ndarray:
         return _run_trials(fitter, dces[chunk], sizes, chance, np.random.default_rng(chunk.start))
 
-    parts = map_chunks(work, count, dces_per_chunk(observation), progress)
+    parts = map_chunks(work, count, dces_per_part(observation), progress)
     injected, recovered, shifts = sum(parts, np.zeros((3, SIZES)))
     if not injected.any():
         raise InputError(f"{observation.origin}: no science ramp has enough usable reads to inject a jump")

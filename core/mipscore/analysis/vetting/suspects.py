@@ -14,7 +14,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
-from mipscore.ramps.fitting.block import dces_per_chunk
+from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import RampFitter
 from mipscore.robust import divide
 
@@ -84,7 +84,10 @@ def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) 
     if earlier and earlier.fitter and fitter and np.array_equal(earlier.dces, dces):
         before, now = earlier.fitter.edits, fitter.edits
         due = np.intersect1d(dces, [dce for dce in {*before, *now} if before.get(dce) != now.get(dce)]).astype(int)
-        tallies, kept = earlier.tallies.copy(), earlier.rows[~np.isin(earlier.rows["ramp"] // fitter.live.size, due)]
+        tallies, kept = (
+            earlier.tallies.copy(),
+            earlier.rows[~np.isin(earlier.rows["ramp"] // observation.dead.size, due)],
+        )
 
     def work(chunk: slice) -> np.ndarray:
         if fitter is None:
@@ -92,7 +95,7 @@ def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) 
         rows, tallies[due[chunk]] = examine(fitter, due[chunk])
         return rows
 
-    parts = map_chunks(work, len(due), dces_per_chunk(observation), progress)
+    parts = map_chunks(work, len(due), dces_per_part(observation), progress)
     return _Examined(np.concatenate([kept, *parts]), tallies, dces, fitter)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
-from mipscore.instrument.observation import Observation
 from mipscore.ramps.fitting.lanes import load, single
 from mipscore.vectors import Vector
 
@@ -29,19 +28,16 @@ TINY_VARIANCE = 1e-6
 
 FOUND_DTYPE = np.dtype([("ramp", "i4"), ("read", "i2"), ("kind", "u1"), ("dn", "f4"), ("sigma", "f4")], align=True)
 
-Corrector = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From DCE indices to fresh `reads` and `read_flags` of a block: every live pixel of one DCE after another."""
+Corrector = Callable[..., tuple[np.ndarray, np.ndarray]]
+"""From DCE indices to fresh `reads` and `read_flags` of a block: every live pixel of one DCE after another.
 
-_READS_PER_CHUNK = 900_000
+That of an `Exposure`, whose frames may be large, also takes a slice of rows.
+"""
 
 
 def join_rows(*tables: np.ndarray) -> np.ndarray:
     """`np.concatenate` for structured arrays of one dtype, which NumPy would copy field by field, far more slowly."""
     return np.concatenate([table.view(np.uint8) for table in tables]).view(tables[0].dtype)
-
-
-def dces_per_chunk(observation: Observation) -> int:
-    return max(1, _READS_PER_CHUNK // max(1, observation.reads.shape[1] * int((~observation.dead).sum())))
 
 
 @dataclass(frozen=True, eq=False)

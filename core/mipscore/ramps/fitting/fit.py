@@ -7,9 +7,10 @@ import numpy as np
 
 from mipscore.ramps.fitting import likelihood, paper
 from mipscore.ramps.fitting.bends import may_be_curved, remove_curvature
-from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, join_rows
+from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, join_rows, linked
 from mipscore.ramps.fitting.lines import line_variances
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
+from mipscore.robust import divide
 
 _WHOLE_RAMP = 1 << 20
 
@@ -21,6 +22,10 @@ class BlockFit:
     slope: np.ndarray
     variance: np.ndarray
     correlated: np.ndarray
+    chi2: np.ndarray
+    """Reduced; NaN with fewer than two differences."""
+    poor: np.ndarray
+    """True where no line fits the ramp. Its variance then covers the change in its rate."""
     found: np.ndarray
     """`FOUND_DTYPE` rows."""
     significance: np.ndarray
@@ -89,6 +94,8 @@ def fit_block(block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, expl
     ramps, correlated = (block.reads, block.read_flags, block.marks), block.walk + block.photon * np.maximum(rates, 0)
     if slopes.method == "paper":
         slope, variance = paper.fit(*ramps, block.white, correlated, block.intervals, line_variances(n))
+        chi2 = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)[2]
     else:
-        slope, variance, _ = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)
-    return BlockFit(slope, variance, correlated, found, significance)
+        slope, variance, chi2 = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)
+    chi2 = divide(np.maximum(chi2, 0), (linked(block).sum(axis=0) - 1).astype(np.float32))
+    return BlockFit(slope, variance, correlated, chi2, np.zeros(len(slope), bool), found, significance)
