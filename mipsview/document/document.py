@@ -50,6 +50,7 @@ class Document(ViewedImages):
     """A change was undone or redone. If it was to a ramp, that ramp is now selected."""
     suspect_shown = pyqtSignal()
     """Emit it after selecting a ramp for the user to judge, so that its evidence comes to the front."""
+    doubt_changed = pyqtSignal()
     step_changed = pyqtSignal()
     detail_changed = pyqtSignal()
     result_changed = pyqtSignal()
@@ -72,6 +73,8 @@ class Document(ViewedImages):
         self.sky_position: tuple[float, float] | None = None
         """RA and Dec in degrees. It survives a band switch, which selects the pixel nearest to it."""
         self._source = SourceChoice()
+        self.doubtful_read: int | None = None
+        """The read that a reason names, if the selected ramp is a suspect."""
         self.step = "jumps"
         """The key of the step that is selected in the step list."""
         self.detail: DceDetail | None = None
@@ -232,6 +235,11 @@ class Document(ViewedImages):
             self._inspect()
         if (opened.dce, opened.pixel, self.sky_position) != before:
             self.selection_changed.emit()
+
+    def set_doubtful_read(self, read: int | None) -> None:
+        if read != self.doubtful_read:
+            self.doubtful_read = read
+            self.doubt_changed.emit()
 
     def set_pinned(self, pixels: Sequence[Pixel]) -> None:
         self._current.pinned = tuple(dict.fromkeys((int(y), int(x)) for y, x in pixels))

@@ -23,6 +23,8 @@ _READ_FLAG_STYLES = {
     ReadFlag.RESET: ("muted", "o", False),
     ReadFlag.STIM_WINDOW: ("muted", "s", False),
     ReadFlag.BIAS_BOOST: ("muted", "h", False),
+    ReadFlag.OFF_THE_LINE: ("muted", "d", False),
+    ReadFlag.FILE_FLAGGED: ("purple", "s", False),
     ReadFlag.AFTER_HIT: ("orange", "d", False),
     ReadFlag.SHORT_SEGMENT: ("purple", "p", False),
     ReadFlag.SPIKE: ("red", "star", False),
@@ -69,6 +71,20 @@ class Overlay:
 def _join_pieces(pieces: Sequence[tuple[Any, Any]]) -> np.ndarray:
     """x and y for one curve that is drawn in pieces."""
     return np.hstack([np.empty((2, 0)), *(np.append([x, y], [[x[-1]], [np.nan]], axis=1) for x, y in pieces)])
+
+
+def _read_axis_label(time: np.ndarray) -> str:
+    steps = np.diff(time)
+    if not len(steps):
+        return "Read"
+    if _is_even(time):
+        return f"Read ({steps[0]:.3g} s apart)"
+    return f"Read (unevenly spaced: {steps.min():.3g} to {steps.max():.3g} s apart)"
+
+
+def _is_even(time: np.ndarray) -> bool:
+    steps = np.diff(time)
+    return bool(np.ptp(steps) <= 1e-3 * steps[0])
 
 
 def _event_of(jump: Any, ramp: RampDetail) -> _Event:
@@ -195,6 +211,10 @@ class RampPlots(QWidget):
             self.events[name] = reads.add_points(name, role, symbol, 9, filled)
             self.candidates[name] = significance.add_points("", role, symbol, 9, filled)
         self.spikes = significance.add_points("", "red", "star", 9, filled=False)
+        self.doubts = [
+            plot.add_points("read in doubt" if plot is reads else "", "orange", "o", 16, filled=False)
+            for plot in self.plots
+        ]
         self.labels = [pg.TextItem(anchor=(1.0, 0.75)) for _ in range(_MOST_LABELS)]
         for label in self.labels:
             label.setFont(small_font())
@@ -247,7 +267,9 @@ class RampPlots(QWidget):
         self.reads.set_title("")
         self._label_reads(True)
 
-    def show_ramp(self, ramp: RampDetail, overlays: dict[str, Overlay], dead: bool = False) -> None:
+    def show_ramp(
+        self, ramp: RampDetail, overlays: dict[str, Overlay], *, dead: bool = False, doubtful_read: int | None = None
+    ) -> None:
         number = np.arange(len(ramp.time)) + 1.0
         values, x_range = ramp.raw if dead else ramp.corrected, (0.3, len(number) + 0.7)
         others = [each.reads for each in overlays.values() if each.reads is not None]
@@ -263,6 +285,7 @@ class RampPlots(QWidget):
         self._put(self.kept, number, shown, ramp.kept & (read_flags != ReadFlag.HAND_MASKED))
         self._show_fit(ramp, number)
         self._show_events(ramp, shown)
+        self._show_doubt(ramp, shown, doubtful_read)
         self._put(self.residual_points, number, ramp.residual, np.isfinite(ramp.residual))
         for key, items in self.overlays.items():
             items.show(overlays.get(key))
@@ -270,7 +293,7 @@ class RampPlots(QWidget):
         self.reads.frame(x_range, y_range)
         self.residuals.frame(x_range, span(ramp.residual, -ramp.residual, *residuals, below=0.12, above=0.12))
         self.significance.frame(x_range, self._limits)
-        self.significance.set_labels(x=f"Read ({ramp.time[1]:.3g} s apart)" if len(number) > 1 else "Read")
+        self.significance.set_labels(x=_read_axis_label(ramp.time))
         for plot in self.plots:
             plot.ramp = ramp
             plot.set_placeholder("")
@@ -311,16 +334,28 @@ class RampPlots(QWidget):
     def _show_fit(self, ramp: RampDetail, number: np.ndarray) -> None:
         own, final = [], []
         for segment in ramp.segments:
-            ends = [segment.start, segment.stop - 1]
-            own.append((number[ends], segment.zero_point + segment.slope * (ramp.time[ends] - ramp.time[ends[0]])))
-            final.append((number[ends], ramp.model[ends]))
+            # Against the read's number, a line in time bends wherever the spacing changes.
+            reads = [segment.start, segment.stop - 1] if _is_even(ramp.time) else np.arange(segment.start, segment.stop)
+            elapsed = ramp.time[reads] - ramp.time[segment.start]
+            own.append((number[reads], segment.zero_point + segment.slope * elapsed))
+            final.append((number[reads], ramp.model[reads]))
         self.segments.setData(*_join_pieces([] if ramp.implied else own))
         self.model.setData(*_join_pieces(final))
 
+    def _clipped(self, significance: np.ndarray) -> np.ndarray:
+        margin = 0.08 * (self._limits[1] - self._limits[0])
+        return np.clip(significance, self._limits[0] + margin, self._limits[1] - margin)
+
+    def _show_doubt(self, ramp: RampDetail, shown: np.ndarray, read: int | None) -> None:
+        """Ring the read, its residual, and the significance of a jump before it."""
+        number = np.arange(len(shown)) + 1.0
+        places = (number, shown), (number, ramp.residual), (number - 0.5, self._clipped(ramp.significance))
+        for rings, (x, y) in zip(self.doubts, places, strict=True):
+            self._put(rings, x, y, (np.arange(len(shown)) == read) & np.isfinite(y))
+
     def _show_events(self, ramp: RampDetail, shown: np.ndarray) -> None:
         between, before = np.arange(len(shown)) + 0.5, _levels_before(ramp, shown)
-        margin = 0.08 * (self._limits[1] - self._limits[0])
-        clipped = np.clip(ramp.significance, self._limits[0] + margin, self._limits[1] - margin)
+        clipped = self._clipped(ramp.significance)
         tested = np.flatnonzero(np.isfinite(clipped))
         self.stems.setData(np.repeat(between[tested], 2), np.outer(clipped[tested], [0, 1]).ravel(), connect="pairs")
         steps = ramp.jumps[ramp.jumps["kind"] != JumpKind.SPIKE]

@@ -62,7 +62,7 @@ class RampsView(View):
         document.selection_changed.connect(self._follow_selection)
         self.redraw_on(document.detail_changed, document.pinned_changed, theme().changed)
         self.redraw_on(document.step_changed, document.result_changed, document.stale_changed, document.error_changed)
-        self.redraw_on(self._comparisons.arrived)
+        self.redraw_on(self._comparisons.arrived, document.doubt_changed)
 
     def _array_panel(self, plane: ArrayQuantity) -> ArrayPanel:
         panel = ArrayPanel(self.document, self._comparisons, plane)
@@ -183,7 +183,8 @@ class RampsView(View):
         dead = bool(document.observation.dead[document.pixel])
         searched = JumpSettings.key in document.plan.steps and document.plan[JumpSettings].enabled
         self.plots.show_thresholds(detail.upward_threshold, detail.threshold, ramp, searched)
-        self.plots.show_ramp(ramp, {} if dead else self._overlays(detail, ramp), dead)
+        overlays = {} if dead else self._overlays(detail, ramp)
+        self.plots.show_ramp(ramp, overlays, dead=dead, doubtful_read=document.doubtful_read)
         self._show_heading(detail, ramp, dead)
         self._show_readout()
 

@@ -16,6 +16,7 @@ from mipscore.frontend.analysis import (
     Verdict,
     brightest,
     compare,
+    doubtful_read,
     find_suspects,
     in_order_of,
     overruling,
@@ -32,7 +33,7 @@ from mipsview.views.vetting.change_list import ChangeList
 from mipsview.views.vetting.contact_sheet import ContactSheet
 from mipsview.views.vetting.histogram import Histogram
 from mipsview.views.vetting.injection import Injection
-from mipsview.views.vetting.ramp_model import locate
+from mipsview.views.vetting.ramp_model import index_of, locate
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.views.vetting.suspect_list import SuspectList, button_for
 from mipsview.widgets.label import Label
@@ -86,6 +87,7 @@ class VettingPanel(View):
         document.observation_changed.connect(self._reset_for_observation)
         document.plan_changed.connect(self._follow_plan)
         document.result_changed.connect(self._compare)
+        document.selection_changed.connect(self._mark_doubt)
         document.revisited.connect(lambda: self._active_table().resume())
         self.redraw_on(document.result_changed, document.source_changed)
         if document.is_open:
@@ -301,6 +303,18 @@ class VettingPanel(View):
             self.table.show_rows(rows)
         self._rank_afresh = False
         self._follow_plan()
+        self._mark_doubt()
+
+    def _mark_doubt(self) -> None:
+        """However the ramp was selected: in a list, on the array or by an undo."""
+        document = self.document
+        read = None
+        if self.suspects is not None:
+            rows = self.suspects.rows
+            ramp = index_of(document.observation, document.dce, document.pixel)
+            for row in rows[rows["ramp"] == ramp]:
+                read = doubtful_read(row)
+        document.set_doubtful_read(read)
 
     def _compare(self) -> None:
         """Unlike the ranking, this runs while the panel is hidden: the next result would replace the one before."""

@@ -45,6 +45,11 @@ def locate(observation: Observation, ramp: int) -> tuple[int, Pixel]:
     return int(dce), (int(y), int(x))
 
 
+def index_of(observation: Observation, dce: int, pixel: Pixel) -> int:
+    """The inverse of `locate`."""
+    return int(np.ravel_multi_index((dce, *pixel), (len(observation), *observation.shape)))
+
+
 def dce_name(observation: Observation, ramp: int) -> str:
     row = observation.dces[locate(observation, ramp)[0]]
     return figures.dce_name(row)

@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
 from mipscore.frontend.analysis import Verdict
 from mipsview.document.document import Document
-from mipsview.views.vetting.ramp_model import Column, RampModel, locate
+from mipsview.views.vetting.ramp_model import Column, RampModel, index_of, locate
 from mipsview.widgets.theme import theme
 
 SORTED_AT_ONCE = 300_000
@@ -144,8 +144,8 @@ class RampTable(QTableView):
 
     def resume(self) -> None:
         """Stand on the selected ramp, if it is listed, and go on from the top."""
-        observation, document = self.document.observation, self.document
-        self._stand_on(np.ravel_multi_index((document.dce, *document.pixel), (len(observation), *observation.shape)))
+        document = self.document
+        self._stand_on(index_of(document.observation, document.dce, document.pixel))
         self.resumes = True
         self.changed.emit()
 
@@ -203,7 +203,7 @@ class RampTable(QTableView):
         self.scrollTo(self.ramps.index(self.next_open() or 0, 0), QAbstractItemView.ScrollHint.PositionAtCenter)
         self.changed.emit()
 
-    def _stand_on(self, ramp: int | np.intp | None) -> None:
+    def _stand_on(self, ramp: int | None) -> None:
         if ramp is not None and len(places := np.flatnonzero(self.ramps.ramps() == ramp)):
             self._highlight(int(places[0]))
 

@@ -151,13 +151,12 @@ def _outline(cell: Cell, style: CellStyle) -> dict[str, np.ndarray]:
     if not known.any():
         return {}
     scaled = values[used & known] if np.count_nonzero(used & known) > 2 else values[known]
-    x, (y, fit) = (
-        np.linspace(0, 1, len(values)),
-        np.clip((np.array([values, model]) - scaled.min()) / max(np.ptp(scaled), 1), 0, 1),
-    )
+    x = ramp.time / ramp.time[-1]
+    y, fit = np.clip((np.array([values, model]) - scaled.min()) / max(np.ptp(scaled), 1), 0, 1)
+    just_before = x - np.diff(x, prepend=x[0]) / 2
     starts = [segment.start for segment in ramp.segments]
-    steps = x[ramp.jumps["read"][ramp.jumps["kind"] != JumpKind.SPIKE]] - x[1] / 2
-    doubts = x[[] if cell.doubtful_read is None else [cell.doubtful_read]] - x[1] / 2
+    steps = just_before[ramp.jumps["read"][ramp.jumps["kind"] != JumpKind.SPIKE]]
+    doubts = just_before[[] if cell.doubtful_read is None else [cell.doubtful_read]]
     return {
         "used": np.array([x, y])[:, used & known],
         "rejected": np.array([x, y])[:, ~used & known],
