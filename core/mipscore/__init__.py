@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from mipscore.pipeline.api import load, reduce
     from mipscore.pipeline.recipe import Recipe
     from mipscore.pipeline.result import Result
+    from mipscore.pipeline.slope_result import SlopeResult
     from mipscore.ramps.any_instrument import RampFit, fit_ramps
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "RampFit",
     "Recipe",
     "Result",
+    "SlopeResult",
     "__version__",
     "fit_ramps",
     "load",
@@ -33,6 +35,7 @@ _HOMES = {
     "RampFit": "ramps.any_instrument",
     "Recipe": "pipeline.recipe",
     "Result": "pipeline.result",
+    "SlopeResult": "pipeline.slope_result",
     "fit_ramps": "ramps.any_instrument",
     "load": "pipeline.api",
     "measure": "analysis.sources.api",

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, TypeAlias
 from mipscore import InputError
 
 if TYPE_CHECKING:
-    from mipscore import Recipe, Result
+    from mipscore import Recipe
+    from mipscore.pipeline.outcome import Outcome
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -78,9 +79,12 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         yield lambda text, done: bar.update(task, description=f"{escape(text):<32}", completed=done)
 
 
-def print_summary(result: "Result") -> None:
+def print_summary(result: "Outcome") -> None:
     observation = result.observation
-    print(f"{observation.name}: {len(observation)} DCEs, {observation.mode.replace('_', ' ')}")
+    if observation.exposure:
+        print(f"{observation.name}: {observation.exposure.instrument}, {observation.report.found[0]}")
+    else:
+        print(f"{observation.name}: {len(observation)} DCEs, {observation.mode.replace('_', ' ')}")
     for key, note in result.notes.items():
         if note.text and note.state != "off":
             state = "" if note.state == "done" else f"{note.state}: "

@@ -10,6 +10,7 @@ from mipscore.io.archive.finished_images import ImageFile, finished_images
 from mipscore.io.archive.report import dates_of, describe
 from mipscore.io.atomic import write_atomically
 from mipscore.io.calibration_files import read_calibration_file
+from mipscore.io.exposures.load import read_rates
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.spreadsheet import Rows, csv_bytes
 from mipscore.io.tables.positions import parse_position
@@ -44,6 +45,7 @@ __all__ = [
     "only",
     "parse_position",
     "read_calibration_file",
+    "read_rates",
     "sky_angles",
     "swapping_edits",
     "tangent_axes",

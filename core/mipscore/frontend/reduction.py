@@ -17,12 +17,14 @@ from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
 from mipscore.parallel import Progress
 from mipscore.pipeline.export import DEFAULT_PRODUCTS, PRODUCTS, export, writers_for
 from mipscore.pipeline.job import Job, refuse_empty, resolve
+from mipscore.pipeline.outcome import Outcome
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.recipe import Recipe, plan_for, recipe_of, sources_of
 from mipscore.pipeline.recipe_content import in_scope
 from mipscore.pipeline.recipe_file import PRESETS
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
+from mipscore.pipeline.slope_result import SlopeResult
 from mipscore.pipeline.steps import CALIBRATION, MOSAIC, RAMPS, stages_of
 from mipscore.ramps.fitting.fit import upward_threshold
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
@@ -53,6 +55,7 @@ __all__ = [
     "LatentSettings",
     "LatentTuning",
     "Note",
+    "Outcome",
     "Parameter",
     "Plan",
     "Progress",
@@ -64,6 +67,7 @@ __all__ = [
     "Settings",
     "SkyRegion",
     "SlitPosition",
+    "SlopeResult",
     "SlopeSettings",
     "SourceMask",
     "SourceMaskSettings",

@@ -122,8 +122,9 @@ class Observation:
     ----------
     band : int
         The nominal wavelength in µm: 24, 70 or 160. It is 0 for frames from another instrument.
-    mode : {"scan", "photometry", "sed", "total_power", "dark"}
-        The observing mode. "sed" is the 70 µm spectral energy distribution mode.
+    mode : {"scan", "photometry", "sed", "total_power", "dark", "ramps"}
+        The observing mode. "sed" is the 70 µm spectral energy distribution mode. "ramps" is an exposure of JWST or
+        WFC3/IR, each of whose integrations counts as a DCE.
     name : str
         The stem of its product files and the name of its table in a recipe, such as "mips70" or "mips70_m31".
 
@@ -138,7 +139,10 @@ class Observation:
     mode: Mode
     readout: Literal["raw", "sur", "bcd"]
     reads: np.ndarray
-    """(DCE, plane, y, x) as uint16: DN plus `array.zero`, or `MISSING`. BCDs have no planes."""
+    """(DCE, plane, y, x) as uint16: DN plus `array.zero`, or `MISSING`. BCDs have no planes.
+
+    Those of an `exposure` may be float32, with NaN where they are missing. `raw_reads` gives DN from either.
+    """
     dces: np.ndarray
     """One `DCE_DTYPE` row per DCE."""
     pointing: Pointing
@@ -182,6 +186,22 @@ class Observation:
             return self.exposure.times - self.exposure.times[0]
         return np.arange(self.dces["planes"][dce]) * self.dces["read_time"][dce]
 
+    def raw_reads(self, dce: int, rows: slice = slice(None)) -> np.ndarray:
+        """(read, row, x): one DCE's reads as float32 DN, before any correction; NaN where they are missing."""
+        stored = self.reads[dce, : self.dces["planes"][dce], rows]
+        reads = stored.astype(np.float32)
+        if stored.dtype.kind != "f":
+            reads[stored == MISSING] = np.nan
+        reads -= self.array.zero
+        if self.exposure is not None:
+            reads *= self.exposure.scale
+        return reads
+
+    @property
+    def stem(self) -> str:
+        """The start of the names of its product files."""
+        return self.exposure.stem if self.exposure else self.name
+
     @property
     def since_flash(self) -> np.ndarray:
         """(DCE,): s from the start of the latest stim DCE; infinite before the first."""
@@ -208,6 +228,8 @@ class Observation:
     @property
     def origin(self) -> str:
         """What to call it in an error message."""
+        if self.exposure and self.files:
+            return self.files[0]
         return ", ".join(map(str, self.inputs[:3])) or self.name
 
     def __len__(self) -> int:

@@ -9,6 +9,7 @@ from mipscore.instrument.arrays import ARRAYS, BAND_OF_CHANNEL
 from mipscore.io.calibration_files import check_version, parse_calibration_name
 from mipscore.io.celestial import WCS_CARD
 from mipscore.io.exported_frames import exported_frames
+from mipscore.io.exposures.formats import holds_ramps, why_not_ramps
 from mipscore.io.file_types import (
     ANY_COMPANION,
     BCD_TYPES,
@@ -98,10 +99,12 @@ class Catalogue:
     """Images that were merely found, and that neither their names nor their headers show to be frames."""
     companions: Companions = field(default_factory=dict)
     calibration: list[Source] = field(default_factory=list)
+    exposures: list[Source] = field(default_factory=list)
+    """The ramps of other instruments."""
 
     def settle_images(self, skipped: Skipped) -> None:
         """Keep mosaics and unnamed images out of the frames from which they may have been made."""
-        if not (self.raw or self.calibrated):
+        if not (self.raw or self.calibrated or self.exposures):
             self.calibrated, self.unnamed = self.unnamed, []
         for entry in self.unnamed:
             skipped.unwanted(entry.source.name, "an image with no DCENUM; name it to use it")
@@ -138,7 +141,7 @@ def make_catalogue(
         elif kind in MOSAIC_TYPES and not source.named_by_user:
             skipped.unwanted(source.name, "archive mosaic; name it to use it")
         elif not (name and limit and enough[name.aorkey, name.channel, kind] >= limit):
-            for entry in _examine(source, kind, opener, skipped):
+            for entry in _examine(source, kind, opener, skipped, catalogue.exposures):
                 if entry.band:
                     _drop_unused_cards(entry.header, unused)
                 if entry.is_raw:
@@ -188,10 +191,14 @@ class _Unwanted(Exception):
     """A sound file that holds nothing to reduce. The message says why."""
 
 
-def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped) -> list[Entry]:
+def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped, exposures: list[Source]) -> list[Entry]:
+    """The file's DCEs or frames. If it holds another instrument's ramps, it joins `exposures` instead."""
     try:
         with opener.open(source) as stream:
-            return _entries(source, kind, stream)
+            header, size = read_header(stream)
+            if not holds_ramps(source, header, opener):
+                return _entries(source, kind, stream, header, size)
+        exposures.append(source)
     except _Unwanted as reason:
         skipped.unwanted(source.name, str(reason))
     except Unreadable as error:
@@ -202,8 +209,7 @@ def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped) -> lis
     return []
 
 
-def _entries(source: Source, kind: str, stream: IO[bytes]) -> list[Entry]:
-    header, size = read_header(stream)
+def _entries(source: Source, kind: str, stream: IO[bytes], header: Header, size: int) -> list[Entry]:
     block = locate_data(header, size)
     if "PRODUCT" in header and text(header, "CREATOR").startswith("mipsview"):
         check_version(header)
@@ -270,9 +276,10 @@ def _identify(source: Source, kind: str, header: Header, block: Block) -> Entry:
 def _check_image(source: Source, kind: str, header: Header, block: Block, is_numbered: bool) -> None:
     """Raise `_Unwanted` unless it may be an image of the sky."""
     neither = "neither a raw MIPS DCE nor a calibrated frame"
+    if len(block.shape) > 2:
+        raise _Unwanted(f"{neither}: it holds a cube of {shape_text(block.shape)}, {why_not_ramps(header)}")
     if len(block.shape) != 2 or not block.size:
-        content = f"a cube of {shape_text(block.shape)}" if len(block.shape) > 2 else "no image"
-        raise _Unwanted(f"{neither}: it holds {content}")
+        raise _Unwanted(f"{neither}: it holds no image")
     if kind in BCD_TYPES:
         return
     unit, is_integer = text(header, "BUNIT"), block.dtype.kind != "f"

@@ -91,8 +91,8 @@ def fits_unit(unit: str) -> str:
     return _FITS_UNITS.get(unit, unit)
 
 
-def primary_header(observation: Observation, product: str) -> fits.Header:
-    """The provenance cards that every product has."""
+def opening_cards(product: str) -> fits.Header:
+    """Those that every product has."""
     from astropy.io import fits
 
     header = fits.Header()
@@ -100,6 +100,12 @@ def primary_header(observation: Observation, product: str) -> fits.Header:
     header["CREATOR"] = f"mipsview {__version__}"
     header["PRODUCT"] = product
     header["FORMATV"] = FORMAT_VERSION, "Version of this file's layout"
+    return header
+
+
+def primary_header(observation: Observation, product: str) -> fits.Header:
+    """The provenance cards of a product of MIPS data or of calibrated frames."""
+    header = opening_cards(product)
     # A per-DCE file that named MIPS would be read back as having an array's pixels, which a mosaic has not.
     if (array := observation.array.mips) and (observation.band or product != "frame"):
         header["TELESCOP"], header["INSTRUME"] = "Spitzer", "MIPS"
@@ -216,11 +222,15 @@ def dce_table(
     return table("DCES", {**columns, **(more or {})}, {**usual, **(units or {})})
 
 
-def jump_table(observation: Observation, jumps: np.ndarray) -> fits.BinTableHDU:
+def jump_columns(jumps: np.ndarray) -> dict[str, np.ndarray]:
+    """All but the DCE. Pixels and reads count from 1."""
     kinds = np.array(["", *(kind.name.lower() for kind in JumpKind)], "S")
-    columns = dce_keys(observation, jumps["dce"]) | {name.upper(): jumps[name] + 1 for name in ("x", "y", "read")}
-    columns |= {"DN": jumps["dn"], "SIGMA": jumps["sigma"], "KIND": kinds[jumps["kind"]], "HAND": jumps["hand"]}
-    return table("JUMPS", columns)
+    columns = {name.upper(): jumps[name] + 1 for name in ("x", "y", "read")}
+    return columns | {"DN": jumps["dn"], "SIGMA": jumps["sigma"], "KIND": kinds[jumps["kind"]], "HAND": jumps["hand"]}
+
+
+def jump_table(observation: Observation, jumps: np.ndarray) -> fits.BinTableHDU:
+    return table("JUMPS", dce_keys(observation, jumps["dce"]) | jump_columns(jumps))
 
 
 def single_dce_writers(

@@ -11,6 +11,7 @@ from mipscore.pipeline.loading import load_observations
 from mipscore.pipeline.recipe import Recipe, plan_for, sources_of
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
+from mipscore.pipeline.slope_result import SlopeResult
 
 RecipeLike = Recipe | Path | str | None
 
@@ -31,7 +32,7 @@ def load(
     Parameters
     ----------
     path
-        One or more folders, files or archive zips.
+        One or more folders, files or archive zips of MIPS data, or one file of ramps from JWST or WFC3/IR.
     band
         24, 70 or 160; it is needed if there are several. Where a band was observed in several ways or fields, its
         number gives the largest set, and a name such as "mips70fine" or "mips70_m31" gives another.
@@ -59,6 +60,8 @@ def load(
             found = [each for each in found if band in (each.name, each.kind)] or _refuse(
                 found, f"no {band}, only {names}"
             )
+        elif len(found) > 1 and any(each.exposure for each in found):
+            _refuse(found, f"{names}; give one file, or choose a name with band=")
         elif len({each.band for each in found if each.readout != "bcd"} or {each.band for each in found}) > 1:
             _refuse(found, f"{names}; choose one with band=")
         chosen = min(found, key=lambda each: each.readout == "bcd")
@@ -72,11 +75,11 @@ def load(
 
 
 def _refuse(found: list[Observation], content: str) -> NoReturn:
-    raise InputError(f"{found[0].origin}: holds {content}")
+    raise InputError(f"{', '.join(map(str, found[0].inputs[:3]))}: holds {content}")
 
 
-def reduce(observation: Observation, recipe: RecipeLike = None) -> Result:
-    """Reduce an observation to a mosaic, a spectrum or a brightness, as its mode requires.
+def reduce(observation: Observation, recipe: RecipeLike = None) -> Result | SlopeResult:
+    """Reduce an observation to a mosaic, a spectrum, a brightness or slopes, as its mode requires.
 
     Parameters
     ----------
@@ -87,8 +90,8 @@ def reduce(observation: Observation, recipe: RecipeLike = None) -> Result:
 
     Returns
     -------
-    Result
-        Its images are in MJy/sr.
+    Result or SlopeResult
+        A `Result`, whose images are in MJy/sr; but for the ramps of JWST or WFC3/IR a `SlopeResult`, in DN/s.
 
     Raises
     ------

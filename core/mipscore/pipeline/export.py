@@ -22,7 +22,7 @@ from mipscore.io import products
 from mipscore.io.archive.moving_target import MOVING_TARGET
 from mipscore.io.atomic import Writer, write_all_or_nothing
 from mipscore.io.observation_cards import Cards, band_cards, time_cards
-from mipscore.io.products import Cube, ascii_text, image
+from mipscore.io.products import Cube, image
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.filters import MedianFilterSettings
 from mipscore.mosaic.geometry.astrometry import AstrometrySettings
@@ -31,8 +31,9 @@ from mipscore.mosaic.self_calibration import SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.error_records import error_record_hdus
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
-from mipscore.pipeline.hand_work import by_hand
-from mipscore.pipeline.recipe import values_of
+from mipscore.pipeline.export_slopes import slopes_writer
+from mipscore.pipeline.outcome import Outcome
+from mipscore.pipeline.provenance import add_record_of_run
 from mipscore.pipeline.recipe_file import recipe_writer
 from mipscore.pipeline.reduced import Reduced
 from mipscore.pipeline.steps import stages_of
@@ -63,30 +64,19 @@ def _science_cards(result: Reduced) -> Cards:
 
 def provenance(result: Reduced, product: str) -> fits.Header:
     """The version, the calibration files, every setting, and what each step did."""
-    observation, plan = result.observation, result.plan
-    header = products.primary_header(observation, product)
+    header = products.primary_header(result.observation, product)
     header.update(_science_cards(result))
-    header["NEDITS"] = len(by_hand(plan)), "Hand edits, latent values and mask strokes"
     if result.total_power is not None:
         header.update(total_power_cards(result.total_power))
     if result.spectrum is not None:
         header.update(spectrum_cards(result.spectrum))
-    header["NWARN"] = len(result.warnings), "Warnings, which HISTORY lists"
     for aorkey, offset in result.sky.aor_offsets.items():
         header[f"HIERARCH OFFSET {aorkey}"] = round(offset, 5), "[MJy/sr] Subtracted from this AOR"
     if known := result.sky.uncertainty:
         header["SKYRMS"] = float(f"{known.sky_rms:.3g}"), "[MJy/sr] Diffuse structure found in the sky"
         header["DRIFTRMS"] = float(f"{known.drift_rms:.3g}"), "[MJy/sr] Drift found in the detector"
         header["LSERR"] = float(f"{known.large_scale:.3g}"), "[MJy/sr] Error when smoothed to 3 beams"
-    for state in ("skipped", "estimated"):
-        header[state[:8].upper()] = " ".join(key for key, note in result.notes.items() if note.state == state)
-    products.add_settings(header, {"import": observation.import_settings, **values_of(plan, observation.band)})
-    for key, note in result.notes.items():
-        if note.state != "done" or note.text:
-            header.add_history(ascii_text(f"{key}: {note.state}" + (f": {note.text}" if note.text else "")))
-    for heading, sentences in (("assumed", observation.report.assumed), ("warning", result.warnings)):
-        for sentence in sentences:
-            header.add_history(ascii_text(f"{heading}: {sentence}"))
+    add_record_of_run(header, result)
     return header
 
 
@@ -211,8 +201,8 @@ def _write_text(text: str, path: Path) -> None:
     path.write_text(text)
 
 
-def _path(result: Reduced, folder: Path, ending: str) -> Path:
-    return folder / f"{result.observation.name}_{ending}"
+def _path(result: Outcome, folder: Path, ending: str) -> Path:
+    return folder / f"{result.observation.stem}_{ending}"
 
 
 def _mosaic_file(result: Reduced, folder: Path) -> dict[Path, Writer]:
@@ -245,18 +235,28 @@ class Product:
 
     title: str
     help: str
-    writers: Callable[[Reduced, Path], dict[Path, Writer]]
-    """From a result and the output folder to the product's files."""
-    applies: Callable[[Observation], bool] = lambda observation: True
+    writers: Callable[[Any, Path], dict[Path, Writer]]
+    """From the result of an observation to which it `applies`, and the output folder to the product's files."""
+    applies: Callable[[Observation], bool] = lambda observation: observation.exposure is None
     by_default: bool = True
 
 
+def _makes_mosaic(observation: Observation) -> bool:
+    return observation.mode not in ("sed", "ramps")
+
+
 PRODUCTS = {
+    "slopes": Product(
+        "Slopes",
+        "each integration's slopes, errors, flags and jumps",
+        lambda result, folder: {_path(result, folder, "slopes.fits"): slopes_writer(result)},
+        lambda observation: observation.exposure is not None,
+    ),
     "mosaic": Product(
         "Mosaic",
         "the image, its uncertainty and its coverage",
         _mosaic_file,
-        lambda observation: observation.mode != "sed",
+        _makes_mosaic,
     ),
     "spectrum": Product(
         "Spectrum", "the extracted SED spectrum", _spectrum_file, lambda observation: observation.mode == "sed"
@@ -278,7 +278,7 @@ PRODUCTS = {
         "Split mosaic",
         "one image to a file, for Montage and SWarp",
         lambda result, folder: split_writers(result, folder / result.observation.name),
-        lambda observation: observation.mode != "sed",
+        _makes_mosaic,
         by_default=False,
     ),
     "per_dce": Product(
@@ -296,7 +296,7 @@ def choose_products(**wanted: bool) -> tuple[str, ...]:
 DEFAULT_PRODUCTS = choose_products()
 
 
-def writers_for(result: Reduced, folder: Path, chosen: Collection[str] = DEFAULT_PRODUCTS) -> dict[Path, Writer]:
+def writers_for(result: Outcome, folder: Path, chosen: Collection[str] = DEFAULT_PRODUCTS) -> dict[Path, Writer]:
     """For the recipe, and for those of the `chosen` keys of `PRODUCTS` that the observation has."""
     writers: dict[Path, Writer] = {}
     for key, product in PRODUCTS.items():
@@ -306,7 +306,7 @@ def writers_for(result: Reduced, folder: Path, chosen: Collection[str] = DEFAULT
     return writers | {recipe: recipe_writer(result.recipe, recipe)}
 
 
-def refuse_inputs(paths: Sequence[Path], results: Sequence[Reduced]) -> None:
+def refuse_inputs(paths: Sequence[Path], results: Sequence[Outcome]) -> None:
     """Even with `overwrite`, a file that the reduction read is never replaced."""
     existing = {path.resolve(): path for path in paths if os.path.lexists(path)}
     for result in results if existing else ():
@@ -322,7 +322,7 @@ def refuse_inputs(paths: Sequence[Path], results: Sequence[Reduced]) -> None:
 
 
 def export(
-    results: Sequence[Reduced],
+    results: Sequence[Outcome],
     folder: Path,
     overwrite: bool = False,
     chosen: Collection[str] = DEFAULT_PRODUCTS,

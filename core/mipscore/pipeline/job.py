@@ -15,6 +15,7 @@ from mipscore.pipeline.recipe import Recipe, names_in, plan_for, sources_of
 from mipscore.pipeline.recipe_paths import is_foreign
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
+from mipscore.pipeline.slope_result import SlopeResult
 
 Show = Callable[[str, float], None]
 """Told in words what is running, and how far it has got. It may raise `Cancelled`."""
@@ -51,21 +52,26 @@ def resolve(recipe: Recipe, paths: Sequence[Path] = (), cal: Path | None = None,
 def refuse_existing(observations: Sequence[Observation], folder: Path) -> None:
     """Fail before the work, not after it."""
     for observation in observations:
-        for product in ("mosaic.fits", "frames.fits", "recipe.toml"):
-            check_free(folder / f"{observation.name}_{product}", overwrite=False)
+        products = ("slopes.fits",) if observation.exposure else ("mosaic.fits", "frames.fits")
+        for product in (*products, "recipe.toml"):
+            check_free(folder / f"{observation.stem}_{product}", overwrite=False)
 
 
-def refuse_empty(result: Result) -> None:
+def refuse_empty(result: Result | SlopeResult) -> None:
     observation = result.observation
+    if observation.exposure and np.isnan(result.sci).all():
+        raise Unreducible(f"{observation.origin}: no ramp has a slope: all are saturated, missing, flagged or dropped")
     if observation.mode != "sed" and np.isnan(result.sci).all():
         cause = "every measurement is saturated, missing, uncalibrated or dropped"
         raise Unreducible(f"{observation.origin}: the {observation.name} mosaic is empty: {cause}")
 
 
-def reduce_all(observations: Sequence[Observation], recipe: Recipe, show: Show = no_progress) -> list[Result]:
+def reduce_all(
+    observations: Sequence[Observation], recipe: Recipe, show: Show = no_progress
+) -> list[Result | SlopeResult]:
     """One that cannot be reduced, such as a few stray DCEs, is skipped and named if another of its band can."""
 
-    def reduce_one(observation: Observation) -> Result:
+    def reduce_one(observation: Observation) -> Result | SlopeResult:
         plan = plan_for(recipe, observation)
         result = Reduction(observation).run(
             plan, lambda key, done: show(f"{observation.name}: {plan.steps[key].title}", done)

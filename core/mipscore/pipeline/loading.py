@@ -70,7 +70,7 @@ def load_observations(
     ready: list[Observation] = []
     share = (1 - _READING_SHARE) / len(found)
     for observation in map(_without_wrong_tables, found):
-        if limit is None:
+        if limit is None and observation.exposure is None:
             observation = calibrate_from_bcds(
                 observation, part_of(progress, 1 - share * (len(found) - len(ready)), share)
             )

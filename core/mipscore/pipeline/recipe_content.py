@@ -15,7 +15,7 @@ from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 
 EVERY_BAND = "all"
-TABLE_NAME = re.compile(r"all|frames\w*|mips(24|70|160)([a-z_]\w*)?")
+TABLE_NAME = re.compile(r"all|frames\w*|ramps\w*|mips(24|70|160)([a-z_]\w*)?")
 
 Values = Mapping[str, Mapping[str, Any]]
 """By step and then by setting."""

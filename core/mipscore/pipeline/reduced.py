@@ -1,4 +1,4 @@
-"""All that a run has made. `export` writes it, and `Result` adds the public interface."""
+"""All that a run to the sky has made. `export` writes it, and `Result` adds the public interface."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,21 +10,14 @@ from mipscore.calibration.chopped.chopping import TotalPower
 from mipscore.calibration.chopped.spectrum import Spectrum
 from mipscore.calibration.germanium.flux_nonlinearity import FluxNonlinearitySettings
 from mipscore.instrument.cautions import Caution, mosaic_cautions
-from mipscore.instrument.observation import Observation
 from mipscore.mosaic.products import MosaicProducts
-from mipscore.pipeline.plan import Plan
-from mipscore.pipeline.recipe import Recipe, recipe_of
-from mipscore.step import Note
+from mipscore.pipeline.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reduced:
-    observation: Observation
-    plan: Plan
+class Reduced(Outcome):
     calibrated: Calibrated
     sky: MosaicProducts
-    notes: dict[str, Note]
-    """By step key."""
     spectrum: Spectrum | None = None
     total_power: TotalPower | None = None
 
@@ -49,11 +42,4 @@ class Reduced:
 
     @property
     def warnings(self) -> list[str]:
-        """Sentences on whatever may make this result wrong."""
-        of_steps = (note.warning for note in self.notes.values() if note.warning)
-        return [*self.observation.report.warnings, *of_steps, *(each.text for each in self.cautions)]
-
-    @property
-    def recipe(self) -> Recipe:
-        """Every setting and hand edit, which together reproduce this result."""
-        return recipe_of((self.observation, self.plan))
+        return [*super().warnings, *(each.text for each in self.cautions)]

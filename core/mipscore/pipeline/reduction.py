@@ -11,6 +11,7 @@ from mipscore.parallel import no_progress
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.runner import Cache, Products, Run, StepProgress
+from mipscore.pipeline.slope_result import SlopeResult
 from mipscore.pipeline.steps import CALIBRATION, RAMPS, idle_rows, sequence_of
 from mipscore.ramps.noise import measure_ramp_noise, preview_noise
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
@@ -34,15 +35,27 @@ class Reduction:
         self._cache, self._stages = Cache(), sequence_of(observation)
         self._steps = tuple(chain(*self._stages.values()))
 
-    def run(self, plan: Plan, progress: StepProgress = no_progress) -> Result:
+    def run(self, plan: Plan, progress: StepProgress = no_progress) -> Result | SlopeResult:
         run = Run(self.observation, plan, self._cache, progress).go_through(self._steps)
         made, notes = run.products, run.notes
         for row in idle_rows(self.observation):
             notes[row.key] = (
                 notes[row.key] if notes[row.key].state == "off" else replace(notes[row.key], state="skipped")
             )
-        chopped = made.get("spectrum"), made.get("total_power")
-        return Result(self.observation, plan, made["calibrated"], made["sky"], notes, *chopped)
+        if self.observation.exposure:
+            return SlopeResult(self.observation, plan, notes, made["slopes"], made["fitter"])
+        calibrated = made["calibrated"]
+        return Result(
+            self.observation,
+            plan,
+            notes,
+            calibrated.slopes,
+            calibrated.fitter,
+            calibrated=calibrated,
+            sky=made["sky"],
+            spectrum=made.get("spectrum"),
+            total_power=made.get("total_power"),
+        )
 
     def calibrate(self, plan: Plan, progress: StepProgress = no_progress) -> Calibrated:
         """Run up to the calibrated frames."""

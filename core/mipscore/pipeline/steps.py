@@ -10,7 +10,7 @@ from mipscore.instrument.observation import Observation
 from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, self_calibration, source_mask
 from mipscore.mosaic.geometry import astrometry, placement
 from mipscore.mosaic.redundancy import step as redundancy
-from mipscore.ramps import germanium, noise, slopes
+from mipscore.ramps import exposure, germanium, noise, slopes
 from mipscore.ramps.settings import NoiseSettings, RejectSettings
 from mipscore.ramps.silicon import corrections, sur
 from mipscore.settings import Settings
@@ -90,6 +90,7 @@ _SI_BCDS = (
     self_calibration.self_calibrate,
     frames.drop_by_hand,
 )
+_OTHER_RAMPS = (exposure.reject_bad_reads, exposure.subtract_reference_levels, noise.measure_ramp_noise, *_FIT_RAMPS)
 _OTHER_FRAMES = (frames.frames_from_bcds, frames.drop_by_hand)
 
 _FILTERS = (
@@ -137,7 +138,7 @@ def rows_of(steps: Steps) -> Rows:
 
 
 _EVERY_STEP = (*_GE_RAMPS, *_GE_CALIBRATION, *_SI_SUR, *_SI_RAW, *_SI_CALIBRATION, *_GE_BCDS, *_SI_BCDS, *_MOSAIC)
-ALL_STEPS = {row.key: row for row in rows_of((*_EVERY_STEP, *_SED, *_TOTAL_POWER))}
+ALL_STEPS = {row.key: row for row in rows_of((*_EVERY_STEP, *_SED, *_TOTAL_POWER, *_OTHER_RAMPS))}
 """The settings of every row, by key."""
 
 
@@ -157,6 +158,8 @@ def _for_bcds(observation: Observation) -> Steps:
 def sequence_of(observation: Observation) -> dict[str, Steps]:
     """The observation's steps in the order that they run, under the title of their stage."""
     stages: dict[str, Steps]
+    if observation.exposure:
+        return {RAMPS: _OTHER_RAMPS}
     if observation.readout == "bcd":
         stages = {CALIBRATION: _for_bcds(observation)}
     elif observation.band == 24:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from mipscore.io.exposures.formats import holds_ramps
 from mipscore.io.file_types import ANY_COMPANION, BY_PRODUCTS, MOSAIC_TYPES, split_type
 from mipscore.io.fits.extensions import open_hdus, science_hdus
 from mipscore.io.fits.hdus import without_unit_axes
@@ -43,12 +44,12 @@ def finished_images(paths: Sequence[Path]) -> list[ImageFile]:
 
 
 def _images_in(path: Path, opener: Opener) -> list[ImageFile]:
-    """A cube gives an image for each plane, unless it may be a raw DCE or exported frames."""
+    """A cube gives an image for each plane, unless it may be ramps or exported frames."""
     source, found = file_source(path), []
     with opener.open(source) as stream:
         header = read_header(stream)[0]
         is_mips = text(header, "INSTRUME").startswith("mips") or source.archive_name() is not None
-        if text(header, "PRODUCT") in ("frames", "spectrum"):
+        if text(header, "PRODUCT") in ("frames", "spectrum") or holds_ramps(source, header, opener):
             return []
         with open_hdus(stream) as hdus:
             chips = science_hdus(hdus)

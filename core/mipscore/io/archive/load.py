@@ -12,6 +12,7 @@ from mipscore.io.archive.grouping import Group, keep_valid, make_groups, without
 from mipscore.io.archive.reader import Reader
 from mipscore.io.calibration_files import CalibrationSearch
 from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
+from mipscore.io.exposures.load import load_exposures
 from mipscore.io.fits.header import plain
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.limits import Stack, check_memory
@@ -100,6 +101,12 @@ def _load(
             if observation := reader.read(group, part_of(progress, done, share)):
                 observations.append(observation)
             done += share
+        if use_raw and not band:
+            found = load_exposures(catalogue.exposures, opener, skipped, part_of(progress, done, 1 - done), limit)
+            observations += [replace(each, import_settings=settings.model_dump()) for each in found]
+        else:
+            for source in catalogue.exposures:
+                skipped.unwanted(source.name, "ramps of another instrument, which `reduce` fits if no band is given")
     if not observations:
         raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.sentences())
     for observation in observations:

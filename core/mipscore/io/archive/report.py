@@ -111,8 +111,10 @@ def dates_of(observation: Observation) -> str:
 
 def _title(observation: Observation) -> str:
     rows, columns = observation.shape
+    target = f', of "{observation.target}"' if observation.target else ""
+    if observation.exposure:
+        return f"{observation.name}: {observation.exposure.instrument} ramps, {columns}×{rows}{target}"
     array = f"{observation.band} µm" if observation.band else f"another instrument's {columns}×{rows}"
     scale = " fine scale" if observation.array.fine else ""
     mode = {"sed": "SED", "total_power": "Total Power"}.get(observation.mode, observation.mode)
-    target = f', of "{observation.target}"' if observation.target else ""
     return f"{observation.name}: {array}{scale} {mode}, {_READOUTS[observation.readout]}{target}"

@@ -1,0 +1,66 @@
+"""The list of the formats of ramps that are read, besides MIPS's own."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from mipscore.io.exposures import jwst, wfc3
+from mipscore.io.exposures.content import Content, OpenFile
+from mipscore.io.fits.extensions import open_hdus
+from mipscore.io.fits.header import Header, Unreadable, read_header
+from mipscore.io.sources import Opener, Source
+
+
+class Format(Protocol):
+    """What the module of a format has. Its functions raise `Unreadable`."""
+
+    NAME: str
+    IDENTITY: str
+
+    def made(self, header: Header) -> bool: ...
+    def holds_ramps(self, file: OpenFile) -> bool: ...
+    def read(self, file: OpenFile, limit: int | None) -> Content: ...
+    def read_rates(self, file: OpenFile) -> np.ndarray: ...
+
+
+FORMATS: tuple[Format, ...] = (
+    jwst,
+    wfc3,
+)
+
+
+def format_of(header: Header) -> Format | None:
+    """By the primary header. Our own products name their instrument too, but are not in its format."""
+    if str(header.get("CREATOR", "")).startswith("mipsview"):
+        return None
+    return next((each for each in FORMATS if each.made(header)), None)
+
+
+@contextlib.contextmanager
+def open_in_format(source: Source, opener: Opener) -> Iterator[tuple[Format, OpenFile]]:
+    """Every failure within the block becomes `Unreadable`."""
+    with opener.open(source) as stream:
+        found = format_of(read_header(stream)[0])
+        if found is None:
+            raise Unreadable(f"is not from {' or '.join(each.NAME for each in FORMATS)}, by TELESCOP and INSTRUME")
+        with open_hdus(stream) as hdus:
+            yield found, OpenFile(hdus, stream)
+
+
+def holds_ramps(source: Source, header: Header, opener: Opener) -> bool:
+    """Whether the file with this primary header is an exposure of another instrument. Raises `Unreadable`."""
+    if format_of(header) is None:
+        return False
+    with open_in_format(source, opener) as (found, file):
+        return found.holds_ramps(file)
+
+
+def why_not_ramps(header: Header) -> str:
+    """For a cube that is in none of the formats."""
+    if known := format_of(header):
+        return f"not laid out as the ramps of {known.NAME} are"
+    made_by = f"from {header['INSTRUME']}" if header.get("INSTRUME") else "with no INSTRUME card"
+    names = ", ".join(each.NAME for each in FORMATS)
+    return f"{made_by}, so its read times are unknown; ramps are read from MIPS, {names}, and others by fit_ramps"
