@@ -13,6 +13,7 @@ from mipscore.analysis.vetting.verdicts import overruling
 from mipscore.instrument.edits import Edit
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
+from mipscore.ramps import parts
 from mipscore.simulate.parameters import IDEAL_GE, Sky
 from support.simulated import tiny, true_sky
 
@@ -69,3 +70,8 @@ def errors_in_sigma(result, folder):
     ra, dec = np.stack([result.observation.pointing.to_sky(dce, x, y) for dce in range(len(frames.sci))], axis=1)
     error = np.where(result.sky.usable, frames.sci, np.nan).ravel() - true_sky(folder, ra.ravel(), dec.ravel())
     return (error - np.nanmedian(error)) / frames.err.ravel()
+
+
+def in_strips(monkeypatch, observation, rows):
+    """Have an exposure's frames fitted so many rows at a time, as a large one's are."""
+    monkeypatch.setattr(parts, "_READS_PER_PART", rows * observation.reads.shape[1] * observation.shape[1])

@@ -2,18 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from mipscore.analysis.rough_slopes import rough_slopes
 from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
+from mipscore.instrument.observation import Observation
+from mipscore.pipeline.outcome import Outcome
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.ramps.fitting.block import KEEP, VETO, linked
 from mipscore.ramps.fitting.fit import upward_threshold
-from mipscore.ramps.fitting.lines import SLOPE, ZERO_POINT, line_variances
+from mipscore.ramps.parts import EVERY_ROW, Part, rows_per_part
 from mipscore.ramps.silicon.reads import FULL_RANGE, apply_nonlinearity
 from mipscore.ramps.silicon.sur import SurFitter
-from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter
+from mipscore.ramps.slopes import JUMP_DTYPE, FittedDces, RampFitter, Slopes
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class RampDetail:
     slope: float
     error: float
     mask: int
+    chi2: float = np.nan
+    """Reduced; NaN if there are too few reads."""
     implied: bool = False
     """True for SUR data, where the reads are only what the two planes imply."""
 
@@ -62,65 +68,179 @@ class RampDetail:
         return self.corrected - self.model
 
 
+def unfitted_ramp(observation: Observation, dce: int, y: int, x: int) -> RampDetail:
+    """A pixel's raw reads, for looking at before any kernel has compiled."""
+    raw = observation.raw_reads(dce, slice(y, y + 1))[:, 0, x]
+    read_flags = np.where(np.isnan(raw), ReadFlag.MISSING, ReadFlag.USED)
+    return _without_fit(observation.read_times(dce), raw, raw, read_flags, mask=0)
+
+
+def _without_fit(
+    time: np.ndarray, raw: np.ndarray, corrected: np.ndarray, read_flags: np.ndarray, *, mask: int
+) -> RampDetail:
+    unknown = np.full(len(time), np.nan)
+    unmarked = np.zeros(len(time), bool)
+    per_read = raw, corrected, read_flags, unknown, unknown, unmarked, unmarked
+    return RampDetail(time, *per_read, [], np.empty(0, JUMP_DTYPE), np.nan, np.nan, mask)
+
+
+def fit_segment(time: np.ndarray, reads: np.ndarray, span: slice, *, white: float, correlated: float) -> Segment:
+    """The least-squares line through the `reads` in `span`, at any spacing in `time`.
+
+    `white` is the variance of one read in DN², and `correlated` the variance that each second adds.
+    """
+    time = time[span] - time[span.start]
+    centred = time - time.mean()
+    of_slope = centred / (centred @ centred)
+    of_zero_point = 1 / len(time) - time.mean() * of_slope
+
+    def estimate(by_read: np.ndarray) -> tuple[float, float]:
+        # The charge gathered in an interval is in every later read.
+        by_interval = np.cumsum(by_read[::-1])[::-1][1:]
+        variance = white * (by_read @ by_read) + correlated * (np.diff(time) @ by_interval**2)
+        return float(by_read @ reads[span]), float(np.sqrt(variance))
+
+    return Segment(span.start, span.stop, *estimate(of_slope), *estimate(of_zero_point))
+
+
+class _Images(NamedTuple):
+    slope: np.ndarray
+    error: np.ndarray
+    mask: np.ndarray
+    chi2: np.ndarray
+    jumps: np.ndarray
+
+
 class DceDetail:
-    """Cubes (read, y, x) and images (y, x) of one DCE. Dead pixels have raw reads only."""
+    """The ramps and the images (y, x) of one DCE. Dead pixels have raw reads only.
+
+    A small frame is fitted whole. Of a large one, `ramp` fits one row, and the images are taken from `latest`.
+    Without that, `slope` is rough and the other images are blank.
+    """
 
     implied = False
     """True for SUR data; see `SurDetail`."""
+    whole = True
+    """Whether the whole frame was fitted, so that the images follow the plan as the ramps do."""
+    rough = False
+    """Whether the images come from no fit at all."""
 
-    def __init__(self, fitter: RampFitter, dce: int) -> None:
-        observation, row = fitter.observation, fitter.observation.dces[dce]
-        self._fitter, self._fitted = fitter, fitter.fit(np.array([dce]), explain=True)
-        slopes, block, planes = self._fitted.slopes, self._fitted.block, int(row["planes"])
+    def __init__(self, fitter: RampFitter, dce: int, latest: Slopes | None = None) -> None:
+        self._observation = observation = fitter.observation
+        self._fitter = fitter
+        self._latest = latest
         self.dce = dce
-        self.time = np.arange(planes) * row["read_time"]
-        stored = observation.reads[dce, :planes]
-        self.raw = np.where(stored == 0, np.nan, stored.astype(np.float32) - observation.array.zero)
-        self.read_flags = self._fitted.part.images(block.read_flags[:planes], ReadFlag.MISSING)
-        self.corrected = np.where(stored == 0, np.nan, self._fitted.part.images(block.reads[:planes]))
-        self.slope, self.error, self.mask, self.jumps = slopes.slope[0], slopes.error[0], slopes.mask[0], slopes.jumps
+        self.time = observation.read_times(dce)
         self.threshold = fitter.jumps.threshold
         """σ, for a downward jump."""
         self.upward_threshold = upward_threshold(fitter.jumps, fitter.slopes)
+        self.whole = rows_per_part(observation) == observation.shape[0]
+        self.rough = not self.whole and latest is None
+        # Even a large frame fits a row now, so that the kernels compile in the thread that asked for the detail.
+        middle = observation.shape[0] // 2
+        self._fitted = self._fit(EVERY_ROW if self.whole else slice(middle, middle + 1))
+
+    def _fit(self, rows: slice) -> FittedDces:
+        return self._fitter.fit(Part.of(self._observation, np.array([self.dce]), rows), explain=True)
+
+    @cached_property
+    def _images(self) -> _Images:
+        slopes = self._fitted.slopes if self.whole else self._latest
+        if slopes is None:
+            blank = np.broadcast_to(np.float32(np.nan), self._observation.shape)
+            mask = self._observation.dead * np.uint16(Flag.DEAD)
+            return _Images(rough_slopes(self._observation, self.dce), blank, mask, blank, np.empty(0, JUMP_DTYPE))
+        assert slopes.chi2 is not None
+        at = 0 if self.whole else self.dce
+        first, last = np.searchsorted(slopes.jumps["dce"], [self.dce, self.dce + 1])
+        return _Images(slopes.slope[at], slopes.error[at], slopes.mask[at], slopes.chi2[at], slopes.jumps[first:last])
 
     @property
+    def slope(self) -> np.ndarray:
+        """DN/s."""
+        return self._images.slope
+
+    @property
+    def error(self) -> np.ndarray:
+        return self._images.error
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self._images.mask
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """Reduced."""
+        return self._images.chi2
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """`JUMP_DTYPE` rows."""
+        return self._images.jumps
+
+    @cached_property
     def jump_count(self) -> np.ndarray:
-        count = np.where(self._fitted.part.live, 0.0, np.nan)
+        count = np.zeros(self._observation.shape, np.float32)
+        count[self._observation.dead] = np.nan
         jumps = self.jumps[self.jumps["kind"] == JumpKind.JUMP]
-        np.add.at(count, (jumps["y"], jumps["x"]), 1)
+        np.add.at(count, (jumps["y"], jumps["x"]), np.float32(1))
         return count
 
-    def ramp(self, y: int, x: int) -> RampDetail:
-        planes, ramp, block = len(self.time), self._fitted.part.ramp_at(y, x), self._fitted.block
-        corrected, slope = self.corrected[:, y, x].astype(float), float(self.slope[y, x])
-        jumps = self.jumps[(self.jumps["y"] == y) & (self.jumps["x"] == x)]
-        model, significance, marks = np.full(planes, np.nan), np.full(planes, np.nan), np.zeros(planes, np.uint8)
-        segments = []
-        if ramp is not None:
-            significance, marks = self._fitted.fit.significance[:planes, ramp].copy(), block.marks[:planes, ramp]
-            significance[jumps["read"]] = jumps["sigma"]
-            edges = np.flatnonzero(np.diff(linked(block)[:, ramp], prepend=False, append=False)).reshape(-1, 2)
-            segments = [self._segment(corrected, ramp, int(start), int(last) + 1) for start, last in edges]
-        for segment in segments:
-            reads = slice(segment.start, segment.stop)
-            model[reads] = corrected[reads].mean() + slope * (self.time[reads] - self.time[reads].mean())
-        per_read = (
-            self.raw[:, y, x],
-            corrected,
-            self.read_flags[:, y, x],
-            model,
-            significance,
-            marks & VETO > 0,
-            marks & KEEP > 0,
-        )
-        return RampDetail(self.time, *per_read, segments, jumps, slope, float(self.error[y, x]), int(self.mask[y, x]))
+    def raw_image(self, read: int) -> np.ndarray:
+        """(y, x) in DN, before any correction; NaN where missing."""
+        return self._observation.raw_reads(self.dce, reads=slice(read, read + 1))[0]
 
-    def _segment(self, corrected: np.ndarray, ramp: int, start: int, stop: int) -> Segment:
-        noise = np.array([self._fitted.block.white[ramp], self._fitted.fit.correlated[ramp]], float)
-        table, read_time = line_variances(len(self.time))[:, stop - start], self.time[1]
-        slope, zero_point = np.polyfit(np.arange(stop - start), corrected[start:stop], 1)
-        slope_error, zero_point_error = (np.sqrt(noise @ table[row : row + 2]) for row in (SLOPE, ZERO_POINT))
-        return Segment(start, stop, slope / read_time, slope_error / read_time, zero_point, zero_point_error)
+    def difference_image(self, read: int) -> np.ndarray:
+        """(y, x) in DN: `read` less the one before it. They are corrected reads if `whole`, and otherwise raw."""
+        pair = slice(read - 1, read + 1)
+        reads = self._observation.raw_reads(self.dce, reads=pair)
+        if self.whole:
+            reads = np.where(np.isnan(reads), np.nan, self._fitted.part.images(self._fitted.block.reads[pair]))
+        return np.where(self._observation.dead, np.nan, reads[1] - reads[0])
+
+    def ramp(self, y: int, x: int) -> RampDetail:
+        planes = len(self.time)
+        raw = self._observation.raw_reads(self.dce, slice(y, y + 1))[:, 0, x]
+        fitted = self._fitted
+        if fitted.part.ramp_at(y, x) is None and not self._observation.dead[y, x]:
+            self._fitted = fitted = self._fit(slice(y, y + 1))
+        if (ramp := fitted.part.ramp_at(y, x)) is None:
+            read_flags = np.full(planes, ReadFlag.MISSING, np.uint8)
+            stim = Flag.STIM.value if self._observation.dces["stim"][self.dce] else 0
+            return _without_fit(self.time, raw, np.full(planes, np.nan), read_flags, mask=Flag.DEAD.value | stim)
+
+        block = fitted.block.take(np.array([ramp]))
+        slopes = fitted.slopes
+        at = 0, y - (fitted.part.rows.start or 0), x
+        slope = float(slopes.slope[at])
+        corrected = np.where(np.isnan(raw), np.nan, block.reads[:planes, 0].astype(float))
+        jumps = slopes.jumps[(slopes.jumps["y"] == y) & (slopes.jumps["x"] == x)]
+        significance = fitted.fit.significance[:planes, ramp].copy()
+        significance[jumps["read"]] = jumps["sigma"]
+        white = float(fitted.block.white[ramp])
+        correlated = float(fitted.fit.correlated[ramp] / self._observation.dces["read_time"][self.dce])
+        segments = []
+        model = np.full(planes, np.nan)
+        for start, last in np.flatnonzero(np.diff(linked(block)[:, 0], prepend=False, append=False)).reshape(-1, 2):
+            span = slice(int(start), int(last) + 1)
+            segments.append(fit_segment(self.time, corrected, span, white=white, correlated=correlated))
+            model[span] = corrected[span].mean() + slope * (self.time[span] - self.time[span].mean())
+        return RampDetail(
+            time=self.time,
+            raw=raw,
+            corrected=corrected,
+            read_flags=block.read_flags[:planes, 0],
+            model=model,
+            significance=significance,
+            vetoed=block.marks[:planes, 0] & VETO > 0,
+            kept=block.marks[:planes, 0] & KEEP > 0,
+            segments=segments,
+            jumps=jumps,
+            slope=slope,
+            error=float(slopes.error[at]),
+            mask=int(slopes.mask[at]),
+            chi2=float(fitted.fit.chi2[ramp]),
+        )
 
 
 class SurDetail(DceDetail):
@@ -136,21 +256,19 @@ class SurDetail(DceDetail):
         """As downlinked, in DN per read. The difference is 0 in faint pixels."""
         self.saturation_threshold = self._frame.threshold
         """DN per read."""
-        self.slope, self.error, self.mask = self._frame.slope, self._frame.error, self._frame.mask
-        self.jumps = np.empty(0, JUMP_DTYPE)
         self.threshold = self.upward_threshold = np.nan
+        self._observation = fitter.observation
 
     @cached_property
-    def _cubes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._implied(slice(None), slice(None))
+    def _images(self) -> _Images:
+        frame = self._frame
+        return _Images(frame.slope, frame.error, frame.mask, np.full_like(frame.slope, np.nan), np.empty(0, JUMP_DTYPE))
 
-    raw = property(lambda self: self._cubes[0])
-    corrected = property(lambda self: self._cubes[1])
-    read_flags = property(lambda self: self._cubes[2])
+    def raw_image(self, read: int) -> np.ndarray:
+        return self._implied(EVERY_ROW, slice(None))[0][read]
 
-    @property
-    def jump_count(self) -> np.ndarray:
-        return np.where(self._sur.observation.dead, np.nan, 0.0)
+    def difference_image(self, read: int) -> np.ndarray:
+        return self.slope * (self.time[read] - self.time[read - 1])
 
     def ramp(self, y: int, x: int) -> RampDetail:
         raw, corrected, read_flags = (cube[:, 0, 0] for cube in self._implied(slice(y, y + 1), slice(x, x + 1)))
@@ -186,12 +304,15 @@ class SurDetail(DceDetail):
         return np.minimum(raw, FULL_RANGE), corrected, read_flags.astype(np.uint8)
 
 
-def inspect_dce(reduction: Reduction, plan: Plan, dce: int) -> DceDetail | None:
+def inspect_dce(reduction: Reduction, plan: Plan, dce: int, *, latest: Outcome | None = None) -> DceDetail | None:
     """One DCE under `plan`, in milliseconds; None for BCDs, which have no ramps.
 
     The noise and the latent fit are those of the latest run, so once `plan` has run this is what was exported.
+    A frame that is too large to fit at once takes its images from the `latest` result.
     """
     if reduction.observation.readout == "bcd":
         return None
     fitter = reduction.preview_fitter(plan, dce)
-    return SurDetail(fitter, dce) if isinstance(fitter, SurFitter) else DceDetail(fitter, dce)
+    if isinstance(fitter, SurFitter):
+        return SurDetail(fitter, dce)
+    return DceDetail(fitter, dce, latest.slopes if latest else None)

@@ -2,7 +2,8 @@
 
 from mipscore.analysis.flash_review import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
 from mipscore.analysis.latent_tuning import LatentTuner, Mode, region_of
-from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, inspect_dce
+from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, inspect_dce, unfitted_ramp
+from mipscore.analysis.rough_slopes import rough_slopes
 from mipscore.analysis.sky.apertures import Aperture, standard_apertures
 from mipscore.analysis.sky.contours import parse_levels, trace_contours
 from mipscore.analysis.sky.graticule import GridLine, format_position, grid_lines
@@ -22,10 +23,10 @@ from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
 from mipscore.analysis.vetting.changes import MOVED, Changes, compare, explain_change
 from mipscore.analysis.vetting.influence import Influence, possible_change
 from mipscore.analysis.vetting.injection import Recovery, inject_jumps
+from mipscore.analysis.vetting.pipeline_rates import PipelineComparison, compare_with_pipeline
 from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, doubtful_read, explain, headline
 from mipscore.analysis.vetting.source import ChosenSource, measure_source, usual_aperture
 from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
-from mipscore.analysis.vetting.unfitted import rough_slopes, unfitted_ramp
 from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
 from mipscore.io.tables.positions import read_positions
 from mipscore.io.tables.regions import Region, read_regions, write_regions
@@ -55,6 +56,7 @@ __all__ = [
     "Layer",
     "Mode",
     "Photometry",
+    "PipelineComparison",
     "RampDetail",
     "Reason",
     "Recovery",
@@ -71,6 +73,7 @@ __all__ = [
     "by_hand",
     "centroid",
     "compare",
+    "compare_with_pipeline",
     "cut",
     "difference_history",
     "doubtful_read",

@@ -186,16 +186,16 @@ class Observation:
             return self.exposure.times - self.exposure.times[0]
         return np.arange(self.dces["planes"][dce]) * self.dces["read_time"][dce]
 
-    def raw_reads(self, dce: int, rows: slice = slice(None)) -> np.ndarray:
+    def raw_reads(self, dce: int, rows: slice = slice(None), *, reads: slice = slice(None)) -> np.ndarray:
         """(read, row, x): one DCE's reads as float32 DN, before any correction; NaN where they are missing."""
-        stored = self.reads[dce, : self.dces["planes"][dce], rows]
-        reads = stored.astype(np.float32)
+        stored = self.reads[dce, : self.dces["planes"][dce], rows][reads]
+        dn = stored.astype(np.float32)
         if stored.dtype.kind != "f":
-            reads[stored == MISSING] = np.nan
-        reads -= self.array.zero
+            dn[stored == MISSING] = np.nan
+        dn -= self.array.zero
         if self.exposure is not None:
-            reads *= self.exposure.scale
-        return reads
+            dn *= self.exposure.scale
+        return dn
 
     @property
     def stem(self) -> str:

@@ -181,8 +181,9 @@ class ArrayPanel(ImageView):
                 self.read_box.setRange(1 + (quantity == ArrayQuantity.DIFFERENCE), len(detail.time))
             read = self.read_box.value()
             if quantity == ArrayQuantity.READ:
-                return _Picture(detail.raw[read - 1], f"Raw read {read} (DN)")
-            return _Picture(detail.corrected[read - 1] - detail.corrected[read - 2], f"Read {read} − {read - 1} (DN)")
+                return _Picture(detail.raw_image(read - 1), f"Raw read {read} (DN)")
+            kind = "Read" if detail.whole else "Raw read"
+            return _Picture(detail.difference_image(read - 1), f"{kind} {read} − {read - 1} (DN)")
         if quantity == ArrayQuantity.JUMP_COUNT:
             count = detail.jump_count
             return _Picture(count, "Count (jumps)", (0, max(3, np.nanmax(count))))

@@ -165,7 +165,7 @@ def test_an_edit_has_only_its_dce_examined_again_and_gives_the_same_list(monkeyp
     (dce, pixel), read = place_of(observation, row["ramp"]), doubtful_read(row)
     result = reduced(observation, Edit.at("add_jump", observation, dce, pixel, (read, read)))
     afresh = find_suspects(result)
-    monkeypatch.setattr(module, "examine", lambda fitter, dces: examined.extend(dces) or examine(fitter, dces))
+    monkeypatch.setattr(module, "examine", lambda fitter, part: examined.extend(part.dces) or examine(fitter, part))
     again = find_suspects(result, earlier)
     assert examined == [dce]
     assert again.rows.tobytes() == afresh.rows.tobytes()

@@ -103,11 +103,11 @@ def test_reads_are_rejected_by_the_schedule():
     science, stim = np.argmin(dces["stim"]), np.argmax(dces["stim"])
     reset = dces["reset_after"][science]
     assert reset > 0
-    assert np.flatnonzero(inspect_dce(reduction, plan, science).read_flags[:, y, x]).tolist() == [
+    assert np.flatnonzero(inspect_dce(reduction, plan, science).ramp(y, x).read_flags).tolist() == [
         0,
         *range(reset, reset + 4),
     ]
-    assert np.flatnonzero(inspect_dce(reduction, plan, stim).read_flags[:, y, x] == ReadFlag.USED).tolist() == list(
+    assert np.flatnonzero(inspect_dce(reduction, plan, stim).ramp(y, x).read_flags == ReadFlag.USED).tolist() == list(
         range(4, 16)
     )
 

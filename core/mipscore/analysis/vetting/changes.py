@@ -6,6 +6,7 @@ import numpy as np
 
 from mipscore.instrument.flags import Flag
 from mipscore.parallel import map_chunks
+from mipscore.pipeline.outcome import Outcome
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 from mipscore.ramps.slopes import Slopes
@@ -42,7 +43,7 @@ class Changes:
     reads_before: int
     reads_after: int
     mosaic_shift: float
-    """The largest, MJy/sr; NaN if the grid changed."""
+    """The largest, MJy/sr; NaN if the grid changed, or there is no mosaic."""
 
     def describe(self) -> str:
         """One short line."""
@@ -61,9 +62,10 @@ def explain_change(row: np.void) -> str:
     return ", ".join(parts).capitalize() + " (stim flash)" * bool(row["stim"])
 
 
-def compare(before: Result, after: Result) -> Changes:
+def compare(before: Outcome, after: Outcome) -> Changes:
     """Two results for one observation that has ramps or on-board slopes."""
-    old, new = before.calibrated.slopes, after.calibrated.slopes
+    old = before.slopes
+    new = after.slopes
     if old is None or new is None:
         raise ValueError("calibrated frames have no slopes to compare")
     (old_ids, old_ramps), (new_ids, new_ramps) = _events(old), _events(new)
@@ -133,7 +135,9 @@ def _moved_ramps(old: Slopes, new: Slopes) -> np.ndarray:
     return np.empty(0, int) if old is new else np.concatenate(map_chunks(work, new.slope.size, _RAMPS_PER_CHUNK))
 
 
-def _mosaic_shift(before: Result, after: Result) -> float:
+def _mosaic_shift(before: Outcome, after: Outcome) -> float:
+    if not (isinstance(before, Result) and isinstance(after, Result)):
+        return np.nan
     if before.sci.shape != after.sci.shape or before.plan.steps["grid"] != after.plan.steps["grid"]:
         return np.nan
     return float(np.fmax.reduce(np.abs(after.sci - before.sci), axis=None, initial=0.0))

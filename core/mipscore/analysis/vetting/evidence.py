@@ -9,9 +9,9 @@ from mipscore.analysis.vetting.candidates import tally_candidates
 from mipscore.analysis.vetting.reasons import Reason, blank_rows
 from mipscore.compiling import kernel
 from mipscore.instrument.flags import Flag, JumpKind, ReadFlag
-from mipscore.ramps.fitting import likelihood
 from mipscore.ramps.fitting.block import TINY_VARIANCE, VETO, RampBlock, linked
 from mipscore.ramps.fitting.fit import upward_threshold
+from mipscore.ramps.parts import Part
 from mipscore.ramps.slopes import FittedDces, RampFitter, Slopes
 
 MARGIN = 0.5
@@ -20,8 +20,13 @@ UNLIKELY = 3.5
 """σ at which a χ², or a difference between segments, is suspect."""
 FEW = 0.25
 """A ramp is suspect if it uses at most this fraction of its possible reads."""
+STANDS_OUT = 3.0
+"""σ by which one difference of a poorly fitted ramp must miss the line for its read to be named."""
 
-_NEVER_USED = np.isin(np.arange(256), (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.STIM_WINDOW, ReadFlag.ABSENT))
+_NEVER_USED = np.isin(
+    np.arange(256),
+    (ReadFlag.RESET, ReadFlag.BIAS_BOOST, ReadFlag.STIM_WINDOW, ReadFlag.ABSENT, ReadFlag.OFF_THE_LINE),
+)
 
 
 class _Findings:
@@ -35,30 +40,34 @@ class _Findings:
     ) -> None:
         self._parts.append((reason, ramps, np.nan_to_num(np.abs(doubt)), measure, read))
 
-    def rows(self, fitter: RampFitter, dces: np.ndarray) -> np.ndarray:
-        suspects = np.unique(np.concatenate([part[1] for part in self._parts]))
-        part = fitter.part(dces)
-        position, pixel = np.divmod(suspects, len(part.pixels))
-        rows = blank_rows(dces[position] * part.dead.size + part.pixels[pixel])
+    def rows(self, fitter: RampFitter, part: Part) -> np.ndarray:
+        suspects = np.unique(np.concatenate([each[1] for each in self._parts]))
+        dce, y, x = part.locate(suspects)
+        rows = blank_rows(np.ravel_multi_index((dce, y, x), (len(fitter.observation), *part.dead.shape)))
         for reason, ramps, doubt, measure, read in self._parts:
             at = np.searchsorted(suspects, ramps), reason
             rows["doubt"][at], rows["measure"][at], rows["read"][at] = doubt, measure, read
-        rows["doubt"] /= fitter.observation.dces["read_time"][dces[position], None]
-        rows["stim"] = fitter.observation.dces["stim"][dces[position]]
+        rows["doubt"] /= fitter.observation.dces["read_time"][dce, None]
+        rows["stim"] = fitter.observation.dces["stim"][dce]
         return rows
 
 
-def examine(fitter: RampFitter, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`SUSPECT_DTYPE` rows for these DCEs, without their effect on the mosaic, and a histogram of candidate jumps."""
-    unsearched, findings = fitter.block(dces), _Findings()
-    fitted = fitter.fit(dces, explain=True, block=_copy_flags(unsearched))
+def examine(fitter: RampFitter, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    """`SUSPECT_DTYPE` rows for a part's ramps, not yet ranked, and each DCE's histogram of candidate jumps."""
+    unsearched = fitter.block(part)
+    findings = _Findings()
+    fitted = fitter.fit(part, explain=True, block=_copy_flags(unsearched))
     if fitter.jumps.enabled:
-        _near_misses(findings, fitter, fitted, _slopes_at(fitter, dces, unsearched, -MARGIN))
-        _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, dces, unsearched, MARGIN))
-    _poor_fits(findings, fitted, fitter.jumps.bend / 100)
+        _near_misses(findings, fitter, fitted, _slopes_at(fitter, part, unsearched, -MARGIN))
+        _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, part, unsearched, MARGIN))
+    use = linked(fitted.block)
+    # Both tests allow a ramp the curvature that the jump search allows it, as a variance of each difference.
+    extra = (np.float32(fitter.jumps.bend / 100) * np.nan_to_num(fitted.fit.slope)) ** 2
+    _poor_fits(findings, fitted, use, extra)
+    _unequal_segments(findings, fitted, use, extra)
     _few_reads(findings, fitted)
-    _readout_jumps(findings, fitter, fitted, dces)
-    return findings.rows(fitter, dces), tally_candidates(fitted) * ~fitter.observation.dces["stim"][dces, None]
+    _readout_jumps(findings, fitter, fitted)
+    return findings.rows(fitter, part), tally_candidates(fitted) * ~fitter.observation.dces["stim"][part.dces, None]
 
 
 def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
@@ -76,11 +85,11 @@ def _copy_flags(block: RampBlock) -> RampBlock:
     return replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
 
 
-def _slopes_at(fitter: RampFitter, dces: np.ndarray, unsearched: RampBlock, change: float) -> np.ndarray:
+def _slopes_at(fitter: RampFitter, part: Part, unsearched: RampBlock, change: float) -> np.ndarray:
     """The slopes under another threshold, which may lie outside the range that the setting allows."""
     other = copy(fitter)
     other.jumps = fitter.jumps.model_copy(update={"threshold": fitter.jumps.threshold + change})
-    return other.fit(dces, block=_copy_flags(unsearched)).fit.slope
+    return other.fit(part, block=_copy_flags(unsearched)).fit.slope
 
 
 def _past_threshold(fitter: RampFitter, sigma: np.ndarray) -> np.ndarray:
@@ -107,35 +116,69 @@ def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, str
     findings.add(Reason.WEAK_JUMP, ramps, strict_slopes[ramps] - fitted.fit.slope[ramps], found["sigma"], found["read"])
 
 
-def _poor_fits(findings: _Findings, fitted: FittedDces, curvature: float) -> None:
-    """Both tests allow a ramp the curvature that the jump search allows it."""
-    block, use, rate = fitted.block, linked(fitted.block), np.nan_to_num(fitted.fit.slope)
-    extra = (np.float32(curvature) * rate) ** 2  # variance
-    chi2 = likelihood.fit(block.reads, block.read_flags, block.marks, block.white, fitted.fit.correlated + extra, rate)[
-        2
-    ]
-    dof = use.sum(axis=0) - 1
-    tested = np.flatnonzero(dof > 0)
-    reduced, spread = np.maximum(chi2[tested], 0) / dof[tested], 2 / (9 * dof[tested])
-    poor = np.cbrt(reduced) - 1 + spread > UNLIKELY * np.sqrt(spread)  # Wilson and Hilferty's normal approximation
-    ramps, reduced = tested[poor], reduced[poor]
-    findings.add(Reason.POOR_FIT, ramps, np.sqrt(fitted.fit.variance[ramps] * reduced), reduced, -1)
+def _intervals(block: RampBlock) -> np.ndarray:
+    """(read − 1,): the length of each difference, in mean intervals."""
+    return np.ones(len(block.reads) - 1, np.float32) if block.intervals is None else block.intervals[1:]
 
-    broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0) + use[0] > 1)
-    sigma, doubt = _deviant_segments(block.reads, use, broken, block.white, fitted.fit.correlated, extra)
+
+def _poor_fits(findings: _Findings, fitted: FittedDces, use: np.ndarray, extra: np.ndarray) -> None:
+    fit = fitted.fit
+    ramps = np.flatnonzero((fit.chi2 > 1) | fit.poor)
+    dof = np.maximum(use.sum(axis=0, dtype=np.int16)[ramps] - 1, 1).astype(np.float32)
+    white = fitted.block.white[ramps]
+    # `extra` adds to the reduced χ² in proportion to the mean inverse eigenvalue of the differences' covariance.
+    lowest = fit.correlated[ramps] + white * (np.pi / (dof + 2)) ** 2 + TINY_VARIANCE
+    excess = fit.chi2[ramps] / (1 + extra[ramps] / np.sqrt(lowest * (lowest + 4 * white)))
+    spread = 2 / (9 * dof)
+    unlikely = np.cbrt(excess) - 1 + spread > UNLIKELY * np.sqrt(spread)  # Wilson and Hilferty's normal approximation
+    # Where the fit itself found that no line fits, its variance has been widened already.
+    doubt = np.sqrt(fit.variance[ramps] * np.where(fit.poor[ramps], 1, excess))
+    suspect = unlikely | fit.poor[ramps]
+    ramps = ramps[suspect]
+    findings.add(Reason.POOR_FIT, ramps, doubt[suspect], fit.chi2[ramps], _worst_reads(fitted, use, ramps))
+
+
+def _worst_reads(fitted: FittedDces, use: np.ndarray, ramps: np.ndarray) -> np.ndarray:
+    """For each ramp, the read that ends the difference furthest from its slope; −1 if none stands out."""
+    interval = _intervals(fitted.block)[:, None]
+    miss = np.diff(fitted.block.reads[:, ramps], axis=0) - interval * fitted.fit.slope[ramps]
+    variance = 2 * fitted.block.white[ramps] + interval * fitted.fit.correlated[ramps] + TINY_VARIANCE
+    sigma = np.where(use[:, ramps], np.abs(miss) / np.sqrt(variance), 0)
+    return np.where(sigma.max(axis=0) > STANDS_OUT, sigma.argmax(axis=0) + 1, -1)
+
+
+def _unequal_segments(findings: _Findings, fitted: FittedDces, use: np.ndarray, extra: np.ndarray) -> None:
+    block = fitted.block
+    broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0, dtype=np.int16) + use[0] > 1)
+    noise = fitted.block.white, fitted.fit.correlated, extra
+    sigma, doubt, read = _deviant_segments(block.reads, use, _intervals(block), broken, *noise)
     deviant = sigma > UNLIKELY
-    findings.add(Reason.SEGMENTS, broken[deviant], doubt[deviant], sigma[deviant], -1)
+    findings.add(Reason.SEGMENTS, broken[deviant], doubt[deviant], sigma[deviant], read[deviant])
 
 
 @kernel(error_model="numpy")
 def _deviant_segments(
-    reads: np.ndarray, use: np.ndarray, ramps: np.ndarray, white: np.ndarray, correlated: np.ndarray, extra: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per ramp: the σ of its most deviant segment, and the slope's change without the lower-weight side."""
-    sigmas, doubts = np.zeros(len(ramps)), np.zeros(len(ramps))
-    weights, sums = np.zeros(len(reads)), np.zeros(len(reads))
+    reads: np.ndarray,
+    use: np.ndarray,
+    intervals: np.ndarray,
+    ramps: np.ndarray,
+    white: np.ndarray,
+    correlated: np.ndarray,
+    extra: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per ramp: the σ of its most deviant segment, the slope's change without the lower-weight side, and a read.
+
+    That read is where the ramp breaks off before the deviant segment, or after it if it is the first.
+    """
+    sigmas = np.zeros(len(ramps))
+    doubts = np.zeros(len(ramps))
+    named = np.zeros(len(ramps), np.int64)
+    weights = np.zeros(len(reads))
+    sums = np.zeros(len(reads))
+    stops = np.zeros(len(reads), np.int64)
     for row, ramp in enumerate(ramps):
-        count, pivot, ones, data = 0, 0.0, 0.0, 0.0
+        count = 0
+        pivot = times = data = 0.0
         for i in range(len(use)):  # the sweep of `likelihood.fit`, summed by segment
             if not use[i, ramp]:
                 pivot = 0.0
@@ -144,33 +187,41 @@ def _deviant_segments(
                 weights[count] = sums[count] = 0
                 count += 1
             lower = white[ramp] * pivot
-            pivot = 1 / ((2 - lower) * white[ramp] + correlated[ramp] + TINY_VARIANCE)
-            ones, data = 1 + lower * ones, reads[i + 1, ramp] - reads[i, ramp] + lower * data
-            weights[count - 1] += ones * ones * pivot
-            sums[count - 1] += ones * data * pivot
-        weight, total = weights[:count].sum(), sums[:count].sum()
+            pivot = 1 / ((2 - lower) * white[ramp] + intervals[i] * correlated[ramp] + TINY_VARIANCE)
+            times = intervals[i] + lower * times
+            data = reads[i + 1, ramp] - reads[i, ramp] + lower * data
+            weights[count - 1] += times * times * pivot
+            sums[count - 1] += times * data * pivot
+            stops[count - 1] = i + 2
+        weight = weights[:count].sum()
+        total = sums[:count].sum()
         for k in range(count):
             rest = weight - weights[k]
             gap = abs(sums[k] / weights[k] - (total - sums[k]) / rest)
             sigma = gap / np.sqrt(1 / weights[k] + 1 / rest + extra[ramp])
             if sigma > sigmas[row]:
-                sigmas[row], doubts[row] = sigma, gap * min(weights[k], rest) / weight
-    return sigmas, doubts
+                sigmas[row] = sigma
+                doubts[row] = gap * min(weights[k], rest) / weight
+                named[row] = stops[max(k - 1, 0)]
+    return sigmas, doubts, named
 
 
 def _few_reads(findings: _Findings, fitted: FittedDces) -> None:
+    """The read that is named is the first to be lost."""
     read_flags = fitted.block.read_flags
-    used = (read_flags == 0).sum(axis=0)
+    used = (read_flags == 0).sum(axis=0, dtype=np.int16)
     ramps = np.flatnonzero(used <= max(FEW * len(read_flags), 2))
-    possible = (~_NEVER_USED[read_flags[:, ramps]]).sum(axis=0)
-    ramps = ramps[(used[ramps] <= np.maximum(FEW * possible, 2)) & (used[ramps] < possible)]
-    findings.add(Reason.FEW_READS, ramps, np.sqrt(fitted.fit.variance[ramps]), used[ramps], -1)
+    lost = ~_NEVER_USED[read_flags[:, ramps]] & (read_flags[:, ramps] != 0)
+    possible = used[ramps] + lost.sum(axis=0)
+    few = (used[ramps] <= np.maximum(FEW * possible, 2)) & (used[ramps] < possible)
+    ramps = ramps[few]
+    findings.add(Reason.FEW_READS, ramps, np.sqrt(fitted.fit.variance[ramps]), used[ramps], lost.argmax(axis=0)[few])
 
 
-def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, dces: np.ndarray) -> None:
+def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces) -> None:
     jumps = fitted.slopes.jumps[fitted.slopes.jumps["kind"] == JumpKind.READOUT]
     pixels = fitted.part.pixels
     pixel = np.ravel_multi_index((jumps["y"], jumps["x"]), fitter.observation.shape)
-    ramps = np.searchsorted(dces, jumps["dce"]) * len(pixels) + np.searchsorted(pixels, pixel)
+    ramps = np.searchsorted(fitted.part.dces, jumps["dce"]) * len(pixels) + np.searchsorted(pixels, pixel)
     ramps, first = np.unique(ramps, return_index=True)
     findings.add(Reason.READOUT, ramps, np.sqrt(fitted.fit.variance[ramps]), 0.0, jumps["read"][first])

@@ -1,18 +1,22 @@
 """Add jumps of known size to copies of an observation's ramps, and count how many the search finds."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.instrument.flags import JumpKind, ReadFlag
+from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting.block import linked
-from mipscore.ramps.parts import dces_per_part
+from mipscore.ramps.parts import Part, parts_of
 from mipscore.ramps.slopes import RampFitter
 from mipscore.robust import divide
 
 SIZES = 16
+_LEAST_SAMPLE = 8
+"""DCEs, or strips of large ones. One could supply every trial, but would not be representative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +51,9 @@ class Recovery:
         return float(np.interp(fraction, found[first - 1 : first + 1], sizes[first - 1 : first + 1]))
 
 
-def _default_largest_jump(fitter: RampFitter, dces: np.ndarray) -> float:
+def _default_largest_jump(fitter: RampFitter, part: Part) -> float:
     """DN: a round size that is well past the threshold for a typical ramp."""
-    fitted = fitter.fit(dces[len(dces) // 2 :][:1])
+    fitted = fitter.fit(replace(part, dces=part.dces[len(part.dces) // 2 :][:1]))
     noise = np.sqrt(np.median(2 * fitted.block.white + fitted.fit.correlated))
     return SIZES * max(1.0, float(np.round(noise * (fitter.jumps.threshold + 4) / SIZES)))
 
@@ -65,28 +69,42 @@ def inject_jumps(
     science = np.flatnonzero(~observation.dces["stim"])
     if not len(science):
         raise InputError(f"{observation.origin}: there is no science DCE to inject jumps into")
-    sizes = np.arange(1, SIZES + 1) * (largest or _default_largest_jump(fitter, science)) / SIZES
-    # One DCE could supply every trial at 24 µm, but would not be representative.
-    count = min(len(science), max(-(-trials * SIZES // np.count_nonzero(~observation.dead)), 8))
-    dces = science[np.linspace(0, len(science) - 1, count).astype(int)]
-    chance = trials * SIZES / (count * np.count_nonzero(~observation.dead))
+    parts = _sample(observation, science, trials * SIZES)
+    sizes = np.arange(1, SIZES + 1) * (largest or _default_largest_jump(fitter, parts[len(parts) // 2])) / SIZES
+    chance = trials * SIZES / sum(map(_ramp_count, parts))
 
     def work(chunk: slice) -> np.ndarray:
-        return _run_trials(fitter, dces[chunk], sizes, chance, np.random.default_rng(chunk.start))
+        return _run_trials(fitter, parts[chunk.start], sizes, chance, np.random.default_rng(chunk.start))
 
-    parts = map_chunks(work, count, dces_per_part(observation), progress)
-    injected, recovered, shifts = sum(parts, np.zeros((3, SIZES)))
+    injected, recovered, shifts = sum(map_chunks(work, len(parts), 1, progress), np.zeros((3, SIZES)))
     if not injected.any():
         raise InputError(f"{observation.origin}: no science ramp has enough usable reads to inject a jump")
     return Recovery(sizes, injected.astype(int), recovered.astype(int), divide(shifts, injected))
 
 
+def _ramp_count(part: Part) -> int:
+    return len(part.dces) * np.count_nonzero(~part.dead[part.rows])
+
+
+def _spread(count: int, ramps_in_each: float, ramps: int) -> np.ndarray:
+    """Indices spread evenly through `count` DCEs or strips: enough of them to hold `ramps`."""
+    wanted = max(math.ceil(ramps / ramps_in_each), _LEAST_SAMPLE)
+    return np.linspace(0, count - 1, min(count, wanted)).astype(int)
+
+
+def _sample(observation: Observation, dces: np.ndarray, ramps: int) -> list[Part]:
+    """Parts from all through these DCEs, which hold at least so many ramps if the DCEs do."""
+    dces = dces[_spread(len(dces), np.count_nonzero(~observation.dead), ramps)]
+    parts = [part for part in parts_of(observation, dces) if _ramp_count(part)]
+    return [parts[k] for k in _spread(len(parts), sum(map(_ramp_count, parts)) / len(parts), ramps)]
+
+
 def _run_trials(
-    fitter: RampFitter, dces: np.ndarray, sizes: np.ndarray, chance: float, rng: np.random.Generator
+    fitter: RampFitter, part: Part, sizes: np.ndarray, chance: float, rng: np.random.Generator
 ) -> np.ndarray:
     """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
-    block = fitter.block(dces)
-    baseline = fitter.fit(dces, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
+    block = fitter.block(part)
+    baseline = fitter.fit(part, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
     free, existing = linked(baseline.block), baseline.fit.found
     for offset in (-1, 0, 1):
         free[np.clip(existing["read"] - 1 + offset, 0, len(free) - 1), existing["ramp"]] = False
@@ -96,7 +114,7 @@ def _run_trials(
     after = np.arange(len(block.reads))[:, None] >= read
     after &= ~np.logical_or.accumulate(after & (block.read_flags == ReadFlag.RESET))
     steps = after * (hit * sizes[size]).astype(np.float32)
-    fit = fitter.fit(dces, block=replace(block, reads=block.reads + steps)).fit
+    fit = fitter.fit(part, block=replace(block, reads=block.reads + steps)).fit
 
     found = fit.found[(fit.found["kind"] == JumpKind.JUMP) & (fit.found["dn"] > 0)]
     recovered = np.zeros(len(hit), bool)

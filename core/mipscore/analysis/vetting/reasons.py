@@ -36,10 +36,10 @@ SUSPECT_DTYPE = np.dtype(
         ("stim", "?"),  # a stim flash, which acts through the measurements that it calibrates
         ("left_out", "?"),  # rejected from the mosaic as an outlier
         ("reason", "i1"),  # the one with the largest doubt; −1 if there is none
-        ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move
-        ("sigma", "f4"),  # the same, in units of the mosaic's uncertainty there
+        ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move; with no mosaic, DN/s of the slope
+        ("sigma", "f4"),  # the same, in units of the uncertainty of the mosaic there, or of the slope
         ("share", "f4"),  # the ramp's fraction of the weight there
-        ("coverage", "f4"),  # frames on that sky; NaN for a stim flash
+        ("coverage", "f4"),  # frames on that sky; NaN for a stim flash, or with no mosaic
         ("effect", "f4"),  # `sigma`, reduced in proportion where the coverage is under the typical one
         ("flux", "f4"),  # Jy by which overruling it would change the chosen source; NaN if it has no part in that
     ]
@@ -83,17 +83,19 @@ def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
     """A short and a full description of one reason."""
     measure, read = float(row["measure"][reason]), int(row["read"][reason]) + 1
     size, step = f"{abs(measure):.1f}σ", "jump" if measure > 0 else "drop"
+    first_lost = f", the first lost is read {read}" if read else ""
     match reason:
         case Reason.NEAR_MISS:
             return f"{size}, not flagged", f"possible {step} at read {read}: {size}, just under the threshold"
         case Reason.WEAK_JUMP:
             return f"weak {step}, {size}", f"weak {step} at read {read}: {size}, just over the threshold"
         case Reason.POOR_FIT:
-            return f"poor fit, χ²/ν {measure:.1f}", f"poor fit: reduced χ² {measure:.1f}"
+            worst = f", worst at read {read}" if read else ""
+            return f"poor fit, χ²/ν {measure:.1f}", f"poor fit: reduced χ² {measure:.1f}{worst}"
         case Reason.SEGMENTS:
-            return "segments differ", f"segments disagree by {size}"
+            return "segments differ", f"segments disagree by {size} at read {read}"
         case Reason.FEW_READS if measure:
-            return f"{measure:.0f} reads left", f"only {measure:.0f} reads left"
+            return f"{measure:.0f} reads left", f"only {measure:.0f} reads left{first_lost}"
         case Reason.FEW_READS:
             return "no slope", "too few reads for a slope"
         case Reason.READOUT:

@@ -1,6 +1,8 @@
-"""Rank an observation's doubtful ramps by how much each could move the mosaic."""
+"""Rank an observation's doubtful ramps by how much each could move the mosaic or, with no mosaic, its own slope."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,28 +12,35 @@ from mipscore.analysis.vetting.leverage import DEVIANT, Leverage, measure_levera
 from mipscore.analysis.vetting.reasons import CLOSE_CALLS, Reason, blank_rows
 from mipscore.analysis.vetting.stim_reach import reaches, unscaled_level
 from mipscore.analysis.vetting.verdicts import named_ramps, same_settings
+from mipscore.instrument.edits import Edit
 from mipscore.instrument.flags import Flag
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
-from mipscore.ramps.parts import dces_per_part
+from mipscore.pipeline.slope_result import SlopeResult
+from mipscore.ramps.fitting.block import join_rows
+from mipscore.ramps.parts import Part, parts_of, rows_per_part
 from mipscore.ramps.slopes import RampFitter
 from mipscore.robust import divide
+
+MOST_SUSPECTS = 20_000
+"""With no mosaic, the list keeps this many, besides the ramps that the user has accepted or edited."""
+_PARTS_AT_A_TIME = 8
 
 
 @dataclass(frozen=True, eq=False)
 class _Examined:
-    """The evidence from the ramps alone, cached so that a hand edit re-examines only its own DCE."""
+    """The evidence from the ramps alone, cached so that a hand edit re-examines only its own DCE, or strip of one."""
 
     rows: np.ndarray
     tallies: np.ndarray
-    """(DCE, BINS)."""
+    """(DCE, strip, BINS)."""
     dces: np.ndarray
     fitter: RampFitter | None
 
     @property
     def candidates(self) -> Candidates:
-        return Candidates(self.tallies.sum(axis=0, dtype=np.int64))
+        return Candidates(self.tallies.sum(axis=(0, 1), dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +55,75 @@ class Suspects:
         return self.examined.candidates
 
 
-def find_suspects(result: Result, earlier: Suspects | None = None, progress: Progress = no_progress) -> Suspects:
-    """The suspects among the DCEs in the mosaic and the stim flashes. `earlier` ones only save time."""
+def find_suspects(
+    result: Result | SlopeResult, earlier: Suspects | None = None, progress: Progress = no_progress
+) -> Suspects:
+    """The suspects among the DCEs that the result uses, with the stim flashes. `earlier` ones only save time."""
     reusable = earlier.examined if earlier and same_settings(earlier.plan, result.plan) else None
-    examined = _examine_all(result, reusable, part_of(progress, 0, 0.7))
-    mask, named = result.sky.frames.mask.ravel(), named_ramps(result.observation, result.plan.edits)
-    found = examined.rows[mask[examined.rows["ramp"]] & Flag.HAND_DROPPED.value == 0]
+    named = named_ramps(result.observation, result.plan.edits)
+    if isinstance(result, SlopeResult):
+        examined = _examine_all(result, np.arange(len(result.observation)), reusable, progress)
+        rows = _with_slope_effect(result, examined, named)
+    else:
+        dces = np.flatnonzero(result.sky.overlaps.used | result.observation.dces["stim"])
+        examined = _examine_all(result, dces, reusable, part_of(progress, 0, 0.7))
+        rows = _with_mosaic_effect(result, examined, named, part_of(progress, 0.7, 0.3))
+    listed = np.flatnonzero((rows["reason"] >= 0) | np.isin(rows["ramp"], named))
+    return Suspects(rows[listed[np.argsort(-rows["effect"][listed], kind="stable")]], result.plan, examined)
+
+
+def _not_dropped(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return rows[mask.ravel()[rows["ramp"]] & Flag.HAND_DROPPED.value == 0]
+
+
+def _with_slope_effect(result: SlopeResult, examined: _Examined, named: np.ndarray) -> np.ndarray:
+    found = _not_dropped(examined.rows, result.slopes.mask)
+    rows = blank_rows(np.union1d(found["ramp"], named))
+    rows[np.searchsorted(rows["ramp"], found["ramp"])] = found
+    _discount_marginal_jumps(rows, examined.candidates)
+    rows["reason"], rows["shift"] = _main_doubt(rows)
+    rows["sigma"] = rows["effect"] = _in_errors(result, rows["ramp"], rows["shift"])
+    rows["share"] = 1
+    rows["coverage"] = np.nan
+    return rows
+
+
+def _main_doubt(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reason with the largest doubt, or −1 if there is none, and that doubt in DN/s."""
+    doubts = np.nan_to_num(rows["doubt"], nan=-1.0)
+    largest = doubts.max(axis=1)
+    return np.where(largest < 0, -1, doubts.argmax(axis=1)), np.maximum(largest, 0)
+
+
+def _in_errors(result: SlopeResult, ramps: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    return divide(shift, result.slopes.error.ravel()[ramps], 0.0)
+
+
+def _weightiest(rows: np.ndarray, result: SlopeResult, candidates: Candidates) -> np.ndarray:
+    """A full frame can have a million suspects, which nobody would read."""
+    if len(rows) <= MOST_SUSPECTS:
+        return rows
+    keep = np.isin(rows["ramp"], named_ramps(result.observation, result.plan.edits))
+    discounted = rows.copy()
+    _discount_marginal_jumps(discounted, candidates)
+    sigma = _in_errors(result, rows["ramp"], _main_doubt(discounted)[1])
+    keep[np.argpartition(-sigma, MOST_SUSPECTS)[:MOST_SUSPECTS]] = True
+    return rows[keep]
+
+
+def _with_mosaic_effect(result: Result, examined: _Examined, named: np.ndarray, progress: Progress) -> np.ndarray:
+    found = _not_dropped(examined.rows, result.sky.frames.mask)
     in_use = ~found["stim"]
     for reach in reaches(result, found["ramp"]):
         in_use[reach.rows] = True
     found = found[in_use]
-    leverage = measure_leverage(result.sky, np.concatenate([found["ramp"], named]), part_of(progress, 0.7, 0.3))
+    leverage = measure_leverage(result.sky, np.concatenate([found["ramp"], named]), progress)
     rows = blank_rows(leverage.ramps)
     rows[np.searchsorted(leverage.ramps, found["ramp"])] = found
     _discount_marginal_jumps(rows, examined.candidates)
     _add_mosaic_effect(rows, result, leverage)
     _add_coverage(rows, result)
-    listed = np.flatnonzero((rows["reason"] >= 0) | np.isin(rows["ramp"], named))
-    return Suspects(rows[listed[np.argsort(-rows["effect"][listed], kind="stable")]], result.plan, examined)
+    return rows
 
 
 def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -75,28 +135,66 @@ def in_order_of(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return np.concatenate([rows, new[~known]])
 
 
-def _examine_all(result: Result, earlier: _Examined | None, progress: Progress) -> _Examined:
-    observation, slopes, fitter = result.observation, result.calibrated.slopes, result.calibrated.fitter
-    due = dces = np.flatnonzero(result.sky.overlaps.used | observation.dces["stim"])
-    tallies, kept = np.zeros((len(observation), BINS), np.int32), blank_rows(np.empty(0, int))
+def _examine_all(
+    result: Result | SlopeResult, dces: np.ndarray, earlier: _Examined | None, progress: Progress
+) -> _Examined:
+    observation = result.observation
+    slopes = result.slopes
+    fitter = result.fitter
+    height = rows_per_part(observation)
+    due = np.zeros((len(observation), -(-observation.shape[0] // height)), bool)
+    tallies = np.zeros((*due.shape, BINS), np.int32)
+    rows = blank_rows(np.empty(0, int))
     if slopes is None:
-        return _Examined(kept, tallies, dces, None)
+        return _Examined(rows, tallies, dces, None)
+    due[dces] = True
     if earlier and earlier.fitter and fitter and np.array_equal(earlier.dces, dces):
-        before, now = earlier.fitter.edits, fitter.edits
-        due = np.intersect1d(dces, [dce for dce in {*before, *now} if before.get(dce) != now.get(dce)]).astype(int)
-        tallies, kept = (
-            earlier.tallies.copy(),
-            earlier.rows[~np.isin(earlier.rows["ramp"] // observation.dead.size, due)],
-        )
+        due &= _edited_strips(earlier.fitter, fitter, due.shape)
+        tallies = earlier.tallies.copy()
+        dce, y, _ = np.unravel_index(earlier.rows["ramp"], slopes.slope.shape)
+        rows = earlier.rows[~due[dce, y // height]]
 
-    def work(chunk: slice) -> np.ndarray:
+    def strip_of(part: Part) -> int:
+        return (part.rows.start or 0) // height
+
+    def work(batch: list[Part], chunk: slice) -> np.ndarray:
+        part = batch[chunk.start]
         if fitter is None:
-            return examine_sur(slopes, due[chunk])
-        rows, tallies[due[chunk]] = examine(fitter, due[chunk])
-        return rows
+            return examine_sur(slopes, part.dces)
+        found, tallies[part.dces, strip_of(part)] = examine(fitter, part)
+        return found
 
-    parts = map_chunks(work, len(due), dces_per_part(observation), progress)
-    return _Examined(np.concatenate([kept, *parts]), tallies, dces, fitter)
+    parts = parts_of(observation, np.flatnonzero(due.any(axis=1)))
+    parts = [part for part in parts if due[part.dces[0], strip_of(part)] and not part.dead[part.rows].all()]
+    size = _PARTS_AT_A_TIME if isinstance(result, SlopeResult) else max(len(parts), 1)
+    for start in range(0, len(parts), size):
+        # A copy of each part, so that its index of pixels is freed with the batch.
+        batch = [replace(part) for part in parts[start : start + size]]
+        share = part_of(progress, start / len(parts), len(batch) / len(parts))
+        rows = join_rows(rows, *map_chunks(partial(work, batch), len(batch), 1, share))
+        if isinstance(result, SlopeResult):
+            rows = _weightiest(rows, result, Candidates(tallies.sum(axis=(0, 1))))
+    return _Examined(rows, tallies, dces, fitter)
+
+
+def _edited_strips(before: RampFitter, now: RampFitter, shape: tuple[int, ...]) -> np.ndarray:
+    """(DCE, strip): true where the two fitters have other hand edits, or the same ones in another order."""
+    height = rows_per_part(now.observation)
+
+    def by_strip(fitter: RampFitter) -> dict[tuple[int, int], list[Edit]]:
+        grouped = defaultdict(list)
+        for dce, edits in fitter.edits.items():
+            for edit in edits:
+                if edit.pixel:
+                    grouped[dce, edit.pixel[0] // height].append(edit)
+        return grouped
+
+    old = by_strip(before)
+    new = by_strip(now)
+    edited = np.zeros(shape, bool)
+    for strip in {*old, *new}:
+        edited[strip] = old[strip] != new[strip]
+    return edited
 
 
 def _discount_marginal_jumps(rows: np.ndarray, candidates: Candidates) -> None:
@@ -130,13 +228,12 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     # A rejected outlier does no harm. Once corrected, it would return with only its usual uncertainty.
     error = np.nan_to_num(divide(result.sky.frames.err.ravel()[rows["ramp"]], scale))
     rows["doubt"] = np.where(rows["left_out"][:, None], np.minimum(rows["doubt"], error[:, None]), rows["doubt"])
-    doubts = np.nan_to_num(rows["doubt"], nan=-1.0)
-    largest = doubts.max(axis=1)
-    rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, np.where(largest < 0, -1, doubts.argmax(axis=1)))
-    brightness = np.maximum(largest, 0) * scale
+    reason, largest = _main_doubt(rows)
+    rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, reason)
+    brightness = largest * scale
     rows["shift"], rows["sigma"] = brightness * leverage.share, brightness * leverage.share_per_error
     rows["share"] = leverage.share
-    _add_stim_effect(rows, result, np.maximum(largest, 0))
+    _add_stim_effect(rows, result, largest)
 
 
 def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> None:

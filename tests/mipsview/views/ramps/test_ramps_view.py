@@ -60,7 +60,7 @@ def test_the_array_shows_each_quantity(view):
     click(view.plots.reads, on_read(view, 7))
     expected = {
         "Read": reads[6],
-        "Difference": document.detail.corrected[6] - document.detail.corrected[5],
+        "Difference": document.detail.difference_image(6),
         "Slope": slopes.slope[document.dce],
         "Uncertainty": slopes.error[document.dce],
         "Calibrated": document.result.sky.frames.sci[document.dce],
@@ -147,7 +147,7 @@ def test_overlays_show_the_raw_reads_the_step_switched_off_the_other_fitter_and_
         other = inspect_dce(document.reduction, document.plan.changed(step, **change), document.dce).ramp(y, x)
         shown, truth = (overlays[key].reads, other.corrected) if key == "step" else (overlays[key].model, other.model)
         np.testing.assert_allclose(shown.getData()[1], truth)
-    assert np.ptp(overlays["pin 0"].reads.getData()[1] - document.detail.corrected[:, 20, 2]) < 0.01
+    assert np.ptp(overlays["pin 0"].reads.getData()[1] - document.detail.ramp(20, 2).corrected) < 0.01
     assert sum(name.startswith(("without Linearise", "the paper's fitter", "x 3 y 21")) for name in legend(view)) == 3
 
 
