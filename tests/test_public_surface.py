@@ -21,6 +21,7 @@ ARGUMENTS = {
     "Recipe.set": "self name value",
     "Result.write": "self folder overwrite per_dce * split report",
     "Result.to_ccddata": "self",
+    "SlopeResult.write": "self folder overwrite",
 }
 FLAGS = {
     "demo": "--screenshot --view --theme",
@@ -77,6 +78,8 @@ SETTINGS = {
     "match_backgrounds": "enabled",
     "outliers": "enabled threshold majority protection spikes judge_pairs repeat_above method",
     "coadd": "weighting",
+    "bad_reads": "enabled first_reads saturation plateaus file_flags",
+    "reference": "enabled",
     "chop": "enabled pairing",
     "extraction": "column width tilt",
     "wavelengths": "start dispersion rows from_table",

@@ -27,6 +27,7 @@ def run(args: argparse.Namespace) -> int:
     from mipscore.pipeline.export import mosaic_writer, refuse_inputs, report_writer, split_writers
     from mipscore.pipeline.job import reduce_all
     from mipscore.pipeline.recipe import sources_of
+    from mipscore.pipeline.result import Result
 
     recipe = options.recipe_from(args)
     if args.pixel_size is not None:
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
             ways = "choose one with --band, by its folder or with --set import.aorkeys=, or let `reduce` write them all"
             raise InputError(f"{found[0].origin}: holds {names}; {ways}")
         (result,) = reduce_all(found, recipe, show)
+        assert isinstance(result, Result)
     stem = args.output.with_name(FITS_ENDING.sub("", args.output.name) or args.output.name)
     writers = {args.output: mosaic_writer(result)} | (split_writers(result, stem) if args.split else {})
     if args.report:

@@ -8,7 +8,9 @@ from mipsview.cli import batch, options
 
 
 def add_parser(subparsers: options.Subparsers) -> None:
-    parser = subparsers.add_parser("reduce", help="reduce raw DCEs to FITS products", description=__doc__)
+    parser = subparsers.add_parser(
+        "reduce", help="reduce raw DCEs, or other ramps, to FITS products", description=__doc__
+    )
     parser.add_argument("paths", nargs="*", type=Path, metavar="PATH", help="by default, the inputs of the recipe")
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="OUT", help="the folder to write to")
     parser.add_argument("--cal", type=Path, metavar="DIR", help="calibration files, in place of those in cal/")
@@ -29,7 +31,7 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from mipscore.pipeline.export import choose_products, export
+    from mipscore.pipeline.export import DEFAULT_PRODUCTS, PRODUCTS, choose_products, export
     from mipscore.pipeline.job import reduce_all, refuse_existing, resolve
 
     job = resolve(options.recipe_from(args), args.paths, args.cal, args.band)
@@ -50,5 +52,8 @@ def run(args: argparse.Namespace) -> int:
     for result in results:
         options.print_summary(result)
     options.warn_of_unused_settings(args, [result.recipe for result in results])
+    for key in products:
+        if key not in DEFAULT_PRODUCTS and not any(map(PRODUCTS[key].applies, observations)):
+            print(f"Warning: --{key.replace('_', '-')} has no effect: it applies to none of these observations")
     options.print_written(written)
     return 0

@@ -13,6 +13,7 @@ PARTS = (
     "window_speed",
     "scaling",
     "fitters",
+    "exposures",
     "reference",
     "downloads",
     "skies",

@@ -23,6 +23,7 @@ from mipscore.pipeline.job import Job, Show, reduce_all
 from mipscore.pipeline.recipe import Recipe, sources_of
 from mipscore.pipeline.recipe_content import EVERY_BAND
 from mipscore.pipeline.recipe_file import recipe_text
+from mipscore.pipeline.result import Result
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.version import __version__
 
@@ -153,7 +154,7 @@ def run_task(task: Task, show: Show = no_progress) -> list[Row]:
             path: write for each in results for path, write in writers_for(each, task.folder, task.products).items()
         }
         refuse_inputs(list(writers), results)
-        rows = [row_of(task.aorkey, result) for result in results]
+        rows = [row_of(task.aorkey, result) for result in results if isinstance(result, Result)]
         _store(task, writers, rows)
     except Cancelled:
         raise

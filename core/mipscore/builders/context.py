@@ -82,7 +82,9 @@ class BuildContext:
 
     def mosaic(self, **changes: Mapping[str, Any]) -> Result:
         plan = self.plan(**changes)
-        return Reduction(self.observation).run(plan, self.watch(plan))
+        result = Reduction(self.observation).run(plan, self.watch(plan))
+        assert isinstance(result, Result)
+        return result
 
     def part(self, rows: np.ndarray) -> "BuildContext":
         """The same for some of the DCEs."""

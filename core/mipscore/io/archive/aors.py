@@ -61,6 +61,8 @@ def _samples(sources: list[Source], opener: Opener, skipped: Skipped, progress: 
         name = files[0].archive_name()
         # Damage among named files is reported by the AOR's own reduction.
         catalogue = make_catalogue(files, opener, Skipped() if name else skipped, no_progress, limit=1)
+        for source in catalogue.exposures:
+            skipped.damaged(source.name, "ramps of another instrument are reduced without --each")
         entries = catalogue.raw + catalogue.calibrated
         samples += [_Sample(each.identity[0], each.band, files if name else [each.source], each) for each in entries]
         is_mips = name and name.instrument == "m" and name.channel in BAND_OF_CHANNEL

@@ -45,16 +45,23 @@ def open_in_format(source: Source, opener: Opener) -> Iterator[tuple[Format, Ope
         found = format_of(read_header(stream)[0])
         if found is None:
             raise Unreadable(f"is not from {' or '.join(each.NAME for each in FORMATS)}, by TELESCOP and INSTRUME")
-        with open_hdus(stream) as hdus:
-            yield found, OpenFile(hdus, stream)
+        try:
+            with open_hdus(stream) as hdus:
+                yield found, OpenFile(hdus, stream)
+        except EOFError:
+            raise Unreadable("is cut short: the end of its compressed data is missing") from None
 
 
 def holds_ramps(source: Source, header: Header, opener: Opener) -> bool:
-    """Whether the file with this primary header is an exposure of another instrument. Raises `Unreadable`."""
+    """Whether the file with this primary header is an exposure of another instrument.
+
+    A damaged file from one of them counts, so that its reader reports the damage.
+    """
     if format_of(header) is None:
         return False
-    with open_in_format(source, opener) as (found, file):
+    with contextlib.suppress(Unreadable), open_in_format(source, opener) as (found, file):
         return found.holds_ramps(file)
+    return True
 
 
 def why_not_ramps(header: Header) -> str:

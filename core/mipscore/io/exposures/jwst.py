@@ -4,7 +4,7 @@ The layout is that of "Science products" in the jwst pipeline's manual. SCI is (
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,16 +35,17 @@ class _Detector(NamedTuple):
     """Electrons, in the difference of two frames (CDS)."""
 
 
-# From the pages on detector performance in the JWST User Documentation; for MIRI, Ressler et al. 2015, PASP 127, 675.
-_MIRI = _Detector(gain=5.5, pair_noise=45.0)
-_NIRCAM_SHORT = _Detector(gain=2.05, pair_noise=16.2)
-_NIRCAM_LONG = _Detector(gain=1.82, pair_noise=13.5)
-_NIRISS = _Detector(gain=1.61, pair_noise=16.3)
-_NIRSPEC = {"nrs1": _Detector(gain=0.996, pair_noise=12.9), "nrs2": _Detector(gain=1.137, pair_noise=13.0)}
+# From each instrument's page on detector performance in the JWST User Documentation. NIRISS and NIRSpec are given the
+# noise of NIRCam's short-wave arrays, which are of the same type.
+_MIRI = _Detector(gain=4.0, pair_noise=34.0)  # the page gives 6 DN for one read
+_NIRCAM_SHORT = _Detector(gain=2.05, pair_noise=15.8)
+_NIRCAM_LONG = _Detector(gain=1.82, pair_noise=13.3)
+_NIRISS = _NIRCAM_SHORT._replace(gain=1.61)
+_NIRSPEC = {"nrs1": _NIRCAM_SHORT._replace(gain=0.996), "nrs2": _NIRCAM_SHORT._replace(gain=1.137)}
 _NIRSPEC_SUBARRAY_GAIN = 1.43
 """Over the gain of a full frame."""
 _SATURATION = 55_000.0
-"""DN, with the bias: a round figure a little below the full wells of all four instruments."""
+"""DN, with the bias: one round figure for all four instruments, in place of a level for each pixel."""
 
 _NAMES = {"miri": "MIRI", "nircam": "NIRCam", "niriss": "NIRISS", "nirspec": "NIRSpec"}
 _MIRI_SHAPE = (1024, 1032)
@@ -77,9 +78,10 @@ def made(header: Header) -> bool:
 
 
 def holds_ramps(file: OpenFile) -> bool:
+    """A file that is a primary header and no more counts too, so that it is reported as cut short."""
     science = file.extension("SCI")
     if science is None:
-        return text(file.header, "DATAMODL") in ("level1bmodel", "rampmodel") or text(file.header, "FILETYPE") == "raw"
+        return len(file.hdus) == 1 and not file.hdus[0].shape
     return len(science.shape) == 4
 
 
@@ -91,8 +93,10 @@ def read(file: OpenFile, limit: int | None) -> Content:
         raise Unreadable("has no SCI extension, which holds the ramps; it may be cut short")
     file.check_whole(science)
     file.check_whole(file.hdus[-1])
-    integrations, groups, *_ = science.shape
+    integrations, groups = science.shape[:2]
     shape = science.shape[2:]
+    if not all(science.shape):
+        raise Unreadable("its SCI extension is empty")
     check_size(groups, shape)
     _check_supported(header, shape)
     report = Report()
@@ -144,6 +148,8 @@ def _check_supported(header: Header, shape: tuple[int, ...]) -> None:
             "is in NIRSpec's IRS2 mode, whose interleaved reference pixels are not read; "
             "open the _ramp file that the jwst pipeline makes from it"
         )
+    if get_int(header, "MSTR_RD1", 0) or get_int(header, "SSTR_NST", 0):
+        raise Unreadable("is of a multistripe subarray, whose interleaved reference pixels are not read")
     full = _full_shape(header)
     if shape[0] > full[0] or shape[1] > full[1]:
         raise Unreadable(f"{shape_text(shape)} pixels do not fit the detector's {shape_text(full)}")
@@ -201,7 +207,7 @@ def _detector(header: Header, shape: tuple[int, ...]) -> _Detector:
     return _MIRI if instrument == "miri" else _NIRISS
 
 
-def _quality_extension(file: OpenFile, name: str, shape: tuple[int, ...], *, required: bool) -> object:
+def _quality_extension(file: OpenFile, name: str, shape: tuple[int, ...], *, required: bool) -> Any:
     hdu = file.extension(name)
     if hdu is None and required:
         raise Unreadable(f"has been through the pipeline, but has no {name} extension; it may be cut short")

@@ -124,10 +124,10 @@ def _report(content: Content) -> Report:
         found.append(f"Each read is the mean of {exposure.frames_per_group} frames")
     unusable = content.unusable
     if exposure.reference is not None:
-        found.append(count(np.count_nonzero(exposure.reference), "reference pixel"))
+        found.append(count(int(exposure.reference.sum()), "reference pixel"))
         unusable = unusable & ~exposure.reference
     if unusable.any():
-        found.append(f"{count(np.count_nonzero(unusable), 'pixel')} that the file says not to use")
+        found.append(f"{count(int(unusable.sum()), 'pixel')} that the file says not to use")
     if exposure.applied:
         found.append(f"Already corrected in the file: {', '.join(exposure.applied)}")
     return replace(content.report, found=found)

@@ -33,14 +33,14 @@ _GAIN = 2.25
 _GAIN_SETTING = 2.5
 """The CCDGAIN at which that was measured."""
 _PAIR_NOISE = 21.0
-"""Electrons, in the difference of two reads (Instrument Handbook, section 5.7)."""
+"""Electrons, in the difference of two reads (Instrument Handbook, table 5.1)."""
 _WELL = 29_000.0
 """DN above the bias: a round figure a little below the full well of 32,000 DN (Data Handbook, section 7.2)."""
 _BIAS = 11_000.0
 """DN: typical of a first read."""
 _BORDER = 5
 _UNUSABLE = 1 | 2 | 4 | 32
-"""A decoding error, filled data, a bad pixel and an unstable one: the bits that calwf3 leaves out of its own fit."""
+"""A decoding error, filled data, a bad pixel and an unstable one. Hot and warm pixels have sound ramps."""
 _SATURATED = 256
 _CORRECTIONS = {
     "BLEVCORR": "reference pixels",
@@ -193,7 +193,7 @@ def _amplifiers(shape: tuple[int, ...]) -> Amplifiers:
 
 
 def read_rates(file: OpenFile) -> np.ndarray:
-    """(1, y, x) in DN/s, with NaN where calwf3 says not to use them and for the reference pixels that it trims."""
+    """(1, y, x) in DN/s, with NaN for bad pixels and for the reference pixels that it trims."""
     header = file.header
     science = file.extension("SCI")
     if science is None or len(science.shape) != 2 or holds_ramps(file):
