@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from mipscore.instrument.flags import JumpKind
 from mipscore.parallel import map_chunks
-from mipscore.ramps.arguments import check_count, check_ramps, check_setting
+from mipscore.ramps.arguments import check_count, check_groups, check_ramps, check_setting
+from mipscore.ramps.fitting.block import RampBlock
 from mipscore.ramps.fitting.fit import fit_block, upward_threshold
 from mipscore.ramps.fitting.missed_hits import CLEAR, hit_density, variance_with_missed_hits
+from mipscore.ramps.measuring.arrays import measure_ramps
 from mipscore.ramps.screening import screened_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
@@ -35,21 +37,27 @@ class RampFit:
     jumps : ndarray of bool, shape (n_reads, ...)
         True at the first read after each jump.
     rejected : ndarray of bool, shape (n_reads, ...)
-        True where a read was missing, clipped, saturated, a noise spike, in a bad pixel, or dropped by `reject_first`
-        or `reject_after_hit`.
+        True where a read was missing, clipped, saturated, a noise spike, in a bad pixel, off the line in every pixel,
+        or dropped by `reject_first` or `reject_after_hit`.
+    chi2 : ndarray of float, shape (...)
+        The reduced χ² of each ramp about its line. NaN where fewer than two differences of reads are left.
+    poor_fit : ndarray of bool, shape (...)
+        True where no line fits the ramp. `error` then covers its scatter and the change in its rate.
     """
 
     slope: np.ndarray
     error: np.ndarray
     jumps: np.ndarray
     rejected: np.ndarray
+    chi2: np.ndarray
+    poor_fit: np.ndarray
 
 
 def fit_ramps(
     reads: ArrayLike,
     read_time: ArrayLike,
     gain: ArrayLike,
-    read_noise: ArrayLike,
+    read_noise: ArrayLike | None = None,
     *,
     method: Literal["likelihood", "paper"] = "likelihood",
     threshold: float = 4.0,
@@ -58,6 +66,8 @@ def fit_ramps(
     saturation: ArrayLike | None = None,
     reject_first: int = 0,
     reject_after_hit: int = 0,
+    frames_per_group: int = 1,
+    frame_time: ArrayLike | None = None,
 ) -> RampFit:
     """Find the jumps in ramps and fit their slopes.
 
@@ -73,8 +83,10 @@ def fit_ramps(
         The interval between reads, or the time of each read, in s. The times may be unevenly spaced.
     gain : float or array_like, shape (...)
         Electrons per DN.
-    read_noise : float or array_like, shape (...)
-        The rms white noise of one read, in DN.
+    read_noise : float or array_like, shape (...), optional
+        The rms white noise of one frame, in DN. With None, the white and correlated noise are measured from the ramps,
+        the shape that they all share is taken out, and first or last reads that are off the line in every pixel are
+        rejected. In reads shaped (n_reads, ..., y, x), each image is an integration with a shape of its own.
     method : {"likelihood", "paper"}, default "likelihood"
         Generalised least squares on the read differences (Brandt 2024), or the jump search and line fit of
         Gordon et al. (2005).
@@ -84,7 +96,7 @@ def fit_ramps(
         How far the likelihood method lowers `threshold` for upward jumps, from 0 to 1.5 σ. The default is 0.7 if
         the ramps have more than one 5σ hit per 500 reads, and otherwise 0. By default `error` also allows for hits
         too small to find, judging by how many are found. Give a number to make each ramp's result independent of the
-        others; `error` then holds the noise alone.
+        others; `error` then has no such allowance.
     correlated_noise : float or array_like, shape (...), default 0.0
         The rms random walk that each read interval adds beyond photon noise, in DN. With uneven reads this is for
         the mean interval, and its variance grows in proportion to time.
@@ -95,12 +107,16 @@ def fit_ramps(
         The number of reads to reject at the start of each ramp.
     reject_after_hit : int, default 0
         The number of reads to reject after each upward jump, from 0 to 20.
+    frames_per_group : int, default 1
+        The number of consecutive frames that are averaged into each read, as in JWST's groups.
+    frame_time : float, optional
+        The time between those frames, in s. By default no frame is skipped between groups.
 
     Returns
     -------
     RampFit
-        `slope` and `error` in DN/s, with shape (...), and the boolean `jumps` and `rejected`, shaped like `reads`.
-        `slope` and `error` are Quantities if `reads` has a unit.
+        `slope` and `error` in DN/s, `chi2` and `poor_fit`, with shape (...), and the boolean `jumps` and `rejected`,
+        shaped like `reads`. `slope` and `error` are Quantities if `reads` has a unit.
 
     Raises
     ------
@@ -111,36 +127,62 @@ def fit_ramps(
     -----
     The search of a ramp stops at 12 jumps and spikes, or at one for every 8 reads if that is more.
     """
-    ramps = check_ramps(reads, read_time, gain, read_noise, correlated_noise, saturation)
+    ramps = check_ramps(reads, read_time, gain, 1.0 if read_noise is None else read_noise, correlated_noise, saturation)
+    ramps = check_groups(ramps, frames_per_group, frame_time)
     first = check_count("reject_first", reject_first)
     fitting = check_setting("method", method, SlopeSettings(), "method")
     search = check_setting("threshold", threshold, JumpSettings(), "threshold")
     search = check_setting("reject_after_hit", reject_after_hit, search, "after_hit")
+    if upward_bonus is not None:
+        search = check_setting("upward_bonus", upward_bonus, search, "upward_bonus")
     n, count = ramps.reads.shape
-    slope, error = np.empty(count), np.empty(count)
-    jumps, rejected = np.zeros((n, count), bool), np.empty((n, count), bool)
+    # A long ramp may have more hits than the setting, which is made for MIPS, can allow.
+    search = search.model_copy(update={"max_jumps": max(search.max_jumps, n // 8)})
+    measured = measure_ramps(ramps, first) if read_noise is None and count else None
+
+    def block_of(chunk: slice) -> tuple[RampBlock, np.ndarray]:
+        block, scale = screened_block(measured.ramps if measured else ramps, chunk, first)
+        return measured.prepare(block, chunk, scale) if measured else block, scale
 
     density = 0.0
     if upward_bonus is None:
-        sample, _ = screened_block(ramps, slice(None, None, count // _SAMPLED + 1), first)
+        sample, _ = block_of(slice(None, None, count // _SAMPLED + 1))
         hits = fit_block(sample, JumpSettings(threshold=CLEAR, upward_bonus=0.0), fitting)
-        density = hit_density(sample, hits)
+        # A measured noise has the missed hits in it already.
+        density = 0.0 if measured else hit_density(sample, hits)
         clear = np.count_nonzero((hits.found["kind"] == JumpKind.JUMP) & (hits.found["dn"] > 0))
-        upward_bonus = search.upward_bonus if clear > _FREQUENT * n * np.isfinite(hits.slope).sum() else 0.0
-    search = check_setting("upward_bonus", upward_bonus, search, "upward_bonus")
-    # A long ramp may have more hits than the setting, which is made for MIPS, can allow.
-    search = search.model_copy(update={"max_jumps": max(search.max_jumps, n // 8)})
-    upward, bend = upward_threshold(search, fitting), search.bend / 100
+        if clear <= _FREQUENT * n * np.isfinite(hits.slope).sum():
+            search = search.model_copy(update={"upward_bonus": 0.0})
+    upward = upward_threshold(search, fitting)
+
+    slope = np.empty(count)
+    error = np.empty(count)
+    chi2 = np.empty(count, np.float32)
+    poor_fit = np.empty(count, bool)
+    jumps = np.zeros((n, count), bool)
+    rejected = np.empty((n, count), bool)
 
     def work(chunk: slice) -> None:
-        block, scale = screened_block(ramps, chunk, first)
-        fit, per_second = fit_block(block, search, fitting), 1 / (scale * ramps.read_time)
-        variance = variance_with_missed_hits(block, fit, density, upward, bend) if density else fit.variance
-        slope[chunk], error[chunk] = fit.slope * per_second, np.sqrt(variance) * per_second
+        block, scale = block_of(chunk)
+        fit = fit_block(block, search, fitting)
+        variance = fit.variance
+        if density:
+            variance = variance_with_missed_hits(block, fit, density, upward, search.bend / 100)
+        per_second = 1 / (scale * ramps.read_time)
+        slope[chunk] = fit.slope * per_second
+        error[chunk] = np.sqrt(variance) * per_second
+        chi2[chunk] = fit.chi2
+        poor_fit[chunk] = fit.poor
         found = fit.found.compress(fit.found["kind"] == JumpKind.JUMP.value)
         jumps.put(found["read"].astype(int) * count + found["ramp"] + chunk.start, True)
         rejected[:, chunk] = block.read_flags != 0
 
     map_chunks(work, count, _CHUNK * (4 if n <= 20 else 1))
-    cube = (n, *ramps.shape)
-    return RampFit(ramps.as_rate(slope), ramps.as_rate(error), jumps.reshape(cube), rejected.reshape(cube))
+    return RampFit(
+        slope=ramps.as_rate(slope),
+        error=ramps.as_rate(error),
+        jumps=jumps.reshape(n, *ramps.shape),
+        rejected=rejected.reshape(n, *ramps.shape),
+        chi2=chi2.reshape(ramps.shape),
+        poor_fit=poor_fit.reshape(ramps.shape),
+    )

@@ -1,19 +1,18 @@
 """Check the arguments of `fit_ramps`, and bring them to plain arrays in the unit of the reads."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mipscore.errors import InputError
+from mipscore.ramps.fitting.block import averaging_of, relative_intervals
 from mipscore.settings import Settings
 
 S = TypeVar("S", bound=Settings)
 
 _MOST_READS = np.iinfo(np.int16).max
-_EVEN = 1e-7
-"""Intervals that agree to this fraction count as equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,16 @@ class Ramps:
     read_noise: np.ndarray
     correlated_noise: np.ndarray
     saturation: np.ndarray
+    frames: int = 1
+    """That are averaged into each read. `read_noise` is that of one."""
+    averaging: float = 0.0
+    """As in `RampBlock`."""
+
+    def take(self, ramps: np.ndarray) -> "Ramps":
+        """A copy of some of the ramps."""
+        names = "reads", "masked", "gain", "read_noise", "correlated_noise", "saturation"
+        taken = {name: getattr(self, name)[..., ramps] for name in names if getattr(self, name) is not None}
+        return replace(self, shape=ramps.shape, **taken)
 
     def as_rate(self, per_ramp: np.ndarray) -> np.ndarray:
         """Shaped like one read, and with the unit of the reads per second if they have one."""
@@ -125,8 +134,7 @@ def _read_times(read_time: Any, n: int) -> tuple[float, np.ndarray | None]:
             f"read_time must hold the time of each read, in rising order, but read_time[{k}] is {times[k]:g} s "
             f"after {times[k - 1]:g} s"
         )
-    mean = float(steps.mean())
-    return mean, None if np.ptp(steps) < _EVEN * mean else np.append(1, steps / mean).astype(np.float32)
+    return float(steps.mean()), relative_intervals(times)
 
 
 _RULES = {
@@ -210,6 +218,26 @@ def check_ramps(
     masked = None if masked is None else masked.reshape(flat)
     mean, intervals = _read_times(read_time, len(cube))
     return Ramps(cube.reshape(flat), masked, shape, unit, mean, intervals, **plain)
+
+
+def check_groups(ramps: Ramps, frames: Any, frame_time: Any) -> Ramps:
+    """The ramps, for reads that each average `frames` frames that are `frame_time` apart."""
+    if check_count("frames_per_group", frames) < 1:
+        raise InputError("frames_per_group must be at least 1")
+    if frames == 1:
+        return ramps
+    shortest = ramps.read_time * (1 if ramps.intervals is None else float(ramps.intervals[1:].min()))
+    if frame_time is None:
+        seconds = shortest / frames
+    else:
+        given = _unpack("frame_time", frame_time)
+        factor = 1.0 if given.unit is None else _factor(given.unit, "s")
+        seconds = given.filled().item() * factor if factor and given.values.size == 1 else np.nan
+    if not 0 < seconds * frames <= 1.01 * shortest:
+        raise InputError(
+            f"frame_time must be a positive time in which {frames} frames fit between reads {shortest:g} s apart"
+        )
+    return replace(ramps, frames=int(frames), averaging=averaging_of(frames, seconds, ramps.read_time))
 
 
 def check_count(name: str, value: Any) -> int:

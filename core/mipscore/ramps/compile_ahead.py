@@ -24,7 +24,7 @@ def search() -> None:
     block, rates = _flat_ramps(), np.zeros(_RAMPS, np.float32)
     ramps = block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon
     found = rates, np.empty(_RAMPS, FOUND_DTYPE), block.reads.copy()
-    likelihood.search(*ramps, Search(4.0, 4.0, 0, 0.0, 1), *found, None, *likelihood.workspace(_READS))
+    likelihood.search(*ramps, Search(4.0, 4.0, 0, 0.0, 1, 0.0), *found, None, *likelihood.workspace(_READS))
 
 
 def fit() -> None:
@@ -39,10 +39,13 @@ def fit() -> None:
     drop_short_segments(block.read_flags, block.marks, 2)
 
     from mipscore.ramps import germanium, noise, saturation, slopes
+    from mipscore.ramps.fitting import curves, solution
 
     slopes._tally_flags(block.read_flags, block.white, np.zeros(_RAMPS, bool))
     noise._curvature_sums(block.reads, linked(block), 1)
-    likelihood.fit(block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon, None)
+    curves.without_curves(block, curves.find_runs(block, block, block.walk).smooth, block.walk)
+    curves.find_doubtful(np.empty(0, FOUND_DTYPE), block.read_flags, block.marks, block.walk)
+    solution.solve(block, block.walk, block.photon)
     # The window gets to these first, unless it is simulating the demo.
     saturation.flag_saturation(block.reads, block.read_flags, np.inf)
     raw, pixel = np.zeros((1, 1, 1), np.uint16), np.zeros(1, np.uint32)

@@ -181,6 +181,7 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     factors, noises, tops = (np.full(count, each) for each in (scale, noise, np.minimum(tops, float(top))))
     first = min(reject_first, len(reads))
     _flag_rails(reads, read_flags, factors, noises, float(bottom), tops, first, ramps.intervals, *ranges)
-    variances = (noise * scale) ** 2, (walk * scale) ** 2, scale / gain
+    variances = (noise * scale) ** 2 / ramps.frames, (walk * scale) ** 2, scale / gain
     white, walk, photon = (np.full(count, each, np.float32) for each in variances)
-    return RampBlock(reads, read_flags, np.zeros_like(read_flags), white, walk, photon, ramps.intervals), scale
+    marks = np.zeros_like(read_flags)
+    return RampBlock(reads, read_flags, marks, white, walk, photon, ramps.intervals, ramps.averaging), scale

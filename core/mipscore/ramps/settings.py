@@ -72,7 +72,15 @@ class NoiseSettings(Settings):
     source: Literal["measured", "given"] = setting(
         "measured", "Source", "Measure each pixel's noise from its ramps, or use the two values below."
     )
-    white: float = setting(14.1, "White", "Read noise, if given.", unit="DN", low=0.0, high=200.0, by_band={24: 5.4})
+    white: float = setting(
+        14.1,
+        "White",
+        "The read noise of one frame, if given. For JWST and WFC3, 0 takes the instrument's usual value.",
+        unit="DN",
+        low=0.0,
+        high=200.0,
+        by_band={0: 0.0, 24: 5.4},
+    )
     correlated: float = setting(
         0.0,
         "Correlated",
@@ -81,7 +89,22 @@ class NoiseSettings(Settings):
         low=0.0,
         high=200.0,
     )
-    gain: float = setting(7.1, "Gain", "Sets the photon noise.", unit="e⁻/DN", low=0.1, high=50.0, by_band={24: 5.0})
+    gain: float = setting(
+        7.1,
+        "Gain",
+        "Sets the photon noise.",
+        unit="e⁻/DN",
+        low=0.0,
+        high=50.0,
+        by_band={0: 0.0, 24: 5.0},
+        zero_means="usual",
+    )
+    shared_shape: bool = setting(
+        True,
+        "Shared shape",
+        "If the noise is measured, take out the shape that all ramps share, and reject first or last reads that are "
+        "off the line in every pixel.",
+    )
 
 
 class JumpSettings(Switchable):
@@ -98,7 +121,7 @@ class JumpSettings(Switchable):
         unit="σ",
         low=0.0,
         high=1.5,
-        by_band={24: 0.0},
+        by_band={0: 0.0, 24: 0.0},
     )
     after_hit: int = setting(
         3,
@@ -107,7 +130,7 @@ class JumpSettings(Switchable):
         unit="reads",
         low=0,
         high=20,
-        by_band={24: 0, 160: 0},
+        by_band={0: 0, 24: 0, 160: 0},
     )
     until_reset: bool = setting(
         False, "Drop until the reset", "Drop every read from a hit to the next reset.", by_band={160: True}
@@ -121,8 +144,8 @@ class JumpSettings(Switchable):
     bend: float = setting(
         1.5,
         "Bend allowance",
-        "The search lets each difference stray by this much of the signal, and does not take the curvature of a bright "
-        "ramp for jumps. With 0 it does neither.",
+        "The search lets each difference stray by this much of the signal, and does not take a curved ramp for a "
+        "run of jumps. With 0 it does neither.",
         unit="%",
         low=0.0,
         high=10.0,
@@ -153,3 +176,8 @@ class SlopeSettings(Settings):
         "Paper: clipped differences, a two-line search, and a line per segment.",
     )
     min_reads: int = setting(2, "Shortest segment", "Shorter segments are dropped.", unit="reads", low=2, high=10)
+    cover_poor_fits: bool = setting(
+        True,
+        "Cover poor fits",
+        "Flag a ramp that no line fits, and raise its error to cover its scatter and the change in its rate.",
+    )

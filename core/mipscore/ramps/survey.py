@@ -7,9 +7,9 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
-from mipscore.ramps.fitting import likelihood
-from mipscore.ramps.fitting.block import differences
+from mipscore.ramps.fitting.block import RampBlock, differences
 from mipscore.ramps.fitting.lanes import LANES, single, store
+from mipscore.ramps.fitting.solution import solve
 from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
 from mipscore.vectors import where
@@ -62,7 +62,8 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
         for part in range(parts):
             first, last = edges[part : part + 2]
             ramps = [each[first : last + 1] for each in (block.reads, block.read_flags, block.marks)]
-            slope, variance, _ = likelihood.fit(*ramps, block.white, fitted.fit.correlated, rates, None)
+            cut = RampBlock(ramps[0], ramps[1], ramps[2], block.white, block.walk, block.photon)
+            slope, variance = solve(cut, fitted.fit.correlated, rates)[:2]
             shape = (len(read_time), -1)
             sub[0, chunk, part] = slope.reshape(shape) / read_time
             sub[1, chunk, part] = np.sqrt(variance).reshape(shape) / read_time

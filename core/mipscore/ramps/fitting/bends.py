@@ -1,4 +1,4 @@
-"""Tell the curvature of a bright ramp from a run of small jumps."""
+"""Tell the nonlinearity of a bright ramp, which follows its level through hits and resets, from small jumps."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """A block of ramps as the kernels see it: reads down the first axis, ramps along the second."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,9 @@ SHORT_SEGMENT = int(ReadFlag.SHORT_SEGMENT)
 
 TINY_VARIANCE = 1e-6
 """DN²: keeps the covariance of a noiseless ramp invertible."""
+
+_EVEN = 1e-7
+"""Intervals that agree to this fraction count as equal."""
 
 FOUND_DTYPE = np.dtype([("ramp", "i4"), ("read", "i2"), ("kind", "u1"), ("dn", "f4"), ("sigma", "f4")], align=True)
 
@@ -61,12 +64,47 @@ class RampBlock:
 
     Rates and `walk` are then per mean interval. Numba compiles kernels apart for None, so even reads pay nothing.
     """
+    averaging: float = 0.0
+    """For reads that each average several frames: see `averaging_of`."""
+    shared_curvature: np.ndarray | None = None
+    """(ramp,) float32: the `Solution.curvature` of the shape that has been taken out of the reads."""
 
     def take(self, ramps: np.ndarray) -> "RampBlock":
         """A copy of some of the ramps."""
-        per_ramp = self.reads, self.read_flags, self.marks, self.white, self.walk, self.photon
-        reads, read_flags, marks, white, walk, photon = (each.take(ramps, axis=-1) for each in per_ramp)
-        return RampBlock(reads, read_flags, marks, white, walk, photon, self.intervals)
+        per_ramp = {name: getattr(self, name) for name in _PER_RAMP if getattr(self, name) is not None}
+        return replace(self, **{name: values.take(ramps, axis=-1) for name, values in per_ramp.items()})
+
+    def with_own_flags(self) -> "RampBlock":
+        """The same ramps, to be searched without changing this block."""
+        return replace(self, read_flags=self.read_flags.copy(), marks=self.marks.copy())
+
+    def correlated_at(self, rates: np.ndarray) -> np.ndarray:
+        """(ramp,): the variance that each interval adds at these rates in DN per interval, photon noise included."""
+        return self.walk + self.photon * np.maximum(rates, 0)
+
+    def white_at(self, correlated: np.ndarray) -> np.ndarray:
+        """(ramp,): the white variance with which single reads would covary as these do. It may be negative."""
+        return self.white - np.float32(self.averaging) * correlated if self.averaging else self.white
+
+
+_PER_RAMP = "reads", "read_flags", "marks", "white", "walk", "photon", "shared_curvature"
+
+
+def averaging_of(frames: int, frame_time: float, read_time: float) -> float:
+    """How much of one interval's correlated variance a read loses by averaging `frames` that are `frame_time` apart.
+
+    The mean of N frames covaries with later reads as one read at their mean time would. Its own variance is that of
+    a read earlier by (N² − 1) / 6N frame times, and that difference acts as a negative white noise.
+    """
+    return (frames**2 - 1) / (6 * frames) * frame_time / read_time
+
+
+def relative_intervals(times: np.ndarray) -> np.ndarray | None:
+    """`RampBlock.intervals` for reads at these rising times."""
+    steps = np.diff(times)
+    if np.ptp(steps) < _EVEN * steps.mean():
+        return None
+    return np.append(1, steps / steps.mean()).astype(np.float32)
 
 
 class Search(NamedTuple):
@@ -78,6 +116,7 @@ class Search(NamedTuple):
     """Reads to drop; a value past the ramp's end drops all until the next reset."""
     bend: float
     max_jumps: int
+    averaging: float
 
 
 @inner_kernel()

@@ -1,31 +1,40 @@
 """Search a block of ramps for jumps and fit it, by either method."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from mipscore.ramps.fitting import likelihood, paper
 from mipscore.ramps.fitting.bends import may_be_curved, remove_curvature
-from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, join_rows, linked
+from mipscore.ramps.fitting.block import FOUND_DTYPE, VETO, RampBlock, Search, drop_short_segments, join_rows
+from mipscore.ramps.fitting.curves import (
+    doubt_events,
+    find_doubtful,
+    find_runs,
+    rate_scatter,
+    with_weak_events,
+    without_curves,
+)
 from mipscore.ramps.fitting.lines import line_variances
+from mipscore.ramps.fitting.solution import Solution, solve
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
-from mipscore.robust import divide
 
 _WHOLE_RAMP = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
 class BlockFit:
-    """Per ramp: the slope and its variance in DN per read, and the correlated variance that they assume."""
+    """Per ramp: the slope and its variance in DN per read, and the variances of the noise that they assume."""
 
     slope: np.ndarray
     variance: np.ndarray
+    white: np.ndarray
+    """As `RampBlock.white_at` gives it."""
     correlated: np.ndarray
     chi2: np.ndarray
     """Reduced; NaN with fewer than two differences."""
     poor: np.ndarray
-    """True where no line fits the ramp. Its variance then covers the change in its rate."""
+    """True where no line fits the ramp. Its variance then covers its scatter and the change in its rate."""
     found: np.ndarray
     """`FOUND_DTYPE` rows."""
     significance: np.ndarray
@@ -40,62 +49,149 @@ def reads_after_hit(jumps: JumpSettings) -> int:
     return _WHOLE_RAMP if jumps.until_reset else jumps.after_hit
 
 
-class _Searched(NamedTuple):
+@dataclass(eq=False)
+class _Searched:
+    """A block with the flags and marks that a search has left, and what that found."""
+
+    block: RampBlock
     rates: np.ndarray
     found: np.ndarray
     significance: np.ndarray
 
+    @property
+    def events(self) -> np.ndarray:
+        """(ramp,): how many."""
+        return np.bincount(self.found["ramp"], minlength=len(self.rates))
 
-def _search(block: RampBlock, options: Search, method: str, explain: bool) -> _Searched:
-    n, count = block.reads.shape
-    rates = np.zeros(count, np.float32)
-    found = np.empty(count * options.max_jumps, FOUND_DTYPE)
-    significance = np.full((n if explain else 0, count), np.nan, np.float32)
-    noise = block.white, block.walk, block.photon
-    arguments = (block.read_flags, block.marks, *noise, options, rates, found, significance, block.intervals)
-    if method == "paper":
-        events = paper.search(block.reads, *arguments, line_variances(n))
-    else:
-        events = likelihood.search(block.reads, *arguments, *likelihood.workspace(n))
-    return _Searched(rates, join_rows(found[:events]), significance)
+    def take(self, ramps: np.ndarray) -> "_Searched":
+        """A copy of some of the ramps, which must be in order."""
+        place = np.full(len(self.rates), -1, np.int32)
+        place[ramps] = np.arange(len(ramps))
+        found = self.found.compress(place.take(self.found["ramp"]) >= 0)
+        found["ramp"] = place[found["ramp"]]
+        return _Searched(self.block.take(ramps), self.rates[ramps], found, self.significance[:, ramps])
 
-
-def _search_allowing_curvature(block: RampBlock, options: Search, method: str, explain: bool) -> _Searched:
-    """Search bright ramps with small jumps again without their curvature, and keep that unless it finds more."""
-    unsearched = replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
-    rates, found, significance = first = _search(block, options, method, explain)
-    ramps = may_be_curved(block, rates, found)
-    if not len(ramps):
-        return first
-    curved = unsearched.take(ramps)
-    second = _search(replace(curved, reads=remove_curvature(curved, rates[ramps])), options, method, explain)
-    before = np.bincount(found["ramp"], minlength=len(rates))[ramps]
-    better = np.bincount(second.found["ramp"], minlength=len(ramps)) <= before
-    redone = (curved.read_flags, curved.marks, second.rates, second.significance)
-    for whole, part in zip((block.read_flags, block.marks, rates, significance), redone, strict=True):
-        whole[..., ramps[better]] = part[..., better]
-    new = second.found.compress(better[second.found["ramp"]])
-    new["ramp"] = ramps[new["ramp"]]
-    kept = np.ones(len(rates), bool)
-    kept[ramps[better]] = False
-    return _Searched(rates, join_rows(found.compress(kept.take(found["ramp"])), new), significance)
+    def put(self, ramps: np.ndarray, other: "_Searched") -> None:
+        """The reverse of `take`. The reads and the noise stay as they are."""
+        self.block.read_flags[:, ramps] = other.block.read_flags
+        self.block.marks[:, ramps] = other.block.marks
+        self.rates[ramps] = other.rates
+        self.significance[:, ramps] = other.significance
+        kept = np.ones(len(self.rates), bool)
+        kept[ramps] = False
+        new = other.found.copy()
+        new["ramp"] = ramps[new["ramp"]]
+        self.found = join_rows(self.found.compress(kept.take(self.found["ramp"])), new)
 
 
-def fit_block(block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, explain: bool = False) -> BlockFit:
-    """Fit every ramp, updating the block's `read_flags`. `explain` also keeps the significances."""
+@dataclass(frozen=True)
+class _Searcher:
+    options: Search
+    method: str
+    explain: bool
+
+    def search(self, block: RampBlock) -> _Searched:
+        n, count = block.reads.shape
+        rates = np.zeros(count, np.float32)
+        found = np.empty(count * self.options.max_jumps, FOUND_DTYPE)
+        significance = np.full((n if self.explain else 0, count), np.nan, np.float32)
+        ramps = block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon
+        arguments = (*ramps, self.options, rates, found, significance, block.intervals)
+        if self.method == "paper":
+            events = paper.search(*arguments, line_variances(n))
+        else:
+            events = likelihood.search(*arguments, *likelihood.workspace(n))
+        return _Searched(block, rates, join_rows(found[:events]), significance)
+
+    def solve(self, searched: _Searched) -> Solution:
+        block = searched.block
+        return solve(block, block.correlated_at(searched.rates), searched.rates, bend=self.options.bend)
+
+    def allow_for_nonlinearity(self, unsearched: RampBlock, searched: _Searched) -> None:
+        """Search bright ramps with small jumps again without their nonlinearity, and keep that unless it finds more."""
+        ramps = may_be_curved(searched.block, searched.rates, searched.found)
+        if len(ramps):
+            bent = unsearched.take(ramps)
+            second = self.search(replace(bent, reads=remove_curvature(bent, searched.rates[ramps])))
+            better = np.flatnonzero(second.events <= searched.events[ramps])
+            searched.put(ramps[better], second.take(better))
+
+    def allow_for_curves(self, unsearched: RampBlock, searched: _Searched, misfit: np.ndarray) -> None:
+        """Search again without each ramp's smooth curve, and keep that where it needs fewer events.
+
+        Where the events were unlike hits, and the curve does not clear that up, search once more with the ramp's
+        own scatter for its noise.
+        """
+        runs = find_runs(unsearched, searched.block, searched.rates)
+        second = self.search(without_curves(unsearched, runs.smooth, searched.rates))
+        rough = doubt_events(searched.found, runs, misfit).grave
+        uneven = with_weak_events(runs.smooth, searched.found)
+        better = np.flatnonzero(second.events < searched.events)
+        if len(better):
+            second = second.take(better)
+            searched.put(better, second)
+            runs_left = find_runs(unsearched.take(better), second.block, second.rates)
+            rough[better] &= doubt_events(second.found, runs_left, self.solve(second).misfit).slight
+        rough = np.flatnonzero(rough)
+        if len(rough):
+            block = unsearched.take(rough)
+            marks = block.marks | runs.inside[:, rough] * np.uint8(VETO)
+            walk = block.walk + rate_scatter(block, uneven[:, rough])
+            third = self.search(replace(block, marks=marks.copy(), walk=walk))
+            third.block.marks[:] ^= marks ^ block.marks
+            searched.put(rough, third)
+
+
+def fit_block(
+    block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, *, explain: bool = False, curves: bool = True
+) -> BlockFit:
+    """Fit every ramp, updating the block's `read_flags` and `marks`.
+
+    `explain` also keeps the significances. Without `curves`, the first search stands even where it is doubtful.
+    """
     n = len(block.reads)
-    most = min(jumps.max_jumps, n) if jumps.enabled else 0
-    options = Search(jumps.threshold, upward_threshold(jumps, slopes), reads_after_hit(jumps), jumps.bend / 100, most)
-    search = _search_allowing_curvature if jumps.bend else _search
-    rates, found, significance = search(block, options, slopes.method, explain)
+    options = Search(
+        threshold=jumps.threshold,
+        upward=upward_threshold(jumps, slopes),
+        after_hit=reads_after_hit(jumps),
+        bend=jumps.bend / 100,
+        max_jumps=min(jumps.max_jumps, n) if jumps.enabled else 0,
+        averaging=float(block.averaging),
+    )
+    searcher = _Searcher(options, slopes.method, explain)
+    unsearched = block.with_own_flags()
+    searched = searcher.search(block)
+    if jumps.bend:
+        searcher.allow_for_nonlinearity(unsearched, searched)
+    solution = searcher.solve(searched)
+    # A ramp may have more or less of a shared curve than was taken out, so that casts doubt as its own would.
+    misfit = solution.misfit if block.shared_curvature is None else solution.misfit + (solution.excess > 0)
+    doubtful = np.flatnonzero(find_doubtful(searched.found, block.read_flags, block.marks, misfit))
+    if curves and jumps.bend and len(doubtful):
+        again = searched.take(doubtful)
+        searcher.allow_for_curves(unsearched.take(doubtful), again, solution.misfit[doubtful])
+        searched.put(doubtful, again)
+        for whole, part in zip(solution, searcher.solve(again), strict=True):
+            whole[doubtful] = part
     # The fit cannot use a lone read anyway, so it is flagged only for `explain`.
     if explain or slopes.min_reads > 2:
         drop_short_segments(block.read_flags, block.marks, slopes.min_reads)
-    ramps, correlated = (block.reads, block.read_flags, block.marks), block.walk + block.photon * np.maximum(rates, 0)
+    if slopes.min_reads > 2:
+        solution = searcher.solve(searched)
+    correlated = block.correlated_at(searched.rates)
+    white = block.white_at(correlated)
+    slope, variance = solution[:2]
     if slopes.method == "paper":
-        slope, variance = paper.fit(*ramps, block.white, correlated, block.intervals, line_variances(n))
-        chi2 = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)[2]
-    else:
-        slope, variance, chi2 = likelihood.fit(*ramps, block.white, correlated, rates, block.intervals)
-    chi2 = divide(np.maximum(chi2, 0), (linked(block).sum(axis=0) - 1).astype(np.float32))
-    return BlockFit(slope, variance, correlated, chi2, np.zeros(len(slope), bool), found, significance)
+        ramps = block.reads, block.read_flags, block.marks
+        slope, variance = paper.fit(*ramps, white, correlated, block.intervals, line_variances(n))
+    excess = solution.excess if slopes.cover_poor_fits else np.zeros_like(variance)
+    return BlockFit(
+        slope=slope,
+        variance=variance + excess,
+        white=white,
+        correlated=correlated,
+        chi2=solution.chi2,
+        poor=excess > 0,
+        found=searched.found,
+        significance=searched.significance,
+    )

@@ -6,20 +6,22 @@ back gives r = C⁻¹ (d − slope) and the diagonal of P = C⁻¹ − C⁻¹ 1 
 lowers χ² by r_i² / P_ii, and the jump there is r_i / P_ii.
 
 With uneven reads, difference i lasts τ_i. It has 2s + w τ_i on the diagonal, and τ takes the place of the vector 1.
+Reads that average several frames have the same C with a smaller s; see `RampBlock.white_at`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from mipscore.allocation import empty
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.fitting.block import (
+    AFTER_HIT,
     BREAK,
     KEEP,
     SPIKE,
     TINY_VARIANCE,
+    USED,
     VETO,
     Search,
     differences,
@@ -73,14 +75,13 @@ def _queue(
 
 
 @inner_kernel(fastmath=_FAST)
-def _sweep_down(steps: np.ndarray, lane: Any, bend: float, intervals: np.ndarray | None) -> None:
+def _sweep_down(steps: np.ndarray, lane: Any, bend: float, averaging: float, intervals: np.ndarray | None) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
-    rate, white = load(lane.rate), load(lane.white)
+    rate = load(lane.rate)
     signal = larger(rate, 0.0)
-    correlated, allowed = (
-        load(lane.walk) + load(lane.photon) * signal + TINY_VARIANCE,
-        (bend * signal) * (bend * signal),
-    )
+    correlated = load(lane.walk) + load(lane.photon) * signal + TINY_VARIANCE
+    white = load(lane.white) - averaging * correlated
+    allowed = (bend * signal) * (bend * signal)
     pivot, ones, data, weight, shift = single(0), single(0), single(0), single(_SMALL), single(0)
     for i in range(1, len(steps) - 1):
         step, span = steps[i], interval(intervals, i)
@@ -202,6 +203,18 @@ def _best_event(
     return kind, read, size, sigma
 
 
+@inner_kernel()
+def _drop_struck_group(
+    steps: np.ndarray, j: int, rate: float, read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: int
+) -> None:
+    """A hit among a group's frames raises the differences on both sides of it, often one of them too little to find."""
+    before = steps[read - 1].diff[j] if steps[read - 1].pivot[j] > 0 else -np.inf
+    after = steps[read + 1].diff[j] if steps[read + 1].pivot[j] > 0 else -np.inf
+    struck = read - 1 if before > after else read
+    if max(before, after) > rate and read_flags[struck, ramp] == USED and not marks[struck, ramp] & KEEP:
+        read_flags[struck, ramp] = AFTER_HIT
+
+
 @kernel(error_model="numpy", _nrt=False)
 def search(
     reads: np.ndarray,
@@ -244,7 +257,7 @@ def search(
             for i in range(1, n if any_vetoed else 0):
                 steps[i].vetoed[j] = np.inf if marks[i, waiting] & VETO else 0
             waiting += 1
-        _sweep_down(steps, lane, options.bend, intervals)
+        _sweep_down(steps, lane, options.bend, options.averaging, intervals)
         _sweep_back(steps, lane, up, down, intervals)
         for j in range(LANES):
             ramp = ramp_of[j]
@@ -271,43 +284,9 @@ def search(
                 if size > 0 and options.after_hit:
                     drop_after_hit(read_flags, marks, ramp, read, options.after_hit)
                     reach = options.after_hit
-            for i in range(max(read, 1), min(read + reach + 1, n)):
+                if size > 0 and options.averaging:
+                    _drop_struck_group(steps, j, lane.rate[j], read_flags, marks, ramp, read)
+            for i in range(max(read - 1, 1), min(read + reach + 1, n)):
                 if not is_linked(read_flags, marks, ramp, i):
                     steps[i].diff[j] = np.nan
     return count
-
-
-@kernel(fastmath=_FAST, error_model="numpy")
-def fit(
-    reads: np.ndarray,
-    read_flags: np.ndarray,
-    marks: np.ndarray,
-    white: np.ndarray,
-    correlated: np.ndarray,
-    rates: np.ndarray,
-    intervals: np.ndarray | None = None,
-) -> np.ndarray:
-    """(3, ramp): the slope and its variance (DN per read, NaN if no difference is left) and χ².
-
-    `rates` is a first guess of the slopes.
-    """
-    n, ramps = reads.shape
-    fitted = empty((3, ramps), np.float32)
-    for first in range(0, ramps, LANES):
-        rate, noise, growth = load(rates, first), load(white, first), load(correlated, first) + TINY_VARIANCE
-        pivot, ones, data, weight, shift, squares = single(0), single(0), single(0), single(0), single(0), single(0)
-        for i in range(1, n):
-            diff, use = differences(reads, read_flags, marks, first, i)
-            span, coupling = interval(intervals, i), where(use, noise, 0)
-            lower = coupling * pivot
-            pivot = where(use, 1, 0) / (2 * noise + span * growth - coupling * noise * pivot)
-            ones = span + lower * ones
-            data = diff - rate * span + lower * data
-            weight += ones * pivot * ones
-            shift += ones * pivot * data
-            squares += data * data * pivot
-        variance = where(weight > 0, 1 / weight, np.nan)
-        store(rate + shift * variance, fitted, 0, first)
-        store(variance, fitted, 1, first)
-        store(squares - shift * shift * variance, fitted, 2, first)
-    return fitted

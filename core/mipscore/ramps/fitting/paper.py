@@ -167,12 +167,13 @@ def search(
             inside[i] = is_linked(read_flags, marks, ramp, i)
         rate, correlated = _clip_differences(diffs, inside, intervals, white[ramp], walk[ramp], photon[ramp], options)
         rates[ramp] = rate
+        noise = white[ramp] - options.averaging * (walk[ramp] + photon[ramp] * max(rate, 0.0))
         for i in range(n):
             excess[i] = diffs[i] - rate * interval(intervals, i)
         for i in range(1, n):
             if inside[i] or count == limit or marks[i, ramp] & VETO or not is_linked(read_flags, marks, ramp, i):
                 continue
-            size, scatter = excess[i], np.sqrt(2 * white[ramp] + correlated * interval(intervals, i))
+            size, scatter = excess[i], np.sqrt(2 * noise + correlated * interval(intervals, i))
             # The stray read, if there is one, is the one whose other difference makes up for this one.
             stray = i if i + 1 < n and size * excess[i + 1] < size * excess[i - 1] else i - 1
             if 0 < stray < n - 1 and not marks[stray, ramp] & KEEP:
@@ -180,7 +181,7 @@ def search(
                 whole = is_linked(read_flags, marks, ramp, stray) and is_linked(read_flags, marks, ramp, stray + 1)
                 if whole and stray - start >= 2 and stop - stray >= 3:
                     step, strength = _implied_jump(
-                        sums, intervals, table, start, stray, stray + 1, stop, white[ramp], correlated
+                        sums, intervals, table, start, stray, stray + 1, stop, noise, correlated
                     )
                 else:
                     step = excess[stray] + excess[stray + 1]
@@ -196,9 +197,9 @@ def search(
             count += 1
         while True:
             for i in range(len(significance)):
-                strengths[i] = excess[i] / np.sqrt(2 * white[ramp] + correlated * interval(intervals, i))
+                strengths[i] = excess[i] / np.sqrt(2 * noise + correlated * interval(intervals, i))
             read, size, sigma = _best_split(
-                sums, intervals, table, read_flags, marks, ramp, white[ramp], correlated, strengths
+                sums, intervals, table, read_flags, marks, ramp, noise, correlated, strengths
             )
             if abs(sigma) <= options.threshold or count == limit:
                 break

@@ -16,6 +16,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, thread_count
 from mipscore.ramps.fitting.lines import SLOPE, line_variances
+from mipscore.ramps.noise import gain_of
 from mipscore.ramps.settings import NoiseSettings
 from mipscore.ramps.silicon.corrections import lost_core_warning
 from mipscore.ramps.silicon.reads import (
@@ -367,7 +368,8 @@ class SurFitter:
 
     def _variance(self, rate: np.ndarray, line: Line) -> np.ndarray:
         noise = self._noise
-        return line.variance(noise.white**2, noise.correlated**2 + np.maximum(rate, 0) / noise.gain)
+        photons = np.maximum(rate, 0) / gain_of(self.observation, noise)
+        return line.variance(noise.white**2, noise.correlated**2 + photons)
 
 
 @step(OnBoardSettings, "unedited", "slopes")
