@@ -30,6 +30,8 @@ class Reduction:
     def __init__(self, observation: Observation) -> None:
         if observation.dead.all():
             cause = "is dead, by PMASK or because it never changes"
+            if observation.exposure:
+                cause = "is a reference pixel, or is flagged in the file"
             raise Unreducible(f"{observation.origin}: every pixel of {observation.name} {cause}")
         self.observation = observation
         self._cache, self._stages = Cache(), sequence_of(observation)

@@ -93,3 +93,8 @@ def test_ramps_that_are_all_saturated_are_refused(tmp_path):
 def test_commands_that_need_mips_data_say_what_these_are(tmp_path, command):
     path = write_jwst(tmp_path / "a.fits").path
     assert "ramps of another instrument" in refused(*command, path, "-o", tmp_path / "out")
+
+
+def test_a_file_of_reference_pixels_alone_is_refused(tmp_path):
+    path = write_jwst(tmp_path / "a.fits", shape=(4, 32), hits=0).path
+    assert "is a reference pixel" in refused("reduce", path, "-o", tmp_path / "out")
