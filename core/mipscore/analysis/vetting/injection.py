@@ -83,7 +83,7 @@ def inject_jumps(
 
 
 def _ramp_count(part: Part) -> int:
-    return len(part.dces) * np.count_nonzero(~part.dead[part.rows])
+    return len(part.dces) * int(np.count_nonzero(~part.dead[part.rows]))
 
 
 def _spread(count: int, ramps_in_each: float, ramps: int) -> np.ndarray:
@@ -94,7 +94,7 @@ def _spread(count: int, ramps_in_each: float, ramps: int) -> np.ndarray:
 
 def _sample(observation: Observation, dces: np.ndarray, ramps: int) -> list[Part]:
     """Parts from all through these DCEs, which hold at least so many ramps if the DCEs do."""
-    dces = dces[_spread(len(dces), np.count_nonzero(~observation.dead), ramps)]
+    dces = dces[_spread(len(dces), int(np.count_nonzero(~observation.dead)), ramps)]
     parts = [part for part in parts_of(observation, dces) if _ramp_count(part)]
     return [parts[k] for k in _spread(len(parts), sum(map(_ramp_count, parts)) / len(parts), ramps)]
 
