@@ -217,7 +217,7 @@ class DceDetail:
         jumps = slopes.jumps[(slopes.jumps["y"] == y) & (slopes.jumps["x"] == x)]
         significance = fitted.fit.significance[:planes, ramp].copy()
         significance[jumps["read"]] = jumps["sigma"]
-        white = float(fitted.block.white[ramp])
+        white = float(fitted.fit.white[ramp])
         correlated = float(fitted.fit.correlated[ramp] / self._observation.dces["read_time"][self.dce])
         segments = []
         model = np.full(planes, np.nan)

@@ -7,7 +7,8 @@ import mipscore
 from mipscore.analysis.vetting.pipeline_rates import compare_with_pipeline
 from mipscore.errors import InputError
 from mipscore.instrument.edits import Edit
-from support.exposures import write_jwst, write_jwst_rates
+from support.exposures import MIRI_RATEINTS, MIRI_UNCAL, write_jwst, write_jwst_rates
+from support.shared import needs_shared
 from support.vetting import index_of, reduced
 
 
@@ -58,3 +59,10 @@ def test_a_file_of_mean_rates_is_compared_with_our_weighted_mean_without_dropped
 def test_a_file_with_no_usable_rate_is_refused_by_name(result, tmp_path):
     with pytest.raises(InputError, match=r"a_rates\.fits.*no rate"):
         compared(result, tmp_path, result.sci, quality=1)
+
+
+@needs_shared
+def test_real_miri_slopes_agree_with_the_jwst_pipeline_s():
+    comparison = compare_with_pipeline(reduced(mipscore.load(MIRI_UNCAL)), MIRI_RATEINTS)
+    assert comparison.rates.shape == (5, 64, 72)
+    assert comparison.scatter < 0.96  # DN/s: that of a plain line's slopes between the repeats

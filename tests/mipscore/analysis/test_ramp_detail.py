@@ -12,7 +12,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.ramps.fitting.lines import SLOPE, ZERO_POINT, line_variances
 from mipscore.ramps.parts import parts_of
 from mipscore.ramps.slopes import RampFitter
-from support.exposures import write_jwst, write_wfc3
+from support.exposures import WFC3_TIMES, write_jwst, write_wfc3
 from support.vetting import in_strips, reduced, reduction_of
 
 
@@ -98,3 +98,21 @@ def test_an_evenly_read_segment_has_the_errors_of_the_paper():
     assert (segment.slope, segment.zero_point) == pytest.approx((2, 3))
     assert segment.slope_error == pytest.approx(2 * np.sqrt(table[SLOPE : SLOPE + 2] @ [9, 4]))
     assert segment.zero_point_error == pytest.approx(np.sqrt(table[ZERO_POINT : ZERO_POINT + 2] @ [9, 4]))
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: write_wfc3(path, times=(*WFC3_TIMES[:4], 40, 100, 250), rate=60.0, hits=0, shape=(50, 50)),
+        lambda path: write_jwst(path, frames=8, groups=5, rate=60.0, hits=0, shape=(44, 44)),
+    ],
+    ids=["uneven reads", "averaged frames"],
+)
+def test_a_segment_s_slope_and_error_match_the_truth_and_the_scatter(tmp_path, write):
+    truth = write(tmp_path / "a.fits")
+    observation = mipscore.load(truth.path)
+    detail = inspect_dce(reduction_of(observation), reduced(observation, reference={"enabled": False}).plan, 0)
+    segments = [detail.ramp(y, x).segments[0] for y, x in np.argwhere(~truth.reference)]
+    pulls = np.array([(each.slope - 60) / each.slope_error for each in segments])
+    assert pulls.mean() == pytest.approx(0, abs=0.15)
+    assert pulls.std() == pytest.approx(1, abs=0.08)

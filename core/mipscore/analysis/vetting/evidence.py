@@ -1,7 +1,6 @@
 """Test fitted ramps for signs that a slope is wrong, and estimate by how much."""
 
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
@@ -56,7 +55,7 @@ def examine(fitter: RampFitter, part: Part) -> tuple[np.ndarray, np.ndarray]:
     """`SUSPECT_DTYPE` rows for a part's ramps, not yet ranked, and each DCE's histogram of candidate jumps."""
     unsearched = fitter.block(part)
     findings = _Findings()
-    fitted = fitter.fit(part, explain=True, block=_copy_flags(unsearched))
+    fitted = fitter.fit(part, explain=True, block=unsearched.with_own_flags())
     if fitter.jumps.enabled:
         _near_misses(findings, fitter, fitted, _slopes_at(fitter, part, unsearched, -MARGIN))
         _weak_jumps(findings, fitter, fitted, _slopes_at(fitter, part, unsearched, MARGIN))
@@ -81,15 +80,11 @@ def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _copy_flags(block: RampBlock) -> RampBlock:
-    return replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy())
-
-
 def _slopes_at(fitter: RampFitter, part: Part, unsearched: RampBlock, change: float) -> np.ndarray:
     """The slopes under another threshold, which may lie outside the range that the setting allows."""
     other = copy(fitter)
     other.jumps = fitter.jumps.model_copy(update={"threshold": fitter.jumps.threshold + change})
-    return other.fit(part, block=_copy_flags(unsearched)).fit.slope
+    return other.fit(part, block=unsearched.with_own_flags()).fit.slope
 
 
 def _past_threshold(fitter: RampFitter, sigma: np.ndarray) -> np.ndarray:
@@ -125,7 +120,7 @@ def _poor_fits(findings: _Findings, fitted: FittedDces, use: np.ndarray, extra: 
     fit = fitted.fit
     ramps = np.flatnonzero((fit.chi2 > 1) | fit.poor)
     dof = np.maximum(use.sum(axis=0, dtype=np.int16)[ramps] - 1, 1).astype(np.float32)
-    white = fitted.block.white[ramps]
+    white = fitted.fit.white[ramps]
     # `extra` adds to the reduced χ² in proportion to the mean inverse eigenvalue of the differences' covariance.
     lowest = fit.correlated[ramps] + white * (np.pi / (dof + 2)) ** 2 + TINY_VARIANCE
     excess = fit.chi2[ramps] / (1 + extra[ramps] / np.sqrt(lowest * (lowest + 4 * white)))
@@ -142,7 +137,7 @@ def _worst_reads(fitted: FittedDces, use: np.ndarray, ramps: np.ndarray) -> np.n
     """For each ramp, the read that ends the difference furthest from its slope; −1 if none stands out."""
     interval = _intervals(fitted.block)[:, None]
     miss = np.diff(fitted.block.reads[:, ramps], axis=0) - interval * fitted.fit.slope[ramps]
-    variance = 2 * fitted.block.white[ramps] + interval * fitted.fit.correlated[ramps] + TINY_VARIANCE
+    variance = 2 * fitted.fit.white[ramps] + interval * fitted.fit.correlated[ramps] + TINY_VARIANCE
     sigma = np.where(use[:, ramps], np.abs(miss) / np.sqrt(variance), 0)
     return np.where(sigma.max(axis=0) > STANDS_OUT, sigma.argmax(axis=0) + 1, -1)
 
@@ -150,7 +145,7 @@ def _worst_reads(fitted: FittedDces, use: np.ndarray, ramps: np.ndarray) -> np.n
 def _unequal_segments(findings: _Findings, fitted: FittedDces, use: np.ndarray, extra: np.ndarray) -> None:
     block = fitted.block
     broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0, dtype=np.int16) + use[0] > 1)
-    noise = fitted.block.white, fitted.fit.correlated, extra
+    noise = fitted.fit.white, fitted.fit.correlated, extra
     sigma, doubt, read = _deviant_segments(block.reads, use, _intervals(block), broken, *noise)
     deviant = sigma > UNLIKELY
     findings.add(Reason.SEGMENTS, broken[deviant], doubt[deviant], sigma[deviant], read[deviant])

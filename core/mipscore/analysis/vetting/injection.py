@@ -54,7 +54,7 @@ class Recovery:
 def _default_largest_jump(fitter: RampFitter, part: Part) -> float:
     """DN: a round size that is well past the threshold for a typical ramp."""
     fitted = fitter.fit(replace(part, dces=part.dces[len(part.dces) // 2 :][:1]))
-    noise = np.sqrt(np.median(2 * fitted.block.white + fitted.fit.correlated))
+    noise = np.sqrt(np.median(2 * fitted.fit.white + fitted.fit.correlated))
     return SIZES * max(1.0, float(np.round(noise * (fitter.jumps.threshold + 4) / SIZES)))
 
 
@@ -104,7 +104,7 @@ def _run_trials(
 ) -> np.ndarray:
     """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
     block = fitter.block(part)
-    baseline = fitter.fit(part, block=replace(block, read_flags=block.read_flags.copy(), marks=block.marks.copy()))
+    baseline = fitter.fit(part, block=block.with_own_flags())
     free, existing = linked(baseline.block), baseline.fit.found
     for offset in (-1, 0, 1):
         free[np.clip(existing["read"] - 1 + offset, 0, len(free) - 1), existing["ramp"]] = False
