@@ -1,4 +1,4 @@
-"""Draw the pictures (simulated data): python docs/make_figures.py [algorithms] [window] [vetting] [mosaic] [latents]"""
+"""Draw the pictures (simulated data): python docs/make_figures.py [PART ...], with the names in `PARTS`."""
 
 import contextlib
 import io
@@ -165,8 +165,8 @@ def draw_redundancy(folder):
 
 
 @contextlib.contextmanager
-def demo_window():
-    """The window on the reduced demo, and a function that saves its picture once all is drawn."""
+def demo_window(*paths):
+    """The window on the reduced demo or on other `paths`, and a function that saves its picture once all is drawn."""
     os.environ["QT_QPA_PLATFORM"] = "offscreen"
     from mipsview.window.application import application, finish
     from mipsview.window.main_window import MainWindow
@@ -180,7 +180,10 @@ def demo_window():
     application()
     window = MainWindow(remember=False)
     window.show()
-    window.session.open_demo()
+    if paths:
+        window.session.open(paths)
+    else:
+        window.session.open_demo()
     wait_for(window)
     for strip in (window.demo_hints, window.warning_banner):
         strip.buttons["Dismiss"].click()
@@ -192,6 +195,22 @@ def draw_window():
     with demo_window() as (window, snap):
         window.document.select(dce=205, pixel=(19, 6))  # on the nebula, with a hit
         snap("window.png")
+
+
+def draw_other_ramps():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from support.exposures import write_jwst
+
+    y, x = np.indices((96, 96))
+    rate = np.full(y.shape, 8.0)
+    for row, column, peak in np.random.default_rng(2).uniform((5, 5, 5), (90, 90, 60), (14, 3)):
+        rate += peak * np.exp(-((y - row) ** 2 + (x - column) ** 2) / 6)
+    exposure = {"instrument": "MIRI", "integrations": 4, "groups": 30, "start": (401, 401), "hits": 300, "hit_dn": 35}
+    with tempfile.TemporaryDirectory() as scratch:
+        truth = write_jwst(Path(scratch) / "simulated_uncal.fits", shape=rate.shape, rate=rate, **exposure)
+        with demo_window(truth.path) as (window, snap):
+            window.workspace.views["vetting"].step(1)
+            snap("other-ramps.png")
 
 
 def draw_mosaic_tab():
@@ -300,6 +319,7 @@ PARTS = {
     "vetting": draw_vetting,
     "mosaic": draw_mosaic_tab,
     "latents": draw_stims_tab,
+    "other_ramps": draw_other_ramps,
 }
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def add_window_options(parser: argparse.ArgumentParser) -> None:
 
 def window_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="mipsview", description="Open the window. For commands, see mipsview --help.")
-    what = "folders, zips, FITS files or a recipe to reduce; or an image or an export folder to view"
+    what = "folders, zips, FITS files, other instruments' ramps or a recipe to reduce; or an image or export to view"
     parser.add_argument("paths", nargs="*", type=Path, metavar="PATH", help=what)
     add_window_options(parser)
     parser.set_defaults(run=run)

@@ -8,13 +8,14 @@ from mipscore.frontend.analysis import HandWork, by_hand, format_position, witho
 from mipscore.frontend.observations import FLASH_ACTIONS, Edit, Observation, only
 from mipscore.frontend.reduction import LatentTuning
 from mipsview.document.document import Document
+from mipsview.document.words import describe_edit, worded
 from mipsview.views.stims.commands import describe_tunings
 from mipsview.widgets.label import Label
 
 
 def _describe(work: HandWork, observation: Observation) -> str:
     if isinstance(work, Edit):
-        return work.describe()
+        return describe_edit(work, observation)
     if isinstance(work, LatentTuning):
         return f"Latent {describe_tunings(observation, [work])}"
     kind = "Source" if work[0].kind == "source" else "Blank sky"
@@ -64,7 +65,9 @@ class EditList(QDialog):
             self._edits = edits
             self.model.setStringList([_describe(each, observation) for each in edits])
         parts = [f"{observation.name}: {len(edits) or 'no'} edit{'s' * (len(edits) != 1)}."]
-        parts.append("DCEs are named EXPID/DCENUM. Where two edits disagree, the later holds.")
+        if not self._document.slopes_only:
+            parts.append("DCEs are named EXPID/DCENUM.")
+        parts.append("Where two edits disagree, the later holds.")
         if accepted := len(only(plan.edits, ("accept",))):
             parts.append(f"Accepted suspects ({accepted}) change nothing; the Suspects table lists them as Vetted.")
         self.summary.setText(" ".join(parts))
@@ -98,4 +101,4 @@ class EditList(QDialog):
                 document.select(dce=document.dce if document.dce in dces else dces[0], pixel=work.pixel)
                 document.view_requested.emit("stims" if work.action in FLASH_ACTIONS else "ramps")
             else:
-                document.message.emit("That DCE or pixel is not in this observation")
+                document.message.emit(worded("That DCE or pixel is not in this observation", document.observation))

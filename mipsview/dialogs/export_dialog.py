@@ -18,6 +18,7 @@ from PyQt6.QtWidgets import (
 
 from mipsview.document.document import Document
 from mipsview.document.folders import Preferences
+from mipsview.document.words import worded
 from mipsview.widgets.label import Label
 
 
@@ -43,7 +44,7 @@ class ExportDialog(QDialog):
         self._add_products()
         layout.setSpacing(14)
         layout.addLayout(self._grid)
-        layout.addWidget(Label("Each band's recipe is written too. No file is replaced without asking.", "muted"))
+        layout.addWidget(Label("The recipe is written too. No file is replaced without asking.", "muted"))
         layout.addWidget(buttons)
         browse.setAutoDefault(False)
         self.export_button.setDefault(True)
@@ -84,8 +85,12 @@ class ExportDialog(QDialog):
 
         for name, opened in self._document.by_name.items():
             edits = len(by_hand(opened.plan))
-            remark = f"{len(opened.observation)} DCEs" + (f", {edits} hand edit{'s' * (edits > 1)}" if edits else "")
-            self.band_boxes[name] = self._add_box("" if self.band_boxes else "Bands", name, remark, True)
+            count = len(opened.observation)
+            remark = worded(f"{count} DCE{'s' * (count > 1)}", opened.observation)
+            if edits:
+                remark += f", {edits} hand edit{'s' * (edits > 1)}"
+            heading = "Exposures" if self._document.slopes_only else "Bands"
+            self.band_boxes[name] = self._add_box("" if self.band_boxes else heading, name, remark, True)
 
     def _add_products(self) -> None:
         from mipscore.frontend.reduction import PRODUCTS

@@ -11,14 +11,16 @@ from PyQt6.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from mipsview.dialogs.export_dialog import ExportDialog
 from mipsview.document.folders import Preferences, cache_folder
+from mipsview.document.pipeline_rates import is_named_as_rates
 from mipsview.document.session import Session, is_recipe
 
 Button: TypeAlias = QMessageBox.StandardButton
 
 _MOST_RECENT = 10
 _RECIPES = "Recipes (*.toml)"
+_RATES = "The pipeline's rates (*_rate.fits *_rateints.fits *_flt.fits);;All files (*)"
 _ENDINGS = "*.fits *.fit *.FITS *.FIT *.fz *.gz *.bz2 *.xz *.zip *.tar *.tgz *.toml"
-_INPUTS = f"MIPS files, archives and recipes ({_ENDINGS});;All files (*)"
+_INPUTS = f"FITS files, archives and recipes ({_ENDINGS});;All files (*)"
 
 
 def ask(parent: QWidget, title: str, text: str, buttons: Button, default: Button) -> Button:
@@ -40,6 +42,7 @@ class Files(QObject):
         self._export_to: Path | None = None
         session.opened.connect(self._remember)
         session.opened.connect(lambda: setattr(self, "_export_to", None))
+        session.document.rates_requested.connect(self.open_rates)
         # Queued, so that the worker is not held up by the question.
         session.export_blocked.connect(self._ask_to_replace, Qt.ConnectionType.QueuedConnection)
         session.open_blocked.connect(self._ask_again, Qt.ConnectionType.QueuedConnection)
@@ -89,6 +92,19 @@ class Files(QObject):
     def open(self, paths: Sequence[Path]) -> None:
         if paths and self.may_leave():
             self._session.open(paths)
+
+    def open_dropped(self, paths: Sequence[Path]) -> None:
+        """The pipeline's rates go beside the ramps that are open. Anything else takes their place."""
+        if self._session.document.slopes_only and len(paths) == 1 and is_named_as_rates(paths[0]):
+            self._session.document.rates.open(paths[0])
+        else:
+            self.open(paths)
+
+    def open_rates(self) -> None:
+        document = self._session.document
+        folder = next((path.parent for path in document.observation.inputs), self._near())
+        if name := QFileDialog.getOpenFileName(self._window, "Open the pipeline's rates", str(folder), _RATES)[0]:
+            document.rates.open(Path(name))
 
     def _ask_again(self, proceed: Callable[[], None]) -> None:
         if self.may_leave():

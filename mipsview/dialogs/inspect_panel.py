@@ -65,7 +65,9 @@ class InspectPanel(QDialog):
             button.setAutoDefault(False)
         self.tabs.addTab(self.report, "What was found")
         self.tabs.addTab(self.agreement, "Agreement with the BCDs")
-        grid.addWidget(Label("  Import settings (your settings and edits are kept)"), 0, 1)
+        heading = Label("  Import settings (your settings and edits are kept)")
+        self._import_settings = heading, scroll
+        grid.addWidget(heading, 0, 1)
         grid.addWidget(self.tabs, 0, 0, 2, 1)
         grid.addWidget(scroll, 1, 1)
         grid.addLayout(row, 2, 0, 1, 2)
@@ -86,6 +88,8 @@ class InspectPanel(QDialog):
         self.tabs.setTabVisible(1, compared is not None)
         if compared is not None:
             self.agreement.show_agreement(compared, document.observation.dces)
+        for widget in self._import_settings:  # they are all about MIPS files
+            widget.setHidden(document.slopes_only and not job)
         self.form.show_settings(self._settings)
         self._show_error()
 

@@ -8,23 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from PyQt6.QtCore import QObject, pyqtSignal
 from PyQt6.QtGui import QUndoStack
 
 from mipscore.errors import InputError
 from mipsview.document.open_observation import OpenObservation, Pixel, open_all
+from mipsview.document.pipeline_rates import PipelineRates
 from mipsview.document.source_choice import SourceChoice
 from mipsview.document.undo import PlanChange
 from mipsview.document.viewed_images import ViewedImages
+from mipsview.document.words import describe_edit
 
 if TYPE_CHECKING:
     import numpy as np
 
     from mipscore.frontend.analysis import ChosenSource, DceDetail, RampDetail, SkyMap
     from mipscore.frontend.observations import Edit, ImageFile, Observation
-    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
+    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result, SlopeResult
 
 _SETTLE_MS = 150
 """The full run waits this long after a change, so that it leaves the cores to the DCE on screen during a drag."""
@@ -59,6 +61,8 @@ class Document(ViewedImages):
     stale_changed = pyqtSignal(bool)
     message = pyqtSignal(str)
     """Emit it to put a sentence in the status bar."""
+    rates_requested = pyqtSignal()
+    """Emit it to ask the user for a file of the pipeline's rates."""
     view_requested = pyqtSignal(str)
     """Emit it with a view's `name`, such as "ramps", to bring that tab to the front."""
 
@@ -80,6 +84,8 @@ class Document(ViewedImages):
         self.detail: DceDetail | None = None
         """The DCE on screen under `detail_plan`. It lags `dce` and `plan` by milliseconds; None for BCDs."""
         self.detail_plan: Plan | None = None
+        self.detail_outcome: Result | SlopeResult | None = None
+        """What `outcome` was when `detail` was asked for. A large frame's images are taken from it."""
         self.provisional = True
         """Whether `detail` was fitted without the noise and the latent fit of its own settings, so may yet change."""
         self.wants_preview = False
@@ -87,6 +93,7 @@ class Document(ViewedImages):
         """While `stale`: roughly what `result.sci` will become under `plan`. It is to be drawn, and never measured."""
         self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
         self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
+        self.rates = PipelineRates(self)
         self._settle.timeout.connect(self._run)
 
     # What is open
@@ -104,6 +111,16 @@ class Document(ViewedImages):
         return self._current.observation
 
     @property
+    def slopes_only(self) -> bool:
+        """Whether another instrument's ramps are open. They have no pointing and no calibration, and so no sky."""
+        return self.is_open and self.observation.exposure is not None
+
+    @property
+    def has_mosaic(self) -> bool:
+        """Whether the reduction makes one."""
+        return not self.slopes_only and self.observation.mode != "sed"
+
+    @property
     def reduction(self) -> Reduction:
         """For calling `inspect_dce` in a function given to `submit`. Never call its `run`: make another for that."""
         return self._current.reduction
@@ -113,14 +130,23 @@ class Document(ViewedImages):
         return self._current.plan
 
     @property
-    def result(self) -> Result | None:
-        """The last good result for `observation`, perhaps under an earlier plan (`result.plan`); see `stale`."""
+    def outcome(self) -> Result | SlopeResult | None:
+        """The last good result for `observation`, perhaps under an earlier plan (`outcome.plan`); see `stale`."""
         return self._current.result if self.is_open else None
 
     @property
-    def previous_result(self) -> Result | None:
-        """The result before `result`; during a drag, the one from before the drag."""
+    def previous_outcome(self) -> Result | SlopeResult | None:
+        """The one before `outcome`; during a drag, the one from before the drag."""
         return self._current.previous if self.is_open else None
+
+    @property
+    def result(self) -> Result | None:
+        """`outcome`, for the views that need calibrated frames or the sky. None while `slopes_only`."""
+        return None if self.slopes_only else cast("Result | None", self.outcome)
+
+    @property
+    def previous_result(self) -> Result | None:
+        return None if self.slopes_only else cast("Result | None", self.previous_outcome)
 
     @property
     def stale(self) -> bool:
@@ -142,6 +168,7 @@ class Document(ViewedImages):
     ) -> None:
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
         self._source = SourceChoice()
+        self.rates.forget_all()
         self._open(open_all(observations, recipe), partly_read)
         self._absent_plans.clear()
         self.undo_stack.clear()
@@ -174,7 +201,7 @@ class Document(ViewedImages):
         for worker in self._workers[1:]:
             worker.cancel()
         self.by_name, self._absent_plans, self.partly_read = {}, {}, False
-        self.detail = self.detail_plan = self._ramp = self.sky_position = self.preview = None
+        self.detail = self.detail_plan = self.detail_outcome = self._ramp = self.sky_position = self.preview = None
         self.undo_stack.clear()
         super().set_images(files, image, index)
 
@@ -189,8 +216,9 @@ class Document(ViewedImages):
     def _reset_for_observation(self) -> None:
         for worker in self._workers[1:]:
             worker.cancel()
-        self.detail = self.detail_plan = self._ramp = self.preview = None
+        self.detail = self.detail_plan = self.detail_outcome = self._ramp = self.preview = None
         self.step = self._wanted_step if self._wanted_step in self.plan.steps else next(iter(self.plan.steps))
+        self._compare_rates()
         self.observation_changed.emit()
         for signal in (self.selection_changed, self.pinned_changed, self.detail_changed, self.result_changed):
             signal.emit()
@@ -298,12 +326,13 @@ class Document(ViewedImages):
 
     def add_edits(self, *edits: Edit) -> None:
         """Add hand edits (see `Edit.at`) as one step, and say so in the status bar."""
-        text = edits[0].describe() if len(edits) == 1 else f"{len(edits)} hand edits"
+        text = describe_edit(edits[0], self.observation) if len(edits) == 1 else f"{len(edits)} hand edits"
         self.apply(self.plan.with_edits(*edits), text)
         self.message.emit(text)
 
     def remove_edits(self, *edits: Edit) -> None:
-        text = f"Remove: {edits[0].describe()}" if len(edits) == 1 else f"Remove {len(edits)} hand edits"
+        first = describe_edit(edits[0], self.observation)
+        text = f"Remove: {first}" if len(edits) == 1 else f"Remove {len(edits)} hand edits"
         self.apply(self.plan.without_edits(edits), text)
         self.message.emit(text)
 
@@ -366,13 +395,18 @@ class Document(ViewedImages):
         from mipscore.frontend.analysis import inspect_dce, same_settings
 
         reduction, plan, dce = self.reduction, self.plan, self.dce
-        provisional = self.result is None or not same_settings(self.result.plan, plan)
+        latest = self.outcome
+        provisional = latest is None or not same_settings(latest.plan, plan)
+
+        def work(_: object) -> DceDetail | None:
+            return inspect_dce(reduction, plan, dce, latest=latest)
 
         def show(detail: DceDetail | None) -> None:
             self.detail, self.detail_plan, self.provisional = detail, plan, provisional
+            self.detail_outcome = latest
             self.detail_changed.emit()
 
-        self._inspector.submit("inspect", lambda _: inspect_dce(reduction, plan, dce), show, self.report_error, False)
+        self._inspector.submit("inspect", work, show, self.report_error, False)
 
     def _run(self) -> None:
         opened, plan = self._current, self.plan
@@ -389,12 +423,12 @@ class Document(ViewedImages):
                 self.preview = preview
                 self.preview_changed.emit()
 
-        if self.wants_preview and opened.result and opened.stale:
-            self.runner.submit("run", partial(opened.preview, plan, opened.result), run, self.report_error)
+        if self.wants_preview and self.result and opened.stale:
+            self.runner.submit("run", partial(opened.preview, plan, self.result), run, self.report_error)
         else:
             run()
 
-    def take_result(self, opened: OpenObservation, result: Result) -> None:
+    def take_result(self, opened: OpenObservation, result: Result | SlopeResult) -> None:
         """Keep a result that `runner` has made."""
         last = self.undo_stack.command(self.undo_stack.index() - 1)
         if last is None or last is not opened.undo_step:
@@ -406,7 +440,11 @@ class Document(ViewedImages):
             self.preview = None
             self._inspect()  # the noise and the latent fit may have changed
             self._check_stale()
+            self._compare_rates()
             self.result_changed.emit()
+
+    def _compare_rates(self) -> None:
+        self.rates.follow(self._name, cast("SlopeResult | None", self.outcome) if self.slopes_only else None)
 
     def _check_stale(self) -> None:
         if self.stale != self._stale:

@@ -15,6 +15,11 @@ def dropped_pixels(observation: Observation, plan: Plan, dce: int) -> np.ndarray
     return dropped
 
 
+def is_dropped(observation: Observation, plan: Plan, dce: int, pixel: tuple[int, int]) -> bool:
+    drops = only(plan.edits, DROP_ACTIONS)
+    return any(edit.pixel in (None, pixel) and dce in edit.dces_in(observation) for edit in drops)
+
+
 def dropped_dces(observation: Observation, plan: Plan) -> np.ndarray:
     dropped = np.zeros(len(observation), bool)
     for edit in only(plan.edits, ("drop_dces",)):

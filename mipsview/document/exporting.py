@@ -12,12 +12,12 @@ from mipsview.document.open_observation import OpenObservation
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Plan, Result
+    from mipscore.frontend.reduction import Plan, Result, SlopeResult
 
 
 @dataclass
 class Exported:
-    results: dict[OpenObservation, Result] = field(default_factory=dict)
+    results: dict[OpenObservation, Result | SlopeResult] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
     """A sentence for each band that cannot be reduced."""
     existing: list[Path] = field(default_factory=list)

@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from mipscore.frontend.analysis import DceDetail
     from mipscore.frontend.observations import Observation
-    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result
+    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result, SlopeResult
 
 Pixel = tuple[int, int]
 """(y, x), counted from 0."""
@@ -26,8 +26,8 @@ class OpenObservation:
     dce: int
     pixel: Pixel
     pinned: tuple[Pixel, ...] = ()
-    result: Result | None = None
-    previous: Result | None = None
+    result: Result | SlopeResult | None = None
+    previous: Result | SlopeResult | None = None
     undo_step: object = None
     """The undo step during which `result` arrived."""
     cached: Plan | None = None
@@ -35,14 +35,13 @@ class OpenObservation:
 
     @classmethod
     def start(cls, observation: Observation, plan: Plan) -> OpenObservation:
-        """On the first science DCE after a flash, at the live pixel nearest the centre."""
+        """On the first science DCE after a flash, or the first integration, at the live pixel nearest the centre."""
         from mipscore.frontend.reduction import Reduction
 
         reduction, stim = Reduction(observation), observation.dces["stim"]
         settled = ~stim & (np.cumsum(stim) > 0) if stim.any() else observation.dces["dcenum"] > 0
-        live = np.argwhere(~observation.dead)
-        y, x = live[np.square(live - np.array(observation.shape) / 2).sum(axis=1).argmin()]
-        return cls(reduction, plan, int(np.argmax(settled)), (int(y), int(x)))
+        first = 0 if observation.exposure else int(np.argmax(settled))
+        return cls(reduction, plan, first, _central_pixel(observation.dead))
 
     @property
     def observation(self) -> Observation:
@@ -71,7 +70,7 @@ class OpenObservation:
         """Its hand edits, and its settings for the steps that this observation has."""
         self.plan = replace(plan, steps={key: plan.steps.get(key, own) for key, own in self.plan.steps.items()})
 
-    def run(self, plan: Plan, report: Callable[[str, float], None]) -> Result:
+    def run(self, plan: Plan, report: Callable[[str, float], None]) -> Result | SlopeResult:
         """For the document's runner alone. `report` is told the title of each step."""
         self.cached = None
         result = self.reduction.run(plan, lambda key, done: report(plan.steps[key].title, done))
@@ -86,12 +85,16 @@ class OpenObservation:
         return preview_sky(self.reduction, plan, last, lambda key, done: report(plan.steps[key].title, done))
 
     def sky_position(self) -> tuple[float, float] | None:
+        if self.observation.exposure is not None:
+            return None
         ra, dec = self.observation.pointing.to_sky(self.dce, self.pixel[1], self.pixel[0])
         return (float(ra), float(dec)) if np.isfinite(ra + dec) else None
 
     def look_at(self, position: tuple[float, float]) -> None:
         """Select the live pixel and science DCE that come nearest to a sky position."""
         observation = self.observation
+        if observation.exposure is not None:
+            return
         y, x = np.nonzero(~observation.dead)
         away = (
             _distance(observation.pointing.crval[:, 0], observation.pointing.crval[:, 1], position)
@@ -117,6 +120,14 @@ def pixel_with_clear_jump(detail: DceDetail) -> Pixel | None:
         return None
     best = jumps[(np.abs(np.log(jumps["sigma"] / 10)) + 3 * np.abs(jumps["read"] / len(detail.time) - 0.45)).argmin()]
     return int(best["y"]), int(best["x"])
+
+
+def _central_pixel(dead: np.ndarray) -> Pixel:
+    rows, columns = (np.square(np.arange(size, dtype=np.float32) - size / 2) for size in dead.shape)
+    distance = rows[:, None] + columns
+    distance[dead] = np.inf
+    y, x = np.unravel_index(distance.argmin(), dead.shape)
+    return int(y), int(x)
 
 
 def _distance(ra: np.ndarray, dec: np.ndarray, position: tuple[float, float]) -> np.ndarray:

@@ -16,6 +16,7 @@ from mipsview.document.document import Document
 from mipsview.document.exporting import Exported, export_all
 from mipsview.document.folders import cache_folder
 from mipsview.document.open_observation import OpenObservation, pixel_with_clear_jump
+from mipsview.document.pipeline_rates import rates_beside_ramps
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
@@ -140,8 +141,13 @@ class Session(QObject):
     # Reading
 
     def open(self, paths: Sequence[Path], recovered: bool = False) -> None:
-        """`recovered`: the path is an autosave, so its work is still unsaved."""
-        paths = [path.absolute() for path in paths]
+        """`recovered`: the path is an autosave, so its work is still unsaved.
+
+        A file of the pipeline's rates that comes with a file of ramps is compared with them.
+        """
+        given = [path.absolute() for path in paths]
+        beside = rates_beside_ramps(given)
+        paths = [path for path in given if path != beside]
 
         def done() -> None:
             self.title = self.title or paths[0].name
@@ -150,7 +156,11 @@ class Session(QObject):
                 self.recovered.emit(paths[0])
             elif len(paths) == 1 and is_recipe(paths[0]):
                 self.recipe_path, self._in_recipe_file = paths[0], list(self.job.names if self.job else ())
-            self.opened.emit([] if recovered else paths)
+            if beside and self.document.slopes_only:
+                self.document.rates.open(beside)
+            elif beside:
+                self.document.message.emit(f"{beside.name} was not opened, as there are no ramps to compare it with")
+            self.opened.emit([] if recovered else given)
 
         self._open(lambda _: _images_or_job(paths), done)
 
@@ -183,8 +193,11 @@ class Session(QObject):
                 first_dces = job.load(progress, FIRST_DCES)
             except InputError:  # the first few files may be the only bad ones
                 return job, job.load(progress), False
+            if all(each.exposure and len(each) < FIRST_DCES for each in first_dces):  # that was all of them
+                return job, first_dces, False
             # A few DCEs of each AOR cannot tell which AORs overlap, and so what the fields are called.
             if any(each.field_name for each in first_dces):
+                del first_dces  # full frames would take their memory twice
                 return job, job.load(progress), False
             return job, first_dces, True
 

@@ -8,6 +8,7 @@ from PyQt6.QtGui import QAction, QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QWidget
 
 from mipsview.document.document import Document
+from mipsview.document.words import worded
 from mipsview.views.registry import VIEWS
 
 
@@ -26,11 +27,14 @@ class View(QWidget):
         self.document = document
         self.menu_actions: list[tuple[str, QAction]] = []
         """Each with the title of its menu."""
+        self._texts: dict[QAction, str] = {}
+        self._sky_actions: list[QAction] = []
         self._due = True
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self._redraw_if_due)
         self.redraw_on(document.observation_changed)
+        document.observation_changed.connect(self._offer_actions)
 
     def applies(self) -> bool:
         """Whether there is anything to show for `document.observation`. If not, the view is hidden."""
@@ -54,12 +58,20 @@ class View(QWidget):
             self._timer.start(0)
 
     def add_action(
-        self, text: str, slot: Callable[[], object], shortcut: str = "", menu: str = "View", checkable: bool = False
+        self,
+        text: str,
+        slot: Callable[[], object],
+        shortcut: str = "",
+        menu: str = "View",
+        checkable: bool = False,
+        *,
+        needs_sky: bool = False,
     ) -> QAction:
         """Call it in `__init__`. The action is in `menu` (File, Edit, View or Reduce) and on the Help page.
 
         It and its shortcut work only while the view shows. A key means the same in every tab, so take one that the
-        Help page does not list; tests/mipsview/window/test_keys.py checks that.
+        Help page does not list; tests/mipsview/window/test_keys.py checks that. One that `needs_sky` is hidden
+        for ramps that are only fitted.
         """
         action = QAction(text, self)
         action.setShortcut(shortcut)
@@ -68,18 +80,27 @@ class View(QWidget):
         action.triggered.connect(lambda: self.has_data() and slot())
         self.addAction(action)
         self.menu_actions.append((menu, action))
+        self._texts[action] = text
+        if needs_sky:
+            self._sky_actions.append(action)
         return action
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
-        for _, action in self.menu_actions:
-            action.setVisible(True)
+        self._offer_actions()
         self._timer.start(0)
 
     def hideEvent(self, event: QHideEvent | None) -> None:
         super().hideEvent(event)
         for _, action in self.menu_actions:
             action.setVisible(False)
+
+    def _offer_actions(self) -> None:
+        document = self.document
+        for action, text in self._texts.items():
+            action.setVisible(self.isVisible() and not (document.slopes_only and action in self._sky_actions))
+            if document.is_open and "DCE" in text:
+                action.setText(worded(text, document.observation))
 
     def _redraw_if_due(self) -> None:
         if self._due and self.isVisible() and self.has_data() and self.applies():

@@ -43,9 +43,7 @@ VIEWS = {
         _has_latents,
         lambda document: "Latents" if document.observation.band == 24 else None,
     ),
-    "mosaic": Entry(
-        "mipsview.views.mosaic.view.MosaicView", "Mosaic", lambda document: document.observation.mode != "sed"
-    ),
+    "mosaic": Entry("mipsview.views.mosaic.view.MosaicView", "Mosaic", lambda document: document.has_mosaic),
     "spectrum": Entry(
         "mipsview.views.spectrum.view.SpectrumView",
         "Spectrum",

@@ -159,9 +159,9 @@ class MainWindow(QMainWindow):
 
     def _show_error(self) -> None:
         document = self.document
-        kept = " The last good result and your edits are kept." if document.error and document.result else ""
+        kept = " The last good result and your edits are kept." if document.error and document.outcome else ""
         self.error_banner.say(document.error.rstrip(".") + "." + kept if kept else document.error)
-        never_reduced = document.is_open and document.result is None and not document.error_details
+        never_reduced = document.is_open and document.outcome is None and not document.error_details
         self._settings_button.setVisible(bool(self.session.unread) or never_reduced)
         self._details_button.setVisible(bool(document.error_details))
         if document.error_details:
@@ -172,7 +172,7 @@ class MainWindow(QMainWindow):
         document = self.document
         if not document.is_open:
             return []
-        found = document.result.warnings if document.result else document.observation.report.warnings
+        found = document.outcome.warnings if document.outcome else document.observation.report.warnings
         return [each for each in found if each not in self._dismissed]
 
     def _show_warnings(self) -> None:
@@ -217,7 +217,7 @@ class MainWindow(QMainWindow):
     def dropEvent(self, event: QDropEvent | None) -> None:
         paths = [Path(url.toLocalFile()) for url in event.mimeData().urls() if url.isLocalFile()]
         event.acceptProposedAction()
-        QTimer.singleShot(0, lambda: self.files.open(paths))  # a question must not hold up the file manager
+        QTimer.singleShot(0, lambda: self.files.open_dropped(paths))  # a question must not hold up the file manager
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
         if not self.files.may_leave():

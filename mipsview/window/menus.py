@@ -14,6 +14,7 @@ from mipsview.dialogs import help as pages
 from mipsview.dialogs.files import Files
 from mipsview.document.folders import Preferences
 from mipsview.document.session import Session
+from mipsview.document.words import worded
 from mipsview.views.base import View
 from mipsview.views.registry import VIEWS
 from mipsview.widgets.theme import theme
@@ -28,6 +29,7 @@ _MANUAL_PAGES = {
     "tutorial-vetting": "Tutorial: vet ramps",
     "tutorial-latents": "Tutorial: tune latents",
     "tutorial-export": "Tutorial: check the mosaic and export",
+    "tutorial-other-ramps": "Tutorial: ramps from JWST and WFC3",
     "glossary": "Glossary",
 }
 
@@ -99,6 +101,7 @@ class Menus(QObject):
         self.menus["File"].addSeparator()
         add("inspect", "Inspect the files…", show_inspection, "Ctrl+I")
         add("calibration_folder", "Use calibration files from…", files.choose_calibration)
+        add("open_rates", "Compare with the pipeline's rates…", files.open_rates)
         add("read_again", "Read the files again", self._session.read_again, "Ctrl+F5")
         self.menus["File"].addSeparator()
         add("save", "Save the recipe", files.save, "Ctrl+S")
@@ -194,6 +197,11 @@ class Menus(QObject):
         if self._session.unread:
             for name in ("inspect", "calibration_folder", "read_again"):
                 self.actions[name].setEnabled(True)
+        for name in ("calibration_folder", "calibrate"):
+            self.actions[name].setVisible(not document.slopes_only)
+        self.presets.menuAction().setVisible(not document.slopes_only)
+        self.actions["open_rates"].setVisible(document.slopes_only)
+        self.actions["next_band"].setText("Next exposure" if document.slopes_only else "Next band")
         self.actions["cancel"].setEnabled(document.progress is not None)
         for name, action in self._tabs.items():
             action.setVisible(document.is_open and VIEWS[name].applies(document))
@@ -242,7 +250,10 @@ class Menus(QObject):
                 VIEWS[name].title: view for name, view in workspace.views.items()
             }
             groups |= {title: [action for _, action in view.menu_actions] for title, view in titled.items()}
-        return pages.shortcuts_page(groups)
+        if not self._document.slopes_only:
+            return pages.shortcuts_page(groups)
+        offered = {title: [action for action in actions if action.isVisible()] for title, actions in groups.items()}
+        return worded(pages.shortcuts_page(offered), self._document.observation)
 
     def _calibrate(self) -> None:
         import_everything()

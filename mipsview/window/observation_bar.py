@@ -11,6 +11,8 @@ from mipsview.widgets.parts import action_button
 
 
 def band_title(observation: Observation, with_field: bool = False) -> str:
+    if observation.exposure is not None:
+        return observation.name if with_field else observation.exposure.instrument
     if with_field:
         return " · ".join(filter(None, [observation.target[:30], dates_of(observation), band_title(observation)]))
     if not observation.band:
@@ -25,7 +27,7 @@ class ObservationBar(QWidget):
         super().__init__()
         self._document, self._actions = document, actions
         self.band_box = QComboBox(
-            toolTip="Field and band (Ctrl+B). Each keeps its own settings.", accessibleName="Band"
+            toolTip="What is open (Ctrl+B). Each field, band or exposure keeps its own settings.", accessibleName="Band"
         )
         self.band_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.band_box.activated.connect(lambda index: document.switch_to(self.band_box.itemData(index)))
@@ -52,6 +54,7 @@ class ObservationBar(QWidget):
         document, report = self._document, self._document.observation.report
         self.band_box.clear()
         several = len({(each.field_name, each.target) for each in document.observations}) > 1
+        several |= document.slopes_only and len(document.observations) > 1
         for observation in document.observations:
             self.band_box.addItem(band_title(observation, several), observation.name)
         self.band_box.setCurrentIndex(self.band_box.findData(document.observation.name))

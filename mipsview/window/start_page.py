@@ -22,6 +22,7 @@ GETTING_DATA = f"""
 and all three bands open together.</li>
 </ol>
 <p>BCDs alone open too, for every step that needs no ramps. Your files are never written to.</p>
+<p>Ramps from JWST (<i>_uncal</i>, <i>_ramp</i>) and HST WFC3/IR (<i>_raw</i>, <i>_ima</i>) open too.</p>
 """
 
 

@@ -8,7 +8,8 @@ from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 from mipscore.frontend.kernels import kernel_being_compiled
 from mipsview.document.document import Document
 from mipsview.document.session import Session
-from mipsview.widgets.figures import dce_name, with_error
+from mipsview.document.words import name_of_dce, worded
+from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
 
 _MESSAGE_MS = 8000
@@ -21,7 +22,8 @@ def describe_selection(document: Document) -> str:
 
     (y, x), row = document.pixel, document.observation.dces[document.dce]
     several_aors = (document.observation.dces["aorkey"] != row["aorkey"]).any()
-    parts = [f"DCE {dce_name(row)}" + (f" of AOR {row['aorkey']}" if several_aors else ""), f"x {x + 1}  y {y + 1}"]
+    name = worded(f"DCE {name_of_dce(document.observation, document.dce)}", document.observation)
+    parts = [name + (f" of AOR {row['aorkey']}" if several_aors else ""), f"x {x + 1}  y {y + 1}"]
     if document.sky_position:
         parts.append(format_position(*document.sky_position))
     if (ramp := document.ramp) is not None:

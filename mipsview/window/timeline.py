@@ -8,9 +8,10 @@ from PyQt6.QtCore import QSignalBlocker
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QVBoxLayout
 
 from mipscore.frontend.observations import ROLES_BY_MODE, JumpKind, Role, frame_roles, nanmedian
-from mipscore.frontend.reduction import Result
+from mipscore.frontend.reduction import Outcome, Result
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_dces, edits_over, without_dces
+from mipsview.document.words import worded
 from mipsview.views.base import View
 from mipsview.widgets.dces import DceBox
 from mipsview.widgets.parts import add_choices, menu_button, select_data
@@ -39,17 +40,19 @@ _TIPS = {
 _ROLES: tuple[Role, ...] = ("on", "off", "dark")
 
 
-def _cube(result: Result, quantity: TimelineQuantity) -> np.ndarray:
-    slopes = result.calibrated.slopes
-    return slopes.slope if slopes is not None and quantity in _SLOPES else result.sky.frames.sci
+def _cube(result: Outcome, quantity: TimelineQuantity) -> np.ndarray:
+    if isinstance(result, Result) and quantity not in _SLOPES:
+        return result.sky.frames.sci
+    assert result.slopes is not None
+    return result.slopes.slope
 
 
-def _per_dce(result: Result, quantity: TimelineQuantity) -> np.ndarray:
-    if quantity is TimelineQuantity.JUMPS and (slopes := result.calibrated.slopes) is not None:
+def _per_dce(result: Outcome, quantity: TimelineQuantity) -> np.ndarray:
+    if quantity is TimelineQuantity.JUMPS and (slopes := result.slopes) is not None:
         found = slopes.jumps["dce"][slopes.jumps["kind"] == JumpKind.JUMP]
         return np.bincount(found, minlength=len(result.observation)).astype(float)
     cube = _cube(result, quantity)
-    parts = np.array_split(cube.reshape(len(cube), -1), 1 + cube.size // 2_000_000)
+    parts = np.array_split(cube.reshape(len(cube), -1), min(1 + cube.size // 2_000_000, len(cube)))
     return np.concatenate([nanmedian(part, axis=1) for part in parts])
 
 
@@ -59,7 +62,7 @@ class Timeline(View):
         self.plot = TimelinePlot()
         self.range: tuple[int, int] | None = None
         """The first and last DCE of a dragged range."""
-        self.quantity_box = QComboBox(toolTip="What the timeline shows for each DCE", accessibleName="Timeline")
+        self.quantity_box = QComboBox(toolTip="What the timeline shows", accessibleName="Timeline")
         self.dce_box = DceBox()
         self._asked: object = None
         self._values: tuple[TimelineQuantity, np.ndarray] | None = None
@@ -98,7 +101,7 @@ class Timeline(View):
             QToolButton(text="Drop DCE"),
             menu_button("Role", *self.role_actions.values()),
         )
-        self.drop_button.setToolTip("Ctrl+D. Drag with Shift in the timeline to select a range of DCEs.")
+        self.drop_button.setToolTip("Ctrl+D. Drag with Shift in the timeline to select a range.")
         self.drop_button.clicked.connect(self.toggle_drop)
         buttons, column, layout = QHBoxLayout(), QVBoxLayout(), QHBoxLayout(self)
         buttons.addWidget(self.drop_button)
@@ -125,7 +128,7 @@ class Timeline(View):
         plan, verb = without_dces(document.plan, "drop_dces", observation, dces), "Restore"
         if not dropped_dces(observation, document.plan)[dces].all():
             plan, verb = plan.with_edits(*edits_over("drop_dces", observation, dces)), "Drop"
-        text = f"{verb} {len(dces)} DCE{'s' * (len(dces) > 1)}"
+        text = worded(f"{verb} {len(dces)} DCE{'s' * (len(dces) > 1)}", observation)
         document.apply(plan, text)
         document.message.emit(text)
 
@@ -143,7 +146,7 @@ class Timeline(View):
             self.range = None
         values, dropped = self._values_of(quantity), dropped_dces(observation, document.plan)
         pixel = document.pixel if quantity in _OF_ONE_PIXEL else None
-        state = document.result, quantity, pixel, document.plan.edits
+        state = document.outcome, quantity, pixel, document.plan.edits
         if state != self._drawn:
             self._drawn = state
             given = frame_roles(observation, document.plan.edits) if roles else np.full(len(observation), "")
@@ -158,12 +161,12 @@ class Timeline(View):
         self.role_button.setVisible(bool(roles))
         count = len(self.selected)
         verb = "Restore" if dropped[self.selected].all() else "Drop"
-        self.drop_button.setText(f"{verb} {count} DCEs" if count > 1 else f"{verb} DCE")
+        self.drop_button.setText(worded(f"{verb} {count} DCEs" if count > 1 else f"{verb} DCE", observation))
         with QSignalBlocker(self.dce_box):
             self.dce_box.setValue(document.dce + 1)
 
     def _values_of(self, quantity: TimelineQuantity) -> np.ndarray | None:
-        result, (y, x) = self.document.result, self.document.pixel
+        result, (y, x) = self.document.outcome, self.document.pixel
         if result is None:
             return None
         if quantity in _OF_ONE_PIXEL:
@@ -185,9 +188,11 @@ class Timeline(View):
             lacking = {"bcd": (*_SLOPES, TimelineQuantity.JUMPS), "sur": (TimelineQuantity.JUMPS,)}.get(
                 observation.readout, ()
             )
+            if self.document.slopes_only:
+                lacking = TimelineQuantity.MEDIAN_SKY, TimelineQuantity.PIXEL_SKY
             add_choices(self.quantity_box, (each for each in TimelineQuantity if each not in lacking), _TIPS)
             select_data(self.quantity_box, current)
-            self.dce_box.set_dces(observation.dces)
+            self.dce_box.set_dces(observation.dces, integrations=self.document.slopes_only)
         self.plot.zoom_to_fit()
 
     def _choose(self, dce: int) -> None:

@@ -86,7 +86,7 @@ class TimelinePlot(DcePlot):
         self.aors.setData(np.repeat(starts, 2), np.tile([low, high], len(starts)), connect="pairs")
         self.plot_item.getAxis("left").setStyle(showValues=not waiting)
         self.set_labels(y=unit)
-        self.set_dces(dces)
+        self.set_dces(dces, integrations=observation.exposure is not None)
         margin = 0.5 + 0.004 * len(dces)
         self.frame((1 - margin, len(dces) + margin), (low, high))
         self._table = dces, values, dropped, roles
@@ -98,6 +98,11 @@ class TimelinePlot(DcePlot):
             self.band.setRegion((chosen[0] + 0.5, chosen[1] + 1.5))
 
     def rows(self) -> Rows:
+        if self._integrations and self._table:
+            dces, values, dropped, _ = self._table
+            yield "integration", "time (s)", self.labels["left"], "dropped"
+            yield from zip(range(1, len(dces) + 1), dces["time"], values, dropped, strict=True)
+            return
         keys = ["aorkey", "expid", "dcenum", "time", "stim"]
         yield "AORKEY", "EXPID", "DCENUM", "time (s)", "stim", self.labels["left"], "dropped", "role"
         for row, *rest in zip(*self._table or (), strict=True):

@@ -120,6 +120,8 @@ class Workspace(QSplitter):
             self.tabs.setTabVisible(self.tab_names.index("mosaic"), True)
             self.show_view("mosaic")
             return
+        if document.slopes_only and len(document.observation) == 1:
+            self.timeline.hide()
         if not document.partly_read:
             self.build_panels()
         for name, entry in VIEWS.items():

@@ -11,6 +11,7 @@ import mipsview  # noqa: F401
 PARTS = (
     "speed",
     "window_speed",
+    "full_frame_window",
     "scaling",
     "fitters",
     "exposures",

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 from PyQt6.QtCore import QSignalBlocker, pyqtSignal
-from PyQt6.QtWidgets import QComboBox, QSpinBox
+from PyQt6.QtGui import QAction
+from PyQt6.QtWidgets import QComboBox, QSpinBox, QToolButton
 
 from mipscore.frontend.analysis import DceDetail, SurDetail, rough_slopes
 from mipscore.frontend.observations import Flag, Observation, describe_flags
@@ -14,8 +15,9 @@ from mipscore.frontend.reduction import JumpSettings
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons
+from mipsview.views.ramps.flag_marks import FlagMarks
 from mipsview.widgets.fields import ShortcutsFirst
-from mipsview.widgets.parts import add_choices, select_data
+from mipsview.widgets.parts import action_button, add_choices, select_data
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import SERIES
 
@@ -25,6 +27,7 @@ class ArrayQuantity(Enum):
 
     SLOPE = "Slope"
     UNCERTAINTY = "Uncertainty"
+    CHI2 = "Reduced χ²"
     READ = "Read"
     DIFFERENCE = "Difference"
     JUMP_COUNT = "Jump count"
@@ -33,23 +36,21 @@ class ArrayQuantity(Enum):
     CALIBRATED = "Calibrated"
     FLAGS = "Flags"
     STEP_EFFECT = "Step's effect"
+    PIPELINE_RATE = "Pipeline's rate"
+    PIPELINE_DIFFERENCE = "Ours − pipeline"
 
 
-_FLAG_MARKS = {
-    Flag.JUMP: ("jump", "red", "t1"),
-    Flag.SPIKE: ("spike", "orange", "star"),
-    Flag.READOUT_JUMP: ("readout jump", "purple", "t2"),
-    Flag.SATURATED: ("saturated", "cyan", "s"),
-    Flag.MISSING: ("missing reads", "blue", "+"),
-    Flag.NO_SLOPE: ("no slope", "blue", "h"),
-    Flag.OUTLIER: ("outlier", "green", "o"),
-    Flag.HAND_EDITED: ("edited by hand", "hand", "d"),
-    Flag.HAND_DROPPED: ("dropped by hand", "hand", "x"),
-}
-_ALWAYS_MARKED = Flag.HAND_EDITED | Flag.HAND_DROPPED
+_CLOSE_UP = 40
+"""The pixels across the view, when it is zoomed to one of them."""
+_CHI2_LIMITS = (0.0, 5.0)
+"""Fixed, so that a good fit looks the same in every file, and noise does not look like a fault."""
 _BY_READ = (ArrayQuantity.READ, ArrayQuantity.DIFFERENCE)
 _LATER = ArrayQuantity.CALIBRATED, ArrayQuantity.FLAGS, ArrayQuantity.STEP_EFFECT
+_OF_PIPELINE = ArrayQuantity.PIPELINE_RATE, ArrayQuantity.PIPELINE_DIFFERENCE
 _TIPS = {
+    ArrayQuantity.CHI2: "How well a line fits each ramp. Near 1 is good, and far above 1 the ramp is curved or noisy",
+    ArrayQuantity.PIPELINE_RATE: "The rate in the pipeline's file",
+    ArrayQuantity.PIPELINE_DIFFERENCE: "Our slope minus the rate in the pipeline's file",
     ArrayQuantity.SLOPE: "The fitted rate of each ramp, as exported",
     ArrayQuantity.UNCERTAINTY: "The 1σ uncertainty of each pixel's value",
     ArrayQuantity.JUMP_COUNT: "The number of jumps, mostly cosmic-ray hits, in each ramp",
@@ -57,7 +58,7 @@ _TIPS = {
     ArrayQuantity.FIRST_DIFFERENCE: "The difference of two early reads, which stands in where a ramp saturates",
     ArrayQuantity.FLAGS: "A marker on each pixel that has a flag",
     ArrayQuantity.READ: "One read, before any correction",
-    ArrayQuantity.DIFFERENCE: "One corrected read minus the read before it",
+    ArrayQuantity.DIFFERENCE: "One read minus the read before it",
     ArrayQuantity.CALIBRATED: "The frame as it goes into the mosaic",
     ArrayQuantity.STEP_EFFECT: "The frame with the step that is selected in the list, minus the frame without it",
 }
@@ -72,15 +73,17 @@ class _Picture:
     from_result: bool = False
 
 
-def quantities(observation: Observation) -> tuple[ArrayQuantity, ...]:
+def quantities(observation: Observation, *, compared: bool = False) -> tuple[ArrayQuantity, ...]:
+    """`compared`: whether the pipeline's rates are open."""
     if observation.readout == "bcd":
         return *_LATER, ArrayQuantity.UNCERTAINTY
     own = (
         (ArrayQuantity.SUR_SLOPE, ArrayQuantity.FIRST_DIFFERENCE)
         if observation.readout == "sur"
-        else (*_BY_READ, ArrayQuantity.JUMP_COUNT)
+        else (ArrayQuantity.CHI2, *_BY_READ, ArrayQuantity.JUMP_COUNT)
     )
-    return ArrayQuantity.SLOPE, ArrayQuantity.UNCERTAINTY, *own, *_LATER
+    later = [each for each in _LATER if observation.exposure is None or each != ArrayQuantity.CALIBRATED]
+    return ArrayQuantity.SLOPE, ArrayQuantity.UNCERTAINTY, *own, *later, *(_OF_PIPELINE if compared else ())
 
 
 class ArrayPanel(ImageView):
@@ -103,14 +106,17 @@ class ArrayPanel(ImageView):
         self.controls.setSpacing(3)
         for box in (self.quantity_box, self.limits_box, self.stretch_box):
             box.setMinimumWidth(60)
-        self.marks = {
-            flag: self.canvas.add_points(name, role, symbol, 7, bounds=False)
-            for flag, (name, role, symbol) in _FLAG_MARKS.items()
-        }
+        self._flag_marks = FlagMarks(self.canvas)
+        self.marks = self._flag_marks.points
+        self._drawn_from: object = None
+        self._from_result = False
+        self.zoom_button: QToolButton | None = None
         self.pins = [self.canvas.add_points("", role, symbol, 12, False, False) for role, symbol in SERIES]
         self.describe = self._describe
         self.quantity_box.currentIndexChanged.connect(self.changed)
         self.read_box.valueChanged.connect(self.changed)
+        self._wants_difference = False
+        document.rates.opened.connect(self._ask_for_difference)
         self.pixel_clicked.connect(lambda y, x: document.select(pixel=(y, x)))
 
     @property
@@ -120,21 +126,72 @@ class ArrayPanel(ImageView):
     def show_next(self, step: int = 1) -> None:
         self.quantity_box.setCurrentIndex((self.quantity_box.currentIndex() + step) % self.quantity_box.count())
 
+    def _ask_for_difference(self) -> None:
+        self._wants_difference = True
+
+    def add_zoom(self, action: QAction) -> None:
+        """A button, for arrays so large that a pixel cannot be seen."""
+        self.zoom_button = action_button(action, "Zoom")
+        self.controls.insertWidget(self.controls.count() - 2, self.zoom_button)
+        self.canvas.menu.insertAction(self.canvas.menu.actions()[0], action)
+
+    def toggle_zoom(self) -> None:
+        if self.canvas.fitted:
+            y, x = self._document.pixel
+            across = min(_CLOSE_UP, max(self._document.observation.shape) / 2)
+            self.canvas.look_at(x + 1, y + 1, across / max(self.canvas.view_box.width(), 1))
+        else:
+            self.canvas.zoom_to_fit()
+
     def redraw(self) -> None:
         document = self._document
-        self._offer(quantities(document.observation))
+        self._offer(quantities(document.observation, compared=document.rates.comparison is not None))
+        if self._wants_difference and document.rates.comparison:
+            self._wants_difference = False
+            select_data(self.quantity_box, ArrayQuantity.PIPELINE_DIFFERENCE)
         self.read_box.setVisible(self.quantity in _BY_READ)
+        if self.zoom_button:
+            self.zoom_button.setVisible(document.slopes_only)
+        sources = self._sources()
+        if sources is None or sources != self._drawn_from:
+            self._drawn_from = sources
+            self._draw_picture()
+        self.set_stale(self._from_result and document.stale)
+        self._mark_pixels()
+
+    def _sources(self) -> tuple[object, ...] | None:
+        """All that the picture of a large frame depends on, so that a drag leaves it alone. None for a small one."""
+        document = self._document
+        detail = document.detail
+        if not document.slopes_only or (detail is not None and detail.whole):
+            return None
+        frame = document.dce, detail and detail.dce, document.detail_outcome
+        choice = (
+            self.quantity,
+            self.read_box.value(),
+            document.step if self.quantity == ArrayQuantity.STEP_EFFECT else "",
+        )
+        return document.observation, frame, choice, document.plan.edits, document.rates.comparison
+
+    def _draw_picture(self) -> None:
+        document = self._document
         picture = self._picture(document.detail)
         self.canvas.set_placeholder(picture if isinstance(picture, str) else "")
         if isinstance(picture, str):
             self.set_image(None)
-            self.set_marker(document.pixel)
             return
+        self._from_result = picture.from_result or (document.detail is not None and not document.detail.whole)
+        self._from_result &= self.quantity not in (*_BY_READ, ArrayQuantity.PIPELINE_RATE)
         self._mark_flags()
         self.canvas.view_box.setAspectLocked(True, 0.4 if len(picture.image) <= 3 else 1)  # 160 µm is a thin strip
         self.canvas.fit_to(~document.observation.dead)
         self.set_image(picture.image, picture.unit, picture.limits, picture.symmetric, self._keeps_limits(picture))
-        self.set_stale(picture.from_result and document.stale)
+
+    def _mark_pixels(self) -> None:
+        document = self._document
+        y, x = document.pixel
+        if document.pixel != self.marker and not self.canvas.view_box.viewRect().contains(x + 1, y + 1):
+            self.canvas.centre_on(x + 1, y + 1)
         self.set_marker(document.pixel)
         for index, (points, pixel) in enumerate(
             zip(self.pins, [*document.pinned, *[None] * len(SERIES)], strict=False)
@@ -165,6 +222,8 @@ class ArrayPanel(ImageView):
         document, quantity = self._document, self.quantity
         if quantity == ArrayQuantity.STEP_EFFECT:
             return self._effect(detail)
+        if quantity in _OF_PIPELINE:
+            return self._pipeline_picture()
         if quantity == ArrayQuantity.CALIBRATED or document.observation.readout == "bcd":
             frames = document.result.sky.frames if document.result else document.observation.frames
             if frames is None:
@@ -184,6 +243,12 @@ class ArrayPanel(ImageView):
                 return _Picture(detail.raw_image(read - 1), f"Raw read {read} (DN)")
             kind = "Read" if detail.whole else "Raw read"
             return _Picture(detail.difference_image(read - 1), f"{kind} {read} − {read - 1} (DN)")
+        if detail.rough:
+            if quantity in (ArrayQuantity.SLOPE, ArrayQuantity.FLAGS):
+                return _Picture(detail.slope, "Rough slope, before the fit (DN/s)")
+            return "This comes with the fit of the whole frame."
+        if quantity == ArrayQuantity.CHI2:
+            return _Picture(detail.chi2, "Reduced χ²", _CHI2_LIMITS)
         if quantity == ArrayQuantity.JUMP_COUNT:
             count = detail.jump_count
             return _Picture(count, "Count (jumps)", (0, max(3, np.nanmax(count))))
@@ -195,12 +260,23 @@ class ArrayPanel(ImageView):
             return _Picture(detail.error, "Uncertainty (DN/s)")
         return _Picture(detail.slope, "Slope (DN/s)")
 
+    def _pipeline_picture(self) -> _Picture:
+        comparison = self._document.rates.comparison
+        assert comparison is not None
+        plane = comparison.plane(self._document.dce)
+        if self.quantity == ArrayQuantity.PIPELINE_RATE:
+            return _Picture(comparison.rates[plane], "Pipeline's rate (DN/s)")
+        ours = "Our mean" if comparison.averaged else "Ours"
+        return _Picture(comparison.difference[plane], f"{ours} − pipeline (DN/s)", symmetric=True, from_result=True)
+
     def _effect(self, detail: DceDetail | None) -> _Picture | str:
         document, comparisons = self._document, self._comparisons
         title, sign = document.plan.steps[document.step].title, 1 if comparisons.is_on else -1
         if not comparisons.can_switch:
             return f"{title} cannot be switched off. Select a step that has a check box."
         if comparisons.acts_on_ramps:
+            if detail is not None and not detail.whole:
+                return "This frame is too large to fit twice at once. Press O to see the step's effect on one ramp."
             if detail is None or (other := comparisons.switched_detail()) is None:
                 return "Comparing…"
             return _Picture(sign * (detail.slope - other.slope), f"With − without {title} (DN/s)", symmetric=True)
@@ -212,14 +288,13 @@ class ArrayPanel(ImageView):
     def _mark_flags(self) -> None:
         document, detail, result = self._document, self._document.detail, self._document.result
         dce = document.dce if detail is None else detail.dce
-        later: Any = result.sky.frames.mask[dce] & ~np.uint16(Flag.HAND_DROPPED) if result else 0
+        later: Any = np.uint16(0)
+        if result:
+            later = result.sky.frames.mask[dce] & ~np.uint16(Flag.HAND_DROPPED)
         if detail is not None:
-            later = detail.mask | later & Flag.OUTLIER.value
-        self._mask = later | dropped_pixels(document.observation, document.plan, dce) * Flag.HAND_DROPPED.value
-        for flag, points in self.marks.items():
-            wanted = self.quantity == ArrayQuantity.FLAGS or flag & _ALWAYS_MARKED
-            y, x = np.nonzero((self._mask & flag.value > 0) & ~document.observation.dead) if wanted else ((), ())
-            points.setData(np.add(x, 1), np.add(y, 1))
+            later = detail.mask & ~np.uint16(Flag.HAND_DROPPED) | later & Flag.OUTLIER.value
+        self._mask = later | dropped_pixels(document.observation, document.plan, dce) * np.uint16(Flag.HAND_DROPPED)
+        self._flag_marks.show(self._mask, document.observation.dead, every_flag=self.quantity == ArrayQuantity.FLAGS)
 
     def _describe(self, y: int, x: int) -> str:
         inside = y < self._mask.shape[0] and x < self._mask.shape[1]

@@ -8,10 +8,10 @@ from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QHBoxLayout, QProgressBar, QSplitter, QTabWidget, QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import DceDetail, RampDetail, SurDetail, unfitted_ramp
-from mipscore.frontend.observations import READ_FLAG_LABELS, ReadFlag
+from mipscore.frontend.observations import READ_FLAG_LABELS, Flag, ReadFlag
 from mipscore.frontend.reduction import JumpSettings
 from mipsview.document.document import Document
-from mipsview.document.drops import dropped_pixels
+from mipsview.document.drops import is_dropped
 from mipsview.views.base import View
 from mipsview.views.ramps.array_panel import ArrayPanel, ArrayQuantity
 from mipsview.views.ramps.comparisons import Comparisons, pinned_overlay, raw_overlay
@@ -25,7 +25,8 @@ from mipsview.widgets.theme import SERIES, theme
 
 _ONE_PLANE, _TWO_PLANES = [3000, 6500], [5900, 3600]
 """The widths of the arrays and of the ramp, in proportion."""
-_PROVISIONAL = "The slope may change once the full run has measured the noise and the stim latents."
+_PROVISIONAL = "The slope may change once the full run has measured the noise, and whatever else all ramps share."
+_POOR_FIT = "The reads scatter about the line by far more than their noise. The error has been widened to cover that."
 _FIRST_FIT = (
     "The fit is on its way. The first time that mipsview runs, it compiles its kernels, which can take a minute."
 )
@@ -62,7 +63,7 @@ class RampsView(View):
         document.selection_changed.connect(self._follow_selection)
         self.redraw_on(document.detail_changed, document.pinned_changed, theme().changed)
         self.redraw_on(document.step_changed, document.result_changed, document.stale_changed, document.error_changed)
-        self.redraw_on(self._comparisons.arrived, document.doubt_changed)
+        self.redraw_on(self._comparisons.arrived, document.doubt_changed, document.rates.changed)
 
     def _array_panel(self, plane: ArrayQuantity) -> ArrayPanel:
         panel = ArrayPanel(self.document, self._comparisons, plane)
@@ -131,7 +132,10 @@ class RampsView(View):
             self.add_action("Unpin all pixels", lambda: document.set_pinned(()), "Shift+K"),
         ]
         self.add_action("Show the array's next quantity", self.array.show_next, "Shift+R")
-        self.add_action("Switch between the array and the sky", self._switch_side, "Shift+S")
+        self.add_action("Switch between the array and the sky", self._switch_side, "Shift+S", needs_sky=True)
+        self.array.add_zoom(
+            self.add_action("Zoom to the pixel, or out to the array", self.array.toggle_zoom, "Shift+Z")
+        )
         self.add_action("Choose the next read", lambda: self._step_read(1), ".")
         self.add_action("Choose the previous read", lambda: self._step_read(-1), ",")
         self.add_action("Choose one more read", lambda: self._step_read(1, extend=True), ">")
@@ -221,7 +225,8 @@ class RampsView(View):
             self.request_redraw()
 
     def _follow_observation(self) -> None:
-        self.sides.setTabVisible(1, self.document.observation.mode != "sed")
+        self.sides.setTabVisible(1, self.document.has_mosaic)
+        self.sides.tabBar().setVisible(self.document.has_mosaic)
 
     def _switch_side(self) -> None:
         if self.sides.isTabVisible(1):
@@ -245,13 +250,16 @@ class RampsView(View):
 
     def _show_heading(self, detail: DceDetail, ramp: RampDetail, dead: bool) -> None:
         document, (y, x) = self.document, self.document.pixel
-        dropped = dropped_pixels(document.observation, document.plan, detail.dce)[y, x]
+        dropped = is_dropped(document.observation, document.plan, detail.dce, document.pixel)
         slope = f"{with_error(ramp.slope, ramp.error)} DN/s" if np.isfinite(ramp.slope) else "no slope"
         provisional = document.provisional and np.isfinite(ramp.slope)
         slope = f"{with_error(ramp.slope, 0)} DN/s, provisional" if provisional else slope
-        self.heading.setToolTip(_PROVISIONAL if provisional else "")
+        poor_fit = bool(ramp.mask & Flag.POOR_FIT)
+        if poor_fit:
+            slope = f"no line fits; {slope}"
+        self.heading.setToolTip(_PROVISIONAL if provisional else _POOR_FIT if poor_fit else "")
         self.heading.setText(f"x {x + 1}  y {y + 1}:  {'dead pixel' if dead else slope}")
-        self.heading.set_role("hand" if dropped else "warning" if provisional else "text")
+        self.heading.set_role("hand" if dropped else "warning" if provisional or poor_fit else "text")
         titles = {"DROPPED BY HAND": dropped, "Implied by the two planes": ramp.implied}
         titles["Stim flash"] = document.observation.dces["stim"][detail.dce]
         self.plots.reads.set_title(" · ".join(title for title, holds in titles.items() if holds))
@@ -276,6 +284,8 @@ class RampsView(View):
                 f"reads {each.start + 1}–{each.stop}: {with_error(each.slope, each.slope_error)} DN/s"
                 for each in ramp.segments
             ]
+            if np.isfinite(ramp.chi2):
+                parts.insert(0, f"reduced χ² {ramp.chi2:.2f}")
         self.readout.setText("  ·  ".join(parts))
 
     # The chosen reads

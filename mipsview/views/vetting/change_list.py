@@ -6,6 +6,7 @@ from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
 from mipscore.frontend.analysis import MOVED, Changes, explain_change
 from mipsview.document.document import Document
+from mipsview.document.words import worded
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.widgets.label import Label
@@ -52,6 +53,7 @@ class ChangeList(QWidget):
 
     def show_changes(self, changes: Changes | None) -> None:
         self.table.clear()
+        self.table.set_columns(COLUMNS)
         self.totals.setVisible(changes is not None)
         if changes is None:
             self.table.set_placeholder("Change a setting or edit a ramp, and the ramps that change are listed here.")
@@ -59,12 +61,13 @@ class ChangeList(QWidget):
         self.table.set_placeholder("No ramp changed.")
         self.table.show_rows(changes.rows)
         lines = [
-            changes.cause,
+            worded(changes.cause, self.table.document.observation),
             f"Jumps gained: {changes.gained:,}",
             f"Jumps lost: {changes.lost:,}",
             f"Reads kept: {changes.reads_after:,} ({changes.reads_after - changes.reads_before:+,})",
             f"Slopes moved over {MOVED:g}σ: {changes.moved:,}",
             f"Slopes moved over 1σ: {changes.moved_far:,}",
-            f"Largest mosaic shift: {figure(changes.mosaic_shift)} MJy/sr",
         ]
+        if self.table.document.has_mosaic:
+            lines.append(f"Largest mosaic shift: {figure(changes.mosaic_shift)} MJy/sr")
         self.totals.setText("\n".join(lines).replace("(-", "(−"))

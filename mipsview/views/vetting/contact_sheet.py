@@ -54,7 +54,7 @@ class ContactSheet(View):
 
     def redraw(self) -> None:
         model, place, grid = self.table.ramps, self.table.place, self.plot.grid_that_fits()
-        count, result = grid[0] * grid[1], self.document.result
+        count, result = grid[0] * grid[1], self.document.outcome
         self.pages.setMaximum(max(len(model.order) - 1, 0) // count)
         if (place, count) != self._followed and place is not None:
             self.pages.setValue(place // count)
@@ -86,6 +86,8 @@ class ContactSheet(View):
     def _cell(self, row: np.void) -> Cell:
         model, ramp = self.table.ramps, int(row["ramp"])
         name = f"{dce_name(model.observation, ramp)}  ({pixel_name(model.observation, ramp)})"
+        if self.document.slopes_only:
+            name = f"int. {name}"
         mark = VERDICT_MARKS[model.verdicts[ramp]][:1]
         return Cell(name, mark, headline(row), self._details[ramp], doubtful_read(row))
 

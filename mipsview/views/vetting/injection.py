@@ -63,10 +63,10 @@ class Injection(View):
         document.progress_changed.connect(self._enable)
 
     def inject(self) -> None:
-        result = self.document.result
+        result = self.document.outcome
         if result is None or self.document.stale:
             self.document.message.emit("Jumps can be injected once the reduction has finished")
-        elif (fitter := result.calibrated.fitter) is None:
+        elif (fitter := result.fitter) is None:
             self.document.message.emit(NO_READS)
         else:
             work = partial(inject_jumps, fitter, self.largest.value() or None, self.trials.value())
@@ -108,6 +108,6 @@ class Injection(View):
         self.runs = []
 
     def _enable(self) -> None:
-        result = self.document.result
-        possible = result is not None and result.calibrated.fitter is not None
+        result = self.document.outcome
+        possible = result is not None and result.fitter is not None
         self.button.setEnabled(possible and not self.document.stale and not self.document.is_working(_TASK))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QHideEvent, QShowEvent
-from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout
+from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout, QWidget
 
 from mipscore.frontend.analysis import (
     Changes,
@@ -26,13 +26,15 @@ from mipscore.frontend.analysis import (
     verdicts,
 )
 from mipscore.frontend.observations import Edit
-from mipscore.frontend.reduction import Progress, Result
+from mipscore.frontend.reduction import Progress, Result, SlopeResult
 from mipsview.document.document import Document
+from mipsview.document.words import describe_edit, worded
 from mipsview.views.base import View
 from mipsview.views.vetting.change_list import ChangeList
 from mipsview.views.vetting.contact_sheet import ContactSheet
 from mipsview.views.vetting.histogram import Histogram
 from mipsview.views.vetting.injection import Injection
+from mipsview.views.vetting.pipeline_list import PipelineList
 from mipsview.views.vetting.ramp_model import index_of, locate
 from mipsview.views.vetting.ramp_table import RampTable
 from mipsview.views.vetting.suspect_list import SuspectList, button_for
@@ -48,7 +50,7 @@ class VettingPanel(View):
         super().__init__(document)
         self.suspects: Suspects | None = None
         self.changes: Changes | None = None
-        self._ranked: Result | None = None
+        self._ranked: Result | SlopeResult | None = None
         """The result whose suspects are listed or on their way."""
         self._source: ChosenSource | None = None
         """And the source that they are ranked by."""
@@ -66,11 +68,12 @@ class VettingPanel(View):
                 "Overrule the close call: add or veto its jump", self.overrule, "Shift+A", "Edit"
             ),
         }
+        add_for_sky = partial(self.add_action, needs_sky=True)
         source_actions = [
-            self.add_action("Rank by the brightest source", self._choose_brightest),
-            self.add_action("Rank by the sky that this ramp saw", lambda: self._choose_at(document.sky_position)),
-            self.add_action("Rank by an aperture on the mosaic…", self._choose_on_mosaic),
-            self.add_action("Rank by the whole mosaic", partial(document.choose_source, None)),
+            add_for_sky("Rank by the brightest source", self._choose_brightest),
+            add_for_sky("Rank by the sky that this ramp saw", lambda: self._choose_at(document.sky_position)),
+            add_for_sky("Rank by an aperture on the mosaic…", self._choose_on_mosaic),
+            add_for_sky("Rank by the whole mosaic", partial(document.choose_source, None)),
         ]
         self.add_action("Withdraw the acceptance", self.withdraw, menu="Edit")
         enlarge = self.add_action("Contact sheet in a window", self.open_sheet, "Shift+P")
@@ -79,6 +82,7 @@ class VettingPanel(View):
         self.table = self.suspect_list.table
         self.sheet, self.histogram = ContactSheet(document, self.table), Histogram(document)
         self.injection = Injection(document)
+        self.pipeline_list = PipelineList(document)
         self.sheet.side.addWidget(button_for(enlarge, "Large sheet"))
         self.large_sheet: ContactSheet | None = None
         self._sheet_was_open = False
@@ -88,10 +92,13 @@ class VettingPanel(View):
         document.plan_changed.connect(self._follow_plan)
         document.result_changed.connect(self._compare)
         document.selection_changed.connect(self._mark_doubt)
+        document.rates.opened.connect(partial(self._show_page, self.pipeline_list))
         document.revisited.connect(lambda: self._active_table().resume())
         self.redraw_on(document.result_changed, document.source_changed)
         if document.is_open:
             self._reset_for_observation()
+        if document.rates.path:
+            self._show_page(self.pipeline_list)
 
     def _lay_out(self) -> None:
         for title, page in (
@@ -100,6 +107,7 @@ class VettingPanel(View):
             ("Threshold", self.histogram),
             ("Changes", self.change_list),
             ("Injection", self.injection),
+            ("Pipeline", self.pipeline_list),
         ):
             self.tabs.addTab(title)
             self.pages.addWidget(page)
@@ -134,7 +142,7 @@ class VettingPanel(View):
         """The cells of the contact sheet if one is showing, and else the rows in view."""
         table, front = self._active_table(), self.pages.currentWidget()
         sheet = next((each for each in (self.large_sheet, self.sheet) if each and each.isVisible()), None)
-        if sheet is None and front not in (self.suspect_list, self.change_list):
+        if sheet is None and front not in (self.suspect_list, self.change_list, self.pipeline_list):
             self.document.message.emit("Show the suspects or their contact sheet first")
         elif len(page := (sheet or table).page):
             table = self.table if sheet else table
@@ -148,7 +156,7 @@ class VettingPanel(View):
         wanted = ramps[verdict == Verdict.OPEN if len(ramps) > 1 else verdict != Verdict.ACCEPTED]
         edits = [Edit.at("accept", observation, *locate(observation, ramp)) for ramp in wanted]
         if edits:
-            text = edits[0].describe() if len(edits) == 1 else f"Accept {len(edits):,} suspects"
+            text = describe_edit(edits[0], observation) if len(edits) == 1 else f"Accept {len(edits):,} suspects"
             document.apply(document.plan.with_edits(*edits), text)
             document.message.emit(text)
         if (place := table.next_open()) is None:
@@ -173,7 +181,7 @@ class VettingPanel(View):
             self.document.message.emit("This ramp has not been accepted")
 
     def rank_again(self) -> None:
-        result, plan = self.document.result, self.document.plan
+        result, plan = self.document.outcome, self.document.plan
         self._rank_afresh = self.suspects is None or not same_outcome(self.suspects.plan, plan)
         if result and (self.suspects is None or not same_outcome(self.suspects.plan, result.plan)):
             self._find(result)  # the last search was cancelled, or is still running
@@ -195,7 +203,7 @@ class VettingPanel(View):
             self.document.message.emit("Press E for the aperture, place it, and return to the Ramps tab")
 
     def _has_mosaic(self) -> bool:
-        if not (ready := self.document.result is not None and self.document.observation.mode != "sed"):
+        if not (ready := self.document.result is not None and self.document.has_mosaic):
             self.document.message.emit("There is no mosaic to choose a source in")
         return ready
 
@@ -224,11 +232,15 @@ class VettingPanel(View):
             self.open_sheet()
 
     def inject(self) -> None:
-        self.tabs.setCurrentIndex(self.pages.indexOf(self.injection))
+        self._show_page(self.injection)
         self.injection.inject()
 
+    def _show_page(self, page: QWidget) -> None:
+        self.tabs.setCurrentIndex(self.pages.indexOf(page))
+
     def _active_table(self) -> RampTable:
-        return self.change_list.table if self.pages.currentWidget() is self.change_list else self.table
+        front = self.pages.currentWidget()
+        return front.table if isinstance(front, ChangeList | PipelineList) else self.table
 
     def _on_screen(self, table: RampTable) -> bool:
         """Whether the table's ramp is the one selected. If not, select it: the user must see it before a verdict."""
@@ -245,7 +257,7 @@ class VettingPanel(View):
     # Following the document
 
     def redraw(self) -> None:
-        result = self.document.result
+        result = self.document.outcome
         if result is not None and (result is not self._ranked or self.document.source != self._source):
             self._find(result)
 
@@ -255,28 +267,38 @@ class VettingPanel(View):
         self.suspect_list.reset()
         self.histogram.show_candidates(None)
         self._take_changes(None)
+        self._offer_pipeline()
         self._follow_plan()
         if self.large_sheet and not self.applies():
             self.large_sheet.close()
+
+    def _offer_pipeline(self) -> None:
+        tab, offered = self.pages.indexOf(self.pipeline_list), self.document.slopes_only
+        if self.tabs.currentIndex() == tab and not self.document.rates.path:
+            self._show_page(self.suspect_list)
+        if offered != self.tabs.isTabVisible(tab):  # if nothing changes, Qt forgets that the bar is yet to be laid out
+            self.tabs.setTabVisible(tab, offered)
+        self.pipeline_list.refresh()
 
     def _follow_plan(self) -> None:
         observation, plan = self.document.observation, self.document.plan
         if self._decided is None or self._decided[0] != plan.edits:
             self._decided = plan.edits, verdicts(observation, plan.edits)
         unranked = self.suspects is not None and not same_outcome(self.suspects.plan, plan)
-        unreduced = self.document.result is not None and self.document.stale
+        unreduced = self.document.outcome is not None and self.document.stale
         self.histogram.plot.set_stale(unranked)
         self.summary.set_role("faint" if unreduced else "text")
-        for table, stale in ((self.table, unranked), (self.change_list.table, unreduced)):
+        tables = (self.table, unranked), (self.change_list.table, unreduced), (self.pipeline_list.table, unreduced)
+        for table, stale in tables:
             model = table.ramps
             if model.stale != stale or model.verdicts is not self._decided[1]:  # a repaint would slow every drag
                 model.observation, model.verdicts, model.stale = observation, self._decided[1], stale
                 table.refresh()
 
-    def _find(self, result: Result) -> None:
+    def _find(self, result: Result | SlopeResult) -> None:
         earlier, source, shown = self.suspects, self.document.source, self.suspect_list.source_line.influence
         self._ranked, self._source = result, source
-        source = None if result.observation.mode == "sed" else source
+        source = source if self.document.has_mosaic else None
         # After a hand edit the list keeps its order, so that the user can carry on down it.
         keeps_order = earlier and same_settings(earlier.plan, result.plan) and source == (shown and shown.source)
         listed = self.table.rows if keeps_order else None
@@ -284,7 +306,7 @@ class VettingPanel(View):
         def work(progress: Progress) -> tuple[Suspects, Influence | None, np.ndarray, bool]:
             suspects = earlier if earlier and earlier.plan is result.plan else find_suspects(result, earlier, progress)
             rows = suspects.rows.copy() if listed is None else in_order_of(listed, suspects.rows)
-            if influence := Influence(result, source) if source else None:
+            if influence := Influence(result, source) if source and isinstance(result, Result) else None:
                 rows["flux"] = influence.of_suspects(rows)
             return suspects, influence, rows, listed is not None
 
@@ -318,7 +340,7 @@ class VettingPanel(View):
 
     def _compare(self) -> None:
         """Unlike the ranking, this runs while the panel is hidden: the next result would replace the one before."""
-        before, after = self.document.previous_result, self.document.result
+        before, after = self.document.previous_outcome, self.document.outcome
         self._follow_plan()
         if before and after and self.applies() and not same_outcome(before.plan, after.plan):
             # Someone who is working down the changed ramps keeps that list while they edit them.
@@ -332,5 +354,5 @@ class VettingPanel(View):
         self._summarise(changes)
 
     def _summarise(self, changes: Changes | None) -> None:
-        self.summary.setText(changes.describe() if changes else "")
+        self.summary.setText(worded(changes.describe(), self.document.observation) if changes else "")
         self.summary.setToolTip(self.summary.text())

@@ -10,7 +10,7 @@ from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
 from mipscore.frontend.analysis import Verdict
 from mipscore.frontend.observations import Observation
 from mipsview.document.open_observation import Pixel
-from mipsview.widgets import figures
+from mipsview.document.words import name_of_dce
 from mipsview.widgets.theme import theme
 
 Role = Qt.ItemDataRole
@@ -51,8 +51,7 @@ def index_of(observation: Observation, dce: int, pixel: Pixel) -> int:
 
 
 def dce_name(observation: Observation, ramp: int) -> str:
-    row = observation.dces[locate(observation, ramp)[0]]
-    return figures.dce_name(row)
+    return name_of_dce(observation, locate(observation, ramp)[0])
 
 
 def pixel_name(observation: Observation, ramp: int) -> str:
@@ -77,7 +76,10 @@ class RampModel(QAbstractTableModel):
         super().__init__(parent)
         self.rows, self.order = np.empty(0, [("ramp", "i8")]), np.empty(0, int)
         self.verdicts, self.stale = np.empty(0, np.uint8), False
-        self.columns = [
+        self.columns = [*self.leading_columns(integrations=False), *columns]
+
+    def leading_columns(self, *, integrations: bool) -> list[Column]:
+        return [
             Column(
                 "Status",
                 "What you have decided",
@@ -86,8 +88,8 @@ class RampModel(QAbstractTableModel):
                 lambda rows: self.verdicts[rows["ramp"]].astype(np.int8),
             ),
             Column(
-                "DCE",
-                "EXPID/DCENUM",
+                "Integration" if integrations else "DCE",
+                "Counted from 1" if integrations else "EXPID/DCENUM",
                 "00/000",
                 lambda row: dce_name(self.observation, row["ramp"]),
                 lambda rows: rows["ramp"],
@@ -95,11 +97,10 @@ class RampModel(QAbstractTableModel):
             Column(
                 "x, y",
                 "The pixel, counted from 1",
-                "000, 000",
+                "0000, 0000" if integrations else "000, 000",
                 lambda row: pixel_name(self.observation, row["ramp"]),
                 self._pixel_key,
             ),
-            *columns,
         ]
 
     def show(self, rows: np.ndarray, order: np.ndarray) -> None:

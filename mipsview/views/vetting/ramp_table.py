@@ -86,8 +86,8 @@ class RampTable(QTableView):
         return np.arange(first, len(self.ramps.order) if end < 0 else end)
 
     def set_columns(self, columns: Sequence[Column]) -> None:
-        """In place of as many of the last ones."""
-        self.ramps.columns[-len(columns) :] = columns
+        """In place of as many others, after those that name the ramp."""
+        self.ramps.columns = [*self.ramps.leading_columns(integrations=self.document.slopes_only), *columns]
         self.ramps.headerDataChanged.emit(Qt.Orientation.Horizontal, 0, len(self.ramps.columns) - 1)
         self._size_columns()
 

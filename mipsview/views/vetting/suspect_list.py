@@ -1,5 +1,6 @@
 """The table of suspects, with its filters."""
 
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
@@ -9,6 +10,7 @@ from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QMenu, QPushBut
 
 from mipscore.frontend.analysis import REASON_LABELS, Influence, Reason, Verdict, applies, explain, possible_change
 from mipsview.document.document import Document
+from mipsview.document.words import worded
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import Filter, RampTable
 from mipsview.views.vetting.source_line import SourceLine, unit_for
@@ -16,7 +18,7 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.parts import add_choices, bind
 
 _COVERAGES = (2, 3, 5, 10, 20)
-COLUMNS = (
+COLUMNS: tuple[Column, ...] = (
     Column(
         "Effect (σ)",
         "How far the ramp could move the mosaic under it, in units of the uncertainty there.\n"
@@ -45,6 +47,12 @@ COLUMNS = (
     ),
     Column("Why", "Every reason, the weightiest first", "", explain, lambda rows: rows["reason"]),
 )
+_SLOPE_COLUMNS = (
+    replace(COLUMNS[0], tip="How far the slope could move if the fit is wrong, in units of the slope's error"),
+    replace(COLUMNS[1], title="Effect (DN/s)", tip="How far the slope could move if the fit is wrong"),
+    *COLUMNS[2:],
+)
+"""For ramps that go into no mosaic."""
 
 
 def _source_columns(error: float) -> tuple[Column, ...]:
@@ -128,15 +136,25 @@ class SuspectList(QWidget):
         """Call it before the table is given the rows that go with it."""
         self.source_line.show_influence(influence)
         self.source_button.setText("Rank by: the chosen source" if influence else "Rank by: the whole mosaic")
-        self.table.set_columns(_source_columns(influence.photometry.error) if influence else COLUMNS)
-        self.table.setColumnHidden(self.table.ramps.columns.index(COLUMNS[1]), influence is not None)
+        slopes_only = self.document.slopes_only
+        columns = _SLOPE_COLUMNS if slopes_only else COLUMNS
+        if influence:
+            columns = _source_columns(influence.photometry.error)
+        self.table.set_columns(columns)
+        shift, frames = (self.table.ramps.columns.index(column) for column in columns[1:3])
+        self.table.setColumnHidden(shift, influence is not None)
+        self.table.setColumnHidden(frames, slopes_only)
         if self.document.is_open:
             self.table.passes = self._filter()
 
     def reset(self) -> None:
         """For another observation."""
-        outliers = self.reason.findData(Reason.OUTLIER)
-        self.reason.view().setRowHidden(outliers, self.document.observation.mode == "sed")
+        document = self.document
+        self.reason.view().setRowHidden(self.reason.findData(Reason.OUTLIER), not document.has_mosaic)
+        self.reason.view().setRowHidden(self.reason.findData(Reason.READOUT), document.slopes_only)
+        self.scope.setItemText(self.scope.findData(_Scope.DCE), worded(_Scope.DCE.value, document.observation))
+        for widget in (self.source_button, self.coverage):
+            widget.setHidden(document.slopes_only)
         self.reason.setCurrentIndex(0)
         self.scope.setCurrentIndex(0)
         self.coverage.setCurrentIndex(0)

@@ -124,6 +124,11 @@ class ImageCanvas(Canvas):
         width, height = scale * max(self.view_box.width(), 1), scale * max(self.view_box.height(), 1)
         self.view_box.setRange(QRectF(x - width / 2, y - height / 2, width, height), padding=0)
 
+    def centre_on(self, x: float, y: float) -> None:
+        """Pan to data coordinates, if the user has zoomed in."""
+        if not self._fitted:
+            self.view_box.translateBy(QPointF(x, y) - self.view_box.viewRect().center())
+
     def rows(self) -> Rows:
         yield "x (pixel)", "y (pixel)", self.unit or "value"
         for (y, x), value in np.ndenumerate(self.values) if self.values is not None else ():

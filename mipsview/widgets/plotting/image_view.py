@@ -53,6 +53,8 @@ class ImageView(QWidget):
         self._outline = self.canvas.add_curve("", "#000000", 3.5, bounds=False)
         self._box = self.canvas.add_curve("", "#3dff8b", 1.5, bounds=False)
         self._ring = self.canvas.add_points("", "#3dff8b", "o", 15, filled=False, bounds=False)
+        for marker in (self._outline, self._box, self._ring):
+            marker.setZValue(1)  # above the overlays
         self._lay_out()
         self._connect()
         self._recolour()

@@ -147,7 +147,7 @@ class StepList(QTreeWidget):
         document = self._document
         if not document.is_open:
             return
-        notes, stale = document.result.notes if document.result else {}, document.stale
+        notes, stale = document.outcome.notes if document.outcome else {}, document.stale
         switches = {key: getattr(document.plan.steps.get(key), "enabled", None) for key in self.rows}
         if (state := (notes, switches, stale, theme().dark)) == self._shown:
             return

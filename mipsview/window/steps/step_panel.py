@@ -59,7 +59,7 @@ class StepPanel(QScrollArea):
     def _refresh(self) -> None:
         document = self._document
         step = document.plan.steps[document.step]
-        note = document.result.notes.get(step.key) if document.result else None
+        note = document.outcome.notes.get(step.key) if document.outcome else None
         says_more = note is not None and note.text != note.brief and getattr(step, "enabled", True)
         self.note.setText(f"Result: {note_text(note)}")
         self.note.setVisible(says_more)  # or else its row in the list has said it all

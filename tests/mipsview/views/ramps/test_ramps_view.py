@@ -197,7 +197,7 @@ def test_the_array_opens_on_its_live_half(view):
 
 def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_document, small_scan, head_start, monkeypatch):
     document, compiled, inspect = empty_document, threading.Event(), analysis.inspect_dce
-    monkeypatch.setattr(analysis, "inspect_dce", lambda *args: compiled.wait(PATIENCE / 1000) and inspect(*args))
+    monkeypatch.setattr(analysis, "inspect_dce", lambda *a, **k: compiled.wait(PATIENCE / 1000) and inspect(*a, **k))
     view = show(gui, RampsView(document))
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))
