@@ -3,10 +3,12 @@
 import multiprocessing
 import re
 import tempfile
+import time
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
-from common import heading, once, row, seconds
+from common import heading, once, row
 
 import mipscore
 from support.exposures import write_jwst
@@ -30,9 +32,13 @@ def peak_megabytes():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
-def measure(timer, work, *arguments):
-    """Seconds, and the peak memory of the process."""
-    return timer(lambda: work(*arguments)), peak_megabytes()
+def measure(repeats, work, *arguments):
+    """The median wall and processor seconds, and the process's peak memory. Of several calls, the first is left out."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        times.append((once(work, *arguments), time.process_time() - start))
+    return *np.median(times[1:] or times, axis=0), peak_megabytes()
 
 
 def in_new_process(*arguments):
@@ -41,7 +47,7 @@ def in_new_process(*arguments):
 
 
 def main():
-    heading("Simulated file", "MB", "mipsview (s)", "stcal (s)", "Ratio", "mipsview's peak (MB)", "stcal's peak (MB)")
+    heading("Simulated file", "Program", "Wall (s)", "Processor (s)", "Peak memory (MB)")
     for name, options in FRAMES.items():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "frame_uncal.fits")
@@ -52,7 +58,9 @@ def main():
             writer.start()
             writer.join()
             gain = {"NIRCAM": 2.05, "MIRI": 4.0}[options["instrument"]]
-            our_time, our_peak = in_new_process(seconds, ours, path)
-            their_time, their_peak = in_new_process(once, theirs, path, options["frame_time"], gain)
-            times = f"{our_time:.2f}", f"{their_time:.1f}", f"{their_time / our_time:.0f}"
-            row(name, f"{path.stat().st_size / 1e6:.0f}", *times, f"{our_peak:.0f}", f"{their_peak:.0f}")
+            our = in_new_process(6, ours, path)
+            their = in_new_process(1, theirs, path, options["frame_time"], gain)
+            label = f"{name}, {path.stat().st_size / 1e6:.0f} MB"
+            for program, (wall, processor, peak) in {"mipsview": our, "astropy and stcal": their}.items():
+                row(label, program, f"{wall:.2f}", f"{processor:.2f}", f"{peak:.0f}")
+            row(label, "ratio", *(f"{ratio:.1f}" for ratio in np.divide(their, our)))

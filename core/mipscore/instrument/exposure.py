@@ -10,7 +10,7 @@ class Amplifiers:
     """How the reference pixels track the drifts of the readout electronics."""
 
     channel: np.ndarray
-    """(y, x) uint8: pixels with the same number drift together."""
+    """(y, x) uint8 in C order: pixels with the same number drift together."""
     level_pixels: np.ndarray
     """(y, x): true for the reference pixels that measure the level of their channel."""
     side_pixels: tuple[slice, ...] = ()

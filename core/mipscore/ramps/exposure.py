@@ -161,7 +161,7 @@ class ExposureCorrector:
         _extend_saturation(reads, flags, self.limits.plateau, intervals)
         amplifiers = self.exposure.amplifiers
         if self.drifts and amplifiers:
-            _subtract_levels(reads, self.drifts.of_channels[dce], amplifiers.channel[y, x])
+            _subtract_levels(reads, self.drifts.of_channels[dce], amplifiers.channel.take(pixels))
             if amplifiers.side_pixels:
                 _subtract_levels(reads, self.drifts.of_lines[dce], y if amplifiers.lines_are_rows else x)
         return reads, flags

@@ -274,9 +274,9 @@ def _amplifiers(header: Header, usable: np.ndarray) -> Amplifiers:
     lines_are_rows = abs(number(header, "FASTAXIS", 1 if text(header, "INSTRUME") == "nircam" else 2)) == 1
     line, along = (y, x) if lines_are_rows else (x, y)
     if get_int(header, "NOUTPUTS", 4 if shape == _NEAR_INFRARED_SHAPE else 1) != 4:
-        return Amplifiers(np.broadcast_to(along % 2, shape).astype(np.uint8), usable)
+        return Amplifiers(np.broadcast_to(along % 2, shape).astype(np.uint8, order="C"), usable)
     length = _NEAR_INFRARED_SHAPE[0]
-    channel = np.broadcast_to(along // _AMPLIFIER_WIDTH * 2 + along % 2, shape).astype(np.uint8)
+    channel = np.broadcast_to(along // _AMPLIFIER_WIDTH * 2 + along % 2, shape).astype(np.uint8, order="C")
     ends = (slice(_BORDER), slice(-_BORDER, None))
     sides = tuple(end for end in ends if _in_border(along.ravel()[end], length).all())
     return Amplifiers(channel, usable & _in_border(line, length), sides, lines_are_rows)
