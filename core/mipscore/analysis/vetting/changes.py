@@ -27,7 +27,7 @@ CHANGE_DTYPE = np.dtype(
     ]
 )
 
-_RAMPS_PER_CHUNK = 1 << 20
+_RAMPS_PER_CHUNK = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
