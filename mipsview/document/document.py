@@ -136,7 +136,10 @@ class Document(ViewedImages):
 
     @property
     def previous_outcome(self) -> Result | SlopeResult | None:
-        """The one before `outcome`; during a drag, the one from before the drag."""
+        """The one before `outcome`; during a drag, the one from before the drag.
+
+        To save memory, that of a large frame is always the one just before, and lasts only through `result_changed`.
+        """
         return self._current.previous if self.is_open else None
 
     @property
@@ -431,7 +434,8 @@ class Document(ViewedImages):
     def take_result(self, opened: OpenObservation, result: Result | SlopeResult) -> None:
         """Keep a result that `runner` has made."""
         last = self.undo_stack.command(self.undo_stack.index() - 1)
-        if last is None or last is not opened.undo_step:
+        large = self.detail is not None and not self.detail.whole
+        if large or last is None or last is not opened.undo_step:
             opened.previous = opened.result
         if opened is self._current and opened.stale:
             self._long.forget_paused()  # it was about the result before
@@ -442,6 +446,8 @@ class Document(ViewedImages):
             self._check_stale()
             self._compare_rates()
             self.result_changed.emit()
+        if large:
+            opened.previous = None
 
     def _compare_rates(self) -> None:
         self.rates.follow(self._name, cast("SlopeResult | None", self.outcome) if self.slopes_only else None)

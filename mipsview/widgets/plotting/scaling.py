@@ -32,6 +32,7 @@ COLOUR_MAPS = {
 """With pyqtgraph's names."""
 
 _SAMPLE = 250_000
+_AT_ONCE = 1 << 19
 _LEVELS = 4096
 _CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "linear": lambda x: x,
@@ -92,6 +93,8 @@ def _stretch_table(stretch: str) -> np.ndarray:
 
 def quantise(image: np.ndarray, limits: tuple[float, float], stretch: str) -> np.ndarray:
     """Indices into a `colour_table`: 0 for NaN, and 1 to 255 between the limits."""
+    if image.size > _AT_ONCE and len(image) > 1:  # the temporary arrays are ten times the size of the answer
+        return np.vstack([quantise(half, limits, stretch) for half in np.array_split(image, 2)])
     with np.errstate(all="ignore"):
         level = np.subtract(image, limits[0], dtype=np.result_type(image, np.float32))
         level *= (_LEVELS - 1) / (limits[1] - limits[0])

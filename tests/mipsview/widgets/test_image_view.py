@@ -94,3 +94,11 @@ def test_zscale_and_the_stretches_agree_with_astropy(count):
     for stretch in scaling.STRETCHES:
         wanted = 1 + np.rint(254 * getattr(visualization, f"{stretch.capitalize()}Stretch")()(values))
         assert np.array_equal(scaling.quantise(values, (0, 1), stretch), wanted)
+
+
+def test_an_image_that_is_coloured_in_strips_looks_the_same(monkeypatch):
+    image = np.random.default_rng(0).normal(size=(37, 20))
+    image[5, 5] = np.nan
+    whole = scaling.quantise(image, (-1, 2), "sqrt")
+    monkeypatch.setattr(scaling, "_AT_ONCE", 10)
+    np.testing.assert_array_equal(scaling.quantise(image, (-1, 2), "sqrt"), whole)

@@ -242,6 +242,8 @@ def test_a_drag_refits_the_ramp_of_a_large_frame_and_leaves_its_picture_alone(in
     settle(window)
     assert len(drawn) == 1
     assert not array.canvas._stale
+    assert vetting(window).changes.gained > 0
+    assert document.previous_outcome is None
     np.testing.assert_array_equal(array.image, document.outcome.slopes.slope[document.dce])
 
 
