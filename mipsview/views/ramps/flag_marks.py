@@ -12,7 +12,7 @@ _STYLES = {
     Flag.SATURATED: ("saturated", "cyan", "s"),
     Flag.MISSING: ("missing reads", "blue", "+"),
     Flag.NO_SLOPE: ("no slope", "blue", "h"),
-    Flag.POOR_FIT: ("no line fits", "orange", "p"),
+    Flag.POOR_FIT: ("no line fits", "purple", "p"),
     Flag.OUTLIER: ("outlier", "green", "o"),
     Flag.HAND_EDITED: ("edited by hand", "hand", "d"),
     Flag.HAND_DROPPED: ("dropped by hand", "hand", "x"),
