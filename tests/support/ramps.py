@@ -31,7 +31,16 @@ def make_ramps(count, n=80, rate=500.0, hit_interval=None, read_noise=READ_NOISE
     return Ramps(reads.astype(np.float32), hits)
 
 
-def stcal_fit(reads, algorithm, read_time=READ_TIME, gain=GAIN, read_noise=READ_NOISE):
+def flicker(n, count, index=1.0, seed=0):
+    """(n, count) of noise whose power falls as frequency^−index, cut from a far longer series; rms 1 in a ramp."""
+    frequency = np.fft.rfftfreq(16 * n)[1:, None]
+    rng = np.random.default_rng(seed)
+    spectrum = rng.normal(size=(len(frequency), count, 2)).view(complex)[..., 0] * frequency ** (-index / 2)
+    series = np.fft.irfft(np.pad(spectrum, ((1, 0), (0, 0))), axis=0)[:n]
+    return series / np.sqrt(series.var(axis=0).mean())
+
+
+def stcal_fit(reads, algorithm, read_time=READ_TIME, gain=GAIN, read_noise=READ_NOISE, frames=1, skipped=0):
     """Slope, error and jumps of (reads, y, x) ramps by stcal: "LIKELY", or its jump step and then "OLS_C"."""
     from stcal.jump.jump import detect_jumps_data
     from stcal.jump.jump_class import JumpData
@@ -59,7 +68,7 @@ def stcal_fit(reads, algorithm, read_time=READ_TIME, gain=GAIN, read_noise=READ_
             group_dq, pixel_dq = detect_jumps_data(jump)[:2]
         ramp = RampData()
         ramp.set_arrays(data, group_dq, pixel_dq, np.zeros(shape, np.float32))
-        ramp.set_meta("MIPS", read_time, read_time, 0, 1)
+        ramp.set_meta("MIPS", read_time, read_time * (frames + skipped), skipped, frames)
         ramp.algorithm = algorithm
         ramp.set_dqflags(flags)
         ramp.start_row, ramp.num_rows = 0, shape[0]

@@ -55,6 +55,7 @@ _FLAG_OF_READ = (
 )
 _NO_SLOPE = int(Flag.NO_SLOPE)
 _POOR_FIT = int(Flag.POOR_FIT)
+_MANY_POOR_FITS = 0.05
 _CUBES = {"slope": np.float32, "error": np.float32, "mask": np.uint16, "chi2": np.float32}
 
 
@@ -324,7 +325,17 @@ def apply_read_edits(
     found, spikes = (np.count_nonzero(slopes.jumps["kind"] == kind.value) for kind in (JumpKind.JUMP, JumpKind.SPIKE))
     note(f"{found:,} jumps, {spikes:,} spikes")
     reads = observation.dces["planes"].sum() * np.count_nonzero(~observation.dead)
-    note(f"{slopes.reads_used.sum() / reads:.0%} of reads used", about=SlopeSettings)
+    text = f"{slopes.reads_used.sum() / reads:.0%} of reads used"
+    warning = ""
+    if poor := np.count_nonzero(slopes.mask & _POOR_FIT):
+        text += f"; no line fits {poor:,} ramps"
+        share = poor / (len(observation) * np.count_nonzero(~observation.dead))
+        if share > _MANY_POOR_FITS:
+            warning = (
+                f"No line fits {share:.0%} of the ramps, as happens after a reset, near saturation, or when a source "
+                "moves or varies. They are flagged, and their errors cover the change in their rate"
+            )
+    note(text, warning=warning, about=SlopeSettings)
     return slopes, fitter
 
 

@@ -135,10 +135,12 @@ class _Searcher:
         rough = np.flatnonzero(rough)
         if len(rough):
             block = unsearched.take(rough)
-            marks = block.marks | runs.inside[:, rough] * np.uint8(VETO)
-            walk = block.walk + rate_scatter(block, uneven[:, rough])
-            third = self.search(replace(block, marks=marks.copy(), walk=walk))
-            third.block.marks[:] ^= marks ^ block.marks
+            smooth = np.ascontiguousarray(uneven[:, rough])
+            straight = without_curves(block, smooth, searched.rates[rough])
+            vetoes = runs.inside[:, rough] * np.uint8(VETO) & ~block.marks
+            straight.marks[:] |= vetoes
+            third = self.search(replace(straight, walk=block.walk + rate_scatter(block, smooth)))
+            third.block.marks[:] ^= vetoes
             searched.put(rough, third)
 
 

@@ -1,9 +1,9 @@
 """Measure an array's noise on every time scale that its ramps span.
 
 Four adjacent bins of L reads give one number that depends on neither the slope nor the curvature: the third
-difference of their means. Its variance falls as 1 / L for white noise, is constant for 1/f noise, and grows as L for
-a random walk. A fit over L gives all three. The fitter knows only the first and the last, so the 1/f noise is shared
-between them in the way that gives a slope, and a jump, their right errors.
+difference of their means. For noise whose power falls as f^−α, its variance goes as L^(α − 1). A fit over L gives the
+white noise (α = 0), and the size and α of the coloured noise. The fitter knows only white noise and a random walk
+(α = 2), so the coloured noise is shared between them in the way that gives a slope, and a jump, their right errors.
 """
 
 from dataclasses import dataclass
@@ -16,18 +16,18 @@ from mipscore.ramps.fitting.block import RampBlock, interval, is_linked, linked
 from mipscore.robust import MAD_TO_SIGMA, nanmedian, robust_std
 
 _MOST_WINDOWS = 16
-_FLICKER_POINTS = 48
-_FOUR_BINS = 8
-"""Reads. A shorter ramp has room for three bins only, so its curvature counts as noise."""
+_MOST_POINTS = 48
 _CLIP = 3.5
 _KEPT_VARIANCE = 0.99389
 """The variance of a unit normal distribution within ±`_CLIP`."""
 _MODEL_ERROR = 0.03
-"""No real noise follows three terms better than this, so the shortest scale does not decide the fit alone."""
-_MODELS = [0], [0, 1], [0, 2], [0, 1, 2], [2]
-"""Which of white, 1/f and random-walk noise each has."""
-_PENALTIES = np.array([0, 6, 9, 12, 9])
-"""What each model must gain in χ². Real arrays have 1/f noise more often than a random walk."""
+"""No real noise follows two terms better than this, so the shortest scale does not decide the fit alone."""
+_INDICES = np.array([0.7, 0.999, 1.3, 1.6])
+"""The values of α that are tried between white noise and a random walk. The covariance is 0 / 0 at exactly 1."""
+_TERMS = len(_INDICES) + 2
+_WALK = _TERMS - 1
+_EVIDENCE = 4.0
+"""The fall in χ² at which coloured noise is as likely as none."""
 _OWN_CLIP = 5.0
 _OVERLAP = 3.9
 """The variance of the mean of N squared second differences of white noise is this over N, not 2 over N."""
@@ -46,24 +46,28 @@ class _Scale:
 
     squares: np.ndarray
     terms: np.ndarray
-    """(value, 3): its variance for a unit of white, 1/f and random-walk noise."""
+    """(value, term): its variance for a unit of white noise, of each of `_INDICES`, and of a random walk."""
     photons: np.ndarray
     """Its variance from photon noise."""
 
 
 def _unit_variances(weights: np.ndarray, times: np.ndarray, averaging: float) -> np.ndarray:
-    """(..., 3): the variance of a weighted sum of reads, for a unit of each noise. The weights add up to 0."""
+    """(..., term): the variance of a weighted sum of reads, for a unit of each noise. The weights add up to 0."""
     white = (weights**2).sum(axis=-1)
     later = np.cumsum(weights, axis=-1)[..., :-1]
     walk = (later**2 * np.diff(times, axis=-1)).sum(axis=-1) - averaging * white
-    # 1/f noise is smooth, so neighbouring reads of a long window can be merged.
-    merged = -(-weights.shape[-1] // _FLICKER_POINTS)
+    # Coloured noise is smooth, so neighbouring reads of a long window can be merged.
+    merged = -(-weights.shape[-1] // _MOST_POINTS)
     starts = np.arange(0, weights.shape[-1], merged)
     weights = np.add.reduceat(weights, starts, axis=-1)
     times = times[..., starts]
-    covariance = -np.log1p((2 * (times[..., :, None] - times[..., None, :]) / merged) ** 2) / 2
-    flicker = np.einsum("...i,...ij,...j", weights, covariance, weights)
-    return np.stack([white, flicker, walk], axis=-1)
+    lags = 1 + (2 * (times[..., :, None] - times[..., None, :]) / merged) ** 2
+    products = weights[..., :, None] * weights[..., None, :]
+    coloured = [
+        np.sum(products * lags ** ((index - 1) / 2), axis=(-2, -1)) * merged ** (index - 1) / (1 - index)
+        for index in _INDICES
+    ]
+    return np.stack([white, *coloured, walk], axis=-1)
 
 
 def _bin_weights(times: np.ndarray, bins: int) -> np.ndarray:
@@ -78,21 +82,25 @@ def _times(block: RampBlock) -> np.ndarray:
     return np.arange(len(block.reads), dtype=float) if block.intervals is None else np.cumsum(block.intervals, 0, float)
 
 
-def _scales(block: RampBlock, rates: np.ndarray, *, longest: int) -> list[_Scale]:
-    """For bins of 1, 2, 4 … reads, up to `longest` or as many as the commonly used reads have room for."""
+def _scales(block: RampBlock, rates: np.ndarray, *, shortest_only: bool = False) -> list[_Scale]:
+    """For four bins of 1, 2, 4 … reads, as far as there is room; and for three bins that span the ramp."""
     usable = linked(block)
     common = np.flatnonzero(usable.mean(axis=1) > 0.1)
     if len(common) < 2:
         return []
     first = common[0]
     reads = common[-1] + 2 - first
-    bins = 4 if reads >= _FOUR_BINS else 3
-    longest = min(longest, reads // bins)
+    lengths = [2**power for power in range(int(np.log2(max(reads / 5, 1))) + 1)]
+    layouts = (
+        [(3, 1)]
+        if shortest_only
+        else sorted({(3, reads // 3), *((4, each) for each in (*lengths, reads // 4) if reads > 4)})
+    )
     sums = np.cumsum(np.pad(block.reads, ((1, 0), (0, 0))), axis=0, dtype=float)
     gaps = np.cumsum(np.pad(~usable, ((1, 0), (0, 0))), axis=0)
     photons = block.photon * np.maximum(rates, 0)
     scales = []
-    for length in sorted({longest, *(2**power for power in range(int(np.log2(max(longest / 1.3, 1))) + 1))}):
+    for bins, length in layouts:
         count = min(2 * (reads - bins * length) // length + 1, max(_MOST_WINDOWS, 2000 // len(rates)))
         starts = first + np.unique(np.linspace(0, reads - bins * length, count).astype(int))
         times = _times(block)[starts[:, None] + np.arange(bins * length)]
@@ -102,13 +110,13 @@ def _scales(block: RampBlock, rates: np.ndarray, *, longest: int) -> list[_Scale
         values = np.einsum("wb,wbr->wr", weights, means)[window, ramp]
         terms = _unit_variances(np.repeat(weights / length, length, axis=1), times, block.averaging)[window]
         if len(values):
-            scales.append(_Scale(values**2, terms, photons[ramp] * terms[:, 2]))
+            scales.append(_Scale(values**2, terms, photons[ramp] * terms[:, _WALK]))
     return scales
 
 
 def first_guess(block: RampBlock) -> float | None:
     """The variance of one read if all the noise were white, from ramps with their jumps; None if none has 3 reads."""
-    scales = _scales(block, np.zeros_like(block.photon), longest=1)
+    scales = _scales(block, np.zeros_like(block.photon), shortest_only=True)
     if not scales:
         return None
     squares = scales[0].squares / scales[0].terms[:, 0]
@@ -117,7 +125,7 @@ def first_guess(block: RampBlock) -> float | None:
 
 
 def _fit_terms(scales: list[_Scale], guess: np.ndarray) -> np.ndarray:
-    """One step of weighted least squares for the three terms, averaged over the models by how well they fit."""
+    """One step of weighted least squares for white noise and one other term, averaged over the choice of that term."""
     rows = []
     for scale in scales:
         expected = (scale.terms @ guess + scale.photons).clip(1e-12)
@@ -126,35 +134,43 @@ def _fit_terms(scales: list[_Scale], guess: np.ndarray) -> np.ndarray:
         kept = scale.squares < _CLIP**2 * width * expected
         relative = np.column_stack([scale.terms, scale.squares / _KEPT_VARIANCE - scale.photons]) / expected[:, None]
         rows.append(relative[kept].mean(axis=0) / np.sqrt(4 / kept.sum() + _MODEL_ERROR**2))
-    design = np.array(rows)[:, :3]
-    measured = np.array(rows)[:, 3]
-    fits = np.zeros((len(_MODELS), 3))
-    for terms, model in zip(fits, _MODELS, strict=True):
-        terms[model] = np.linalg.lstsq(design[:, model], measured, rcond=None)[0].clip(0)
-    costs = np.sum((fits @ design.T - measured) ** 2, axis=1) + _PENALTIES
-    # The data often cannot tell 1/f noise from a random walk, and a choice would then flip from sample to sample.
+    design = np.array(rows)[:, :-1]
+    measured = np.array(rows)[:, -1]
+    fits = np.zeros((_TERMS, _TERMS))
+    for term, fit in enumerate(fits):
+        model = sorted({0, term})
+        fit[model] = np.linalg.lstsq(design[:, model], measured, rcond=None)[0]
+        if fit.min() < 0:
+            alone = design[:, fit.argmax()]
+            fit[:] = np.where(fit == fit.max(), max(alone @ measured / (alone @ alone), 0), 0)
+    costs = np.sum((fits @ design.T - measured) ** 2, axis=1)
+    costs[1:] += _EVIDENCE
+    # Short ramps cannot tell one α from another, and a choice would then flip from sample to sample.
     return np.average(fits, axis=0, weights=np.exp((costs.min() - costs) / 2))
 
 
-def _share_of_flicker(times: np.ndarray) -> np.ndarray:
-    """The white and the random-walk variance that stand for a unit of 1/f noise, in a ramp read at these times."""
+def _equivalents(times: np.ndarray) -> np.ndarray:
+    """(2, term): the white and the random-walk variance that stand for a unit of each, in ramps read at these times."""
     step = np.arange(len(times)) >= len(times) // 2
     for_jump = _unit_variances(step - np.polyval(np.polyfit(times, step, 1), times), times, 0)
     for_slope = _unit_variances(times - times.mean(), times, 0)
-    equations = np.array([for_jump, for_slope])
-    return np.linalg.lstsq(equations[:, ::2] / equations[:, 1:2], np.ones(2), rcond=None)[0].clip(0)
+    variances = np.array([for_jump / for_jump[0], for_slope / for_slope[0]])
+    shares = np.linalg.lstsq(variances[:, [0, _WALK]], variances, rcond=None)[0].clip(0)
+    shares[:, [0, _WALK]] = np.eye(2)
+    return shares
 
 
 def measure_variances(block: RampBlock, rates: np.ndarray) -> Variances | None:
     """From ramps that have been searched, and their slopes in DN per interval. None if no segment has three reads."""
-    scales = _scales(block, rates, longest=len(block.reads))
+    scales = _scales(block, rates)
     if not scales:
         return None
-    terms = np.array([np.median(block.white), 0, np.median(block.walk)], float)
+    terms = np.zeros(_TERMS)
+    terms[[0, _WALK]] = np.median(block.white), np.median(block.walk)
     for _ in range(3):
         terms = _fit_terms(scales, terms)
     common = np.flatnonzero(linked(block).mean(axis=1) > 0.1)
-    white, walk = terms[::2] + terms[1] * _share_of_flicker(_times(block)[common[0] : common[-1] + 2])
+    white, walk = _equivalents(_times(block)[common[0] : common[-1] + 2]) @ terms
     return Variances(float(white), float(walk))
 
 
