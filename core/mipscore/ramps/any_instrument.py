@@ -1,6 +1,8 @@
 """`fit_ramps`: the jump search and fit for ramps from any detector."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -10,14 +12,14 @@ from mipscore.instrument.flags import JumpKind
 from mipscore.parallel import map_chunks
 from mipscore.ramps.arguments import check_count, check_groups, check_ramps, check_setting
 from mipscore.ramps.fitting.block import RampBlock
-from mipscore.ramps.fitting.fit import fit_block, upward_threshold
+from mipscore.ramps.fitting.fit import ALL_ALLOWANCES, Allowance, fit_block, upward_threshold
 from mipscore.ramps.fitting.missed_hits import CLEAR, hit_density, variance_with_missed_hits
 from mipscore.ramps.measuring.arrays import measure_ramps
 from mipscore.ramps.screening import screened_block
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
-_CHUNK = 5000
-"""Ramps at a time; four times as many if they are short."""
+_CHUNK = 10_000
+"""Ramps at a time; twice as many if they are short."""
 _SAMPLED = 1000
 _FREQUENT = 1 / 500
 """Clear hits per read. Where they are rarer, a lower threshold adds more false jumps than it finds real ones."""
@@ -140,9 +142,12 @@ def fit_ramps(
     search = search.model_copy(update={"max_jumps": max(search.max_jumps, n // 8)})
     measured = measure_ramps(ramps, first) if read_noise is None and count else None
 
-    def block_of(chunk: slice) -> tuple[RampBlock, np.ndarray]:
-        block, scale = screened_block(measured.ramps if measured else ramps, chunk, first)
-        return measured.prepare(block, chunk, scale) if measured else block, scale
+    ramps = measured.ramps if measured else ramps
+
+    def block_of(chosen: slice | np.ndarray) -> tuple[RampBlock, np.ndarray]:
+        some, chunk = (ramps, chosen) if isinstance(chosen, slice) else (ramps.take(chosen), slice(0, None))
+        block, scale = screened_block(some, chunk, first)
+        return measured.prepare(block, chosen, scale) if measured else block, scale
 
     density = 0.0
     if upward_bonus is None:
@@ -159,25 +164,30 @@ def fit_ramps(
     error = np.empty(count)
     chi2 = np.empty(count, np.float32)
     poor_fit = np.empty(count, bool)
-    jumps = np.zeros((n, count), bool)
+    jumps = np.empty((n, count), bool)
     rejected = np.empty((n, count), bool)
 
-    def work(chunk: slice) -> None:
-        block, scale = block_of(chunk)
-        fit = fit_block(block, search, fitting)
+    def fit_into_place(chosen: slice | np.ndarray, *, allow_for: Collection[Allowance]) -> np.ndarray:
+        """Returns the doubtful ones."""
+        block, scale = block_of(chosen)
+        fit = fit_block(block, search, fitting, allow_for=allow_for)
         variance = fit.variance
         if density:
             variance = variance_with_missed_hits(block, fit, density, upward, search.bend / 100)
         per_second = 1 / (scale * ramps.read_time)
-        slope[chunk] = fit.slope * per_second
-        error[chunk] = np.sqrt(variance) * per_second
-        chi2[chunk] = fit.chi2
-        poor_fit[chunk] = fit.poor
-        found = fit.found.compress(fit.found["kind"] == JumpKind.JUMP.value)
-        jumps.put(found["read"].astype(int) * count + found["ramp"] + chunk.start, True)
-        rejected[:, chunk] = block.read_flags != 0
+        slope[chosen] = fit.slope * per_second
+        error[chosen] = np.sqrt(variance) * per_second
+        chi2[chosen] = fit.chi2
+        poor_fit[chosen] = fit.poor
+        # With no hand edits, the only marks are the jumps.
+        jumps[:, chosen] = block.marks.view(bool)
+        rejected[:, chosen] = block.read_flags != 0
+        return chosen.start + fit.doubtful if isinstance(chosen, slice) else chosen[fit.doubtful]
 
-    map_chunks(work, count, _CHUNK * (4 if n <= 20 else 1))
+    # The few ramps that may be curved are gathered and fitted again, which is quicker than a few in every chunk.
+    size = _CHUNK * (2 if n <= 20 else 1)
+    doubtful = np.concatenate([np.empty(0, int), *map_chunks(partial(fit_into_place, allow_for=()), count, size)])
+    map_chunks(lambda chunk: fit_into_place(doubtful[chunk], allow_for=ALL_ALLOWANCES), len(doubtful), _CHUNK // 8)
     return RampFit(
         slope=ramps.as_rate(slope),
         error=ramps.as_rate(error),

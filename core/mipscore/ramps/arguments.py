@@ -41,9 +41,14 @@ class Ramps:
 
     def take(self, ramps: np.ndarray) -> "Ramps":
         """A copy of some of the ramps."""
-        names = "reads", "masked", "gain", "read_noise", "correlated_noise", "saturation"
-        taken = {name: getattr(self, name)[..., ramps] for name in names if getattr(self, name) is not None}
-        return replace(self, shape=ramps.shape, **taken)
+        maps = {name: getattr(self, name) for name in ("gain", "read_noise", "correlated_noise", "saturation")}
+        # A number that holds for all ramps stays one number.
+        taken = {
+            name: each[ramps] if any(each.strides) else np.broadcast_to(each[0], len(ramps))
+            for name, each in maps.items()
+        }
+        masked = None if self.masked is None else self.masked[:, ramps]
+        return replace(self, reads=self.reads.take(ramps, axis=1), masked=masked, shape=ramps.shape, **taken)
 
     def as_rate(self, per_ramp: np.ndarray) -> np.ndarray:
         """Shaped like one read, and with the unit of the reads per second if they have one."""

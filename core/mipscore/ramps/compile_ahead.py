@@ -44,7 +44,7 @@ def fit() -> None:
     slopes._tally_flags(block.read_flags, block.white, np.zeros(_RAMPS, bool))
     noise._curvature_sums(block.reads, linked(block), 1)
     curves.without_curves(block, curves.find_runs(block, block, block.walk).smooth, block.walk)
-    curves.find_doubtful(np.empty(0, FOUND_DTYPE), block.read_flags, block.marks, block.walk)
+    curves.find_doubtful(block, np.empty(0, FOUND_DTYPE), block.walk)
     solution.solve(block, block.walk, block.photon)
     # The window gets to these first, unless it is simulating the demo.
     saturation.flag_saturation(block.reads, block.read_flags, np.inf)

@@ -146,7 +146,9 @@ def _refine(
 
     def work(chunk: slice) -> np.ndarray:
         block = noise.block(observation, Part.of(observation, dces[chunk]), corrector)
-        rate = np.nan_to_num(fit_block(block, jumps.changed(upward_bonus=0), slopes, curves=False).slope).clip(0)
+        rate = np.nan_to_num(
+            fit_block(block, jumps.changed(upward_bonus=0), slopes, allow_for=["nonlinearity"]).slope
+        ).clip(0)
         use = linked(block)
         short, long = _curvature_sums(block.reads, use, 1), _curvature_sums(block.reads, use, lag)
         # Ramps of bright sources say little about the detector, and their curvature would pass for noise.
@@ -236,7 +238,7 @@ def _with_shapes_by_timing(observation: Observation, corrector: Corrector, noise
         ends = find_off_line_ends(sample)
         reject_ends(sample, ends)
         # What follows a hit is no part of the shape.
-        fit_block(sample, JumpSettings.for_band(observation.band), SlopeSettings(), curves=False)
+        fit_block(sample, JumpSettings.for_band(observation.band), SlopeSettings(), allow_for=["nonlinearity"])
         shape = measure_shapes(sample)
         off_line[:, kinds == kind] = ends[:, None]
         shapes.reads[:, kinds == kind] = shape.reads

@@ -181,6 +181,14 @@ def drop_short_segments(read_flags: np.ndarray, marks: np.ndarray, min_reads: in
                 start = read
 
 
+def sum_down(values: np.ndarray) -> np.ndarray:
+    """(ramp,): sums along the reads, always in one order. NumPy's order and rounding differ for a lone ramp."""
+    total = np.zeros(values.shape[1:])
+    for row in values:
+        total += row
+    return total
+
+
 def linked(block: RampBlock) -> np.ndarray:
     """(read − 1, ramp): true for each difference that lies within a segment."""
     return (block.read_flags[1:] | block.read_flags[:-1] | (block.marks[1:] & BREAK)) == 0

@@ -12,11 +12,12 @@ import numpy as np
 from mipscore.allocation import zeros
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
-from mipscore.ramps.fitting.block import BREAK, RESET, SPIKE, TINY_VARIANCE, RampBlock, interval, is_linked
+from mipscore.ramps.fitting.block import BREAK, RESET, SPIKE, TINY_VARIANCE, RampBlock, interval, is_linked, sum_down
 
+_JUMP = int(JumpKind.JUMP)
 _WEAK = 8.0
 """σ. The search cuts a curve until what is left is just under the threshold, so its last jumps are weak."""
-_DOUBTFUL_MISFIT = 0.6
+_DOUBTFUL_MISFIT = 0.75
 _TAIL = 0.2
 """The largest share of a hit's step that its tail may hold."""
 _DECAY = 0.1
@@ -31,22 +32,37 @@ _TERM_EVIDENCE = 4.0
 _DIFFERENCES_PER_TERM = 3
 
 
+@inner_kernel()
+def _oddness(kind: int, sigma: float) -> int:
+    """How far an event is from a clear hit. A fall counts twice, since no hit makes one."""
+    if sigma < 0 and kind == _JUMP:
+        return 2
+    return 1 if sigma < _WEAK else 0
+
+
 @kernel()
-def find_doubtful(found: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, misfit: np.ndarray) -> np.ndarray:
-    """(ramp,): true for an event in a doubtful fit, for two weak or falling events, or for two jumps in a row."""
-    doubtful = zeros(len(misfit), np.bool_)
-    has_weak = zeros(len(misfit), np.bool_)
+def _tally_events(found: np.ndarray, read_flags: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """(3, ramp): the number of events, the sum of their oddness, and the most jumps in a row."""
+    tally = zeros((3, marks.shape[1]), np.int16)
     for event in found:
         ramp = event["ramp"]
-        weak = event["sigma"] < _WEAK
-        if misfit[ramp] > _DOUBTFUL_MISFIT or (weak and has_weak[ramp]):
-            doubtful[ramp] = True
-        has_weak[ramp] |= weak
+        tally[0, ramp] += 1
+        tally[1, ramp] += _oddness(event["kind"], event["sigma"])
+        in_a_row = 1
         read = event["read"] + 1
         while read < len(marks) and not is_linked(read_flags, marks, ramp, read):
-            doubtful[ramp] |= marks[read, ramp] & BREAK > 0
+            in_a_row += 1 if marks[read, ramp] & BREAK or read_flags[read, ramp] == SPIKE else 0
             read += 1
-    return doubtful
+        tally[2, ramp] = max(tally[2, ramp], in_a_row)
+    return tally
+
+
+def find_doubtful(block: RampBlock, found: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    """The ramps of a searched block that have an event and a doubtful fit, many odd events, or three in a row."""
+    events, oddness, in_a_row = _tally_events(found, block.read_flags, block.marks)
+    many_odd = oddness > len(block.reads) // _READS_PER_WEAK_HIT
+    many_odd &= oddness > 1
+    return np.flatnonzero(((events > 0) & (misfit > _DOUBTFUL_MISFIT)) | many_odd | (in_a_row > 2))
 
 
 class Runs(NamedTuple):
@@ -115,7 +131,7 @@ def without_curves(block: RampBlock, smooth: np.ndarray, rates: np.ndarray) -> R
     correlated = block.correlated_at(rates)
     straight = replace(block.with_own_flags(), reads=block.reads.copy(), walk=block.walk.copy())
     ramps = straight.reads, straight.walk, block.read_flags, smooth
-    room = np.empty((_TERMS, len(smooth))), np.empty((_TERMS, _TERMS + 1)), np.empty(_TERMS + 1)
+    room = np.zeros((_TERMS, len(smooth))), np.empty((_TERMS, _TERMS + 1)), np.empty(_TERMS + 1)
     _subtract_curves(*ramps, block.white_at(correlated), correlated, block.intervals, *room)
     return straight
 
@@ -129,6 +145,8 @@ def _fill_terms(terms: np.ndarray, read_flags: np.ndarray, ramp: int, intervals:
         span = interval(intervals, i)
         time = (start + span / 2) / (n - 1)
         start = 0.0 if read_flags[i, ramp] == RESET else start + span
+        if terms[1, i] == span * time:
+            continue  # as for the ramp before
         terms[0, i] = span
         terms[1, i] = span * time
         terms[2, i] = span * np.exp(-time / _DECAY)
@@ -228,17 +246,14 @@ class Doubts(NamedTuple):
     """Too many are weak or fall, some make a run, or the fit is poor even with several."""
 
 
-def doubt_events(found: np.ndarray, runs: Runs, misfit: np.ndarray) -> Doubts:
-    """From the events that a search has `found`, their runs, and `Solution.misfit`."""
-    events = np.bincount(found["ramp"], minlength=len(misfit))
-    # A fall counts twice, since no hit makes one.
-    fall = (found["sigma"] < 0) & (found["kind"] == JumpKind.JUMP)
-    odd = np.bincount(found["ramp"], (found["sigma"] < _WEAK).astype(int) + fall, len(misfit))
-    too_many = odd > max(len(runs.inside) // _READS_PER_WEAK_HIT, 1) + 1
+def doubt_events(block: RampBlock, found: np.ndarray, runs: Runs, misfit: np.ndarray) -> Doubts:
+    """From a searched block, the events `found` in it, their runs, and `Solution.misfit`."""
+    events, oddness, _ = _tally_events(found, block.read_flags, block.marks)
+    too_odd = oddness > max(len(block.reads) // _READS_PER_WEAK_HIT, 1) + 1
     has_run = runs.inside.any(axis=0)
     poor = misfit > 1
-    slight = (odd > 0) | has_run | (poor & (events > 0))
-    return Doubts(slight=slight, grave=too_many | has_run | (poor & (events > 1)))
+    slight = (oddness > 0) | has_run | (poor & (events > 0))
+    return Doubts(slight=slight, grave=too_odd | has_run | (poor & (events > 1)))
 
 
 def with_weak_events(smooth: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -253,7 +268,6 @@ def rate_scatter(block: RampBlock, smooth: np.ndarray) -> np.ndarray:
     """(ramp,): the variance of the `smooth` differences about their mean rate, in DN² per interval."""
     spans = smooth[1:] * (1.0 if block.intervals is None else block.intervals[1:, None].astype(float))
     diffs = np.where(smooth[1:], np.diff(block.reads, axis=0), 0).astype(float)
-    # Running sums add in one order, so a ramp's result does not depend on how many others there are.
-    time = np.cumsum(spans, axis=0)[-1].clip(1e-9)
-    rate = np.cumsum(diffs, axis=0)[-1] / time
-    return (np.cumsum((diffs - rate * spans) ** 2, axis=0)[-1] / time).astype(np.float32)
+    time = sum_down(spans).clip(1e-9)
+    rate = sum_down(diffs) / time
+    return (sum_down((diffs - rate * spans) ** 2) / time).astype(np.float32)

@@ -1,6 +1,8 @@
 """Search a block of ramps for jumps and fit it, by either method."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -19,6 +21,8 @@ from mipscore.ramps.fitting.lines import line_variances
 from mipscore.ramps.fitting.solution import Solution, solve
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
+Allowance = Literal["nonlinearity", "curves"]
+ALL_ALLOWANCES = get_args(Allowance)
 _WHOLE_RAMP = 1 << 20
 
 
@@ -35,6 +39,8 @@ class BlockFit:
     """Reduced; NaN with fewer than two differences."""
     poor: np.ndarray
     """True where no line fits the ramp. Its variance then covers its scatter and the change in its rate."""
+    doubtful: np.ndarray
+    """The numbers of the ramps whose first search may have taken nonlinearity or a curve for jumps."""
     found: np.ndarray
     """`FOUND_DTYPE` rows."""
     significance: np.ndarray
@@ -107,14 +113,12 @@ class _Searcher:
         block = searched.block
         return solve(block, block.correlated_at(searched.rates), searched.rates, bend=self.options.bend)
 
-    def allow_for_nonlinearity(self, unsearched: RampBlock, searched: _Searched) -> None:
-        """Search bright ramps with small jumps again without their nonlinearity, and keep that unless it finds more."""
-        ramps = may_be_curved(searched.block, searched.rates, searched.found)
-        if len(ramps):
-            bent = unsearched.take(ramps)
-            second = self.search(replace(bent, reads=remove_curvature(bent, searched.rates[ramps])))
-            better = np.flatnonzero(second.events <= searched.events[ramps])
-            searched.put(ramps[better], second.take(better))
+    def allow_for_nonlinearity(self, unsearched: RampBlock, searched: _Searched, ramps: np.ndarray) -> None:
+        """Search these bright ramps again without their nonlinearity, and keep that unless it needs more events."""
+        bent = unsearched.take(ramps)
+        second = self.search(replace(bent, reads=remove_curvature(bent, searched.rates[ramps])))
+        better = np.flatnonzero(second.events <= searched.events[ramps])
+        searched.put(ramps[better], second.take(better))
 
     def allow_for_curves(self, unsearched: RampBlock, searched: _Searched, misfit: np.ndarray) -> None:
         """Search again without each ramp's smooth curve, and keep that where it needs fewer events.
@@ -124,14 +128,14 @@ class _Searcher:
         """
         runs = find_runs(unsearched, searched.block, searched.rates)
         second = self.search(without_curves(unsearched, runs.smooth, searched.rates))
-        rough = doubt_events(searched.found, runs, misfit).grave
+        rough = doubt_events(searched.block, searched.found, runs, misfit).grave
         uneven = with_weak_events(runs.smooth, searched.found)
         better = np.flatnonzero(second.events < searched.events)
         if len(better):
             second = second.take(better)
             searched.put(better, second)
             runs_left = find_runs(unsearched.take(better), second.block, second.rates)
-            rough[better] &= doubt_events(second.found, runs_left, self.solve(second).misfit).slight
+            rough[better] &= doubt_events(second.block, second.found, runs_left, self.solve(second).misfit).slight
         rough = np.flatnonzero(rough)
         if len(rough):
             block = unsearched.take(rough)
@@ -145,11 +149,16 @@ class _Searcher:
 
 
 def fit_block(
-    block: RampBlock, jumps: JumpSettings, slopes: SlopeSettings, *, explain: bool = False, curves: bool = True
+    block: RampBlock,
+    jumps: JumpSettings,
+    slopes: SlopeSettings,
+    *,
+    explain: bool = False,
+    allow_for: Collection[Allowance] = ALL_ALLOWANCES,
 ) -> BlockFit:
     """Fit every ramp, updating the block's `read_flags` and `marks`.
 
-    `explain` also keeps the significances. Without `curves`, the first search stands even where it is doubtful.
+    `explain` also keeps the significances. `allow_for` names the reasons for which a ramp may be searched again.
     """
     n = len(block.reads)
     options = Search(
@@ -161,15 +170,18 @@ def fit_block(
         averaging=float(block.averaging),
     )
     searcher = _Searcher(options, slopes.method, explain)
-    unsearched = block.with_own_flags()
+    if not jumps.bend:
+        allow_for = ()
+    unsearched = block.with_own_flags() if allow_for else block
     searched = searcher.search(block)
-    if jumps.bend:
-        searcher.allow_for_nonlinearity(unsearched, searched)
+    bent = may_be_curved(block, searched.rates, searched.found)
+    if "nonlinearity" in allow_for and len(bent):
+        searcher.allow_for_nonlinearity(unsearched, searched, bent)
     solution = searcher.solve(searched)
     # A ramp may have more or less of a shared curve than was taken out, so that casts doubt as its own would.
     misfit = solution.misfit if block.shared_curvature is None else solution.misfit + (solution.excess > 0)
-    doubtful = np.flatnonzero(find_doubtful(searched.found, block.read_flags, block.marks, misfit))
-    if curves and jumps.bend and len(doubtful):
+    doubtful = find_doubtful(block, searched.found, misfit)
+    if "curves" in allow_for and len(doubtful):
         again = searched.take(doubtful)
         searcher.allow_for_curves(unsearched.take(doubtful), again, solution.misfit[doubtful])
         searched.put(doubtful, again)
@@ -194,6 +206,7 @@ def fit_block(
         correlated=correlated,
         chi2=solution.chi2,
         poor=excess > 0,
+        doubtful=np.union1d(bent, doubtful) if len(bent) else doubtful,
         found=searched.found,
         significance=searched.significance,
     )

@@ -31,10 +31,11 @@ from mipscore.ramps.fitting.block import (
     record,
 )
 from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
-from mipscore.vectors import larger, where
+from mipscore.vectors import larger, largest, where
 
 _JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
 _SMALL = 1e-30
+_FEW_BUSY = 1
 _FAST = {"contract", "nsz"}
 
 
@@ -72,6 +73,19 @@ def _queue(
         marked |= load(marks, i, first)
     store(rise / larger(time, _SMALL), lane.queued_rate)
     store(single(marked & VETO), lane.queued_vetoes)
+
+
+@inner_kernel()
+def _fill_lanes(
+    steps: np.ndarray, lane: Any, white: np.ndarray, walk: np.ndarray, photon: np.ndarray, first: int
+) -> None:
+    """Give each lane the ramp that is queued for it."""
+    for i in range(1, len(steps) - 1):
+        store(load(steps[i].queued), steps[i].diff)
+    store(load(lane.queued_rate), lane.rate)
+    store(load(white, first), lane.white)
+    store(load(walk, first), lane.walk)
+    store(load(photon, first), lane.photon)
 
 
 @inner_kernel(fastmath=_FAST)
@@ -242,8 +256,22 @@ def search(
     lane = lanes[0]
     up, down = 1 / (options.upward * options.upward), 1 / (options.threshold * options.threshold)
     waiting, done, count, any_vetoed = 0, 0, 0, False
+    clean_spike = options.threshold * options.threshold
+    explain = len(significance) > 0
     while done < ramps:
-        for j in range(LANES):
+        busy = waiting - done
+        # Where hits are rare, it is quicker to finish the few ramps that have one, and then to fill all lanes at once.
+        in_step = waiting % LANES == 0 and waiting + LANES <= ramps and busy <= _FEW_BUSY and not any_vetoed
+        if in_step and not busy:
+            _queue(steps, lane, reads, read_flags, marks, waiting, intervals)
+            in_step = largest(load(lane.queued_vetoes)) == 0
+            if in_step:
+                _fill_lanes(steps, lane, white, walk, photon, waiting)
+                for j in range(LANES):
+                    ramp_of[j] = waiting + j
+                    events[j] = 0
+                waiting += LANES
+        for j in range(0 if in_step else LANES):
             if ramp_of[j] >= 0 or waiting == ramps:
                 continue
             place = waiting % LANES
@@ -263,8 +291,13 @@ def search(
             ramp = ramp_of[j]
             if ramp < 0:
                 continue
-            kind, read, size, sigma = _best_event(steps, lane, j, marks, ramp, options.threshold)
             lane.rate[j] += lane.shift[j]
+            if lane.score[j] <= 1 and lane.spike_score[j] <= clean_spike and not explain:
+                rates[ramp] = lane.rate[j]
+                ramp_of[j] = -1
+                done += 1
+                continue
+            kind, read, size, sigma = _best_event(steps, lane, j, marks, ramp, options.threshold)
             if kind == 0 or events[j] == options.max_jumps:
                 rates[ramp], ramp_of[j] = lane.rate[j], -1
                 done += 1

@@ -77,7 +77,7 @@ def _solve(
         # L⁻¹ applied to τ, to τ t and to the differences; then their products under D⁻¹.
         pivot = ones = times = data = single(0)
         weight = ones_times = times_times = ones_data = times_data = data_data = single(0)
-        count = time_sum = time_squares = single(0)
+        count = single(0)
         start = np.float32(0)
         for i in range(1, n):
             diff, use = differences(reads, read_flags, marks, first, i)
@@ -98,8 +98,6 @@ def _solve(
             times_data += times * pivot * data
             data_data += data * pivot * data
             count += used
-            time_sum += used * time
-            time_squares += used * (time * time)
         variance = where(weight > 0, 1 / weight, np.nan)
         slope = rate + ones_data * variance
         freedom = where(count > 1, count - 1, np.nan)
@@ -111,7 +109,8 @@ def _solve(
         curvature_weight = larger(times_times - ones_times * ones_times * variance, 1e-4 * times_times + _SMALL)
         own = where(count > 1, (times_data - ones_times * ones_data * variance) / curvature_weight, 0)
         curvature = own + load(shared_curvature, first)
-        time_variance = time_squares / count - (time_sum / count) * (time_sum / count)
+        # As if the differences that are used were consecutive.
+        time_variance = (count * count - 1) * (per_interval * per_interval / 12)
         rate_variance = curvature * curvature * time_variance
         allowed = (bend * slope) * (bend * slope)
         scattered = (chi2_sigma > POOR_CHI2) & ((reduced - 1) * (2 * noise + growth) > allowed)

@@ -24,10 +24,11 @@ class Measured:
     """Of reads that were multiplied by `scale`."""
     scale: float
 
-    def prepare(self, block: RampBlock, chunk: slice, scale: np.ndarray) -> RampBlock:
-        """For the block that `screened_block` has made of a chunk of the ramps, and multiplied by `scale`."""
+    def prepare(self, block: RampBlock, chosen: slice | np.ndarray, scale: np.ndarray) -> RampBlock:
+        """For the block that `screened_block` has made of some of the ramps, and multiplied by `scale`."""
         count = self.ramps.reads.shape[1]
-        integration = np.arange(*chunk.indices(count)) // (count // len(self.study.shapes.curvature))
+        numbers = np.arange(*chosen.indices(count)) if isinstance(chosen, slice) else chosen
+        integration = numbers // (count // len(self.study.shapes.curvature))
         if integration[0] == integration[-1] and scale.size == 1:
             integration = integration[:1]
         shapes = self.study.shapes.take(integration)
