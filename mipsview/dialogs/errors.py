@@ -48,7 +48,7 @@ class UncaughtErrorHandler(QObject):
     _caught = pyqtSignal(str, str)
 
     def __init__(self, window: QWidget) -> None:
-        super().__init__(window)  # type: ignore[arg-type]
+        super().__init__(window)
         self._window = window
         self.box: QMessageBox | None = None
         self._seen: set[str] = set()

@@ -37,7 +37,7 @@ class Files(QObject):
     recent_changed = pyqtSignal()
 
     def __init__(self, window: QWidget, session: Session, preferences: Preferences) -> None:
-        super().__init__(window)  # type: ignore[arg-type]
+        super().__init__(window)
         self._window, self._session, self._preferences = window, session, preferences
         self._export_to: Path | None = None
         session.opened.connect(self._remember)

@@ -46,7 +46,7 @@ class Autosave(QObject):
     """The file exists for as long as there is unsaved work."""
 
     def __init__(self, session: Session) -> None:
-        super().__init__(session)  # type: ignore[arg-type]
+        super().__init__(session)
         self._session = session
         self.path = data_folder() / "autosave" / f"{uuid.uuid4().hex}.toml"
         self.worker = Worker("autosave", self)

@@ -26,7 +26,7 @@ class Background(QObject):
     progress_changed = pyqtSignal()
 
     def __init__(self, parent: QObject | None = None) -> None:
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self.error = ""
         """The latest failure, in one line. The next change of plan or observation clears it."""
         self.error_details = ""

@@ -36,7 +36,7 @@ class PipelineRates(QObject):
     """The user has chosen a file."""
 
     def __init__(self, background: Background) -> None:
-        super().__init__(background)  # type: ignore[arg-type]
+        super().__init__(background)
         self.comparison: PipelineComparison | None = None
         self._background = background
         self._paths: dict[str, Path] = {}

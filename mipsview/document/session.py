@@ -96,7 +96,7 @@ class Session(QObject):
 
         `preload_rest` is called once the first ramp shows.
         """
-        super().__init__(document)  # type: ignore[arg-type]
+        super().__init__(document)
         self.document, self._preload, self._build_views = document, preload, build_views
         self._preload_rest, self._ramp_shown = preload_rest, threading.Event()
         self._ramp_shown.set()

@@ -43,7 +43,7 @@ class Worker(QObject):
 
     def __init__(self, name: str, parent: QObject, heavy: bool = False) -> None:
         """A `heavy` one hands freed memory back to the system after each request."""
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self._heavy = heavy
         self.progress: tuple[str, float] | None = None
         self._name = name

@@ -14,8 +14,8 @@ class ShortcutsFirst(QObject):
     """Leaves a box only the keys that it needs. Before any other acts, what was typed is entered."""
 
     def __init__(self, box: QAbstractSpinBox | QLineEdit) -> None:
-        super().__init__(box)  # type: ignore[arg-type]
-        box.installEventFilter(self)  # type: ignore[arg-type]
+        super().__init__(box)
+        box.installEventFilter(self)
 
     def eventFilter(self, box: QObject | None, event: QEvent | None) -> bool:
         if not isinstance(event, QKeyEvent) or event.type() != QEvent.Type.ShortcutOverride:
@@ -42,9 +42,9 @@ class WheelNeedsFocus(QObject):
     """Scrolling a form must not change the values that pass under the pointer."""
 
     def __init__(self, field: QWidget) -> None:
-        super().__init__(field)  # type: ignore[arg-type]
+        super().__init__(field)
         field.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
-        field.installEventFilter(self)  # type: ignore[arg-type]
+        field.installEventFilter(self)
 
     def eventFilter(self, field: QObject | None, event: QEvent | None) -> bool:
         if event.type() == QEvent.Type.Wheel and isinstance(field, QWidget) and not field.hasFocus():

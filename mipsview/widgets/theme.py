@@ -90,7 +90,7 @@ class Theme(QObject):
 
 class _ToggleStyle(QObject):
     def __init__(self, button: QAbstractButton) -> None:
-        super().__init__(button)  # type: ignore[arg-type]
+        super().__init__(button)
         self._button = button
         theme().changed.connect(self._restyle)
         self._restyle()

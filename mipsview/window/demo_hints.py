@@ -56,7 +56,7 @@ class DemoHints(Banner):
     def _teach(self) -> None:
         from mipsview.dialogs.manual import show_manual
 
-        show_manual(self.window(), HINTS[self._workspace.current].tutorial)
+        show_manual(self.window() or self, HINTS[self._workspace.current].tutorial)
 
     def _dismiss(self) -> None:
         self._wanted = False

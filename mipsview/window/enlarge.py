@@ -23,10 +23,10 @@ class Enlarger(QObject):
 
     def __init__(self, root: QWidget, action: QAction) -> None:
         """`action` is the one that calls `toggle`."""
-        super().__init__(root)  # type: ignore[arg-type]
+        super().__init__(root)
         self._root, self._by_key = root, False
         self._before: list[tuple[QSplitter, QByteArray, list[bool]]] = []
-        action.installEventFilter(self)  # type: ignore[arg-type]
+        action.installEventFilter(self)
 
     def eventFilter(self, _: QObject | None, event: QEvent | None) -> bool:
         self._by_key |= event.type() == QEvent.Type.Shortcut

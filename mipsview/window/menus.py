@@ -44,7 +44,7 @@ class Menus(QObject):
         show_inspection: Callable[[], None],
         show_edits: Callable[[], None],
     ) -> None:
-        super().__init__(window)  # type: ignore[arg-type]
+        super().__init__(window)
         self._window, self._session, self._document = window, session, session.document
         self._files, self._preferences = files, preferences
         self._workspace: Workspace | None = None
@@ -240,7 +240,8 @@ class Menus(QObject):
         for canvas in self._window.findChildren(Canvas):
             if canvas.isVisible():
                 name = canvas.accessibleName() or getattr(canvas, "unit", "") or canvas.labels["left"] or "Plot"
-                add_save_actions(menu.addMenu(name), self._window, canvas.save)
+                if submenu := menu.addMenu(name):
+                    add_save_actions(submenu, self._window, canvas.save)
 
     def _shortcuts(self) -> str:
         workspace = self._workspace

@@ -14,6 +14,7 @@ PARTS = (
     "full_frame_window",
     "scaling",
     "fitters",
+    "real_ramps",
     "exposures",
     "reference",
     "downloads",

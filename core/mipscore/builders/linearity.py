@@ -74,7 +74,7 @@ def ge_linearity(context: BuildContext, parameters: LinearityParameters) -> Buil
         used,
         partial(
             gain_sums,
-            pixels=np.count_nonzero(~context.observation.dead),
+            pixels=int(np.count_nonzero(~observation.dead)),
             degree=parameters.degree,
             full_scale=nodes[-1],
         ),

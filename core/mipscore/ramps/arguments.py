@@ -43,7 +43,7 @@ class Ramps:
         """A copy of some of the ramps."""
         maps = {name: getattr(self, name) for name in ("gain", "read_noise", "correlated_noise", "saturation")}
         # A number that holds for all ramps stays one number.
-        taken = {
+        taken: dict[str, Any] = {
             name: each[ramps] if any(each.strides) else np.broadcast_to(each[0], len(ramps))
             for name, each in maps.items()
         }
@@ -217,7 +217,7 @@ def check_ramps(
     given["saturation"] = np.inf if saturation is None else saturation
     maps = {name: _per_ramp(name, value, shape) for name, value in given.items()}
     if unit is None and all(own is None for _, own in maps.values()):
-        plain = {name: values for name, (values, _) in maps.items()}
+        plain: dict[str, Any] = {name: values for name, (values, _) in maps.items()}
     else:
         plain = _convert(maps, unit)
     masked = None if masked is None else masked.reshape(flat)

@@ -121,7 +121,7 @@ class JumpSettings(Switchable):
         unit="σ",
         low=0.0,
         high=1.5,
-        by_band={0: 0.0, 24: 0.0},
+        by_band={0: 0.4, 24: 0.0},
     )
     after_hit: int = setting(
         3,
@@ -133,7 +133,11 @@ class JumpSettings(Switchable):
         by_band={0: 0, 24: 0, 160: 0},
     )
     until_reset: bool = setting(
-        False, "Drop until the reset", "Drop every read from a hit to the next reset.", by_band={160: True}
+        False,
+        "Drop until the reset",
+        "Drop every read from a hit to the next reset.",
+        by_band={160: True},
+        bands=(24, *GE),
     )
     reset_level: bool = setting(
         True,

@@ -51,7 +51,7 @@ class Comparisons(QObject):
     arrived = pyqtSignal()
 
     def __init__(self, document: Document, parent: QObject) -> None:
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self._document = document
         self._asked: dict[str, Any] = {}
         self._answers: dict[str, tuple[Any, Any]] = {}

@@ -16,7 +16,7 @@ class TabSteps(QObject):
     """Each step belongs to one tab, and each tab comes back to the one of its steps that was last selected."""
 
     def __init__(self, document: Document, parent: QObject) -> None:
-        super().__init__(parent)  # type: ignore[arg-type]
+        super().__init__(parent)
         self._document = document
         self._last: dict[str, str] = {}
         document.step_changed.connect(self._remember)

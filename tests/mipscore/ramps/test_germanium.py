@@ -219,3 +219,29 @@ def test_the_latent_taken_from_a_ramp_starts_afresh_at_a_reset():
     gathered = 500 * (np.exp(-(2 + start * interval) / 5) - np.exp(-(2 + read * interval) / 5))
     assert reset > 0
     np.testing.assert_allclose((plain - corrected)[:, 0], gathered, atol=0.01)
+
+
+def test_a_shape_and_an_end_read_that_all_mips_ramps_share_are_taken_out():
+    _, reduction, plan = opened(ge=NOISY, sky=BLANK)
+    observation = reduction.observation
+    clean = reduction.calibrate(plan).slopes
+    read = np.arange(observation.reads.shape[1])
+    # Even about the middle of the reads that are used, so that it has no slope.
+    fault = 45 * np.cos((read - (len(read) - 1) / 2) / 2.2) + 300 * (read == read[-1]) + 50
+    faulty = replace(observation, reads=observation.reads + np.rint(fault).astype(np.uint16)[:, None, None])
+    science = ~observation.dces["stim"][:, None, None] & ~observation.dead
+
+    def figures(plan):
+        slopes = Reduction(faulty).calibrate(plan).slopes
+        change = ((slopes.slope - clean.slope) / clean.error)[science]
+        return (
+            np.mean(slopes.mask[science] & Flag.JUMP.value > 0),
+            np.median(slopes.error[science] / clean.error[science]),
+            np.median(change),
+        )
+
+    jumps, error, change = figures(plan)
+    assert jumps < np.mean(clean.mask[science] & Flag.JUMP.value > 0) + 0.01
+    assert error == pytest.approx(1, abs=0.05) and abs(change) < 0.2
+    jumps, error, _ = figures(plan.changed("noise", shared_shape=False))
+    assert jumps > 0.9 and error > 1.1

@@ -279,4 +279,6 @@ def test_the_fit_of_unevenly_spaced_reads_is_drawn_at_every_read(gui, tmp_path):
         fitted = np.flatnonzero(np.isfinite(model))
         x, y = plots.model.getData()
         assert len(fitted) > 5
+        ramp = window.document.ramp
+        assert np.abs(ramp.residual[fitted]).max() < 0.02 * np.ptp(ramp.corrected) + 40
         np.testing.assert_allclose(np.interp(fitted + 1, x[np.isfinite(y)], y[np.isfinite(y)]), model[fitted])

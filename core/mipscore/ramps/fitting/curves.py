@@ -249,11 +249,11 @@ class Doubts(NamedTuple):
 def doubt_events(block: RampBlock, found: np.ndarray, runs: Runs, misfit: np.ndarray) -> Doubts:
     """From a searched block, the events `found` in it, their runs, and `Solution.misfit`."""
     events, oddness, _ = _tally_events(found, block.read_flags, block.marks)
-    too_odd = oddness > max(len(block.reads) // _READS_PER_WEAK_HIT, 1) + 1
+    too_odd = oddness > max(len(block.reads) // _READS_PER_WEAK_HIT, 1) + np.where(events > 2, 1, 2)
     has_run = runs.inside.any(axis=0)
     poor = misfit > 1
     slight = (oddness > 0) | has_run | (poor & (events > 0))
-    return Doubts(slight=slight, grave=too_odd | has_run | (poor & (events > 1)))
+    return Doubts(slight=slight, grave=too_odd | has_run | (poor & (events > 2)))
 
 
 def with_weak_events(smooth: np.ndarray, found: np.ndarray) -> np.ndarray:

@@ -181,7 +181,7 @@ def find_off_line_ends(block: RampBlock, groups: int = 1) -> np.ndarray:
     ends of ramps that merely curve would be lost.
     """
     off = np.zeros(len(block.reads), bool)
-    most = np.count_nonzero((block.read_flags == USED).mean(axis=1) > 0.5) // 4
+    most = int(np.count_nonzero((block.read_flags == USED).mean(axis=1) > 0.5)) // 4
     reach = min(most // 2 + 1, 3)
     for _ in range(most):
         trial = replace(block, reads=block.reads.copy(), read_flags=block.read_flags.copy())
