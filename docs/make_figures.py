@@ -19,7 +19,11 @@ from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation, S
 from mipscore.simulate.run import simulate
 
 IMAGES = Path(__file__).parent / "images"
-BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#007a5a", "#c23b00", "#666666"
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+GREEN = "#007a5a"
+RED = "#c23b00"
+GREY = "#666666"
 READ_TIME = 0.131
 """Seconds between reads at 70 µm."""
 STYLE = {"font.size": 10, "axes.spines.top": False, "axes.spines.right": False, "figure.constrained_layout.use": True}
@@ -52,7 +56,8 @@ def draw_flow(name, rows):
     for axes, height, (label, row) in zip(panels.flat, heights, stages.items(), strict=True):
         axes.set(xlim=(0, 9), ylim=(height, 0))
         axes.axis("off")
-        middle, width = height / 2, 6.9 / len(row) - 0.3
+        middle = height / 2
+        width = 6.9 / len(row) - 0.3
         axes.text(0.45, middle, label, ha="center", va="center")
         axes.text(8.6, middle, "Mosaic\n(MJy/sr)", ha="center", va="center")
         edges = 1.2 + (width + 0.3) * np.arange(len(row) + 1)
@@ -70,8 +75,13 @@ def draw_flow(name, rows):
 
 def draw_ramp():
     """Draw one bright 70 µm ramp, and what `fit_ramps` makes of it."""
-    slope, gain, read_noise, saturation, hit = 11500, 7.1, 18, 60000, 15
-    random, time = np.random.default_rng(1), READ_TIME * np.arange(1, 33)
+    slope = 11500
+    gain = 7.1
+    read_noise = 18
+    saturation = 60000
+    hit = 15
+    random = np.random.default_rng(1)
+    time = READ_TIME * np.arange(1, 33)
     reads = 9000 + np.cumsum(random.poisson(slope * READ_TIME * gain, len(time))) / gain
     # The reset's offset and the hit are far larger than usual, so that they show at this scale.
     reads[0] -= 4000
@@ -82,7 +92,8 @@ def draw_ramp():
     fit = mipscore.fit_ramps(
         reads, READ_TIME, gain, read_noise, saturation=saturation, reject_first=1, reject_after_hit=3
     )
-    jump, used = np.flatnonzero(fit.jumps)[0], np.flatnonzero(~fit.rejected)
+    jump = np.flatnonzero(fit.jumps)[0]
+    used = np.flatnonzero(~fit.rejected)
 
     figure, axes = plt.subplots(figsize=(9, 4.2))
     axes.plot(time[used], reads[used], "o", color=BLUE, label="Read used in the fit")
@@ -117,13 +128,18 @@ def draw_stim_cycle(observation, folder):
     slopes, dces, stims = tables[True]
     flashes = stims[1:]  # the first flash has no background DCE
     y, x = np.argwhere((flashes["PIXEL_STATE"] == 0).all(axis=0))[100]
-    time, before, after = dces["TIME"], tables[False][0][:, y, x], slopes[:, y, x]
-    flash_time, signal, error = flashes["TIME"], flashes["SIGNAL"][:, y, x], flashes["ERROR"][:, y, x]
+    time = dces["TIME"]
+    before = tables[False][0][:, y, x]
+    after = slopes[:, y, x]
+    flash_time = flashes["TIME"]
+    signal = flashes["SIGNAL"][:, y, x]
+    error = flashes["ERROR"][:, y, x]
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 5.6), height_ratios=(2, 3))
     top.errorbar(flash_time, signal, error, fmt="D", color=ORANGE)
     for i in range(len(flashes) - 1):
-        near, span = slice(max(i - 1, 0), i + 3), flash_time[i : i + 2]
+        near = slice(max(i - 1, 0), i + 3)
+        span = flash_time[i : i + 2]
         line = np.polyfit(flash_time[near], signal[near], 1, w=1 / error[near])
         top.plot(span, np.polyval(line, span), color=GREEN)
         if i == 1:
@@ -138,7 +154,8 @@ def draw_stim_cycle(observation, folder):
     for start in flash_time:
         bottom.axvspan(start - 2, start + 2, color=ORANGE, alpha=0.4, lw=0)
     flash = np.flatnonzero(is_stim)[2]
-    level, peak = np.nanmedian(after[~is_stim]), np.nanmax(before[~is_stim])
+    level = np.nanmedian(after[~is_stim])
+    peak = np.nanmax(before[~is_stim])
     point_at(bottom, "Background DCE", (time[flash - 1], before[flash - 1]), (0.13, 0.05))
     point_at(bottom, "Stim flash (off the scale)", (time[flash], peak), (0.09, 0.93))
     point_at(bottom, "Fading latent", (time[flash + 2], before[flash + 2]), (0.45, 0.68), RED)
@@ -219,7 +236,8 @@ def draw_mosaic_tab():
     from mipsview.widgets.parts import select_data
 
     with demo_window() as (window, snap):
-        document, view = window.document, window.workspace.views["mosaic"]
+        document = window.document
+        view = window.workspace.views["mosaic"]
         window.workspace.show_view("mosaic")
         document.wait_until_idle()
         star = brightest(document.result.sky.mosaic)
@@ -250,7 +268,8 @@ def draw_stims_tab():
         snap_window(name)
 
     with demo_window() as (window, snap_window), tempfile.TemporaryDirectory() as scratch:
-        document, view = window.document, window.workspace.views["stims"]
+        document = window.document
+        view = window.workspace.views["stims"]
         window.workspace.show_view("stims")
         document.wait_until_idle()
         document.apply(document.plan.with_tuning(LatentTuning(parameter="a1", mode="factor", value=0.5)), "Halve a1")
@@ -272,7 +291,8 @@ def draw_vetting():
     from mipsview.window.banner import Banner
 
     with demo_window() as (window, snap):
-        document, panel = window.document, window.workspace.views["vetting"]
+        document = window.document
+        panel = window.workspace.views["vetting"]
         for banner in window.findChildren(Banner):
             banner.hide()
         panel.suspect_list.source_button.menu().actions()[0].trigger()
@@ -300,7 +320,8 @@ def draw_algorithms():
     plt.switch_backend("agg")
     plt.rcParams.update(STYLE)
     with tempfile.TemporaryDirectory() as scratch:
-        sky, short = Sky(kind="blank", stars=0), ObservingPlan(legs=1, leg_dces=4, dce_seconds=3)
+        sky = Sky(kind="blank", stars=0)
+        short = ObservingPlan(legs=1, leg_dces=4, dce_seconds=3)
         scan = ObservingPlan(legs=1, leg_dces=121, dce_seconds=4, stim_period=20)
         ge = simulated(scratch, Simulation(sky=sky, plan=scan, ge=GeEffects(latent_a1=0.02)))
         raw, sur = (simulated(scratch, Simulation(band=24, readout=r, sky=sky, plan=short)) for r in ("raw", "sur"))

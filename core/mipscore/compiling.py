@@ -66,7 +66,8 @@ def _keep_in(folder: Path, dispatcher: Any) -> bool:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return False
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         dispatcher.enable_caching()
     finally:

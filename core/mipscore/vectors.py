@@ -84,7 +84,8 @@ def smaller(first: Vector, second: Vector | float) -> Vector:
 
 class VectorType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(f"vector({width} {dtype})")
 
 
@@ -120,7 +121,8 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 @lower_cast(types.Number, VectorType)
 @lower_cast(types.Boolean, VectorType)
 def _broadcast(context: Any, builder: Any, source: Any, kind: VectorType, value: Any) -> Any:
-    empty, value = context.get_value_type(kind)(None), context.cast(builder, value, source, kind.dtype)
+    empty = context.get_value_type(kind)(None)
+    value = context.cast(builder, value, source, kind.dtype)
     return _shuffle(builder, builder.insert_element(empty, value, cgutils.int32_t(0)), [0] * kind.width)
 
 
@@ -161,7 +163,8 @@ def _declare_comparison(function: Callable[..., Any], sign: str) -> None:
 
 def _declare_intrinsic(function: Callable[..., Any], name: str) -> None:
     def emit(_: Any, builder: Any, __: Any, vector: Any) -> Any:
-        kind, full_name = vector.type, f"llvm.{name}.v{vector.type.count}{vector.type.element.intrinsic_name}"
+        kind = vector.type
+        full_name = f"llvm.{name}.v{vector.type.count}{vector.type.element.intrinsic_name}"
         intrinsic = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), full_name)
         return builder.call(intrinsic, [vector])
 
@@ -211,7 +214,8 @@ def _store(context: Any, builder: Any, call: Any, vector: Any, array: Any, first
 
 
 def emit_prefetch(builder: Any, address: Any) -> None:
-    address, number = builder.bitcast(address, cgutils.voidptr_t), cgutils.int32_t
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    number = cgutils.int32_t
     kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
     intrinsic = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
     builder.call(intrinsic, [address, number(0), number(3), number(1)])

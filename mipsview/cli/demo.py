@@ -25,7 +25,8 @@ def _start(main: "MainWindow") -> None:
 def _free_folder() -> Path:
     """A new folder, so that nothing is replaced: in the working directory, if that can be written to."""
     parent = Path() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp())
-    folder, number = parent / "mipsview-demo", 1
+    folder = parent / "mipsview-demo"
+    number = 1
     while folder.exists():
         number += 1
         folder = parent / f"mipsview-demo-{number}"

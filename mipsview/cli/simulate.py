@@ -78,7 +78,8 @@ def run(args: argparse.Namespace) -> int:
                 bar.update(task, completed=fraction)
 
             simulate(args.output, simulation, truth_name=truth, overwrite=args.overwrite, progress=show)
-        count, folder = simulation.plan.legs * simulation.plan.leg_dces, channel_folder(args.output, simulation)
+        count = simulation.plan.legs * simulation.plan.leg_dces
+        folder = channel_folder(args.output, simulation)
         print(f"{count} simulated {simulation.band} µm DCEs in {folder}; the truth in {args.output / truth}")
     return 0
 

@@ -9,14 +9,16 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.plot import span
 
-_RATIO, _OFFSET = "Ours / BCD − 1 (%)", "Ours − BCD (MJy/sr)"
+_RATIO = "Ours / BCD − 1 (%)"
+_OFFSET = "Ours − BCD (MJy/sr)"
 _LEAST_PERCENT = 3.0
 
 
 class AgreementPage(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.verdict, self.figures = Label(bold=True, wrap=True), Label(role="muted", wrap=True)
+        self.verdict = Label(bold=True, wrap=True)
+        self.figures = Label(role="muted", wrap=True)
         self.maps = ImageView(), ImageView()
         self.plots = DcePlot(_RATIO), DcePlot(_OFFSET)
         self._points = [plot.add_points("", "accent", "o", 3) for plot in self.plots]

@@ -85,7 +85,9 @@ class CalibrateDialog(QDialog):
         super().done(result)
 
     def _make_widgets(self) -> None:
-        self.kind_box, self.band_box, self.product_box = QComboBox(), QComboBox(), QComboBox()
+        self.kind_box = QComboBox()
+        self.band_box = QComboBox()
+        self.product_box = QComboBox()
         for builder in BUILDERS.values():
             self.kind_box.addItem(builder.parameters.title, builder.name)
         self.product_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -106,11 +108,16 @@ class CalibrateDialog(QDialog):
         self.changes = QLineEdit()
         self.changes.setPlaceholderText("such as import.mode=dark")
         self.changes.setToolTip("Settings of the reduction, as STEP.NAME=VALUE with spaces between")
-        self.preview, self.summary, self.cautions = ImageView(), Label(wrap=True), Label(role="warning", wrap=True)
-        self.status, self.bar = Label(role="muted", wrap=True), QProgressBar()
+        self.preview = ImageView()
+        self.summary = Label(wrap=True)
+        self.cautions = Label(role="warning", wrap=True)
+        self.status = Label(role="muted", wrap=True)
+        self.bar = QProgressBar()
         self.bar.setFixedWidth(160)
-        self.build_button, self.cancel_button = _button("&Build", self._build), _button("&Cancel", self._cancel)
-        self.save_button, self.close_button = _button("&Save", self._save), _button("Close", self.reject)
+        self.build_button = _button("&Build", self._build)
+        self.cancel_button = _button("&Cancel", self._cancel)
+        self.save_button = _button("&Save", self._save)
+        self.close_button = _button("Close", self.reject)
         self.kind_box.currentIndexChanged.connect(self._choose_kind)
         self.band_box.activated.connect(self._choose_band)
         self.product_box.currentIndexChanged.connect(self._show_product)
@@ -150,7 +157,9 @@ class CalibrateDialog(QDialog):
         right.addWidget(self._pages, 1)
         right.addWidget(self.summary)
         right.addWidget(self.cautions)
-        body, foot, whole = QHBoxLayout(), QHBoxLayout(), QVBoxLayout(self)
+        body = QHBoxLayout()
+        foot = QHBoxLayout()
+        whole = QVBoxLayout(self)
         body.addWidget(left)
         body.addLayout(right, 1)
         foot.addWidget(self.status, 1)
@@ -174,7 +183,8 @@ class CalibrateDialog(QDialog):
         self._mark_stale()
 
     def _choose_kind(self) -> None:
-        builder, band = self.builder, self.band_box.currentData()
+        builder = self.builder
+        band = self.band_box.currentData()
         self.about.setText(builder.help)
         self.band_box.clear()
         if len(builder.bands) > 1:
@@ -236,9 +246,14 @@ class CalibrateDialog(QDialog):
 
     def _build(self) -> None:
         self.build_button.setFocus()  # so that a number still being typed counts
-        builder, band, paths = self.builder, self.band_box.currentData(), self._paths()
-        parameters, changes = self._parameters[builder.name], self.changes.text().split()
-        source, cal, output = self.recipe.path(), self.cal.path(), self.output.path()
+        builder = self.builder
+        band = self.band_box.currentData()
+        paths = self._paths()
+        parameters = self._parameters[builder.name]
+        changes = self.changes.text().split()
+        source = self.recipe.path()
+        cal = self.cal.path()
+        output = self.output.path()
 
         def work(report: Report) -> tuple[list[Product], list[str]]:
             recipe = (Recipe.load(source) if source else Recipe()).set("import.aorkeys", "")
@@ -267,7 +282,8 @@ class CalibrateDialog(QDialog):
         self._say(str(error) if isinstance(error, InputError) else f"Unexpected error: {error!r}", "error")
 
     def _set_products(self, products: list[Product], skipped: list[str]) -> None:
-        self.products, self._skipped = products, skipped
+        self.products = products
+        self._skipped = skipped
         self.product_box.clear()
         self.product_box.addItems([product.name for product in products])
         self._pages.setCurrentIndex(1 if products else 0)

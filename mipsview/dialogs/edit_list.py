@@ -27,14 +27,16 @@ class EditList(QDialog):
         super().__init__(parent, windowTitle="Hand edits")
         self._document = document
         self._edits: list[HandWork] = []
-        self.model, self.summary = QStringListModel(self), Label(role="muted", wrap=True)
+        self.model = QStringListModel(self)
+        self.summary = Label(role="muted", wrap=True)
         self.list = QListView(uniformItemSizes=True, alternatingRowColors=True, accessibleName="Hand edits")
         self.list.setModel(self.model)
         self.list.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self.list.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.go_button, self.remove_button, close = (QPushButton(text) for text in ("Go to", "Remove", "Close"))
         self.remove_button.setShortcut(QKeySequence.StandardKey.Delete)
-        row, layout = QHBoxLayout(), QVBoxLayout(self)
+        row = QHBoxLayout()
+        layout = QVBoxLayout(self)
         row.addWidget(self.go_button)
         row.addWidget(self.remove_button)
         row.addStretch()
@@ -60,7 +62,8 @@ class EditList(QDialog):
     def _refresh(self) -> None:
         if not self.isVisible():
             return
-        plan, observation = self._document.plan, self._document.observation
+        plan = self._document.plan
+        observation = self._document.observation
         if (edits := by_hand(plan)) != self._edits:
             self._edits = edits
             self.model.setStringList([_describe(each, observation) for each in edits])
@@ -78,7 +81,8 @@ class EditList(QDialog):
         self.remove_button.setEnabled(bool(self._selected()))
 
     def _remove(self) -> None:
-        document, gone = self._document, self._selected()
+        document = self._document
+        gone = self._selected()
         text = (
             f"Remove: {_describe(gone[0], document.observation)}"
             if len(gone) == 1

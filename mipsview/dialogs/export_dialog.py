@@ -27,13 +27,17 @@ class ExportDialog(QDialog):
 
     def __init__(self, parent: QWidget, document: Document, folder: Path, preferences: Preferences) -> None:
         super().__init__(parent, windowTitle="Export", minimumWidth=560)
-        self._document, self._preferences = document, preferences
-        self.folder_edit, browse = QLineEdit(str(folder), accessibleName="Folder"), QPushButton("Choose…")
+        self._document = document
+        self._preferences = preferences
+        self.folder_edit = QLineEdit(str(folder), accessibleName="Folder")
+        browse = QPushButton("Choose…")
         self.band_boxes: dict[str, QCheckBox] = {}
         self.product_boxes: dict[str, QCheckBox] = {}
         buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Cancel)
         self.export_button = buttons.addButton("Export", QDialogButtonBox.ButtonRole.AcceptRole)
-        row, self._grid, layout = QHBoxLayout(), QGridLayout(), QVBoxLayout(self)
+        row = QHBoxLayout()
+        self._grid = QGridLayout()
+        layout = QVBoxLayout(self)
         row.addWidget(self.folder_edit)
         row.addWidget(browse)
         self._grid.addWidget(Label("Folder", bold=True), 0, 0)
@@ -70,7 +74,8 @@ class ExportDialog(QDialog):
         return [key for key, box in self.product_boxes.items() if box.isChecked() and box.isEnabled()]
 
     def _add_box(self, heading: str, text: str, remark: str, on: bool) -> QCheckBox:
-        row, box = self._grid.rowCount(), QCheckBox(text.replace("&", "&&"), checked=on)
+        row = self._grid.rowCount()
+        box = QCheckBox(text.replace("&", "&&"), checked=on)
         if heading:
             self._grid.setRowMinimumHeight(row, 6)
             row += 1

@@ -38,7 +38,9 @@ class Files(QObject):
 
     def __init__(self, window: QWidget, session: Session, preferences: Preferences) -> None:
         super().__init__(window)
-        self._window, self._session, self._preferences = window, session, preferences
+        self._window = window
+        self._session = session
+        self._preferences = preferences
         self._export_to: Path | None = None
         session.opened.connect(self._remember)
         session.opened.connect(lambda: setattr(self, "_export_to", None))
@@ -66,7 +68,8 @@ class Files(QObject):
 
     def _near(self) -> Path:
         """Where to suggest a new file: beside the data, unless that is read-only or the demo."""
-        job, recipe = self._session.job, self._session.recipe_path
+        job = self._session.job
+        recipe = self._session.recipe_path
         beside = recipe or (job.paths[0] if job else self.recent[0][0] if self.recent else None)
         if beside and not beside.is_relative_to(cache_folder()) and os.access(beside.parent, os.W_OK):
             return beside.parent

@@ -50,10 +50,8 @@ def shortcuts_page(groups: Mapping[str, Iterable[QAction]]) -> str:
 class Page(QDialog):
     def __init__(self, parent: QWidget, title: str, html: str, size: tuple[int, int]) -> None:
         super().__init__(parent, windowTitle=title)
-        self.text, buttons = (
-            QTextBrowser(openExternalLinks=True),
-            QDialogButtonBox(QDialogButtonBox.StandardButton.Close),
-        )
+        self.text = QTextBrowser(openExternalLinks=True)
+        buttons = QDialogButtonBox(QDialogButtonBox.StandardButton.Close)
         self.text.document().setDocumentMargin(12)
         self.text.setHtml(html)
         buttons.rejected.connect(self.reject)

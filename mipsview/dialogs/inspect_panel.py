@@ -34,9 +34,12 @@ class InspectPanel(QDialog):
         self._settings = ImportSettings()
         self.report = QPlainTextEdit(readOnly=True, accessibleName="Report")
         self.report.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
-        self.form, self.problem = SettingsForm(self._settings), Label(role="error", wrap=True)
-        self.copy_button, self.read_button = QPushButton("Copy the report"), QPushButton("Read again")
-        self.tabs, self.agreement = QTabWidget(), AgreementPage()
+        self.form = SettingsForm(self._settings)
+        self.problem = Label(role="error", wrap=True)
+        self.copy_button = QPushButton("Copy the report")
+        self.read_button = QPushButton("Read again")
+        self.tabs = QTabWidget()
+        self.agreement = AgreementPage()
         self._lay_out()
         self.form.changed.connect(self._change)
         self.copy_button.clicked.connect(lambda: QApplication.clipboard().setText(self.report.toPlainText()))
@@ -48,14 +51,17 @@ class InspectPanel(QDialog):
         self.resize(1180, 660)
 
     def _lay_out(self) -> None:
-        body, scroll = QWidget(), QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame, minimumWidth=370)
+        body = QWidget()
+        scroll = QScrollArea(widgetResizable=True, frameShape=QFrame.Shape.NoFrame, minimumWidth=370)
         column = QVBoxLayout(body)
         column.setContentsMargins(6, 0, 0, 0)
         column.addWidget(self.form)
         column.addWidget(self.problem)
         column.addStretch()
         scroll.setWidget(body)
-        close, row, grid = QPushButton("Close"), QHBoxLayout(), QGridLayout(self)
+        close = QPushButton("Close")
+        row = QHBoxLayout()
+        grid = QGridLayout(self)
         close.clicked.connect(self.close)
         row.addWidget(self.copy_button)
         row.addStretch()
@@ -74,7 +80,8 @@ class InspectPanel(QDialog):
         grid.setColumnStretch(0, 1)
 
     def _refresh(self) -> None:
-        document, job = self._session.document, self._session.unread
+        document = self._session.document
+        job = self._session.unread
         if job:
             inputs = [f"Input: {path}" for path in job.paths]
             lines = [f"mipsview {__version__}", *inputs, "", "Not opened:", f"  {self._session.why_unread}"]

@@ -61,7 +61,8 @@ class PageBrowser(QTextBrowser):
         path = FOLDER / url.path()
         if path.suffix == ".html":
             return page_html(path.stem)
-        image, ratio = QImage(str(path)), self.devicePixelRatioF()
+        image = QImage(str(path))
+        ratio = self.devicePixelRatioF()
         width = min(image.width(), self.width() - 2 * _MARGIN - 24)  # with room for the scroll bar
         image = image.scaledToWidth(round(width * ratio), Qt.TransformationMode.SmoothTransformation)
         image.setDevicePixelRatio(ratio)
@@ -81,14 +82,17 @@ class Manual(QDialog):
     def __init__(self, parent: QWidget) -> None:
         super().__init__(parent, windowTitle="mipsview manual")
         self._names = page_names()
-        self.browser, self.contents = PageBrowser(), QListWidget(accessibleName="Contents", wordWrap=True, spacing=2)
+        self.browser = PageBrowser()
+        self.contents = QListWidget(accessibleName="Contents", wordWrap=True, spacing=2)
         self.contents.addItems(_source(name).partition("\n")[0].lstrip("# ").replace("`", "") for name in self._names)
         self.contents.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.back_button = QPushButton("Back", enabled=False, autoDefault=False)
         self.back_button.setShortcut(QKeySequence.StandardKey.Back)
         self.search = QLineEdit(placeholderText="Search", toolTip="Lists the pages with these words; Enter finds them")
         side = QWidget(minimumWidth=250, maximumWidth=250)
-        row, column, layout = QHBoxLayout(), QVBoxLayout(side), QHBoxLayout(self)
+        row = QHBoxLayout()
+        column = QVBoxLayout(side)
+        layout = QHBoxLayout(self)
         row.addWidget(self.back_button)
         row.addWidget(self.search)
         column.setContentsMargins(0, 0, 0, 0)
@@ -119,7 +123,9 @@ class Manual(QDialog):
 
     def _find(self) -> None:
         """The next place on this page, or else the first on the next page that has the words."""
-        words, count, here = self.search.text(), len(self._names), self.contents.currentRow()
+        words = self.search.text()
+        count = len(self._names)
+        here = self.contents.currentRow()
         if words and not self.browser.find(words):
             rows = ((here + step) % count for step in range(1, count + 1))
             if (row := next((row for row in rows if not self.contents.isRowHidden(row)), None)) is not None:

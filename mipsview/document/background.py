@@ -80,7 +80,8 @@ class Background(QObject):
 
     def wait_until_idle(self, timeout: float = 300.0) -> None:
         """Process events until all background work is delivered and drawn. For tests and screenshots."""
-        deadline, calm = time.monotonic() + timeout, 0
+        deadline = time.monotonic() + timeout
+        calm = 0
         while calm < 3:
             if self._settle.isActive():
                 self._settle.start(0)

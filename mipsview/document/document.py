@@ -92,7 +92,10 @@ class Document(ViewedImages):
         self.preview: np.ndarray | None = None
         """While `stale`: roughly what `result.sci` will become under `plan`. It is to be drawn, and never measured."""
         self._ramp: tuple[DceDetail, Pixel, RampDetail] | None = None
-        self._name, self._drag, self._stale, self._wanted_step = "", 0, True, self.step
+        self._name = ""
+        self._drag = 0
+        self._stale = True
+        self._wanted_step = self.step
         self.rates = PipelineRates(self)
         self._settle.timeout.connect(self._run)
 
@@ -191,7 +194,8 @@ class Document(ViewedImages):
         self._open(by_name, partly_read=False)
 
     def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
-        self.by_name, self.partly_read = by_name, partly_read
+        self.by_name = by_name
+        self.partly_read = partly_read
         self._close_images()
         self._name = self._name if self._name in by_name else next(iter(by_name))
         self.sky_position = self._current.sky_position()
@@ -203,7 +207,9 @@ class Document(ViewedImages):
         self.runner.cancel("run")
         for worker in self._workers[1:]:
             worker.cancel()
-        self.by_name, self._absent_plans, self.partly_read = {}, {}, False
+        self.by_name = {}
+        self._absent_plans = {}
+        self.partly_read = False
         self.detail = self.detail_plan = self.detail_outcome = self._ramp = self.sky_position = self.preview = None
         self.undo_stack.clear()
         super().set_images(files, image, index)
@@ -255,7 +261,8 @@ class Document(ViewedImages):
         self, dce: int | None = None, pixel: Pixel | None = None, sky_position: tuple[float, float] | None = None
     ) -> None:
         """Change what is given, held within the observation. By default the sky position is that of the pixel."""
-        opened, (rows, columns) = self._current, self.observation.shape
+        opened = self._current
+        (rows, columns) = self.observation.shape
         before = opened.dce, opened.pixel, self.sky_position
         if dce is not None:
             opened.dce = min(max(int(dce), 0), len(self.observation) - 1)
@@ -352,7 +359,8 @@ class Document(ViewedImages):
             self._follow_plan()
 
     def _revisit(self, old: dict[str, Plan], new: dict[str, Plan]) -> None:
-        before, after = old[self._name].edits, new[self._name].edits
+        before = old[self._name].edits
+        after = new[self._name].edits
         changed = set(before) ^ set(after)
         for edit in (*before, *after):
             if edit in changed and edit.pixel and len(dces := edit.dces_in(self.observation)):
@@ -397,7 +405,9 @@ class Document(ViewedImages):
     def _inspect(self) -> None:
         from mipscore.frontend.analysis import inspect_dce, same_settings
 
-        reduction, plan, dce = self.reduction, self.plan, self.dce
+        reduction = self.reduction
+        plan = self.plan
+        dce = self.dce
         latest = self.outcome
         provisional = latest is None or not same_settings(latest.plan, plan)
 
@@ -405,14 +415,17 @@ class Document(ViewedImages):
             return inspect_dce(reduction, plan, dce, latest=latest)
 
         def show(detail: DceDetail | None) -> None:
-            self.detail, self.detail_plan, self.provisional = detail, plan, provisional
+            self.detail = detail
+            self.detail_plan = plan
+            self.provisional = provisional
             self.detail_outcome = latest
             self.detail_changed.emit()
 
         self._inspector.submit("inspect", work, show, self.report_error, False)
 
     def _run(self) -> None:
-        opened, plan = self._current, self.plan
+        opened = self._current
+        plan = self.plan
         if self.partly_read or (not opened.stale and opened.has_outcome_of(opened.cached)):
             self.progress_changed.emit()  # `reducing` has ended
             return
@@ -439,7 +452,8 @@ class Document(ViewedImages):
             opened.previous = opened.result
         if opened is self._current and opened.stale:
             self._long.forget_paused()  # it was about the result before
-        opened.result, opened.undo_step = result, last
+        opened.result = result
+        opened.undo_step = last
         if opened is self._current:
             self.preview = None
             self._inspect()  # the noise and the latent fit may have changed

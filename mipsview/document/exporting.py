@@ -31,7 +31,8 @@ def export_all(
     """A band that cannot be reduced does not hold back the others. With no `products`, the default ones."""
     from mipscore.frontend.reduction import DEFAULT_PRODUCTS, export, refuse_empty, writers_for
 
-    outcome, products = Exported(), DEFAULT_PRODUCTS if products is None else products
+    outcome = Exported()
+    products = DEFAULT_PRODUCTS if products is None else products
     for opened, plan in plans.items():
         try:
             result = opened.run(plan, lambda title, done: report(f"Export: {title}", done))

@@ -38,7 +38,8 @@ class OpenObservation:
         """On the first science DCE after a flash, or the first integration, at the live pixel nearest the centre."""
         from mipscore.frontend.reduction import Reduction
 
-        reduction, stim = Reduction(observation), observation.dces["stim"]
+        reduction = Reduction(observation)
+        stim = observation.dces["stim"]
         settled = ~stim & (np.cumsum(stim) > 0) if stim.any() else observation.dces["dcenum"] > 0
         first = 0 if observation.exposure else int(np.argmax(settled))
         return cls(reduction, plan, first, _central_pixel(observation.dead))
@@ -61,7 +62,8 @@ class OpenObservation:
         """Take over the work on an earlier reading of the same files. Returns whether all of its plan still fits."""
         self.take_plan(old.plan)
         if old.observation.shape == self.observation.shape:
-            self.pixel, self.pinned = old.pixel, old.pinned
+            self.pixel = old.pixel
+            self.pinned = old.pinned
         keys = ["aorkey", "expid", "dcenum"]
         self.dce = int(np.argmax(self.observation.dces[keys] == old.observation.dces[keys][old.dce]))
         return self.plan.steps.keys() == old.plan.steps.keys()
@@ -104,7 +106,8 @@ class OpenObservation:
         distances = np.array([_distance(*observation.pointing.to_sky(dce, x, y), position) for dce in frames])
         if np.isfinite(distances).any():
             frame, nearest = np.unravel_index(np.nanargmin(distances), distances.shape)
-            self.dce, self.pixel = int(frames[frame]), (int(y[nearest]), int(x[nearest]))
+            self.dce = int(frames[frame])
+            self.pixel = (int(y[nearest]), int(x[nearest]))
 
 
 def open_all(observations: Sequence[Observation], recipe: Recipe | None) -> dict[str, OpenObservation]:
@@ -132,5 +135,7 @@ def _central_pixel(dead: np.ndarray) -> Pixel:
 
 def _distance(ra: np.ndarray, dec: np.ndarray, position: tuple[float, float]) -> np.ndarray:
     """The haversine of the separation, which is enough for ranking."""
-    ra, dec, (ra0, dec0) = np.radians(ra), np.radians(dec), np.radians(position)
+    ra = np.radians(ra)
+    dec = np.radians(dec)
+    (ra0, dec0) = np.radians(position)
     return np.sin((dec - dec0) / 2) ** 2 + np.cos(dec) * np.cos(dec0) * np.sin((ra - ra0) / 2) ** 2

@@ -71,7 +71,8 @@ class PipelineRates(QObject):
         self._compare()
 
     def _compare(self) -> None:
-        result, path = self._result, self.path
+        result = self._result
+        path = self.path
         if result is None or path is None:
             return
         from mipscore.frontend.analysis import compare_with_pipeline

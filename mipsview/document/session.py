@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 
 FIRST_DCES = 24
 """DCEs read before the rest, so that vetting can start."""
-_WATCH_MS, _PAINT_MS = 50, 100
+_WATCH_MS = 50
+_PAINT_MS = 100
 
 
 def is_recipe(path: Path) -> bool:
@@ -97,8 +98,11 @@ class Session(QObject):
         `preload_rest` is called once the first ramp shows.
         """
         super().__init__(document)
-        self.document, self._preload, self._build_views = document, preload, build_views
-        self._preload_rest, self._ramp_shown = preload_rest, threading.Event()
+        self.document = document
+        self._preload = preload
+        self._build_views = build_views
+        self._preload_rest = preload_rest
+        self._ramp_shown = threading.Event()
         self._ramp_shown.set()
         self.ramp_shown.connect(self._ramp_shown.set)
         self._watch = QTimer(self, interval=_WATCH_MS)
@@ -155,7 +159,8 @@ class Session(QObject):
                 self.document.undo_stack.resetClean()
                 self.recovered.emit(paths[0])
             elif len(paths) == 1 and is_recipe(paths[0]):
-                self.recipe_path, self._in_recipe_file = paths[0], list(self.job.names if self.job else ())
+                self.recipe_path = paths[0]
+                self._in_recipe_file = list(self.job.names if self.job else ())
             if beside and self.document.slopes_only:
                 self.document.rates.open(beside)
             elif beside:
@@ -185,7 +190,8 @@ class Session(QObject):
         def read_first(report: Report) -> _Found:
             report("Starting", 0.0)
             self._preload()
-            job, progress = make_job(report), partial(report, "Reading")
+            job = make_job(report)
+            progress = partial(report, "Reading")
             if isinstance(job, _Images):
                 return job, [], False
             tried.append(job)
@@ -212,7 +218,10 @@ class Session(QObject):
                 self.open_blocked.emit(lambda: show_later(self._plans, found))
                 return
             if isinstance(job, _Images):
-                self.job, self.recipe_path, self.title, self.unread = None, None, "", None
+                self.job = None
+                self.recipe_path = None
+                self.title = ""
+                self.unread = None
                 self.document.set_images(*job)
                 done()
                 self.changed.emit()
@@ -223,7 +232,9 @@ class Session(QObject):
             except InputError as error:
                 fail(error)
                 return
-            self.job, self.recipe_path, self.title = job, None, job.paths[0].name
+            self.job = job
+            self.recipe_path = None
+            self.title = job.paths[0].name
             self._opened_on = self.document.dce, self.document.pixel
             done()
             self.changed.emit()
@@ -266,7 +277,8 @@ class Session(QObject):
     def _fail(self, error: Exception, unread: Job | None = None) -> None:
         if self.document.is_open:
             self.document.rerun()  # the reduction that gave way to the reading
-        self.unread, self.why_unread = unread, str(error)
+        self.unread = unread
+        self.why_unread = str(error)
         self.document.report_error(error)
         self.unread_changed.emit()
 
@@ -279,7 +291,8 @@ class Session(QObject):
         """Once, when the first DCE has been fitted, and only if the user has not moved on."""
         document = self.document
         if self._opened_on and document.detail is not None:
-            untouched, self._opened_on = self._opened_on == (document.dce, document.pixel), None
+            untouched = self._opened_on == (document.dce, document.pixel)
+            self._opened_on = None
             if untouched:
                 document.select(pixel=pixel_with_clear_jump(document.detail))
 
@@ -314,7 +327,8 @@ class Session(QObject):
         except InputError as error:
             self.document.report_error(error)
             return False
-        self.recipe_path, self._in_recipe_file = path, list(self.document.by_name)
+        self.recipe_path = path
+        self._in_recipe_file = list(self.document.by_name)
         self.document.undo_stack.setClean()
         self.document.message.emit(f"Saved {path}")
         self.recipe_noticed.emit("")  # it is this release's recipe now
@@ -329,7 +343,8 @@ class Session(QObject):
         try:
             recipe = Recipe() if source is None else Recipe.load(source)
             for name, opened in self.document.by_name.items():
-                new, plan = plan_for(recipe, opened.observation), opened.plan
+                new = plan_for(recipe, opened.observation)
+                plan = opened.plan
                 regions = tuple(dict.fromkeys(plan.regions + new.regions))
                 plan = replace(plan, steps=new.steps, regions=regions).with_edits(*new.edits)
                 for tuning in new.tunings:

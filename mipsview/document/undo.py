@@ -27,8 +27,12 @@ class PlanChange(QUndoCommand):
         merge_key: Hashable | None,
     ) -> None:
         super().__init__(text)
-        self._install, self._before, self._after, self._merge_key = install, before, after, merge_key
-        self._revisit, self._undone = revisit, False
+        self._install = install
+        self._before = before
+        self._after = after
+        self._merge_key = merge_key
+        self._revisit = revisit
+        self._undone = False
 
     def id(self) -> int:
         return -1 if self._merge_key is None else 1
@@ -57,7 +61,8 @@ class Swap(QUndoCommand):
 
     def __init__(self, text: str, swap: Callable[[Any], Any], value: Any) -> None:
         super().__init__(text)
-        self._swap, self._value = swap, value
+        self._swap = swap
+        self._value = value
 
     def redo(self) -> None:
         self._value = self._swap(self._value)

@@ -30,17 +30,22 @@ class ViewedImages(Background):
 
     def set_images(self, files: Sequence[ImageFile], image: SkyMap, index: int = 0) -> None:
         """View `image`, which was read from `files[index]`."""
-        self.image, self.image_files, self.image_index = image, tuple(files), index
+        self.image = image
+        self.image_files = tuple(files)
+        self.image_index = index
         self.image_changed.emit()
 
     def switch_image(self, index: int) -> None:
         """Read another of `image_files`, and view it."""
         from mipscore.frontend.analysis import SkyMap
 
-        files, file = self.image_files, self.image_files[index]
+        files = self.image_files
+        file = self.image_files[index]
         self.clear_error()
         read = partial(SkyMap.read, file.path, file.chip, file.plane, needs_wcs=False)
         self.submit("image", read, lambda image: self.set_images(files, image, index))
 
     def _close_images(self) -> None:
-        self.image, self.image_files, self.image_index = None, (), 0
+        self.image = None
+        self.image_files = ()
+        self.image_index = 0

@@ -97,7 +97,8 @@ class Worker(QObject):
         self._stop(None)
 
     def resume(self) -> None:
-        self._waiting, self._paused = self._paused | self._waiting, {}
+        self._waiting = self._paused | self._waiting
+        self._paused = {}
         self._start_next()
 
     def forget_paused(self) -> None:
@@ -106,14 +107,16 @@ class Worker(QObject):
     def _stop(self, key: str | None) -> None:
         self._waiting = {each: request for each, request in self._waiting.items() if key not in (None, each)}
         if self._running and key in (None, self._running.key):
-            self._running.cancelled, self.progress = True, None
+            self._running.cancelled = True
+            self.progress = None
         self.changed.emit()
 
     def close(self) -> None:
         """Drop everything. After this the thread no longer touches Qt, so the worker can be deleted."""
         self.cancel()
         with self._lock:
-            self._closed, self._running = True, None
+            self._closed = True
+            self._running = None
 
     def join(self, seconds: float) -> bool:
         """Whether the thread ended in that time."""
@@ -129,14 +132,16 @@ class Worker(QObject):
         self.changed.emit()
 
     def _run(self, request: _Request) -> None:
-        shown, due = "", 0.0
+        shown = ""
+        due = 0.0
 
         def report(text: str, done: float) -> None:
             nonlocal shown, due
             if request.cancelled:
                 raise Cancelled
             if text != shown or time.monotonic() > due:
-                shown, due = text, time.monotonic() + _REPORT_SECONDS
+                shown = text
+                due = time.monotonic() + _REPORT_SECONDS
                 self._post(self._show, request, (text, done))
 
         try:

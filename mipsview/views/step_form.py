@@ -14,7 +14,9 @@ class StepForm(QWidget):
 
     def __init__(self, document: Document, key: str, names: Collection[str] = ()) -> None:
         super().__init__()
-        self._document, self._key, self._names = document, key, names
+        self._document = document
+        self._key = key
+        self._names = names
         self.form: SettingsForm | None = None
         """None while the plan has no such step."""
         self._layout = QVBoxLayout(self)
@@ -32,7 +34,8 @@ class StepForm(QWidget):
             self.form.blockSignals(True)  # as it loses the focus, it would set a value of whatever step is next
             self.form.hide()
             self.form.deleteLater()
-        self.form, document = None, self._document
+        self.form = None
+        document = self._document
         if document.is_open and self._key in document.plan.steps:
             self.form = SettingsForm(document.plan.steps[self._key], document.observation.band, self._names)
             self.form.changed.connect(self._change)

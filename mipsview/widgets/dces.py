@@ -55,7 +55,8 @@ class DceBox(QSpinBox):
             return int(number[1]) if number and 1 <= int(number[1]) <= len(self._dces) else None
         if not (name := re.fullmatch(r"(?:DCE)? *(\d{1,9}) */ *(\d{1,9}) *", text)) or not len(self._dces):
             return None
-        dces, here = self._dces, min(self.value(), len(self._dces)) - 1
+        dces = self._dces
+        here = min(self.value(), len(self._dces)) - 1
         found = np.flatnonzero((dces["expid"] == int(name[1])) & (dces["dcenum"] == int(name[2])))
         away = np.abs(found - here) + len(dces) * (dces["aorkey"][found] != dces["aorkey"][here])
         return int(found[away.argmin()]) + 1 if len(found) else None
@@ -77,7 +78,8 @@ class DcePlot(FramedPlot):
             self._integrations = integrations
             self.set_labels(x="Integration" if integrations else _AXIS)
             exposures = dces[["aorkey", "expid"]]
-            self._dces, self._starts = dces, np.flatnonzero(np.append(True, exposures[1:] != exposures[:-1]))
+            self._dces = dces
+            self._starts = np.flatnonzero(np.append(True, exposures[1:] != exposures[:-1]))
             self._place_ticks()
 
     def _place_ticks(self) -> None:
@@ -85,7 +87,8 @@ class DcePlot(FramedPlot):
         places = self._starts[(low <= self._starts) & (self._starts <= high)]
         if len(places) < 4:
             places = np.arange(max(np.ceil(low), 0), min(np.floor(high) + 1, len(self._dces)), dtype=int)
-        gap, kept = (high - low) * _TICK_ROOM / max(self.view_box.width(), 1), places[:1].tolist()
+        gap = (high - low) * _TICK_ROOM / max(self.view_box.width(), 1)
+        kept = places[:1].tolist()
         while kept and (index := np.searchsorted(places, kept[-1] + max(gap, 1))) < len(places):
             kept.append(places[index])
         ticks = [(each + 1, str(each + 1) if self._integrations else dce_name(self._dces[each])) for each in kept]

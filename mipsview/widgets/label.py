@@ -23,7 +23,8 @@ class Label(QLabel):
         super().__init__()
         if bold:
             make_bold(self)
-        self._role, self._elide = role, elide
+        self._role = role
+        self._elide = elide
         self.setTextFormat(Qt.TextFormat.PlainText)
         self.setText(text)
         self.setWordWrap(wrap)

@@ -8,7 +8,8 @@ from PyQt6.QtWidgets import QFileDialog, QLineEdit, QStyle
 class PathField(QLineEdit):
     def __init__(self, title: str, placeholder: str = "", folder: bool = True) -> None:
         super().__init__()
-        self._title, self._folder = title, folder
+        self._title = title
+        self._folder = folder
         self.setAccessibleName(title)
         self.setPlaceholderText(placeholder)
         icon = self.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)

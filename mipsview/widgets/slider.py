@@ -27,7 +27,8 @@ class FloatSlider(QWidget):
         zero_means: str = "",
     ) -> None:
         super().__init__()
-        self.slider, self.spin = QSlider(Qt.Orientation.Horizontal), QDoubleSpinBox()
+        self.slider = QSlider(Qt.Orientation.Horizontal)
+        self.spin = QDoubleSpinBox()
         self._log = log
         self.spin.setLocale(QLocale.c())
         self.spin.setSuffix(f" {unit}" if unit else "")
@@ -62,7 +63,8 @@ class FloatSlider(QWidget):
     def set_range(self, low: float, high: float, decimals: int | None = None) -> None:
         if decimals is None:
             decimals = max(0, 1 - math.floor(math.log10(low)) if self._log else 3 - math.floor(math.log10(high - low)))
-        self._low, self._high = low, high
+        self._low = low
+        self._high = high
         steps = 1000 if self._log else min(max(round((high - low) * 10**decimals), 1), _MOST_STEPS)
         with QSignalBlocker(self.spin), QSignalBlocker(self.slider):
             self.spin.setDecimals(decimals)
@@ -74,14 +76,18 @@ class FloatSlider(QWidget):
         self._place_slider()
 
     def _place_slider(self) -> None:
-        low, high, value = self._low, self._high, self.value()
+        low = self._low
+        high = self._high
+        value = self.value()
         if not self.dragging:
             part = math.log(max(value, low) / low, high / low) if self._log else (value - low) / (high - low)
             with QSignalBlocker(self.slider):
                 self.slider.setValue(round(part * self.slider.maximum()))
 
     def _slid(self, position: int) -> None:
-        low, high, part = self._low, self._high, position / self.slider.maximum()
+        low = self._low
+        high = self._high
+        part = position / self.slider.maximum()
         with QSignalBlocker(self.spin):
             self.spin.setValue(low * (high / low) ** part if self._log else low + (high - low) * part)
         self.changed.emit(self.value())

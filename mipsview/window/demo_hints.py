@@ -29,7 +29,9 @@ HINTS = {
 class DemoHints(Banner):
     def __init__(self, session: Session, workspace: Workspace) -> None:
         super().__init__("accent", {"Next job": self._next, "Tutorial": self._teach, "Dismiss": self._dismiss})
-        self._session, self._workspace, self._wanted = session, workspace, False
+        self._session = session
+        self._workspace = workspace
+        self._wanted = False
         self.label.setWordWrap(False)
         # A menu bar does not make more room when its corner's text changes.
         self.label.setMinimumWidth(max(self.fontMetrics().horizontalAdvance(hint.text) for hint in HINTS.values()) + 8)

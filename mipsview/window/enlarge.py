@@ -24,7 +24,8 @@ class Enlarger(QObject):
     def __init__(self, root: QWidget, action: QAction) -> None:
         """`action` is the one that calls `toggle`."""
         super().__init__(root)
-        self._root, self._by_key = root, False
+        self._root = root
+        self._by_key = False
         self._before: list[tuple[QSplitter, QByteArray, list[bool]]] = []
         action.installEventFilter(self)
 
@@ -34,7 +35,8 @@ class Enlarger(QObject):
 
     def toggle(self) -> None:
         """The key takes the panel under the pointer. From the menu, that would be whichever lies beneath the menu."""
-        by_key, self._by_key = self._by_key, False
+        by_key = self._by_key
+        self._by_key = False
         if self._before:
             self.restore()
             return

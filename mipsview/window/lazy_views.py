@@ -11,7 +11,8 @@ class LazyViews(Mapping[str, View]):
     def __init__(self, document: Document, place: Callable[[View], None]) -> None:
         """`place` is called with each new view."""
         self.built: dict[str, View] = {}
-        self._document, self._place = document, place
+        self._document = document
+        self._place = place
 
     def __getitem__(self, name: str) -> View:
         return self.build(name)

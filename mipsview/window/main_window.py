@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from mipsview.dialogs.inspect_panel import InspectPanel
     from mipsview.window.workspace import Workspace
 
-_SMALL, _ROOMY = QSize(1280, 800), QSize(1560, 980)
+_SMALL = QSize(1280, 800)
+_ROOMY = QSize(1560, 980)
 _FRAME = QSize(10, 40)
 """Allowed for the window manager's title bar and borders, whose size is unknown until the window shows."""
 
@@ -85,7 +86,8 @@ class MainWindow(QMainWindow):
         self.recovery_banner = Banner("accent", {"Recover": self._recover, "Discard": self._discard})
         self.notice_banner: Banner = Banner("accent", {"Dismiss": lambda: self.notice_banner.say("")})
         self.warning_banner = Banner("warning", {"Inspect…": self.show_inspection, "Dismiss": self._dismiss_warnings})
-        self.pages, self.status = QStackedWidget(), StatusBar(self.session)
+        self.pages = QStackedWidget()
+        self.status = StatusBar(self.session)
         self.pages.addWidget(self.start_page)
         centre = QWidget()
         layout = self._column = QVBoxLayout(centre)

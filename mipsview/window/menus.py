@@ -45,8 +45,11 @@ class Menus(QObject):
         show_edits: Callable[[], None],
     ) -> None:
         super().__init__(window)
-        self._window, self._session, self._document = window, session, session.document
-        self._files, self._preferences = files, preferences
+        self._window = window
+        self._session = session
+        self._document = session.document
+        self._files = files
+        self._preferences = preferences
         self._workspace: Workspace | None = None
         titles = ("File", "Edit", "View", "Reduce", "Help")
         self.menus = {title: QMenu(f"&{title}", window) for title in titles}
@@ -93,7 +96,8 @@ class Menus(QObject):
         return submenu
 
     def _file(self, show_inspection: Callable[[], None]) -> None:
-        files, add = self._files, partial(self._add, "File")
+        files = self._files
+        add = partial(self._add, "File")
         add("open_folder", "Open a folder…", files.open_folder, "Ctrl+O", needs_data=False)
         add("open_files", "Open files or a recipe…", files.open_files, "Ctrl+Shift+O", needs_data=False)
         self.recent = self._submenu("File", "Open recent", self._fill_recent, needs_data=False)
@@ -115,7 +119,8 @@ class Menus(QObject):
 
     def _edit(self, show_edits: Callable[[], None]) -> None:
         stack = self._document.undo_stack
-        undo, redo = stack.createUndoAction(self), stack.createRedoAction(self)
+        undo = stack.createUndoAction(self)
+        redo = stack.createRedoAction(self)
         assert undo and redo
         undo.setShortcut(QKeySequence.StandardKey.Undo)
         redo.setShortcuts(["Ctrl+Shift+Z", "Ctrl+Y"])
@@ -166,7 +171,8 @@ class Menus(QObject):
     def add_views(self, workspace: Workspace) -> None:
         self._workspace = workspace
         for number, name in enumerate(workspace.tab_names, 1):
-            title, show = VIEWS[name].title, partial(workspace.show_view, name)
+            title = VIEWS[name].title
+            show = partial(workspace.show_view, name)
             self._tabs[name] = self._add("View", name, title, show, f"Ctrl+{number}")
             self.menus["View"].insertAction(self._view_start, self._tabs[name])
         for view in (workspace.timeline, *workspace.views.built.values()):

@@ -25,7 +25,8 @@ def band_title(observation: Observation, with_field: bool = False) -> str:
 class ObservationBar(QWidget):
     def __init__(self, document: Document, actions: dict[str, QAction]) -> None:
         super().__init__()
-        self._document, self._actions = document, actions
+        self._document = document
+        self._actions = actions
         self.band_box = QComboBox(
             toolTip="What is open (Ctrl+B). Each field, band or exposure keeps its own settings.", accessibleName="Band"
         )
@@ -51,7 +52,8 @@ class ObservationBar(QWidget):
         return button
 
     def _show_bands(self) -> None:
-        document, report = self._document, self._document.observation.report
+        document = self._document
+        report = self._document.observation.report
         self.band_box.clear()
         several = len({(each.field_name, each.target) for each in document.observations}) > 1
         several |= document.slopes_only and len(document.observations) > 1

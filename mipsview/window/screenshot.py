@@ -19,7 +19,8 @@ def wait_for(window: MainWindow) -> None:
     def keep(_: type, error: BaseException, __: TracebackType | None) -> None:
         uncaught.append(error)
 
-    hook, sys.excepthook = sys.excepthook, keep
+    hook = sys.excepthook
+    sys.excepthook = keep
     try:
         window.document.wait_until_idle(math.inf)
     finally:

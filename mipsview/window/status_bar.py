@@ -20,7 +20,8 @@ def describe_selection(document: Document) -> str:
     from mipscore.frontend.analysis import format_position
     from mipscore.frontend.observations import Flag, JumpKind, describe_flags
 
-    (y, x), row = document.pixel, document.observation.dces[document.dce]
+    (y, x) = document.pixel
+    row = document.observation.dces[document.dce]
     several_aors = (document.observation.dces["aorkey"] != row["aorkey"]).any()
     name = worded(f"DCE {name_of_dce(document.observation, document.dce)}", document.observation)
     parts = [name + (f" of AOR {row['aorkey']}" if several_aors else ""), f"x {x + 1}  y {y + 1}"]
@@ -41,9 +42,12 @@ class StatusBar(QStatusBar):
     def __init__(self, session: Session) -> None:
         super().__init__(sizeGripEnabled=False)
         document = self._document = session.document
-        self.readout, self.message, self.activity = Label(elide=True), Label(role="accent", elide=True), Label()
+        self.readout = Label(elide=True)
+        self.message = Label(role="accent", elide=True)
+        self.activity = Label()
         self.bar = QProgressBar(textVisible=False, maximumWidth=130, maximumHeight=12)
-        self.cancel_button, self.resume_button = QToolButton(text="Cancel"), QToolButton(text="Resume")
+        self.cancel_button = QToolButton(text="Cancel")
+        self.resume_button = QToolButton(text="Resume")
         self.cancel_button.clicked.connect(document.cancel)
         self.resume_button.clicked.connect(session.resume)
         self.readout.setContentsMargins(4, 0, 0, 0)
@@ -85,7 +89,8 @@ class StatusBar(QStatusBar):
             self._show_progress()
 
     def _show_progress(self) -> None:
-        document, progress = self._document, self._document.progress
+        document = self._document
+        progress = self._document.progress
         if self._compiling:
             step, done = progress or ("Fitting", 0.0)
             progress = f"{step}: compiling routine {self._compiling}, on first use only", done

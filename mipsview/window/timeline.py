@@ -97,13 +97,13 @@ class Timeline(View):
         self.plot.menu.insertSeparator(first)
 
     def _lay_out(self) -> None:
-        self.drop_button, self.role_button = (
-            QToolButton(text="Drop DCE"),
-            menu_button("Role", *self.role_actions.values()),
-        )
+        self.drop_button = QToolButton(text="Drop DCE")
+        self.role_button = menu_button("Role", *self.role_actions.values())
         self.drop_button.setToolTip("Ctrl+D. Drag with Shift in the timeline to select a range.")
         self.drop_button.clicked.connect(self.toggle_drop)
-        buttons, column, layout = QHBoxLayout(), QVBoxLayout(), QHBoxLayout(self)
+        buttons = QHBoxLayout()
+        column = QVBoxLayout()
+        layout = QHBoxLayout(self)
         buttons.addWidget(self.drop_button)
         buttons.addWidget(self.role_button)
         buttons.addStretch()
@@ -123,28 +123,35 @@ class Timeline(View):
         return np.arange(first, last + 1)
 
     def toggle_drop(self) -> None:
-        document, dces = self.document, self.selected
+        document = self.document
+        dces = self.selected
         observation = document.observation
-        plan, verb = without_dces(document.plan, "drop_dces", observation, dces), "Restore"
+        plan = without_dces(document.plan, "drop_dces", observation, dces)
+        verb = "Restore"
         if not dropped_dces(observation, document.plan)[dces].all():
-            plan, verb = plan.with_edits(*edits_over("drop_dces", observation, dces)), "Drop"
+            plan = plan.with_edits(*edits_over("drop_dces", observation, dces))
+            verb = "Drop"
         text = worded(f"{verb} {len(dces)} DCE{'s' * (len(dces) > 1)}", observation)
         document.apply(plan, text)
         document.message.emit(text)
 
     def set_role(self, role: Role) -> None:
-        document, dces = self.document, self.selected
+        document = self.document
+        dces = self.selected
         plan = without_dces(document.plan, "set_role", document.observation, dces)
         text = f"Mark {len(dces)} DCE{'s' * (len(dces) > 1)} as {role}"
         document.apply(plan.with_edits(*edits_over("set_role", document.observation, dces, role)), text)
         document.message.emit(text)
 
     def redraw(self) -> None:
-        document, observation = self.document, self.document.observation
-        quantity, roles = self.quantity_box.currentData(), ROLES_BY_MODE.get(observation.mode, ())
+        document = self.document
+        observation = self.document.observation
+        quantity = self.quantity_box.currentData()
+        roles = ROLES_BY_MODE.get(observation.mode, ())
         if self.range and not self.range[0] <= document.dce <= self.range[1]:
             self.range = None
-        values, dropped = self._values_of(quantity), dropped_dces(observation, document.plan)
+        values = self._values_of(quantity)
+        dropped = dropped_dces(observation, document.plan)
         pixel = document.pixel if quantity in _OF_ONE_PIXEL else None
         state = document.outcome, quantity, pixel, document.plan.edits
         if state != self._drawn:
@@ -166,7 +173,8 @@ class Timeline(View):
             self.dce_box.setValue(document.dce + 1)
 
     def _values_of(self, quantity: TimelineQuantity) -> np.ndarray | None:
-        result, (y, x) = self.document.outcome, self.document.pixel
+        result = self.document.outcome
+        (y, x) = self.document.pixel
         if result is None:
             return None
         if quantity in _OF_ONE_PIXEL:
@@ -177,11 +185,13 @@ class Timeline(View):
         return self._values[1] if self._values and self._values[0] == quantity else None
 
     def _keep(self, quantity: TimelineQuantity, values: np.ndarray) -> None:
-        self._values, self._drawn = (quantity, values), None
+        self._values = (quantity, values)
+        self._drawn = None
         self.request_redraw()
 
     def _reset_for_observation(self) -> None:
-        observation, current = self.document.observation, self.quantity_box.currentData()
+        observation = self.document.observation
+        current = self.quantity_box.currentData()
         self._asked = self._values = self._drawn = self.range = None
         with QSignalBlocker(self.quantity_box), QSignalBlocker(self.dce_box):
             self.quantity_box.clear()

@@ -59,8 +59,10 @@ class TimelinePlot(DcePlot):
         by_hand: np.ndarray,
     ) -> None:
         """Before there are `values`, the DCEs lie along the bottom."""
-        dces, number = observation.dces, np.arange(len(observation)) + 1.0
-        stim, waiting = dces["stim"], values is None
+        dces = observation.dces
+        number = np.arange(len(observation)) + 1.0
+        stim = dces["stim"]
+        waiting = values is None
         values = np.full(len(dces), np.nan) if values is None else values
         low, high = span(values[~stim], below=0.15, above=0.3 if stim.any() else 0.15)
         known = np.isfinite(values)

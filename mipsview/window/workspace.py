@@ -31,9 +31,13 @@ class Workspace(QSplitter):
 
     def __init__(self, document: Document, preferences: Preferences, actions: dict[str, QAction]) -> None:
         super().__init__(objectName="workspace")
-        self.document, self._preferences = document, preferences
-        self.views, self._holders = LazyViews(document, self._place), {name: holder() for name in VIEWS}
-        self.step_list, self.step_panel, self.timeline = StepList(document), StepPanel(document), Timeline(document)
+        self.document = document
+        self._preferences = preferences
+        self.views = LazyViews(document, self._place)
+        self._holders = {name: holder() for name in VIEWS}
+        self.step_list = StepList(document)
+        self.step_panel = StepPanel(document)
+        self.timeline = Timeline(document)
         self.tabs = QTabWidget(documentMode=True)
         self.observation_bar = ObservationBar(document, actions)
         self.tabs.setCornerWidget(self.observation_bar)
@@ -51,7 +55,8 @@ class Workspace(QSplitter):
         self._layouts: dict[str, tuple[QSplitter, QByteArray]] = {}
         """Each splitter with its first sizes, by the key under which the user's are kept."""
         self._keep_layout(self, "")
-        self.enlarger, self._tab_steps = Enlarger(self, actions["enlarge"]), TabSteps(document, self)
+        self.enlarger = Enlarger(self, actions["enlarge"])
+        self._tab_steps = TabSteps(document, self)
         mark_toggles(self)
         self.views.build(FIRST_VIEW)
         document.observation_changed.connect(self._show_what_applies)
@@ -113,7 +118,8 @@ class Workspace(QSplitter):
 
     def _show_what_applies(self) -> None:
         self.enlarger.restore()
-        document, current = self.document, self.current
+        document = self.document
+        current = self.current
         for part in (self.widget(0), self.timeline, self.tabs.tabBar(), self.observation_bar):
             part.setVisible(document.is_open)
         if not document.is_open:  # an image has no steps, and only the Mosaic view can show it

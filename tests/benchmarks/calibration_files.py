@@ -30,7 +30,8 @@ def stars(*sources):
 
 def curvature(table, nodes):
     """A change of gain cancels against the stim, so only the departure from a line counts, below saturation."""
-    table, terms = table[nodes < 58000], np.vander(nodes[nodes < 58000], 2)
+    table = table[nodes < 58000]
+    terms = np.vander(nodes[nodes < 58000], 2)
     return np.std(table - terms @ np.linalg.lstsq(terms, table)[0])
 
 
@@ -49,7 +50,8 @@ def germanium(band, seed, folder):
         return 100 * rms(ratio[live] - 1)
 
     build("linearity", "steady", {})
-    nodes, true_enl = cal(folder, "ENL", "NODES"), cal(detector, "ENL")[:, live]
+    nodes = cal(folder, "ENL", "NODES")
+    true_enl = cal(detector, "ENL")[:, live]
     yield "`ENL`: curvature without it, DN", curvature(true_enl, nodes)
     yield "`ENL`: curvature with it, DN", curvature(cal(folder, "ENL")[:, live] - true_enl, nodes)
     build("dark", "dark", {})
@@ -85,7 +87,8 @@ def flux_factor(band, seed, folder):
 def flux_nonlinearity(band, seed, folder):
     bent = {"band": band, "seed": seed, "ge": BENT}
     succeeds("calibrate", "flux-nonlinearity", simulated(mode="stim_pairs", **bent), "-o", folder)
-    sky, plan = stars((-70, 0, 1.5), (70, 0, 8.0)), ObservingPlan(legs=3, leg_dces=23, dce_seconds=3)
+    sky = stars((-70, 0, 1.5), (70, 0, 8.0))
+    plan = ObservingPlan(legs=3, leg_dces=23, dce_seconds=3)
     field = simulated(mode="photometry", sky=sky, plan=plan, aorkey=7, **bent)
     for name, files in (("without", None), ("with", folder)):
         result = mipscore.reduce(mipscore.load(field, cal=files))
@@ -94,15 +97,14 @@ def flux_nonlinearity(band, seed, folder):
 
 
 def no_files(band, seed, _):
-    plan, quiet = (
-        ObservingPlan(legs=4, leg_dces=37, stim_period=12),
-        GeEffects(dark=0.0, pixel_drift=0.0, column_drift=0.0),
-    )
+    plan = ObservingPlan(legs=4, leg_dces=37, stim_period=12)
+    quiet = GeEffects(dark=0.0, pixel_drift=0.0, column_drift=0.0)
     for name, ge in (("No files", GeEffects()), ("No files, dark current or drift", quiet)):
         scan = tiny(band, seed=seed, ge=ge, plan=plan, calibration=False)
         result = mipscore.reduce(mipscore.load(scan))
         plain = mipscore.reduce(result.observation, mipscore.Recipe().set("illumination.estimate", False))
-        live, found = ~result.observation.dead, compare((result.sci, result.wcs), scan)
+        live = ~result.observation.dead
+        found = compare((result.sci, result.wcs), scan)
         estimate = np.nanmedian((plain.calibrated.frames.sci / result.calibrated.frames.sci)[:, live], axis=0)
         yield f"{name}: illumination, %", 100 * rms(estimate / truth(scan, "IC")[live] - 1)
         yield f"{name}: background, MJy/sr", found.background_error

@@ -22,7 +22,8 @@ FRAMES = {
 
 
 def until_ramp_painted(window):
-    document, plots = window.document, window.workspace.views["ramps"].plots
+    document = window.document
+    plots = window.workspace.views["ramps"].plots
 
     def is_current():
         return document.detail_plan == document.plan and plots.significance.ramp is document.ramp

@@ -25,17 +25,20 @@ PLANS = {
 def deviations(band, seed):
     """For a1 and τ1: the array's fractional deviation, that in σ, and the pixels' rms deviation in σ."""
     with passing(band=band, seed=seed, plan=PLANS[band]) as folder:
-        observation, si = mipscore.load(folder), SiEffects()
+        observation = mipscore.load(folder)
+        si = SiEffects()
         latents = Reduction(observation).calibrate(Plan.default(observation)).latents
         if band == 24:
             true = {"a1": si.latent * np.exp(5 / si.latent_tau), "tau1": si.latent_tau}
         else:
             true = {name: truth(folder, f"LATENT_{name.upper()}") for name in ("a1", "tau1")}
-    model, live = latents.fitted, ~observation.dead
+    model = latents.fitted
+    live = ~observation.dead
     mean = latents.folded.mean_over(live)
     for name, values in true.items():
         off = getattr(model, name) - values
-        shift, (shared, own) = mean.value(replace(model, **{name: off}), name), model.errors[name]
+        shift = mean.value(replace(model, **{name: off}), name)
+        (shared, own) = model.errors[name]
         value = mean.value(model, name)
         yield shift / (value - shift), shift / mean.error(model, name), rms((off / np.hypot(own, shared * value))[live])
 
@@ -53,7 +56,8 @@ def estimates():
     for band in (70, 160):
         with passing(band=band, seed=SEEDS[0], plan=PLANS[band]) as folder:
             observation = mipscore.load(folder)
-            reduction, plan = Reduction(observation), Plan.default(observation)
+            reduction = Reduction(observation)
+            plan = Plan.default(observation)
             result = reduction.run(plan)
             source = source_near(result)
             estimator = study_latent_effect(result, source)

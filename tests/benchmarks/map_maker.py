@@ -17,13 +17,15 @@ OFF = mipscore.Recipe().set("redundancy.enabled", False)
 
 
 def given_skies():
-    fidelity, helix = scorer("fidelity"), scorer("score_helix")
+    fidelity = scorer("fidelity")
+    helix = scorer("score_helix")
     heading("Sky", "Off", "Default", "The point-sources preset")
     for path in (
         *(OBSERVATIONS / name for name in ("cirrus70", "cirrus160", "galaxy160")),
         DATA / "helix/frames70.zip",
     ):
-        observation, scores = mipscore.load(path), []
+        observation = mipscore.load(path)
+        scores = []
         for recipe in (OFF, None, "point-sources"):
             with tempfile.TemporaryDirectory() as out:
                 mosaic = mipscore.reduce(observation, recipe).write(out)[0]
@@ -35,7 +37,8 @@ def crossed_scans():
     heading("Crossed scans of cirrus", "Off", "Default", "Perfect detector")
     for seed in range(3):
         with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-            field, perfect = crossed_cirrus(seed, Path(first)), crossed_cirrus(seed, Path(second), perfect=True)
+            field = crossed_cirrus(seed, Path(first))
+            perfect = crossed_cirrus(seed, Path(second), perfect=True)
             errors = [smoothed_error(field, each) for each in with_and_without(field)[::-1]]
             errors.append(smoothed_error(perfect, mipscore.reduce(perfect.load(), OFF.set("latents.enabled", False))))
         row(field.description, *(f"{each:.3f}" for each in errors))
@@ -43,13 +46,15 @@ def crossed_scans():
 
 def random_fields():
     heading("Field", "Error / off", "Stated / true large-scale error", "Afterglow found")
-    gains, stated = [], []
+    gains = []
+    stated = []
     for seed in SEEDS:
         with tempfile.TemporaryDirectory() as folder:
             field = random_field(seed, Path(folder))
             on, off = with_and_without(field)
             gains.append(smoothed_error(field, on) / smoothed_error(field, off))
-            known, glow = on.sky.uncertainty, on.sky.redundancy.afterglow
+            known = on.sky.uncertainty
+            glow = on.sky.redundancy.afterglow
             stated.append(known.large_scale / smoothed_error(field, on, LARGE_SCALE) if known else np.nan)
         row(field.description, f"{gains[-1]:.2f}", f"{stated[-1]:.2f}", f"{glow[0]:.3f}" if glow else "")
     worse = np.sum(np.array(gains) > 1.05)

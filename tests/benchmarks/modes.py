@@ -28,7 +28,8 @@ def total_power(seed, **changes):
 def figures(name, measure, seeds):
     """Prints a row, and returns the errors and the stated errors, in percent."""
     ratios, stated = np.swapaxes([measure(seed) for seed in seeds], 0, 1)
-    error, stated = 100 * (ratios - 1), 100 * stated
+    error = 100 * (ratios - 1)
+    stated = 100 * stated
     # The rows of a spectrum share the lamp's error, so only whole observations are independent.
     means = error.reshape(len(seeds), -1).mean(axis=1)
     mean = f"{means.mean():+.2g} ± {means.std(ddof=1) / np.sqrt(len(seeds)):.2g}%"

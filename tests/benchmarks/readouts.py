@@ -46,12 +46,14 @@ def overexposed_stars():
 
 def with_and_without_spike_test(seed, **effects):
     """For each: the calibrated frames, where they were rejected, and the fluxes of stars seen twice or more."""
-    sky, plan = Sky(kind="blank", stars=30, star_flux=(0.002, 0.5)), ObservingPlan(leg_dces=4)
+    sky = Sky(kind="blank", stars=30, star_flux=(0.002, 0.5))
+    plan = ObservingPlan(leg_dces=4)
     with passing(band=24, mode="photometry", seed=seed, sky=sky, plan=plan, si=SiEffects(**effects)) as folder:
         observation = mipscore.load(folder)
         for recipe in (mipscore.Recipe().set("outliers.spikes", 0), mipscore.Recipe()):
             result = mipscore.reduce(observation, recipe)
-            frames, fluxes = result.sky.frames, compare((result.sci, result.wcs), folder).star_fluxes
+            frames = result.sky.frames
+            fluxes = compare((result.sci, result.wcs), folder).star_fluxes
             stars = truth(folder, "STARS")
             x, y = result.wcs.all_world2pix(stars["RA"], stars["DEC"], 0)
             coverage = ndimage.map_coordinates(ndimage.minimum_filter(result.cov, 9), [y, x], order=0)
@@ -65,7 +67,8 @@ def hits_on_stars(seeds=range(1000, 1016)):
         both = with_and_without_spike_test(seed), with_and_without_spike_test(seed, hit_rate=0)
         for lists, (hit, rejected, fluxes), (clean, false, true) in zip(found.values(), *both, strict=True):
             light = np.nan_to_num(clean.sci - np.nanmedian(clean.sci, axis=(1, 2), keepdims=True))
-            peak, excess = ndimage.maximum_filter(light, (1, 5, 5)), hit.sci - clean.sci
+            peak = ndimage.maximum_filter(light, (1, 5, 5))
+            excess = hit.sci - clean.sci
             on_star = (peak > 20 * np.nanmedian(clean.err)) & (clean.mask & Flag.LEFT_OUT.value == 0)
             large = on_star & (excess > 10 * clean.err) & (excess > 0.1 * peak)
             lists.append((rejected[large], false[on_star], fluxes / true - 1))

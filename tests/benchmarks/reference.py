@@ -47,6 +47,7 @@ def main():
     heading("Observation", "Median τ1 (s)", "True (s)", "Correlation of a1 with the truth")
     for folder in sorted(OBSERVATIONS.glob("scan*/")):
         result = reduced(folder)[0]
-        model, live = result.calibrated.latents.fitted, ~result.observation.dead
+        model = result.calibrated.latents.fitted
+        live = ~result.observation.dead
         taus = (f"{np.median(each[live]):.2f}" for each in (model.tau1, truth(folder, "LATENT_TAU1")))
         row(folder.name, *taus, f"{np.corrcoef(model.a1[live], truth(folder, 'LATENT_A1')[live])[0, 1]:.2f}")

@@ -80,12 +80,14 @@ def measure(title, simulations, environment, runs):
     first = simulations[0]
     # The small job that loads the kernels has as many AORs as it takes to use them all.
     small = kept(*(replace(TINY[first.band], aorkey=each.aorkey) for each in simulations[:2]))
-    folder, versions = kept(*simulations), [environment, environment | released()] if runs else [environment]
+    folder = kept(*simulations)
+    versions = [environment, environment | released()] if runs else [environment]
     for version in versions:
         run(small, **version)
     rounds = [[run(small, folder, **version) for version in versions] for _ in range(runs or 1)]
     now, *before = (statistics.median(seconds for seconds, _ in each) for each in zip(*rounds, strict=True))
-    files, peak = raw_files(folder), max(each[0][1] for each in rounds)
+    files = raw_files(folder)
+    peak = max(each[0][1] for each in rounds)
     size = sum(path.stat().st_size for path in files) / 1e6
     earlier = f"{before[0]:.1f}" if before else ""
     row(title, len(files), f"{size:.0f}", f"{now:.1f}", earlier, f"{peak:.0f}", f"{3 * size + 500:.0f}")

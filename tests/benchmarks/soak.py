@@ -9,7 +9,8 @@ from window_speed import MOVES_PER_ROUND, drag, open_window, resident_mb, until_
 
 from support.simulated import simulated
 
-MINUTES, REPORT_EVERY = 60, 10
+MINUTES = 60
+REPORT_EVERY = 10
 
 
 def soak(window):
@@ -20,7 +21,8 @@ def soak(window):
     }
     origins = {}
     heading("Minutes", "Moves", "Drags", "Resident memory, least and most (MB)")
-    start, count = time.monotonic(), 0
+    start = time.monotonic()
+    count = 0
     for minutes in range(REPORT_EVERY, MINUTES + 1, REPORT_EVERY):
         memory = []
         while time.monotonic() - start < 60 * minutes:

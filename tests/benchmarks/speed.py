@@ -55,11 +55,16 @@ def ramps():
 
 
 def mosaics(folder, result):
-    observation, frames, grid = result.observation, result.sky.frames, result.sky.mosaic.grid
-    used, live, usable = result.sky.overlaps.used, ~observation.dead, result.sky.usable
+    observation = result.observation
+    frames = result.sky.frames
+    grid = result.sky.mosaic.grid
+    used = result.sky.overlaps.used
+    live = ~observation.dead
+    usable = result.sky.usable
     headers = [fits.getheader(path) for path in raw_files(folder)]
     entries = [SimpleNamespace(header=dict(header), block=observation.reads[0], band=70) for header in headers]
-    images, science = frames.sci[used], list(itertools.compress(headers, used))
+    images = frames.sci[used]
+    science = list(itertools.compress(headers, used))
 
     def again(overlaps=result.sky.overlaps):
         return coadd(overlaps, frames.sci, frames.err, usable, CoaddSettings()).sci
@@ -73,7 +78,8 @@ def mosaics(folder, result):
 
     for other in (drizzle_from_headers(), peers.reprojected(images, science, grid)):
         assert np.nanmedian(np.abs(other / from_headers() - 1)) < 0.02, "the peer made another mosaic"
-    ours, maps = seconds(from_headers, 9), peers.pixel_maps(science, live.shape, grid)
+    ours = seconds(from_headers, 9)
+    maps = peers.pixel_maps(science, live.shape, grid)
     compare("Mosaic from headers", ours, "astropy WCS + drizzle", seconds(drizzle_from_headers))
     compare("The same", ours, "`reproject_exact`", seconds(lambda: peers.reprojected(images, science, grid), 1))
     compare(

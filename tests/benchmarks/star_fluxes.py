@@ -32,7 +32,8 @@ def published():
     heading("Band", "Aperture", "Published", "Model", "Difference")
     for band, array in ARRAYS.items():
         for known in standard_apertures(array):
-            model, doubt = mean_correction(array, known.aperture), "" if known.confirmed else " (unconfirmed)"
+            model = mean_correction(array, known.aperture)
+            doubt = "" if known.confirmed else " (unconfirmed)"
             row(band, known.aperture, f"{known.factor:g}{doubt}", f"{model:.3f}", f"{model / known.factor - 1:+.1%}")
 
 
@@ -40,7 +41,8 @@ def one_field(band, seed):
     """By source of the image and by method: true Jy, measured Jy, error and flags, each (star,)."""
     sky, plan, _ = FIELDS[band]
     with passing(band=band, seed=seed, sky=sky, plan=plan) as folder, tempfile.TemporaryDirectory() as out:
-        stars, result = truth(folder, "STARS"), mipscore.reduce(mipscore.load(folder))
+        stars = truth(folder, "STARS")
+        result = mipscore.reduce(mipscore.load(folder))
         path = next(each for each in result.write(out) if each.name.endswith("mosaic.fits"))
         figures = {}
         for name, image in {"result": result, "file": path}.items():
@@ -58,7 +60,9 @@ def simulated_stars():
         for key in sorted(fields[0], key=lambda key: key[0].lower()):
             everything = np.hstack([each[key] for each in fields])
             true, flux, error, _ = everything[:, everything[3].astype(int) & ~_SOUND == 0]
-            bias, pulls, faint = flux / true - 1, (flux - true) / error, true < np.median(true)
+            bias = flux / true - 1
+            pulls = (flux - true) / error
+            faint = true < np.median(true)
             ratios = (f"{np.sqrt(np.mean(each**2)):.2f}" for each in (pulls, pulls[faint], pulls[~faint]))
             mean = f"{bias.mean():+.1%} ± {bias.std() / len(bias) ** 0.5:.1%}"
             row(band, *key, len(true), everything.shape[1] - len(true), mean, *ratios)

@@ -40,7 +40,8 @@ def released():
 @contextmanager
 def worker(setup, **environment):
     """A function that runs one line of Python in a new process, after `setup`, and gives its wall time."""
-    command, pipes = [sys.executable, "-P", "-c", _WORKER, setup], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    command = [sys.executable, "-P", "-c", _WORKER, setup]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | environment, text=True, **pipes) as process:
 
         def run(line):

@@ -16,7 +16,8 @@ from functools import partial
 from pathlib import Path
 
 MOVES = 200
-ROUNDS, MOVES_PER_ROUND = 15, 200
+ROUNDS = 15
+MOVES_PER_ROUND = 200
 """For the memory: each round is one drag, and the full rerun that follows it."""
 WARM_ROUNDS = 3
 
@@ -83,7 +84,8 @@ def until_painted(window, is_current, *widgets):
     """Run the event loop until each widget has finished a paint that began once `is_current()` held."""
     from PyQt6.QtCore import QCoreApplication, QEvent, QEventLoop, QObject
 
-    waiting, deadline = set(widgets), time.monotonic() + 120
+    waiting = set(widgets)
+    deadline = time.monotonic() + 120
 
     class Watcher(QObject):
         def eventFilter(self, watched, event):
@@ -101,7 +103,8 @@ def until_painted(window, is_current, *widgets):
 
 
 def until_ramp_painted(window):
-    document, view = window.document, window.workspace.views["ramps"]
+    document = window.document
+    view = window.workspace.views["ramps"]
 
     def is_current():
         detail = document.detail
@@ -113,13 +116,15 @@ def until_ramp_painted(window):
 
 
 def until_curve_painted(window):
-    document, view = window.document, window.workspace.views["stims"]
+    document = window.document
+    view = window.workspace.views["stims"]
     until_painted(window, lambda: view.tuner.tunings == document.plan.tunings, view.fold.plot.viewport())
 
 
 def drag(window, slider, until_drawn, moves):
     """Seconds for a drag to and fro over a tenth of the slider, each move waiting for its picture."""
-    first, step = slider.value(), max(slider.maximum() // 200, 1)
+    first = slider.value()
+    step = max(slider.maximum() // 200, 1)
     slider.setSliderDown(True)
     start = time.perf_counter()
     for move in range(1, moves + 1):
@@ -147,7 +152,8 @@ def open_window(folder, started):
     from mipsview.window.main_window import MainWindow
 
     display.check_qt()
-    app, window = application(), MainWindow(remember=False)
+    app = application()
+    window = MainWindow(remember=False)
     window.show()
     until_painted(window, lambda: True, window.start_page)
     figures = {"Window shown (s)": time.time() - started}
@@ -183,7 +189,9 @@ def _start_here(argument, started):
         window.document.error_changed.connect(lambda: print(window.document.error, file=sys.stderr) or os._exit(1))
         return window
 
-    command._make_window, display.has_display = watched, lambda: True  # with none, the demo is reduced to files
+    # with none, the demo is reduced to files
+    command._make_window = watched
+    display.has_display = lambda: True
     cli.main([argument])
 
 
@@ -191,8 +199,10 @@ def _rerun_here(folder, started):
     """Median seconds from a new threshold to the paint of the preview, and to that of the finished mosaic."""
     from mipsview.window.application import finish
 
-    window, times = open_window(folder, started)[0], []
-    document, pane = window.document, window.workspace.views["mosaic"].display.main
+    window = open_window(folder, started)[0]
+    times = []
+    document = window.document
+    pane = window.workspace.views["mosaic"].display.main
     window.workspace.show_view("mosaic")
     for threshold in (5.0, 4.5, 5.5, 4.2, 4.8, 5.2):
         document.wait_until_idle()

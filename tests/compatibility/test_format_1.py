@@ -79,7 +79,8 @@ def test_a_recipe_says_that_the_method_has_changed_until_it_is_saved_again(store
 @pytest.mark.parametrize("name", ["export/mips160_recipe.toml", "autosave.toml"])
 def test_a_recipe_finds_its_data_and_keeps_every_setting_and_edit(stored, tmp_path, name):
     succeeds("reduce", "--recipe", stored / name, "-o", tmp_path / "again")
-    old, new = read_toml(stored / name), read_toml(tmp_path / "again/mips160_recipe.toml")
+    old = read_toml(stored / name)
+    new = read_toml(tmp_path / "again/mips160_recipe.toml")
     assert {edit["action"] for edit in old["mips160"]["edits"]} == set(get_args(Action))
     assert_recipe_kept(old, new, "mips160")
     for extension in ("SLOPE", "SLOPE_ERR"):

@@ -13,7 +13,8 @@ def blas_threads():
 
 
 def test_blas_stays_serial_until_the_last_of_overlapping_threads_is_done():
-    entered, first_has_left = threading.Event(), threading.Event()
+    entered = threading.Event()
+    first_has_left = threading.Event()
 
     def second():
         with serial_blas():

@@ -26,7 +26,8 @@ def test_products_do_not_depend_on_where_cubes_are_kept_or_how_they_are_cut(monk
 def test_frames_are_taken_and_copied_across_the_cuts(monkeypatch):
     monkeypatch.setattr(spill, "SPILL_ABOVE", 10)
     monkeypatch.setattr(spill, "_PIXELS_AT_ONCE", 8)
-    cube, frames = np.arange(80.0).reshape(20, 2, 2), np.array([0, 2, 3, 17, 19])
+    cube = np.arange(80.0).reshape(20, 2, 2)
+    frames = np.array([0, 2, 3, 17, 19])
     np.testing.assert_array_equal(spill.take_frames(spill.copy_of(cube), frames), cube[frames])
 
 

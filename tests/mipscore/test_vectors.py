@@ -8,7 +8,8 @@ from mipscore import vectors as v
 
 
 def exercise(singles, doubles, out):
-    low, high = v.load(singles, 1, 4), v.load(doubles, 2, 4)
+    low = v.load(singles, 1, 4)
+    high = v.load(doubles, 2, 4)
     mixed = v.add_product(v.floor(low), abs(high), v.of(0.5, 1, 2, 3)) - low / 4
     v.prefetch(out, 0)
     v.store(v.where(low > 0, v.larger(mixed, high), v.smaller(mixed, 0.1)), out, 1)
@@ -16,9 +17,12 @@ def exercise(singles, doubles, out):
 
 
 def test_kernels_agree_with_numpy_and_take_the_greater_precision():
-    compiled, rng = numba.njit(exercise), np.random.default_rng(0)
+    compiled = numba.njit(exercise)
+    rng = np.random.default_rng(0)
     for _ in range(5):
-        singles, doubles, (out, expected) = rng.normal(0, 9, 6).astype("f4"), rng.normal(0, 9, 6), np.ones((2, 6))
+        singles = rng.normal(0, 9, 6).astype("f4")
+        doubles = rng.normal(0, 9, 6)
+        (out, expected) = np.ones((2, 6))
         assert compiled(singles, doubles, out) == pytest.approx(exercise(singles, doubles, expected), rel=1e-12)
         assert out == pytest.approx(expected, rel=1e-12) and out[0] == out[5] == 1
 

@@ -65,7 +65,8 @@ def head_start(monkeypatch, small_scan, small_scan_folder, small_scan_stages):
     from mipscore.pipeline.recipe import Recipe
     from mipsview.document.open_observation import OpenObservation
 
-    start, load = OpenObservation.start, Job.load
+    start = OpenObservation.start
+    load = Job.load
 
     def started(observation, plan):
         band = start(observation, plan)

@@ -15,7 +15,8 @@ class Outcome:
 
 
 def mipsview(*arguments):
-    out, err = io.StringIO(), io.StringIO()
+    out = io.StringIO()
+    err = io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         try:
             status = main([str(each) for each in arguments])

@@ -60,7 +60,8 @@ def write_download(folder, out, raw=True, mirror=False, stims=True, latents=Fals
                 _write(channel / "bcd" / path.name.replace("_raw", f"_{each}"), own | (cards or {}), data.astype(">f4"))
         if mirror:
             header = {key: value for key, value in header.items() if not key.startswith(("A_", "B_"))}
-            header, cube = header | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}, cube[..., ::-1]
+            header = header | {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+            cube = cube[..., ::-1]
         if raw:
             _write(channel / "raw" / path.name, header, cube)
     return out

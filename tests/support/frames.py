@@ -42,8 +42,14 @@ def scan(legs, frames, step=3.3, spacing=14.8):
 def strong_distortion():
     """SIP terms that take the pixel areas of a 32×32 array from below 0.89 to above 1.19 of nominal."""
     sip = np.zeros((2, 4, 4))
-    sip[0, 2, 0], sip[0, 1, 1], sip[0, 0, 2], sip[0, 3, 0] = 1.8e-3, 1.2e-3, 8e-4, 2.5e-5
-    sip[1, 0, 2], sip[1, 1, 1], sip[1, 2, 0], sip[1, 0, 3] = 1.8e-3, 1.4e-3, -6e-4, 2e-5
+    sip[0, 2, 0] = 1.8e-3
+    sip[0, 1, 1] = 1.2e-3
+    sip[0, 0, 2] = 8e-4
+    sip[0, 3, 0] = 2.5e-5
+    sip[1, 0, 2] = 1.8e-3
+    sip[1, 1, 1] = 1.4e-3
+    sip[1, 2, 0] = -6e-4
+    sip[1, 0, 3] = 2e-5
     return sip
 
 
@@ -92,7 +98,8 @@ def irac_frames(count=12):
         warnings.simplefilter("ignore", AstropyWarning)
         systems = [WCS(fits.getheader(path)) for path in paths]
     for wcs in systems:
-        wcs.wcs.radesys, wcs.wcs.equinox = "ICRS", np.nan
+        wcs.wcs.radesys = "ICRS"
+        wcs.wcs.equinox = np.nan
     pointing = Pointing(
         np.array([wcs.wcs.crval for wcs in systems]),
         np.array([wcs.wcs.crpix for wcs in systems]),

@@ -14,11 +14,13 @@ from PyQt6.QtWidgets import QApplication, QStyle, QStyleOptionSlider
 
 from mipsview.document.document import Document
 
-LEFT, RIGHT = Qt.MouseButton.LeftButton, Qt.MouseButton.RightButton
+LEFT = Qt.MouseButton.LeftButton
+RIGHT = Qt.MouseButton.RightButton
 PATIENCE = 300_000
 """ms. Only a hang should reach it, however loaded the machine is."""
 NO_BUTTON = Qt.MouseButton.NoButton
-PLAIN, SHIFT = Qt.KeyboardModifier.NoModifier, Qt.KeyboardModifier.ShiftModifier
+PLAIN = Qt.KeyboardModifier.NoModifier
+SHIFT = Qt.KeyboardModifier.ShiftModifier
 
 pg.setConfigOption("mouseRateLimit", 0)  # it would drop moves that come faster than 100 a second
 
@@ -46,7 +48,8 @@ def catch_up(widget):
     while widget and not isinstance(getattr(widget, "document", None), Document):
         widget = widget.parentWidget()
     timers, workers = ([widget.document._settle], widget.document._workers) if widget else ([], [])
-    deadline, calm = time.monotonic() + PATIENCE / 1000, 0
+    deadline = time.monotonic() + PATIENCE / 1000
+    calm = 0
     while calm < 4:
         for timer in filter(QTimer.isActive, timers):
             timer.start(PATIENCE)
@@ -97,7 +100,8 @@ def drag(widget, start, end, button=LEFT, modifiers=PLAIN, steps=4, during=lambd
 def drag_slider(float_slider, fraction, **options):
     """Drag the handle of a `FloatSlider` to about this fraction of its length."""
     catch_up(float_slider)
-    slider, option = float_slider.slider, QStyleOptionSlider()
+    slider = float_slider.slider
+    option = QStyleOptionSlider()
     slider.initStyleOption(option)
     handle = slider.style().subControlRect(
         QStyle.ComplexControl.CC_Slider, option, QStyle.SubControl.SC_SliderHandle, slider

@@ -18,9 +18,12 @@ PAPER_PIXELS = {70: Pixel((21, 1), 18004, 372, 256, 14.0), 160: Pixel((0, 8), 26
 def fit_paper_pixel(band, dce_seconds=4):
     """a1 in DN/s and τ1 of the paper's example pixel, among neighbours with weaker and shorter latents."""
     pixel, stim, b, a1, tau1 = PAPER_PIXELS[band]
-    shape, rng = Simulation(band=band).array.shape, np.random.default_rng(band)
-    amplitudes, taus = 0.7 * a1 / stim * rng.lognormal(0, 0.3, shape), 0.85 * tau1 * rng.lognormal(0, 0.2, shape)
-    amplitudes[pixel], taus[pixel] = a1 / stim, tau1
+    shape = Simulation(band=band).array.shape
+    rng = np.random.default_rng(band)
+    amplitudes = 0.7 * a1 / stim * rng.lognormal(0, 0.3, shape)
+    taus = 0.85 * tau1 * rng.lognormal(0, 0.2, shape)
+    amplitudes[pixel] = a1 / stim
+    taus[pixel] = tau1
     ge = GeEffects(np.full(shape, stim), dark=b / stim, latent_a1=amplitudes, latent_tau1=taus, latent_growth=0.0)
     plan = ObservingPlan(legs=3, leg_dces={4: 201, 10: 97}[dce_seconds], dce_seconds=dce_seconds)
     folder = simulated(band=band, sky=Sky(kind="blank", stars=0, background=0.0), plan=plan, ge=ge)
@@ -36,8 +39,10 @@ def latent_suppression(simulation, folder_of=simulated):
     folder = folder_of(simulation)
     twin = folder_of(replace(simulation, ge=replace(simulation.ge, latent_a1=0.0, latent_scatter=0.0)))
     clean, left_in = (result_of(each, **NO_LATENTS).sky for each in (twin, folder))
-    observation, corrected = result_of(folder).observation, result_of(folder).sky
-    time, stim = observation.dces["time"], observation.dces["stim"]
+    observation = result_of(folder).observation
+    corrected = result_of(folder).sky
+    time = observation.dces["time"]
+    stim = observation.dces["stim"]
     since = time - np.maximum.accumulate(np.where(stim, time + 2.1, -np.inf))
     early = ~stim & (since < 2 * np.median(truth(folder, "LATENT_TAU1")))
     weights = np.nan_to_num(clean.before.err[early] ** -2.0)

@@ -11,12 +11,15 @@ from mipscore.mosaic.geometry.grid import Grid
 from support.frames import CENTRE
 
 GRID = Grid.centred((160, 170), *CENTRE, 4.0, 25.0)
-SKY, NOISE = 10.0, 0.2
+SKY = 10.0
+NOISE = 0.2
 
 
 def star_image(stars, grid=GRID, array=MIPS70):
     """MJy/sr from rows of x, y and Jy."""
-    (rows, columns), psf, scale = np.indices(grid.shape), ModelPsf.of(array, grid), grid.scale_at(0, 0)
+    (rows, columns) = np.indices(grid.shape)
+    psf = ModelPsf.of(array, grid)
+    scale = grid.scale_at(0, 0)
     light = sum((flux * psf.at(columns - x, rows - y, scale) for x, y, flux in stars), np.zeros(grid.shape))
     return light / JY_PER_SQUARE_ARCSEC
 

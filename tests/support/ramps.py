@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-READ_TIME, GAIN, READ_NOISE = 0.131072, 7.1, 15.0
+READ_TIME = 0.131072
+GAIN = 7.1
+READ_NOISE = 15.0
 
 
 @dataclass
@@ -51,7 +53,8 @@ def stcal_fit(reads, algorithm, read_time=READ_TIME, gain=GAIN, read_noise=READ_
     flags |= {"NO_GAIN_VALUE": 2**19, "UNRELIABLE_SLOPE": 2**24, "REFERENCE_PIXEL": 2**31}
     data = np.array(reads[None], np.float32)
     shape = data.shape[2:]
-    group_dq, pixel_dq = np.zeros(data.shape, np.uint8), np.zeros(shape, np.uint32)
+    group_dq = np.zeros(data.shape, np.uint8)
+    pixel_dq = np.zeros(shape, np.uint32)
 
     def maps():
         # stcal takes the noise of a difference of two reads, and scales both arrays in place.
@@ -63,14 +66,18 @@ def stcal_fit(reads, algorithm, read_time=READ_TIME, gain=GAIN, read_noise=READ_
             noise, gains = maps()
             jump = JumpData(gain2d=gains, rnoise2d=noise, dqflags=flags)
             jump.init_arrays_from_arrays(data.copy(), group_dq, pixel_dq)
-            jump.nframes, jump.flag_4_neighbors, jump.max_cores = 1, False, "1"
-            jump.dt_group, jump.n_reads_groupdiff = np.ones(1), np.full(1, 2.0)
+            jump.nframes = 1
+            jump.flag_4_neighbors = False
+            jump.max_cores = "1"
+            jump.dt_group = np.ones(1)
+            jump.n_reads_groupdiff = np.full(1, 2.0)
             group_dq, pixel_dq = detect_jumps_data(jump)[:2]
         ramp = RampData()
         ramp.set_arrays(data, group_dq, pixel_dq, np.zeros(shape, np.float32))
         ramp.set_meta("MIPS", read_time, read_time * (frames + skipped), skipped, frames)
         ramp.algorithm = algorithm
         ramp.set_dqflags(flags)
-        ramp.start_row, ramp.num_rows = 0, shape[0]
+        ramp.start_row = 0
+        ramp.num_rows = shape[0]
         image = ramp_fit_data(ramp, False, *maps(), algorithm, "optimal", "1")[0]
     return image["slope"], image["err"], (ramp.groupdq[0] & flags["JUMP_DET"]) > 0

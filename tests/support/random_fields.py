@@ -63,7 +63,8 @@ class SimulatedField:
     def _light(self) -> dict[tuple[int, int, int], np.ndarray]:
         frames = {}
         for simulation in self.simulations:
-            dces, shape = make_schedule(simulation), simulation.array.shape
+            dces = make_schedule(simulation)
+            shape = simulation.array.shape
             light = Light(simulation, make_sky(simulation, dces), np.arange(np.prod(shape))).total(dces)
             for (expid, dcenum), frame in zip(dces[["expid", "dcenum"]].tolist(), light, strict=True):
                 frames[simulation.aorkey, expid, dcenum] = frame.reshape(shape)
@@ -99,7 +100,8 @@ def random_field(seed: int, folder: Path) -> SimulatedField:
     band = int(rng.choice(list(ARRAYS), p=[2 / 16, 7 / 16, 7 / 16]))
     mode = "scan" if rng.random() < 0.7 else "photometry"
     seconds = int(rng.choice([4, 10] if mode == "scan" else [3, 10]))
-    count, crossing = rng.integers(1, 4), rng.random() < 0.6
+    count = rng.integers(1, 4)
+    crossing = rng.random() < 0.6
     angles = ((rng.uniform(0, 360) + crossing * rng.uniform(0, 180, count)) % 360).tolist()
     legs, leg_dces, reach = _SIZES[band, mode]
     plan = ObservingPlan(legs=legs, leg_dces=leg_dces, dce_seconds=seconds)
@@ -132,7 +134,9 @@ def random_field(seed: int, folder: Path) -> SimulatedField:
 def crossed_cirrus(seed: int, folder: Path, perfect: bool = False) -> SimulatedField:
     """Two 160 µm scans of cirrus at about 90°. `perfect` keeps the sky and noise, and drops drift, latents and glow."""
     rng = np.random.default_rng(seed)
-    first, between, cirrus = rng.uniform(0, 360), rng.uniform(80, 100), _log_uniform(rng, 0.5, 3)
+    first = rng.uniform(0, 360)
+    between = rng.uniform(80, 100)
+    cirrus = _log_uniform(rng, 0.5, 3)
     ge = GeEffects(drift_scale=0.0, latent_a1=0.0) if perfect else GeEffects(afterglow=0.1)
     sky = Sky(kind="cirrus", cirrus_rms=cirrus, stars=4, star_field=450.0)
     simulation = Simulation(band=160, seed=seed, sky=sky, ge=ge, plan=ObservingPlan(legs=8, leg_dces=51, dce_seconds=4))
@@ -143,7 +147,8 @@ def crossed_cirrus(seed: int, folder: Path, perfect: bool = False) -> SimulatedF
 def smoothed_error(field: SimulatedField, result: Result, beams: float = 2.25) -> float:
     """The rms of mosaic minus truth in MJy/sr, with one constant free, after smoothing to this FWHM."""
     error = result.sci - field.truth(result)
-    seen, sigma = np.isfinite(error), beams * result.observation.array.fwhm / 2.355 / result.sky.mosaic.grid.pixel_size
+    seen = np.isfinite(error)
+    sigma = beams * result.observation.array.fwhm / 2.355 / result.sky.mosaic.grid.pixel_size
     total, weight = (gaussian_filter(each, sigma, mode="constant") for each in (np.nan_to_num(error), seen * 1.0))
     return float(np.std(total[seen] / weight[seen]))
 
@@ -151,5 +156,6 @@ def smoothed_error(field: SimulatedField, result: Result, beams: float = 2.25) -
 def with_and_without(field: SimulatedField) -> tuple[Result, Result]:
     """The default result, and that with redundancy switched off."""
     observation = field.load()
-    reduction, plan = Reduction(observation), Plan.default(observation)
+    reduction = Reduction(observation)
+    plan = Plan.default(observation)
     return reduction.run(plan), reduction.run(plan.changed("redundancy", enabled=False))

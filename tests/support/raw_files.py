@@ -83,7 +83,8 @@ def _cube(band, planes, rng):
 
 def make_dces(band=70, count=4, planes=8, aorkey=1234, expid=0, start=0.0, **cards):
     """Rising ramps, or SUR planes if `planes` is 2. The second DCE is a stim flash."""
-    array, rng = ARRAYS[band], np.random.default_rng([band, aorkey, expid])
+    array = ARRAYS[band]
+    rng = np.random.default_rng([band, aorkey, expid])
     dces = []
     for number in range(count):
         time = start + number * STEP

@@ -15,7 +15,8 @@ def isolate(monkeypatch, folder):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(folder))
     monkeypatch.setenv("SAMP_HUB", f"std-lockurl:{(folder / 'hub.lock').as_uri()}")
-    hosts, connect = [], socket.create_connection
+    hosts = []
+    connect = socket.create_connection
 
     def on_loopback(address, *rest, **options):
         hosts.append(address[0])
@@ -41,7 +42,8 @@ def running_hub():
 @contextlib.contextmanager
 def listener(hub, kind, name="viewer", error="", before_reply=lambda: None):
     """Yields the list of the files that it is asked to load."""
-    client, files = samp_module().SAMPIntegratedClient(name=name, addr="127.0.0.1"), []
+    client = samp_module().SAMPIntegratedClient(name=name, addr="127.0.0.1")
+    files = []
 
     def load(key, sender, message, mtype, params, extra):
         files.append(Path(url2pathname(urlparse(params["url"]).path)))

@@ -101,7 +101,8 @@ class Comparison:
 def compare(mosaic, folder):
     """Compare a mosaic (a FITS path, or an image and its WCS or header) with a simulation's folder or truth file."""
     image, wcs = _open_mosaic(mosaic)
-    header, stars = truth_header(folder), truth(folder, "STARS")
+    header = truth_header(folder)
+    stars = truth(folder, "STARS")
     beam = header["FWHM"] / (3600 * np.sqrt(proj_plane_pixel_area(wcs)))  # in pixels, as is every length below
     rows, columns = np.indices(image.shape)
     expected = true_sky(folder, *wcs.all_pix2world(columns, rows, 0))
@@ -133,7 +134,8 @@ def _open_mosaic(mosaic):
     else:
         with fits.open(mosaic, memmap=False) as hdus:
             hdu = hdus["SCI"] if "SCI" in hdus else hdus[0]
-            image, wcs = hdu.data, hdu.header
+            image = hdu.data
+            wcs = hdu.header
     with warnings.catch_warnings(action="ignore"):
         return np.asarray(image, float), wcs if isinstance(wcs, WCS) else WCS(wcs)
 
@@ -145,8 +147,10 @@ def _median(values):
 
 def _photometry(image, expected, offset, radius, annulus):
     """The flux ratio and the centroid's error in an aperture, unless over a tenth of it is missing."""
-    distance, seen = np.abs(offset), np.isfinite(image)
-    inside, ring = seen & (distance < radius), seen & (distance > annulus[0]) & (distance < annulus[1])
+    distance = np.abs(offset)
+    seen = np.isfinite(image)
+    inside = seen & (distance < radius)
+    ring = seen & (distance > annulus[0]) & (distance < annulus[1])
     if not ring.any() or inside.sum() <= 0.9 * np.pi * radius**2:
         return np.nan, np.nan
     found, wanted = (values[inside] - np.median(values[ring]) for values in (image, expected))

@@ -12,7 +12,9 @@ from mipscore.mosaic.geometry.grid import Grid
 from support.frames import CENTRE, dithers, make_overlaps, make_pointing, star_frames
 
 STAR = CENTRE[0] + 0.008, CENTRE[1] + 0.005
-FLUX, SKY, NOISE = 2.0, 10.0, 0.2
+FLUX = 2.0
+SKY = 10.0
+NOISE = 0.2
 """Jy, MJy/sr and MJy/sr."""
 HIT = 7, 9, 21
 """DCE, y and x."""
@@ -33,9 +35,12 @@ def star_field(band=70):
     sci += np.random.default_rng(band).normal(0, NOISE, sci.shape).astype(np.float32)
     sci[HIT] += 50
     dces = np.zeros(len(TIMES), DCE_DTYPE)
-    dces["time"], dces["dcenum"], dces["exptime"] = TIMES, np.arange(len(TIMES)), 4
+    dces["time"] = TIMES
+    dces["dcenum"] = np.arange(len(TIMES))
+    dces["exptime"] = 4
     frames = Frames(sci, np.full_like(sci, NOISE), np.zeros(sci.shape, np.uint16))
-    reads, dead = np.zeros((len(TIMES), 0, 32, 32), np.uint16), np.zeros((32, 32), bool)
+    reads = np.zeros((len(TIMES), 0, 32, 32), np.uint16)
+    dead = np.zeros((32, 32), bool)
     return Observation(f"mips{band}", ARRAYS[band], "photometry", "bcd", reads, dces, pointing, dead, frames=frames)
 
 

@@ -28,7 +28,8 @@ def pick(view, box, text):
 def drag_handle(view, name, to=None, by=None, **options):
     """`to` data coordinates (s, %), or `by` screen pixels. The mosaic is not waited for."""
     catch_up(view)
-    plot, handle = view.fold.plot, view.fold.handles[name]
+    plot = view.fold.plot
+    handle = view.fold.handles[name]
     assert handle.isVisible()
     start = plot.point_at(handle.x(), handle.y())
     drag(plot, start, plot.point_at(*to) if to else start + QPoint(*by), **options)

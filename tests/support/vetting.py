@@ -66,7 +66,8 @@ def overruled(observation, row):
 
 def errors_in_sigma(result, folder):
     """Flat: each measurement's distance from the true sky over its uncertainty; NaN unless it is in the mosaic."""
-    frames, (y, x) = result.sky.frames, np.indices(result.observation.shape).reshape(2, -1)
+    frames = result.sky.frames
+    (y, x) = np.indices(result.observation.shape).reshape(2, -1)
     ra, dec = np.stack([result.observation.pointing.to_sky(dce, x, y) for dce in range(len(frames.sci))], axis=1)
     error = np.where(result.sky.usable, frames.sci, np.nan).ravel() - true_sky(folder, ra.ravel(), dec.ravel())
     return (error - np.nanmedian(error)) / frames.err.ravel()

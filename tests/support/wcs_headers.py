@@ -51,8 +51,10 @@ def celestial_cards(draw):
     step = draw(st.sampled_from([0.3, 2.5, 16.0])) / 3600
     cdelt = np.array([draw(st.sampled_from([-1, 1])), draw(st.sampled_from([1, 1.3]))]) * step * per_degree
     angle = draw(st.integers(-180, 180))
-    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
-    turn, scales = np.array([[cos, -sin], [sin, cos]]), {"CDELT1": cdelt[0], "CDELT2": cdelt[1]}
+    cos = np.cos(np.radians(angle))
+    sin = np.sin(np.radians(angle))
+    turn = np.array([[cos, -sin], [sin, cos]])
+    scales = {"CDELT1": cdelt[0], "CDELT2": cdelt[1]}
 
     def matrix(form, values):
         return {form.format(row + 1, column + 1): value for (row, column), value in np.ndenumerate(values)}

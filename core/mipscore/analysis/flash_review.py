@@ -37,7 +37,8 @@ def review_flashes(
     observation: Observation, stims: Stims, jumps: np.ndarray, edits: Iterable[Edit], region: np.ndarray
 ) -> FlashReview:
     """`region` (y, x) is true for the pixels to average; `jumps` are those of `Slopes`."""
-    history, dces = flash_history(observation, stims, region), observation.dces
+    history = flash_history(observation, stims, region)
+    dces = observation.dces
     middle = dces["time"] + np.where(dces["stim"], 0, dces["planes"] * dces["read_time"] / 2)
     hits = jumps[(jumps["kind"] == JumpKind.JUMP.value) & region[jumps["y"], jumps["x"]]]
     charge = np.bincount(hits["dce"], np.abs(hits["dn"]), len(observation))

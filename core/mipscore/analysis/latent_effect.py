@@ -64,17 +64,23 @@ class EffectEstimator:
 
 def source_near(result: Result, pixel: tuple[float, float] | None = None) -> ChosenSource:
     """The source at a mosaic's (x, y), or else its brightest, with the usual aperture."""
-    mosaic, array = result.sky.mosaic, result.observation.array
+    mosaic = result.sky.mosaic
+    array = result.observation.array
     ra, dec = mosaic.grid.to_sky(*centroid(mosaic, *(pixel or brightest(mosaic)), 2 * array.fwhm))
     return ChosenSource((float(ra), float(dec)), usual_aperture(array))
 
 
 def study_latent_effect(result: Result, source: ChosenSource) -> EffectEstimator:
     """Measure the source and the stripes on a result, and prepare the estimate for other latents."""
-    observation, calibrated, sky = result.observation, result.calibrated, result.sky
-    photometry, live, settings = measure_source(result, source), ~observation.dead, result.plan[LatentSettings]
+    observation = result.observation
+    calibrated = result.calibrated
+    sky = result.sky
+    photometry = measure_source(result, source)
+    live = ~observation.dead
+    settings = result.plan[LatentSettings]
     measured = LatentEffect(photometry.flux, photometry.error, math.nan, math.nan)
-    latents, flashes = calibrated.latents, calibrated.flashes
+    latents = calibrated.latents
+    flashes = calibrated.flashes
     if latents is None or flashes is None:
         return EffectEstimator(measured, live)
     basis = basis_in_dces(observation, flashes, settings.stim_length)
@@ -126,7 +132,9 @@ def _distances(grid: Grid, source: ChosenSource) -> np.ndarray:
 
 def _aperture_terms(mosaic: Mosaic, source: ChosenSource) -> np.ndarray:
     """(y, x): Jy for each MJy/sr. The edges are approximate, which is enough for a change of flux."""
-    aperture, size, distance = source.aperture, mosaic.grid.pixel_size, _distances(mosaic.grid, source)
+    aperture = source.aperture
+    size = mosaic.grid.pixel_size
+    distance = _distances(mosaic.grid, source)
     inside, inner, outer = (
         np.clip((radius - distance) / size + 0.5, 0, 1) * np.isfinite(mosaic.sci)
         for radius in (aperture.radius, aperture.inner, aperture.outer)
@@ -142,8 +150,10 @@ def _fit_stripes(mosaic: Mosaic, pattern: np.ndarray, beam: float) -> tuple[np.n
     from the scatter between parts of the mosaic and so includes the real sky's structure.
     """
     seen = np.isfinite(mosaic.sci) & np.isfinite(pattern)
-    sci, pattern = np.where(seen, mosaic.sci, 0.0), np.where(seen, pattern, 0.0)
-    nothing, blank = (np.zeros(sci.shape), math.nan, math.nan), seen
+    sci = np.where(seen, mosaic.sci, 0.0)
+    pattern = np.where(seen, pattern, 0.0)
+    nothing = (np.zeros(sci.shape), math.nan, math.nan)
+    blank = seen
 
     def around(image: np.ndarray, weight: np.ndarray, beams: float) -> np.ndarray:
         return np.nan_to_num(smooth(image, weight * 1.0, beams * beam)[0])
@@ -158,7 +168,8 @@ def _fit_stripes(mosaic: Mosaic, pattern: np.ndarray, beam: float) -> tuple[np.n
         if not is_last:  # sources are found with the stripes taken out, so that strong stripes are not masked
             roughness = around(np.abs(left), seen, 1.0)
             blank = seen & (roughness <= _ROUGH * np.median(roughness[seen]))
-    scale, side = pattern[blank].std(), math.ceil(_BLOCK * beam)
+    scale = pattern[blank].std()
+    side = math.ceil(_BLOCK * beam)
     weighted = sharp * blank * scale / norm
     y, x = np.nonzero(blank)
     blocks = np.bincount(y // side * sci.shape[1] + x // side, (weighted * left)[blank])

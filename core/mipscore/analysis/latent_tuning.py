@@ -135,7 +135,8 @@ class LatentTuner:
             with_tau = self.trying([self.tuning_for("tau1", tau, mode)])
             step = self.fit("a1") or 0.01
             zero, trial = (with_tau.trying([self.tuning_for("a1", a1, mode)]).curve for a1 in (0.0, step))
-            shape, residuals = (trial.model - zero.model) / zero.error, zero.residual / zero.error
+            shape = (trial.model - zero.model) / zero.error
+            residuals = zero.residual / zero.error
             scale = float(divide(shape @ residuals, np.asarray(shape @ shape), fill=1))
             return scale * step, float(np.sum((residuals - scale * shape) ** 2))
 
@@ -186,7 +187,8 @@ class LatentTuner:
         curve would leave all the points at once, as these begin well after the flash.
         """
         amplitude = next(name for name, tau in _TAU_OF.items() if parameter in (name, tau))
-        start, at = self.value(amplitude), np.array([self.handle_times()[amplitude]])
+        start = self.value(amplitude)
+        at = np.array([self.handle_times()[amplitude]])
         is_height = parameter == amplitude
         height = float(self.smooth(at)[0]) + move * is_height
         turned = [] if is_height else [self.tuning_for(parameter, self.value(parameter) + move, mode)]
@@ -208,7 +210,8 @@ class LatentTuner:
     @cached_property
     def significance(self) -> np.ndarray:
         """(y, x): `residuals` over their uncertainty."""
-        folded, weight = self.folded, np.zeros(self.region.shape)
+        folded = self.folded
+        weight = np.zeros(self.region.shape)
         weight[folded.live] = folded.weight[folded.time <= max(EARLY, folded.time.min(initial=np.inf))].sum(axis=0)
         return self.residuals * np.sqrt(weight)
 
@@ -228,6 +231,7 @@ class LatentTuner:
     def worst_pixels(self) -> list[tuple[int, int]]:
         """(y, x), worst first: the significant residuals by size, then the others by significance."""
         y, x = np.nonzero(np.isfinite(self.residuals))
-        size, sigma = np.abs(self.residuals[y, x]), np.abs(self.significance[y, x])
+        size = np.abs(self.residuals[y, x])
+        sigma = np.abs(self.significance[y, x])
         order = np.lexsort((-sigma, -size * (sigma > _SIGNIFICANT)))
         return list(zip(y[order].tolist(), x[order].tolist(), strict=True))

@@ -249,7 +249,8 @@ class SurDetail(DceDetail):
     implied = True
 
     def __init__(self, fitter: SurFitter, dce: int) -> None:
-        self._sur, self._frame = fitter, fitter.fit(dce)
+        self._sur = fitter
+        self._frame = fitter.fit(dce)
         self.dce = dce
         self.time = np.arange(fitter.intervals(dce) + 1) * fitter.observation.dces["read_time"][dce]
         self.onboard_slope, self.first_difference = fitter.planes(dce)
@@ -272,21 +273,21 @@ class SurDetail(DceDetail):
 
     def ramp(self, y: int, x: int) -> RampDetail:
         raw, corrected, read_flags = (cube[:, 0, 0] for cube in self._implied(slice(y, y + 1), slice(x, x + 1)))
-        slope, error, used = (
-            float(self.slope[y, x]),
-            float(self.error[y, x]),
-            np.flatnonzero(read_flags == ReadFlag.USED),
-        )
+        slope = float(self.slope[y, x])
+        error = float(self.error[y, x])
+        used = np.flatnonzero(read_flags == ReadFlag.USED)
         segments = []
         if len(used):
             segments = [Segment(int(used[0]), int(used[-1]) + 1, slope, error, float(corrected[used[0]]), np.nan)]
-        model, untested = np.where(read_flags == ReadFlag.USED, corrected, np.nan), np.full(len(raw), np.nan)
+        model = np.where(read_flags == ReadFlag.USED, corrected, np.nan)
+        untested = np.full(len(raw), np.nan)
         per_read = raw, corrected, read_flags, model, untested, np.zeros(len(raw), bool), np.zeros(len(raw), bool)
         return RampDetail(self.time, *per_read, segments, self.jumps, slope, error, int(self.mask[y, x]), implied=True)
 
     def _implied(self, *pixels: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The raw reads, the corrected reads and their read flags."""
-        frame, read = self._frame, np.arange(len(self.time), dtype=np.float32)[:, None, None]
+        frame = self._frame
+        read = np.arange(len(self.time), dtype=np.float32)[:, None, None]
         corrected = self.time.astype(np.float32)[:, None, None] * self.slope[pixels]
         raw = (
             apply_nonlinearity(corrected, self._sur.q[pixels])

@@ -39,7 +39,8 @@ def preview_sky(
     numpy.ndarray or None
         (y, x) in MJy/sr. None if the frames are unchanged, if the mosaic stage has changed too, or in a chopped mode.
     """
-    observation, sky = reduction.observation, last.sky
+    observation = reduction.observation
+    sky = last.sky
     if last.spectrum or last.total_power or plan.regions != last.plan.regions:
         return None
     stages = stages_of(observation)
@@ -62,9 +63,12 @@ def _differ_in_jumps_alone(plan: Plan, other: Plan) -> bool:
 
 def _with_slopes(last: Result, new: Slopes) -> _Cubes:
     """Few slopes change, and only those are worked on."""
-    old, frames = last.calibrated.slopes, last.sky.frames
+    old = last.calibrated.slopes
+    frames = last.sky.frames
     assert old is not None
-    sci, err, usable = new_cube(frames.sci.shape, np.float32), new_cube(frames.sci.shape, np.float32), usable_in(frames)
+    sci = new_cube(frames.sci.shape, np.float32)
+    err = new_cube(frames.sci.shape, np.float32)
+    usable = usable_in(frames)
     for start in range(0, len(sci), size := _RAMPS_AT_ONCE // sci[0].size + 1):
         dces = slice(start, start + size)
         sci[dces], err[dces] = frames.sci[dces], frames.err[dces]
@@ -78,8 +82,11 @@ def _with_slopes(last: Result, new: Slopes) -> _Cubes:
 
 
 def _with_frames(last: Result, new: Frames) -> _Cubes:
-    old, frames = last.calibrated.frames, last.sky.frames
-    sci, err, usable = new_cube(frames.sci.shape, np.float32), new_cube(frames.sci.shape, np.float32), usable_in(frames)
+    old = last.calibrated.frames
+    frames = last.sky.frames
+    sci = new_cube(frames.sci.shape, np.float32)
+    err = new_cube(frames.sci.shape, np.float32)
+    usable = usable_in(frames)
     for start in range(0, len(sci), size := _RAMPS_AT_ONCE // sci[0].size + 1):
         dces = slice(start, start + size)
         sci[dces] = frames.sci[dces] + (new.sci[dces] - old.sci[dces])

@@ -56,7 +56,8 @@ def _remarks(result: Result) -> str:
 
 
 def row_of(aorkey: int, result: Result) -> Row:
-    observation, stims = result.observation, result.calibrated.stims
+    observation = result.observation
+    stims = result.calibrated.stims
     repeatability = None if stims is None else _figure(typical_repeatability(observation, stims))
     figures = len(observation), _figure(typical_error(result)), _figure(jump_rates(result)[0]), repeatability
     return Row(aorkey, observation.name, "done", observation.target, observation.mode, *figures, _remarks(result))
@@ -77,7 +78,8 @@ def starts_with(path: Path, opening: bytes) -> bool:
 
 def check_summary_free(folder: Path, overwrite: bool) -> None:
     """An earlier batch's table may be replaced, but no other file of that name."""
-    path, heading = folder / SUMMARY_NAME, csv_bytes([[each.name for each in fields(Row)]])
+    path = folder / SUMMARY_NAME
+    heading = csv_bytes([[each.name for each in fields(Row)]])
     check_free(path, overwrite or starts_with(path, heading))
 
 

@@ -66,7 +66,8 @@ def _header(
 def build_one(
     builder: Builder, observation: Observation, parameters: Settings, recipe: Recipe, show: Show
 ) -> list[Product]:
-    method, files = builder.methods[observation.band], dict(observation.calibration)
+    method = builder.methods[observation.band]
+    files = dict(observation.calibration)
     old = files.pop(method.kind, None)
     context = BuildContext(replace(observation, calibration=files), recipe, show, old.data if old else None)
     if observation.readout == "bcd":

@@ -88,10 +88,12 @@ class BuildContext:
 
     def part(self, rows: np.ndarray) -> "BuildContext":
         """The same for some of the DCEs."""
-        whole, rows = self.observation, np.flatnonzero(rows)
+        whole = self.observation
+        rows = np.flatnonzero(rows)
         if len(rows) == len(whole):
             return replace(self)
-        files, pointing = tuple(whole.files[row] for row in rows), whole.pointing.take(rows)
+        files = tuple(whole.files[row] for row in rows)
+        pointing = whole.pointing.take(rows)
         some = replace(
             whole, reads=whole.reads[rows], dces=whole.dces[rows], pointing=pointing, files=files, archive=None
         )

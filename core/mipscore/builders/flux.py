@@ -118,8 +118,10 @@ def _measure(result: Result, aperture: Aperture, position: tuple[float, float] |
     """At the brightest compact peak: within a beam of `position` (RA, Dec), or else anywhere well covered."""
     from scipy.ndimage import gaussian_filter, minimum_filter
 
-    mosaic, array = result.sky.mosaic, result.observation.array
-    beam, seen = array.fwhm / mosaic.grid.pixel_size, np.isfinite(mosaic.sci)
+    mosaic = result.sky.mosaic
+    array = result.observation.array
+    beam = array.fwhm / mosaic.grid.pixel_size
+    seen = np.isfinite(mosaic.sci)
     filled = np.where(seen, mosaic.sci - typical(mosaic.sci), 0)
     compact = gaussian_filter(filled, beam / 3) - gaussian_filter(filled, beam)
     y, x = np.indices(seen.shape)
@@ -156,7 +158,8 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
     if not parameters.flux:
         raise InputError("the star's flux must be given, in Jy")
     position = parse_position(parameters.position) if parameters.position.strip() else None
-    (aperture, correction), flight = _aperture(context, parameters), context.observation.array.flux_factor
+    (aperture, correction) = _aperture(context, parameters)
+    flight = context.observation.array.flux_factor
     result = context.mosaic(flux={"factor": flight})
     star = _measure(result, aperture, position)
     if not star.usable:
@@ -197,7 +200,8 @@ def _signal_on_pixels(result: Result, star: _Star, radius: float) -> tuple[float
 
     Over a straight stretch of the curve, the star's response is that at the flux-weighted mean of its pixels.
     """
-    observation, grid = result.observation, result.sky.mosaic.grid
+    observation = result.observation
+    grid = result.sky.mosaic.grid
     flat = observation.calibration["IC"].data if "IC" in observation.calibration else 1.0
     signal = result.calibrated.frames.sci * flat / flux_factor(observation, result.plan[FluxSettings])[0]
     background = nanmedian(signal, axis=0)
@@ -212,12 +216,15 @@ def _star_responses(
 ) -> list[list[float]]:
     """Rows for `star_curves`, from each AOR's own mosaic."""
     _need_images(context)
-    (aperture, correction), aorkeys, rows = _aperture(context, parameters), context.observation.dces["aorkey"], []
+    (aperture, correction) = _aperture(context, parameters)
+    aorkeys = context.observation.dces["aorkey"]
+    rows = []
     for aorkey in np.unique(aorkeys):
         result = context.part(aorkeys == aorkey).mosaic(flux_nonlinearity={"file": "", "enabled": True})
         for ra, dec, jy in known:
             if (star := _measure(result, aperture, (ra, dec))).usable:
-                response, error = star.found.flux * correction / jy, star.found.error * correction / jy
+                response = star.found.flux * correction / jy
+                error = star.found.error * correction / jy
                 seen_at = _signal_on_pixels(result, star, 1.2 * context.observation.array.fwhm)
                 rows.append([*seen_at, response, math.hypot(error, _STAR_ERROR)])
     if not rows:
@@ -261,7 +268,8 @@ def _faint_response(curves: Curves, shape: tuple[int, int]) -> np.ndarray:
 
 
 def flux_nonlinearity(context: BuildContext, parameters: FluxNonlinearityParameters) -> Built:
-    observation, dces = context.observation, context.observation.dces
+    observation = context.observation
+    dces = context.observation.dces
     known = _read_stars(parameters.stars) if parameters.stars else None
     second = dces["stim"] & (np.abs(dces["stim_level"] / standard_level(observation) - 1) > 0.01)
     paired = np.isin(dces["aorkey"], dces["aorkey"][second])
@@ -275,7 +283,8 @@ def flux_nonlinearity(context: BuildContext, parameters: FluxNonlinearityParamet
         stars = _star_responses(_with_table(context.part(~paired), found), parameters, known)
         found = replace(found, overall=star_curves(np.array(stars), found.overall))
         origin.append(f"{len(stars)} star{'s' * (len(stars) > 1)}")
-    preview, parts = np.where(observation.dead, np.nan, 1.0), []
+    preview = np.where(observation.dead, np.nan, 1.0)
+    parts = []
     if found.overall:
         preview *= _faint_response(found.overall, observation.shape)
         parts.append(f"the array's is {typical(preview):.3f}")

@@ -21,7 +21,8 @@ class FromBcdParameters(Settings):
 
 def from_bcds(context: BuildContext, _: FromBcdParameters) -> dict[str, Built]:
     """By kind. Files of those kinds that are at hand play no part."""
-    observation, kinds = context.observation, RECOVERABLE[context.observation.band]
+    observation = context.observation
+    kinds = RECOVERABLE[context.observation.band]
     if observation.archive is None:
         context.refuse("has no unfiltered BCDs beside its raw DCEs, or too few")
     others = {kind: file for kind, file in observation.calibration.items() if kind not in kinds}

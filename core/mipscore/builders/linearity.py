@@ -50,7 +50,8 @@ def sum_ramps(
     context: BuildContext, fitter: RampFitter, used: np.ndarray, sums: Callable[[np.ndarray, np.ndarray], Sums]
 ) -> Sums:
     """`sums` is given corrected reads, and which of their differences lie within a segment."""
-    dces, name = np.flatnonzero(used), context.observation.name
+    dces = np.flatnonzero(used)
+    name = context.observation.name
 
     def work(chunk: slice) -> Sums:
         block = fitter.fit(dces[chunk]).block
@@ -64,7 +65,9 @@ def sum_ramps(
 
 
 def ge_linearity(context: BuildContext, parameters: LinearityParameters) -> Built:
-    observation, plan, used = context.observation, unlinearised(context), context.settled(_AFTER_FLASH)
+    observation = context.observation
+    plan = unlinearised(context)
+    used = context.settled(_AFTER_FLASH)
     context.need_dces(used, 1)
     fitter = steady_fitter(context, plan, GeCorrector(observation, plan[RejectSettings], plan[LineariseSettings], None))
     nodes = np.linspace(0, ADC_LEVELS - 1, parameters.nodes)

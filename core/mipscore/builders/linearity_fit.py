@@ -91,7 +91,8 @@ def solve_pooled(sums: Sums) -> np.ndarray:
         return np.full_like(own, np.nan)
     size = np.trace(noise, axis1=1, axis2=2)
     well_measured = known & (size <= 4 * np.median(size[known]))
-    centre, typical = own[well_measured].mean(axis=0), noise[well_measured].mean(axis=0)
+    centre = own[well_measured].mean(axis=0)
+    typical = noise[well_measured].mean(axis=0)
     spread = (own[well_measured] - centre).T @ (own[well_measured] - centre) / well_measured.sum()
     eigenvalues, eigenvectors = np.linalg.eigh(spread - typical)
     prior = eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T + 0.05 * typical

@@ -53,7 +53,8 @@ def _corrections(context: BuildContext) -> SiCorrections:
 
 
 def _dark_ramp(context: BuildContext, parameters: DarkParameters) -> Built:
-    observation, plan = context.observation, context.plan()
+    observation = context.observation
+    plan = context.plan()
     used = np.flatnonzero(_after_boost(context, plan))
     context.need_dces(np.ones(len(used), bool), FEWEST_FOR_DARK)
     length = np.sort(observation.dces["planes"][used])[-FEWEST_FOR_DARK]
@@ -85,12 +86,17 @@ def dark(context: BuildContext, parameters: DarkParameters) -> Built:
 
 def flat(context: BuildContext, parameters: FlatParameters) -> Built:
     context.need_dithered_sky()
-    observation, by_median = context.observation, parameters.combine == "median"
-    frames, plan = context.up_to(JailbarSettings)["frames"], context.plans[-1]
+    observation = context.observation
+    by_median = parameters.combine == "median"
+    frames = context.up_to(JailbarSettings)["frames"]
+    plan = context.plans[-1]
     used = _after_boost(context, plan) & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_ILLUMINATION)
-    sci, err, source = frames.sci[used], frames.err[used], sources_in(context, frames, used)[used]
-    common, mirror = flat_field(sci, err, source, by_median), observation.dces["csm_pred"][used]
+    sci = frames.sci[used]
+    err = frames.err[used]
+    source = sources_in(context, frames, used)[used]
+    common = flat_field(sci, err, source, by_median)
+    mirror = observation.dces["csm_pred"][used]
     positions = mirror_positions(mirror, plan[FlatSettings].tolerance)
     if not (parameters.by_mirror and positions):
         summary = f"one plane, {typical(common.error):.2%} noise per pixel, from {used.sum()} DCEs"
@@ -105,7 +111,8 @@ def flat(context: BuildContext, parameters: FlatParameters) -> Built:
         # Better to miss a shadow than to take in a star.
         blank = (np.isfinite(sci[rows]) & ~source[rows]).sum(axis=0) >= _FEWEST_BLANK
         planes.append(np.where(blank, own, common))
-    cube, combined = Combined(*np.moveaxis(np.array(planes), 1, 0)), sum(map(len, enough))
+    cube = Combined(*np.moveaxis(np.array(planes), 1, 0))
+    combined = sum(map(len, enough))
     summary = (
         f"{count(len(enough), 'mirror position')}, {typical(cube.error):.2%} noise per pixel, from {combined} DCEs"
     )
@@ -120,7 +127,8 @@ def linearity(context: BuildContext, _: LinearityParameters) -> Built:
     observation = context.observation
     if observation.readout != "raw":
         context.refuse("has only on-board slopes, and the linearity needs RAW ramps")
-    plan, live = unlinearised(context), ~observation.dead
+    plan = unlinearised(context)
+    live = ~observation.dead
     used = _after_boost(context, plan)
     context.need_dces(used, 1)
     q = np.zeros(observation.shape, np.float32)
@@ -137,7 +145,8 @@ def linearity(context: BuildContext, _: LinearityParameters) -> Built:
         if np.isnan(fitted).all():
             context.refuse("has too few usable reads for a fit")
         q[live] = fitted
-    top, found = float(np.median(total.top)), np.where(live, q, np.nan)
+    top = float(np.median(total.top))
+    found = np.where(live, q, np.nan)
     summary = f"median q {typical(found):.3g} per DN, from {used.sum()} DCEs that reach {top:,.0f} DN"
     return Built(
         summary, found * 1e6, "q (10⁻⁶ per DN)", found, "1/DN", cards={"NCOMBINE": (int(used.sum()), "DCEs fitted")}

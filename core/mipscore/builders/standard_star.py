@@ -57,13 +57,17 @@ def _known_flux(parameters: StandardStarParameters, wavelength: np.ndarray) -> n
 
 def _aperture_correction(observation: Observation, spectrum: Spectrum, wide: ExtractionSettings) -> np.ndarray:
     """The light in the wide aperture over that in the usual one, smoothed by a parabola in wavelength."""
-    sigma, ratios, weights = beam_sigma(observation, spectrum.wavelength), [], []
+    sigma = beam_sigma(observation, spectrum.wavelength)
+    ratios = []
+    weights = []
     for position, narrow in zip(spectrum.positions, spectrum.signals, strict=True):
         whole = extract(position, sigma, wide)[0]
         ratios.append(divide(whole.value, narrow.value))
         weights.append(divide(narrow.value, whole.error) * position.on_target)
-    ratio, weight = np.ravel(ratios), np.ravel(weights)
-    known, at = np.isfinite(ratio) & (weight > 0), np.tile(spectrum.wavelength, len(ratios))
+    ratio = np.ravel(ratios)
+    weight = np.ravel(weights)
+    known = np.isfinite(ratio) & (weight > 0)
+    at = np.tile(spectrum.wavelength, len(ratios))
     degree = min(2, len(np.unique(at[known])) - 1)
     curve = np.polynomial.Polynomial.fit(at[known], ratio[known], degree, w=weight[known])
     return np.maximum(curve(spectrum.wavelength), 1)
@@ -76,7 +80,8 @@ def sed_response(context: BuildContext, parameters: StandardStarParameters) -> B
     if not parameters.flux and not parameters.spectrum:
         raise InputError(f"{observation.origin}: give the star's flux at 71.42 µm, or a model spectrum")
     result = context.mosaic(response={"enabled": False}, chop={"enabled": True})
-    spectrum, extraction = result.spectrum, result.plan[ExtractionSettings]
+    spectrum = result.spectrum
+    extraction = result.plan[ExtractionSettings]
     if spectrum is None or result.notes["chop"].state != "done":
         context.refuse("has no pair of on and off DCEs")
     signal, error = spectrum.signal

@@ -30,7 +30,8 @@ class Ratios:
 def alike(backgrounds: np.ndarray) -> list[np.ndarray]:
     """Indices in groups of similar background."""
     order = np.argsort(backgrounds)
-    rising, (fraction, floor) = backgrounds[order], _SAME_BACKGROUND
+    rising = backgrounds[order]
+    (fraction, floor) = _SAME_BACKGROUND
     return np.split(order, np.flatnonzero(np.diff(rising) > fraction * np.abs(rising[:-1]) + floor) + 1)
 
 
@@ -88,7 +89,8 @@ def pixel_curves(sets: list[Ratios], degree: int) -> Curves:
     """Each pixel's ratio over the array's median one."""
     parts = []
     for each in sets:
-        typical, nodes = _typical(each.ratio)[:, None, None], _nodes(each)
+        typical = _typical(each.ratio)[:, None, None]
+        nodes = _nodes(each)
         curves = _through_standard(each.ratio, each.ratio / typical, each.error / typical, degree, nodes)
         parts.append((float(nanmedian(each.background)), nodes, curves))
     return _join(parts)
@@ -98,7 +100,8 @@ def commanded_curves(sets: list[Ratios], degree: int) -> Curves:
     """The array's median ratio over the commanded one."""
     parts = []
     for each in sets:
-        typical, nodes = _typical(each.ratio), _nodes(each)
+        typical = _typical(each.ratio)
+        nodes = _nodes(each)
         curve = _through_standard(typical, typical / each.level, _typical(each.error) / each.level, degree, nodes)
         parts.append((float(nanmedian(each.background)), nodes, curve))
     return _join(parts)
@@ -113,7 +116,8 @@ def star_curves(stars: np.ndarray, earlier: Curves | None) -> Curves:
     for group in alike(stars[:, 0]):
         backgrounds, source, response, error = stars[group].T
         # A star's light arrives, on average, at half the signal of its peak.
-        background, top = float(np.median(backgrounds)), 2 * source.max()
+        background = float(np.median(backgrounds))
+        top = 2 * source.max()
         # Stars of nearly one brightness give a level but no slope.
         line = np.polyfit(source, response, int(source.max() > 1.5 * source.min()), w=1 / error)
         nodes = np.unique([*np.linspace(0, top, _NODES), *(earlier.source if earlier else ())])

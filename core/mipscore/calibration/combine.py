@@ -23,7 +23,8 @@ def clipped_mean(values: np.ndarray, errors: np.ndarray) -> Combined:
     `errors` may be too small, as when the detector drifts, so the result's error is scaled up to the scatter.
     """
     usable = np.isfinite(values) & (errors > 0)
-    values, errors = np.where(usable, values, np.nan), np.where(usable, errors, np.nan)
+    values = np.where(usable, values, np.nan)
+    errors = np.where(usable, errors, np.nan)
     deviation = (values - nanmedian(values, axis=0)) / errors
     kept = np.abs(deviation) <= _CLIP * np.fmax(robust_std(deviation, axis=0), 1)
     weights = np.where(kept, 1 / errors.astype(float) ** 2, 0)
@@ -55,6 +56,7 @@ def flat_field(sci: np.ndarray, err: np.ndarray, source: np.ndarray, by_median: 
     flat = normalised(Combined(nanmedian(blank, axis=0), np.ones(sci.shape[1:])))
     for _ in range(2):
         level = nanmedian((blank / flat.value).reshape(len(sci), -1), axis=1)[:, None, None]
-        scaled, errors = divide(blank, level), divide(err, level)
+        scaled = divide(blank, level)
+        errors = divide(err, level)
         flat = normalised(median(scaled, errors) if by_median else clipped_mean(scaled, errors))
     return flat

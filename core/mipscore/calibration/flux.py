@@ -115,7 +115,9 @@ def convert_to_surface_brightness(
         part = to_surface_brightness(
             Frames(*(cube[rows] for cube in given)), flats[rows] if flats else None, flux_factor
         )
-        sci[rows], err[rows], mask[rows] = part.sci, part.err, part.mask
+        sci[rows] = part.sci
+        err[rows] = part.err
+        mask[rows] = part.mask
 
     over_frames(work, *given, sci, err, mask, progress=progress)
     return Frames(sci, err, mask)

@@ -48,7 +48,8 @@ class Array:
         if self.band == 24:
             return slice(None), slice(x % 4, None, 4)
         rows, columns = READOUT_SHAPE_70 if self.band == 70 else (1, 5)
-        top, left = y - y % rows, x - x % columns
+        top = y - y % rows
+        left = x - x % columns
         return slice(top, top + rows), slice(left, left + columns)
 
 

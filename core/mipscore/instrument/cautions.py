@@ -8,7 +8,8 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.robust import robust_std
 
-LEAK, NONLINEAR = "blue_leak", "nonlinear"
+LEAK = "blue_leak"
+NONLINEAR = "nonlinear"
 LINEAR_FLUX = {70: 1.0, 160: 2.0}
 """Jy of a point source. The Handbook gives the 160 µm figure; at 70 µm the loss is gradual, so it is a choice."""
 LINEAR_BRIGHTNESS = {70: 70.0, 160: 30.0}
@@ -64,7 +65,8 @@ def _has_compact_source(excess: np.ndarray, beam: float) -> bool:
     from scipy.ndimage import gaussian_filter, minimum_filter
 
     seen = np.isfinite(excess)
-    filled, share = np.where(seen, excess, 0), seen.astype(np.float32)
+    filled = np.where(seen, excess, 0)
+    share = seen.astype(np.float32)
     narrow, wide = (
         gaussian_filter(filled, width) / np.maximum(gaussian_filter(share, width), 1e-6) for width in (beam / 5, beam)
     )
@@ -78,7 +80,8 @@ def _has_compact_source(excess: np.ndarray, beam: float) -> bool:
 
 def mosaic_cautions(array: Array, sci: np.ndarray, pixel_size: float, linearised: bool = False) -> list[Caution]:
     """The cautions that apply to a mosaic (y, x) in MJy/sr, with pixels of `pixel_size` arcsec."""
-    band, found = array.band, []
+    band = array.band
+    found = []
     if band not in LINEAR_FLUX or not (values := sci[np.isfinite(sci)]).size:
         return []
     sky = float(np.median(values[:: values.size // 100000 + 1]))

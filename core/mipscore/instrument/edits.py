@@ -28,7 +28,8 @@ READ_ACTIONS = ("add_jump", "veto_jump", "mask_reads", "unmask_reads")
 DROP_ACTIONS = ("drop_ramp", "drop_pixel", "drop_dces")
 FLASH_ACTIONS = ("exclude_flash", "keep_flash")
 
-_DCE, _PIXEL = ("aorkey", "expid", "dcenum"), ("x", "y")
+_DCE = ("aorkey", "expid", "dcenum")
+_PIXEL = ("x", "y")
 _NEEDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(READ_ACTIONS, (*_DCE, *_PIXEL, "read")),
     **dict.fromkeys(("drop_ramp", "accept"), _DCE + _PIXEL),
@@ -106,7 +107,8 @@ class Edit(BaseModel):
         if self.expid is None or self.dcenum is None:
             return np.arange(len(dces))
         last = (self.expid, self.dcenum) if self.last_expid is None else (self.last_expid, self.last_dcenum)
-        expid, dcenum = dces["expid"], dces["dcenum"]
+        expid = dces["expid"]
+        dcenum = dces["dcenum"]
         after = (expid > self.expid) | ((expid == self.expid) & (dcenum >= self.dcenum))
         before = (expid < last[0]) | ((expid == last[0]) & (dcenum <= last[1]))
         return np.flatnonzero((dces["aorkey"] == self.aorkey) & after & before)

@@ -8,14 +8,16 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, SourceSpectrum
 
-DIAMETER, OBSCURATION = 0.85, 320 / 850
+DIAMETER = 0.85
+OBSCURATION = 320 / 850
 """Of the primary mirror in m, and the fraction of that which is hidden (Spitzer Telescope Handbook, table 3.3)."""
 _EXTRA_BLUR = {(70, False): 3.0, (70, True): 1.6, (160, False): 6.8}
 """Gaussian σ in arcsec, by band and fine scale. Ge images are softer than the optics and square pixels make them, and
 these give the published aperture corrections. The fine scale is given the same 0.3 pixel as the wide one."""
 _MEAN_SIDE = {160: 17 / 16}
 """Over `Array.pixel_size`, where the pixels are not square: these are 16″ by 18″."""
-_REACH, _STEPS_PER_BEAM = 20, 40
+_REACH = 20
+_STEPS_PER_BEAM = 40
 """Beams to which the rings are computed, and radii in each."""
 
 
@@ -26,7 +28,8 @@ def pixel_side(array: Array) -> float:
 
 def _shared_area(first: float, second: float, distance: np.ndarray) -> np.ndarray:
     """Of two discs with these radii."""
-    area, distance = np.zeros_like(distance), np.maximum(distance, 1e-9)
+    area = np.zeros_like(distance)
+    distance = np.maximum(distance, 1e-9)
     for own, other in ((first, second), (second, first)):
         angle = np.arccos(np.clip((distance**2 + own**2 - other**2) / (2 * distance * own), -1, 1))
         area += own**2 * (angle - np.sin(2 * angle) / 2)
@@ -35,7 +38,8 @@ def _shared_area(first: float, second: float, distance: np.ndarray) -> np.ndarra
 
 def _transfer(frequency: np.ndarray) -> np.ndarray:
     """The optical transfer function, which is the pupil's autocorrelation, at fractions of the cut-off frequency."""
-    shift, hole = 2 * frequency, OBSCURATION
+    shift = 2 * frequency
+    hole = OBSCURATION
     shared = _shared_area(1, 1, shift) - 2 * _shared_area(1, hole, shift) + _shared_area(hole, hole, shift)
     return shared / (math.pi * (1 - hole**2))
 
@@ -57,7 +61,8 @@ def psf_profile(
     transfer *= np.exp(-2 * (math.pi * _EXTRA_BLUR.get((array.band, array.fine), 0) * frequency) ** 2)
     angles = np.radians(np.arange(4.5, 45, 9))[:, None]
     for side in squares:
-        across, along = side * frequency * np.cos(angles), side * frequency * np.sin(angles)
+        across = side * frequency * np.cos(angles)
+        along = side * frequency * np.sin(angles)
         transfer *= (np.sinc(across) * np.sinc(along)).mean(axis=0)
     radii = np.linspace(0, _REACH * array.fwhm, _REACH * _STEPS_PER_BEAM + 1)
     # A Hankel transform by trapezoids. Their error at frequency 0 is as large as the faint wings, and is made good.

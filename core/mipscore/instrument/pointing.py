@@ -59,7 +59,8 @@ class Pointing:
         p = u + np.polynomial.polynomial.polyval2d(u, v, self.sip[frame, 0])
         q = v + np.polynomial.polynomial.polyval2d(u, v, self.sip[frame, 1])
         cd = np.radians(self.cd[frame])
-        xi, eta = cd[0, 0] * p + cd[0, 1] * q, cd[1, 0] * p + cd[1, 1] * q
+        xi = cd[0, 0] * p + cd[0, 1] * q
+        eta = cd[1, 0] * p + cd[1, 1] * q
         ra0, dec0 = np.radians(self.crval[frame])
         along = np.cos(dec0) - eta * np.sin(dec0)
         ra = ra0 + np.arctan2(xi, along)
@@ -68,7 +69,8 @@ class Pointing:
 
     def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Arcsec between the reference points of two lists of frames."""
-        (ra1, dec1), (ra2, dec2) = np.radians(self.crval[first]).T, np.radians(self.crval[second]).T
+        (ra1, dec1) = np.radians(self.crval[first]).T
+        (ra2, dec2) = np.radians(self.crval[second]).T
         haversine = np.sin((dec2 - dec1) / 2) ** 2 + np.cos(dec1) * np.cos(dec2) * np.sin((ra2 - ra1) / 2) ** 2
         return np.degrees(2 * np.arcsin(np.sqrt(haversine))) * 3600
 
@@ -134,7 +136,8 @@ def fit_pointing(
     """
     half = np.array(shape[::-1]) / 2
     # The fit is made on Chebyshev nodes, which hold the edges down, and is checked between them too.
-    nodes, between = np.cos(np.linspace(0, np.pi, 21)), np.linspace(-1, 1, 48)
+    nodes = np.cos(np.linspace(0, np.pi, 21))
+    between = np.linspace(-1, 1, 48)
     u, v = np.hstack([np.zeros((2, 1)), *(np.reshape(np.meshgrid(at, at), (2, -1)) for at in (nodes, between))])
     fitted = slice(1 + len(nodes) ** 2)
     ra, dec = to_sky((u + 1) * half[0] - 0.5, (v + 1) * half[1] - 0.5)

@@ -17,7 +17,8 @@ _SAME_POSITION = 30.0
 """Mirror counts."""
 _ARCMINUTE = 104.0
 """Mirror counts."""
-_IMAGING_CENTRE, _IMAGING_REACH = 2007.0, 400.0
+_IMAGING_CENTRE = 2007.0
+_IMAGING_REACH = 400.0
 """Mirror counts: photometry and scans keep the mirror well within this range."""
 
 
@@ -26,7 +27,8 @@ def frame_roles(observation: Observation, edits: Iterable[Edit] = ()) -> np.ndar
 
     It is "" for stim flashes, where the mirror position is unknown, and in every mode but SED and Total Power.
     """
-    dces, roles = observation.dces, np.full(len(observation), "", "U4")
+    dces = observation.dces
+    roles = np.full(len(observation), "", "U4")
     if observation.mode not in ROLES_BY_MODE:
         return roles
     known = ~dces["stim"] & np.isfinite(dces["csm_pred"])
@@ -42,7 +44,8 @@ def frame_roles(observation: Observation, edits: Iterable[Edit] = ()) -> np.ndar
 
 def swapping_edits(observation: Observation, edits: Iterable[Edit] = ()) -> list[Edit]:
     """The `set_role` edits that, in place of those in `edits`, give every DCE the opposite role."""
-    roles, inferred = frame_roles(observation, edits), frame_roles(observation)
+    roles = frame_roles(observation, edits)
+    inferred = frame_roles(observation)
     on, reference = ROLES_BY_MODE[observation.mode]
     wanted = np.where(roles == on, reference, on)
     changed = np.flatnonzero((roles != "") & (wanted != inferred))

@@ -132,7 +132,8 @@ def _on_160_grid(file: CalibrationFile, kind: str) -> CalibrationFile:
 
 def _check(file: CalibrationFile, kind: str, array: Array) -> None:
     layout = _DARK_24 if (kind, array.band) == ("DARK", 24) else KINDS[kind]
-    data, frame = file.data, shape_text(array.shape)
+    data = file.data
+    frame = shape_text(array.shape)
     if layout.axes:
         if data.ndim not in layout.axes or data.shape[-2:] != array.shape:
             wanted = " or ".join(frame + "×n" * (axes - 2) for axes in layout.axes)

@@ -105,7 +105,8 @@ class Catalogue:
     def settle_images(self, skipped: Skipped) -> None:
         """Keep mosaics and unnamed images out of the frames from which they may have been made."""
         if not (self.raw or self.calibrated or self.exposures):
-            self.calibrated, self.unnamed = self.unnamed, []
+            self.calibrated = self.unnamed
+            self.unnamed = []
         for entry in self.unnamed:
             skipped.unwanted(entry.source.name, "an image with no DCENUM; name it to use it")
         mosaics = dict.fromkeys(entry for entry in self.calibrated if not entry.band and entry.is_mosaic)
@@ -253,11 +254,13 @@ def _identify(source: Source, kind: str, header: Header, block: Block) -> Entry:
         get_int(header, "EXPID", named[1]),
         get_int(header, "DCENUM", named[2]),
     )
-    instrument, unit = text(header, "INSTRUME"), text(header, "BUNIT")
+    instrument = text(header, "INSTRUME")
+    unit = text(header, "BUNIT")
     # Per-DCE files are named as MIPS's whatever their instrument.
     is_named_mips = name and name.instrument == "m" and "PRODUCT" not in header
     is_mips = instrument.startswith("mips") if instrument else bool(is_named_mips)
-    is_numbered, is_integer = identity[2] >= 0, block.dtype.kind != "f"
+    is_numbered = identity[2] >= 0
+    is_integer = block.dtype.kind != "f"
     is_raw = is_mips and len(block.shape) > 2 and (is_numbered or is_integer) and "jy" not in unit
     if len(block.shape) > (3 if is_raw else 2):
         block = replace(block, shape=without_unit_axes(block.shape))
@@ -282,7 +285,8 @@ def _check_image(source: Source, kind: str, header: Header, block: Block, is_num
         raise _Unwanted(f"{neither}: it holds no image")
     if kind in BCD_TYPES:
         return
-    unit, is_integer = text(header, "BUNIT"), block.dtype.kind != "f"
+    unit = text(header, "BUNIT")
+    is_integer = block.dtype.kind != "f"
     if not any(keyword in header for keyword in ("CRVAL1", "CTYPE1")):
         raise _Unwanted(f"{neither}: it has no WCS")
     if not source.named_by_user and "jy" not in unit and (is_integer or not is_numbered):

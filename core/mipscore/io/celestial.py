@@ -91,7 +91,8 @@ def _check_unambiguous(header: Any, wcs: "WCS") -> None:
 def _sky_frame(wcs: "WCS") -> Any:
     """The astropy frame of the longitude and latitude; None for ICRS."""
     facts = wcs.wcs
-    kind, system = facts.ctype[facts.lng][:4].rstrip("-"), facts.radesys
+    kind = facts.ctype[facts.lng][:4].rstrip("-")
+    system = facts.radesys
     is_j2000 = system == "FK5" and facts.equinox == 2000
     is_close = is_j2000 and abs(np.linalg.det(wcs.pixel_scale_matrix)) > COARSE_PIXEL**2
     if kind == "RA" and (system in ("ICRS", "") or is_close):
@@ -132,7 +133,9 @@ def wcs_to_sky(wcs: "WCS", x: ArrayLike, y: ArrayLike, distorted: bool = True) -
     """ICRS RA and Dec in degrees of pixel positions from 0. SIP and lookup tables apply only if `distorted`."""
     with _WCSLIB:
         world = (wcs.all_pix2world if distorted else wcs.wcs_pix2world)(x, y, 0)
-        lon, lat, frame = world[wcs.wcs.lng], world[wcs.wcs.lat], _sky_frame(wcs)
+        lon = world[wcs.wcs.lng]
+        lat = world[wcs.wcs.lat]
+        frame = _sky_frame(wcs)
     return (lon % 360, lat) if frame is None else _converted(lon, lat, frame, "icrs")
 
 
@@ -140,7 +143,8 @@ def wcs_to_pixel(wcs: "WCS", ra: ArrayLike, dec: ArrayLike) -> tuple[np.ndarray,
     """Pixel positions of ICRS RA and Dec, without SIP or lookup tables; NaN where the projection does not reach."""
     lon, lat = np.broadcast_arrays(ra, dec)
     with _WCSLIB:
-        frame, swapped = _sky_frame(wcs), wcs.wcs.lng == 1
+        frame = _sky_frame(wcs)
+        swapped = wcs.wcs.lng == 1
     world = (lon, lat) if frame is None else _converted(lon, lat, "icrs", frame)
     with _WCSLIB:
         x, y = wcs.wcs_world2pix(*(world[::-1] if swapped else world), 0)

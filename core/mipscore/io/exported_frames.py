@@ -25,12 +25,15 @@ def exported_frames(hdus: Any, primary: Header) -> list[tuple[Header, dict[str, 
         role: locate_data(plain_cards(hdus[name].header), hdus[name].fileinfo()["datLoc"])
         for role, name in _CUBES.items()
     }
-    dces, shared = hdus["DCES"].data, primary | {"BUNIT": SURFACE_BRIGHTNESS}
+    dces = hdus["DCES"].data
+    shared = primary | {"BUNIT": SURFACE_BRIGHTNESS}
     if array := ARRAYS.get(get_int(primary, "BAND", 0)):
         shared |= {"CHNLNUM": array.channel, "EXPTYPE": "scn" if text(primary, "OBSMODE") == "scan" else "pht"}
     sip = np.array(dces["SIP"], float)
     order = round((sip[0].size / 2) ** 0.5)
-    crval, crpix, cd = np.column_stack([dces["RA"], dces["DEC"]]), dces["CRPIX"], dces["CD"]
+    crval = np.column_stack([dces["RA"], dces["DEC"]])
+    crpix = dces["CRPIX"]
+    cd = dces["CD"]
     pointing = Pointing(crval, np.array(crpix, float), np.array(cd, float), sip.reshape(-1, 2, order, order))
     columns = {keyword: dces[name].tolist() for keyword, name in _CARDS.items()}
     frames = []

@@ -76,23 +76,29 @@ def read_for_viewing(path: Path, chip: int = 0, plane: int | None = None) -> Vie
         with opener.open(file_source(path)) as stream:
             check_version(read_header(stream)[0])
             with open_hdus(stream) as hdus:
-                layers, science = layers_in(hdus, chip, MAX_IMAGE_BYTES, plane), science_hdus(hdus)[chip]
-                header, extensions = full_header(hdus, science), _other_images(hdus, science, plane or 0)
+                layers = layers_in(hdus, chip, MAX_IMAGE_BYTES, plane)
+                science = science_hdus(hdus)[chip]
+                header = full_header(hdus, science)
+                extensions = _other_images(hdus, science, plane or 0)
                 headers = {
                     f"{number} {plain(hdu.name)}".strip(): hdu.header.tostring("\n", endcard=False, padding=False)
                     for number, hdu in enumerate(hdus)
                 }
                 try:
-                    wcs, problem = read_wcs(header, hdus), ""
+                    wcs = read_wcs(header, hdus)
+                    problem = ""
                 except Unreadable as cause:
-                    wcs, problem = None, str(cause)
+                    wcs = None
+                    problem = str(cause)
         if plane is None:
             _add_companions(path, opener, layers, chip)
         return ViewedImage(*_converted(layers, wcs), header, wcs, problem, extensions, headers)
 
 
 def _other_images(hdus: Any, science: Any, plane: int) -> dict[str, tuple[np.ndarray, str]]:
-    chips, shape, found = science_hdus(hdus), without_unit_axes(science.shape), {}
+    chips = science_hdus(hdus)
+    shape = without_unit_axes(science.shape)
+    found = {}
     shown = chips + [hdu for role, hdu in layer_hdus(hdus, science).items() if role in ("error", "coverage")]
     for number, hdu in enumerate(hdus):
         belongs = hdu not in shown and (len(chips) == 1 or hdu.ver == science.ver)
@@ -117,7 +123,8 @@ def _converted(layers: Layers, wcs: "WCS | None") -> tuple[np.ndarray, np.ndarra
     image = layers["sci"]
     area = cache(lambda: math.nan if wcs is None else pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
     factor = brightness_factor(image.unit, image.header, area)
-    sci, err = scaled_image(image, 1.0 if factor is None else factor), scaled_sigma(layers, factor, area)
+    sci = scaled_image(image, 1.0 if factor is None else factor)
+    err = scaled_sigma(layers, factor, area)
     sci[masked_pixels(layers)] = np.nan
     if err is not None:
         sci[np.isinf(err)] = np.nan

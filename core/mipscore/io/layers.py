@@ -48,7 +48,8 @@ def layers_in(hdus: Any, chip: int, limit: int, plane: int | None = None) -> Lay
     chips = science_hdus(hdus)
     if len(chips) <= chip:
         raise Unreadable("holds no image")
-    science, layers = chips[chip], {}
+    science = chips[chip]
+    layers = {}
     shape = without_unit_axes(science.shape)
     if len(shape) > 2 and plane is None:
         raise Unreadable(f"is a cube of {shape_text(science.shape)}, not an image")

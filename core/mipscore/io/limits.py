@@ -58,7 +58,8 @@ def memory_needed(stacks: Sequence[Stack]) -> float:
 
 def check_memory(stacks: Sequence[Stack], name: str) -> None:
     """Refuse observations that this machine could not reduce, before their pixels are read."""
-    needed, present = memory_needed(stacks), machine_memory()
+    needed = memory_needed(stacks)
+    present = machine_memory()
     if needed > present:
         dces = sum(each.dces for each in stacks)
         fitting = int(dces * max(present - _PROGRAM_BYTES, 0) / (needed - _PROGRAM_BYTES or 1))

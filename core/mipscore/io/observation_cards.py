@@ -25,8 +25,10 @@ def _moment(ending: str, mjd: float, meaning: str) -> Cards:
 
 def time_cards(observation: Observation, used: np.ndarray | list[int]) -> Cards:
     """For the DCEs that `used` picks out. What their headers did not give is left out."""
-    dces, cards = observation.dces[used], Cards()
-    dated, exposed = dces[dces["mjd"] > _FIRST_MJD], dces["exptime"][dces["exptime"] > 0]
+    dces = observation.dces[used]
+    cards = Cards()
+    dated = dces[dces["mjd"] > _FIRST_MJD]
+    exposed = dces["exptime"][dces["exptime"] > 0]
     if len(dated):
         cards |= {"TIMESYS": ("UTC", "")} | _moment("OBS", float(dated["mjd"].min()), "Start of the first DCE")
     if observation.array.mosaics_of:

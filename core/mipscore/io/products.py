@@ -61,12 +61,14 @@ class Cube:
         plane: np.ndarray = np.zeros((1, *self.values.shape[1:]), self.dtype)
         header = fits.ImageHDU(plane, name=self.name).header
         header.update({**self.cards, **BLANK_SUMS}, NAXIS3=len(self.values))
-        size, lock = len(self.values) * plane.nbytes, threading.Lock()
+        size = len(self.values) * plane.nbytes
+        lock = threading.Lock()
 
         def work(some: slice) -> int:
             planes = self.values[some] if self.minus is None else self.values[some] - self.minus[some]
             planes = np.ascontiguousarray(planes, self.dtype)
-            stored, first = planes.astype(planes.dtype.newbyteorder(">")), start + some.start * plane.nbytes
+            stored = planes.astype(planes.dtype.newbyteorder(">"))
+            first = start + some.start * plane.nbytes
             with lock:
                 stream.seek(first)
                 stream.write(stored.data)
@@ -108,12 +110,14 @@ def primary_header(observation: Observation, product: str) -> fits.Header:
     header = opening_cards(product)
     # A per-DCE file that named MIPS would be read back as having an array's pixels, which a mosaic has not.
     if (array := observation.array.mips) and (observation.band or product != "frame"):
-        header["TELESCOP"], header["INSTRUME"] = "Spitzer", "MIPS"
+        header["TELESCOP"] = "Spitzer"
+        header["INSTRUME"] = "MIPS"
         header["BAND"] = array.band, "[um]"
         if array.fine:
             header["FOVNAME"] = "MIPS_70um_fine"
     header["OBJECT"] = ascii_text(observation.target)
-    header["OBSMODE"], header["READOUT"] = observation.mode, observation.readout
+    header["OBSMODE"] = observation.mode
+    header["READOUT"] = observation.readout
     header["NDCE"] = len(observation), "DCEs read"
     header["AORKEYS"] = " ".join(map(str, np.unique(observation.dces["aorkey"])))
     if product != "frame":
@@ -237,7 +241,8 @@ def single_dce_writers(
     observation: Observation, frames: Frames, dce: int, header: fits.Header, folder: Path
 ) -> dict[Path, Callable[[Path], None]]:
     """The image, uncertainty and mask of one DCE, named and flagged as the archive's BCDs are."""
-    row, every = observation.dces[dce], tuple(map(ascii_text, observation.data_sets))
+    row = observation.dces[dce]
+    every = tuple(map(ascii_text, observation.data_sets))
     data_sets = tuple(each for each in every if each.endswith(f"#{row['aorkey']:010d}")) or every
 
     def make(kind: str) -> Callable[[Path], None]:
@@ -258,7 +263,8 @@ def single_dce_writers(
             if observation.band:
                 own["FOVNAME"] = f"MIPS_{observation.band}um" + "_fine" * observation.array.fine
             if kind in ("bcd", "bunc"):
-                data, own["BUNIT"] = (frames.sci if kind == "bcd" else frames.err)[dce], SURFACE_BRIGHTNESS
+                data = (frames.sci if kind == "bcd" else frames.err)[dce]
+                own["BUNIT"] = SURFACE_BRIGHTNESS
             else:
                 flags = frames.mask[dce]
                 unusable = np.isnan(frames.sci[dce]) | (flags & Flag.OUTLIER.value > 0)

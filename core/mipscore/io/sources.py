@@ -94,7 +94,8 @@ class _Bundle:
             self.open: Callable[[str], Any]
             if file.lower().endswith(".zip"):
                 archive = stack.enter_context(zipfile.ZipFile(file))
-                self.open, self.sizes = archive.open, {each.filename: each.file_size for each in archive.infolist()}
+                self.open = archive.open
+                self.sizes = {each.filename: each.file_size for each in archive.infolist()}
             else:
                 tar = stack.enter_context(tarfile.TarFile(fileobj=self._plain_tar(file, stack)))
                 members = {each.name: each for each in tar if each.isfile()}

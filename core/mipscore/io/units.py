@@ -74,7 +74,8 @@ def brightness_factor(unit: str, header: Header, pixel_area: Callable[[], Factor
         return None
     from astropy import units
 
-    megajansky, rate = units.MJy, units.adu / units.s
+    megajansky = units.MJy
+    rate = units.adu / units.s
     beam = math.pi / math.log(16) * math.radians(number(header, "BMAJ")) * math.radians(number(header, "BMIN"))
     ways: dict[UnitBase, Callable[[], Factor]] = {
         megajansky / units.sr: lambda: 1.0,
@@ -93,7 +94,8 @@ def brightness_factor(unit: str, header: Header, pixel_area: Callable[[], Factor
 
 def unit_ratio(unit: str, other: str, power: int = 1) -> float | None:
     """How many of `other` make one `unit` ** (1 / `power`); None if they are of different kinds."""
-    first, second = parse_unit(unit), parse_unit(other)
+    first = parse_unit(unit)
+    second = parse_unit(other)
     if first is None or second is None or not first.is_equivalent(second**power):
         return None
     return float(first.to(second**power) ** (1 / power))

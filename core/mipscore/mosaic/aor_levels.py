@@ -63,7 +63,8 @@ def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarra
         _, i, j = np.intersect1d(maps[first][0], maps[second][0], assume_unique=True, return_indices=True)
         if len(i) >= _FEWEST_CELLS:
             shared[first, second], difference[first, second] = len(i), np.median(maps[first][1][i] - maps[second][1][j])
-    shared, difference = shared + shared.T, difference - difference.T
+    shared = shared + shared.T
+    difference = difference - difference.T
     offsets = np.linalg.lstsq(np.diag(shared.sum(axis=1)) - shared, (shared * difference).sum(axis=1))[0]
     group = connected_components(shared, directed=False)[1]
     offsets -= (np.bincount(group, sizes * offsets) / np.bincount(group, sizes))[group]

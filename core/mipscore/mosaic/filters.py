@@ -105,7 +105,8 @@ def _median(values: np.ndarray, axis: int) -> np.ndarray:
 
 def _bridge(series: np.ndarray) -> np.ndarray:
     """Fill the NaNs of (frame, n) series in place: along time, or from the other series where one has no value."""
-    frames, gaps = np.arange(len(series)), np.isnan(series)
+    frames = np.arange(len(series))
+    gaps = np.isnan(series)
     empty = gaps.all(axis=0)
     for n in np.flatnonzero(gaps.any(axis=0) & ~empty):
         known = ~gaps[:, n]
@@ -184,9 +185,11 @@ def _normal_equations(tile: Tile, weights: Weights, frames: int, pixels: int) ->
     stride = int((depths**2).sum() // MATCH_PRODUCTS + 1) | 1
     pixel = np.repeat(np.arange(len(depths)), depths)
     chosen = pixel % stride == 0
-    pixel, members = pixel[chosen], members[chosen]
+    pixel = pixel[chosen]
+    members = members[chosen]
     value, weight, _ = weights.at(tile.samples)[members].astype(np.float64).T
-    weight, frame = weight * areas[chosen] * stride, tile.samples[members] // pixels
+    weight = weight * areas[chosen] * stride
+    frame = tile.samples[members] // pixels
     total = np.bincount(pixel, weight, len(depths))
     inverse = 1 / np.where(total > 0, total, np.inf)
     sky = np.bincount(pixel, weight * value, len(depths)) * inverse
@@ -200,9 +203,11 @@ def _solve_offsets(overlaps: Overlaps, weights: Weights, progress: Progress) -> 
     from scipy.sparse.linalg import spsolve
 
     frames = overlaps.shape[0]
-    links, excess = csr_array((frames, frames)), np.zeros(frames)
+    links = csr_array((frames, frames))
+    excess = np.zeros(frames)
     for part in overlaps.sweep(lambda tile: _normal_equations(tile, weights, frames, overlaps.live.size), progress):
-        links, excess = links + part[0], excess + part[1]
+        links = links + part[0]
+        excess = excess + part[1]
     total = links.sum(axis=1)
     # The sky absorbs a constant in each group of frames. A slight pull toward zero makes the equations solvable.
     normal = diags_array(np.where(total > 0, total * (1 + 1e-9), 1.0)) - links

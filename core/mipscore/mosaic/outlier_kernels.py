@@ -10,7 +10,8 @@ from mipscore.mosaic.geometry.overlap_kernels import NEXT_SHARE, row_of_box
 from mipscore.mosaic.geometry.projection import LANES
 from mipscore.robust import MAD_TO_SIGMA
 
-PAIR_COVERAGE, VOTE_COVERAGE = 1.5, 2.5
+PAIR_COVERAGE = 1.5
+VOTE_COVERAGE = 2.5
 """Below the first, a stack has one frame, so no test is possible. Below the second it has two, and no majority."""
 _LARGEST = np.finfo(np.float32).max
 SPIKE_TAPS = (0.25, -0.75, 1.0, -0.75, 0.25)
@@ -25,11 +26,15 @@ def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, want
     """
     lows = highs = v.load(values, 0, LANES)
     for k in range(0, count, LANES):
-        lows, highs = v.smaller(v.load(values, k, LANES), lows), v.larger(v.load(values, k, LANES), highs)
-    low, high = v.smallest(lows), v.largest(highs)
+        lows = v.smaller(v.load(values, k, LANES), lows)
+        highs = v.larger(v.load(values, k, LANES), highs)
+    low = v.smallest(lows)
+    high = v.largest(highs)
     while low < high:
         middle = (low + high) / 2
-        below, under, over = v.of(0.0, 0, 0, 0), v.of(low, low, low, low), v.of(high, high, high, high)
+        below = v.of(0.0, 0, 0, 0)
+        under = v.of(low, low, low, low)
+        over = v.of(high, high, high, high)
         for k in range(0, count, LANES):
             some = v.load(values, k, LANES)
             below = below + v.where(some > middle, 0, v.load(weights, k, LANES))
@@ -56,23 +61,31 @@ def screen_pixels(
     Also (pixel,): true for the stacks that `judge_stacks` must look at.
     """
     # Two sums, and two maxima: of the lowest level that a sample agrees with, and of minus the highest.
-    found, zero = np.empty((shape[0] * shape[1], LANES), np.float32), np.float32(0)
+    found = np.empty((shape[0] * shape[1], LANES), np.float32)
+    zero = np.float32(0)
     for p in range(len(found)):
         v.store(v.of(zero, 0, -np.inf, -np.inf), found, p * LANES)
     for n in range(len(slots)):
-        (low, high), at = _agreeable(terms, n, sigmas), np.uint64(slots[n])
-        summed, limits = v.of(terms[n, 0], terms[n, 1] > 0, 0, 0), v.of(np.float32(-np.inf), -np.inf, low, -high)
+        (low, high) = _agreeable(terms, n, sigmas)
+        at = np.uint64(slots[n])
+        summed = v.of(terms[n, 0], terms[n, 1] > 0, 0, 0)
+        limits = v.of(np.float32(-np.inf), -np.inf, low, -high)
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
-                area, to = shares[at], pixel * NEXT_SHARE
+                area = shares[at]
+                to = pixel * NEXT_SHARE
                 v.store(
                     v.larger(v.where(area > 0, limits, -np.inf), v.load(found, to, LANES) + area * summed), found, to
                 )
                 at += NEXT_SHARE
-    levels, contested = np.empty((3, len(found)), np.float32), np.empty(len(found), np.bool_)
+    levels = np.empty((3, len(found)), np.float32)
+    contested = np.empty(len(found), np.bool_)
     for p in range(len(found)):
-        mean, coverage = found[p, 0] / found[p, 1], found[p, 1]
-        levels[0, p], levels[1, p], levels[2, p] = mean, mean, coverage
+        mean = found[p, 0] / found[p, 1]
+        coverage = found[p, 1]
+        levels[0, p] = mean
+        levels[1, p] = mean
+        levels[2, p] = coverage
         contested[p] = not (coverage < PAIR_COVERAGE or found[p, 2] <= mean <= -found[p, 3])
     return levels, contested
 
@@ -92,11 +105,17 @@ def judge_stacks(
 
     The means in `levels` are replaced by a robust level, and by the highest level that more than one frame supports.
     """
-    size, found = len(members), 0
-    deviant, shares, paired = np.empty(size, np.uint32), np.empty(size, np.float32), np.empty(size, np.bool_)
-    values, weights = np.empty(size + LANES), np.empty(size + LANES)
+    size = len(members)
+    found = 0
+    deviant = np.empty(size, np.uint32)
+    shares = np.empty(size, np.float32)
+    paired = np.empty(size, np.bool_)
+    values = np.empty(size + LANES)
+    weights = np.empty(size + LANES)
     for p in range(len(starts) - 1):
-        first, last, coverage = np.uint64(starts[p]), np.uint64(starts[p + 1]), levels[2, p]
+        first = np.uint64(starts[p])
+        last = np.uint64(starts[p + 1])
+        coverage = levels[2, p]
         if first == last:
             continue
         count = 0
@@ -105,20 +124,23 @@ def judge_stacks(
                 values[count], weights[count] = terms[members[k], 0], areas[k]
                 count += 1
         while count % LANES:
-            values[count], weights[count] = values[0], 0
+            values[count] = values[0]
+            weights[count] = 0
             count += 1
         peak = _weighted_quantile(values, weights, count, min(coverage - 1.05, 0.75 * coverage))
         pair = coverage < VOTE_COVERAGE
         if pair:
             low = _weighted_quantile(values, weights, count, 0.25 * coverage)
             high = _weighted_quantile(values, weights, count, 0.75 * coverage)
-            level, spread = (low if abs(low - sky) <= abs(high - sky) else high), 0.0
+            level = low if abs(low - sky) <= abs(high - sky) else high
+            spread = 0.0
         else:
             level = _weighted_quantile(values, weights, count, 0.5 * coverage)
             for i in range(count):
                 values[i] = min(abs(np.float32(values[i]) - level), _LARGEST)
             spread = threshold * MAD_TO_SIGMA * _weighted_quantile(values, weights, count, 0.5 * coverage)
-        levels[0, p], levels[1, p] = level, max(level, peak)
+        levels[0, p] = level
+        levels[1, p] = max(level, peak)
         for k in range(first, last):
             lowest, highest = _agreeable(terms, members[k], threshold * error_scale)
             if not lowest <= level <= highest and abs(terms[members[k], 0] - level) > spread:
@@ -135,16 +157,21 @@ def surroundings(levels: np.ndarray, x: np.ndarray, y: np.ndarray, radius: float
     for n in range(len(x)):
         if not math.isfinite(x[n] + y[n]):
             continue
-        low, high, nearest = np.inf, -np.inf, np.inf
+        low = np.inf
+        high = -np.inf
+        nearest = np.inf
         for row in range(max(math.ceil(y[n] - radius), 0), min(math.floor(y[n] + radius) + 1, rows)):
             for column in range(max(math.ceil(x[n] - radius), 0), min(math.floor(x[n] + radius) + 1, columns)):
-                value, distance = levels[0, row, column], (row - y[n]) ** 2 + (column - x[n]) ** 2
+                value = levels[0, row, column]
+                distance = (row - y[n]) ** 2 + (column - x[n]) ** 2
                 if distance <= radius * radius and math.isfinite(value):
                     low = min(low, value)
                     high = max(high, levels[1, row, column] if distance <= close * close else low)
                     if distance < nearest:
-                        nearest, found[n, 0] = distance, value
-                    found[n, 1], found[n, 2] = low, high
+                        nearest = distance
+                        found[n, 0] = value
+                    found[n, 1] = low
+                    found[n, 2] = high
     return found
 
 
@@ -156,7 +183,9 @@ def _sharp_part(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, y: int, x:
     excess = variance = 0.0
     for j in range(5):
         for i in range(5):
-            row, column, tap = y + j - 2, x + i - 2, SPIKE_TAPS[j] * SPIKE_TAPS[i]
+            row = y + j - 2
+            column = x + i - 2
+            tap = SPIKE_TAPS[j] * SPIKE_TAPS[i]
             if not (usable[row, column] and err[row, column] > 0):
                 return np.nan, np.nan
             excess += tap * sci[row, column]
@@ -175,7 +204,8 @@ def _is_spike(
     for row in range(max(y - 3, 0), min(y + 4, sci.shape[0])):
         for column in range(max(x - 3, 0), min(x + 4, sci.shape[1])):
             if usable[row, column] and (row != y or column != x):
-                low, high = min(low, sci[row, column]), max(high, sci[row, column])
+                low = min(low, sci[row, column])
+                high = max(high, sci[row, column])
     if not excess > math.hypot(sigmas * error, share * (high - low)):
         return False
     # A spike makes a fainter pattern of false ones around itself.
@@ -190,12 +220,17 @@ def _is_spike(
 def find_spikes(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, sigmas: float, share: float) -> np.ndarray:
     """Flat indices of the pixels that stand out in their frame by `sigmas` and by a `share` of the local contrast."""
     frames, rows, columns = sci.shape
-    found, raised = [np.int64(0)][:0], np.zeros(columns - 4 if columns > 4 else 0, np.bool_)
+    found = [np.int64(0)][:0]
+    raised = np.zeros(columns - 4 if columns > 4 else 0, np.bool_)
     limit = np.float32(2 * sigmas)  # the filter more than doubles the noise
     for frame in range(frames):
-        image, errors = sci[frame], err[frame]
+        image = sci[frame]
+        errors = err[frame]
         for y in range(2, rows - 2):
-            below, above, own, error = image[y - 2, 2:], image[y + 2, 2:], image[y], errors[y, 2:]
+            below = image[y - 2, 2:]
+            above = image[y + 2, 2:]
+            own = image[y]
+            error = errors[y, 2:]
             for i in range(len(raised)):
                 floor = min(min(below[i], above[i]), min(own[i], own[i + 4]))
                 raised[i] = own[i + 2] - floor > limit * error[i]

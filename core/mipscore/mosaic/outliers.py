@@ -33,7 +33,8 @@ _USUAL_SCALE = 5.0
 _USUAL_OUTLIERS = 0.02
 """Cosmic rays account for a few tenths of a percent."""
 MAX_PASSES = 4
-SCALE_TILES, SCALE_STACKS = 6, 2000
+SCALE_TILES = 6
+SCALE_STACKS = 2000
 """Tiles, and stacks in each, on which the stated uncertainties are checked."""
 NEARBY = 1.2
 """Detector pixels around a measurement within which the sky's own contrast can excuse it."""
@@ -167,7 +168,9 @@ def error_scale(overlaps: Overlaps, weights: Weights) -> float:
         pairs = map_chunks(lambda some: _pairs_on_one_sky(overlaps.tile(some.start)), overlaps.tile_count, stride)
         _compared[overlaps] = np.hstack(pairs)
     first, second = _compared[overlaps]
-    a, b, pixels = weights.at(first), weights.at(second), overlaps.live.size
+    a = weights.at(first)
+    b = weights.at(second)
+    pixels = overlaps.live.size
     fair = (first // pixels != second // pixels) & (a[:, 2] > 0) & (b[:, 2] > 0)
     deviations = np.abs(a[fair, 0] - b[fair, 0]) / np.hypot(a[fair, 2], b[fair, 2])
     return float(np.fmax(MAD_TO_SIGMA * nanmedian(deviations), 1.0))
@@ -239,11 +242,15 @@ def _not_of_the_sky(
     """The `spikes` (flat indices) whose sky other frames have seen, and seen without a spike."""
     x, y, _ = _places(overlaps, spikes)
     on_grid = (x > -0.5) & (x < coverage.shape[1] - 0.5) & (y > -0.5) & (y < coverage.shape[0] - 0.5)
-    spikes, x, y = spikes[on_grid], x[on_grid], y[on_grid]
+    spikes = spikes[on_grid]
+    x = x[on_grid]
+    y = y[on_grid]
     frames = coverage[y.round().astype(int), x.round().astype(int)]
-    size, stride = overlaps.detector_pixel / overlaps.grid.pixel_size, 1 << 32
+    size = overlaps.detector_pixel / overlaps.grid.pixel_size
+    stride = 1 << 32
     cells = (y / size).round().astype(np.int64) * stride + (x / size).round().astype(np.int64)
-    ordered, rows = np.sort(cells), cells + stride * np.arange(-2, 3)[:, None]
+    ordered = np.sort(cells)
+    rows = cells + stride * np.arange(-2, 3)[:, None]
     others = (np.searchsorted(ordered, rows + 2, "right") - np.searchsorted(ordered, rows - 2)).sum(axis=0) - 1
     enough = frames >= (PAIR_COVERAGE if settings.judge_pairs else VOTE_COVERAGE)
     return spikes[enough & (others <= _RECURRING * frames)]
@@ -272,7 +279,8 @@ def _neighbours(overlaps: Overlaps, weights: Weights, samples: np.ndarray) -> np
     """The median of the eight pixels around each sample in its own frame."""
     frame, row, column = (each[:, None] for each in np.unravel_index(samples.astype(np.intp), overlaps.shape))
     up, right = np.delete(np.indices((3, 3)).reshape(2, 9) - 1, 4, axis=1)
-    row, column = row + up, column + right
+    row = row + up
+    column = column + right
     inside = (row >= 0) & (row < overlaps.shape[1]) & (column >= 0) & (column < overlaps.shape[2])
     terms = weights.at(np.ravel_multi_index((frame, row, column), overlaps.shape, mode="clip")).reshape(-1, 8, 3)
     return nanmedian(np.where(inside & (terms[..., 1] > 0), terms[..., 0], np.nan), axis=1)
@@ -318,6 +326,7 @@ def reject_outliers(
     warning = _outlier_warning(observation.dces["aorkey"], flagged, tested, scale)
     note(f"{flagged.sum():,} flagged, {flagged.sum() / max(tested.sum(), 1):.2%}", warning=warning)
     release(frames.sci, frames.err)
-    mask, flag = new_cube(frames.mask.shape, frames.mask.dtype), np.uint16(Flag.OUTLIER)
+    mask = new_cube(frames.mask.shape, frames.mask.dtype)
+    flag = np.uint16(Flag.OUTLIER)
     over_frames(lambda some: np.bitwise_or(frames.mask[some], outliers[some] * flag, out=mask[some]), frames.mask, mask)
     return replace(frames, mask=mask)

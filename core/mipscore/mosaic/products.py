@@ -72,7 +72,8 @@ class MosaicProducts:
 
         The frames that are left there caught the source off its peak, so the mosaic is too faint even with no hole.
         """
-        sci, mask = self.frames.sci.ravel(), self.frames.mask.ravel()
+        sci = self.frames.sci.ravel()
+        mask = self.frames.mask.ravel()
 
         def work(tile: Tile) -> np.ndarray:
             dropped = (mask[tile.samples] & Flag.SATURATED.value > 0) & np.isnan(sci[tile.samples])

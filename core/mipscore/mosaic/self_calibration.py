@@ -75,7 +75,8 @@ def self_calibrate(
         return frames
     note(f"{flat[known].std():.2%} rms, from {mask.blank_fraction:.0%} blank sky")
     flat[~known] = 1
-    sci, err = new_cube(frames.sci.shape, frames.sci.dtype), new_cube(frames.err.shape, frames.err.dtype)
+    sci = new_cube(frames.sci.shape, frames.sci.dtype)
+    err = new_cube(frames.err.shape, frames.err.dtype)
 
     def work(part: slice) -> None:
         sci[part], err[part] = frames.sci[part] / flat, frames.err[part] / flat

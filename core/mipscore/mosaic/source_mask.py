@@ -86,7 +86,8 @@ def _significance(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.nda
     if known.sum() < 10:
         return np.zeros(image.shape)
     stride = known.sum() // 20000 + 1
-    values, root = smoothed[known][::stride], np.sqrt(weights[known][::stride] * 4 * np.pi * sigma**2)
+    values = smoothed[known][::stride]
+    root = np.sqrt(weights[known][::stride] * 4 * np.pi * sigma**2)
     # Sources only add light, so the level and the scatter are taken from the faint side.
     keep = np.ones(len(values), bool)
     for _ in range(4):
@@ -146,7 +147,8 @@ def first_mask(
     """A mask from frames that are still striped: each pixel's median is taken out first, if there are enough frames."""
     some = np.flatnonzero(cells.used)
     if len(some) >= 8:
-        given, medians = values, pixel_medians(values, weights, some)
+        given = values
+        medians = pixel_medians(values, weights, some)
         values = new_cube(given.shape, np.float32)
         over_frames(lambda part: np.subtract(given[part], medians, out=values[part]), given, values)
     # The stripes that remain have long tails. One that a source led into the mask would be kept as sky for good.

@@ -61,14 +61,16 @@ class Weights:
 def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = False, plain: bool = False) -> Weights:
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""
     cubes = flat(sci), flat(err), flat(usable, np.bool_)
-    frames, pixels = len(sci), sci.shape[1] * sci.shape[2]
+    frames = len(sci)
+    pixels = sci.shape[1] * sci.shape[2]
     values, errors = np.empty((2, frames, SURVEY), np.float32)
     for start in range(0, frames, size := _PIXELS_AT_ONCE // pixels + 1):
         part = [each[start * pixels : (start + size) * pixels] for each in cubes]
         sampled = _sample_frames(*part, len(part[0]) // pixels, pixels, SURVEY)
         values[start : start + size], errors[start : start + size] = sampled
         release(sci, err)
-    level, noise = nanmedian(values, axis=1), nanmedian(errors, axis=1)
+    level = nanmedian(values, axis=1)
+    noise = nanmedian(errors, axis=1)
     scatter = np.full(frames, np.nan, np.float32)
     for frame in np.flatnonzero(np.isnan(noise) & np.isfinite(level)):
         noise[frame] = scatter[frame] = image_noise(np.where(usable[frame], sci[frame], np.nan))
@@ -91,7 +93,8 @@ def _sample_frames(
     sci: np.ndarray, err: np.ndarray, usable: np.ndarray, frames: int, pixels: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Up to `count` usable values of each frame and their uncertainties, padded with NaN."""
-    values, errors = np.full((frames, count), np.nan, np.float32), np.full((frames, count), np.nan, np.float32)
+    values = np.full((frames, count), np.nan, np.float32)
+    errors = np.full((frames, count), np.nan, np.float32)
     stride = int(0.618 * pixels) + 1  # the golden ratio spreads any number of steps evenly
     while math.gcd(stride, pixels) != 1:
         stride += 1
@@ -134,18 +137,25 @@ def _weigh(
         if not first <= at < first + pixels:
             frame = at // pixels
             first = frame * pixels
-            level, noise, scatter = frame_facts[frame, 0], frame_facts[frame, 1], frame_facts[frame, 2]
-        value, sigma = sci[at], err[at]
+            level = frame_facts[frame, 0]
+            noise = frame_facts[frame, 1]
+            scatter = frame_facts[frame, 2]
+        value = sci[at]
+        sigma = err[at]
         if not (usable[at] and math.isfinite(value)):
             continue
         if 0 < sigma < np.inf:
-            blank, own = noise * pixel_noise[np.uint64(at - first)], np.float32(own_share) * (value - level)
+            blank = noise * pixel_noise[np.uint64(at - first)]
+            own = np.float32(own_share) * (value - level)
             variance = max(sigma * sigma - own * own, min(sigma, blank) * min(sigma, blank))
         elif math.isnan(scatter) and not equal:
             continue
         else:
-            sigma, variance = (noise if math.isnan(scatter) else scatter), noise * noise
+            sigma = noise if math.isnan(scatter) else scatter
+            variance = noise * noise
         weight = np.float32(1) if equal else np.float32(1) / variance
         if 0 < weight < np.inf:
-            terms[n, 0], terms[n, 1], terms[n, 2] = value, weight, sigma
+            terms[n, 0] = value
+            terms[n, 1] = weight
+            terms[n, 2] = sigma
     return terms

@@ -53,7 +53,8 @@ def _linearity_cards(result: Reduced) -> Cards:
 
 def _science_cards(result: Reduced) -> Cards:
     """What one needs to measure the mosaic, and to publish the number."""
-    observation, flags = result.observation, {each.flag for each in result.cautions}
+    observation = result.observation
+    flags = {each.flag for each in result.cautions}
     cards = time_cards(observation, result.frames_used) | band_cards(observation) | _linearity_cards(result)
     if LEAK in flags:
         cards["WARNLEAK"] = True, "Blue leak: any star is about 15x too bright"
@@ -115,7 +116,8 @@ def report_writer(result: Reduced) -> Writer:
 
 
 def _stim_table(result: Reduced) -> fits.BinTableHDU:
-    observation, stims = result.observation, result.calibrated.stims
+    observation = result.observation
+    stims = result.calibrated.stims
     if stims is None:
         return products.table("STIMS", products.dce_keys(observation, slice(0)))
     flashes = stims.flashes
@@ -133,7 +135,8 @@ def _as_placed(result: Reduced) -> Observation:
 
 
 def _dce_table(result: Reduced) -> fits.BinTableHDU:
-    observation, levels = _as_placed(result), {}
+    observation = _as_placed(result)
+    levels = {}
     if observation.mode not in ROLES_BY_MODE:
         return products.dce_table(observation)
     if result.total_power is not None:
@@ -143,8 +146,11 @@ def _dce_table(result: Reduced) -> fits.BinTableHDU:
 
 
 def _frame_hdus(result: Reduced) -> list[Any]:
-    observation, frames, slopes = result.observation, result.sky.frames, result.calibrated.slopes
-    brightness, rate = {"BUNIT": SURFACE_BRIGHTNESS}, {"BUNIT": products.fits_unit("DN/s")}
+    observation = result.observation
+    frames = result.sky.frames
+    slopes = result.calibrated.slopes
+    brightness = {"BUNIT": SURFACE_BRIGHTNESS}
+    rate = {"BUNIT": products.fits_unit("DN/s")}
     hdus = [
         Cube("SCI", frames.sci, brightness),
         Cube("ERR", frames.err, brightness),
@@ -162,7 +168,8 @@ def _frame_hdus(result: Reduced) -> list[Any]:
 
 def _latent_hdus(result: Reduced) -> list[Any]:
     assert result.calibrated.latents is not None
-    model, applied = result.calibrated.latents.applied, result.notes["latents"].state != "off"
+    model = result.calibrated.latents.applied
+    applied = result.notes["latents"].state != "off"
     hdus = []
     for name in PARAMETERS:
         values = getattr(model, name) * (applied or name not in ("a1", "a2"))

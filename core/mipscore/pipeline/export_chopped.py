@@ -41,7 +41,8 @@ def _rows(spectrum: Spectrum) -> fits.BinTableHDU:
     """An uncalibrated spectrum has no FLUX, so that no script can take it for one in Jy."""
     columns = {"ROW": np.arange(1, len(spectrum.wavelength) + 1), "WAVELENGTH": spectrum.wavelength}
     if spectrum.response is not None:
-        flux, response = spectrum.flux, spectrum.response
+        flux = spectrum.flux
+        response = spectrum.response
         columns |= {"FLUX": flux.value, "FLUX_ERR": flux.error}
         columns |= {"RESPONSE_ERR_JY": np.abs(flux.value) * response.error / response.value}
         columns |= {"APCORR": spectrum.correction, "RESPONSE": response.value}
@@ -52,7 +53,8 @@ def _rows(spectrum: Spectrum) -> fits.BinTableHDU:
 
 
 def _positions(result: Reduced, spectrum: Spectrum) -> fits.BinTableHDU:
-    positions, pointing = spectrum.positions, result.observation.pointing
+    positions = spectrum.positions
+    pointing = result.observation.pointing
     # The slit crosses the array's reference row.
     places = [pointing.to_sky(each.dces[0], each.column - 1, pointing.crpix[each.dces[0], 1] - 1) for each in positions]
     ra, dec = np.array(places, float).T

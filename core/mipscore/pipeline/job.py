@@ -79,7 +79,8 @@ def reduce_all(
         refuse_empty(result)
         return result
 
-    results, failures = [], []
+    results = []
+    failures = []
     for observation in observations:
         try:
             results.append(reduce_one(observation))

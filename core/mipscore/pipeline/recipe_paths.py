@@ -54,7 +54,8 @@ def locate(name: str, saved_in: str, folder: Path) -> Path:
         raise InputError(f"the path {name!r} holds a control character; {BACKSLASH_HINT}")
     if re.match(r"~($|[/\\])", name):
         name = str(Path.home().joinpath(*_as_written(name).parts[1:]))
-    path, origin = _as_written(name), _as_written(saved_in)
+    path = _as_written(name)
+    origin = _as_written(saved_in)
     if not path.anchor:
         as_given = folder / name
         if os.path.exists(as_given):  # noqa: PTH110

@@ -35,7 +35,8 @@ class Reduced(Outcome):
     @cached_property
     def cautions(self) -> list[Caution]:
         """The blue leak and flux nonlinearity, where they apply to this mosaic."""
-        array, mosaic = self.observation.array.mips, self.sky.mosaic
+        array = self.observation.array.mips
+        mosaic = self.sky.mosaic
         if array is None or self.observation.mode in ("sed", "dark"):
             return []
         return mosaic_cautions(array, mosaic.sci, mosaic.grid.pixel_size, self.linearised)

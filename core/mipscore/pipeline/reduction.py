@@ -34,12 +34,14 @@ class Reduction:
                 cause = "is a reference pixel, or is flagged in the file"
             raise Unreducible(f"{observation.origin}: every pixel of {observation.name} {cause}")
         self.observation = observation
-        self._cache, self._stages = Cache(), sequence_of(observation)
+        self._cache = Cache()
+        self._stages = sequence_of(observation)
         self._steps = tuple(chain(*self._stages.values()))
 
     def run(self, plan: Plan, progress: StepProgress = no_progress) -> Result | SlopeResult:
         run = Run(self.observation, plan, self._cache, progress).go_through(self._steps)
-        made, notes = run.products, run.notes
+        made = run.products
+        notes = run.notes
         for row in idle_rows(self.observation):
             notes[row.key] = (
                 notes[row.key] if notes[row.key].state == "off" else replace(notes[row.key], state="skipped")
@@ -74,7 +76,8 @@ class Reduction:
 
     def preview_fitter(self, plan: Plan, dce: int) -> RampFitter | SurFitter:
         """A fitter for `plan` that waits for nothing: it takes the noise and the latent fit as they last stood."""
-        observation, made = self.observation, self._up_to(NoiseSettings, plan, Cache(), no_progress)
+        observation = self.observation
+        made = self._up_to(NoiseSettings, plan, Cache(), no_progress)
         if observation.readout == "sur":
             settings = plan[OnBoardSettings], plan[SaturationSettings], plan[NoiseSettings]
             return SurFitter(observation, made.get("corrections", NO_CORRECTIONS), *settings)

@@ -73,7 +73,10 @@ class Run:
     """One pass through some steps under one plan. `products` and `notes` hold what it has made so far."""
 
     def __init__(self, observation: Observation, plan: Plan, cache: Cache, progress: StepProgress) -> None:
-        self._observation, self._plan, self._cache, self._progress = observation, plan, cache, progress
+        self._observation = observation
+        self._plan = plan
+        self._cache = cache
+        self._progress = progress
         self.products: Products = {name: only(plan.edits, actions) for name, actions in _EDITS.items()}
         self.products |= {"tunings": plan.tunings, "regions": plan.regions}
         self.notes = dict.fromkeys(plan.steps, Note())
@@ -94,7 +97,8 @@ class Run:
     def _is_skipped(self, step: Step) -> bool:
         if step.settings is None:
             return False
-        observation, key = self._observation, step.settings.key
+        observation = self._observation
+        key = step.settings.key
         if not observation.pending(key).any():
             self.notes[key] = Note("skipped", "these frames have been through it already")
         elif step.needs and step.needs not in observation.calibration:
@@ -114,9 +118,11 @@ class Run:
         return arguments
 
     def _take(self, step: Step, row: str) -> None:
-        arguments, entries = self._arguments(step), self._cache.entries
+        arguments = self._arguments(step)
+        entries = self._cache.entries
         stamps = [_file_stamps(each) for each in arguments.values() if isinstance(each, Settings)]
-        key, place = arguments | {"": stamps}, self._called.count(step.function)
+        key = arguments | {"": stamps}
+        place = self._called.count(step.function)
         self._called.append(step.function)
         for earlier in range(place, -1, -1):
             entry = entries.get((step.function, earlier))
@@ -130,7 +136,8 @@ class Run:
         self.notes[row] = replace(self.notes[row], seconds=self.notes[row].seconds + entry.seconds)
 
     def _compute(self, step: Step, arguments: dict[str, Any], key: dict[str, Any], row: str) -> _Entry:
-        notes, files = {}, self._observation.calibration
+        notes = {}
+        files = self._observation.calibration
 
         def note(text: str, state: State = "done", warning: str = "", about: type[Settings] | None = None) -> None:
             if (model := about or step.settings) and model.key in self.notes:

@@ -19,8 +19,11 @@ from mipscore.step import Step, row_for
 Steps = tuple[Step, ...]
 Rows = tuple[type[Settings], ...]
 
-RAMPS, CALIBRATION, MOSAIC = "Ramps to slopes", "Calibration", "Mosaic"
-SPECTRUM, TOTAL_POWER = "Spectrum", "Total Power"
+RAMPS = "Ramps to slopes"
+CALIBRATION = "Calibration"
+MOSAIC = "Mosaic"
+SPECTRUM = "Spectrum"
+TOTAL_POWER = "Total Power"
 
 _CELLS = (placement.choose_frames, placement.prepare_cells)
 _FIT_RAMPS = (slopes.find_jumps, slopes.apply_read_edits, slopes.apply_drops)

@@ -80,7 +80,8 @@ def _unpack(name: str, value: Any) -> _Given:
         return _Given(np.array([part.values for part in parts]), np.array(masks), parts[0].unit)
     if hasattr(value, "magnitude"):
         raise InputError(f"{name} has a unit that is not astropy's; give an astropy Quantity or plain numbers")
-    unit, mask = getattr(value, "unit", None), getattr(value, "mask", None)
+    unit = getattr(value, "unit", None)
+    mask = getattr(value, "mask", None)
     if np.ma.isMaskedArray(value) or hasattr(value, "uncertainty"):
         value = value.data
         unit = getattr(value, "unit", unit)
@@ -152,7 +153,8 @@ _RULES["correlated_noise"] = _RULES["read_noise"]
 
 def _per_ramp(name: str, value: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Any]:
     """A number or a map as (ramp,) with NaN in bad pixels, and its unit. It is refused only if no pixel is good."""
-    given, (rule, is_good) = _unpack(name, value), _RULES[name]
+    given = _unpack(name, value)
+    (rule, is_good) = _RULES[name]
     values = given.filled()
     good = is_good(values)
     if values.size and not good.any():

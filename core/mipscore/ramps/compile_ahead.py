@@ -11,7 +11,8 @@ import numpy as np
 from mipscore.ramps.fitting import likelihood
 from mipscore.ramps.fitting.block import FOUND_DTYPE, RampBlock, Search, drop_short_segments, linked
 
-_READS, _RAMPS = 8, 32
+_READS = 8
+_RAMPS = 32
 
 
 def _flat_ramps() -> RampBlock:
@@ -21,7 +22,8 @@ def _flat_ramps() -> RampBlock:
 
 def search() -> None:
     """The slowest kernel by far."""
-    block, rates = _flat_ramps(), np.zeros(_RAMPS, np.float32)
+    block = _flat_ramps()
+    rates = np.zeros(_RAMPS, np.float32)
     ramps = block.reads, block.read_flags, block.marks, block.white, block.walk, block.photon
     found = rates, np.empty(_RAMPS, FOUND_DTYPE), block.reads.copy()
     likelihood.search(*ramps, Search(4.0, 4.0, 0, 0.0, 1, 0.0), *found, None, *likelihood.workspace(_READS))
@@ -48,7 +50,8 @@ def fit() -> None:
     solution.solve(block, block.walk, block.photon)
     # The window gets to these first, unless it is simulating the demo.
     saturation.flag_saturation(block.reads, block.read_flags, np.inf)
-    raw, pixel = np.zeros((1, 1, 1), np.uint16), np.zeros(1, np.uint32)
+    raw = np.zeros((1, 1, 1), np.uint16)
+    pixel = np.zeros(1, np.uint32)
     raw.flags.writeable = False
     table = np.zeros(1, np.uint16), np.zeros((1, 1, 2), np.float32)
     germanium._convert(raw, np.zeros(1, np.int64), pixel, np.zeros((1, 1), np.uint8), 0, np.zeros(1, np.int32), *table)

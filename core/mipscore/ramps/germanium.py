@@ -18,7 +18,9 @@ from mipscore.step import Notify, step
 from mipscore.vectors import where
 
 ADC_LEVELS = 65536
-_MISSING, _LOW, _SATURATED = int(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)
+_MISSING = int(ReadFlag.MISSING)
+_LOW = int(ReadFlag.LOW)
+_SATURATED = int(ReadFlag.SATURATED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,8 @@ def scheduled_flags(dces: np.ndarray, planes: int, settings: RejectSettings) -> 
     plane = np.arange(planes)
     read_flags = np.zeros((len(dces), planes), np.uint8)
     # The settings count single reads, and a coadded plane goes if any of its reads would.
-    size, reset = dces["coadded"][:, None], dces["reset_after"][:, None]
+    size = dces["coadded"][:, None]
+    reset = dces["reset_after"][:, None]
     first = plane * size
     outside = (first < settings.stim_first - 1) | (first + size > settings.stim_last)
     read_flags[dces["stim"][:, None] & outside] = ReadFlag.STIM_WINDOW
@@ -64,13 +67,17 @@ def _convert(
     interval: np.ndarray,
     table: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    n, pixels = raw.shape[1], len(live)
-    reads, read_flags = empty((n, len(dces) * pixels), np.float32), empty((n, len(dces) * pixels), np.uint8)
+    n = raw.shape[1]
+    pixels = len(live)
+    reads = empty((n, len(dces) * pixels), np.float32)
+    read_flags = empty((n, len(dces) * pixels), np.uint8)
     values = empty(pixels, np.uint16)
     for d in range(len(dces)):
         for k in range(n):
-            plane, read_flag = raw[dces[d], k], scheduled[dces[d], k]
-            row, flag_row = reads[k, d * pixels : (d + 1) * pixels], read_flags[k, d * pixels : (d + 1) * pixels]
+            plane = raw[dces[d], k]
+            read_flag = scheduled[dces[d], k]
+            row = reads[k, d * pixels : (d + 1) * pixels]
+            flag_row = read_flags[k, d * pixels : (d + 1) * pixels]
             for p in range(pixels):
                 value = plane[live[p]]
                 values[p] = value
@@ -88,15 +95,18 @@ def _subtract_decay(reads: np.ndarray, total: np.ndarray, remaining: np.ndarray,
     """Subtract total × (1 − remainingᵏ) from read k: the integral of an exponential. A reset starts it afresh."""
     for first in range(0, reads.shape[1], LANES):
         start = left = load(total, first)
-        ratio, restart = load(remaining, first), load(reset, first)
+        ratio = load(remaining, first)
+        restart = load(reset, first)
         for k in range(1, len(reads)):
-            start, left = where(restart == k, left, start), left * ratio
+            start = where(restart == k, left, start)
+            left = left * ratio
             store(load(reads, k, first) - (start - left), reads, k, first)
 
 
 def _lookup_table(observation: Observation, live: np.ndarray, linearise: bool) -> tuple[np.ndarray, np.ndarray]:
     """The piece of the table that each ADC level falls in, and (piece, pixel, 2): corrected = a + b × raw."""
-    nodes, added = np.array([0.0, ADC_LEVELS]), np.zeros((2, len(live)))
+    nodes = np.array([0.0, ADC_LEVELS])
+    added = np.zeros((2, len(live)))
     if linearise and (enl := observation.calibration.get("ENL")):
         nodes = enl.extensions["NODES"].astype(float).ravel()
         added = np.nan_to_num(enl.data.reshape(len(nodes), -1)[:, live])
@@ -112,7 +122,8 @@ class GeCorrector:
     def __init__(
         self, observation: Observation, reject: RejectSettings, linearise: LineariseSettings, latents: Decays | None
     ) -> None:
-        self._dces, self._latents = observation.dces, latents
+        self._dces = observation.dces
+        self._latents = latents
         self._raw = observation.reads.reshape(*observation.reads.shape[:2], -1)
         self._raw.flags.writeable = False
         self._live = np.flatnonzero(~observation.dead).astype(np.uint32)

@@ -92,12 +92,17 @@ def gain_of(observation: Observation, settings: NoiseSettings) -> float:
 def _curvature_sums(reads: np.ndarray, use: np.ndarray, lag: int) -> np.ndarray:
     """(2, ramp): the sum of the squared second differences at `lag`, and their number."""
     n, ramps = reads.shape
-    sums, run = zeros((2, ramps), np.float32), zeros(ramps, np.int32)
+    sums = zeros((2, ramps), np.float32)
+    run = zeros(ramps, np.int32)
     for k in range(1, n):
         for j in range(ramps):
             run[j] = (run[j] + 1) * use[k - 1, j]
         if k >= 2 * lag:
-            now, middle, first, total, count = reads[k], reads[k - lag], reads[k - 2 * lag], sums[0], sums[1]
+            now = reads[k]
+            middle = reads[k - lag]
+            first = reads[k - 2 * lag]
+            total = sums[0]
+            count = sums[1]
             for j in range(ramps):
                 whole = np.float32(run[j] >= 2 * lag)
                 curvature = (now[j] - middle[j]) - (middle[j] - first[j])
@@ -111,7 +116,8 @@ def _pooled(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
     known = np.isfinite(values)
     low, high = np.percentile(values[known], [1, 99])
     trimmed = np.clip(values[known], low, high)
-    centre, typical = trimmed.mean(), np.median(variance[known])
+    centre = trimmed.mean()
+    typical = np.median(variance[known])
     spread = max(trimmed.var() - typical, 0.02 * typical, 1e-12)
     # A pixel far above the rest is really noisy, however few its reads.
     trust = np.where(values > centre + 5 * np.sqrt(spread + variance), 1, spread / (spread + variance))
@@ -141,7 +147,8 @@ def _refine(
 ) -> Noise:
     """Take out the jumps that `noise` shows, and measure what is left."""
     live = ~observation.dead
-    jumps, slopes = JumpSettings.for_band(observation.band), SlopeSettings()
+    jumps = JumpSettings.for_band(observation.band)
+    slopes = SlopeSettings()
     lag = int(np.clip((np.median(observation.dces["planes"][dces]) - 3) // 2, 2, _LONG_LAG))
 
     def work(chunk: slice) -> np.ndarray:
@@ -150,7 +157,8 @@ def _refine(
             fit_block(block, jumps.changed(upward_bonus=0), slopes, allow_for=["nonlinearity"]).slope
         ).clip(0)
         use = linked(block)
-        short, long = _curvature_sums(block.reads, use, 1), _curvature_sums(block.reads, use, lag)
+        short = _curvature_sums(block.reads, use, 1)
+        long = _curvature_sums(block.reads, use, lag)
         # Ramps of bright sources say little about the detector, and their curvature would pass for noise.
         faint = rate / noise.gain < 3 * (np.median(rate) / noise.gain + block.white + block.walk)
         sums = np.vstack([short, long, short[1] * rate, long[1] * rate]) * faint
@@ -161,7 +169,8 @@ def _refine(
     if not many.any():
         return noise
     with np.errstate(invalid="ignore", divide="ignore"):
-        short, long = (short - 2 * short_rate / noise.gain) / few, (long - 2 * lag * long_rate / noise.gain) / many
+        short = (short - 2 * short_rate / noise.gain) / few
+        long = (long - 2 * lag * long_rate / noise.gain) / many
         walk = (long - short) / (2 * (lag - 1))
         white = (short - 2 * walk) / 6
         # Overlapping second differences are correlated, hence the factors above 2.

@@ -35,7 +35,8 @@ def flag_plateau(
         return
     # The smaller of two differences, so that one hit does not look like a steep rise.
     rise = min(_rate(reads, ramp, start + 1, intervals), _rate(reads, ramp, start + 2, intervals))
-    top, largest = stop - 1, 0.0
+    top = stop - 1
+    largest = 0.0
     while top > start + 2 and abs(_rate(reads, ramp, top, intervals)) < _FLAT * rise:
         largest = max(largest, abs(_rate(reads, ramp, top, intervals)))
         top -= 1
@@ -54,7 +55,9 @@ def flag_saturated_ramp(
     reads: np.ndarray, read_flags: np.ndarray, ramp: int, zero: float, level: float, intervals: np.ndarray | None
 ) -> None:
     """Extend one ramp's saturation flags to the next reset, and flag its plateaus."""
-    n, full, start = len(reads), False, 0
+    n = len(reads)
+    full = False
+    start = 0
     for k in range(n + 1):
         if k < n:
             full = read_flags[k, ramp] == _SATURATED or (full and read_flags[k, ramp] != RESET)

@@ -11,7 +11,9 @@ from mipscore.ramps.saturation import flag_plateau, flag_saturated_ramp
 from mipscore.robust import nanmedian
 from mipscore.vectors import larger, smaller, where
 
-_MISSING, _LOW, _SATURATED = np.uint8(ReadFlag.MISSING), int(ReadFlag.LOW), int(ReadFlag.SATURATED)
+_MISSING = np.uint8(ReadFlag.MISSING)
+_LOW = int(ReadFlag.LOW)
+_SATURATED = int(ReadFlag.SATURATED)
 _NOISE = 8.0
 """Ramps are scaled to a noise of 8 to 16, as in MIPS, for which the kernels' single precision and floors are made."""
 _LARGEST = 1e18
@@ -32,15 +34,19 @@ def _scale_reads(
     """
     for first in range(0, reads.shape[1], LANES):
         factor = load(scale, first)
-        lowest, highest, usable = factor + np.inf, factor - np.inf, factor * 0
+        lowest = factor + np.inf
+        highest = factor - np.inf
+        usable = factor * 0
         for k in range(len(reads)):
-            value, flags = load(given, k, offset + first) * factor, load(read_flags, k, first)
+            value = load(given, k, offset + first) * factor
+            flags = load(read_flags, k, first)
             finite = value * value < _LARGEST * _LARGEST
             store(where(finite, value, 0), reads, k, first)
             flags |= where(finite, flags & 0, _MISSING)
             store(flags, read_flags, k, first)
             value = where(flags == 0, value, np.nan)
-            lowest, highest = smaller(value, lowest), larger(value, highest)
+            lowest = smaller(value, lowest)
+            highest = larger(value, highest)
             usable = where(flags == 0, usable + 1, usable)
         store(lowest, ranges, 0, first)
         store(highest, ranges, 1, first)
@@ -50,7 +56,8 @@ def _scale_reads(
 @kernel()
 def _rests_on(reads: np.ndarray, read_flags: np.ndarray, ramp: int, lowest: float, highest: float) -> bool:
     """Whether two or more reads lie at `lowest`, in a ramp that is more than a noiseless step."""
-    count, varies = 0, False
+    count = 0
+    varies = False
     for k in range(len(reads)):
         if read_flags[k, ramp] == USED:
             count += reads[k, ramp] == lowest
@@ -74,10 +81,12 @@ def _ends_on(reads: np.ndarray, read_flags: np.ndarray, ramp: int, highest: floa
 def _flag_low(reads: np.ndarray, read_flags: np.ndarray, ramp: int, rail: float, near: float, highest: float) -> None:
     """Flag the reads at the lower rail, and those `near` it that upward noise may have kept off it."""
     n = len(reads)
-    first, last = n, 0
+    first = n
+    last = 0
     for k in range(n):
         if read_flags[k, ramp] == USED and reads[k, ramp] == rail:
-            first, last = min(first, k), k
+            first = min(first, k)
+            last = k
     # A ramp that never gets clear of the rail would lose all its reads.
     if highest - rail > 2 * near:
         while first > 0 and abs(reads[first - 1, ramp] - rail) <= near:
@@ -115,7 +124,9 @@ def _flag_rails(
     for ramp in range(reads.shape[1]):
         if not usable[ramp]:
             continue
-        low, high, top = lowest[ramp] / scale[ramp], highest[ramp] / scale[ramp], tops[ramp] * scale[ramp]
+        low = lowest[ramp] / scale[ramp]
+        high = highest[ramp] / scale[ramp]
+        top = tops[ramp] * scale[ramp]
         whole = usable[ramp] == n - first
         usual = (low == 0 or low == -(2**15)) and noise[ramp] > 0
         if low == bottom or (usual and _rests_on(reads, read_flags, ramp, lowest[ramp], highest[ramp])):
@@ -157,10 +168,13 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     # Single precision would round away the signal on a large pedestal.
     precision = np.float32 if np.can_cast(dtype, np.float32) else np.float64
     if chunk.step is None and dtype == precision and ramps.reads.flags.c_contiguous and ramps.reads.flags.aligned:
-        given, offset, reads = ramps.reads.view(), chunk.start, np.empty(ramps.reads[:, chunk].shape, precision)
+        given = ramps.reads.view()
+        offset = chunk.start
+        reads = np.empty(ramps.reads[:, chunk].shape, precision)
     else:
         reads = np.array(ramps.reads[:, chunk], precision, order="C")
-        given, offset = reads.view(), 0
+        given = reads.view()
+        offset = 0
     given.flags.writeable = False  # so that one kernel serves whether or not the caller's array is
     read_flags = np.zeros(reads.shape, np.uint8)
     if ramps.masked is not None:

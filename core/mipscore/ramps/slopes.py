@@ -126,8 +126,11 @@ class RampFitter:
         slopes: SlopeSettings,
         edits: Iterable[Edit] = (),
     ) -> None:
-        self.observation, self.corrector, self.noise = observation, corrector, noise
-        self.jumps, self.slopes = jumps, slopes
+        self.observation = observation
+        self.corrector = corrector
+        self.noise = noise
+        self.jumps = jumps
+        self.slopes = slopes
         self.edits: dict[int, list[Edit]] = defaultdict(list)
         for dce, edit in located(only(edits, READ_ACTIONS), observation):
             if not observation.dead[edit.pixel] and edit.reads.start < observation.dces["planes"][dce]:

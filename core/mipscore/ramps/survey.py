@@ -36,7 +36,8 @@ def _middle(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray) -> np.
     """Of each ramp's differences that are used, in reads; NaN if there is none."""
     middle = np.empty(reads.shape[1], np.float32)
     for first in range(0, len(middle), LANES):
-        total, count = single(0), single(0)
+        total = single(0)
+        count = single(0)
         for i in range(1, len(reads)):
             use = differences(reads, read_flags, marks, first, i)[1]
             total += where(use, i - 0.5, 0)
@@ -56,8 +57,11 @@ def survey_ramps(fitter: RampFitter, progress: Progress = no_progress) -> tuple[
 
     def work(chunk: slice) -> None:
         fitted = fitter.fit(np.arange(chunk.start, chunk.stop))
-        cubes[0][chunk], cubes[1][chunk], cubes[2][chunk] = fitted.slopes.slope, fitted.slopes.error, fitted.slopes.mask
-        block, rates = fitted.block, np.nan_to_num(fitted.fit.slope)
+        cubes[0][chunk] = fitted.slopes.slope
+        cubes[1][chunk] = fitted.slopes.error
+        cubes[2][chunk] = fitted.slopes.mask
+        block = fitted.block
+        rates = np.nan_to_num(fitted.fit.slope)
         read_time = observation.dces["read_time"][chunk, None]
         for part in range(parts):
             first, last = edges[part : part + 2]

@@ -15,7 +15,9 @@ BAD_PIXEL = 1 << 14
 
 Cards = dict[str, float | int | str | bool]
 
-_EPOCH, _EPOCH_MJD, _EPOCH_SCLK = datetime(2004, 11, 3, 12), 53312.5, 783950532.0
+_EPOCH = datetime(2004, 11, 3, 12)
+_EPOCH_MJD = 53312.5
+_EPOCH_SCLK = 783950532.0
 _BLOCK = 2880
 _AOT_TYPES = {"scan": "MipsScan", "sed": "MipsSed", "total_power": "MipsTp"}
 _EXPOSURE_TYPES = {"scan": "scn", "sed": "sed", "total_power": "tpm"}
@@ -41,7 +43,8 @@ class RawWriter:
     """Writes `_raw.fits` files from a template: astropy takes longer over a header than we do over its ramps."""
 
     def __init__(self, folder: Path, simulation: Simulation, pointing: Pointing) -> None:
-        self._folder, self._simulation = folder, simulation
+        self._folder = folder
+        self._simulation = simulation
         moving = ("CRVAL", "CD")
         wcs = {key: value for key, value in pointing.cards(0).items() if not key.startswith(moving)}
         self._template = _text(_fixed_cards(simulation) | wcs)
@@ -85,7 +88,8 @@ def _field_of_view(simulation: Simulation) -> tuple[int, str]:
 
 
 def _fixed_cards(simulation: Simulation) -> Cards:
-    array, mode = simulation.array, simulation.mode
+    array = simulation.array
+    mode = simulation.mode
     fovid, fovname = _field_of_view(simulation)
     cards: Cards = {
         "ORIGIN": ORIGIN,
@@ -109,7 +113,8 @@ def _fixed_cards(simulation: Simulation) -> Cards:
 
 
 def _dce_cards(simulation: Simulation, dce: np.void) -> Cards:
-    time, exptime = simulation.plan.start + float(dce["time"]), float(dce["exptime"])
+    time = simulation.plan.start + float(dce["time"])
+    exptime = float(dce["exptime"])
     cards: Cards = {
         "EXPID": int(dce["expid"]),
         "DCENUM": int(dce["dcenum"]),

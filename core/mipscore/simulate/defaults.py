@@ -68,7 +68,8 @@ _LARGEST_MAP = 3600.0
 def resolve(simulation: Simulation) -> Simulation:
     """The same simulation with no `AUTO` left."""
     _check_mode(simulation)
-    band, mode = simulation.band, simulation.mode
+    band = simulation.band
+    mode = simulation.mode
     simulation = _fill(
         simulation,
         readout="raw" if mode == "steady" else "sur",
@@ -96,7 +97,8 @@ def share_field(simulation: Simulation, bands: list[int]) -> list[Simulation]:
     for band in bands:
         _check_mode(replace(simulation, band=band, fine=False))
     widest = resolve(replace(simulation, band=max(bands), fine=False))
-    sky, plan = simulation.sky, simulation.plan
+    sky = simulation.sky
+    plan = simulation.plan
     if simulation.mode == "scan":
         plan = _fill(plan, legs=widest.plan.legs, leg_dces=widest.plan.leg_dces, leg_spacing=148.0, dce_seconds=4)
         reach = min(plan.legs * plan.leg_spacing, plan.leg_dces * 24.0) / 2 - 50
@@ -118,7 +120,8 @@ def _scale(simulation: Simulation) -> float:
 
 
 def _sky_defaults(simulation: Simulation) -> Values:
-    band, mode = simulation.band, simulation.mode
+    band = simulation.band
+    mode = simulation.mode
     values: Values = _SKY[band] | {"centre": (83.2, -12.6), "star_spacing": 6 * simulation.array.fwhm}
     if mode in _NEBULA_RADIUS:
         values |= {"kind": "nebula", "radius": _NEBULA_RADIUS[mode][band] * _scale(simulation)}
@@ -131,7 +134,8 @@ def _sky_defaults(simulation: Simulation) -> Values:
 
 
 def _plan_defaults(simulation: Simulation) -> Values:
-    band, mode = simulation.band, simulation.mode
+    band = simulation.band
+    mode = simulation.mode
     sequence = _SEQUENCES[mode][list(ARRAYS).index(band)]
     values: Values = dict(zip(("legs", "leg_dces", "dce_seconds", "stim_period"), sequence or (), strict=True))
     seconds = simulation.plan.dce_seconds or values["dce_seconds"]
@@ -167,7 +171,8 @@ def _require(condition: bool, complaint: str) -> None:
 
 
 def _check_mode(simulation: Simulation) -> None:
-    band, mode = simulation.band, simulation.mode
+    band = simulation.band
+    mode = simulation.mode
     _require(band in ARRAYS, f"the band is 24, 70 or 160, not {band}")
     _require(mode in get_args(Mode), f"the mode is one of {', '.join(get_args(Mode))}, not {mode}")
     _require(_SEQUENCES[mode][list(ARRAYS).index(band)] is not None, f"there is no {mode} mode at {band} µm")
@@ -176,7 +181,8 @@ def _check_mode(simulation: Simulation) -> None:
 
 
 def _check_values(simulation: Simulation) -> None:
-    plan, sky = simulation.plan, simulation.sky
+    plan = simulation.plan
+    sky = simulation.sky
     lengths = (3, 4, 10) if simulation.array.is_ge else (3, 4, 10, 30)
     _require(plan.dce_seconds in lengths, f"a {simulation.band} µm DCE lasts one of {lengths} s")
     _require(simulation.readout in ("sur", "raw"), f"the readout is sur or raw, not {simulation.readout}")

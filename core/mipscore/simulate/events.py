@@ -28,7 +28,8 @@ class Events:
         rows = np.zeros(len(self.size), EVENT_DTYPE)
         rows["EXPID"], rows["DCENUM"] = dces["expid"][self.dce], dces["dcenum"][self.dce]
         rows["Y"], rows["X"] = np.add(np.divmod(pixels[self.pixel], columns), 1)
-        rows["READ"], rows["DN"] = self.read + 1, self.size
+        rows["READ"] = self.read + 1
+        rows["DN"] = self.size
         return rows
 
 

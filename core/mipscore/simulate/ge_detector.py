@@ -15,7 +15,8 @@ class GeDetector:
     """Every attribute is an image (y, x)."""
 
     def __init__(self, simulation: Simulation) -> None:
-        self._simulation, ge = simulation, simulation.ge
+        self._simulation = simulation
+        ge = simulation.ge
         self.pmask = self._pmask()
         y, x = np.meshgrid(*(np.linspace(-1, 1, size) for size in simulation.array.shape), indexing="ij")
         lamp = ge.stim_gradient ** (x / 2 if simulation.band == 160 else (x + y) / 4)

@@ -20,7 +20,8 @@ class GeRamps:
     """Makes the DCEs of one observation, a few at a time and in time order."""
 
     def __init__(self, simulation: Simulation, dces: np.ndarray, sky: TrueSky) -> None:
-        self._simulation, self._ge = simulation, simulation.ge
+        self._simulation = simulation
+        self._ge = simulation.ge
         self._detector = GeDetector(simulation)
         self._signal = GeSignal(simulation, dces, sky, self._detector)
         self._live = self._detector.pmask == 0
@@ -74,14 +75,17 @@ class GeRamps:
 
     def _amplify(self, ramps: np.ndarray, resets: np.ndarray) -> np.ndarray:
         """From charge since the reset to what the ADC is given."""
-        detector, signature = self._detector, self._ge.reset_signature
+        detector = self._detector
+        signature = self._ge.reset_signature
         ramps += self._of_live(detector.pedestal)
         ramps[:, 0] -= signature
         for reset in np.unique(resets[resets > 0]):
             fading = _RESET_SHAPE[: ramps.shape[1] - reset, None]
             ramps[resets == reset, reset : reset + len(fading)] -= signature * fading
         np.minimum(ramps, 80000, out=ramps)  # beyond the ADC, where the polynomial means nothing
-        raw, size, shape = ramps, self._of_live(detector.enl_size), self._of_live(detector.enl_shape)
+        raw = ramps
+        size = self._of_live(detector.enl_size)
+        shape = self._of_live(detector.enl_shape)
         for _ in range(3):
             raw = ramps - enl_correction(raw, size, shape)
         return raw + self._of_live(detector.read_noise) * self._rng["white"].standard_normal(raw.shape, np.float32)
@@ -101,7 +105,8 @@ class GeRamps:
             readout[self._simulation.array.readout_of(*divmod(rng.choice(self._pixels), readout.shape[1]))] = True
             pixels = np.flatnonzero(readout[self._live])
             up = rng.integers(3, reads.shape[1] - 8)
-            down, size = up + rng.integers(2, 7), log_uniform(rng, self._ge.readout_jump_size, 1)
+            down = up + rng.integers(2, 7)
+            size = log_uniform(rng, self._ge.readout_jump_size, 1)
             reads[dce, up:down, pixels] += size
             for read, step in ((up, size), (down, -size)):
                 self._record("READOUT_JUMPS", Events(*np.broadcast_arrays(dce, read, pixels, step)), dces)

@@ -36,8 +36,10 @@ class Latent:
     """One exponential term of the stim latent. It accumulates earlier flashes, so it takes DCEs in time order."""
 
     def __init__(self, amplitude: np.ndarray, tau: np.ndarray, edges: np.ndarray) -> None:
-        self._amplitude, self._tau = amplitude, tau
-        self._rate, self._since = np.zeros_like(tau), 0.0
+        self._amplitude = amplitude
+        self._tau = tau
+        self._rate = np.zeros_like(tau)
+        self._since = 0.0
         self._from_start = _decay_integrals(edges[:, None], tau)
         self._from_stim_off = _decay_integrals(np.maximum(edges[:, None] - STIM_OFF, 0), tau)
 
@@ -45,9 +47,11 @@ class Latent:
         """Add to the (read, pixel) charge of one DCE. `flash` is in DN/s, if the DCE has one."""
         charge += (self._rate * np.exp((self._since - start) / self._tau)).astype(np.float32) * self._from_start
         if flash is not None:
-            new_latent, off = self._amplitude * flash, start + STIM_OFF
+            new_latent = self._amplitude * flash
+            off = start + STIM_OFF
             charge += new_latent * self._from_stim_off
-            self._rate, self._since = self._rate * np.exp((self._since - off) / self._tau) + new_latent, off
+            self._rate = self._rate * np.exp((self._since - off) / self._tau) + new_latent
+            self._since = off
 
 
 class Afterglow:
@@ -57,7 +61,8 @@ class Afterglow:
     """
 
     def __init__(self, share: np.ndarray, tau: np.ndarray, edges: np.ndarray) -> None:
-        self._tau, self._steps = tau, np.diff(edges)[:, None]
+        self._tau = tau
+        self._steps = np.diff(edges)[:, None]
         self._fading = _decay_integrals(edges[:, None], tau)
         self._remembered = self._fading.sum(axis=0) / edges[-1]
         self._share = share / (1 + share * (1 - self._remembered))
@@ -74,7 +79,8 @@ class Afterglow:
 
 def _unsteady_offsets(simulation: Simulation, time: np.ndarray, count: int) -> np.ndarray:
     """(DCE, unsteady pixel) in MJy/sr: levels that hold until a jump, which is as likely at any moment."""
-    ge, rng = simulation.ge, simulation.random("noise", "unsteady")
+    ge = simulation.ge
+    rng = simulation.random("noise", "unsteady")
     jumps = rng.random((len(time), count)) > np.exp(-np.diff(time, prepend=0)[:, None] / ge.unsteady_time)
     return np.take_along_axis(rng.normal(0, ge.unsteady_size, jumps.shape), jumps.cumsum(axis=0), axis=0)
 
@@ -89,20 +95,24 @@ class GeSignal:
     """Takes DCEs in time order. Read n is taken n read intervals after its DCE starts."""
 
     def __init__(self, simulation: Simulation, dces: np.ndarray, sky: TrueSky, detector: GeDetector) -> None:
-        self._simulation, self._detector, ge = simulation, detector, simulation.ge
+        self._simulation = simulation
+        self._detector = detector
+        ge = simulation.ge
         self._live = detector.pmask == 0
         self._pixels = np.flatnonzero(self._live)
         self._columns = self._pixels % self._live.shape[1]
         self._light = Light(simulation, sky, self._pixels)
         self._background = sky.background
         edges = np.arange(8 * simulation.plan.dce_seconds + 1) * simulation.array.read_time
-        on, off = np.minimum(edges, STIM_OFF), np.maximum(edges - STIM_OFF, 0)
+        on = np.minimum(edges, STIM_OFF)
+        off = np.maximum(edges - STIM_OFF, 0)
         self._lamp = np.diff(on) - _decay_integrals(on, ge.stim_warm_up) + _decay_integrals(off, ge.stim_cool_down)
         terms = [(detector.a1, detector.tau1), (-detector.a2, detector.tau2)]
         self._latents = [Latent(a[self._live], tau[self._live], edges) for a, tau in terms if a.any()]
         glow = detector.afterglow[self._live], detector.afterglow_tau[self._live]
         self._afterglow = Afterglow(*glow, edges) if glow[0].any() else None
-        self._times, self._unsteady = dces["time"], _unsteady_offsets(simulation, dces["time"], detector.unsteady.sum())
+        self._times = dces["time"]
+        self._unsteady = _unsteady_offsets(simulation, dces["time"], detector.unsteady.sum())
         self._latent_rng = simulation.random("noise", "latent by pixel")
         self.flashes = _flash_table(simulation, dces)
         self._next_flash = 0
@@ -115,7 +125,10 @@ class GeSignal:
 
     def charge(self, dces: np.ndarray) -> np.ndarray:
         """(DCE, read, live pixel): the DN collected since the read before."""
-        ge, array, detector, live = self._simulation.ge, self._simulation.array, self._detector, self._live
+        ge = self._simulation.ge
+        array = self._simulation.array
+        detector = self._detector
+        live = self._live
         time = dces["time"]
         response = ge.drift_scale * ge.responsivity_drift * self._responsivity.at(time)[:, self._pixels]
         stim = detector.stim[live] * np.exp(response)
@@ -160,7 +173,8 @@ class GeSignal:
 
 def _flash_table(simulation: Simulation, dces: np.ndarray) -> np.ndarray:
     """Each flash's real amplitude, and the factor on its latent from growth and scatter."""
-    ge, flashed = simulation.ge, dces[dces["flash"] > 0]
+    ge = simulation.ge
+    flashed = dces[dces["flash"] > 0]
     lamp, latent = simulation.random("noise", "flashes").standard_normal((2, len(flashed)))
     table = np.zeros(len(flashed), FLASH_DTYPE)
     table["EXPID"], table["DCENUM"] = flashed["expid"], flashed["dcenum"]

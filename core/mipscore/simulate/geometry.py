@@ -58,7 +58,8 @@ def pixel_samples(simulation: Simulation, pixels: np.ndarray) -> tuple[np.ndarra
     y, x = np.divmod(pixels, columns)
     x = x - (columns - 1) / 2 + np.tile(nodes / 2, len(nodes))[:, None]
     y = y - (rows - 1) / 2 + np.repeat(nodes / 2, len(nodes))[:, None]
-    sip, (width, height) = sip_terms(simulation), pixel_scale(simulation) * ARCSEC
+    sip = sip_terms(simulation)
+    (width, height) = pixel_scale(simulation) * ARCSEC
     directions = [(x + polyval2d(x, y, sip[0])) * width, (y + polyval2d(x, y, sip[1])) * height, np.ones_like(x)]
     return np.array(directions), np.outer(weights, weights).ravel() / 4
 
@@ -84,7 +85,8 @@ class Field:
     @property
     def turn(self) -> np.ndarray:
         """The matrix from (u, v) to (east, north), which is its own inverse."""
-        cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
+        cos = np.cos(np.radians(self.angle))
+        sin = np.sin(np.radians(self.angle))
         return np.array([[-cos, sin], [sin, cos]])
 
     @property

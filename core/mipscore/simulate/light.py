@@ -25,9 +25,12 @@ def _sample_spline(spline: np.ndarray, rows: np.ndarray, columns: np.ndarray, va
     for i in range(len(values)):
         y = min(max(int(rows[i] + 0.5), 1), spline.shape[0] - 2)
         x = min(max(int(columns[i] + 0.5), 1), spline.shape[1] - 2)
-        dy, dx = rows[i] - y, columns[i] - x
+        dy = rows[i] - y
+        dx = columns[i] - x
         along_y = 0.5 * (0.5 - dy) * (0.5 - dy), 0.75 - dy * dy, 0.5 * (0.5 + dy) * (0.5 + dy)
-        left, middle, right = 0.5 * (0.5 - dx) * (0.5 - dx), 0.75 - dx * dx, 0.5 * (0.5 + dx) * (0.5 + dx)
+        left = 0.5 * (0.5 - dx) * (0.5 - dx)
+        middle = 0.75 - dx * dx
+        right = 0.5 * (0.5 + dx) * (0.5 + dx)
         total = 0.0
         for step in range(3):
             row = y + step - 1
@@ -39,7 +42,9 @@ class Light:
     """Brightness in MJy/sr, (DCE, pixel), for the pixels given by flat index."""
 
     def __init__(self, simulation: Simulation, sky: TrueSky, pixels: np.ndarray) -> None:
-        self._simulation, self._sky, self._pixels = simulation, sky, pixels
+        self._simulation = simulation
+        self._sky = sky
+        self._pixels = pixels
         self._directions, self._weights = pixel_samples(simulation, pixels)
 
     def total(self, dces: np.ndarray) -> np.ndarray:
@@ -68,7 +73,8 @@ class Light:
         """The mean over each pixel's area."""
         u, v, depth = np.moveaxis(frame_axes(dces).transpose(0, 2, 1) @ self._directions.reshape(3, -1), 1, 0)
         depth *= ARCSEC * self._sky.cell
-        rows, columns = v / depth + (spline.shape[0] - 1) / 2, u / depth + (spline.shape[1] - 1) / 2
+        rows = v / depth + (spline.shape[0] - 1) / 2
+        columns = u / depth + (spline.shape[1] - 1) / 2
         values = np.empty(rows.size, np.float32)
         _sample_spline(spline, rows.ravel(), columns.ravel(), values)
         means = self._weights.astype(np.float32) @ values.reshape(len(dces), len(self._weights), -1)

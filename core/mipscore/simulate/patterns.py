@@ -37,7 +37,8 @@ def nebula(rng: np.random.Generator, radius: float, peak: float, fwhm: float) ->
     size = 512
     cell = 2 * (radius + 3 * fwhm) / size
     north, east = (np.indices((size, size)) - (size - 1) / 2) * cell / radius
-    r, azimuth = np.hypot(east, north), np.arctan2(north, east) - rng.uniform(0, np.pi)
+    r = np.hypot(east, north)
+    azimuth = np.arctan2(north, east) - rng.uniform(0, np.pi)
     warp, clumps, wisps = (power_law_noise(rng, size, index) for index in (-4.0, -2.6, -2.2))
 
     def ring(major: float, flattening: float, tilt: float, width: float) -> np.ndarray:
@@ -62,14 +63,18 @@ def galaxy(rng: np.random.Generator, shape: Galaxy, fwhm: float) -> Pattern:
     half = int(shape.radius / cell) + 21
     offsets = np.arange(-half, half + 1, dtype=np.float32) * cell / shape.radius
     # A disc has some thickness, so even edge on it is a tenth as wide as it is long.
-    flattening, angle = np.hypot(0.995 * np.cos(np.radians(shape.inclination)), 0.1), np.radians(shape.angle)
+    flattening = np.hypot(0.995 * np.cos(np.radians(shape.inclination)), 0.1)
+    angle = np.radians(shape.angle)
     turned = (offsets[:, None] + 1j * offsets) * np.exp(-1j * angle)
     in_disc = turned.real + 1j * turned.imag / flattening
-    r, winding, phase = np.abs(in_disc), rng.uniform(2.5, 5), rng.uniform(0, np.pi)
+    r = np.abs(in_disc)
+    winding = rng.uniform(2.5, 5)
+    phase = rng.uniform(0, np.pi)
     arms = np.cos(2 * (np.angle(in_disc) - winding * np.log(r + 0.05) - phase)) * r / (r + 0.1)
     disc = np.exp(-5 * r + arms) * np.clip(10 * (1 - r), 0, 1)
     bulge = np.exp(-np.abs(turned) / 0.03) * (np.abs(turned) < 1)
-    knots, out = np.zeros_like(disc), rng.uniform(0.1, 0.8, 30)
+    knots = np.zeros_like(disc)
+    out = rng.uniform(0.1, 0.8, 30)
     along = out * np.exp(1j * (winding * np.log(out + 0.05) + phase + rng.normal(np.pi * np.arange(30), 0.2)))
     place = (along.real + 1j * along.imag * flattening) * np.exp(1j * angle) * shape.radius / cell
     rows, columns = np.rint([place.real, place.imag]).astype(int) + half
@@ -80,7 +85,8 @@ def galaxy(rng: np.random.Generator, shape: Galaxy, fwhm: float) -> Pattern:
 
 def cirrus(rng: np.random.Generator, rms: float, index: float, fwhm: float) -> Pattern:
     """Positive clouds everywhere, with the given rms over the central 64 beams."""
-    size, cells_per_beam = 1024, 3
+    size = 1024
+    cells_per_beam = 3
     middle = (slice(size // 2 - 32 * cells_per_beam, size // 2 + 32 * cells_per_beam),) * 2
     noise = gaussian_filter(power_law_noise(rng, size, index), cells_per_beam / FWHM_PER_SIGMA, mode="wrap")
     clouds = np.logaddexp(0, 2 + (noise - noise[middle].mean()) / noise[middle].std())

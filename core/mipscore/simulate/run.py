@@ -28,13 +28,15 @@ def simulate(
     progress: Progress = no_progress,
 ) -> Path:
     """Write `r<AORKEY>/ch<N>/raw/`, `cal/` beside it, and the truth into `folder`, and return `folder`."""
-    folder, simulation = Path(folder), resolve(simulation)
+    folder = Path(folder)
+    simulation = resolve(simulation)
     check_output(folder, simulation, truth_name, overwrite)
     dces = make_schedule(simulation)
     sky = make_sky(simulation, dces)
     ramps = GeRamps(simulation, dces, sky) if simulation.array.is_ge else SiRamps(simulation, dces, sky)
     pointing = sky.field.pointing(dces, simulation)
-    channel, size = channel_folder(folder, simulation), _CHUNK_DCES[simulation.band]
+    channel = channel_folder(folder, simulation)
+    size = _CHUNK_DCES[simulation.band]
     writer = RawWriter(channel / "raw", simulation, pointing)
     try:
         if channel.exists():

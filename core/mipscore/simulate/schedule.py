@@ -79,7 +79,8 @@ def _set_flashes(dces: np.ndarray, simulation: Simulation) -> None:
 
 
 def _scan(dces: np.ndarray, stop: np.ndarray, simulation: Simulation) -> None:
-    plan, leg = simulation.plan, dces["expid"]
+    plan = simulation.plan
+    leg = dces["expid"]
     dces["u"] = (leg - (plan.legs - 1) / 2) * plan.leg_spacing
     dces["v"] = (stop - stop.max() / 2) * plan.step * np.where(leg % 2, -1, 1)
     if simulation.band == 24:
@@ -92,7 +93,8 @@ def _spread(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dither(dces: np.ndarray, stop: np.ndarray, simulation: Simulation) -> None:
-    plan, leg = simulation.plan, dces["expid"]
+    plan = simulation.plan
+    leg = dces["expid"]
     if simulation.band == 24:
         cycle, place = np.divmod(stop, len(PHOTOMETRY_MIRROR))
         dces["csm_pred"] = PHOTOMETRY_MIRROR[place]
@@ -103,7 +105,8 @@ def _dither(dces: np.ndarray, stop: np.ndarray, simulation: Simulation) -> None:
             return
     u, v = _spread(stop + leg * (stop.max() + 1))
     # The 160 µm array is already wide, and too thin to fill a square.
-    dces["u"], dces["v"] = plan.dither * u * (0.5 if simulation.band == 160 else 1), plan.dither * v
+    dces["u"] = plan.dither * u * (0.5 if simulation.band == 160 else 1)
+    dces["v"] = plan.dither * v
 
 
 def _chop(dces: np.ndarray, stop: np.ndarray, simulation: Simulation) -> None:
@@ -111,7 +114,8 @@ def _chop(dces: np.ndarray, stop: np.ndarray, simulation: Simulation) -> None:
     if simulation.mode == "total_power":
         dces["csm_pred"] = np.where(chopped, MIRROR_DARK, MIRROR_CENTRE)
         return
-    chop, columns = simulation.plan.chop, np.array(simulation.sed.columns)
+    chop = simulation.plan.chop
+    columns = np.array(simulation.sed.columns)
     dces["csm_pred"] = MIRROR_SED + chopped * round(chop / ARCSEC_PER_COUNT)
     dces["u"] = (16.5 - columns[dces["expid"] % len(columns)]) * pixel_scale(simulation)[0]
     dces["v"] = chopped * chop

@@ -16,8 +16,11 @@ class SiDetector:
     """Images are (y, x); `flats` has one for each of the `mirror` positions."""
 
     def __init__(self, simulation: Simulation, mirror: np.ndarray) -> None:
-        self._simulation, self.mirror = simulation, np.unique(mirror)
-        si, shape, rng = simulation.si, simulation.array.shape, simulation.random("detector", "pixels")
+        self._simulation = simulation
+        self.mirror = np.unique(mirror)
+        si = simulation.si
+        shape = simulation.array.shape
+        rng = simulation.random("detector", "pixels")
         self.pedestal = np.round(rng.normal(-31000, 150, shape))
         self.dark = si.dark * rng.uniform(0.76, 1.24, shape)
         self.nonlinearity = si.nonlinearity * rng.uniform(0.8, 1.2, shape)
@@ -30,7 +33,8 @@ class SiDetector:
 
     def _spots(self, position: float) -> np.ndarray:
         """Dust on the pick-off mirror, whose shadows move along y with the scan mirror."""
-        array, rng = self._simulation.array, self._simulation.random("detector", "spots")
+        array = self._simulation.array
+        rng = self._simulation.random("detector", "spots")
         shift = (position - MIRROR_CENTRE) * ARCSEC_PER_COUNT / array.pixel_size
         y, x = np.indices(array.shape)
         clear = np.ones(array.shape)

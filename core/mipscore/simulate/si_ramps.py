@@ -20,7 +20,9 @@ class SiRamps:
     """Makes the DCEs of one observation, a few at a time and in time order. Read 1 is taken at the reset."""
 
     def __init__(self, simulation: Simulation, dces: np.ndarray, sky: TrueSky) -> None:
-        self._simulation, self._si, self._background = simulation, simulation.si, sky.background + simulation.offset
+        self._simulation = simulation
+        self._si = simulation.si
+        self._background = sky.background + simulation.offset
         self._detector = SiDetector(simulation, dces["csm_pred"])
         self._pixels = np.arange(self._detector.pmask.size)
         self._light = Light(simulation, sky, self._pixels)
@@ -30,7 +32,8 @@ class SiRamps:
         self._offsets = self._detector.dark_ramp(self._reads).astype(np.float32)
         self._offsets[0] -= self._si.reset_signature
         self._offsets[1] += self._detector.read2
-        self._latent, self._latent_time = np.zeros(simulation.array.shape, np.float32), 0.0
+        self._latent = np.zeros(simulation.array.shape, np.float32)
+        self._latent_time = 0.0
 
     def observe(self, dces: np.ndarray) -> np.ndarray:
         """(DCE, plane, y, x) as int16."""
@@ -53,7 +56,9 @@ class SiRamps:
 
     def _charge(self, dces: np.ndarray, brightness: np.ndarray, reads: int) -> np.ndarray:
         """(read, y, x): the DN collected since the read before, in the one DCE of `dces`."""
-        si, array, dce = self._si, self._simulation.array, dces[0]
+        si = self._si
+        array = self._simulation.array
+        dce = dces[0]
         flat = self._detector.flats[np.searchsorted(self._detector.mirror, dce["csm_pred"])]
         response = (flat * (self._detector.pmask == 0) / array.flux_factor).astype(np.float32)
         if dce["dcenum"] == 0:
@@ -84,7 +89,8 @@ class SiRamps:
         self._hits.append(in_file.table(dces, self._pixels, charge.shape[2]))
 
     def _read_out(self, charge: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-        si, q = self._si, self._detector.nonlinearity.astype(np.float32)
+        si = self._si
+        q = self._detector.nonlinearity.astype(np.float32)
         ramps = charge
         for read in range(1, len(ramps)):
             ramps[read] += ramps[read - 1]

@@ -40,17 +40,21 @@ class TrueSky:
 
 
 def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
-    sky, fwhm = simulation.sky, simulation.array.fwhm
-    field, cell = Field(sky.centre, simulation.plan.angle), fwhm / _CELLS_PER_BEAM
+    sky = simulation.sky
+    fwhm = simulation.array.fwhm
+    field = Field(sky.centre, simulation.plan.angle)
+    cell = fwhm / _CELLS_PER_BEAM
     reach = np.array([np.abs(dces["u"]).max(), np.abs(dces["v"]).max()]) + 1.15 * half_size(simulation) + 2 * fwhm
     if 4 * reach.prod() / cell**2 > _MOST_CELLS:
         raise InputError("cannot simulate this: the map is too large; use fewer or shorter legs")
     u, v = (np.arange(-half, half + 1) * cell for half in np.ceil(reach / cell))
     if sky.file is None:
-        image, level = _made_up(simulation, field, u, v), 0.0
+        image = _made_up(simulation, field, u, v)
+        level = 0.0
     else:
         source = read_sky_file(sky.file)
-        image, level = source.at(*field.to_sky(u, v[:, None]), cell), source.level
+        image = source.at(*field.to_sky(u, v[:, None]), cell)
+        level = source.level
         if sky.convolve:
             image = gaussian_filter(image, _CELLS_PER_BEAM / patterns.FWHM_PER_SIGMA, mode="nearest")
     radius = 0.0 if sky.kind == "blank" and sky.file is None else sky.radius + fwhm
@@ -70,7 +74,8 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
 
 
 def _made_up(simulation: Simulation, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    sky, fwhm = simulation.sky, simulation.array.fwhm
+    sky = simulation.sky
+    fwhm = simulation.array.fwhm
     if sky.kind == "blank":
         return np.zeros((len(v), len(u)), np.float32)
     if sky.kind == "nebula":
@@ -89,7 +94,8 @@ def _diffuse(draw: Callable[..., patterns.Pattern], seed: int, *shape: float) ->
 def _sampled(pattern: patterns.Pattern, reach: float, field: Field, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """(v, u): the pattern out to `reach` arcsec along each axis, and zero beyond."""
     image = np.zeros((len(v), len(u)), np.float32)
-    columns, rows = np.flatnonzero(np.abs(u) <= reach), np.flatnonzero(np.abs(v) <= reach)
+    columns = np.flatnonzero(np.abs(u) <= reach)
+    rows = np.flatnonzero(np.abs(v) <= reach)
     for block in np.array_split(rows, len(rows) // _BLOCK_ROWS + 1):
         east, north = np.tensordot(field.turn, np.meshgrid(u[columns], v[block]), 1)
         image[np.ix_(block, columns)] = pattern.at(east, north)
@@ -98,7 +104,8 @@ def _sampled(pattern: patterns.Pattern, reach: float, field: Field, u: np.ndarra
 
 def _place_stars(simulation: Simulation, field: Field, dces: np.ndarray) -> np.ndarray:
     """Rows of u, v and Jy. Stars keep clear of the nebula, the map's edge and each other while there is room."""
-    sky, rng = simulation.sky, simulation.random("sky", "stars")
+    sky = simulation.sky
+    rng = simulation.random("sky", "stars")
     placed = [(*field.turn @ (east, north), flux) for east, north, flux in sky.sources]
     shift = live_centre(simulation)
     covered = np.array([np.abs(dces["u"] + shift).max() + shift, np.abs(dces["v"]).max()]) + half_size(simulation)
@@ -119,7 +126,8 @@ def _place_stars(simulation: Simulation, field: Field, dces: np.ndarray) -> np.n
 
 
 def _draw_stars(stars: np.ndarray, u: np.ndarray, v: np.ndarray, simulation: Simulation) -> np.ndarray:
-    fwhm, has_rings = simulation.array.fwhm, simulation.sky.psf != "gaussian"
+    fwhm = simulation.array.fwhm
+    has_rings = simulation.sky.psf != "gaussian"
     image = np.zeros((len(v), len(u)), np.float32)
     reach = fwhm * (30 if has_rings else 3)
     for star_u, star_v, flux in stars:

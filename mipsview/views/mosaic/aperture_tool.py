@@ -51,7 +51,9 @@ class ApertureMeasurement:
 def _measure(
     shown: MosaicLayers, previous: Result | None, position: tuple[float, float], aperture: Aperture
 ) -> ApertureMeasurement:
-    current, other, array = shown.current, shown.reference, shown.current.array
+    current = shown.current
+    other = shown.reference
+    array = shown.current.array
     before = math.nan
     if previous is not None and not (other and other.result is previous):
         before = measure_aperture(previous.sky.mosaic, *SkyMap.of(previous).pixel_of(position), aperture, array).flux
@@ -96,7 +98,9 @@ class ApertureTool(Tool):
         self._circle = Outline(display.panes, "aperture", _COLOUR)
         self._annulus = Outline(display.panes, "", _COLOUR, dashed=True)
         self._build_controls()
-        self.table, self.changes, self.note = PhotometryTable(), Label(wrap=True), Label(role="muted", wrap=True)
+        self.table = PhotometryTable()
+        self.changes = Label(wrap=True)
+        self.note = Label(role="muted", wrap=True)
         self.plot = Plot("", "")
         self._curves = self.plot.add_curve("now"), self.plot.add_curve("A", "orange", dashed=True)
         self._sky = self.plot.add_line("sky", "green")
@@ -117,7 +121,9 @@ class ApertureTool(Tool):
         return self._apertures.get(self.array) or usual_aperture(self.array)
 
     def refresh(self, shown: MosaicLayers) -> None:
-        document, aperture, current = self.document, self.aperture, shown.current
+        document = self.document
+        aperture = self.aperture
+        current = shown.current
         if self.position is None or not current.is_near(self.position):
             picked = self.display.picked
             self.position = (
@@ -146,7 +152,8 @@ class ApertureTool(Tool):
     def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
         if self.position is None:
             return ""
-        aperture, size = self.aperture, shown.current.grid.pixel_size
+        aperture = self.aperture
+        size = shown.current.grid.pixel_size
         distance = float(shown.current.grid.separation(point, shown.current.pixel_of(self.position)))
         names = ("radius", "inner", "outer") if aperture.outer else ("radius",)
         nearest = min(names, key=lambda name: abs(getattr(aperture, name) - distance))
@@ -173,7 +180,8 @@ class ApertureTool(Tool):
 
     def centre_on_source(self) -> None:
         if self.display.shown and self.position:
-            current, radius = self.display.shown.current, self.aperture.radius
+            current = self.display.shown.current
+            radius = self.aperture.radius
             work = partial(centroid, current.mosaic, *current.pixel_of(self.position), radius)
             self.document.submit("mosaic centroid", work, partial(self.click, self.display.shown), live=True)
 
@@ -183,10 +191,12 @@ class ApertureTool(Tool):
             self.document.message.emit("Place an aperture with the Aperture tool first")
             return
         aperture = reading.aperture
-        position, where = reading.position, "ra_deg dec_deg radius_arcsec inner_arcsec outer_arcsec"
+        position = reading.position
+        where = "ra_deg dec_deg radius_arcsec inner_arcsec outer_arcsec"
         if not reading.measured.on_sky:
             x, y = reading.measured.pixel_of(position)
-            position, where = (x + 1, y + 1), "x y radius_pixels inner_pixels outer_pixels"
+            position = (x + 1, y + 1)
+            where = "x y radius_pixels inner_pixels outer_pixels"
         what = "flux_jy error_jy" if reading.measured.has_flux else "pixel_sum error"
         lines = [f"map {where} {what} correction".replace(" ", "\t")]
         for name, found in (("now", reading.now), ("A", reading.then)):
@@ -215,7 +225,8 @@ class ApertureTool(Tool):
         self.has_annulus = QCheckBox("Sky")
         self.has_annulus.setToolTip("Subtract the sky in an annulus")
         self.has_annulus.clicked.connect(self._switch_annulus)
-        self.centre_button, self.copy_button = QPushButton("Centre"), QPushButton("Copy")
+        self.centre_button = QPushButton("Centre")
+        self.copy_button = QPushButton("Copy")
         self.centre_button.setToolTip("Move to the centre of the brightest source in the aperture")
         self.centre_button.clicked.connect(self.centre_on_source)
         self.copy_button.setToolTip("Copy the position, radii and flux")
@@ -245,12 +256,14 @@ class ApertureTool(Tool):
     def _follow_source(self) -> None:
         source = self.document.source
         if source and (source.position, source.aperture) != (self.position, self.aperture):
-            self.position, self._apertures[self.array] = source.position, source.aperture
+            self.position = source.position
+            self._apertures[self.array] = source.aperture
             self.refresh_if_visible()
 
     def _resize(self, name: str, value: float) -> None:
         """The aperture pushes the annulus outward, and the annulus stops at the aperture."""
-        old, least = self.aperture, _SMALLEST / 10**self._decimals
+        old = self.aperture
+        least = _SMALLEST / 10**self._decimals
         radii = {"radius": old.radius, "inner": old.inner, "outer": old.outer} | {name: value}
         radius = max(radii["radius"], least)
         inner = max(radii["inner"], radius)
@@ -299,7 +312,9 @@ class ApertureTool(Tool):
     def _show_reading(self, reading: ApertureMeasurement) -> None:
         if self._asked is None:  # deactivated meanwhile
             return
-        self.reading, now, aperture = reading, reading.now, reading.aperture
+        self.reading = reading
+        now = reading.now
+        aperture = reading.aperture
         measured = reading.measured
         self.table.show_fluxes(now, reading.then, None if measured.has_flux else measured.unit)
         self.plot.set_labels(f"Radius ({'arcsec' if measured.on_sky else 'pixels'})", with_unit("Mean", measured.unit))

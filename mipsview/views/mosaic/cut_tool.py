@@ -39,7 +39,8 @@ class CutTool(Tool):
         display.opened.connect(self._forget)
 
     def refresh(self, shown: MosaicLayers) -> None:
-        current, grid = shown.current, shown.current.grid
+        current = shown.current
+        grid = shown.current.grid
         if not (self.ends and all(map(current.is_near, self.ends))):
             picked = self.display.picked
             y = (current.pixel_of(picked) if picked and current.is_near(picked) else brightest(current.mosaic))[1]
@@ -48,10 +49,14 @@ class CutTool(Tool):
         self._line.set(*zip(start, end, strict=True))
         self._start.set(start[:1], start[1:])
         self._end.set(end[:1], end[1:])
-        image, other, label = shown.now, shown.then if shown.comparable else None, layer_label(current, shown.layer)
+        image = shown.now
+        other = shown.then if shown.comparable else None
+        label = layer_label(current, shown.layer)
         subtracted = self.display.mode == CompareMode.DIFFERENCE and other is not None
         if subtracted and shown.difference is not None:
-            image, other, label = shown.difference, None, shown.difference_label
+            image = shown.difference
+            other = None
+            label = shown.difference_label
         self.plot.rename(self.now, "now − A" if subtracted else "now")
         self.plot.set_labels(f"Distance from the start ({'arcsec' if current.on_sky else 'pixels'})", label)
         self.now.setData(*cut(image, grid, start, end))

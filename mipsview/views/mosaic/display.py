@@ -209,14 +209,16 @@ class MosaicDisplay(QWidget):
         self._draw()
 
     def refresh(self) -> None:
-        document, current = self.document, self.current
+        document = self.document
+        current = self.current
         for pane in self.panes:
             pane.set_stale(document.stale)
         if current is None:
             waiting = "The mosaic appears here when the reduction has finished."
             self._show_nothing(f"There is no mosaic: {document.error}" if document.error else waiting)
             return
-        wanted, shown = (current, self.reference, self.layer), self.shown
+        wanted = (current, self.reference, self.layer)
+        shown = self.shown
         if shown and wanted == (shown.current, shown.reference, shown.layer):
             self._draw()
         elif self.reference is None and self.layer not in COADDED_LAYERS:
@@ -233,7 +235,8 @@ class MosaicDisplay(QWidget):
         self.document.wants_preview = False
 
     def _link(self) -> None:
-        main, beside = self.main.canvas, self.beside.canvas
+        main = self.main.canvas
+        beside = self.beside.canvas
         for signal in (main.view_box.sigRangeChanged, main.view_box.sigResized, beside.view_box.sigResized):
             signal.connect(self._follow_main)
         beside.view_box.sigRangeChangedManually.connect(self._follow_beside)
@@ -258,7 +261,8 @@ class MosaicDisplay(QWidget):
     def _forget(self) -> None:
         self._current = self.shown = None
         if self._open_files() != self._inputs:
-            self._inputs, self.picked = self._open_files(), None
+            self._inputs = self._open_files()
+            self.picked = None
             self._scales.clear()
             self.zoom_to_fit()
             self.opened.emit()
@@ -295,7 +299,8 @@ class MosaicDisplay(QWidget):
     def _draw(self) -> None:
         shown = self.shown
         assert shown is not None
-        mode, scales = self.mode if shown.reference else CompareMode.NOW, (self.scale(), self.scale(self.scales_differ))
+        mode = self.mode if shown.reference else CompareMode.NOW
+        scales = (self.scale(), self.scale(self.scales_differ))
         preview = self.document.preview if shown.layer == "image" and shown.current is self.current else None
         wanted = shown, mode, scales, self.scales_differ
         if self._drawn == wanted and preview is self._preview:
@@ -303,7 +308,9 @@ class MosaicDisplay(QWidget):
         if self._drawn != wanted:  # a preview takes the limits of the mosaic before it
             self._limits[False] = scales[0].limits_of(self.values(False))
             self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
-        self._drawn, self._preview, self._blinked = wanted, preview, False
+        self._drawn = wanted
+        self._preview = preview
+        self._blinked = False
         self.beside.setVisible(mode == CompareMode.SIDE_BY_SIDE)
         if mode == CompareMode.DIFFERENCE:
             self._draw_difference(shown)
@@ -319,13 +326,16 @@ class MosaicDisplay(QWidget):
         self.drawn.emit()
 
     def _draw_one(self, pane: SkyPane, shown: MosaicLayers, is_a: bool) -> None:
-        image, source = shown.now, shown.current
+        image = shown.now
+        source = shown.current
         if is_a and shown.reference and shown.then is not None:
-            image, source = shown.then, shown.reference
+            image = shown.then
+            source = shown.reference
         pane.choose_stretch(self.scale(is_a and self.scales_differ).stretch)
         label = layer_label(source, shown.layer)
         if self._preview is not None and not is_a:
-            image, label = self._preview, with_unit("Preview", source.unit)
+            image = self._preview
+            label = with_unit("Preview", source.unit)
         pane.canvas.set_badge(_PREVIEW * (image is self._preview))
         pane.show_sky(image, shown.current, label, self._limits[is_a], shown.layer in AROUND_ZERO)
         pane.canvas.set_title("" if shown.reference is None else _A_TITLE if is_a else "Now")

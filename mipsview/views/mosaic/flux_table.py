@@ -18,7 +18,8 @@ def flux_unit(found: Photometry) -> tuple[str, float]:
 
 
 def change_text(now: Photometry, before: float, in_jansky: bool = True) -> str:
-    (unit, scale), change = flux_unit(now) if in_jansky else ("", 1.0), now.flux - before
+    (unit, scale) = flux_unit(now) if in_jansky else ("", 1.0)
+    change = now.flux - before
     share = f" ({change / abs(before):+.1%})" if abs(change) < 10 * abs(before) else ""
     return f"{change * scale:+.3g} {unit}{share}".replace("-", "−")
 
@@ -51,7 +52,8 @@ class PhotometryTable(QWidget):
         unit, scale = flux_unit(now)
         names = [text.format(unit) for text in ROWS]
         if summed_in is not None:
-            names, scale = ["Sum of pixels", "Corrected", f"Sky ({summed_in})" if summed_in else "Sky"], 1.0
+            names = ["Sum of pixels", "Corrected", f"Sky ({summed_in})" if summed_in else "Sky"]
+            scale = 1.0
         for label, text in zip(self._names, names, strict=True):
             label.setText(text)
         for labels, found in ((self.now, now), (self.then, then)):

@@ -25,7 +25,8 @@ class HeaderViewer(QDialog):
         self.text = QPlainTextEdit(readOnly=True, lineWrapMode=QPlainTextEdit.LineWrapMode.NoWrap)
         self.text.setPlaceholderText("No card contains that.")
         self.text.setFont(QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont))
-        row, layout = QHBoxLayout(), QVBoxLayout(self)
+        row = QHBoxLayout()
+        layout = QVBoxLayout(self)
         row.addWidget(self.search, 1)
         row.addWidget(self.hdu_box)
         layout.addLayout(row)
@@ -38,7 +39,8 @@ class HeaderViewer(QDialog):
         self.show()
 
     def _fill(self) -> None:
-        wanted, parts = self.search.text().casefold(), []
+        wanted = self.search.text().casefold()
+        parts = []
         for name, cards in self._headers.items():
             lines = [line.rstrip() for line in cards.splitlines() if wanted in line.casefold()]
             if lines and self.hdu_box.currentText() in (_ALL, name):

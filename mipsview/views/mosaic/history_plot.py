@@ -23,7 +23,8 @@ class PixelHistoryPlot(Plot):
         self._range = (-1.0, 1.0)
 
     def show_history(self, history: History, times: np.ndarray) -> None:
-        self.times, self.differences = times, history.difference
+        self.times = times
+        self.differences = history.difference
         known = np.isfinite(history.difference)
         for points, which in ((self.points, known & ~history.outlier), (self._outliers, known & history.outlier)):
             points.setData(times[which], history.difference[which])

@@ -70,9 +70,11 @@ class MaskTool(Tool):
         }
         self._brush = Outline(display.panes, "", "#ffffff")
         self._build_controls()
-        self.mask_note, self.note = Label(wrap=True), Label(wrap=True)
+        self.mask_note = Label(wrap=True)
+        self.note = Label(wrap=True)
         self.plot = Plot("Iteration", "Removed (MJy/sr rms)")
-        self._curve, self.points = self.plot.add_curve(), self.plot.add_points("convergence: new in each iteration")
+        self._curve = self.plot.add_curve()
+        self.points = self.plot.add_points("convergence: new in each iteration")
         self.plot.add_line()
         self.show_removed = QCheckBox("Show what was removed")
         for widget in (self.mask_note, self.note):
@@ -87,9 +89,12 @@ class MaskTool(Tool):
         )
 
     def refresh(self, shown: MosaicLayers) -> None:
-        document, result, grid = self.document, shown.current.result, shown.current.grid
+        document = self.document
+        result = shown.current.result
+        grid = shown.current.grid
         assert result is not None
-        regions, array = document.plan.regions, document.observation.array
+        regions = document.plan.regions
+        array = document.observation.array
         if self._sized_for != array.fwhm:
             self._sized_for = array.fwhm
             self.radius.setMinimum(array.pixel_size)  # the mask's cells are detector pixels
@@ -133,7 +138,8 @@ class MaskTool(Tool):
         radius = self.radius.value() / shown.current.grid.pixel_size
         stroke = self._stroke = self._stroke or [start]
         while (left := math.dist(stroke[-1], now)) >= _SPACING * radius:
-            (x, y), share = stroke[-1], _SPACING * radius / left
+            (x, y) = stroke[-1]
+            share = _SPACING * radius / left
             stroke.append((x + share * (now[0] - x), y + share * (now[1] - y)))
         if finished:
             self._stroke = []
@@ -148,7 +154,8 @@ class MaskTool(Tool):
         self.document.apply(replace(self.document.plan, regions=()), "Clear the marks on the mask")
 
     def _draw(self, shown: MosaicLayers, points: list[Point]) -> None:
-        kind, plan = self.brush, self.document.plan
+        kind = self.brush
+        plan = self.document.plan
         places = [place for point in points if math.isfinite(sum(place := shown.current.position_of(*point)))]
         if kind and places:
             radius = self.radius.value()
@@ -159,11 +166,14 @@ class MaskTool(Tool):
     def _build_controls(self) -> None:
         self.buttons = {"": QRadioButton("Pan"), "source": QRadioButton("Source"), "blank": QRadioButton("Blank sky")}
         self.buttons[""].setChecked(True)
-        group, brushes, sizes = QButtonGroup(self), QHBoxLayout(), QHBoxLayout()
+        group = QButtonGroup(self)
+        brushes = QHBoxLayout()
+        sizes = QHBoxLayout()
         for button in self.buttons.values():
             group.addButton(button)
             brushes.addWidget(button)
-        self.radius, self.clear_button = radius_box("Brush radius", 1), QPushButton("Clear marks")
+        self.radius = radius_box("Brush radius", 1)
+        self.clear_button = QPushButton("Clear marks")
         self.clear_button.clicked.connect(self.clear)
         for widget in (Label("Brush"), self.radius, self.clear_button):
             sizes.addWidget(widget)

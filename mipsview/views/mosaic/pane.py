@@ -49,7 +49,10 @@ class SkyPane(ImageView):
 
     def show_sky(self, image: np.ndarray, on: SkyMap, unit: str, limits: tuple[float, float], symmetric: bool) -> None:
         """`image` has the pixels of `on`."""
-        old, zoomed, centre, scale = self.marks.grid, not self.canvas.fitted, self.centre, self.scale
+        old = self.marks.grid
+        zoomed = not self.canvas.fitted
+        centre = self.centre
+        scale = self.scale
         self.set_image(image, unit, limits, symmetric)
         grid = self.marks.grid = on.grid if on.on_sky else None
         if old is not None and grid is not None and zoomed and old != grid:
@@ -112,7 +115,8 @@ class Outline:
 
     def set_circles(self, grid: Grid, x: float, y: float, *radii: float) -> None:
         """Circles on the sky, with radii in arcsec. They are ellipses where the grid's pixels are not square."""
-        scale, angles = grid.scale_at(x, y), np.linspace(0, 2 * np.pi, 97)
+        scale = grid.scale_at(x, y)
+        angles = np.linspace(0, 2 * np.pi, 97)
         along = np.array([np.cos(angles), np.sin(angles)])
         turn = np.append(np.exp(1j * angles) * (1 / np.hypot(*(scale @ along))), np.nan)
         path = complex(x, y) + np.outer(radii, turn).ravel()

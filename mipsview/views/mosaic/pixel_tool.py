@@ -21,12 +21,11 @@ class PixelTool(Tool):
 
     def __init__(self, display: MosaicDisplay) -> None:
         super().__init__(display)
-        self.stack_plot, self.history_plot = StackPlot(), PixelHistoryPlot()
-        self.summary, self._detail, self._heading = (
-            Label(elide=True),
-            Label(role="muted", elide=True),
-            Label(elide=True),
-        )
+        self.stack_plot = StackPlot()
+        self.history_plot = PixelHistoryPlot()
+        self.summary = Label(elide=True)
+        self._detail = Label(role="muted", elide=True)
+        self._heading = Label(elide=True)
         for widget, stretch in (
             (self.summary, 0),
             (self.stack_plot, 1),
@@ -47,7 +46,8 @@ class PixelTool(Tool):
         return self.document.observation.readout != "bcd"
 
     def refresh(self, shown: MosaicLayers) -> None:
-        document, result = self.document, shown.current.result
+        document = self.document
+        result = shown.current.result
         assert result is not None
         self.hint_label.setText(self.hint if self._has_ramps else "Click the mosaic, then a measurement to select it.")
         pixel = self._sky_pixel(shown)
@@ -72,13 +72,16 @@ class PixelTool(Tool):
             plot.set_stale(document.stale)
 
     def deactivate(self) -> None:
-        self._asked, self._stack_at, self._history_at = {}, None, None
+        self._asked = {}
+        self._stack_at = None
+        self._history_at = None
         for pane in self.display.panes:
             pane.set_marker(None)
 
     def click(self, shown: MosaicLayers, point: Point) -> None:
         """Select the sky pixel, and the measurement that covers most of it."""
-        result, (x, y) = shown.current.result, (round(each) for each in point)
+        result = shown.current.result
+        (x, y) = (round(each) for each in point)
         assert result is not None
         position = self.display.picked = shown.current.position_of(x, y)
         self.document.select(sky_position=position)
@@ -99,8 +102,10 @@ class PixelTool(Tool):
     def _show_stack(self, shown: MosaicLayers, pixel: Pixel, stack: Stack) -> None:
         if self._asked.get("stack") is None:
             return
-        moved, self._stack_at = self._stack_at != pixel, pixel
-        plot, outliers = self.stack_plot, int(stack.outlier.sum())
+        moved = self._stack_at != pixel
+        self._stack_at = pixel
+        plot = self.stack_plot
+        outliers = int(stack.outlier.sum())
         plot.show_stack(stack, self.document.observation.dces, shown.current.mosaic.sci[pixel])
         plot.set_placeholder("" if len(stack) else "No measurement falls on this sky pixel.")
         plot.mark(self.document.dce, self.document.pixel)
@@ -111,7 +116,8 @@ class PixelTool(Tool):
         self._describe(None)
 
     def _show_history(self, pixel: Pixel, history: History) -> None:
-        moved, self._history_at = self._history_at != pixel, pixel
+        moved = self._history_at != pixel
+        self._history_at = pixel
         plot = self.history_plot
         plot.show_history(history, self.document.observation.dces["time"])
         plot.set_placeholder("" if np.isfinite(history.difference).any() else "This pixel gives the mosaic nothing.")
@@ -121,7 +127,8 @@ class PixelTool(Tool):
 
     def _describe(self, index: int | None) -> None:
         """The measurement under the pointer, or else the selected one."""
-        stack, document = self.stack_plot.stack, self.document
+        stack = self.stack_plot.stack
+        document = self.document
         if stack is None or self._stack_at is None:
             self._detail.clear()
             return

@@ -14,7 +14,9 @@ def describe_pixel(shown: MosaicLayers, point: Point) -> str:
     x, y = np.rint(point)
     if not (0 <= y < shown.now.shape[0] and 0 <= x < shown.now.shape[1]):
         return ""
-    pixel, current, mosaic = (int(y), int(x)), shown.current, shown.current.mosaic
+    pixel = (int(y), int(x))
+    current = shown.current
+    mosaic = shown.current.mosaic
     parts = [f"x {x + 1:.0f}  y {y + 1:.0f}"]
     if current.on_sky and np.isfinite(position := current.position_of(x, y)).all():
         parts.append(format_position(*position))
@@ -32,7 +34,8 @@ def describe_pixel(shown: MosaicLayers, point: Point) -> str:
 
 
 def describe_reference(shown: MosaicLayers) -> str:
-    reference, result = shown.reference, shown.current.result
+    reference = shown.reference
+    result = shown.current.result
     if reference is None:
         return ""
     if reference.result is None:

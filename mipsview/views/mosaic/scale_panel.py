@@ -61,10 +61,12 @@ class ScalePanel(QWidget):
         return self.display.scales_differ and self.whose_box.currentText() == "A"
 
     def refresh(self) -> None:
-        display, shown = self.display, self.display.shown
+        display = self.display
+        shown = self.display.shown
         if shown is None or not self.isVisible():
             return
-        scale, limits = display.scale(self.of_a), display.limits(self.of_a)
+        scale = display.scale(self.of_a)
+        limits = display.limits(self.of_a)
         self.limits_box.setCurrentIndex(self.limits_box.findText(str(scale.limits)))
         self.stretch_box.setCurrentText("linear" if display.main.symmetric else scale.stretch)
         self.stretch_box.setEnabled(not display.main.symmetric)
@@ -109,7 +111,8 @@ class ScalePanel(QWidget):
         return valid
 
     def _take_typed(self, end: int) -> None:
-        text, limits = self.edits[end].text(), self.display.limits(self.of_a)
+        text = self.edits[end].text()
+        limits = self.display.limits(self.of_a)
         if text == _limit_text(limits[end], limits):
             return
         try:

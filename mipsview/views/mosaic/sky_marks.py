@@ -14,7 +14,8 @@ from mipscore.frontend.reduction import Grid
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 
-_ARROW, _MARGIN = 22.0, 8.0
+_ARROW = 22.0
+_MARGIN = 8.0
 _BAR_LENGTHS = np.array([1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600, 7200, 18000])
 """Arcsec."""
 _LINE_COLOUR = "#8fd3ff"
@@ -57,7 +58,8 @@ class SkyMarks(pg.GraphicsObject):
         """North and east at the image's centre, as unit vectors on the screen."""
         if self.grid is None:
             return {}
-        x, y = (self.grid.shape[1] - 1) / 2, (self.grid.shape[0] - 1) / 2
+        x = (self.grid.shape[1] - 1) / 2
+        y = (self.grid.shape[0] - 1) / 2
         east, north, outward = tangent_axes(np.array(self.grid.to_sky(x, y)))
         found = {}
         for name, axis in (("N", north), ("E", east)):
@@ -83,7 +85,9 @@ class SkyMarks(pg.GraphicsObject):
         self.prepareGeometryChange()
 
     def _paint_lines(self, painter: QPainter) -> None:
-        to_screen, area, lines = self._box.childTransform(), self._box.rect(), self.lines()
+        to_screen = self._box.childTransform()
+        area = self._box.rect()
+        lines = self.lines()
         pen = theme().pen(_LINE_COLOUR)
         pen.setColor(theme().colour(_LINE_COLOUR, 150))
         painter.setPen(pen)
@@ -103,12 +107,14 @@ class SkyMarks(pg.GraphicsObject):
     def _paint_compass(self, painter: QPainter) -> None:
         directions = self.directions()
         tips = [QPointF(), *(direction * (_ARROW + 8) for direction in directions.values())]
-        xs, ys = [tip.x() for tip in tips], [tip.y() for tip in tips]
+        xs = [tip.x() for tip in tips]
+        ys = [tip.y() for tip in tips]
         backing = QRectF(4, 4, max(xs) - min(xs) + 2 * _MARGIN, max(ys) - min(ys) + 2 * _MARGIN)
         origin = backing.topLeft() + QPointF(_MARGIN - min(xs), _MARGIN - min(ys))
         _paint_backing(painter, backing)
         for name, direction in directions.items():
-            tip, side = origin + direction * _ARROW, QPointF(direction.y(), -direction.x()) * 2.5
+            tip = origin + direction * _ARROW
+            side = QPointF(direction.y(), -direction.x()) * 2.5
             for start in (origin, tip - direction * 5 + side, tip - direction * 5 - side):
                 painter.drawLine(QLineF(start, tip))
             letter = QRectF(0, 0, 16, 16)

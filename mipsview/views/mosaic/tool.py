@@ -21,7 +21,8 @@ class Tool(QWidget):
 
     def __init__(self, display: MosaicDisplay) -> None:
         super().__init__()
-        self.display, self.document = display, display.document
+        self.display = display
+        self.document = display.document
         self.column = QVBoxLayout(self)
         self.column.setContentsMargins(6, 6, 4, 2)
         self.column.setSpacing(4)

@@ -61,13 +61,17 @@ class MosaicView(View):
         self.footprint = Outline(display.panes, "DCE", "#ffc933")
         self.detector_pixel = Outline(display.panes, "", "#ff7b39")
         self._pixel_centre = Outline(display.panes, "its pixel", "#ff7b39", symbol="d", size=7)
-        self.pixel_tool, self.aperture_tool = PixelTool(display), ApertureTool(display)
-        self.cut_tool, self.mask_tool = CutTool(display), MaskTool(display)
+        self.pixel_tool = PixelTool(display)
+        self.aperture_tool = ApertureTool(display)
+        self.cut_tool = CutTool(display)
+        self.mask_tool = MaskTool(display)
         self.tools: tuple[Tool, ...] = self.pixel_tool, self.aperture_tool, self.cut_tool, self.mask_tool
         self.tabs = QTabWidget()
-        self.readout, self.comparison = Label(role="muted", elide=True), Label(role="muted", elide=True)
+        self.readout = Label(role="muted", elide=True)
+        self.comparison = Label(role="muted", elide=True)
         self.warning = Label(role="warning", wrap=True)
-        self._handle, self._pointer = "", _NO_POINT
+        self._handle = ""
+        self._pointer = _NO_POINT
         self.scale_panel = ScalePanel(display)
         self._add_choices()
         self._add_comparison()
@@ -90,7 +94,8 @@ class MosaicView(View):
     def redraw(self) -> None:
         if current := self.display.current:
             self.layer_box.offer(current.layers)
-        self.display.mode, self.display.layer = self.mode_box.currentData(), self.layer_box.currentData()
+        self.display.mode = self.mode_box.currentData()
+        self.display.layer = self.layer_box.currentData()
         self.display.refresh()
         self._annotate()
 
@@ -119,8 +124,10 @@ class MosaicView(View):
     # Building
 
     def _add_choices(self) -> None:
-        self.image_box, self.layer_box = ImageBox(self.document), LayerBox()
-        self.colour_box, self.go_to_box = ColourBox(self.display), GoToBox(self.display)
+        self.image_box = ImageBox(self.document)
+        self.layer_box = LayerBox()
+        self.colour_box = ColourBox(self.display)
+        self.go_to_box = GoToBox(self.display)
         self.layer_box.currentIndexChanged.connect(self.request_redraw)
         self._layer_actions = {
             layer: self.add_action(
@@ -171,7 +178,8 @@ class MosaicView(View):
         self.scale_panel.hide()
         self.show_button = menu_button("Show", self.header_action, self.grid_action, self.footprint_action)
         self.compare_button = menu_button("Compare", self.pin_action, self.open_action, self.forget_action)
-        row, main = QHBoxLayout(), self.display.main
+        row = QHBoxLayout()
+        main = self.display.main
         row.setSpacing(4)
         for widget in (self.image_box, self.layer_box, self.colour_box, self.scale_button, self.show_button):
             row.addWidget(widget)
@@ -299,7 +307,8 @@ class MosaicView(View):
 
     def _follow_step(self) -> None:
         """The aperture and cut tools stay in front, so that the user sees what a setting does to them."""
-        step, is_new = self.document.step, self.document.step != self._own_step
+        step = self.document.step
+        is_new = self.document.step != self._own_step
         if self.isVisible():
             self._own_step = step
         if is_new and self.tool is self.pixel_tool and step in (SourceMaskSettings.key, RedundancySettings.key):
@@ -309,7 +318,8 @@ class MosaicView(View):
 
     def _annotate(self) -> None:
         """All that goes with the picture."""
-        shown, has_a = self.display.shown, self.display.reference is not None
+        shown = self.display.shown
+        has_a = self.display.reference is not None
         for widget in (self.mode_box, self.comparison):
             widget.setVisible(has_a)
         self.forget_action.setEnabled(has_a)
@@ -336,14 +346,17 @@ class MosaicView(View):
             for outline in (self.footprint, self.detector_pixel, self._pixel_centre):
                 outline.set()
             return
-        overlaps, dce, pixel = current.result.sky.overlaps, self.document.dce, self.document.pixel
+        overlaps = current.result.sky.overlaps
+        dce = self.document.dce
+        pixel = self.document.pixel
         self.footprint.set(*overlaps.footprint(dce).T)
         self.detector_pixel.set(*overlaps.pixel_corners(dce, *pixel)[[0, 1, 2, 3, 0]].T)
         self._pixel_centre.set(*overlaps.to_grid(dce, *pixel))
 
     def _show_readout(self) -> None:
         """For the pixel under the pointer, or else the selected one."""
-        shown, point = self.display.shown, self._pointer
+        shown = self.display.shown
+        point = self._pointer
         if shown and math.isnan(point[0]) and self.document.sky_position:
             point = shown.current.pixel_of(self.document.sky_position)
         self.readout.setText(describe_pixel(shown, point) if shown else "")

@@ -95,7 +95,8 @@ class ArrayPanel(ImageView):
         super().__init__()
         self._plane = plane
         self._scaled_for: object = None
-        self._document, self._comparisons = document, comparisons
+        self._document = document
+        self._comparisons = comparisons
         self._mask = np.zeros((0, 0), np.uint16)
         self.quantity_box = QComboBox(toolTip="What the array shows", accessibleName="Quantity")
         self.quantity_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -201,16 +202,20 @@ class ArrayPanel(ImageView):
 
     def _keeps_limits(self, picture: _Picture) -> bool:
         """The jump settings move only a few slopes, so the colours keep their meaning until the result arrives."""
-        document, detail, plan = self._document, self._document.detail, self._document.detail_plan
+        document = self._document
+        detail = self._document.detail
+        plan = self._document.detail_plan
         if detail is None or plan is None:
             self._scaled_for = None
             return False
         others = [step for key, step in plan.steps.items() if key != JumpSettings.key]
-        before, self._scaled_for = self._scaled_for, (detail.dce, picture.unit, others, plan.edits, plan.tunings)
+        before = self._scaled_for
+        self._scaled_for = (detail.dce, picture.unit, others, plan.edits, plan.tunings)
         return before == self._scaled_for and document.stale and self.quantity == ArrayQuantity.SLOPE
 
     def _offer(self, names: tuple[ArrayQuantity, ...]) -> None:
-        box, current = self.quantity_box, self.quantity
+        box = self.quantity_box
+        current = self.quantity
         if names != tuple(box.itemData(index) for index in range(box.count())):
             with QSignalBlocker(box):
                 box.clear()
@@ -219,7 +224,8 @@ class ArrayPanel(ImageView):
 
     def _picture(self, detail: DceDetail | None) -> _Picture | str:
         """Or else why there is none."""
-        document, quantity = self._document, self.quantity
+        document = self._document
+        quantity = self.quantity
         if quantity == ArrayQuantity.STEP_EFFECT:
             return self._effect(detail)
         if quantity in _OF_PIPELINE:
@@ -270,8 +276,10 @@ class ArrayPanel(ImageView):
         return _Picture(comparison.difference[plane], f"{ours} − pipeline (DN/s)", symmetric=True, from_result=True)
 
     def _effect(self, detail: DceDetail | None) -> _Picture | str:
-        document, comparisons = self._document, self._comparisons
-        title, sign = document.plan.steps[document.step].title, 1 if comparisons.is_on else -1
+        document = self._document
+        comparisons = self._comparisons
+        title = document.plan.steps[document.step].title
+        sign = 1 if comparisons.is_on else -1
         if not comparisons.can_switch:
             return f"{title} cannot be switched off. Select a step that has a check box."
         if comparisons.acts_on_ramps:
@@ -286,7 +294,9 @@ class ArrayPanel(ImageView):
         return _Picture(change, f"With − without {title} (MJy/sr)", symmetric=True)
 
     def _mark_flags(self) -> None:
-        document, detail, result = self._document, self._document.detail, self._document.result
+        document = self._document
+        detail = self._document.detail
+        result = self._document.result
         dce = document.dce if detail is None else detail.dce
         later: Any = np.uint16(0)
         if result:

@@ -23,7 +23,8 @@ def _offset(values: np.ndarray, ramp: RampDetail) -> float:
 
 def _other_reads(name: str, values: np.ndarray, ramp: RampDetail) -> Overlay:
     """Shifted only if they would otherwise squash the plot. Their residuals start from the same level."""
-    offset, finite = _offset(values, ramp), ramp.corrected[np.isfinite(ramp.corrected)]
+    offset = _offset(values, ramp)
+    finite = ramp.corrected[np.isfinite(ramp.corrected)]
     shift = offset if len(finite) and abs(offset) > 0.5 * np.ptp(finite) else 0.0
     name += f", shifted {-shift:+.0f} DN".replace("-", "−") if shift else ""
     return Overlay(name, values - shift, residual=values - offset - ramp.model)
@@ -77,7 +78,8 @@ class Comparisons(QObject):
 
     def switched_frames(self) -> np.ndarray | None:
         """The calibrated frames with a later step switched the other way, which takes a reduction of its own."""
-        plan, step = self._switched(), self._document.step
+        plan = self._switched()
+        step = self._document.step
         second = self._second = self._second or Reduction(self._document.observation)
         if self._asked.get("frames") != plan:
             self._asked["frames"] = plan
@@ -92,7 +94,8 @@ class Comparisons(QObject):
     def step_overlay(self, ramp: RampDetail) -> Overlay | None:
         if not (self.can_switch and self.acts_on_ramps) or (detail := self.switched_detail()) is None:
             return None
-        other, title = detail.ramp(*self._document.pixel), self._document.plan.steps[self._document.step].title
+        other = detail.ramp(*self._document.pixel)
+        title = self._document.plan.steps[self._document.step].title
         name = f"{'without' if self.is_on else 'with'} {title}: {_slope(other)}"
         if np.allclose(other.corrected, ramp.corrected, atol=1e-3, rtol=0, equal_nan=True):
             return Overlay(name, model=other.model, residual=other.residual)
@@ -116,7 +119,8 @@ class Comparisons(QObject):
     def _detail(self, key: str, variant: str, plan: Plan) -> DceDetail | None:
         """During a drag, the answer for the settings of a moment ago serves until the next one comes."""
         document = self._document
-        reduction, detail = document.reduction, document.detail
+        reduction = document.reduction
+        detail = document.detail
         if detail is None:
             return None
         subject = detail.dce, variant
@@ -135,4 +139,6 @@ class Comparisons(QObject):
         self.arrived.emit()
 
     def _forget(self) -> None:
-        self._asked, self._answers, self._second = {}, {}, None
+        self._asked = {}
+        self._answers = {}
+        self._second = None

@@ -31,7 +31,8 @@ class Editor:
             document.message.emit("This ramp has no jump to veto")
             return
         away = np.abs(jumps["sigma"] if reads is None else jumps["read"] - np.clip(jumps["read"], *reads))
-        added, removed = [], []
+        added = []
+        removed = []
         for jump in jumps[away == 0] if (away == 0).any() else jumps[[away.argmin()]]:
             at = (int(jump["read"]),) * 2
             if jump["hand"]:

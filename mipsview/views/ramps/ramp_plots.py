@@ -176,7 +176,8 @@ class RampPlots(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.reads, self.residuals = _ReadPlot("Signal (DN)"), _ReadPlot("Resid. (DN)")
+        self.reads = _ReadPlot("Signal (DN)")
+        self.residuals = _ReadPlot("Resid. (DN)")
         self.significance = _ReadPlot("Jump (σ)")
         self.plots = self.reads, self.residuals, self.significance
         self.significance.plot_item.getAxis("bottom").setStyle(showValues=True)
@@ -200,12 +201,15 @@ class RampPlots(QWidget):
             for read_flag, (role, symbol, filled) in _READ_FLAG_STYLES.items()
         }
         self.kept = reads.add_points("unmasked by hand", "hand", "s", 11, filled=False)
-        self.segments, self.model = reads.add_curve("segment", "green", 1.3), reads.add_curve("slope", "text", 1.3)
+        self.segments = reads.add_curve("segment", "green", 1.3)
+        self.model = reads.add_curve("slope", "text", 1.3)
         for curve in (self.segments, self.model):
             curve.setZValue(-5)
         self.residual_points = residuals.add_points("", "accent", "o", 5)
-        self.stems, self.candidates = significance.add_curve("", "faint", 2.5), {}
-        self.events, self._rises = {}, {}
+        self.stems = significance.add_curve("", "faint", 2.5)
+        self.candidates = {}
+        self.events = {}
+        self._rises = {}
         for name, (role, symbol, filled) in _EVENTS.items():
             self._rises[name] = reads.add_curve("", role, 1.2, dashed=True)
             self.events[name] = reads.add_points(name, role, symbol, 9, filled)
@@ -271,7 +275,8 @@ class RampPlots(QWidget):
         self, ramp: RampDetail, overlays: dict[str, Overlay], *, dead: bool = False, doubtful_read: int | None = None
     ) -> None:
         number = np.arange(len(ramp.time)) + 1.0
-        values, x_range = ramp.raw if dead else ramp.corrected, (0.3, len(number) + 0.7)
+        values = ramp.raw if dead else ramp.corrected
+        x_range = (0.3, len(number) + 0.7)
         others = [each.reads for each in overlays.values() if each.reads is not None]
         y_range = span(values, _levels_before(ramp, values), *others, above=0.12)
         read_flags = np.where(np.isfinite(values), ReadFlag.RESET, ramp.read_flags) if dead else ramp.read_flags
@@ -332,7 +337,8 @@ class RampPlots(QWidget):
         points.setData(x[wanted], y[wanted])
 
     def _show_fit(self, ramp: RampDetail, number: np.ndarray) -> None:
-        own, final = [], []
+        own = []
+        final = []
         for segment in ramp.segments:
             # Against the read's number, a line in time bends wherever the spacing changes.
             reads = [segment.start, segment.stop - 1] if _is_even(ramp.time) else np.arange(segment.start, segment.stop)
@@ -354,7 +360,8 @@ class RampPlots(QWidget):
             self._put(rings, x, y, (np.arange(len(shown)) == read) & np.isfinite(y))
 
     def _show_events(self, ramp: RampDetail, shown: np.ndarray) -> None:
-        between, before = np.arange(len(shown)) + 0.5, _levels_before(ramp, shown)
+        between = np.arange(len(shown)) + 0.5
+        before = _levels_before(ramp, shown)
         clipped = self._clipped(ramp.significance)
         tested = np.flatnonzero(np.isfinite(clipped))
         self.stems.setData(np.repeat(between[tested], 2), np.outer(clipped[tested], [0, 1]).ravel(), connect="pairs")
@@ -367,7 +374,8 @@ class RampPlots(QWidget):
             self._rises[name].setData(*_join_pieces([([between[k]] * 2, [before[k], shown[k]]) for k in reads]))
         self._put(self.spikes, between, clipped, ramp.jumps["read"][ramp.jumps["kind"] == JumpKind.SPIKE])
         largest = ramp.jumps[np.argsort(-np.abs(ramp.jumps["sigma"]))][:_MOST_LABELS]
-        self._labelled, self._heights = self.labels[: len(largest)], shown
+        self._labelled = self.labels[: len(largest)]
+        self._heights = shown
         for label in self.labels[len(largest) :]:
             label.hide()
         for label, jump in zip(self.labels, largest, strict=False):
@@ -384,12 +392,16 @@ class RampPlots(QWidget):
         """The most significant jump chooses first. A label that would cover another, or reads, waits for a zoom."""
         if not self._labelled:
             return
-        box, taken = self.reads.view_box, list[QRectF]()
-        origin, unit = box.mapFromView(QPointF(0, 0)), box.mapFromView(QPointF(1, 1))
+        box = self.reads.view_box
+        taken = list[QRectF]()
+        origin = box.mapFromView(QPointF(0, 0))
+        unit = box.mapFromView(QPointF(1, 1))
         x = origin.x() + (unit.x() - origin.x()) * np.arange(1, len(self._heights) + 1)
         y = origin.y() + (unit.y() - origin.y()) * self._heights
         for label in self._labelled:
-            at, size, free = box.mapFromView(label.pos()), label.textItem.boundingRect().size(), []
+            at = box.mapFromView(label.pos())
+            size = label.textItem.boundingRect().size()
+            free = []
             for anchor in _ANCHORS:
                 place = QRectF(at - QPointF(anchor[0] * size.width(), anchor[1] * size.height()), size)
                 place.adjust(2, 3, -2, -3)  # the text's own margin

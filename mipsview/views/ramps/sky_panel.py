@@ -20,7 +20,8 @@ _CORNERS = np.array([[-0.5, -0.5, 0.5, 0.5, -0.5], [-0.5, 0.5, 0.5, -0.5, -0.5]]
 class SkyPanel(View):
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.cutout, self.stack_plot = ImageView("min-max", "asinh"), StackPlot()
+        self.cutout = ImageView("min-max", "asinh")
+        self.stack_plot = StackPlot()
         self._corner = 0, 0
         """(y, x) in the mosaic of the cutout's first pixel."""
         self._asked: tuple[Result, int, int] | None = None
@@ -47,7 +48,9 @@ class SkyPanel(View):
         self.redraw_on(document.stale_changed)
 
     def redraw(self) -> None:
-        document, result, position = self.document, self.document.result, self.document.sky_position
+        document = self.document
+        result = self.document.result
+        position = self.document.sky_position
         x, y = SkyMap.of(result).pixel_of(position) if result and position else (np.nan, np.nan)
         excuse = ""
         if result is None:
@@ -71,7 +74,9 @@ class SkyPanel(View):
         self.stack_plot.mark(document.dce, document.pixel)
 
     def _draw_cutout(self, result: Result, y: int, x: int) -> None:
-        document, overlaps, grid = self.document, result.sky.overlaps, result.sky.mosaic.grid
+        document = self.document
+        overlaps = result.sky.overlaps
+        grid = result.sky.mosaic.grid
         reach = round(_REACH * overlaps.detector_pixel / grid.pixel_size) + 2
         bottom, left = self._corner = y - reach, x - reach
         part = result.sci[max(bottom, 0) : y + reach + 1, max(left, 0) : x + reach + 1]
@@ -103,7 +108,8 @@ class SkyPanel(View):
 
     def _choose_source(self, y: int, x: int) -> None:
         if self._asked:
-            result, source = self._asked[0], self.document.source
+            result = self._asked[0]
+            source = self.document.source
             position = SkyMap.of(result).position_of(x + self._corner[1], y + self._corner[0])
             aperture = source.aperture if source else usual_aperture(result.observation.array)
             self.document.choose_source(ChosenSource(position, aperture))

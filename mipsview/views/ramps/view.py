@@ -23,7 +23,8 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.parts import action_button, holder, menu_button
 from mipsview.widgets.theme import SERIES, theme
 
-_ONE_PLANE, _TWO_PLANES = [3000, 6500], [5900, 3600]
+_ONE_PLANE = [3000, 6500]
+_TWO_PLANES = [5900, 3600]
 """The widths of the arrays and of the ramp, in proportion."""
 _PROVISIONAL = "The slope may change once the full run has measured the noise, and whatever else all ramps share."
 _POOR_FIT = "The reads scatter about the line by far more than their noise. The error has been widened to cover that."
@@ -40,15 +41,19 @@ class RampsView(View):
         self.chosen: Reads | None = None
         self._pointed: int | None = None
         self._selection: object = None
-        self._comparisons, self._editor = Comparisons(document, self), Editor(document)
-        self.array, self.plots = self._array_panel(ArrayQuantity.SUR_SLOPE), RampPlots()
+        self._comparisons = Comparisons(document, self)
+        self._editor = Editor(document)
+        self.array = self._array_panel(ArrayQuantity.SUR_SLOPE)
+        self.plots = RampPlots()
         self.sides = QTabWidget(tabPosition=QTabWidget.TabPosition.West)
-        self._arrays, self._sky_page = holder(), holder()
+        self._arrays = holder()
+        self._sky_page = holder()
         self._two_planes = False
         self._wide = False
         self._sky_offered = False
         """The sky comes to the front for the first suspect. From then on the choice is the user's."""
-        self.heading, self.readout = Label(elide=True, bold=True), Label(role="muted", elide=True)
+        self.heading = Label(elide=True, bold=True)
+        self.readout = Label(role="muted", elide=True)
         self.busy_bar = QProgressBar(maximum=0, textVisible=False, maximumWidth=70, maximumHeight=12, visible=False)
         self._add_edit_actions()
         self._add_view_actions()
@@ -175,7 +180,8 @@ class RampsView(View):
     # Drawing
 
     def redraw(self) -> None:
-        document, detail = self.document, self.document.detail
+        document = self.document
+        detail = self.document.detail
         self._ramp_side.setVisible(document.observation.readout != "bcd")
         self._draw_arrays()
         for button in self.read_buttons.values():
@@ -193,7 +199,8 @@ class RampsView(View):
         self._show_readout()
 
     def _show_unfitted(self) -> None:
-        document, (y, x) = self.document, self.document.pixel
+        document = self.document
+        (y, x) = self.document.pixel
         if document.observation.readout == "raw":
             self.plots.show_unfitted(unfitted_ramp(document.observation, document.dce, y, x))
         else:
@@ -249,7 +256,8 @@ class RampsView(View):
         return {key: overlay for key, overlay in overlays.items() if overlay}
 
     def _show_heading(self, detail: DceDetail, ramp: RampDetail, dead: bool) -> None:
-        document, (y, x) = self.document, self.document.pixel
+        document = self.document
+        (y, x) = self.document.pixel
         dropped = is_dropped(document.observation, document.plan, detail.dce, document.pixel)
         slope = f"{with_error(ramp.slope, ramp.error)} DN/s" if np.isfinite(ramp.slope) else "no slope"
         provisional = document.provisional and np.isfinite(ramp.slope)
@@ -265,7 +273,8 @@ class RampsView(View):
         self.plots.reads.set_title(" · ".join(title for title, holds in titles.items() if holds))
 
     def _show_readout(self) -> None:
-        ramp, detail = self.plots.reads.ramp, self.document.detail
+        ramp = self.plots.reads.ramp
+        detail = self.document.detail
         if ramp is None or detail is None:
             return
         read = self._pointed if self._pointed is not None else self.chosen[0] if self.chosen else None
@@ -322,7 +331,8 @@ class RampsView(View):
     def _follow_selection(self) -> None:
         selection = self.document.observation.name, self.document.dce, self.document.pixel
         if selection != self._selection:
-            self._selection, self.chosen = selection, None
+            self._selection = selection
+            self.chosen = None
             self.plots.show_reads_chosen(None)
         if (detail := self.document.detail) is None or detail.dce == self.document.dce:  # or else its fit is coming
             self.request_redraw()

@@ -17,7 +17,8 @@ class LevelPlot(Plot):
 
     def __init__(self, document: Document, y_label: str) -> None:
         super().__init__("Time (s)", y_label)
-        self._document, self._values = document, np.empty(0)
+        self._document = document
+        self._values = np.empty(0)
         self._bars = self.add_error_bars()
         self.points = {role: self.add_points("no role", *look, size=7) for role, look in _LOOKS.items()}
         self._by_hand = self.add_points("role set by hand", "hand", "s", 13, filled=False)
@@ -26,8 +27,10 @@ class LevelPlot(Plot):
 
     def show_levels(self, levels: Combined | None) -> None:
         document = self._document
-        observation, edits = document.observation, only(document.plan.edits, ("set_role",))
-        time, roles = observation.dces["time"], frame_roles(observation, edits)
+        observation = document.observation
+        edits = only(document.plan.edits, ("set_role",))
+        time = observation.dces["time"]
+        roles = frame_roles(observation, edits)
         self._values, errors = np.full((2, len(time)), np.nan) if levels is None else levels
         known = np.isfinite(self._values)
         self._bars.setData(x=time[known], y=self._values[known], height=2 * errors[known])

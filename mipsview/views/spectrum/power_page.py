@@ -43,6 +43,7 @@ class PowerPage(QSplitter):
         self.image.set_image(live_columns(power.image, self._document), label)
         self.image.set_marker(self._document.pixel)
         start, end = self._document.observation.dces["time"][[0, -1]]
-        low, high = power.brightness - power.error, power.brightness + power.error
+        low = power.brightness - power.error
+        high = power.brightness + power.error
         self.mean.setData([start, end], [power.brightness] * 2)
         self._limits.setData([start, end, end, start, end], [low, low, float("nan"), high, high])

@@ -38,7 +38,8 @@ class SpectrumPlot(Plot):
         if spectrum is None:
             return
         self.set_labels(y="Flux density (Jy)" if spectrum.calibrated else "Uncalibrated signal (MJy/sr × pixels)")
-        wavelength, (flux, error) = spectrum.wavelength, spectrum.flux
+        wavelength = spectrum.wavelength
+        (flux, error) = spectrum.flux
         known = np.isfinite(flux)
         self._line.setData(wavelength, flux)
         self.bars.setData(x=wavelength[known], y=flux[known], height=2 * error[known])
@@ -54,7 +55,8 @@ class SpectrumPlot(Plot):
             self.rename(points, f"position {number + 1}" + ", not in the mean" * apart)
 
     def _select(self, x: float, y: float) -> None:
-        spectrum, document = self._spectrum, self._document
+        spectrum = self._spectrum
+        document = self._document
         if spectrum and (row := self.nearest(x, y, spectrum.wavelength, spectrum.flux.value)) is not None:
             position = min(spectrum.positions, key=lambda each: np.abs(each.dces - document.dce).min())
             document.select(pixel=(row, round(position.column) - 1))
@@ -64,7 +66,8 @@ class SedPage(QSplitter):
     def __init__(self, document: Document) -> None:
         super().__init__()
         self._document = document
-        self.slit, self.spectrum = SlitPane(document), SpectrumPlot(document)
+        self.slit = SlitPane(document)
+        self.spectrum = SpectrumPlot(document)
         self.levels = LevelPlot(document, "In aperture (MJy/sr)")
         right = QSplitter(Qt.Orientation.Vertical)
         right.addWidget(self.spectrum)

@@ -24,7 +24,8 @@ class SlitPane(QSplitter):
         super().__init__(Qt.Orientation.Vertical)
         self._document = document
         self._spectrum: Spectrum | None = None
-        self.image, self.profile = ImageView("min-max", "asinh"), Plot("x (pixel)", "On − off (MJy/sr)")
+        self.image = ImageView("min-max", "asinh")
+        self.profile = Plot("x (pixel)", "On − off (MJy/sr)")
         self.position_box = QComboBox(toolTip="The nod position to show", accessibleName="Slit position")
         self.position_box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.image.add_control(self.position_box)
@@ -63,7 +64,8 @@ class SlitPane(QSplitter):
         self.image.set_image(live_columns(self._position.image.value, self._document), "On − off (MJy/sr)")
         self.image.set_marker(self._document.pixel)
         value, error = self._position.profile()
-        x, known = np.arange(1, len(value) + 1), np.isfinite(value)
+        x = np.arange(1, len(value) + 1)
+        known = np.isfinite(value)
         self._steps.setData(np.column_stack([x - 0.5, x + 0.5])[known].ravel(), np.repeat(value[known], 2))
         self._bars.setData(x=x[known], y=value[known], height=2 * error[known])
         self._show_aperture(len(spectrum.wavelength))
@@ -80,7 +82,8 @@ class SlitPane(QSplitter):
         return by_hand + self._position.offset if by_hand else self._position.column
 
     def _show_aperture(self, rows: int) -> None:
-        settings, column = self._document.plan[ExtractionSettings], self._column
+        settings = self._document.plan[ExtractionSettings]
+        column = self._column
         bottom, top = self._position.trace(settings)[[0, rows - 1]] + column - self._position.column
         half = settings.width / 2
         x = np.array([bottom - half, bottom + half, top + half, top - half, bottom - half])

@@ -21,8 +21,11 @@ class SpectrumView(View):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.headline, self.caution = Label(elide=True, bold=True), Label(role="warning", wrap=True)
-        self.sed, self.power, self._pages = SedPage(document), PowerPage(document), QStackedWidget()
+        self.headline = Label(elide=True, bold=True)
+        self.caution = Label(role="warning", wrap=True)
+        self.sed = SedPage(document)
+        self.power = PowerPage(document)
+        self._pages = QStackedWidget()
         self._pages.addWidget(self.sed)
         self._pages.addWidget(self.power)
         self.flip = self.add_action("Flip this DCE's role", self._flip_role, "Y", "Edit")
@@ -30,7 +33,8 @@ class SpectrumView(View):
         self.automatic = self.add_action("Automatic aperture", self._reset_aperture, "", "Reduce")
         self.table = self.add_action("Response table…", self._choose_table, "", "Reduce")
         self.buttons = {action: action_button(action) for action in (self.automatic, self.table, self.flip, self.swap)}
-        top, layout = QHBoxLayout(), QVBoxLayout(self)
+        top = QHBoxLayout()
+        layout = QVBoxLayout(self)
         top.addWidget(self.headline, 1)
         for button in self.buttons.values():
             top.addWidget(button)
@@ -47,7 +51,8 @@ class SpectrumView(View):
         )
 
     def redraw(self) -> None:
-        document, result = self.document, self.document.result
+        document = self.document
+        result = self.document.result
         is_sed = document.observation.mode == "sed"
         why_not = "No DCE is known to be on the source" if result else document.error or "Reducing…"
         self._pages.setCurrentWidget(self.sed if is_sed else self.power)
@@ -68,7 +73,8 @@ class SpectrumView(View):
 
     def _flip_role(self) -> None:
         document = self.document
-        observation, dce = document.observation, document.dce
+        observation = document.observation
+        dce = document.dce
         on, reference = ROLES_BY_MODE[observation.mode]
         role = reference if frame_roles(observation, document.plan.edits)[dce] == on else on
         document.add_edits(Edit.at("set_role", observation, dce, role=role))

@@ -27,8 +27,10 @@ class ParameterRow:
     """Its slider shows the mean over the pixels on screen, as the handle's label does."""
 
     def __init__(self, name: Parameter) -> None:
-        self.name, self.quantity = name, QUANTITIES[name]
-        self.label, self.clear = Label(self.quantity.symbol), QToolButton()
+        self.name = name
+        self.quantity = QUANTITIES[name]
+        self.label = Label(self.quantity.symbol)
+        self.clear = QToolButton()
         self.slider = FloatSlider(1, 2, self.quantity.unit, log=name.startswith("tau"))
         self._marked = False
         self._range: tuple[float, float] | None = None
@@ -41,7 +43,8 @@ class ParameterRow:
         self.clear.setToolTip(f"Clear the hand value of {self.quantity.symbol}")
 
     def show(self, tuner: LatentTuner, band: int) -> None:
-        name, quantity = self.name, self.quantity
+        name = self.name
+        quantity = self.quantity
         shown = round(tuner.value(name) * quantity.scale, quantity.decimals)
         # Only 160 µm is known to have a second term.
         wanted = name not in ("a2", "tau2") or band == 160 or tuner.value("a2") != 0 or tuner.own(name) is not None
@@ -98,7 +101,8 @@ class Controls(QWidget):
         self.load = QToolButton(
             text="Load…", toolTip="Take the parameters from the latent file of another observation."
         )
-        self.differences, self.origin = QCheckBox("Keep the pixels' differences"), Label(role="muted", elide=True)
+        self.differences = QCheckBox("Keep the pixels' differences")
+        self.origin = Label(role="muted", elide=True)
         self._tuner: LatentTuner | None = None
         self._chosen: Mode | None = None
         self.differences.setToolTip(
@@ -118,7 +122,8 @@ class Controls(QWidget):
 
     def show_region(self, tuner: LatentTuner) -> None:
         """Where the fit differs from pixel to pixel, one value would undo that, so the mode starts as a factor."""
-        varies, own = bool(np.ptp(tuner.fitted.a1[tuner.region])), tuner.own("a1") or tuner.own("tau1")
+        varies = bool(np.ptp(tuner.fitted.a1[tuner.region]))
+        own = tuner.own("a1") or tuner.own("tau1")
         self.differences.setEnabled(varies)
         self.differences.setChecked(varies and (self._chosen or (own.mode if own else "factor")) == "factor")
 

@@ -38,7 +38,8 @@ class EffectTable(pg.GraphicsObject):
         self.rows: list[Row] = []
         self.estimated = False
         self._font = small_font()
-        self._metrics, self._widths = QFontMetrics(self._font), [0, 0, 0]
+        self._metrics = QFontMetrics(self._font)
+        self._widths = [0, 0, 0]
         self.setToolTip(_TIP)
         self.setZValue(25)
         view_box.sigResized.connect(self._place)
@@ -47,7 +48,8 @@ class EffectTable(pg.GraphicsObject):
         """Columns only widen while `estimated`, so that they hold still in a drag."""
         if (rows, estimated) != (self.rows, self.estimated):
             self.prepareGeometryChange()
-            self.rows, self.estimated = rows, estimated
+            self.rows = rows
+            self.estimated = estimated
             self._widths = [
                 max([old * estimated, *(self._metrics.horizontalAdvance(row[i]) + _GAP for row in rows if row[i])])
                 for i, old in enumerate(self._widths)
@@ -59,7 +61,8 @@ class EffectTable(pg.GraphicsObject):
         return QRectF(-width, 0, width, (len(self.rows) + self.estimated) * self._metrics.height() + 4)
 
     def paint(self, painter: QPainter, *_: Any) -> None:
-        area, metrics = self.boundingRect(), self._metrics
+        area = self.boundingRect()
+        metrics = self._metrics
         painter.fillRect(area, theme().colour("background", 215))
         painter.setFont(self._font)
         footer = [(_FOOTER, "", "")] * self.estimated
@@ -118,7 +121,8 @@ class EffectTracker(QObject):
         chosen = self._document.source
         if (result, chosen) == self._asked:
             return
-        self._asked, known = (result, chosen), chosen or self._brightest
+        self._asked = (result, chosen)
+        known = chosen or self._brightest
 
         def work() -> tuple[ChosenSource, EffectEstimator]:
             source = known or source_near(result)
@@ -130,7 +134,8 @@ class EffectTracker(QObject):
         """What to show for the present hand values, and whether it is an estimate."""
         if self._latest is None:
             return [], False
-        plan, (measured_plan, estimator) = self._document.plan, self._latest
+        plan = self._document.plan
+        (measured_plan, estimator) = self._latest
         name = "Brightest source" if self.source is self._brightest else "Chosen source"
         estimated = not same_outcome(plan, measured_plan)
         now: LatentEffect | None = estimator.measured

@@ -70,7 +70,8 @@ class FoldPlots(QWidget):
             each.fit_requested.connect(self.zoom_to_fit)
         below.view_box.setXLink(plot.view_box)
         plot.plot_item.getAxis("bottom").setStyle(showValues=False)
-        self._bars, self._residual_bars = plot.add_error_bars(), below.add_error_bars()
+        self._bars = plot.add_error_bars()
+        self._residual_bars = below.add_error_bars()
         self.observed = plot.add_points("measured", "accent")
         self.model = plot.add_curve("model", "orange", 2)
         self.by_hand = plot.add_curve("by hand", "hand", 2)
@@ -81,10 +82,15 @@ class FoldPlots(QWidget):
         self.handles = {name: self._add_handle(name) for name in _HANDLES}
         self.effect = EffectTable(plot.view_box)
         self._tuner: LatentTuner | None = None
-        self._band, self._span, self._end, self._log = 70, 60.0, 60.0, False
+        self._band = 70
+        self._span = 60.0
+        self._end = 60.0
+        self._log = False
         self._grabbed: tuple[LatentTuner, float] | None = None
-        self._automatic, self._reach = True, 0.0
-        self._fit_curve, self._points = np.empty(0), np.empty(0)
+        self._automatic = True
+        self._reach = 0.0
+        self._fit_curve = np.empty(0)
+        self._points = np.empty(0)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
@@ -94,8 +100,12 @@ class FoldPlots(QWidget):
 
     def show_data(self, tuner: LatentTuner, band: int) -> None:
         """For new pixels or a new fit."""
-        self._tuner, self._band, self._automatic, self._points = tuner, band, True, np.empty(0)
-        light, plain = latent_cause(band), LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
+        self._tuner = tuner
+        self._band = band
+        self._automatic = True
+        self._points = np.empty(0)
+        light = latent_cause(band)
+        plain = LatentTuner(tuner.fitted, tuner.folded, (), tuner.region)
         curve = plain.curve
         self.plot.set_labels(y=f"Latent (% of {light})")
         self.residual_plot.set_labels(x=f"Time since the {light} (s)")
@@ -116,11 +126,14 @@ class FoldPlots(QWidget):
     def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
         """The axes hold still while `dragging`, unless the residual outgrows its own."""
         self._tuner = tuner
-        curve, times, height = tuner.curve, self._span * _SHAPE, self.plot.axis.to_height
+        curve = tuner.curve
+        times = self._span * _SHAPE
+        height = self.plot.axis.to_height
         self._show_points(tuner)
         places = tuner.handle_times()
         model = height(100 * tuner.smooth(np.append(times, list(places.values()))))
-        touched, line = bool(tuner.by_hand()[tuner.region].any()), (times, model[: len(times)])
+        touched = bool(tuner.by_hand()[tuner.region].any())
+        line = (times, model[: len(times)])
         self.model.setData(*(() if touched else line))
         self.by_hand.setData(*(line if touched else ()))
         self.unchanged.setData(*((times, height(self._fit_curve)) if touched else ()))
@@ -129,7 +142,8 @@ class FoldPlots(QWidget):
         has_second = tuner.value("a2") != 0
         wanted = {"a2": has_second or self._band == 160, "tau2": has_second}
         for (name, time), y in zip(places.items(), model[len(times) :], strict=True):
-            quantity, handle = QUANTITIES[name], self.handles[name]
+            quantity = QUANTITIES[name]
+            handle = self.handles[name]
             text = f"{quantity.symbol} {quantity.text(tuner.value(name), tuner.error(name))}"
             # An amplitude is not the height of its handle, which sits among the points.
             left = name == "a1" and time > _ROOM_FOR_LABEL * self._end
@@ -157,14 +171,16 @@ class FoldPlots(QWidget):
 
     def _show_points(self, tuner: LatentTuner) -> None:
         """Of the hand values, only the growth moves them."""
-        curve, height = tuner.curve, self.plot.axis.to_height
+        curve = tuner.curve
+        height = self.plot.axis.to_height
         if len(self._points) and np.array_equal(curve.observed, self._points):
             return
         self._points = curve.observed
         count = f"{tuner.folded.cycles} {'DCEs' if self._band == 24 else 'cycles'}"
         self.plot.rename(self.observed, count + ", growth taken out" * (tuner.value("growth") != 0))
         self.observed.setData(curve.time, height(100 * curve.observed))
-        low, high = height(100 * (curve.observed - curve.error)), height(100 * (curve.observed + curve.error))
+        low = height(100 * (curve.observed - curve.error))
+        high = height(100 * (curve.observed + curve.error))
         self._bars.setData(x=curve.time, y=(low + high) / 2, height=high - low)
 
     def _frame(self, tuner: LatentTuner, dragging: bool) -> None:
@@ -207,7 +223,8 @@ class FoldPlots(QWidget):
 
     def _drag(self, name: Parameter, move: QPointF) -> None:
         if self._grabbed:
-            (tuner, start), value = self._grabbed, self.plot.axis.to_value
+            (tuner, start) = self._grabbed
+            value = self.plot.axis.to_value
             rise = (value(start + move.y()) - value(start)) / 100
             self.dragged.emit(tuner, name, move.x() if name.startswith("tau") else rise)
 

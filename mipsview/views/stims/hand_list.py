@@ -11,7 +11,8 @@ from mipsview.views.stims.quantities import tuning_text
 from mipsview.views.stims.scope import region_text
 from mipsview.widgets.theme import theme
 
-_ROWS, _CLEAR = 3, 2
+_ROWS = 3
+_CLEAR = 2
 _CLEARING_KEYS: tuple[int, ...] = (Qt.Key.Key_Delete, Qt.Key.Key_Backspace)
 
 

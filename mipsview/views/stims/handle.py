@@ -9,7 +9,8 @@ from PyQt6.QtGui import QFontMetrics, QPainter, QPainterPath, QPolygonF, QTransf
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 
-_RADIUS, _REACH = 7.0, 11.0
+_RADIUS = 7.0
+_REACH = 11.0
 
 
 class Handle(pg.GraphicsObject):
@@ -22,8 +23,11 @@ class Handle(pg.GraphicsObject):
 
     def __init__(self, upright: bool, tip: str) -> None:
         super().__init__()
-        self.text, self.role = "", "orange"
-        self._upright, self._hovered, self._start = upright, False, QPointF()
+        self.text = ""
+        self.role = "orange"
+        self._upright = upright
+        self._hovered = False
+        self._start = QPointF()
         self._font = small_font()
         self._label = QRectF()
         self.setCursor(Qt.CursorShape.SizeVerCursor if upright else Qt.CursorShape.SizeHorCursor)
@@ -34,9 +38,11 @@ class Handle(pg.GraphicsObject):
         """The label lies above and to the right, or with `left`, below and to the left."""
         self.prepareGeometryChange()
         size = QFontMetrics(self._font).size(0, text)
-        width, height = size.width() + 6, size.height()
+        width = size.width() + 6
+        height = size.height()
         self._label = QRectF(*((1 - _REACH - width, 1) if left else (_REACH - 1, -height - 1)), width, height)
-        self.text, self.role = text, role
+        self.text = text
+        self.role = role
         self.setPos(x, y)
         self.update()
 

@@ -48,12 +48,15 @@ class FlashHistoryPlot(Plot):
         self.scene().sigMouseMoved.connect(self._hover)
 
     def show_review(self, review: FlashReview, aorkeys: np.ndarray, with_hits: bool) -> None:
-        self.review, history = review, review.history
-        time, good = review.minutes[history.dce], history.state == FlashState.GOOD
+        self.review = review
+        history = review.history
+        time = review.minutes[history.dce]
+        good = history.state == FlashState.GOOD
         ends = np.concatenate([history.curve, *((history.signal + way * history.error)[good] for way in (1, -1))])
         ends = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.array([0.0, 1.0])
         margin = 0.15 * (np.ptp(ends) or 1)
-        low, high = ends.min() - margin, ends.max() + margin
+        low = ends.min() - margin
+        high = ends.max() + margin
         height = np.clip(np.nan_to_num(history.signal, nan=low), low, high)
         self.places = np.array([time, height])
         states = [history.state == FlashState.CORRUPT, history.state == FlashState.EXCLUDED, ~good]
@@ -95,11 +98,13 @@ class FlashHistoryPlot(Plot):
         self.hits.setPen(pen)
 
     def _hover(self, position: QPointF) -> None:
-        point, tip = self.view_box.mapSceneToView(position), ""
+        point = self.view_box.mapSceneToView(position)
+        tip = ""
         flash = self.flash_at(point.x(), point.y())
         if flash is not None and self.review:
             history = self.review.history
-            state, signal = history.state[flash], history.signal[flash]
+            state = history.state[flash]
+            signal = history.signal[flash]
             tip = f"Flash {flash + 1}: {FLASH_LABELS[state]}"
             if np.isfinite(signal):
                 tip += f"\n{signal:.0f} ± {history.error[flash]:.2g} DN/s"
@@ -117,8 +122,10 @@ class HistoryPanel(QWidget):
         self._document = document
         self._asked: tuple[Any, ...] = ()
         self._region = np.empty((0, 0), bool)
-        self.plot, self.repeatability = FlashHistoryPlot(), Label(elide=True)
-        self.method_box, self.flashes_box = QComboBox(), QSpinBox()
+        self.plot = FlashHistoryPlot()
+        self.repeatability = Label(elide=True)
+        self.method_box = QComboBox()
+        self.flashes_box = QSpinBox()
         declared = {each.name: each for each in StimSettings.declarations()}
         for method in map(str, declared["interpolation"].choices):
             self.method_box.addItem(_METHODS.get(method, method), method)
@@ -135,7 +142,8 @@ class HistoryPanel(QWidget):
         self.plot.clicked.connect(self._click)
         document.observation_changed.connect(self._forget)
         self._forget()
-        row, layout = QHBoxLayout(), QVBoxLayout(self)
+        row = QHBoxLayout()
+        layout = QVBoxLayout(self)
         row.addWidget(self.method_box)
         row.addWidget(self.flashes_box)
         row.addWidget(self.repeatability, 1)
@@ -147,7 +155,9 @@ class HistoryPanel(QWidget):
 
     def refresh(self, region: np.ndarray) -> None:
         document = self._document
-        observation, result, settings = document.observation, document.result, document.plan[StimSettings]
+        observation = document.observation
+        result = document.result
+        settings = document.plan[StimSettings]
         self.method_box.setCurrentIndex(self.method_box.findData(settings.interpolation))
         self.method_box.setEnabled(settings.enabled)
         self.flashes_box.setEnabled(settings.enabled and settings.interpolation == "line")
@@ -178,7 +188,8 @@ class HistoryPanel(QWidget):
         # Some pixel of the array is hit in every DCE, and no one hit shows in their mean.
         self.plot.show_review(review, observation.dces["aorkey"], with_hits=not region.all())
         self.plot.set_placeholder("" if (region & ~observation.dead).any() else "A dead pixel has no flashes.")
-        mean, single = review.history.repeatability, review.single_repeatability
+        mean = review.history.repeatability
+        single = review.single_repeatability
         text = f"Repeatability {mean:.2f}%" if np.isfinite(mean) else ""
         self.repeatability.setText(text + (f", pixel {single:.2f}%" if text and np.isfinite(single) else ""))
         self.repeatability.setToolTip(
@@ -187,7 +198,9 @@ class HistoryPanel(QWidget):
         )
 
     def _forget(self) -> None:
-        self._asked, self.plot.review, self._region = (), None, np.empty((0, 0), bool)
+        self._asked = ()
+        self.plot.review = None
+        self._region = np.empty((0, 0), bool)
         self.repeatability.clear()
         self.plot.set_placeholder("The flashes follow.")
 
@@ -195,10 +208,12 @@ class HistoryPanel(QWidget):
         self._document.change_setting(StimSettings.key, name, value)
 
     def _click(self, x: float, y: float) -> None:
-        document, flash = self._document, self.plot.flash_at(x, y)
+        document = self._document
+        flash = self.plot.flash_at(x, y)
         if flash is None or self.plot.review is None:
             return
-        history, plan = self.plot.review.history, document.plan
+        history = self.plot.review.history
+        plan = document.plan
         state = history.state[flash]
         if state not in REVERSIBLE or not history.signal[flash] > 0:
             reason = "it has no signal" if state in REVERSIBLE else FLASH_LABELS[state]

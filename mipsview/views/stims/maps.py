@@ -24,7 +24,8 @@ def _upright_edges(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def outline(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges of a (y, x) mask in an image's coordinates, as lines that NaN parts."""
-    (x, y), (v, u) = _upright_edges(region), _upright_edges(region.T)
+    (x, y) = _upright_edges(region)
+    (v, u) = _upright_edges(region.T)
     return np.append(x, u), np.append(y, v)
 
 
@@ -34,7 +35,8 @@ class ArrayMap(ImageView):
 
     def __init__(self) -> None:
         super().__init__(limits="99%", colour_map="viridis")
-        self.kind_box, self.worst = QComboBox(), QPushButton("Worst pixel")
+        self.kind_box = QComboBox()
+        self.worst = QPushButton("Worst pixel")
         for key, text in (_RESIDUALS | {name: QUANTITIES[name].symbol for name in PARAMETERS}).items():
             self.kind_box.addItem(text, key)
         self.kind_box.setAccessibleName("Map")
@@ -50,15 +52,20 @@ class ArrayMap(ImageView):
             each.setZValue(-1)
             each.opts["antialias"] = False  # they are all upright or level, and there may be hundreds
         self._tuner: LatentTuner | None = None
-        self._dead, self._light = np.empty((0, 0), bool), ""
-        self._reach, self._least_reach, self._uncorrected = 1.0, 1.0, np.empty((0, 0))
+        self._dead = np.empty((0, 0), bool)
+        self._light = ""
+        self._reach = 1.0
+        self._least_reach = 1.0
+        self._uncorrected = np.empty((0, 0))
         self.set_drag_reported(True)
         self.dragged.connect(self._box_between)
         self.kind_box.currentIndexChanged.connect(self._draw)
 
     def show_data(self, tuner: LatentTuner, dead: np.ndarray, band: int) -> None:
         """For a new fit."""
-        self._dead, self._light, self._uncorrected = dead, latent_cause(band), 100 * tuner.uncorrected()
+        self._dead = dead
+        self._light = latent_cause(band)
+        self._uncorrected = 100 * tuner.uncorrected()
         self._least_reach = 100 * tuner.residual_scale()
         # A strip of 20 × 3 square pixels would be too thin to click on.
         self.canvas.view_box.setAspectLocked(True, 1 if dead.shape[0] == dead.shape[1] else 1 / 3)
@@ -73,7 +80,8 @@ class ArrayMap(ImageView):
         self._draw()
 
     def _draw(self) -> None:
-        tuner, kind = self._tuner, self.kind_box.currentData()
+        tuner = self._tuner
+        kind = self.kind_box.currentData()
         if tuner is None:
             return
         if kind == "residual":

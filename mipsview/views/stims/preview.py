@@ -38,11 +38,14 @@ class MosaicPreview(ImageView):
 
     def refresh(self) -> None:
         document = self._document
-        result, previous, change = document.result, document.previous_result, self.kind_box.currentData()
+        result = document.result
+        previous = document.previous_result
+        change = self.kind_box.currentData()
         self.set_stale(document.stale)
         if (result, change) == self._shown:
             return
-        self._shown, reason = (result, change), ""
+        self._shown = (result, change)
+        reason = ""
         if result is None:
             reason = "The mosaic follows."
         elif not change:

@@ -18,7 +18,8 @@ class LatentAxis(RoundAxis):
     """The value above which the axis is logarithmic; None for a linear axis."""
 
     def set_knee(self, knee: float | None) -> None:
-        self.knee, self.picture = knee, None
+        self.knee = knee
+        self.picture = None
         self.update()
 
     def to_height(self, values: Any) -> Any:
@@ -30,7 +31,8 @@ class LatentAxis(RoundAxis):
     def tickValues(self, low: float, high: float, size: float) -> Ticks:
         if not self.knee:
             return super().tickValues(low, high, size)
-        room, first = _TICK_ROOM * (high - low) / max(size, 1), math.floor(math.log10(self.knee))
+        room = _TICK_ROOM * (high - low) / max(size, 1)
+        first = math.floor(math.log10(self.knee))
         heights = [0.0]
         for decade in range(first, first + 8):
             for digit in (1, 3) if room < math.log(3) else (1,):

@@ -50,7 +50,8 @@ class ScopeBar(QWidget):
         self.kind = "array"
         self._selection: np.ndarray | None = None
         self.buttons: dict[str, QToolButton] = {}
-        layout, group = QHBoxLayout(self), QButtonGroup(self)
+        layout = QHBoxLayout(self)
+        group = QButtonGroup(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
         for kind, tip in KINDS.items():
@@ -67,7 +68,8 @@ class ScopeBar(QWidget):
     @property
     def region(self) -> np.ndarray:
         """(y, x), never empty: until there is a selection, the marked pixel stands for it."""
-        observation, pixel = self._document.observation, self._document.pixel
+        observation = self._document.observation
+        pixel = self._document.pixel
         if self.kind == "readout":
             return readout_region(observation, pixel)
         if self.kind == "selection" and self._selection is not None:
@@ -103,7 +105,8 @@ class ScopeBar(QWidget):
     def go_to(self, region: np.ndarray) -> None:
         """Show exactly this region."""
         observation = self._document.observation
-        kind, live = kind_of(observation, region), np.argwhere(region & ~observation.dead)
+        kind = kind_of(observation, region)
+        live = np.argwhere(region & ~observation.dead)
         if kind == "selection":
             self._selection = region if region.any() else None
         elif kind != "array" and not region[self._document.pixel]:

@@ -45,22 +45,30 @@ class StimsView(View):
 
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.scope, self.fold, self.controls = ScopeBar(document), FoldPlots(), Controls()
-        self.hand_list, self.map = HandList(), ArrayMap()
-        self.history, self.preview = HistoryPanel(document), MosaicPreview(document)
-        self.effect, self.log_axis = EffectTracker(document), QCheckBox("Log axis")
+        self.scope = ScopeBar(document)
+        self.fold = FoldPlots()
+        self.controls = Controls()
+        self.hand_list = HandList()
+        self.map = ArrayMap()
+        self.history = HistoryPanel(document)
+        self.preview = MosaicPreview(document)
+        self.effect = EffectTracker(document)
+        self.log_axis = QCheckBox("Log axis")
         self.log_axis.setToolTip("<p>One exponential is then a straight line. Within the noise the axis is linear.</p>")
         self.figure = Label(elide=True)
         self.tuner: LatentTuner | None = None
         """What is drawn; None until there is a result."""
-        self._dragging, self._visited = False, object()
+        self._dragging = False
+        self._visited = object()
         self._lay_out()
         self._connect()
         self._add_actions()
 
     def redraw(self) -> None:
-        document, region = self.document, self.scope.region
-        result, has_flashes = document.result, StimSettings.key in document.plan.steps
+        document = self.document
+        region = self.scope.region
+        result = document.result
+        has_flashes = StimSettings.key in document.plan.steps
         latents = result.calibrated.latents if result else None
         self._arrange(has_flashes)
         self.preview.refresh()
@@ -85,13 +93,15 @@ class StimsView(View):
     def go_to_worst(self) -> None:
         """Tune the worst pixel; from there, the next worst."""
         if self.tuner and (ranking := self.tuner.worst_pixels()):
-            pixel, rank = self.document.pixel, 0
+            pixel = self.document.pixel
+            rank = 0
             if self.scope.kind == "pixel" and (pixel, self.tuner.tunings) == self._visited and pixel in ranking:
                 rank = (ranking.index(pixel) + 1) % len(ranking)
             self._visited = ranking[rank], self.tuner.tunings
             self.document.select(pixel=ranking[rank])
             self.scope.choose("pixel")
-            residual, sigma = self.tuner.residuals[ranking[rank]], self.tuner.significance[ranking[rank]]
+            residual = self.tuner.residuals[ranking[rank]]
+            sigma = self.tuner.significance[ranking[rank]]
             place = f"Worst pixel {rank + 1} of {len(ranking)}"
             self.document.message.emit(f"{place}: {residual:+.2%} is left, {abs(sigma):.1f}σ.".replace("-", "−"))
 
@@ -110,9 +120,11 @@ class StimsView(View):
         self.figure.clear()
 
     def _show_tuner(self, tuner: LatentTuner) -> None:
-        observation, old = self.document.observation, self.tuner
+        observation = self.document.observation
+        old = self.tuner
         new_fit = old is None or old.folded is not tuner.folded or not old.has_fit_of(tuner)
-        self.tuner, band = tuner, observation.band
+        self.tuner = tuner
+        band = observation.band
         if new_fit:
             self.map.show_data(tuner, observation.dead, band)
             self.map.canvas.set_placeholder("")
@@ -129,17 +141,21 @@ class StimsView(View):
         self._show_figure(tuner)
 
     def _show_figure(self, tuner: LatentTuner) -> None:
-        observation, curve = self.document.observation, tuner.curve
-        where, light = region_text(observation, tuner.region), latent_cause(observation.band)
+        observation = self.document.observation
+        curve = tuner.curve
+        where = region_text(observation, tuner.region)
+        light = latent_cause(observation.band)
         self.fold.plot.set_title(where[0].upper() + where[1:])
         dead = observation.dead[tuner.region].all()
         reason = "no bright source fell there" if observation.band == 24 else "no DCE follows a flash"
         self.fold.set_placeholder(
             "" if len(curve.time) else f"Nothing to fold for {where}: {'dead' if dead else reason}."
         )
-        text, role = "", "text"
+        text = ""
+        role = "text"
         if not self.document.plan[LatentSettings].enabled:
-            text, role = "Latent removal is switched off.", "warning"
+            text = "Latent removal is switched off."
+            role = "warning"
         elif curve.before > 0 and curve.after > 0:
             text = f"Before {curve.before:.3%} → after {curve.after:.3%}, noise {curve.noise:.3%}"
             role = "green" if curve.after < _AT_THE_NOISE * curve.noise else "text"
@@ -179,10 +195,13 @@ class StimsView(View):
             commands.load(self.document, Path(path))
 
     def _forget(self) -> None:
-        self.tuner, self._visited, self._dragging = None, None, False
+        self.tuner = None
+        self._visited = None
+        self._dragging = False
 
     def _connect(self) -> None:
-        document, scope = self.document, self.scope
+        document = self.document
+        scope = self.scope
         self.redraw_on(document.plan_changed, document.result_changed, document.selection_changed)
         self.redraw_on(scope.changed, document.source_changed, self.effect.changed)
         self.log_axis.toggled.connect(self.fold.set_log)

@@ -21,8 +21,10 @@ class ContactSheet(View):
 
     def __init__(self, document: Document, table: RampTable, large: bool = False) -> None:
         super().__init__(document)
-        self.table, self.plot = table, SheetPlot()
-        self.pages, self.styles = QScrollBar(Qt.Orientation.Vertical), QComboBox()
+        self.table = table
+        self.plot = SheetPlot()
+        self.pages = QScrollBar(Qt.Orientation.Vertical)
+        self.styles = QComboBox()
         self._details: dict[int, RampDetail] = {}
         self._basis: object = None
         """The model's rows when `_details` were made; new ones come with each result that changes anything."""
@@ -32,7 +34,8 @@ class ContactSheet(View):
         add_choices(self.styles, CellStyle)
         self.styles.setFocusPolicy(Qt.FocusPolicy.TabFocus)
         self.pages.setPageStep(1)
-        across, down = QBoxLayout.Direction.LeftToRight, QBoxLayout.Direction.TopToBottom
+        across = QBoxLayout.Direction.LeftToRight
+        down = QBoxLayout.Direction.TopToBottom
         self.side = QBoxLayout(across if large else down)
         self.side.setAlignment(Qt.AlignmentFlag.AlignLeft if large else Qt.AlignmentFlag.AlignTop)
         self.side.addWidget(self.styles)
@@ -53,8 +56,11 @@ class ContactSheet(View):
         return self._first + np.arange(len(self.plot.cells))
 
     def redraw(self) -> None:
-        model, place, grid = self.table.ramps, self.table.place, self.plot.grid_that_fits()
-        count, result = grid[0] * grid[1], self.document.outcome
+        model = self.table.ramps
+        place = self.table.place
+        grid = self.plot.grid_that_fits()
+        count = grid[0] * grid[1]
+        result = self.document.outcome
         self.pages.setMaximum(max(len(model.order) - 1, 0) // count)
         if (place, count) != self._followed and place is not None:
             self.pages.setValue(place // count)
@@ -65,7 +71,8 @@ class ContactSheet(View):
         rows = model.rows[model.order[first : first + count]]
         known = self._details if self._basis is model.rows else {}
         if result and (missing := [int(ramp) for ramp in rows["ramp"] if ramp not in known]):
-            observation, inspect = result.observation, partial(inspect_dce, self.document.reduction, result.plan)
+            observation = result.observation
+            inspect = partial(inspect_dce, self.document.reduction, result.plan)
             kept = {int(ramp): known[ramp] for ramp in rows["ramp"] if ramp in known}
 
             def work() -> dict[int, RampDetail]:
@@ -84,7 +91,8 @@ class ContactSheet(View):
         QApplication.sendEvent(self.pages, event)
 
     def _cell(self, row: np.void) -> Cell:
-        model, ramp = self.table.ramps, int(row["ramp"])
+        model = self.table.ramps
+        ramp = int(row["ramp"])
         name = f"{dce_name(model.observation, ramp)}  ({pixel_name(model.observation, ramp)})"
         if self.document.slopes_only:
             name = f"int. {name}"
@@ -92,7 +100,8 @@ class ContactSheet(View):
         return Cell(name, mark, headline(row), self._details[ramp], doubtful_read(row))
 
     def _take(self, basis: np.ndarray, details: dict[int, RampDetail]) -> None:
-        self._basis, self._details = basis, details
+        self._basis = basis
+        self._details = details
         self.request_redraw()
 
     def _select(self, cell: int) -> None:

@@ -55,7 +55,8 @@ class HistogramPlot(Plot):
 class Histogram(View):
     def __init__(self, document: Document) -> None:
         super().__init__(document)
-        self.plot, self.totals = HistogramPlot(), Label(wrap=True)
+        self.plot = HistogramPlot()
+        self.totals = Label(wrap=True)
         self.totals.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.totals.setFixedWidth(self.fontMetrics().horizontalAdvance("about 0,000,000 from noise alone") + 8)
         self._candidates: Candidates | None = None
@@ -74,7 +75,8 @@ class Histogram(View):
         self.request_redraw()
 
     def redraw(self) -> None:
-        candidates, plot = self._candidates, self.plot
+        candidates = self._candidates
+        plot = self.plot
         self.totals.setText("")
         if JumpSettings.key not in self.document.plan.steps:
             plot.set_placeholder(NO_READS)

@@ -78,15 +78,19 @@ class VettingPanel(View):
         self.add_action("Withdraw the acceptance", self.withdraw, menu="Edit")
         enlarge = self.add_action("Contact sheet in a window", self.open_sheet, "Shift+P")
         self.add_action("Inject jumps", self.inject, menu="Reduce")
-        self.suspect_list, self.change_list = SuspectList(document, actions, source_actions), ChangeList(document)
+        self.suspect_list = SuspectList(document, actions, source_actions)
+        self.change_list = ChangeList(document)
         self.table = self.suspect_list.table
-        self.sheet, self.histogram = ContactSheet(document, self.table), Histogram(document)
+        self.sheet = ContactSheet(document, self.table)
+        self.histogram = Histogram(document)
         self.injection = Injection(document)
         self.pipeline_list = PipelineList(document)
         self.sheet.side.addWidget(button_for(enlarge, "Large sheet"))
         self.large_sheet: ContactSheet | None = None
         self._sheet_was_open = False
-        self.tabs, self.pages, self.summary = QTabBar(), QStackedWidget(), Label(role="muted", elide=True)
+        self.tabs = QTabBar()
+        self.pages = QStackedWidget()
+        self.summary = Label(role="muted", elide=True)
         self._lay_out()
         document.observation_changed.connect(self._reset_for_observation)
         document.plan_changed.connect(self._follow_plan)
@@ -140,7 +144,8 @@ class VettingPanel(View):
 
     def accept_page(self) -> None:
         """The cells of the contact sheet if one is showing, and else the rows in view."""
-        table, front = self._active_table(), self.pages.currentWidget()
+        table = self._active_table()
+        front = self.pages.currentWidget()
         sheet = next((each for each in (self.large_sheet, self.sheet) if each and each.isVisible()), None)
         if sheet is None and front not in (self.suspect_list, self.change_list, self.pipeline_list):
             self.document.message.emit("Show the suspects or their contact sheet first")
@@ -151,7 +156,9 @@ class VettingPanel(View):
             table.scrollTo(table.currentIndex(), table.ScrollHint.PositionAtTop)
 
     def _accept(self, table: RampTable, places: np.ndarray) -> None:
-        document, observation, ramps = self.document, self.document.observation, table.ramps.ramps()[places]
+        document = self.document
+        observation = self.document.observation
+        ramps = table.ramps.ramps()[places]
         verdict = table.ramps.verdicts[ramps]
         wanted = ramps[verdict == Verdict.OPEN if len(ramps) > 1 else verdict != Verdict.ACCEPTED]
         edits = [Edit.at("accept", observation, *locate(observation, ramp)) for ramp in wanted]
@@ -181,14 +188,16 @@ class VettingPanel(View):
             self.document.message.emit("This ramp has not been accepted")
 
     def rank_again(self) -> None:
-        result, plan = self.document.outcome, self.document.plan
+        result = self.document.outcome
+        plan = self.document.plan
         self._rank_afresh = self.suspects is None or not same_outcome(self.suspects.plan, plan)
         if result and (self.suspects is None or not same_outcome(self.suspects.plan, result.plan)):
             self._find(result)  # the last search was cancelled, or is still running
         self.table.rank()
 
     def _choose_at(self, position: tuple[float, float] | None) -> None:
-        document, source = self.document, self.document.source
+        document = self.document
+        source = self.document.source
         if position is not None and self._has_mosaic():
             aperture = source.aperture if source else usual_aperture(document.observation.array)
             document.choose_source(ChosenSource(position, aperture))
@@ -273,7 +282,8 @@ class VettingPanel(View):
             self.large_sheet.close()
 
     def _offer_pipeline(self) -> None:
-        tab, offered = self.pages.indexOf(self.pipeline_list), self.document.slopes_only
+        tab = self.pages.indexOf(self.pipeline_list)
+        offered = self.document.slopes_only
         if self.tabs.currentIndex() == tab and not self.document.rates.path:
             self._show_page(self.suspect_list)
         if offered != self.tabs.isTabVisible(tab):  # if nothing changes, Qt forgets that the bar is yet to be laid out
@@ -281,7 +291,8 @@ class VettingPanel(View):
         self.pipeline_list.refresh()
 
     def _follow_plan(self) -> None:
-        observation, plan = self.document.observation, self.document.plan
+        observation = self.document.observation
+        plan = self.document.plan
         if self._decided is None or self._decided[0] != plan.edits:
             self._decided = plan.edits, verdicts(observation, plan.edits)
         unranked = self.suspects is not None and not same_outcome(self.suspects.plan, plan)
@@ -292,12 +303,17 @@ class VettingPanel(View):
         for table, stale in tables:
             model = table.ramps
             if model.stale != stale or model.verdicts is not self._decided[1]:  # a repaint would slow every drag
-                model.observation, model.verdicts, model.stale = observation, self._decided[1], stale
+                model.observation = observation
+                model.verdicts = self._decided[1]
+                model.stale = stale
                 table.refresh()
 
     def _find(self, result: Result | SlopeResult) -> None:
-        earlier, source, shown = self.suspects, self.document.source, self.suspect_list.source_line.influence
-        self._ranked, self._source = result, source
+        earlier = self.suspects
+        source = self.document.source
+        shown = self.suspect_list.source_line.influence
+        self._ranked = result
+        self._source = source
         source = source if self.document.has_mosaic else None
         # After a hand edit the list keeps its order, so that the user can carry on down it.
         keeps_order = earlier and same_settings(earlier.plan, result.plan) and source == (shown and shown.source)
@@ -313,7 +329,8 @@ class VettingPanel(View):
         self.document.submit_long(_RANKING, "Ranking suspects", work, lambda found: self._take_suspects(*found))
 
     def _take_suspects(self, suspects: Suspects, influence: Influence | None, rows: np.ndarray, in_place: bool) -> None:
-        self.suspects, before = suspects, self.suspect_list.source_line.influence
+        self.suspects = suspects
+        before = self.suspect_list.source_line.influence
         self.table.set_placeholder("No suspect passes the filters." if len(suspects.rows) else "No suspects.")
         self.histogram.show_candidates(suspects.candidates)
         self.suspect_list.show_influence(influence)
@@ -340,7 +357,8 @@ class VettingPanel(View):
 
     def _compare(self) -> None:
         """Unlike the ranking, this runs while the panel is hidden: the next result would replace the one before."""
-        before, after = self.document.previous_outcome, self.document.outcome
+        before = self.document.previous_outcome
+        after = self.document.outcome
         self._follow_plan()
         if before and after and self.applies() and not same_outcome(before.plan, after.plan):
             # Someone who is working down the changed ramps keeps that list while they edit them.

@@ -73,7 +73,8 @@ class PipelineList(QWidget):
         self._rates.changed.connect(self.refresh)
 
     def refresh(self) -> None:
-        comparison, path = self._rates.comparison, self._rates.path
+        comparison = self._rates.comparison
+        path = self._rates.path
         self.close_button.setVisible(path is not None)
         self.totals.setText(_describe(comparison) if comparison else "")
         self.table.set_columns(COLUMNS)

@@ -74,8 +74,10 @@ class RampModel(QAbstractTableModel):
 
     def __init__(self, columns: Sequence[Column], parent: QObject) -> None:
         super().__init__(parent)
-        self.rows, self.order = np.empty(0, [("ramp", "i8")]), np.empty(0, int)
-        self.verdicts, self.stale = np.empty(0, np.uint8), False
+        self.rows = np.empty(0, [("ramp", "i8")])
+        self.order = np.empty(0, int)
+        self.verdicts = np.empty(0, np.uint8)
+        self.stale = False
         self.columns = [*self.leading_columns(integrations=False), *columns]
 
     def leading_columns(self, *, integrations: bool) -> list[Column]:
@@ -105,7 +107,8 @@ class RampModel(QAbstractTableModel):
 
     def show(self, rows: np.ndarray, order: np.ndarray) -> None:
         self.beginResetModel()
-        self.rows, self.order = rows, order
+        self.rows = rows
+        self.order = order
         self.endResetModel()
 
     def update(self, rows: np.ndarray, appended: np.ndarray) -> None:

@@ -27,11 +27,13 @@ class RampTable(QTableView):
 
     def __init__(self, document: Document, columns: Sequence[Column]) -> None:
         super().__init__()
-        self.document, self.ramps = document, RampModel(columns, self)
+        self.document = document
+        self.ramps = RampModel(columns, self)
         self.passes: Filter = lambda rows: np.ones(len(rows), bool)
         self.rows = self.ramps.rows
         """The latest to be given, which the model lacks while they are being sorted."""
-        self.placeholder, self._quiet = "", False
+        self.placeholder = ""
+        self._quiet = False
         self.resumes = False
         """Whether the next step forward goes to the highest row that is not vetted, as it does after a new order."""
         self.setModel(self.ramps)
@@ -42,7 +44,9 @@ class RampTable(QTableView):
         self.setTabKeyNavigation(False)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setMinimumHeight(60)
-        metrics, side, top = self.fontMetrics(), self.verticalHeader(), self.horizontalHeader()
+        metrics = self.fontMetrics()
+        side = self.verticalHeader()
+        top = self.horizontalHeader()
         side.hide()
         side.setMinimumSectionSize(metrics.height())
         side.setDefaultSectionSize(metrics.height() + 4)
@@ -82,7 +86,8 @@ class RampTable(QTableView):
     @property
     def page(self) -> np.ndarray:
         """The rows that are wholly in view."""
-        first, end = max(self.rowAt(0), 0), self.rowAt(self.viewport().height())
+        first = max(self.rowAt(0), 0)
+        end = self.rowAt(self.viewport().height())
         return np.arange(first, len(self.ramps.order) if end < 0 else end)
 
     def set_columns(self, columns: Sequence[Column]) -> None:
@@ -104,7 +109,8 @@ class RampTable(QTableView):
 
     def show_rows(self, rows: np.ndarray) -> None:
         """Filter and sort them, staying on the same ramp if it is still there."""
-        header, passes = self.horizontalHeader(), self.passes
+        header = self.horizontalHeader()
+        passes = self.passes
         key = self.ramps.columns[header.sortIndicatorSection()].key
         sign = -1 if header.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder else 1
 
@@ -123,7 +129,8 @@ class RampTable(QTableView):
         if self.rows is not self.ramps.rows:
             self.show_rows(rows)
             return
-        known, self.rows = len(self.rows), rows
+        known = len(self.rows)
+        self.rows = rows
         self.ramps.update(rows, known + np.flatnonzero(self.passes(rows[known:])))
         self.refresh()
 
@@ -208,7 +215,8 @@ class RampTable(QTableView):
             self._highlight(int(places[0]))
 
     def _highlight(self, place: int) -> None:
-        self._quiet, flags = True, QItemSelectionModel.SelectionFlag
+        self._quiet = True
+        flags = QItemSelectionModel.SelectionFlag
         # The view's own method would extend the selection while Shift is held, as it is for Shift+N.
         self.selectionModel().setCurrentIndex(self.ramps.index(place, 0), flags.ClearAndSelect | flags.Rows)
         self._quiet = False

@@ -58,7 +58,9 @@ class _Captions(pg.GraphicsObject):
         return QRectF(0, 0, 1000, 1000)
 
     def paint(self, painter: QPainter, *_: Any) -> None:
-        plot, metrics, box = self._plot, QFontMetrics(small_font()), self._plot.view_box
+        plot = self._plot
+        metrics = QFontMetrics(small_font())
+        box = self._plot.view_box
         painter.setTransform(self.sceneTransform().inverted()[0], combine=True)
         painter.setFont(small_font())
         for index, cell in enumerate(plot.cells):
@@ -105,7 +107,8 @@ class SheetPlot(Plot):
         self.clicked.connect(self._pick)
 
     def grid_that_fits(self) -> tuple[int, int]:
-        line, area = QFontMetrics(small_font()).height(), self.view_box.size()
+        line = QFontMetrics(small_font()).height()
+        area = self.view_box.size()
         return max(int(area.height() / (7.5 * line)), 1), max(int(area.width() / (10 * line)), 1)
 
     def corner(self, index: int) -> tuple[int, int]:
@@ -114,7 +117,8 @@ class SheetPlot(Plot):
         return column, self.grid[0] - 1 - row
 
     def show_cells(self, cells: list[Cell], grid: tuple[int, int], style: CellStyle) -> None:
-        self.cells, self.grid = cells, grid
+        self.cells = cells
+        self.grid = grid
         self.set_title(_AXES + "; the reads are only implied" * any(cell.ramp.implied for cell in cells))
         self.zoom_to_fit()
         captions = (2 * QFontMetrics(small_font()).height() + 8) * grid[0] / max(self.view_box.height(), 1)
@@ -146,8 +150,10 @@ class SheetPlot(Plot):
 
 def _outline(cell: Cell, style: CellStyle) -> dict[str, np.ndarray]:
     """(2, n) points of each series in a unit square, scaled to the reads in use. Others are held at its edge."""
-    ramp, (values, model) = cell.ramp, _values(cell.ramp, style)
-    used, known = ramp.read_flags == ReadFlag.USED, np.isfinite(values)
+    ramp = cell.ramp
+    (values, model) = _values(cell.ramp, style)
+    used = ramp.read_flags == ReadFlag.USED
+    known = np.isfinite(values)
     if not known.any():
         return {}
     scaled = values[used & known] if np.count_nonzero(used & known) > 2 else values[known]

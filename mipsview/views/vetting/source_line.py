@@ -38,7 +38,8 @@ class SourceLine(QWidget):
         self.document = document
         self.influence: Influence | None = None
         self._estimate: tuple[Plan | None, float] = None, math.nan
-        self.flux, self.rest = Label(bold=True), Label(elide=True)
+        self.flux = Label(bold=True)
+        self.rest = Label(elide=True)
         self.flux.setToolTip(_FLUX_TIP)
         self.rest.setToolTip(_REST_TIP)
         layout = QHBoxLayout(self)
@@ -50,14 +51,16 @@ class SourceLine(QWidget):
         document.plan_changed.connect(self._follow_plan)
 
     def show_influence(self, influence: Influence | None) -> None:
-        self.influence, self._estimate = influence, (None, math.nan)
+        self.influence = influence
+        self._estimate = (None, math.nan)
         self.setVisible(influence is not None)
         self._follow_plan()
 
     def show_rest(self, count: int, change: float) -> None:
         """`count` suspects are not yet vetted, and could change the flux by `change` Jy."""
         error = self.influence.photometry.error if self.influence else math.nan
-        (unit, scale), share = unit_for(error), change / error if error > 0 else math.nan
+        (unit, scale) = unit_for(error)
+        share = change / error if error > 0 else math.nan
         size = np.format_float_positional(change * scale, 2, fractional=False, trim="-")
         against = f"{share:.0%} of" if share < 2 else f"{share:.0f} times"
         text = f"{count:,} unvetted could change it by {size} {unit}, {against} its error"
@@ -65,7 +68,8 @@ class SourceLine(QWidget):
         self.rest.set_role("green" if share < ENOUGH else "text")
 
     def _follow_plan(self) -> None:
-        influence, plan = self.influence, self.document.plan if self.document.is_open else None
+        influence = self.influence
+        plan = self.document.plan if self.document.is_open else None
         if influence is None or plan is None:
             return
         if not same_outcome(influence.result.plan, plan) and influence.can_estimate(plan):
@@ -79,8 +83,11 @@ class SourceLine(QWidget):
             self._show_flux(influence)
 
     def _show_flux(self, influence: Influence) -> None:
-        found, plan, (estimated, estimate) = influence.photometry, self.document.plan, self._estimate
-        flux, note = found.flux, ""
+        found = influence.photometry
+        plan = self.document.plan
+        (estimated, estimate) = self._estimate
+        flux = found.flux
+        note = ""
         if not same_outcome(influence.result.plan, plan):
             known = estimated is not None and same_outcome(estimated, plan)
             flux, note = (estimate, ", provisional") if known else (flux, ", out of date")

@@ -91,8 +91,11 @@ class SuspectList(QWidget):
     def __init__(self, document: Document, actions: dict[str, QAction], source_actions: list[QAction]) -> None:
         super().__init__()
         self.document = document
-        self.table, self.source_line = RampTable(document, COLUMNS), SourceLine(document)
-        self.reason, self.scope, self.coverage = QComboBox(), QComboBox(), QComboBox()
+        self.table = RampTable(document, COLUMNS)
+        self.source_line = SourceLine(document)
+        self.reason = QComboBox()
+        self.scope = QComboBox()
+        self.coverage = QComboBox()
         self.count = Label(role="muted", elide=True)
         self.reason.addItem("Any reason", None)
         for reason, label in REASON_LABELS.items():
@@ -168,10 +171,15 @@ class SuspectList(QWidget):
             self.table.arrange()
 
     def _filter(self) -> Filter:
-        model, reason, scope = self.table.ramps, self.reason.currentData(), self.scope.currentData()
-        shape, dce = self.document.observation.shape, self.document.dce
-        pixel, pixels = np.ravel_multi_index(self.document.pixel, shape), shape[0] * shape[1]
-        frames, of_source = self.coverage.currentData(), self.source_line.influence is not None
+        model = self.table.ramps
+        reason = self.reason.currentData()
+        scope = self.scope.currentData()
+        shape = self.document.observation.shape
+        dce = self.document.dce
+        pixel = np.ravel_multi_index(self.document.pixel, shape)
+        pixels = shape[0] * shape[1]
+        frames = self.coverage.currentData()
+        of_source = self.source_line.influence is not None
 
         def passes(rows: np.ndarray) -> np.ndarray:
             vetted = model.verdicts[rows["ramp"]] != Verdict.OPEN
@@ -190,7 +198,8 @@ class SuspectList(QWidget):
         return passes
 
     def _count(self) -> None:
-        model, place = self.table.ramps, self.table.place
+        model = self.table.ramps
+        place = self.table.place
         if self.source_line.influence and len(model.rows):
             changes = model.rows["flux"][model.verdicts[model.rows["ramp"]] == Verdict.OPEN]
             self.source_line.show_rest(int(np.isfinite(changes).sum()), possible_change(changes))

@@ -30,7 +30,8 @@ class RoundAxis(pg.AxisItem):
 class IntegerAxis(pg.AxisItem):
     """Ticks at whole numbers only, from `first` to `last`."""
 
-    first, last = 1.0, math.inf
+    first = 1.0
+    last = math.inf
 
     def tickValues(self, low: float, high: float, size: float) -> Ticks:
         step = _round_step(max((high - low) / max(size, 1) * (36 if self.orientation == "bottom" else 28), 1))

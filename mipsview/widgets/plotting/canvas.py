@@ -41,7 +41,9 @@ class Canvas(pg.GraphicsView):
         saving.add_save_actions(self.menu, self, self.save)
         self.labels = {"bottom": "", "left": ""}
         self._stylers: dict[Any, Callable[[], None]] = {}
-        self._stale, self._placeholder, self._badge = False, "", ""
+        self._stale = False
+        self._placeholder = ""
+        self._badge = ""
         self.setMinimumSize(120, 60)
         self.scene().sigMouseClicked.connect(self._on_click)
         theme().changed.connect(self._restyle)
@@ -56,7 +58,8 @@ class Canvas(pg.GraphicsView):
 
     def set_title(self, text: str) -> None:
         if text != self.legend.title:
-            was, self.legend.title = self.legend.title, text
+            was = self.legend.title
+            self.legend.title = text
             self.legend.refresh(force=not (was and text))
             self.legend.update()
 

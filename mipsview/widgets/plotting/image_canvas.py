@@ -49,7 +49,8 @@ class ImageCanvas(Canvas):
         self.unit = ""
         self.view_box.setAspectLocked(True)
         self.view_box.disableAutoRange()
-        self.image_item, self.bar_item = pg.ImageItem(axisOrder="row-major"), pg.ImageItem(axisOrder="row-major")
+        self.image_item = pg.ImageItem(axisOrder="row-major")
+        self.bar_item = pg.ImageItem(axisOrder="row-major")
         self.image_item.setZValue(-10)
         self.view_box.addItem(self.image_item)
         self.bar = pg.ViewBox(enableMouse=False, enableMenu=False, defaultPadding=0)
@@ -110,7 +111,8 @@ class ImageCanvas(Canvas):
         if rows and columns:
             for side, shown in (("left", rows), ("bottom", columns)):
                 axis = self.plot_item.getAxis(side)
-                axis.first, axis.last = shown.start + 1, shown.stop
+                axis.first = shown.start + 1
+                axis.last = shown.stop
             self.view_box.setRange(QRectF(columns.start + 0.5, rows.start + 0.5, len(columns), len(rows)), padding=0.01)
 
     @property
@@ -121,7 +123,8 @@ class ImageCanvas(Canvas):
     def look_at(self, x: float, y: float, scale: float) -> None:
         """Centre on data coordinates, with `scale` image pixels to each pixel of the screen."""
         self._fitted = False
-        width, height = scale * max(self.view_box.width(), 1), scale * max(self.view_box.height(), 1)
+        width = scale * max(self.view_box.width(), 1)
+        height = scale * max(self.view_box.height(), 1)
         self.view_box.setRange(QRectF(x - width / 2, y - height / 2, width, height), padding=0)
 
     def centre_on(self, x: float, y: float) -> None:

@@ -46,9 +46,12 @@ class ImageView(QWidget):
         self.readout = Label(role="muted", elide=True)
         self.limits_box = self._choice(scaling.LIMITS, limits, "Limits of the colour bar")
         self.stretch_box = self._choice(scaling.STRETCHES, stretch, "Stretch")
-        self._colour_map, self._bias, self._contrast = colour_map, 0.5, 1.0
+        self._colour_map = colour_map
+        self._bias = 0.5
+        self._contrast = 1.0
         self._fixed: tuple[float, float] | None = None
-        self._symmetric, self._hover = False, (math.nan, math.nan)
+        self._symmetric = False
+        self._hover = (math.nan, math.nan)
         self._missing = self.canvas.add_points("no value", "missing", "s", 9, bounds=False)
         self._outline = self.canvas.add_curve("", "#000000", 3.5, bounds=False)
         self._box = self.canvas.add_curve("", "#3dff8b", 1.5, bounds=False)
@@ -128,7 +131,8 @@ class ImageView(QWidget):
         return self.canvas.point_at(x + 1, y + 1)
 
     def reset_contrast(self) -> None:
-        self._bias, self._contrast = 0.5, 1.0
+        self._bias = 0.5
+        self._contrast = 1.0
         self._recolour()
 
     def _choice(self, choices: Sequence[str], current: str, tip: str) -> QComboBox:
@@ -205,7 +209,8 @@ class ImageView(QWidget):
         if not pixel or self.image is None:
             self.readout.clear()
             return
-        value, unit = float(self.image[pixel]), self.canvas.unit
+        value = float(self.image[pixel])
+        unit = self.canvas.unit
         unit = unit.partition("(")[2].rstrip(")") if "(" in unit else unit
         text = "no value" if math.isnan(value) else f"{value if math.isinf(value) else with_error(value, 0)} {unit}"
         parts = [f"x {pixel[1] + 1}  y {pixel[0] + 1}", text]

@@ -16,7 +16,8 @@ def _extent(item: Any, count: int) -> QRectF:
 
 def _already_shows(item: Any, data: tuple[Any, ...]) -> bool:
     """In a drag, most items are given what they show already, and need no repaint."""
-    old, new = item.getData(), data or ((), ())
+    old = item.getData()
+    new = data or ((), ())
     count = 0 if old[0] is None else len(old[0])
     if count != len(new[0]):
         return False

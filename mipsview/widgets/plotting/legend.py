@@ -9,7 +9,8 @@ from pyqtgraph.graphicsItems.ScatterPlotItem import drawSymbol
 
 from mipsview.widgets.theme import theme
 
-_SAMPLE, _GAP = 18, 10
+_SAMPLE = 18
+_GAP = 10
 
 
 def small_font() -> QFont:
@@ -60,17 +61,21 @@ class Legend(pg.GraphicsWidget):
             self.refresh(force=True)
 
     def _places(self) -> list[tuple[float, int]]:
-        x, row, places = self._metrics.horizontalAdvance(self.title) + 2 * _GAP if self.title else 0, 0, []
+        x = self._metrics.horizontalAdvance(self.title) + 2 * _GAP if self.title else 0
+        row = 0
+        places = []
         for _, name in self._shown:
             width = _SAMPLE + self._metrics.horizontalAdvance(name)
             if x and x + width > max(self.size().width(), 150):
-                x, row = 0, row + 1
+                x = 0
+                row = row + 1
             places.append((float(x), row))
             x += width + _GAP
         return places
 
     def paint(self, painter: QPainter, *_: Any) -> None:
-        height, ascent = self._metrics.height(), self._metrics.ascent()
+        height = self._metrics.height()
+        ascent = self._metrics.ascent()
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
         painter.setFont(self._font)
         painter.setPen(theme().colour("text"))

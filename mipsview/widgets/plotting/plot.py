@@ -96,5 +96,6 @@ def span(*series: np.ndarray, below: float = 0.08, above: float = 0.08) -> tuple
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     if high - low <= 1e-6 * abs(high):
-        low, high = low - 1, high + 1
+        low = low - 1
+        high = high + 1
     return low - below * (high - low), high + above * (high - low)

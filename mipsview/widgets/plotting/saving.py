@@ -19,7 +19,8 @@ _KINDS = {"png": "Save as PNG…", "svg": "Save as SVG…", "csv": "Save data as
 
 def picture_bytes(view: Any, kind: str) -> bytes:
     """A pyqtgraph view as "png" or "svg"."""
-    buffer, size = QBuffer(), view.viewport().size()
+    buffer = QBuffer()
+    size = view.viewport().size()
     if kind == "svg":
         svg = QSvgGenerator()
         svg.setOutputDevice(buffer)

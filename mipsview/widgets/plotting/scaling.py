@@ -53,7 +53,8 @@ def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
             tail = (100 - _PERCENT_KEPT[method]) / 2
             low, high = np.percentile(sample, [tail, 100 - tail])
     if high - low <= 1e-9 * abs(high) and (values := _finite(image)).size:
-        low, high = float(values.min()), float(values.max())
+        low = float(values.min())
+        high = float(values.max())
     return (float(low), float(high)) if high > low else (low, low + (abs(low) or 1.0))
 
 
@@ -61,10 +62,13 @@ def _zscale(values: np.ndarray) -> tuple[float, float]:
     """IRAF's limits, with its usual parameters: a line is fitted to the sorted values, and made four times steeper."""
     ordered = np.sort(values[:: max(len(values) // 1000, 1)][:1000]).astype(float)
     count = len(ordered)
-    rank, kept, fewest = np.arange(count), np.ones(count, bool), max(5, count // 2)
+    rank = np.arange(count)
+    kept = np.ones(count, bool)
+    fewest = max(5, count // 2)
     for _ in range(5 if count >= fewest else 0):
         slope, level = np.polyfit(rank[kept], ordered[kept], 1)
-        residuals, before = ordered - (level + slope * rank), kept.sum()
+        residuals = ordered - (level + slope * rank)
+        before = kept.sum()
         rejected = ~kept | (np.abs(residuals) > 2.5 * residuals[kept].std())
         kept = np.convolve(rejected, np.ones(max(count // 100, 1)), "same") == 0
         if not fewest <= kept.sum() < before:

@@ -64,10 +64,13 @@ class StackPlot(Plot):
     def show_stack(self, stack: Stack, dces: np.ndarray, level: float) -> None:
         """`dces` is the observation's table."""
         times = dces["time"]
-        self.stack, self.times, self._dces = stack, times[stack.dce], dces[stack.dce]
+        self.stack = stack
+        self.times = times[stack.dce]
+        self._dces = dces[stack.dce]
         longest = _GAP * max(float(np.median(np.diff(times))) if len(times) > 1 else 0, 1)
         cut = np.cumsum(np.maximum(np.diff(self.times, prepend=self.times[:1]) - longest, 0))
-        self.xs, known = self.times - cut, np.isfinite(stack.value)
+        self.xs = self.times - cut
+        known = np.isfinite(stack.value)
         self.ys = np.where(known, stack.value, stack.value[known].min() if known.any() else 0)
         self._axis.visits = tuple((self.xs[cut == each][0], self.xs[cut == each][-1], each) for each in np.unique(cut))
         self._axis.picture = None

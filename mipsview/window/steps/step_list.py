@@ -62,9 +62,11 @@ class WrappedNotes(QStyledItemDelegate):
 
     def paint(self, painter: QPainter | None, option: QStyleOptionViewItem, index: QModelIndex) -> None:
         option, flags, _ = self._lay_out(option, index)
-        text, option.text = option.text, ""
+        text = option.text
+        option.text = ""
         self._tree.style().drawControl(QStyle.ControlElement.CE_ItemViewItem, option, painter, self._tree)
-        colours, selected = option.palette, option.state & QStyle.StateFlag.State_Selected
+        colours = option.palette
+        selected = option.state & QStyle.StateFlag.State_Selected
         painter.save()
         painter.setFont(option.font)
         painter.setPen((colours.highlightedText() if selected else colours.text()).color())
@@ -122,11 +124,13 @@ class StepList(QTreeWidget):
     def _build(self) -> None:
         blank = QPixmap(self.style().pixelMetric(QStyle.PixelMetric.PM_IndicatorWidth), 1)
         blank.fill(Qt.GlobalColor.transparent)
-        bold, height = self.font(), self.fontMetrics().height() + 4
+        bold = self.font()
+        height = self.fontMetrics().height() + 4
         bold.setBold(True)
         with QSignalBlocker(self):
             self.clear()
-            self.rows, self._shown = {}, None
+            self.rows = {}
+            self._shown = None
             for title, steps in stages_of(self._document.observation).items():
                 stage = QTreeWidgetItem(self, [title])
                 stage.setFlags(Qt.ItemFlag.ItemIsEnabled)
@@ -147,14 +151,16 @@ class StepList(QTreeWidget):
         document = self._document
         if not document.is_open:
             return
-        notes, stale = document.outcome.notes if document.outcome else {}, document.stale
+        notes = document.outcome.notes if document.outcome else {}
+        stale = document.stale
         switches = {key: getattr(document.plan.steps.get(key), "enabled", None) for key in self.rows}
         if (state := (notes, switches, stale, theme().dark)) == self._shown:
             return
         self._shown = state
         with QSignalBlocker(self):
             for key, row in self.rows.items():
-                on, note = switches[key], notes.get(key)
+                on = switches[key]
+                note = notes.get(key)
                 if on is not None:
                     row.setCheckState(TITLE, Qt.CheckState.Checked if on else Qt.CheckState.Unchecked)
                 note = None if on is False or (note and note.state == "off") else note

@@ -16,7 +16,9 @@ class StepPanel(QScrollArea):
     def __init__(self, document: Document) -> None:
         super().__init__()
         self._document = document
-        self.heading, self.help, self.note = Label(bold=True), Label(role="muted", wrap=True), Label(wrap=True)
+        self.heading = Label(bold=True)
+        self.help = Label(role="muted", wrap=True)
+        self.note = Label(wrap=True)
         self.note.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         for label in (self.help, self.note):
             label.setFont(small_font())

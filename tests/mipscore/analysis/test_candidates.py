@@ -38,7 +38,8 @@ def test_candidates_off_the_scale_still_count():
 
 def test_the_noise_fraction_is_the_part_of_candidates_that_are_not_hits():
     rng = np.random.default_rng(0)
-    noise, hits = rng.normal(size=2_000_000), rng.uniform(0, 20, 60_000)
+    noise = rng.normal(size=2_000_000)
+    hits = rng.uniform(0, 20, 60_000)
     candidates = Candidates(np.bincount(np.digitize(np.concatenate([noise, hits]), EDGES), minlength=BINS))
     sigma = np.array([2.9, 3.3, 3.7])
     noisy, real = (np.sum(np.abs(each[:, None] - sigma) < 0.3, axis=0) for each in (noise, hits))

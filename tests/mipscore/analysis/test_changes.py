@@ -6,8 +6,10 @@ from support.vetting import index_of, quiet_scan, reduced, usual_scan
 
 
 def test_a_new_threshold_is_accounted_for_jump_by_jump():
-    before, after = reduced(usual_scan()), reduced(usual_scan(), jumps={"threshold": 5.5})
-    old, new = before.calibrated.slopes, after.calibrated.slopes
+    before = reduced(usual_scan())
+    after = reduced(usual_scan(), jumps={"threshold": 5.5})
+    old = before.calibrated.slopes
+    new = after.calibrated.slopes
     was, now = (set(each.jumps[["dce", "y", "x", "read", "kind"]].tolist()) for each in (old, new))
     changes = compare(before, after)
     assert (changes.gained, changes.lost) == (len(now - was), len(was - now))
@@ -23,7 +25,8 @@ def test_a_new_threshold_is_accounted_for_jump_by_jump():
 def test_a_jump_added_by_hand_changes_its_ramp_alone():
     observation = quiet_scan()
     edit = Edit.at("add_jump", observation, 5, (20, 4), (15, 15))
-    before, after = reduced(observation, jumps={"threshold": 8}), reduced(observation, edit, jumps={"threshold": 8})
+    before = reduced(observation, jumps={"threshold": 8})
+    after = reduced(observation, edit, jumps={"threshold": 8})
     changes = compare(before, after)
     assert changes.rows["ramp"].tolist() == [index_of(observation, 5, (20, 4))]
     assert explain_change(changes.rows[0]) == "1 jump gained"

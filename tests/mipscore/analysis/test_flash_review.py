@@ -19,7 +19,9 @@ def one_pixel(result, y, x):
 
 
 def test_a_pixels_largest_true_hit_is_among_those_marked(result):
-    hits, dces, calibrated = truth(tiny(70), "HITS"), result.observation.dces, result.calibrated
+    hits = truth(tiny(70), "HITS")
+    dces = result.observation.dces
+    calibrated = result.calibrated
     hits = hits[(hits["READ"] > 6) & (hits["READ"] < 26) & (hits["DN"] < 20000)]
     largest = hits[np.argmax(hits["DN"])]
     region = one_pixel(result, largest["Y"] - 1, largest["X"] - 1)
@@ -29,7 +31,8 @@ def test_a_pixels_largest_true_hit_is_among_those_marked(result):
 
 
 def test_using_an_excluded_flash_takes_the_edit_back(result):
-    observation, region = result.observation, one_pixel(result, 12, 3)
+    observation = result.observation
+    region = one_pixel(result, 12, 3)
     remove, add = edits_to_use_flash(observation, (), 10, region, use=False)
     assert (remove, add) == ([], [Edit.at("exclude_flash", observation, 10, (12, 3))])
     assert edits_to_use_flash(observation, add, 10, region, use=True) == (add, [])

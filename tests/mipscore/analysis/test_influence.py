@@ -19,14 +19,16 @@ from support.vetting import brightest_source, index_of, overruled, place_of, red
 def ranked(band=70):
     """The influence on the brightest source, its suspects by falling effect, and that effect."""
     result = reduced(usual_scan(band))
-    influence, rows = Influence(result, brightest_source(result)), find_suspects(result).rows
+    influence = Influence(result, brightest_source(result))
+    rows = find_suspects(result).rows
     changes = influence.of_suspects(rows)
     order = np.argsort(-np.abs(changes))[: np.count_nonzero(np.nan_to_num(changes))]
     return influence, rows[order], changes[order]
 
 
 def real_and_provisional(influence, *edits, **steps):
-    rerun, flux = reduced(influence.result.observation, *edits, **steps), influence.photometry.flux
+    rerun = reduced(influence.result.observation, *edits, **steps)
+    flux = influence.photometry.flux
     return measure_source(rerun, influence.source).flux - flux, influence.flux_under(rerun.plan) - flux
 
 
@@ -50,21 +52,26 @@ def test_real_overrules_stay_within_the_figure_and_come_near_it():
 
 def test_a_fault_in_a_stim_ramp_is_listed_with_its_effect_on_the_source():
     """The flash is that of the pixel that sees the source best. The check for corrupt flashes would not catch it."""
-    clean, source = ranked()[0].result, ranked()[0].source
+    clean = ranked()[0].result
+    source = ranked()[0].source
     x, y = (round(float(each)) for each in clean.sky.mosaic.grid.to_pixel(*source.position))
     dces, ys, xs, _ = clean.sky.overlaps.measurements(x, y)
     best = np.nanargmax(clean.sky.frames.sci[dces, ys, xs])
-    pixel, flashes = (ys[best], xs[best]), clean.calibrated.stims.flashes
+    pixel = (ys[best], xs[best])
+    flashes = clean.calibrated.stims.flashes
     usable = flashes.dce[flashes.good[:, *pixel]]
-    stim, reads = usable[np.abs(usable - dces[best]).argmin()], usual_scan().reads.copy()
-    ramp, read = reads[stim, :, *pixel], np.arange(reads.shape[1])
+    stim = usable[np.abs(usable - dces[best]).argmin()]
+    reads = usual_scan().reads.copy()
+    ramp = reads[stim, :, *pixel]
+    read = np.arange(reads.shape[1])
     middle = int(np.median(np.flatnonzero(clean.calibrated.fitter.block(np.array([stim])).read_flags[:, 0] == 0)))
     rate = 0.12 * (int(ramp[middle + 1]) - int(ramp[middle]))
     ramp[:] = np.minimum(ramp + (read >= middle - 2) * (3000 + rate * (read - middle + 2)), 65535)
     observation = replace(usual_scan(), reads=reads)
     steps = {"redundancy": {"enabled": False}, "stims": {"corrupt": 0}, "jumps": {"bend": 0}}
     result = reduced(observation, **steps)
-    rows, influence = find_suspects(result).rows, Influence(result, source)
+    rows = find_suspects(result).rows
+    influence = Influence(result, source)
     (at,) = np.flatnonzero(rows["ramp"] == index_of(observation, stim, pixel))
     assert explain(rows[at]).startswith("Stim flash: ")
     real, provisional = real_and_provisional(influence, Edit.at("drop_ramp", observation, stim, pixel), **steps)

@@ -39,8 +39,10 @@ def test_recovery_in_a_random_walk_follows_the_gaussian_integral():
 @pytest.mark.parametrize("band", [70, 160])
 def test_a_higher_threshold_needs_larger_jumps_and_the_results_are_untouched(band):
     result = reduced(usual_scan(band))
-    slopes, fitter = result.calibrated.slopes, result.calibrated.fitter
-    slope, jumps = slopes.slope.copy(), slopes.jumps.copy()
+    slopes = result.calibrated.slopes
+    fitter = result.calibrated.fitter
+    slope = slopes.slope.copy()
+    jumps = slopes.jumps.copy()
     usual = inject_jumps(fitter, trials=300)
     wary = inject_jumps(reduced(usual_scan(band), jumps={"threshold": 7}).calibrated.fitter, trials=300)
     assert usual.fraction[0] < 0.1
@@ -77,10 +79,12 @@ def test_a_fraction_that_the_curve_never_crosses_has_no_size():
 
 
 def test_a_jump_before_the_mid_dce_reset_does_not_outlast_it():
-    fitter, blocks = copy(reduced(usual_scan(160)).calibrated.fitter), []
+    fitter = copy(reduced(usual_scan(160)).calibrated.fitter)
+    blocks = []
     fit = fitter.fit
     fitter.fit = lambda dces, block=None: blocks.append((dces, block)) or fit(dces, block=block)
     inject_jumps(fitter, largest=1600, trials=20)
     steps = np.hstack([block.reads - fitter.block(dces).reads for dces, block in blocks])
-    before, after = steps[39] > 50, steps[-1] > 50
+    before = steps[39] > 50
+    after = steps[-1] > 50
     assert before.sum() > 50 and after.sum() > 50 and not (before & after).any()

@@ -24,8 +24,10 @@ def test_without_redundancy_the_estimate_is_what_a_rerun_gives(raw, tmp_path):
     first = reduction.run(plan)
     second = reduction.run(plan.with_tuning(LatentTuning(parameter="a1", mode="factor", value=0.3)))
     source = ChosenSource(source_near(first).position, Aperture(120))
-    estimator, rerun = study_latent_effect(first, source), study_latent_effect(second, source).measured
-    start, estimate = estimator.measured, estimator.estimate(second.calibrated.latents.applied)
+    estimator = study_latent_effect(first, source)
+    rerun = study_latent_effect(second, source).measured
+    start = estimator.measured
+    estimate = estimator.estimate(second.calibrated.latents.applied)
     assert estimate.flux - start.flux == pytest.approx(rerun.flux - start.flux, rel=0.1)
     assert estimate.stripes - start.stripes == pytest.approx(rerun.stripes - start.stripes, rel=0.15)
     # The stripes are the rms of what the wrong latent adds to the mosaic.

@@ -86,7 +86,8 @@ def test_an_amplitudes_handle_moves_the_curve_with_it_and_a_time_constants_turns
     times = start.handle_times()
     assert all(TIMES[0] < each < TIMES[-1] for each in times.values())
     for name, move, pivot, rise in (("a1", 0.003, "a1", 0.003), ("a2", -0.001, "a2", -0.001), ("tau1", -4, "a1", 0)):
-        moved, at = start.trying(start.dragged(name, move, mode)), np.array([times[pivot]])
+        moved = start.trying(start.dragged(name, move, mode))
+        at = np.array([times[pivot]])
         assert moved.smooth(at) - start.smooth(at) == pytest.approx(rise, abs=2e-5)
     assert moved.handle_times()["tau1"] == pytest.approx(times["tau1"] - 4)
 

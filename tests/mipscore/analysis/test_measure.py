@@ -96,8 +96,10 @@ def test_a_fit_centres_bright_sources_and_separates_a_close_pair(tmp_path):
 
 def test_flags_mark_what_spoils_a_flux(tmp_path):
     stars = [(40, 40, 0.5), (100, 40, 0.5), (166, 100, 0.5), (40, 110, 3.0), (100, 110, 0.0), (500, 500, 0.0)]
-    light, coverage = star_image(stars) + gaussian_filter(star_image([(100, 110, 0.5)]), 2.5), np.full(GRID.shape, 8)
-    light[39:42, 39:42], coverage[25:55, 85:115] = np.nan, 2
+    light = star_image(stars) + gaussian_filter(star_image([(100, 110, 0.5)]), 2.5)
+    coverage = np.full(GRID.shape, 8)
+    light[39:42, 39:42] = np.nan
+    coverage[25:55, 85:115] = 2
     table = mipscore.measure(write_archive_mosaic(tmp_path, light, coverage=coverage), places(stars), psf=True)
     assert list(table["NOTES"]) == ["saturated edge", "low_coverage", "edge", "nonlinear", "poor_fit", "edge no_data"]
     assert list(table["FLAGS"]) == [3, 4, 2, 128, 32, 10] and len(table.meta["WARNINGS"]) == 6
@@ -113,7 +115,8 @@ def test_a_source_at_160_um_is_flagged_for_the_leak(tmp_path):
 
 @pytest.mark.parametrize("psf", [False, True])
 def test_the_error_takes_in_structure_that_the_uncertainty_file_lacks(tmp_path, psf):
-    spots, pulls = places([(x, y) for x in range(25, 150, 30) for y in range(20, 150, 30)]), []
+    spots = places([(x, y) for x in range(25, 150, 30) for y in range(20, 150, 30)])
+    pulls = []
     for seed in range(4):
         clouds = 20 * gaussian_filter(np.random.default_rng(seed + 10).normal(size=GRID.shape), 2.5)
         table = mipscore.measure(write_archive_mosaic(tmp_path, clouds), spots, psf=psf)

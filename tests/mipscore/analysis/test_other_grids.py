@@ -32,7 +32,8 @@ def cards(first, second, crval, offset=0.0, **more):
     return {"CTYPE1": first, "CTYPE2": second, "CDELT1": -STEP, "CDELT2": STEP} | place | more
 
 
-_B1950, _GALACTIC = HERE.transform_to(FK4()), HERE.galactic
+_B1950 = HERE.transform_to(FK4())
+_GALACTIC = HERE.galactic
 GRIDS = {
     "Galactic CAR": cards("GLON-CAR", "GLAT-CAR", (_GALACTIC.l.deg, 0), _GALACTIC.b.deg),
     "far TAN": cards("RA---TAN", "DEC--TAN", (STAR[0], STAR[1] - 8), np.degrees(np.tan(np.radians(8)))),
@@ -108,7 +109,8 @@ def test_a_core_that_saturates_in_some_frames_is_flagged_though_it_leaves_no_hol
     observation = star_field()
     frames = observation.frames
     saturated = frames.sci > np.median(frames.sci.max(axis=(1, 2)))
-    sci, mask = np.where(saturated, np.nan, frames.sci), saturated * np.uint16(Flag.SATURATED)
+    sci = np.where(saturated, np.nan, frames.sci)
+    mask = saturated * np.uint16(Flag.SATURATED)
     observation = replace(observation, frames=replace(frames, sci=sci, mask=mask))
     shown = SkyMap.of(mipscore.reduce(observation, mipscore.Recipe().set("redundancy.enabled", False)))
     found = shown.measure(STAR, WIDE, MIPS70)

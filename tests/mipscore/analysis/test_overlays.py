@@ -53,7 +53,8 @@ def test_a_galactic_image_gives_its_half_peak_contour_at_half_the_width(tmp_path
     away = AT_STAR.separation(WCS(header).pixel_to_world(*np.indices((200, 800))[::-1])).arcsec
     fits.writeto(tmp_path / "other.fits", np.exp(-4 * np.log(2) * (away / FWHM) ** 2), header)
     monkeypatch.setattr(contours, "LARGEST_SIDE", side)
-    grid, width = Grid.centred((25, 25), *shifted(5, -3), 4.0, 30), math.hypot(FWHM, smoothing)
+    grid = Grid.centred((25, 25), *shifted(5, -3), 4.0, 30)
+    width = math.hypot(FWHM, smoothing)
     found = trace_contours(SkyMap.read(tmp_path / "other.fits"), grid, (0.5 * (FWHM / width) ** 2,), smoothing)
     assert found.block == (2 if side == 80 else 1) and len(found.x) > 20
     np.testing.assert_allclose(radii_of(found, grid), width / 2, atol=0.1)
@@ -109,7 +110,8 @@ def test_an_excluded_region_and_a_hole_are_left_out(star):
 
 
 def test_a_shape_that_leaves_the_image_says_so(star):
-    edge, far = star.position_of(-0.5, 80), (STAR[0] + 180, -STAR[1])
+    edge = star.position_of(-0.5, 80)
+    far = (STAR[0] + 180, -STAR[1])
     rows = measure(star, *(Region("ellipse", *at, (30, 20)) for at in (edge, shifted(3000, 0), far)))
     assert rows[0].found.covered == pytest.approx(0.5, abs=1e-3) and "% has data" in rows[0].warning
     assert [(math.isnan(row.found.flux), row.warning) for row in rows[1:]] == [(True, "no data")] * 2
@@ -128,7 +130,8 @@ def test_a_saved_table_reads_back(star, tmp_path, suffix):
 
 
 def test_samp_sends_an_image_and_a_table_or_says_what_is_missing(star, tmp_path, monkeypatch):
-    hosts, rows = isolate(monkeypatch, tmp_path), measure(star, Region("point", *STAR))
+    hosts = isolate(monkeypatch, tmp_path)
+    rows = measure(star, Region("point", *STAR))
     with pytest.raises(InputError, match="No SAMP hub is running"):
         samp.send_map(star, "star")
     with running_hub() as hub, listener(hub, "image.load.fits", "DS9") as images:

@@ -49,7 +49,8 @@ def test_a_star_gives_its_flux_in_jansky_despite_a_neighbour_in_the_annulus():
 def test_errors_match_the_scatter_of_many_trials(aperture):
     overlaps = make_overlaps(make_pointing(dithers(5, 1.0), shape=(16, 16)), (16, 16))
     sigma = np.random.default_rng(1).lognormal(0, 0.4, overlaps.shape)
-    at, fluxes = middle(overlaps.grid), []
+    at = middle(overlaps.grid)
+    fluxes = []
     for seed in range(600):
         cubes = noisy(np.zeros(overlaps.shape), sigma, seed)
         mosaic = coadd(overlaps, *cubes, CoaddSettings())

@@ -21,7 +21,8 @@ from support.shared import OBSERVATIONS, needs_shared
 from support.simulated import TINY, simulated, tiny
 from support.vetting import errors_in_sigma, index_of, place_of, quiet_scan, reduced, usual_scan
 
-DCE, READ = 26, np.arange(32)
+DCE = 26
+READ = np.arange(32)
 FAULTS = {
     Reason.POOR_FIT: ((20, 5), 38 * (-1) ** READ),
     Reason.SEGMENTS: ((14, 9), (READ >= 14) * (2000 + 50 * (READ - 14))),
@@ -79,7 +80,8 @@ def test_an_outlier_that_is_kept_heads_the_list_and_one_left_out_does_not():
 
 def test_noise_alone_seldom_passes_for_a_fault():
     result = reduced(quiet_scan())
-    rows, ramps = find_suspects(result).rows, result.sky.usable.sum()
+    rows = find_suspects(result).rows
+    ramps = result.sky.usable.sum()
     for reason in (Reason.POOR_FIT, Reason.SEGMENTS, Reason.FEW_READS, Reason.READOUT, Reason.OUTLIER):
         assert applies(rows, reason).sum() < 1e-3 * ramps, reason
 
@@ -106,7 +108,9 @@ def test_a_close_call_is_in_doubt_by_what_moving_the_threshold_does(method, reas
 def test_the_pull_is_what_moving_the_slope_does_to_the_mosaic(weighting):
     observation = usual_scan()
     result = reduced(observation, coadd={"weighting": weighting})
-    sky, slopes, rows = result.sky, result.calibrated.slopes, find_suspects(result).rows
+    sky = result.sky
+    slopes = result.calibrated.slopes
+    rows = find_suspects(result).rows
     assert np.all(np.diff(rows["effect"]) <= 0)
     for row in rows[(rows["reason"] == Reason.NEAR_MISS) & ~rows["stim"]][[0, 50, 500]]:
         dce, pixel = place_of(observation, row["ramp"])
@@ -124,7 +128,8 @@ def enrichment(folder, band, top):
     """How many times likelier than any ramp one of the first `top` is to lie over 3σ from the truth."""
     # Without the check of reset levels, 160 µm data keep a known kind of wrong slope for the list to find.
     result = reduced(mipscore.load(folder, band), **({"jumps": {"reset_level": False}} if band == 160 else {}))
-    errors, ramps = errors_in_sigma(result, folder), find_suspects(result).rows["ramp"]
+    errors = errors_in_sigma(result, folder)
+    ramps = find_suspects(result).rows["ramp"]
     ramps = ramps[np.isfinite(errors[ramps])]
     wrong = np.abs(errors) > 3
     return wrong[ramps[:top]].mean() / wrong[np.isfinite(errors)].mean()
@@ -143,7 +148,8 @@ def test_it_is_so_at_24_microns_in_data_from_another_model(name):
 
 def test_sur_frames_list_saturation_and_outliers_but_no_jumps():
     result = reduced(usual_scan(24))
-    suspects, mask = find_suspects(result), result.sky.frames.mask.ravel()
+    suspects = find_suspects(result)
+    mask = result.sky.frames.mask.ravel()
     assert result.observation.readout == "sur"
     assert suspects.candidates.total == 0
     assert set(suspects.rows["reason"]) <= {Reason.FEW_READS, Reason.OUTLIER}
@@ -159,10 +165,13 @@ def test_with_the_search_off_there_are_no_close_calls_and_hits_show_as_poor_fits
 
 
 def test_an_edit_has_only_its_dce_examined_again_and_gives_the_same_list(monkeypatch):
-    observation, examined, examine = usual_scan(), [], module.examine
+    observation = usual_scan()
+    examined = []
+    examine = module.examine
     earlier = find_suspects(reduced(observation))
     row = earlier.rows[earlier.rows["reason"] == Reason.NEAR_MISS][0]
-    (dce, pixel), read = place_of(observation, row["ramp"]), doubtful_read(row)
+    (dce, pixel) = place_of(observation, row["ramp"])
+    read = doubtful_read(row)
     result = reduced(observation, Edit.at("add_jump", observation, dce, pixel, (read, read)))
     afresh = find_suspects(result)
     monkeypatch.setattr(module, "examine", lambda fitter, part: examined.extend(part.dces) or examine(fitter, part))
@@ -176,7 +185,8 @@ def test_an_edit_has_only_its_dce_examined_again_and_gives_the_same_list(monkeyp
 def test_a_dropped_ramp_stays_listed_with_no_pull_and_a_dropped_dce_leaves():
     observation = usual_scan()
     rows = find_suspects(reduced(observation)).rows
-    first, other = place_of(observation, rows["ramp"][0]), 5
+    first = place_of(observation, rows["ramp"][0])
+    other = 5
     edits = Edit.at("drop_ramp", observation, *first), Edit.at("drop_dces", observation, other)
     after = find_suspects(reduced(observation, *edits)).rows
     assert row_of(after, observation, *first)["sigma"] == 0
@@ -185,8 +195,10 @@ def test_a_dropped_ramp_stays_listed_with_no_pull_and_a_dropped_dce_leaves():
 
 
 def test_rows_keep_their_old_places():
-    old, new = blank_rows(np.array([7, 3, 9])), blank_rows(np.array([4, 9, 7]))
-    old["sigma"], new["sigma"] = [3, 2, 1], [8, 6, 5]
+    old = blank_rows(np.array([7, 3, 9]))
+    new = blank_rows(np.array([4, 9, 7]))
+    old["sigma"] = [3, 2, 1]
+    new["sigma"] = [8, 6, 5]
     assert in_order_of(old, new)[["ramp", "sigma"]].tolist() == [(7, 5), (3, 0), (9, 6), (4, 8)]
 
 

@@ -47,7 +47,8 @@ def test_the_papers_example_pixels_are_recovered_among_unlike_neighbours(band):
 @pytest.mark.parametrize("sky", [Sky(radius=450.0), Sky(kind="cirrus")], ids=["nebula", "cirrus"])
 def test_emission_that_fills_the_field_does_not_bias_the_fit(sky):
     folder = simulated(seed=4, sky=sky)
-    model, live = fitted(folder), opened(folder)[2]
+    model = fitted(folder)
+    live = opened(folder)[2]
     assert np.median((model.a1 / truth(folder, "LATENT_A1"))[live]) == pytest.approx(1, abs=0.07)
     assert np.median((model.tau1 / truth(folder, "LATENT_TAU1"))[live]) == pytest.approx(1, abs=0.07)
 
@@ -60,10 +61,12 @@ def test_the_errors_of_a1_and_tau1_match_their_distance_from_the_truth(band, wid
     folder = simulated(MEDIUM_SCAN[band])
     reduction, plan, live = opened(folder)
     latents = reduction.calibrate(plan).latents
-    model, mean = latents.fitted, latents.folded.mean_over(live)
+    model = latents.fitted
+    mean = latents.folded.mean_over(live)
     true = replace(model, a1=truth(folder, "LATENT_A1"), tau1=truth(folder, "LATENT_TAU1"))
     for name in ("a1", "tau1"):
-        value, error = mean.value(model, name), mean.error(model, name)
+        value = mean.value(model, name)
+        error = mean.error(model, name)
         assert abs(value - mean.value(true, name)) < 3 * error < 3 * widest * value
         shared, own = model.errors[name]
         pulls = (getattr(model, name) - getattr(true, name)) / np.hypot(own, shared * value)
@@ -71,7 +74,8 @@ def test_the_errors_of_a1_and_tau1_match_their_distance_from_the_truth(band, wid
 
 
 def test_a_very_long_observation_is_fitted_from_part_of_its_flashes(monkeypatch):
-    whole, live = fitted(simulated()), opened(simulated())[2]
+    whole = fitted(simulated())
+    live = opened(simulated())[2]
     monkeypatch.setattr("mipscore.calibration.latents.stim_fit._MOST_RAMPS", 100_000)
     reduction, plan, _ = opened(simulated())
     part = Reduction(reduction.observation).run(plan).calibrated.latents.fitted
@@ -167,7 +171,8 @@ def test_the_folded_curve_judges_any_model_without_a_rerun():
 
 
 def test_the_basis_holds_every_allowed_exponential():
-    taus, times = np.geomspace(1, 80, 30), np.linspace(0.5, 300, 500)[:, None]
+    taus = np.geomspace(1, 80, 30)
+    times = np.linspace(0.5, 300, 500)[:, None]
     np.testing.assert_allclose(
         np.exp(-times / BASIS_TAUS) @ basis_coefficients(taus).T, np.exp(-times / taus), atol=1e-3
     )

@@ -23,7 +23,8 @@ def scan():
 
 def stims_of(observation, flash, edits=(), **settings):
     """`flash` gives the stim signal of each DCE, which lies on a background of 300 DN/s."""
-    shape, settings = (len(observation), *observation.shape), StimSettings(**settings)
+    shape = (len(observation), *observation.shape)
+    settings = StimSettings(**settings)
     slope = np.float32(300 + (flash * observation.dces["stim"])[:, None, None] + np.zeros(shape))
     slopes = Slopes(slope, np.full_like(slope, 10), np.zeros(shape, np.uint16), np.empty(0, JUMP_DTYPE), None)
     return interpolate_stims(observation, measure_flashes(observation, slopes, settings, edits), settings)
@@ -36,8 +37,10 @@ def middles(observation):
 
 @pytest.mark.parametrize("side", [1, 2, 3])
 def test_the_line_is_the_weighted_fit_to_the_flashes_on_each_side(scan, side):
-    flash, time = np.random.default_rng(0).normal(10_000, 50, len(scan)), middles(scan)
-    stims, dce = stims_of(scan, flash, flashes=side), 22
+    flash = np.random.default_rng(0).normal(10_000, 50, len(scan))
+    time = middles(scan)
+    stims = stims_of(scan, flash, flashes=side)
+    dce = 22
     good = stims.flashes.dce[stims.flashes.state == FlashState.GOOD]
     near = np.concatenate([good[good < dce][-side:], good[good > dce][:side]])
     design = np.vander(time[near] - time[dce], 2) / np.hypot(10, 10)
@@ -103,7 +106,8 @@ def test_frame_errors_include_the_noise_of_the_stims():
     ge = replace(IDEAL_GE, stim=1500.0, read_noise=18.0, walk_noise=13.0, photon_noise=1.0)
     observation = mipscore.load(simulated(ge=ge, sky=Sky("blank", background=1500.0, stars=0)))
     calibrated = mipscore.reduce(observation, mipscore.Recipe().set("latents.enabled", False)).calibrated
-    frames, slopes = calibrated.frames, calibrated.slopes
+    frames = calibrated.frames
+    slopes = calibrated.slopes
     assert np.nanmedian(frames.err / frames.sci * slopes.slope / slopes.error) > 1.5
     assert np.nanstd((frames.sci - 1500) / frames.err) == pytest.approx(1, abs=0.1)
 

@@ -42,7 +42,8 @@ def test_a_source_is_warned_of_by_its_band_and_brightness(band, flux, options, e
     ],
 )
 def test_a_mosaic_is_warned_of_by_what_it_shows(band, peak, beams, linearised, expected):
-    array, (y, x) = ARRAYS[band], np.indices((120, 120)) - 60
+    array = ARRAYS[band]
+    (y, x) = np.indices((120, 120)) - 60
     sigma = beams * array.fwhm / array.mosaic_pixel / 2.355
     sci = 40 + peak * np.exp(-(x**2 + y**2) / (2 * sigma**2)) + np.random.default_rng(0).normal(0, 0.2, x.shape)
     sci[:10] = sci[:, 30] = np.nan

@@ -36,7 +36,8 @@ def test_an_impossible_spectrum_is_refused(values):
 def test_the_psf_is_the_sum_of_obscured_airy_patterns():
     radii, profile = psf_profile(MIPS24)
     wavelengths, signal = CALIBRATION_SPECTRUM.signal(24)
-    scale, hole = np.pi * 0.85 / (0.206265 * wavelengths), 320 / 850
+    scale = np.pi * 0.85 / (0.206265 * wavelengths)
+    hole = 320 / 850
     x = np.maximum(radii[:800, None], 1e-6) * scale
     airy = ((j1(x) - hole * j1(hole * x)) * scale / x) ** 2 / (np.pi * (1 - hole**2))
     np.testing.assert_allclose(profile[:800], airy @ signal / signal.sum(), rtol=0.03)

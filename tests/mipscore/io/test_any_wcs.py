@@ -20,7 +20,8 @@ PLAIN = PLACE | {"CDELT1": -1e-3, "CDELT2": 1e-3}
 
 def check_against_astropy(path, expected, tolerance=0.002):
     """As a frame, as an image, and as the header of a mosaic on its grid. The tolerance is in pixels."""
-    pointing, grid = load_one(path).pointing, SkyMap.read(path).grid
+    pointing = load_one(path).pointing
+    grid = SkyMap.read(path).grid
     found = [SkyCoord(*each, unit="deg") for each in (pointing.to_sky(0, X, Y), grid.to_sky(X, Y))]
     for positions in (*found, astropy_sky(grid.cards(), X, Y)):
         assert positions.separation(expected).arcsec.max() < tolerance * grid.pixel_size
@@ -45,7 +46,8 @@ def test_a_lookup_table_is_applied(tmp_path):
     wcs.cpdis1 = DistortionLookupTable(table, (1, 1), (-2, -2), (2, 2))
     wcs.cpdis2 = DistortionLookupTable(-table, (1, 1), (-2, -2), (2, 2))
     hdus = wcs.to_fits()
-    hdus[0].data, hdus[0].header["BUNIT"] = np.ones(SHAPE, "f4"), "MJy/sr"
+    hdus[0].data = np.ones(SHAPE, "f4")
+    hdus[0].header["BUNIT"] = "MJy/sr"
     hdus.writeto(tmp_path / "a.fits")
     expected = wcs.pixel_to_world(X, Y)
     assert expected.separation(astropy_sky(PLAIN, X, Y)).deg.max() > 1e-3

@@ -24,7 +24,8 @@ def sky(band):
 
 
 def test_mask_bits_become_flags_and_fatal_ones_remove_the_value(tmp_path):
-    sci, bits = sky(24), np.zeros((128, 128), np.int16)
+    sci = sky(24)
+    bits = np.zeros((128, 128), np.int16)
     bits[0, :4] = 1 << 11, 1 << 14, 1 << 13, 1 << 5
     sci[0, 4] = np.inf
     observation = load_one(write_bcds(tmp_path, 24, sci, bunc=sci / 10, bbmsk=bits))
@@ -90,7 +91,8 @@ def test_frames_of_another_instrument_get_an_array_from_their_header(tmp_path):
 def test_real_irac_frames_agree_with_astropy():
     observation = load_one(DATA / "irac")
     assert (len(observation), observation.report.missing, observation.report.skipped) == (12, [], [])
-    path, good = observation.files[5], np.isfinite(observation.frames.sci[5])
+    path = observation.files[5]
+    good = np.isfinite(observation.frames.sci[5])
     assert good.mean() > 0.99
     np.testing.assert_array_equal(observation.frames.sci[5][good], fits.getdata(path)[good])
     sigma = fits.getdata(path.replace("_bcd", "_bunc"))

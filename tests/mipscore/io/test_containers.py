@@ -49,7 +49,8 @@ SAVED = {
 
 def assert_holds(path, expected=WITH_HOLE):
     """As a frame and as a comparison image."""
-    observation, image = load_one(path), read_sky_image(path)
+    observation = load_one(path)
+    image = read_sky_image(path)
     np.testing.assert_allclose([*observation.frames.sci, image.sci], [expected, expected], atol=1e-4)
     np.testing.assert_allclose(observation.pointing.to_sky(0, 3, 5), WCS(header()).pixel_to_world_values(3, 5))
     return observation, image
@@ -96,7 +97,8 @@ def test_archives_are_read_unopened(tmp_path, kind):
 
 
 def test_raw_dces_and_calibration_may_be_tile_compressed_in_a_tar(tmp_path):
-    dces, packed = make_dces(), tmp_path / "packed"
+    dces = make_dces()
+    packed = tmp_path / "packed"
     write_file(write_dces(tmp_path / "plain", dces) / "cal" / "MIPS70_PMASK.fits", fits.PrimaryHDU(pmask(70)))
     write_file(packed / "cal" / "MIPS70_PMASK.fits.fz", fits.PrimaryHDU(), fits.CompImageHDU(pmask(70)))
     for dce in dces:

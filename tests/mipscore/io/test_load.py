@@ -97,7 +97,8 @@ def test_more_than_the_machine_can_reduce_is_refused_before_the_reading(tmp_path
 
 
 def test_cubes_with_no_room_on_disk_count_as_memory(monkeypatch):
-    scan, needed = [limits.Stack(24, 1414, 2, 128**2)], []
+    scan = [limits.Stack(24, 1414, 2, 128**2)]
+    needed = []
     for space in (10**12, 0):
         monkeypatch.setattr(limits, "temporary_space", lambda space=space: space)
         needed.append(limits.memory_needed(scan))

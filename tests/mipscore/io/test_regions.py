@@ -57,7 +57,8 @@ def test_what_is_written_reads_back_the_same(tmp_path):
 @pytest.mark.parametrize("frame", ["fk5", "fk4", "galactic", "ecliptic"])
 def test_an_ellipse_keeps_its_place_and_direction_from_any_frame(tmp_path, frame):
     there = PLACE.transform_to(frame.replace("ecliptic", "barycentricmeanecliptic"))
-    lon, lat = there.spherical.lon.deg, there.spherical.lat.deg
+    lon = there.spherical.lon.deg
+    lat = there.spherical.lat.deg
     (region,) = read(tmp_path, f'{frame}; ellipse({lon:.9f},{lat:.9f},60",20",30)').regions
     tip = there.directional_offset_by(-60 * u.deg, 60 * u.arcsec).icrs
     assert PLACE.separation(SkyCoord(region.ra, region.dec, unit="deg")).arcsec < 1e-3

@@ -112,7 +112,8 @@ def test_other_files_beside_the_raw_ones_are_passed_over(folder, clean):
 def test_the_later_version_of_a_dce_wins_unless_it_is_damaged(folder):
     later = make_dces(count=2)
     for dce in later:
-        dce.name, dce.data = dce.name.replace("_1_raw", "_10_raw"), dce.data * 2
+        dce.name = dce.name.replace("_1_raw", "_10_raw")
+        dce.data = dce.data * 2
     later[0].write(folder / "raw")
     damaged = compress(later[1].write(folder / "raw"))
     damaged.write_bytes(damaged.read_bytes()[:-2000])
@@ -188,7 +189,8 @@ def specimens(tmp_path_factory):
         write_calibration(folder, f"MIPS{band}_PMASK.fits", pmask(band), NODES=np.zeros(2))
         found += [(folder, path) for path in sorted(folder.rglob("*.fits"))[:2]]
     frame = make_dces(count=1)[0]
-    frame.name, frame.data = "a_bcd.fits", frame.data[0].astype(np.float32)
+    frame.name = "a_bcd.fits"
+    frame.data = frame.data[0].astype(np.float32)
     path = frame.write(tmp_path_factory.mktemp("specimen"))
     found.append((path.parent, path))
     return [(folder, path, path.read_bytes()) for folder, path in found]

@@ -77,7 +77,8 @@ def test_a_shift_is_reported_and_can_be_overruled(tmp_path):
 )
 def test_blank_reads_are_missing(tmp_path, storage, value, blank):
     dces, expected = stored_as(storage)
-    dces[1].data[4, 10, 5], expected[1, 4, 10, 5] = value, MISSING
+    dces[1].data[4, 10, 5] = value
+    expected[1, 4, 10, 5] = MISSING
     dces[1].late_cards = {"BLANK": blank} if blank else {}
     np.testing.assert_array_equal(load_one(write_dces(tmp_path, dces)).reads, expected)
 
@@ -85,7 +86,8 @@ def test_blank_reads_are_missing(tmp_path, storage, value, blank):
 @pytest.mark.parametrize("storage", STORAGES)
 def test_whole_rows_of_minus_one_are_missing(tmp_path, storage):
     dces, expected = stored_as(storage)
-    dces[0].data[3:5, 10], expected[0, 3:5, 10] = 32767 if storage == "BZERO" else -1, MISSING
+    dces[0].data[3:5, 10] = 32767 if storage == "BZERO" else -1
+    expected[0, 3:5, 10] = MISSING
     np.testing.assert_array_equal(load_one(write_dces(tmp_path, dces)).reads, expected)
     assert load_one(tmp_path, missing_value="none").reads[0, 3:5, 10].all()
 
@@ -107,7 +109,8 @@ def test_sur_slopes_of_minus_one_are_data_unless_the_difference_is_lost_too(tmp_
 
 def test_the_missing_value_can_be_set(tmp_path):
     dces, expected = stored_as("BZERO")
-    dces[0].data[2, 10, 5], expected[0, 2, 10, 5] = 9999, MISSING
+    dces[0].data[2, 10, 5] = 9999
+    expected[0, 2, 10, 5] = MISSING
     np.testing.assert_array_equal(load_one(write_dces(tmp_path, dces), missing_value=9999).reads, expected)
     with pytest.raises(InputError, match=r"import\.missing_value = 'many'"):
         ImportSettings().changed(missing_value="many")

@@ -40,7 +40,8 @@ ONE_MJY_PER_SR = [
 def test_frames_and_comparison_images_are_converted_with_their_uncertainties(tmp_path, unit, cards, one):
     path = image_file(tmp_path / "a_bcd.fits", SKY * one, BUNIT=unit, **cards)
     image_file(tmp_path / "a_bunc.fits", SIGMA * one, BUNIT=unit)
-    frames, image = load_one(path).frames, read_sky_image(path)
+    frames = load_one(path).frames
+    image = read_sky_image(path)
     assert image.unit == "MJy/sr"
     np.testing.assert_allclose([frames.sci[0], image.sci], [SKY, SKY], rtol=2e-5)
     np.testing.assert_allclose([frames.err[0], image.err], [SIGMA, SIGMA], rtol=2e-5)

@@ -7,7 +7,8 @@ from mipscore.mosaic.geometry.overlaps import Overlaps
 from support.frames import CENTRE, dithers, irac_frames, make_overlaps, make_pointing, middle, noisy, scan, star_frames
 from support.shared import needs_shared
 
-DEFAULT, EQUAL = CoaddSettings(), CoaddSettings(weighting="equal")
+DEFAULT = CoaddSettings()
+EQUAL = CoaddSettings(weighting="equal")
 
 
 def uniform(overlaps, value=7.0):
@@ -43,7 +44,9 @@ def test_a_nan_weight_and_a_masked_pixel_of_1e9_have_no_effect():
     sci, err, usable = noisy(np.zeros(overlaps.shape))
     usable[0, 9, 9] = usable[1, 20, 20] = usable[2, 4, 4] = False
     expected = coadd(overlaps, sci, err, usable, DEFAULT)
-    sci[0, 9, 9], err[1, 20, 20], sci[2, 4, 4] = 1e9, np.nan, np.inf
+    sci[0, 9, 9] = 1e9
+    err[1, 20, 20] = np.nan
+    sci[2, 4, 4] = np.inf
     usable[1:] = True
     got = coadd(overlaps, sci, err, usable, DEFAULT)
     np.testing.assert_array_equal([got.sci, got.err, got.cov], [expected.sci, expected.err, expected.cov])
@@ -68,7 +71,8 @@ def test_err_matches_the_scatter_of_blank_sky(settings):
 def test_weights_are_inverse_variances_on_blank_sky():
     overlaps = make_overlaps(make_pointing([(0, 0), (0, 0)]))
     sci, err, usable = uniform(overlaps)
-    sci[1], err[1] = 12, 2
+    sci[1] = 12
+    err[1] = 2
     assert coadd(overlaps, sci, err, usable, DEFAULT).sci[50, 50] == pytest.approx(8)
     assert coadd(overlaps, sci, err, usable, EQUAL).sci[50, 50] == pytest.approx(9.5)
 

@@ -5,7 +5,8 @@ from mipscore.instrument.observation import DCE_DTYPE
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings, match_backgrounds, median_filter
 from support.frames import dithers, make_overlaps, make_pointing, middle, noisy, scan, star_frames
 
-FILTER, MATCH = MedianFilterSettings(enabled=True), BackgroundMatchSettings(enabled=True)
+FILTER = MedianFilterSettings(enabled=True)
+MATCH = BackgroundMatchSettings(enabled=True)
 SHAPE = (80, 32, 8)
 
 

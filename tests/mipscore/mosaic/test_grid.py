@@ -64,8 +64,13 @@ def test_the_y_axis_points_where_asked(orientation, angle):
 def test_a_missing_or_lone_pointing_does_not_enlarge_the_mosaic():
     clean = make_pointing(dithers(16), sip=strong_distortion())
     crval, crpix, cd, sip = (each.copy() for each in (clean.crval, clean.crpix, clean.cd, clean.sip))
-    crval[1], crval[2], crval[3], crval[4] = np.nan, (0, 0), (0, 0), (np.inf, 10)
-    cd[5], crpix[6], sip[7, 0, 2, 0] = np.eye(2), 1e5, 1e3
+    crval[1] = np.nan
+    crval[2] = (0, 0)
+    crval[3] = (0, 0)
+    crval[4] = (np.inf, 10)
+    cd[5] = np.eye(2)
+    crpix[6] = 1e5
+    sip[7, 0, 2, 0] = 1e3
     damaged = replace(clean, crval=crval, crpix=crpix, cd=cd, sip=sip)
     assert np.flatnonzero(stray_frames(damaged)).tolist() == [1, 2, 3, 4, 5, 6, 7]
     assert plan(damaged) == plan(clean.take(~stray_frames(damaged)))

@@ -41,8 +41,13 @@ GALAXY = Simulation(
 
 @pytest.mark.parametrize("knots", [9, 1])
 def test_the_solver_finds_what_a_dense_one_does(knots):
-    rng, basis, shape, frames = np.random.default_rng(1), Basis(), (23, 26), 300
-    sky, common, own = basis.add_sky(shape), basis.add_drifts(1, knots), basis.add_drifts(3, knots)
+    rng = np.random.default_rng(1)
+    basis = Basis()
+    shape = (23, 26)
+    frames = 300
+    sky = basis.add_sky(shape)
+    common = basis.add_drifts(1, knots)
+    own = basis.add_drifts(3, knots)
     basis.share(common, own, np.zeros(3, int))
     basis.add_drifts(2, 1)
     cells = SimpleNamespace(
@@ -51,12 +56,16 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
         offset=rng.integers(-50, 51, (2, frames, 3), np.int8),
     )
     samples = Samples(cells, np.arange(3), 100.0 * np.arange(frames), np.ones((frames, 3), np.float32))
-    count, cell, in_cell, spacing = len(samples), samples.place_of_cell, 0.7, 4300.0 if knots > 1 else np.inf
+    count = len(samples)
+    cell = samples.place_of_cell
+    in_cell = 0.7
+    spacing = 4300.0 if knots > 1 else np.inf
     weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
     data, flash = (rng.standard_normal((count, width), np.float32) for width in (LANES, 2))
     cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
     unseen = np.zeros(len(basis), np.float32)
-    unseen[sky[-1].nodes], unseen[common[-1].nodes] = 1, -1
+    unseen[sky[-1].nodes] = 1
+    unseen[common[-1].nodes] = -1
     solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing, flash), unseen)
     found = np.zeros((len(basis), LANES), np.float32)
     assert solver.solve(data, Weighting(weight, cell_error, precision), found, 2000, 1e-8, no_progress)
@@ -64,7 +73,8 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
     def splines(positions, nodes):
         return np.nan_to_num(BSpline.basis_element([-2, -1, 0, 1], False)(positions[:, None] - np.arange(nodes)))
 
-    from_parents, sampling = np.zeros((len(basis), len(basis))), np.zeros((count, len(basis)))
+    from_parents = np.zeros((len(basis), len(basis)))
+    sampling = np.zeros((count, len(basis)))
     np.add.at(from_parents, (np.arange(len(basis))[:, None], basis.parents), basis.weights)
     y, x = map(splines, (np.divmod(samples.cell, shape[1]) + samples.offset + 0.5) / 2, sky[0].shape)
     time = splines(samples.seconds / spacing, knots) if knots > 1 else np.ones((count, 1))
@@ -79,7 +89,8 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
 def test_the_afterglow_of_one_bright_frame_fades_with_the_time_constant():
     sky = np.full((40, 1), 7.0, np.float32)
     sky[10] += 100
-    glow, left = afterglow_of(sky, sky > 0, 4.0 * np.arange(40), 6.0)[:, 0], np.exp(-4 / 6)
+    glow = afterglow_of(sky, sky > 0, 4.0 * np.arange(40), 6.0)[:, 0]
+    left = np.exp(-4 / 6)
     assert not glow[:11].any()
     assert glow[11:20] == pytest.approx(100 * (1 - left) * left ** np.arange(9), rel=1e-4)
 
@@ -102,7 +113,8 @@ def test_an_unsteady_pixel_leaves_no_line(tmp_path):
         )
         for count in (0, 1)
     )
-    (on, off), usual = with_and_without(unsteady), mipscore.reduce(steady.load())
+    (on, off) = with_and_without(unsteady)
+    usual = mipscore.reduce(steady.load())
     assert np.count_nonzero(on.sky.redundancy.unsteady > 1) == 1 and (usual.sky.redundancy.unsteady == 1).all()
     assert smoothed_error(unsteady, on, 1) < 1.25 * smoothed_error(steady, usual, 1) < smoothed_error(unsteady, off, 1)
 
@@ -147,7 +159,10 @@ def test_the_halves_show_stripes_but_not_the_sky(crossed):
 
 def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
     result = result_of(simulated(band=70, seed=3, sky=Sky(kind="cirrus", stars=0)))
-    sky, shown, array, aperture = result.sky, SkyMap.of(result), result.observation.array, Aperture(120.0, 150.0, 200.0)
+    sky = result.sky
+    shown = SkyMap.of(result)
+    array = result.observation.array
+    aperture = Aperture(120.0, 150.0, 200.0)
     y, x = np.array(result.sci.shape) / 2
     weights = coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
     noise_alone = measure_aperture(sky.mosaic, x, y, aperture, array, sky.overlaps, weights)
@@ -157,7 +172,8 @@ def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
 @pytest.mark.parametrize("scatter", [0.0, 0.1])
 def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
     result = result_of(simulated(band=24, readout="sur", seed=3, plan=ObservingPlan(legs=2, leg_dces=13)))
-    observation, frames = result.observation, result.sky.before
+    observation = result.observation
+    frames = result.sky.before
     offsets = scatter * np.random.default_rng(2).standard_normal(len(observation), np.float32)
     blocks = measure_blocks(observation, replace(frames, sci=frames.sci + offsets[:, None, None]), usable_in(frames))
     options = Options(np.inf, "auto", False, True, 6.0, 1.0)

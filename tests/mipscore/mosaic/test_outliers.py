@@ -69,7 +69,8 @@ def test_a_hit_on_bright_smooth_emission_is_found():
 
 def test_a_hit_on_a_well_sampled_star_is_found_by_its_sharpness():
     overlaps, sci, err, usable = blank(8, 10.0)
-    star, settings = star_frames(overlaps, *middle(overlaps.grid), 1e4, 2.3), OutlierSettings.for_band(24)
+    star = star_frames(overlaps, *middle(overlaps.grid), 1e4, 2.3)
+    settings = OutlierSettings.for_band(24)
     sci += star
     hits = [(n, *np.add(np.unravel_index(star[n].argmax(), star[n].shape), n)) for n in (0, 2)]
     for hit in hits:
@@ -136,7 +137,8 @@ def test_a_second_pass_finds_what_many_large_hits_hid():
 
 def test_unusable_measurements_neither_vote_nor_are_flagged():
     overlaps, sci, err, usable = blank(7)
-    sci[:4], usable[:4] = 1e9, False
+    sci[:4] = 1e9
+    usable[:4] = False
     assert find_outliers(overlaps, sci, err, usable, DEFAULT).flagged.sum() <= 1
     assert not find_outliers(overlaps, sci, err, usable & False, DEFAULT).flagged.any()
 
@@ -146,7 +148,8 @@ def test_real_frames_lose_their_cosmic_rays_and_keep_their_stars():
     from photutils.aperture import ApertureStats, CircularAnnulus, CircularAperture
 
     pointing, sci, err, _ = irac_frames()
-    overlaps, usable = make_overlaps(pointing, (256, 256), 1.2), np.isfinite(sci)
+    overlaps = make_overlaps(pointing, (256, 256), 1.2)
+    usable = np.isfinite(sci)
     sums = np.array([overlaps.accumulate(sci, np.arange(12)[:, None, None] == n) for n in range(12)])
     median = nanmedian(sums[:, 0] / np.where(sums[:, 1] > 0.5, sums[:, 1], np.nan), axis=0)
     dirty = coadd(overlaps, sci, err, usable, CoaddSettings())
@@ -162,7 +165,8 @@ def test_real_frames_lose_their_cosmic_rays_and_keep_their_stars():
     filled = np.nan_to_num(median)
     peaks = (filled == maximum_filter(filled, 11)) & (filled > sky + 1) & (minimum_filter(dirty.cov, 11) > 6)
     places = np.argwhere(peaks)[:, ::-1]
-    circle, ring = CircularAperture(places, 4), CircularAnnulus(places, 6, 10)
+    circle = CircularAperture(places, 4)
+    ring = CircularAnnulus(places, 6, 10)
     ours, theirs = (
         ApertureStats(image, circle, local_bkg=ApertureStats(image, ring).median).sum for image in (clean.sci, median)
     )

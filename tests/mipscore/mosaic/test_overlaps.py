@@ -51,7 +51,8 @@ def clipped_area(corners, x, y):
     for axis, sign, limit in (0, 1, x + 0.5), (0, -1, x - 0.5), (1, 1, y + 0.5), (1, -1, y - 0.5):
         kept = []
         for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
-            a_out, b_out = sign * (a[axis] - limit), sign * (b[axis] - limit)
+            a_out = sign * (a[axis] - limit)
+            b_out = sign * (b[axis] - limit)
             kept += [a] * int(a_out <= 0)
             if a_out * b_out < 0:
                 kept.append(a + (b - a) * a_out / (a_out - b_out))
@@ -64,7 +65,8 @@ def test_each_overlap_is_that_of_the_clipped_polygon(mosaic_pixel):
     pointing = make_pointing([(0, 0), (0, 0), (5, 0), (1, 2), (3, 1)], shape=(3, 5), angle=[0, 90, 1e-9, 33, 200])
     pointing.cd[4, :, 0] *= -1
     overlaps = Overlaps(pointing, np.ones((3, 5), bool), np.ones(5, bool), Grid.centred((4, 6), *CENTRE, mosaic_pixel))
-    tile, found = overlaps.tile(0), np.zeros((4 * 6, 5 * 3 * 5))
+    tile = overlaps.tile(0)
+    found = np.zeros((4 * 6, 5 * 3 * 5))
     starts, members, areas = tile.stacks()
     found[np.repeat(np.arange(4 * 6), np.diff(starts)), tile.samples[members]] = areas
     polygons = [overlaps.pixel_corners(*each) for each in np.ndindex(overlaps.shape)]
@@ -90,11 +92,14 @@ def test_a_sky_pixel_leads_back_to_the_measurements_that_made_it():
 
 
 def test_the_model_of_a_sloping_sky_is_its_value_at_each_live_pixel():
-    pointing, live, used = make_pointing(dithers(3)), np.ones((32, 32), bool), np.array([True, False, True])
+    pointing = make_pointing(dithers(3))
+    live = np.ones((32, 32), bool)
+    used = np.array([True, False, True])
     live[:8, 12:] = False
     overlaps = Overlaps(pointing, live, used, Grid.centred((300, 300), *CENTRE, 2.0))
     y, x = np.indices(overlaps.grid.shape)
-    model, (at_x, at_y) = overlaps.model(x + 2.0 * y), overlaps.centres(slice(None))
+    model = overlaps.model(x + 2.0 * y)
+    (at_x, at_y) = overlaps.centres(slice(None))
     np.testing.assert_allclose(model, np.where(live & used[:, None, None], at_x + 2 * at_y, np.nan), atol=0.03)
     holed = overlaps.model(np.where(x < 150, np.nan, 7.0))
     assert np.isnan(holed[at_x < 145]).all()
@@ -103,10 +108,12 @@ def test_the_model_of_a_sloping_sky_is_its_value_at_each_live_pixel():
 
 def test_values_and_weights_that_are_not_finite_have_no_effect():
     overlaps = make_overlaps(make_pointing(dithers(3)))
-    values, weights = noisy(np.zeros(overlaps.shape))[0], np.ones(overlaps.shape)
+    values = noisy(np.zeros(overlaps.shape))[0]
+    weights = np.ones(overlaps.shape)
     weights[0, 5, :4] = 0
     expected = overlaps.accumulate(values, weights)
-    values[0, 5, :4], weights[0, 5, :4] = (np.nan, np.inf, 1e9, 1), (1, 0, np.nan, np.inf)
+    values[0, 5, :4] = (np.nan, np.inf, 1e9, 1)
+    weights[0, 5, :4] = (1, 0, np.nan, np.inf)
     np.testing.assert_array_equal(overlaps.accumulate(values, weights), expected)
 
 
@@ -132,7 +139,8 @@ def test_results_are_identical_for_any_thread_count_and_budget(monkeypatch):
 def test_many_cores_build_only_a_few_tiles_at_once(monkeypatch):
     monkeypatch.setattr(module, "TILE_OVERLAPS", 5000)
     monkeypatch.setenv("MIPSVIEW_THREADS", "64")
-    overlaps, building = make_overlaps(make_pointing(scan(2, 10)), budget=0), set()
+    overlaps = make_overlaps(make_pointing(scan(2, 10)), budget=0)
+    building = set()
 
     def work(tile):
         building.add(threading.get_ident())

@@ -91,7 +91,8 @@ def test_cirrus_is_recognised_and_kept(band):
         result.sky.uncertainty.sky_rms > 5 * blank.sky_rms
         and "legs are all parallel" in result.notes["redundancy"].text
     )
-    sky, seen = sky_and_error(result, folder)[0], np.isfinite(result.sci)
+    sky = sky_and_error(result, folder)[0]
+    seen = np.isfinite(result.sci)
     # Drift that happens to follow the sky moves the contrast by a few percent, so judge it against no removal.
     kept, untouched = (np.polyfit(sky[seen], each.sci[seen], 1)[0] for each in (result, reduced(folder, enabled=False)))
     assert abs(kept - 1) < abs(untouched - 1) + 0.005
@@ -142,6 +143,7 @@ def test_aors_with_different_offsets_make_one_mosaic():
     first, second = (
         simulated(TINY[70], aorkey=key, plan=replace(TINY[70].plan, angle=a)) for key, a in ((1, 0), (2, 70))
     )
-    both, one = mipscore.reduce(mipscore.load([first, second])), reduced(first)
+    both = mipscore.reduce(mipscore.load([first, second]))
+    one = reduced(first)
     assert np.nansum(both.cov) == pytest.approx(2 * np.nansum(one.cov), rel=0.01)
     assert compare((both.sci, both.wcs), first).extended_flux == pytest.approx(1, abs=0.02)

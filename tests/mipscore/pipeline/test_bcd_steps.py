@@ -28,7 +28,8 @@ def test_stim_latents_are_found_from_the_time_since_the_flash(stims, tmp_path):
         seed=21, plan=parameters.ObservingPlan(legs=4), ge=parameters.GeEffects(dark=0.012, stim_gradient=2.0)
     )
     observation = bcds(folder, tmp_path, stims=stims)
-    fitted, live = mipscore.reduce(observation).calibrated.latents.fitted, ~observation.dead
+    fitted = mipscore.reduce(observation).calibrated.latents.fitted
+    live = ~observation.dead
     true_a1 = (truth(folder, "LATENT_A1") / cal(folder, "IC"))[live]
     assert np.median(fitted.a1[live] / true_a1) == pytest.approx(1, abs=0.1)
     assert np.corrcoef(fitted.a1[live], true_a1)[0, 1] > 0.8
@@ -40,7 +41,8 @@ def test_a_hand_value_subtracts_the_mean_of_its_decay_over_each_dce(tmp_path):
     values = {"a1": 0.02, "tau1": 3.0, "growth": 0.0}
     tunings = tuple(LatentTuning(parameter=name, value=value) for name, value in values.items())
     frames = Reduction(observation).calibrate(replace(Plan.default(observation), tunings=tunings)).frames
-    dce, dces = 11, observation.dces
+    dce = 11
+    dces = observation.dces
     assert dces["stim"][dce - 1]
     times = dces["time"][dce] - dces["time"][dce - 1] - 2.097 + np.linspace(0, dces["exptime"][dce], 1000)
     removed = np.nanmedian(observation.frames.sci[dce] - frames.sci[dce])

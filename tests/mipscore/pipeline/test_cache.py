@@ -65,7 +65,8 @@ def random_change(plan, observation, rng):
         region = SkyRegion(kind=rng.choice(["source", "blank"]), ra=83.2, dec=-12.6, radius=rng.uniform(20, 90))
         return replace(plan, regions=(*plan.regions[-1:], region))
     if kind == "edit":
-        action, pixel = rng.choice(get_args(Action)), rng.choice(np.argwhere(~observation.dead).tolist())
+        action = rng.choice(get_args(Action))
+        pixel = rng.choice(np.argwhere(~observation.dead).tolist())
         dces = np.flatnonzero(observation.dces["stim"] == action.endswith("flash")).tolist() or [0]
         edit = Edit.at(action, observation, rng.choice(dces), pixel, (3, 4), role="off")
         return replace(plan, edits=(*plan.edits[-2:], edit))
@@ -98,7 +99,9 @@ def test_after_any_sequence_of_changes_the_cache_gives_what_a_fresh_run_does(nam
             paths, cal=write_optional_files(tmp_path / "cal", observation.band, observation.shape)
         )
         assert set(observation.calibration) == {kind for kind, each in KINDS.items() if observation.band in each.bands}
-    reduction, plan, rng = Reduction(observation), Plan.default(observation), random.Random(name)
+    reduction = Reduction(observation)
+    plan = Plan.default(observation)
+    rng = random.Random(name)
     for count in range(1, 25):
         plan = random_change(plan, observation, rng)
         cached = reduction.run(plan)
@@ -108,8 +111,10 @@ def test_after_any_sequence_of_changes_the_cache_gives_what_a_fresh_run_does(nam
 
 def test_a_hand_value_reaches_redundancy_with_the_latent_step_off():
     observation = mipscore.load(tiny(160))
-    reduction, off = Reduction(observation), Plan.default(observation).changed("latents", enabled=False)
-    before, tuned = reduction.run(off), off.with_tuning(LatentTuning(parameter="tau1", value=30))
+    reduction = Reduction(observation)
+    off = Plan.default(observation).changed("latents", enabled=False)
+    before = reduction.run(off)
+    tuned = off.with_tuning(LatentTuning(parameter="tau1", value=30))
     ran = set()
     after = reduction.run(tuned, lambda key, _: ran.add(key))
     assert "redundancy" in ran and after.calibrated.frames is before.calibrated.frames
@@ -117,12 +122,11 @@ def test_a_hand_value_reaches_redundancy_with_the_latent_step_off():
 
 
 def test_a_file_that_a_setting_names_is_read_again_once_it_has_changed(tmp_path):
-    observation, path = mipscore.load(tiny(160)), tmp_path / "latent.fits"
+    observation = mipscore.load(tiny(160))
+    path = tmp_path / "latent.fits"
     shutil.copy(write_optional_files(tmp_path / "cal", 160, observation.shape) / "MIPS160_LATENT.fits", path)
-    reduction, plan = (
-        Reduction(observation),
-        Plan.default(observation).changed("latents", source="file", file=str(path)),
-    )
+    reduction = Reduction(observation)
+    plan = Plan.default(observation).changed("latents", source="file", file=str(path))
     assert reduction.run(plan).calibrated.latents.applied.tau1.max() == 9
     fits.update(path, np.full(observation.shape, 5.0), "TAU1", header=fits.getheader(path, "TAU1"))
     assert reduction.run(plan).calibrated.latents.applied.tau1.max() == 5

@@ -61,7 +61,8 @@ def test_bcds_alone_give_the_true_sky_and_latent_removal_helps(band, most_stripe
 @needs_shared
 def test_a_reference_download(tmp_path):
     """`python tests/benchmarks downloads` covers the two scans as well, which take a minute to write."""
-    name, most_stripes = "sur24", 0.029
+    name = "sur24"
+    most_stripes = 0.029
     flags = "--mirror", "--no-sip", "--zips"
     subprocess.run(
         [sys.executable, SHARED / "make_download.py", OBSERVATIONS / name, tmp_path / "in", *flags], check=True

@@ -9,7 +9,9 @@ def circle(ra, kind="source"):
 
 
 def test_a_chain_of_like_circles_is_one_stroke_even_across_ra_0():
-    across, blank, apart = (circle(-0.01), circle(0.005), circle(0.02)), (circle(0.02, "blank"),), (circle(1, "blank"),)
+    across = (circle(-0.01), circle(0.005), circle(0.02))
+    blank = (circle(0.02, "blank"),)
+    apart = (circle(1, "blank"),)
     plan = Plan({}, regions=across + blank + apart)
     assert by_hand(plan) == [across, blank, apart]
     assert without(plan, [blank]).regions == across + apart

@@ -29,7 +29,10 @@ MARKUP = '<script>alert("$x^$")</script> & <img src=x>'
 class Page(HTMLParser):
     def __init__(self, content):
         super().__init__()
-        self.tags, self.images, self.links, self.text = set(), [], [], ""
+        self.tags = set()
+        self.images = []
+        self.links = []
+        self.text = ""
         self.feed(content.decode())
 
     def handle_starttag(self, tag, attributes):
@@ -107,7 +110,8 @@ def test_images_from_another_instrument_are_not_called_mips(result, tmp_path):
 
 
 def test_a_batch_has_an_index_of_its_reports_and_failures(tmp_path):
-    survey, out = make_survey(tmp_path / "survey", (1, 2)), tmp_path / "out"
+    survey = make_survey(tmp_path / "survey", (1, 2))
+    out = tmp_path / "out"
     for path in raw_files(survey / "r2"):
         fits.setval(path, "STMFL160", value=0.0)
     command = "reduce", "--each", survey, "-o", out

@@ -16,7 +16,8 @@ from mipscore.simulate.parameters import IDEAL_SI, ObservingPlan, Sky
 from support.frames import dithers, make_overlaps, make_pointing, middle, noisy, star_frames
 from support.simulated import simulated, tiny
 
-DEFAULT, PAPER = mipscore.Recipe(), mipscore.Recipe.load("paper")
+DEFAULT = mipscore.Recipe()
+PAPER = mipscore.Recipe.load("paper")
 MJY_PER_DN = 0.0454 / 0.524288
 """For one DN per read."""
 
@@ -27,7 +28,8 @@ def of_paper(model):
 
 def sur(seconds, jansky=0.8):
     sky = Sky(kind="blank", stars=0, background=20.0, sources=((0, 0, jansky),))
-    plan, si = ObservingPlan(legs=1, leg_dces=2, dce_seconds=seconds), replace(IDEAL_SI, nonlinearity=1.75e-6)
+    plan = ObservingPlan(legs=1, leg_dces=2, dce_seconds=seconds)
+    si = replace(IDEAL_SI, nonlinearity=1.75e-6)
     return mipscore.load(simulated(band=24, mode="photometry", readout="sur", sky=sky, plan=plan, si=si))
 
 
@@ -59,7 +61,8 @@ def test_a_saturated_pixel_gets_its_first_difference_uncorrected_however_early_i
 
 def test_a_flash_keeps_its_first_two_mips_seconds_but_for_the_first_read():
     observation = mipscore.load(tiny(160))
-    flash, (y, x) = np.flatnonzero(observation.dces["stim"])[0], np.argwhere(~observation.dead)[0]
+    flash = np.flatnonzero(observation.dces["stim"])[0]
+    (y, x) = np.argwhere(~observation.dead)[0]
     for recipe, first in ((DEFAULT, 5), (PAPER, 2)):
         plan = plan_for(recipe, observation).changed("jumps", enabled=False)
         read_flags = inspect_dce(Reduction(observation), plan, flash).ramp(y, x).read_flags
@@ -80,8 +83,10 @@ def test_no_illumination_is_estimated_and_no_aor_is_levelled():
 
 def test_the_coadd_weighs_by_plain_inverse_variance():
     overlaps = make_overlaps(make_pointing(np.zeros((2, 2))))
-    sci, err = np.zeros(overlaps.shape, np.float32), np.ones(overlaps.shape, np.float32)
-    sci[:, 12:20, 12:20], err[:, 12:20, 12:20] = [[[100]], [[200]]], [[[2]], [[4]]]
+    sci = np.zeros(overlaps.shape, np.float32)
+    err = np.ones(overlaps.shape, np.float32)
+    sci[:, 12:20, 12:20] = [[[100]], [[200]]]
+    err[:, 12:20, 12:20] = [[[2]], [[4]]]
     cubes = sci, err, np.ones(sci.shape, bool)
     ours, papers = (np.nanmax(coadd(overlaps, *cubes, each).sci) for each in (CoaddSettings(), of_paper(CoaddSettings)))
     assert (ours, papers) == pytest.approx((150, (100 / 4 + 200 / 16) / (1 / 4 + 1 / 16)))
@@ -127,7 +132,8 @@ def test_the_majority_is_a_count_of_mosaic_pixels():
     # With the other frames cut away on one side, only some of the hit's stacks can outvote it.
     x = overlaps.centres()[0]
     usable[1:] &= x[1:] < x[hit]
-    under, coverage = overlaps.accumulate(sci, hit)[1] > 0, overlaps.accumulate(sci, usable)[1]
+    under = overlaps.accumulate(sci, hit)[1] > 0
+    coverage = overlaps.accumulate(sci, usable)[1]
     share = np.mean(coverage[under] >= 2.5)
     assert 0.1 < share < 0.9
     for majority, flagged in ((share - 0.01, True), (share + 0.01, False)):

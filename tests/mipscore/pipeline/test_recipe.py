@@ -142,7 +142,8 @@ def test_a_recipe_is_not_replaced_unasked(tmp_path):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_each_preset_gives_its_own_mosaic_of_the_same_sky(scan, preset):
-    default, result = mipscore.reduce(scan), mipscore.reduce(scan, preset)
+    default = mipscore.reduce(scan)
+    result = mipscore.reduce(scan, preset)
     assert 0 < np.nanmedian(np.abs(result.sci - default.sci)) < 0.3
 
 

@@ -30,7 +30,8 @@ def undisturbed(scan):
 
 
 def test_threshold_4_then_8_then_4_gives_the_first_result_again(scan):
-    reduction, plan = Reduction(scan), Plan.default(scan)
+    reduction = Reduction(scan)
+    plan = Plan.default(scan)
     first, raised, again = (reduction.run(plan.changed("jumps", threshold=sigma)) for sigma in (4, 8, 4))
     assert len(raised.calibrated.slopes.jumps) < len(first.calibrated.slopes.jumps)
     assert_same(first, again)
@@ -44,7 +45,8 @@ def test_the_order_of_edits_and_runs_does_not_matter(scan):
         Edit.at("drop_dces", scan, 12, last_dce=14),
         Edit.at("exclude_flash", scan, 10),
     ]
-    reduction, plan = Reduction(scan), Plan.default(scan)
+    reduction = Reduction(scan)
+    plan = Plan.default(scan)
     for count in range(len(edits) + 1):
         result = reduction.run(plan.with_edits(*edits[:count]))
     assert_same(result, Reduction(scan).run(plan.with_edits(*edits[::-1])))
@@ -54,7 +56,8 @@ def test_the_order_of_edits_and_runs_does_not_matter(scan):
 
 
 def test_one_thread_and_four_give_the_same(monkeypatch):
-    scan, results = mipscore.load(simulated()), []
+    scan = mipscore.load(simulated())
+    results = []
     for threads in "14":
         monkeypatch.setenv("MIPSVIEW_THREADS", threads)
         with threadpoolctl.threadpool_limits(int(threads)):
@@ -63,7 +66,9 @@ def test_one_thread_and_four_give_the_same(monkeypatch):
 
 
 def test_a_change_reruns_only_its_own_step_and_later_ones(scan):
-    reduction, plan, ran = Reduction(scan), Plan.default(scan), set()
+    reduction = Reduction(scan)
+    plan = Plan.default(scan)
+    ran = set()
     reduction.run(plan)
     reduction.run(plan.changed("outliers", threshold=5), lambda key, done: ran.add(key))
     assert ran == {"outliers", "coadd"}
@@ -75,7 +80,8 @@ def test_a_cancelled_run_leaves_no_trace(scan, undisturbed, step):
         if key == step:
             raise Cancelled
 
-    reduction, plan = Reduction(scan), Plan.default(scan)
+    reduction = Reduction(scan)
+    plan = Plan.default(scan)
     with pytest.raises(Cancelled):
         reduction.run(plan, cancel)
     assert_same(reduction.run(plan), undisturbed)
@@ -83,7 +89,8 @@ def test_a_cancelled_run_leaves_no_trace(scan, undisturbed, step):
 
 @pytest.mark.parametrize("method", ["likelihood", "paper"])
 def test_what_is_inspected_is_what_is_exported(scan, method):
-    reduction, plan = Reduction(scan), Plan.default(scan).changed("slopes", method=method)
+    reduction = Reduction(scan)
+    plan = Plan.default(scan).changed("slopes", method=method)
     slopes = reduction.run(plan).calibrated.slopes
     for dce in range(len(scan)):
         detail = inspect_dce(reduction, plan, dce)
@@ -102,7 +109,9 @@ def test_either_end_of_any_setting_gives_a_result_or_a_clear_refusal(band, end):
         legs=1, leg_dces=3 if band == 24 else 17, dce_seconds=4, stim_period=0 if band == 24 else 4
     )
     observation = mipscore.load(simulated(TINY[band], plan=short))
-    reduction, plan, refused = Reduction(observation), Plan.default(observation), []
+    reduction = Reduction(observation)
+    plan = Plan.default(observation)
+    refused = []
     for key, settings in plan.steps.items():
         for declared in settings.declarations():
             if declared.applies_to(band) and getattr(declared, end) is not None:

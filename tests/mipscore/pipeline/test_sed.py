@@ -62,7 +62,8 @@ def test_the_errors_of_a_bright_source_hold_the_noise_of_the_flashes_that_its_dc
 
 def test_the_errors_hold_the_scatter_of_the_lamp():
     result = mipscore.reduce(mipscore.load(sed_folder(seed=4, ge=GeEffects(lamp_scatter=0.03))))
-    stims, spectrum = result.calibrated.stims, result.spectrum
+    stims = result.calibrated.stims
+    spectrum = result.spectrum
     lamp = flash_errors(result.observation, stims, result.plan[StimSettings]).lamp
     # No weighting of the flashes does better than their plain mean.
     least = lamp / np.sqrt(stims.flashes.good.any(axis=(1, 2)).sum())
@@ -170,7 +171,8 @@ def test_a_bad_table_is_refused_by_name(reduction, plan, tmp_path, text, cause):
 
 @pytest.mark.parametrize("by_model", [False, True])
 def test_a_standard_star_calibrates_another_source(tmp_path, by_model):
-    star, known = sed_folder(STAR, aorkey=91000002), ["--flux", "12"]
+    star = sed_folder(STAR, aorkey=91000002)
+    known = ["--flux", "12"]
     if by_model:
         rows = (f"{row['WAVELENGTH']},{row['FLUX']}" for row in truth(star, "SPECTRUM"))
         (tmp_path / "model.csv").write_text("\n".join(["wavelength,flux", "50,24", *rows, "100,6"]))
@@ -184,7 +186,8 @@ def test_a_standard_star_calibrates_another_source(tmp_path, by_model):
 
 
 def test_the_units_of_a_table_in_cal_are_converted_or_refused(tmp_path):
-    true, path = truth(sed_folder(), "SPECTRUM"), tmp_path / "MIPS70_SEDRESP.fits"
+    true = truth(sed_folder(), "SPECTRUM")
+    path = tmp_path / "MIPS70_SEDRESP.fits"
     columns = {"ROW": true["ROW"], "RESPONSE": 1e3 * true["RESPONSE"], "WAVELENGTH": 1e4 * true["WAVELENGTH"]}
     Table(columns, units={"RESPONSE": "kJy / sr", "WAVELENGTH": "Angstrom"}).write(path)
     table = ResponseTable.from_file(read_calibration_file(path, "SEDRESP", MIPS70))

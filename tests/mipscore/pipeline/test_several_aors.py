@@ -29,7 +29,8 @@ def epochs():
 def test_aors_with_different_zodiacal_light_are_levelled_and_the_offsets_recorded(epochs, tmp_path):
     result = mipscore.reduce(epochs)
     result.write(tmp_path)
-    header, found = fits.getheader(tmp_path / "mips24_mosaic.fits"), compare((result.sci, result.wcs), visit(1, 20.0))
+    header = fits.getheader(tmp_path / "mips24_mosaic.fits")
+    found = compare((result.sci, result.wcs), visit(1, 20.0))
     assert [header[f"OFFSET {aorkey}"] for aorkey in (1, 2, 3)] == pytest.approx([-3, -3, 6], abs=0.03)
     assert found.point_flux == pytest.approx(1, abs=0.01) and found.background_error == pytest.approx(3, abs=0.05)
     assert result.warnings == []
@@ -99,7 +100,8 @@ def write_asteroid(folder, cards):
     y, x = np.indices((128, 128))
     for number, header in enumerate(headers):
         hours = (header["SCLK_OBS"] + header["EXPTIME"] / 2 - headers[15]["SCLK_OBS"]) / 3600
-        ra, dec = 83.2 + RATE[0] * hours / 3600 / np.cos(np.radians(12.6)), -12.6 + RATE[1] * hours / 3600
+        ra = 83.2 + RATE[0] * hours / 3600 / np.cos(np.radians(12.6))
+        dec = -12.6 + RATE[1] * hours / 3600
         header.update(cards(ra, dec), BUNIT="MJy/sr")
         lon, lat = WCS(header, naxis=2, fix=False).all_pix2world(x, y, 0)
         radius = 3600 * np.hypot((lon - ra) * np.cos(np.radians(dec)), lat - dec)

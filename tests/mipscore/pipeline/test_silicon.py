@@ -65,7 +65,8 @@ def test_the_latent_is_fitted_on_a_detector_unlike_the_papers(fraction, tau):
 
 def test_the_folded_latent_follows_hand_values_and_the_export_can_be_reused(tmp_path):
     result = mipscore.reduce(mipscore.load(tiny(24)))
-    reduction, everywhere = Reduction(result.observation), np.ones((128, 128), bool)
+    reduction = Reduction(result.observation)
+    everywhere = np.ones((128, 128), bool)
     doubled = reduction.run(result.plan.with_tuning(LatentTuning(parameter="a1", mode="factor", value=2)))
     latents = doubled.calibrated.latents
     good, bad = (latents.folded.curve(model, everywhere) for model in (latents.fitted, latents.applied))
@@ -77,7 +78,8 @@ def test_the_folded_latent_follows_hand_values_and_the_export_can_be_reused(tmp_
 
 
 def test_cubes_in_temporary_files_give_the_same_bytes(tmp_path, monkeypatch):
-    observation, recipe = mipscore.load(tiny(24)), mipscore.Recipe().set("match_backgrounds.enabled", True)
+    observation = mipscore.load(tiny(24))
+    recipe = mipscore.Recipe().set("match_backgrounds.enabled", True)
     result = mipscore.reduce(observation, recipe)
     result.write(tmp_path / "memory")
     monkeypatch.setattr(spill, "SPILL_ABOVE", 0)

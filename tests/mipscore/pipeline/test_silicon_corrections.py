@@ -56,7 +56,8 @@ def test_pixels_that_collect_no_light_cause_no_droop(readout):
 
 @pytest.mark.parametrize("stuck_at", [0.0, 1e4, np.nan])
 def test_a_stuck_readout_is_taken_for_a_typical_pixel(stuck_at):
-    image, dead = np.full((8, 8), 133.0), np.eye(8, dtype=bool)
+    image = np.full((8, 8), 133.0)
+    dead = np.eye(8, dtype=bool)
     image[dead] = stuck_at
     np.testing.assert_allclose(coupled_signal(image, ~dead, np.nonzero(dead), SiCorrections(droop=0.33)), 33, rtol=1e-6)
 
@@ -136,7 +137,8 @@ def test_the_first_difference_recovers_a_saturated_star():
 def test_a_core_that_is_full_by_the_third_read_is_recovered(readout, step, name):
     effects = {"nonlinearity": 1.75e-6, "droop": 0.33, "read2": -60.0, "dark": 1.45, "reset_signature": 120.0}
     bright, faint = (Bench(readout, sources=((0, 0, flux),), **effects) for flux in (6.0, 0.6))
-    core, frames = np.isnan(bright.sci(step, **{name: False})), bright.frames()
+    core = np.isnan(bright.sci(step, **{name: False}))
+    frames = bright.frames()
     assert core.sum() >= 2
     np.testing.assert_allclose(frames.sci[1][core] - 20, 10 * (faint.sci()[core] - 20), rtol=0.015)
     assert (frames.mask[1][core] & Flag.SATURATED).all()
@@ -201,7 +203,8 @@ def test_self_calibration_stands_in_for_a_missing_flat_and_spares_the_star():
     bench = Bench("sur", dces=11, sources=((0, 0, 0.1),), flat_spread=0.02)
     flattened = bench.sci()
     bench.plan = bench.plan.changed("flat", enabled=False)
-    calibrated, star = bench.sci("self_calibration", enabled=True), flattened > 25
+    calibrated = bench.sci("self_calibration", enabled=True)
+    star = flattened > 25
     assert bench.sci()[BLANK].std() > 0.2 > 0.08 > calibrated[BLANK].std()
     assert calibrated[star].sum() == pytest.approx(flattened[star].sum(), rel=0.003)
 

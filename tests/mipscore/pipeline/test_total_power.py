@@ -18,14 +18,16 @@ def reduced(band, recipe=None):
 
 @pytest.mark.parametrize("band", [24, 70, 160])
 def test_the_background_is_recovered_within_three_percent(band):
-    result, sky = reduced(band), truth_header(power_folder(band))["BACKGRND"]
+    result = reduced(band)
+    sky = truth_header(power_folder(band))["BACKGRND"]
     assert result.total_power.brightness == pytest.approx(sky, rel=0.03)
     assert np.nanmedian(result.sci) == pytest.approx(sky, rel=0.03)
     assert 0 < result.total_power.error < 0.01 * sky
 
 
 def test_without_the_dark_position_the_instrument_is_in_the_result():
-    result, header = reduced(70, mipscore.Recipe().set("dark_position.enabled", False)), truth_header(power_folder())
+    result = reduced(70, mipscore.Recipe().set("dark_position.enabled", False))
+    header = truth_header(power_folder())
     assert result.total_power.brightness == pytest.approx(header["BACKGRND"] + header["OFFSET"], rel=0.03)
     assert not result.total_power.absolute
     assert result.notes["total_power"].state == "estimated"
@@ -50,10 +52,8 @@ def test_reduce_prints_it_and_puts_it_in_the_headers(tmp_path, capsys):
 def test_the_shares_of_the_flashes_predict_what_an_unsteady_lamp_does(interpolation):
     recipe = mipscore.Recipe().set("stims.interpolation", interpolation).set("stims.corrupt", 0)
     # More flashes than the array has pixels.
-    plan, ge = (
-        ObservingPlan(legs=1, leg_dces=253, stim_period=4, dce_seconds=4),
-        GeEffects(lamp_scatter=0.03, latent_a1=0.0),
-    )
+    plan = ObservingPlan(legs=1, leg_dces=253, stim_period=4, dce_seconds=4)
+    ge = GeEffects(lamp_scatter=0.03, latent_a1=0.0)
     folder = simulated(mode="total_power", band=160, plan=plan, ge=ge)
     result = mipscore.reduce(mipscore.load(folder), recipe)
     errors = flash_errors(result.observation, result.calibrated.stims, result.plan[StimSettings])
@@ -66,7 +66,8 @@ def test_the_shares_of_the_flashes_predict_what_an_unsteady_lamp_does(interpolat
 
 @pytest.mark.parametrize("flashes", [3, 6, 14])
 def test_the_lamps_error_holds_two_thirds_of_the_cases_however_few_the_flashes(flashes):
-    rng, time = np.random.default_rng(flashes), 100.0 * np.arange(flashes)
+    rng = np.random.default_rng(flashes)
+    time = 100.0 * np.arange(flashes)
     signals = (1 + 1e-4 * time) * rng.normal(1, 0.01, (1000, flashes))
     errors = [lamp_scatter(time, np.zeros(flashes), signal)[0] for signal in signals]
     assert np.mean(np.abs(rng.normal(0, 0.01, (50, 1000))) < errors) == pytest.approx(0.683, abs=0.025)

@@ -32,7 +32,8 @@ def fit(**changes):
     ],
 )
 def test_quantities_are_converted_and_plain_reads_give_plain_slopes(changes):
-    found, plain = fit(**changes), fit()
+    found = fit(**changes)
+    plain = fit()
     assert type(found.slope) is type(found.error) is np.ndarray
     np.testing.assert_allclose([found.slope, found.error], [plain.slope, plain.error], rtol=1e-5)
 
@@ -48,7 +49,8 @@ def test_quantities_are_converted_and_plain_reads_give_plain_slopes(changes):
 )
 def test_reads_with_a_unit_give_slopes_with_that_unit_per_second(per_dn, gain):
     levels = {name: PLAIN[name] * per_dn for name in ("reads", "read_noise", "correlated_noise", "saturation")}
-    found, plain = fit(gain=gain, **levels), fit()
+    found = fit(gain=gain, **levels)
+    plain = fit()
     assert found.slope.unit == found.error.unit == per_dn.unit / u.s
     assert u.allclose(found.slope, plain.slope * per_dn / u.s, rtol=1e-5)
     assert u.allclose(found.error, plain.error * per_dn / u.s, rtol=1e-5)
@@ -87,7 +89,8 @@ def test_every_kind_of_mask_is_honoured(wrap, has_unit):
 def test_a_bad_pixel_in_a_map_costs_only_itself(name, bad):
     values = np.ma.masked_array(np.full((3, 4), PLAIN[name]))
     values[1, 2] = bad
-    found, expected = fit(**{name: values}), fit()
+    found = fit(**{name: values})
+    expected = fit()
     expected.slope[1, 2] = expected.error[1, 2] = np.nan
     np.testing.assert_array_equal([found.slope, found.error], [expected.slope, expected.error])
     assert found.rejected[:, 1, 2].all()

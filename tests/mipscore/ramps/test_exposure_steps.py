@@ -95,7 +95,9 @@ def test_a_ramp_does_not_depend_on_the_rows_or_integrations_beside_it(tmp_path):
         assert np.array_equal(whole[:, chosen[:, ~truth.reference].ravel()], some)
 
 
-S, M, R = ReadFlag.SATURATED, ReadFlag.MISSING, ReadFlag.RESET
+S = ReadFlag.SATURATED
+M = ReadFlag.MISSING
+R = ReadFlag.RESET
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,8 @@ def line(n=32, rate=1000.0):
 
 def test_the_default_beats_stcal_and_knows_its_error():
     reads = make_ramps(20_000, hit_interval=12.0).reads
-    ours, theirs = fit(reads), stcal_fit(reads.reshape(80, 100, -1), "LIKELY")[0]
+    ours = fit(reads)
+    theirs = stcal_fit(reads.reshape(80, 100, -1), "LIKELY")[0]
     assert np.sqrt(np.mean((ours.slope - 500) ** 2)) <= 0.99 * np.sqrt(np.mean((theirs - 500.0) ** 2))
     assert np.std((ours.slope - 500) / ours.error) == pytest.approx(1, abs=0.1)
 
@@ -141,7 +142,8 @@ def test_a_falling_unsigned_ramp_does_not_wrap_around():
 
 @both_methods
 def test_the_result_does_not_depend_on_the_number_of_threads(method, monkeypatch):
-    reads, fits = make_ramps(31 * 550, 20, hit_interval=3.0).reads.reshape(20, 31, -1), []
+    reads = make_ramps(31 * 550, 20, hit_interval=3.0).reads.reshape(20, 31, -1)
+    fits = []
     for threads in "14":
         monkeypatch.setenv("MIPSVIEW_THREADS", threads)
         fits.append(fit(reads, method=method))

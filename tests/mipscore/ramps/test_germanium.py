@@ -59,7 +59,8 @@ def test_large_hits_are_found_and_few_jumps_are_false(method):
 @pytest.mark.parametrize("method", ["likelihood", "paper"])
 def test_spikes_and_readout_jumps_are_told_from_hits(method):
     folder, reduction, plan = opened(ge=replace(NOISY, spike_rate=1e-3, readout_jump_rate=0.3))
-    slopes, observation = slopes_of(reduction, plan.changed("slopes", method=method)), reduction.observation
+    slopes = slopes_of(reduction, plan.changed("slopes", method=method))
+    observation = reduction.observation
     for name, kind in (("SPIKES", JumpKind.SPIKE), ("READOUT_JUMPS", JumpKind.READOUT)):
         events = true_events(folder, observation, name, lambda r: (r["READ"] > 3) & (r["READ"] < 30))
         events = {event for event in events if not observation.dces["stim"][event[0]]}
@@ -70,7 +71,8 @@ def test_spikes_and_readout_jumps_are_told_from_hits(method):
 @pytest.mark.parametrize(("white", "walk"), [(18.0, 13.0), (40.0, 5.0), (8.0, 30.0)])
 def test_both_parts_of_each_pixels_noise_are_measured(white, walk):
     folder, reduction, plan = opened(ge=GeEffects(read_noise=white, walk_noise=walk))
-    noise, live = reduction.calibrate(plan).fitter.noise, ~reduction.observation.dead
+    noise = reduction.calibrate(plan).fitter.noise
+    live = ~reduction.observation.dead
     measured = np.sqrt(2 * noise.white + noise.walk)[live]
     true = np.sqrt(2 * truth(folder, "READ_NOISE") ** 2 + truth(folder, "WALK_NOISE") ** 2)[live]
     assert np.median(measured / true) == pytest.approx(1, abs=0.03)
@@ -92,15 +94,18 @@ def test_given_noise_overrides_the_measurement():
 @pytest.mark.parametrize("method", ["likelihood", "paper"])
 def test_slope_errors_match_the_scatter_on_blank_sky(band, method):
     _, reduction, plan = opened(band, NOISY, sky=BLANK)
-    slopes, observation = slopes_of(reduction, plan.changed("slopes", method=method)), reduction.observation
+    slopes = slopes_of(reduction, plan.changed("slopes", method=method))
+    observation = reduction.observation
     slope, error = (cube[~observation.dces["stim"]][:, ~observation.dead] for cube in (slopes.slope, slopes.error))
     assert np.nanstd((slope - np.nanmean(slope)) / error) == pytest.approx(1, abs=0.06)
 
 
 def test_reads_are_rejected_by_the_schedule():
     _, reduction, plan = opened(160, IDEAL_GE)
-    dces, (y, x) = reduction.observation.dces, np.argwhere(~reduction.observation.dead)[0]
-    science, stim = np.argmin(dces["stim"]), np.argmax(dces["stim"])
+    dces = reduction.observation.dces
+    (y, x) = np.argwhere(~reduction.observation.dead)[0]
+    science = np.argmin(dces["stim"])
+    stim = np.argmax(dces["stim"])
     reset = dces["reset_after"][science]
     assert reset > 0
     assert np.flatnonzero(inspect_dce(reduction, plan, science).ramp(y, x).read_flags).tolist() == [
@@ -116,7 +121,8 @@ def test_reads_are_rejected_by_the_schedule():
 def test_a_hit_costs_three_reads_at_70_and_all_until_the_reset_at_160(band):
     _, reduction, plan = opened(band, IDEAL_GE)
     observation = reduction.observation
-    dce, pixel = np.argmin(observation.dces["stim"]), tuple(np.argwhere(~observation.dead)[0])
+    dce = np.argmin(observation.dces["stim"])
+    pixel = tuple(np.argwhere(~observation.dead)[0])
     reads = observation.reads.copy()
     end = observation.dces["reset_after"][dce] or None
     reads[(dce, slice(6, end), *pixel)] += 900
@@ -129,12 +135,11 @@ def test_a_hit_costs_three_reads_at_70_and_all_until_the_reset_at_160(band):
 def test_a_hit_in_the_reads_after_a_reset_is_found_from_the_level_at_160(read):
     _, reduction, plan = opened(160, NOISY, sky=BLANK)
     observation = reduction.observation
-    dce, pixel = np.argmin(observation.dces["stim"]), tuple(np.argwhere(~observation.dead)[0])
-    before, reads, end = (
-        inspect_dce(reduction, plan, dce).ramp(*pixel),
-        observation.reads.copy(),
-        40 if read < 40 else 80,
-    )
+    dce = np.argmin(observation.dces["stim"])
+    pixel = tuple(np.argwhere(~observation.dead)[0])
+    before = inspect_dce(reduction, plan, dce).ramp(*pixel)
+    reads = observation.reads.copy()
+    end = 40 if read < 40 else 80
     reads[(dce, slice(read, end), *pixel)] += (600 + 20 * np.arange(end - read)).astype(np.uint16)
     struck = Reduction(replace(observation, reads=reads))
     slopes, unchecked = (slopes_of(struck, plan.changed("jumps", reset_level=on)) for on in (True, False))
@@ -147,7 +152,8 @@ def test_a_hit_in_the_reads_after_a_reset_is_found_from_the_level_at_160(read):
 def test_the_lookup_table_undoes_the_electronic_nonlinearity():
     _, linear, plan = opened(ge=IDEAL_GE)
     _, bent, _ = opened(ge=replace(IDEAL_GE, nonlinearity=0.05))
-    stim, plan = linear.observation.dces["stim"], plan.changed("noise", source="given")
+    stim = linear.observation.dces["stim"]
+    plan = plan.changed("noise", source="given")
 
     def worst_error(plan):
         return np.nanmax(np.abs(slopes_of(bent, plan).slope / slopes_of(linear, plan).slope - 1)[stim])
@@ -170,7 +176,8 @@ class TestHandEdits:
     def hit(self):
         """A ramp with one large hit, and a function that edits it."""
         _, reduction, plan = opened()
-        slopes, observation = slopes_of(reduction, plan), reduction.observation
+        slopes = slopes_of(reduction, plan)
+        observation = reduction.observation
         alone = np.unique(slopes.jumps[["dce", "y", "x"]], return_index=True, return_counts=True)
         jumps = slopes.jumps[alone[1][alone[2] == 1]]
         wanted = (jumps["dn"] > 1000) & (abs(jumps["read"] - 15) < 4) & ~observation.dces["stim"][jumps["dce"]]
@@ -179,7 +186,8 @@ class TestHandEdits:
         def edited(*edits, **settings):
             made = (Edit.at(action, observation, dce, (y, x), reads) for action, reads in edits)
             changed = plan.with_edits(*made).changed("jumps", **settings)
-            after, ramp = slopes_of(reduction, changed), inspect_dce(reduction, changed, dce).ramp(y, x)
+            after = slopes_of(reduction, changed)
+            ramp = inspect_dce(reduction, changed, dce).ramp(y, x)
             assert after.slope[dce, y, x] == ramp.slope
             assert np.count_nonzero(after.mask & Flag.HAND_EDITED) == bool(edits)
             return ramp
@@ -209,7 +217,9 @@ class TestHandEdits:
 
 def test_the_latent_taken_from_a_ramp_starts_afresh_at_a_reset():
     observation = opened(160)[1].observation
-    count, reset, interval = len(observation), observation.dces["reset_after"][1], observation.dces["read_time"][1]
+    count = len(observation)
+    reset = observation.dces["reset_after"][1]
+    interval = observation.dces["read_time"][1]
     images = np.ones((1, *observation.shape))
     decays = Decays(100 * images[None], 5 * images, np.zeros(count, int), np.full(count, 2.0))
     steps = RejectSettings(), LineariseSettings()

@@ -11,7 +11,8 @@ from mipscore.vectors import larger, root, smaller, total, where
 def exercise(values, flags, out, flags_out):
     added = 0.0
     for first in range(0, values.shape[1], LANES):
-        value, flag = single(load(values, 1, first) - load(values, 0, first)), load(flags, first)
+        value = single(load(values, 1, first) - load(values, 0, first))
+        flag = load(flags, first)
         use = (value == value) & ((flag & 1 | load(flags, first) & 4) == 0)
         result = where(use, root(larger(value, 0.0)) / 3 + smaller(value * 2, single(flag)), -1)
         store(result, out, 0, first)
@@ -26,14 +27,16 @@ compiled = numba.njit(exercise)
 @pytest.mark.parametrize("count", [1, LANES - 1, LANES, 2 * LANES + 3])
 def test_compiled_lanes_agree_with_numpy_and_write_nothing_past_a_row(count):
     rng = np.random.default_rng(count)
-    values, flags = rng.normal(0, 5, (2, count)), rng.integers(0, 8, count, np.uint8)
+    values = rng.normal(0, 5, (2, count))
+    flags = rng.integers(0, 8, count, np.uint8)
     values[0, 2::5] = np.nan
     value = (values[1] - values[0]).astype(np.float32)
     expected = np.where(
         np.isnan(value) | (flags & 5 > 0), -1, np.sqrt(value.clip(0)) / 3 + np.minimum(value * 2, flags)
     )
     for function in exercise, compiled:
-        out, flags_out = np.full((2, count), 7, np.float32), np.full(count + LANES, 9, np.uint8)
+        out = np.full((2, count), 7, np.float32)
+        flags_out = np.full(count + LANES, 9, np.uint8)
         assert function(values, flags, out, flags_out[:count]) == np.sum(flags > 3)
         assert np.array_equal(out[0], expected)
         assert np.array_equal(flags_out[:count], flags + 128 * (value < 0))

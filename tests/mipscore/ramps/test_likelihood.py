@@ -21,13 +21,15 @@ def dense_solve(reads, use, white, correlated):
     """Slope, variance and χ² from the differences marked in `use`."""
     n = len(reads) - 1
     covariance = (2 * white + correlated) * np.eye(n) - white * (np.eye(n, k=1) + np.eye(n, k=-1))
-    inverse, diffs = np.linalg.inv(covariance[np.ix_(use, use)]), np.diff(reads.astype(float))[use]
+    inverse = np.linalg.inv(covariance[np.ix_(use, use)])
+    diffs = np.diff(reads.astype(float))[use]
     slope = inverse.sum(axis=0) @ diffs / inverse.sum()
     return slope, 1 / inverse.sum(), (diffs - slope) @ inverse @ (diffs - slope)
 
 
 def assert_matches_dense_solve(block):
-    fit, use = fit_block(block, NO_SEARCH, SlopeSettings()), linked(block)
+    fit = fit_block(block, NO_SEARCH, SlopeSettings())
+    use = linked(block)
     for ramp in range(block.reads.shape[1]):
         noise = float(block.white[ramp]), float(fit.correlated[ramp])
         slope, variance, _ = dense_solve(block.reads[:, ramp], use[:, ramp], *noise)
@@ -42,7 +44,8 @@ def test_slope_and_variance_match_a_dense_solve_from_3_to_80_reads(rate):
 
 
 def test_gaps_and_breaks_match_a_dense_solve():
-    block, rng = block_of(make_ramps(40, 40, walk=13.0).reads, walk=13.0), np.random.default_rng(1)
+    block = block_of(make_ramps(40, 40, walk=13.0).reads, walk=13.0)
+    rng = np.random.default_rng(1)
     block.read_flags[rng.random(block.read_flags.shape) < 0.15] = ReadFlag.MISSING
     block.marks[rng.random(block.marks.shape) < 0.1] = BREAK
     assert_matches_dense_solve(block)
@@ -52,7 +55,8 @@ def test_gaps_and_breaks_match_a_dense_solve():
 def test_significance_is_the_root_of_the_drop_in_chi_squared_when_a_difference_is_freed(n):
     block = block_of(make_ramps(1, n, rate=0.0, walk=10.0, seed=n).reads, walk=10.0)
     block.photon[:] = 0
-    fit, every = fit_block(block, NO_SEARCH, SlopeSettings(), explain=True), np.ones(n - 1, bool)
+    fit = fit_block(block, NO_SEARCH, SlopeSettings(), explain=True)
+    every = np.ones(n - 1, bool)
     whole = dense_solve(block.reads[:, 0], every, READ_NOISE**2, 100.0)[2]
     freed = [dense_solve(block.reads[:, 0], np.arange(n - 1) != i, READ_NOISE**2, 100.0)[2] for i in range(n - 1)]
     np.testing.assert_allclose(fit.significance[1:, 0] ** 2, whole - np.array(freed), rtol=1e-3, atol=1e-3)

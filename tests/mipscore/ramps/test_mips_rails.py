@@ -27,6 +27,7 @@ def test_a_ramp_that_crosses_a_rail_keeps_its_slope_and_is_flagged(band, start):
         slopes = Reduction(replace(observation, reads=reads)).calibrate(plan).slopes
         return slopes.slope[dce, y, x], slopes.mask[dce, y, x]
 
-    (slope, mask), (unclipped, _) = measured(start), measured(5000)
+    (slope, mask) = measured(start)
+    (unclipped, _) = measured(5000)
     assert slope == pytest.approx(unclipped, rel=0.01)
     assert mask & (Flag.SATURATED | Flag.MISSING)

@@ -9,7 +9,8 @@ from mipscore.ramps.fitting.fit import fit_block
 from mipscore.ramps.fitting.uneven_lines import uneven_jump
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 
-GAIN, NOISE = 2.0, 8.0
+GAIN = 2.0
+NOISE = 8.0
 SPARSE = np.array([0, 2.9, 27.9, 52.9, 77.9, 102.9])
 STEPPED = np.array([0, 2.9, 5.9, 8.8, 11.7, 24.2, 49.2, 99.2, 199.2, 299.2, 399.2, 499.2])
 FOWLER = np.array([0, 1, 2, 3, 300, 301, 302, 303.0])
@@ -54,7 +55,8 @@ def test_slope_and_error_match_a_dense_solve(times, rate, steps):
 
 @sequences
 def test_significance_is_the_root_of_the_drop_in_chi_squared(times):
-    reads, mean = ramps(times, 0.0, 1), np.diff(times).mean()
+    reads = ramps(times, 0.0, 1)
+    mean = np.diff(times).mean()
     noise = (np.float32([value]) for value in (NOISE**2, 0.3 * mean, 0))
     intervals = np.float32([1, *np.diff(times) / mean])
     block = RampBlock(reads, np.zeros(reads.shape, np.uint8), np.zeros(reads.shape, np.uint8), *noise, intervals)
@@ -67,9 +69,12 @@ def test_significance_is_the_root_of_the_drop_in_chi_squared(times):
 
 @pytest.mark.parametrize(("gap", "resume"), [(2, 2), (6, 6), (5, 6)])
 def test_the_two_line_step_has_the_variance_of_the_full_covariance(gap, resume):
-    reads, unit, at = ramps(STEPPED, 5.0, 1)[:, 0], np.eye(len(STEPPED)), (STEPPED[gap - 1] + STEPPED[resume]) / 2
+    reads = ramps(STEPPED, 5.0, 1)[:, 0]
+    unit = np.eye(len(STEPPED))
+    at = (STEPPED[gap - 1] + STEPPED[resume]) / 2
     left, right = (np.polyfit(STEPPED[part] - at, unit[part], 1)[1] for part in (slice(gap), slice(resume, None)))
-    weights, intervals = right - left, np.diff(STEPPED, prepend=-1).astype(np.float32)
+    weights = right - left
+    intervals = np.diff(STEPPED, prepend=-1).astype(np.float32)
     step, sigma = uneven_jump(np.append(0, reads.cumsum()), intervals, 0, gap, resume, len(reads), NOISE**2, 2.5)
     assert step == pytest.approx(weights @ reads, abs=1e-3)
     assert step / sigma == pytest.approx(np.sqrt(weights @ covariance(STEPPED, 2.5) @ weights), rel=1e-5)

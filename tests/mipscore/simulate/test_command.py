@@ -52,11 +52,10 @@ def test_the_command_loads_without_numpy():
 @pytest.mark.parametrize(("option", "enclosed"), [("", 1.0), ("--psf telescope", 1 / 1.14)])
 def test_stars_have_wings_only_if_asked(tmp_path, option, enclosed):
     run(tmp_path, f"--band 24 --sky blank --stars 1 --background 0 {option}")
-    (star,), (sky, header) = (
-        fits.getdata(tmp_path / "truth.fits", "STARS"),
-        fits.getdata(tmp_path / "truth.fits", header=True),
-    )
-    wcs, (y, x) = WCS(header), np.indices(sky.shape)
+    (star,) = fits.getdata(tmp_path / "truth.fits", "STARS")
+    (sky, header) = fits.getdata(tmp_path / "truth.fits", header=True)
+    wcs = WCS(header)
+    (y, x) = np.indices(sky.shape)
     column, row = wcs.world_to_pixel_values(star["RA"], star["DEC"])
     pixel = np.sqrt(abs(np.linalg.det(wcs.pixel_scale_matrix))) * 3600
     inside = sky[np.hypot(x - column, y - row) * pixel < 13].sum() * pixel**2 * JY_PER_ARCSEC2

@@ -72,7 +72,8 @@ def test_differences_have_the_variance_of_white_walk_and_photon_noise():
 
 
 def listed(folder, table, like):
-    rows, cube = truth(folder, table), np.zeros_like(like)
+    rows = truth(folder, table)
+    cube = np.zeros_like(like)
     np.add.at(cube, (rows["DCENUM"], rows["READ"] - 1, rows["Y"] - 1, rows["X"] - 1), rows["DN"])
     return cube
 
@@ -91,7 +92,8 @@ def test_a_hit_leaves_a_tail_at_70_and_a_steeper_slope_at_160():
 
     folder, added = extra(160, hit_rate=0.05, hit_slope_change=0.05)
     hits = listed(folder, "HITS", added)[1:6]
-    before, during = hits[:, :20].sum(axis=1), hits[:, 20:].any(axis=1)
+    before = hits[:, :20].sum(axis=1)
+    during = hits[:, 20:].any(axis=1)
     quiet = ~during & (cal(folder, "PMASK") == 0)
     assert before[quiet].max() > 1000
     expected = 0.05 * before / 1000 * 4000 * 14.04 / 41.7
@@ -114,7 +116,8 @@ def test_steady_ramps_span_the_adc_range_and_the_enl_table_straightens_them():
     folder, reads = observe(mode="steady", plan=plan, background=0.0, nonlinearity=0.015)
     ideal = observe(mode="steady", plan=plan, background=0.0)[1]
     assert reads[0, -1, 3, 3] == 65535
-    ramp, straight = reads[0, :72, 3, 3], ideal[0, :72, 3, 3]
+    ramp = reads[0, :72, 3, 3]
+    straight = ideal[0, :72, 3, 3]
     assert straight[-1] - ramp[-1] > 400
     assert ramp + np.interp(ramp, cal(folder, "ENL", "NODES"), cal(folder, "ENL")[:, 3, 3]) == pytest.approx(
         straight, abs=1.6
@@ -135,7 +138,8 @@ def test_lost_reads_are_whole_rows_of_zeros():
 def test_latents_follow_the_papers_equation_add_up_and_grow():
     a1 = np.linspace(0.01, 0.05, 1024).reshape(32, 32)
     _, added = extra(latent_a1=a1, latent_tau1=14.0, latent_a2=0.01, latent_tau2=5.0, latent_growth=20.0)
-    length, expected = 4 * MIPS_SECOND, 0
+    length = 4 * MIPS_SECOND
+    expected = 0
     for flash in (0, 6):
         t = (8 - flash) * length - 2 * MIPS_SECOND + np.array([DT, length])
         gathered = -a1 * 14 * np.diff(np.exp(-t / 14)) + 0.01 * 5 * np.diff(np.exp(-t / 5))
@@ -167,7 +171,8 @@ def test_drifts_have_their_stated_size_and_shape():
     by_column = rate(extra(column_drift=2.0)[1][1], 1, 32)[LIVE]
     assert np.ptp(by_column, axis=0).max() < 0.6 < by_column.std()
     reads = observe(responsivity_drift=0.05)[1][LIVE]
-    flash, sky = rate(reads[6], 5, 16), rate(reads[5], 1, 32)
+    flash = rate(reads[6], 5, 16)
+    sky = rate(reads[5], 1, 32)
     assert flash.std() / flash.mean() == pytest.approx(0.05, rel=0.15)
     assert sky / flash == pytest.approx(0.02 / 1.02, rel=0.005)
 
@@ -203,10 +208,12 @@ def brightness(sky, plan, **effects):
 
 
 def test_afterglow_is_a_fading_share_of_the_sky_in_earlier_dces():
-    sky, plan = Sky(radius=70.0, peak=500.0, stars=0), ObservingPlan(legs=1, leg_dces=25, stim_period=0)
+    sky = Sky(radius=70.0, peak=500.0, stars=0)
+    plan = ObservingPlan(legs=1, leg_dces=25, stim_period=0)
     seen = brightness(sky, plan)[1] - 15
     folder, glowing = brightness(sky, plan, afterglow=0.1, afterglow_tau=20.0)
-    share, fade = truth(folder, "AFTERGLOW")[LIVE], np.exp(-4 * MIPS_SECOND / 20)
+    share = truth(folder, "AFTERGLOW")[LIVE]
+    fade = np.exp(-4 * MIPS_SECOND / 20)
     assert np.log(share).std() == pytest.approx(0.3, rel=0.15)
     lag = np.subtract.outer(np.arange(25), np.arange(25))
     mean = np.tensordot(np.where(lag > 0, (1 - fade) * fade ** (lag - 1.0), 0), seen, 1)

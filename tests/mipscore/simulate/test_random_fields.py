@@ -6,7 +6,8 @@ from support.random_fields import crossed_cirrus
 
 
 def test_a_perfect_detector_gives_the_true_mosaic_and_a_faulty_one_gives_stripes(tmp_path):
-    errors, stripes = [], []
+    errors = []
+    stripes = []
     for perfect in (True, False):
         field = crossed_cirrus(0, tmp_path / str(perfect), perfect)
         result = mipscore.reduce(field.load(), mipscore.Recipe().set("redundancy.enabled", False))

@@ -71,7 +71,8 @@ def test_sed_on_minus_off_is_the_spectrum_times_the_response(source, ratio):
     headers, reads = read_raw(folder)
     assert (headers[1]["EXPTYPE"], headers[1]["CSM_PRED"], headers[2]["CSM_PRED"]) == ("sed", 3100, 3308)
     assert "SED" in headers[1]["FOVNAME"]
-    image, spectrum = (slopes(reads)[1] - slopes(reads)[2])[:27] * 702 / 10000, truth(folder, "SPECTRUM")
+    image = (slopes(reads)[1] - slopes(reads)[2])[:27] * 702 / 10000
+    spectrum = truth(folder, "SPECTRUM")
     flux = image[:, 5:10].sum(axis=1) * spectrum["APCORR"] / spectrum["RESPONSE"]
     assert flux == pytest.approx(spectrum["FLUX"], rel=0.002)
     assert flux[-1] / flux[0] == pytest.approx(ratio, rel=0.003)

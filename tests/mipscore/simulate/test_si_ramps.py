@@ -71,7 +71,8 @@ def test_rowdroop_is_a_fixed_share_of_the_counts_in_the_row():
 
 
 def test_a_star_leaves_a_latent_of_one_percent_after_five_seconds():
-    reads, plain = observe(star=0.3, latent=0.01)[1], observe(star=0.3)[1]
+    reads = observe(star=0.3, latent=0.01)[1]
+    plain = observe(star=0.3)[1]
     star = (plain[0, 7] - plain[0, 2]) / (5 * DT) - RATE
     t = 2 * DT + np.array([0, 7 * DT])
     expected = 0.01 * star * -12 * np.diff(np.exp(-(t - 5) / 12))
@@ -81,7 +82,8 @@ def test_a_star_leaves_a_latent_of_one_percent_after_five_seconds():
 
 def test_hits_are_listed_by_their_plane_in_the_file():
     folder, reads = observe(hit_rate=0.002)
-    steps, hits = np.diff(reads - observe()[1], axis=1), truth(folder, "HITS")
+    steps = np.diff(reads - observe()[1], axis=1)
+    hits = truth(folder, "HITS")
     assert (np.abs(steps) > 3).sum() == len(hits) > 100
     assert steps[hits["DCENUM"], hits["READ"] - 2, hits["Y"] - 1, hits["X"] - 1] == pytest.approx(hits["DN"], abs=2)
 

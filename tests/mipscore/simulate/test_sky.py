@@ -53,7 +53,8 @@ def test_the_fine_scale_is_as_distorted_as_in_the_paper():
 )
 def test_a_star_has_its_flux_position_and_width(psf, tolerance, fwhm):
     folder = simulated(SMALL, sky=Sky(kind="blank", stars=0, sources=((30.0, -20.0, 2.0),), psf=psf))
-    (star,), header = truth(folder, "STARS"), truth_header(folder)
+    (star,) = truth(folder, "STARS")
+    header = truth_header(folder)
     assert jy(folder) == pytest.approx(2, rel=tolerance)
     centre = SkyCoord(header["CRVAL1"], header["CRVAL2"], unit="deg")
     offsets = centre.spherical_offsets_to(SkyCoord(star["RA"], star["DEC"], unit="deg"))

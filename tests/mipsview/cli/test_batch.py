@@ -128,7 +128,8 @@ def test_a_second_copy_of_an_aor_is_remarked_on(survey, out):
 
 def test_a_rerun_keeps_what_is_finished_with_its_figures(survey, out):
     each(survey, out, "--set", "jumps.threshold=5", "coadd.weighting=equal")
-    first, dates = summary(out), [path.stat().st_mtime_ns for path in out.glob("r*/*")]
+    first = summary(out)
+    dates = [path.stat().st_mtime_ns for path in out.glob("r*/*")]
     same = "--set", "coadd.weighting=equal", "jumps.threshold=5.0", "mips70.jumps.threshold=9"
     assert each(survey, out, *same) == ["kept", "kept"]
     assert [row | {"status": "done"} for row in summary(out)] == first

@@ -72,7 +72,8 @@ def test_built_files_are_versioned_and_reduce_a_scan_as_the_true_ones_do(built, 
     band, folder = built
     assert {fits.getheader(path)["FORMATV"] for path in folder.iterdir()} == {1}
     succeeds("reduce", tiny(band, calibration=False), "--cal", folder, "-o", tmp_path)
-    mosaic, wanted = tmp_path / f"mips{band}_mosaic.fits", result_of(tiny(band))
+    mosaic = tmp_path / f"mips{band}_mosaic.fits"
+    wanted = result_of(tiny(band))
     assert fits.getheader(mosaic)["CAL IC"] == f"MIPS{band}_IC.fits"
     assert np.nanmedian(np.abs(fits.getdata(mosaic, "SCI") / wanted.sci - 1)) < 0.01
 
@@ -124,7 +125,8 @@ def reduction_of(folder, cal):
 
 
 def star_fluxes(folder, cal=None, **settings):
-    recipe, reduction = mipscore.Recipe(), reduction_of(folder, cal)
+    recipe = mipscore.Recipe()
+    reduction = reduction_of(folder, cal)
     for name, value in settings.items():
         recipe = recipe.set(f"flux_nonlinearity.{name}", value)
     result = reduction.run(plan_for(recipe, reduction.observation))
@@ -165,10 +167,12 @@ def test_the_pixel_stage_makes_pixels_agree_and_leaves_the_level_to_the_global_s
 
 
 def test_stars_give_the_global_stage_when_the_lamp_levels_are_not_trusted(tmp_path):
-    stars, listed = bright_stars(BENT), tmp_path / "stars.csv"
+    stars = bright_stars(BENT)
+    listed = tmp_path / "stars.csv"
     rows = [f"{each['RA']},{each['DEC']},{each['JY']}" for each in truth(stars, "STARS")]
     listed.write_text("\n".join(["ra, dec, Jy", *rows]))
-    pairs, options = simulated(mode="stim_pairs", ge=BENT), ("--no-levels", "--stars", listed, "--correction", 1)
+    pairs = simulated(mode="stim_pairs", ge=BENT)
+    options = ("--no-levels", "--stars", listed, "--correction", 1)
     assert "2 stars" in succeeds("calibrate", "flux-nonlinearity", pairs, stars, "-o", tmp_path / "out", *options)
     np.testing.assert_allclose(star_fluxes(stars, tmp_path / "out")[0], 1, atol=0.03)
 
@@ -210,7 +214,8 @@ def test_a_built_file_is_not_mirrored_along_with_the_archives(tmp_path):
 
 def test_a_file_is_replaced_only_when_asked(tmp_path):
     succeeds("calibrate", "dark", short_dark(), "-o", tmp_path)
-    before, again = contents(tmp_path), ("calibrate", "dark", short_dark(), "-o", tmp_path, "--combine", "median")
+    before = contents(tmp_path)
+    again = ("calibrate", "dark", short_dark(), "-o", tmp_path, "--combine", "median")
     assert "MIPS70_DARK.fits: already exists" in refused(*again)
     assert contents(tmp_path) == before
     succeeds(*again, "--overwrite")

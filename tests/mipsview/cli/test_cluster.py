@@ -46,7 +46,8 @@ def wait_for(condition):
 
 class Cluster:
     def __init__(self, folder):
-        self.folder, self.processes = folder, []
+        self.folder = folder
+        self.processes = []
 
     def start(self, program, *arguments, first=""):
         command = [sys.executable, "-c", first + DASK.format(program), *arguments, *LOOPBACK]
@@ -93,7 +94,8 @@ def test_a_cluster_gives_the_serial_results_even_when_a_worker_is_killed_midway(
     doomed, survivor = local.start_workers(DIE_WHILE_WRITING, "")
     assert "1 of 4" in refused(*arguments, "-o", "cluster", "--scheduler", local.address)
     assert (doomed.poll(), survivor.poll()) == (-signal.SIGKILL, None)
-    serial, spread = tmp_path / "serial", tmp_path / "cluster"
+    serial = tmp_path / "serial"
+    spread = tmp_path / "cluster"
     assert statuses(spread) == ["done", "done", "failed", "done"]
     assert summary(spread) == summary(serial)
     assert contents(spread).keys() == contents(serial).keys()

@@ -109,7 +109,8 @@ def test_reduce_needs_inputs_and_a_folder_to_write_to(tmp_path):
 
 
 def test_mosaic_remakes_the_mosaic_from_exported_frames(reduced, tmp_path):
-    frames, output = reduced[0] / "mips160_dces", tmp_path / "again.fits"
+    frames = reduced[0] / "mips160_dces"
+    output = tmp_path / "again.fits"
     succeeds("mosaic", frames, "-o", output, "--set", "redundancy.enabled=false")
     again, first = (fits.getdata(path, "SCI") for path in (output, reduced[0] / "mips160_mosaic.fits"))
     assert np.nanmedian(np.abs(again - first)) < 0.02
@@ -126,7 +127,9 @@ def test_mosaic_remakes_the_mosaic_from_exported_frames(reduced, tmp_path):
 def test_mosaic_of_real_irac_frames_agrees_with_one_of_them(tmp_path):
     succeeds("mosaic", DATA / "irac", "-o", tmp_path / "irac.fits", "--pixel-size", 1.2)
     with fits.open(tmp_path / "irac.fits", memmap=False) as hdus:
-        sci, cov, wcs = hdus["SCI"].data, hdus["COV"].data, WCS(hdus["SCI"].header)
+        sci = hdus["SCI"].data
+        cov = hdus["COV"].data
+        wcs = WCS(hdus["SCI"].header)
         assert hdus["SCI"].header["BUNIT"] == "MJy/sr"
     np.testing.assert_allclose(proj_plane_pixel_scales(wcs) * 3600, 1.2)
     assert cov.max() == pytest.approx(12, abs=0.01)

@@ -75,7 +75,8 @@ def test_it_asks_before_replacing(gui, dialog, tmp_path):
 def test_a_typed_flux_counts_and_changing_it_outdates_the_result(gui, dialog):
     sky = Sky(kind="blank", stars=0, sources=((0, 0, 2.0),))
     choose(dialog, "flux", simulated(band=160, mode="photometry", sky=sky))
-    spin, factors = dialog.form.fields["flux"].spin, []
+    spin = dialog.form.fields["flux"].spin
+    factors = []
     for typed in ("1.025", "102.5"):
         spin.setFocus()
         spin.selectAll()

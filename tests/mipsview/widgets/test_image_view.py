@@ -45,7 +45,8 @@ def test_awkward_images_get_sensible_limits(view, image, limits):
 
 def test_click_readout_and_picture_name_the_same_pixel_with_y_up(view):
     image = np.zeros((3, 20))
-    image[2, 6], image[0, 1] = 7, np.nan
+    image[2, 6] = 7
+    image[0, 1] = np.nan
     view.set_image(image, "Slope (DN/s)")
     settle(view)
     view.pixel_clicked.connect(lambda *pixel: view.set_marker(pixel))

@@ -33,7 +33,8 @@ def test_a_download_opens_from_its_zips_and_shows_its_agreement(window, gui, tmp
 
 def test_a_disagreement_shows_in_a_banner_until_it_is_dismissed(window, gui, tmp_path):
     write_download(tiny(160), tmp_path, alter=lambda sci, _: np.roll(sci, 7, axis=0))
-    document, banner = opened(window, tmp_path), window.warning_banner
+    document = opened(window, tmp_path)
+    banner = window.warning_banner
     assert banner.isVisible() and "disagree with the archive's BCDs" in banner.label.text()
     gui.mouseClick(banner.buttons["Dismiss"], Qt.MouseButton.LeftButton)
     document.change_setting("grid", "pixel_size", 9.0)
@@ -56,7 +57,8 @@ def test_the_latents_of_bcds_are_tuned_in_the_stims_view(window, gui, tmp_path):
     document = opened(window, write_download(tiny(), tmp_path, raw=False))
     window.workspace.show_view("stims")
     document.wait_until_idle()
-    view, before = window.workspace.views["stims"], document.result.sci
+    view = window.workspace.views["stims"]
+    before = document.result.sci
     assert view.isVisible() and len(view.tuner.curve.time) > 3
     gui.mouseClick(view.controls.buttons["match"], Qt.MouseButton.LeftButton)
     document.wait_until_idle()

@@ -42,7 +42,8 @@ def test_typing_replaces_the_path_and_only_the_chosen_band_and_products_are_writ
 
 
 def test_nedits_is_the_count_that_the_window_shows(window, tmp_path):
-    document, (ra, dec) = window.document, window.document.sky_position
+    document = window.document
+    (ra, dec) = window.document.sky_position
     stroke = tuple(SkyRegion(kind="source", ra=ra, dec=dec + step / 3600, radius=20) for step in (0, 12, 24))
     accepted = Edit.at("accept", document.observation, 5, (20, 3))
     document.apply(replace(document.plan, regions=stroke, edits=(accepted,)), "By hand")

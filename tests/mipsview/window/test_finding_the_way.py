@@ -25,7 +25,8 @@ def click_tab(window, name):
 
 
 def test_the_form_follows_the_tab_and_each_tab_keeps_its_step(window):
-    steps, heading = window.workspace.step_list, window.workspace.step_panel.heading
+    steps = window.workspace.step_list
+    heading = window.workspace.step_panel.heading
     QTest.mouseClick(steps.viewport(), LEFT, pos=steps.visualItemRect(steps.rows["dark"]).center())
     for tab, title in (("stims", "Latents"), ("mosaic", "Mosaic grid"), ("ramps", "Dark")):
         click_tab(window, tab)
@@ -46,7 +47,8 @@ def test_coming_back_to_the_mosaic_leaves_its_tool_as_it_was(window):
 
 
 def test_a_key_enlarges_the_panel_under_the_pointer_and_puts_all_back(window):
-    workspace, ramps = window.workspace, window.workspace.views["ramps"]
+    workspace = window.workspace
+    ramps = window.workspace.views["ramps"]
 
     def sizes():
         return [each.sizes() for each in window.findChildren(QSplitter) if each.isVisible()]

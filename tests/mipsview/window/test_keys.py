@@ -17,7 +17,8 @@ SHARED = {
 
 
 def test_a_key_means_the_same_in_every_tab(window):
-    workspace, meanings = window.workspace, defaultdict(list)
+    workspace = window.workspace
+    meanings = defaultdict(list)
     of_views = [action for view in (workspace.timeline, *workspace.views.values()) for _, action in view.menu_actions]
     for action in (*window.menus.actions.values(), *of_views):
         for key in action.shortcuts():
@@ -32,7 +33,8 @@ def test_a_key_means_the_same_in_every_tab(window):
 
 
 def test_a_comparison_that_is_replaced_or_forgotten_comes_back_with_undo(window):
-    references, name = window.workspace.views["mosaic"].display.references, window.document.observation.name
+    references = window.workspace.views["mosaic"].display.references
+    name = window.document.observation.name
     keys(window, "Ctrl+3", "K")
     first = references[name]
     keys(window, "A")

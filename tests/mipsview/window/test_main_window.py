@@ -48,7 +48,8 @@ def threshold(window):
 
 def test_the_slope_drawn_is_the_slope_written_and_the_recipe_reproduces_the_export(fresh_window, tmp_path):
     window = fresh_window
-    document, view = window.document, window.workspace.views["ramps"]
+    document = window.document
+    view = window.workspace.views["ramps"]
     assert len(document.ramp.jumps), "it opens on a ramp with a jump"
     before = view.array.image
     click_pixel(view.array, 21, 6)
@@ -100,7 +101,9 @@ def test_an_export_replaces_nothing_unasked(window, tmp_path, monkeypatch):
 
 
 def test_of_a_hundred_quick_edits_the_last_wins_and_only_the_gui_thread_draws(window, monkeypatch):
-    document, threads, paint = window.document, set(), Canvas.drawForeground
+    document = window.document
+    threads = set()
+    paint = Canvas.drawForeground
     monkeypatch.setattr(Canvas, "drawForeground", lambda *args: threads.add(threading.get_ident()) or paint(*args))
     for signal in (document.detail_changed, document.result_changed):
         signal.connect(lambda: threads.add(threading.get_ident()), Qt.ConnectionType.DirectConnection)
@@ -115,8 +118,11 @@ def test_of_a_hundred_quick_edits_the_last_wins_and_only_the_gui_thread_draws(wi
 
 
 def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui, monkeypatch):
-    document, reached, release = window.document, threading.Event(), threading.Event()
-    coadd, slope = products.coadd, document.detail.slope
+    document = window.document
+    reached = threading.Event()
+    release = threading.Event()
+    coadd = products.coadd
+    slope = document.detail.slope
     monkeypatch.setattr(products, "coadd", lambda *args: (reached.set(), release.wait(), coadd(*args))[2])
     document.change_setting("reject", "first_reads", 8)
     gui.waitUntil(reached.is_set, timeout=PATIENCE)
@@ -127,7 +133,8 @@ def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui,
 
 
 def test_an_error_in_a_step_shows_and_leaves_the_last_result_and_the_edits(window, tmp_path):
-    document, good = window.document, window.document.result
+    document = window.document
+    good = window.document.result
     document.add_edits(Edit.at("drop_ramp", document.observation, 3, (20, 3)))
     document.apply(document.plan.changed("latents", source="file", file=str(tmp_path / "absent.fits")), "Latents")
     settle(window)
@@ -169,7 +176,8 @@ def test_closing_asks_about_unsaved_work_and_the_recipe_reopens_it(window, tmp_p
     window.menus.presets.aboutToShow.emit()
     window.menus.presets.actions()[-1].trigger()
     keys(window, "D")
-    plan, asked = document.plan, answer(monkeypatch, "Cancel")
+    plan = document.plan
+    asked = answer(monkeypatch, "Cancel")
     assert plan.steps["slopes"].method == "paper" and len(plan.edits) == 1
     assert window.isWindowModified() and not window.close() and len(asked) == 1
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "work"), ""))
@@ -200,7 +208,8 @@ def test_work_that_a_crash_left_is_recovered_but_not_that_of_a_running_window(wi
 
 
 def test_the_first_dce_is_vetted_while_the_rest_are_read(gui, small_scan_folder, monkeypatch):
-    release, job_for = threading.Event(), session.job_for
+    release = threading.Event()
+    job_for = session.job_for
     load = type(job_for([small_scan_folder])).load
 
     def held(job, progress, limit=None):
@@ -209,7 +218,8 @@ def test_the_first_dce_is_vetted_while_the_rest_are_read(gui, small_scan_folder,
 
     monkeypatch.setattr("mipscore.pipeline.job.Job.load", held)
     with main_window(gui) as window:
-        document, dropped = window.document, QMimeData()
+        document = window.document
+        dropped = QMimeData()
         dropped.setUrls([QUrl.fromLocalFile(str(small_scan_folder))])
         window.dropEvent(QDropEvent(QPointF(9, 9), Qt.DropAction.CopyAction, dropped, LEFT, PLAIN))
         gui.waitUntil(lambda: document.detail is not None, timeout=PATIENCE)
@@ -247,7 +257,9 @@ def test_the_list_of_edits_goes_to_one_and_removes_it(window):
 
 
 def test_accepting_reruns_nothing_and_is_no_hand_edit_yet_is_exported(window, tmp_path):
-    document, result, stale = window.document, window.document.result, []
+    document = window.document
+    result = window.document.result
+    stale = []
     document.stale_changed.connect(stale.append)
     keys(window, "N", "A", "A", "Ctrl+Z")
     assert document.result is result and stale == [] and window.session.unsaved
@@ -258,7 +270,8 @@ def test_accepting_reruns_nothing_and_is_no_hand_edit_yet_is_exported(window, tm
 
 
 def test_latent_values_and_strokes_on_the_mask_are_hand_edits(window):
-    document, (ra, dec) = window.document, window.document.sky_position
+    document = window.document
+    (ra, dec) = window.document.sky_position
     stroke = tuple(SkyRegion(kind="source", ra=ra, dec=dec + step / 3600, radius=20) for step in (0, 12, 24))
     tuning = LatentTuning(parameter="a1", value=0.02, pixels=((4, 21),))
     document.apply(replace(document.plan, tunings=(tuning,), regions=stroke), "By hand")
@@ -293,7 +306,9 @@ def test_files_that_fail_to_open_are_read_again_with_other_import_settings(gui, 
 
 
 def test_no_shortcut_is_taken_twice_and_each_is_in_a_menu_and_on_the_help_page(window):
-    workspace, every_view = window.workspace, dict(window.workspace.views)  # which builds them
+    # which builds them
+    workspace = window.workspace
+    every_view = dict(window.workspace.views)
     in_menus = [each for menu in window.menus.menus.values() for each in menu.actions()]
     for tab in workspace.tab_names:
         views = [workspace.timeline, *(view for name, view in every_view.items() if PANELS.get(name, name) == tab)]
@@ -317,7 +332,8 @@ def test_the_layout_and_the_theme_persist(gui, small_scan_folder, head_start):
         keys(window, "Ctrl+T", "Ctrl+2")
         stims.setSizes([400, 420])
         in_stims = stims.sizes()
-        sizes, colour = window.workspace.sizes(), window.palette().window().color()
+        sizes = window.workspace.sizes()
+        colour = window.palette().window().color()
         assert colour.lightness() < 80
     theme().set_dark(False)
     with main_window(gui, small_scan_folder) as window:
@@ -376,7 +392,8 @@ def test_stepping_through_dces_repaints_nothing_that_stays_the_same(window):
             return False
 
     keys(window, "]")
-    watcher, before = Watcher(), window.status.readout.text()
+    watcher = Watcher()
+    before = window.status.readout.text()
     window.workspace.observation_bar.export_button.installEventFilter(watcher)
     keys(window, "]", "]")
     assert window.status.readout.text() != before and painted == []

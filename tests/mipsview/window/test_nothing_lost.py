@@ -28,7 +28,9 @@ def small_160():
 @contextlib.contextmanager
 def held(owner, name, when=lambda *_: True):
     """Calls of a function wait until the block ends. Yields an event that tells when one is waiting."""
-    reached, release, function = threading.Event(), threading.Event(), getattr(owner, name)
+    reached = threading.Event()
+    release = threading.Event()
+    function = getattr(owner, name)
 
     def waiting(*arguments):
         if when(*arguments):
@@ -107,7 +109,8 @@ def test_a_band_that_a_reading_leaves_out_keeps_its_work_in_the_window_and_the_r
 
 
 def test_saving_asks_before_it_drops_a_band_whose_files_have_gone(gui, small_scan_folder, tmp_path, monkeypatch):
-    path, folder = tmp_path / "work.toml", shutil.copytree(small_160(), tmp_path / "data")
+    path = tmp_path / "work.toml"
+    folder = shutil.copytree(small_160(), tmp_path / "data")
     with main_window(gui, small_scan_folder, folder) as window:
         window.session.save(path)
     for file in raw_files(folder):

@@ -141,7 +141,8 @@ def test_a_dropped_file_opens_as_ramps_and_is_read_once(gui, truth, monkeypatch)
 
 
 def test_an_edit_is_undone_saved_recovered_and_exported(window, gui, truth, tmp_path):
-    document, plots = window.document, ramps(window).plots
+    document = window.document
+    plots = ramps(window).plots
     read = go_to_hit(window, next(hit for hit in truth.hits if 4 < hit[1] < 12))
     at = document.dce, *document.pixel
     assert plots.events["jump"].getData()[0].tolist() == [read + 0.5]
@@ -170,7 +171,8 @@ def test_an_edit_is_undone_saved_recovered_and_exported(window, gui, truth, tmp_
 
 
 def test_suspects_are_stepped_through_and_jumps_are_injected(window):
-    panel, document = vetting(window), window.document
+    panel = vetting(window)
+    document = window.document
     keys(window, "N")
     first = document.dce, document.pixel
     assert panel.table.row["effect"] == panel.table.rows["effect"].max()
@@ -194,7 +196,8 @@ def write_rates(truth, folder):
 
 
 def test_a_click_on_the_largest_difference_from_the_pipeline_goes_to_its_ramp(window, truth, tmp_path):
-    document, table = window.document, vetting(window).pipeline_list.table
+    document = window.document
+    table = vetting(window).pipeline_list.table
     drop(window, write_rates(truth, tmp_path))
     assert table.isVisible()
     QTest.mouseClick(table.viewport(), LEFT, pos=table.visualRect(table.model().index(0, 2)).center())
@@ -225,10 +228,12 @@ def test_rates_of_other_ramps_are_refused_and_the_earlier_ones_stay(gui, truth, 
 
 
 def test_a_drag_refits_the_ramp_of_a_large_frame_and_leaves_its_picture_alone(in_parts, window, truth, monkeypatch):
-    document, array = window.document, ramps(window).array
+    document = window.document
+    array = ramps(window).array
     go_to_hit(window, truth.hits[0])
     assert not document.detail.whole
-    drawn, followed = [], []
+    drawn = []
+    followed = []
     draw = array.canvas.draw
     monkeypatch.setattr(array.canvas, "draw", lambda *arguments: drawn.append(1) or draw(*arguments))
 
@@ -260,7 +265,8 @@ def test_the_zoom_goes_to_the_pixel_and_follows_the_suspects(window):
 
 
 def test_too_many_flags_are_marked_only_after_a_zoom(window, truth, monkeypatch):
-    array, hits = ramps(window).array, truth.hits[truth.hits[:, 0] == truth.hits[0, 0]]
+    array = ramps(window).array
+    hits = truth.hits[truth.hits[:, 0] == truth.hits[0, 0]]
     monkeypatch.setattr(flag_marks, "MOST_MARKS", len(hits) - 2)
     go_to_hit(window, hits[0])
     show_on_array(window, ArrayQuantity.FLAGS)

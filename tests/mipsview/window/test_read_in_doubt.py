@@ -27,7 +27,8 @@ def test_each_suspect_has_a_ring_on_the_read_that_its_reason_names(window):
 
 
 def test_the_ring_follows_a_click_on_the_array(window):
-    document, views = window.document, window.workspace.views
+    document = window.document
+    views = window.workspace.views
     rows = views["vetting"].suspects.rows
     dce, y, x = np.unravel_index(rows["ramp"], (len(document.observation), *document.observation.shape))
     named = np.flatnonzero((rows["read"] >= 0).sum(axis=1) == 1)[0]

@@ -31,7 +31,8 @@ print(any(before), late, {"astropy", "matplotlib", "scipy.special"} & set(sys.mo
 
 def test_the_first_ramp_needs_no_slow_import_and_uses_the_kernels_that_are_compiled_ahead(small_scan_folder):
     for _ in range(2):  # compiling imports SciPy, so the first turn may only fill the cache
-        command, env = [sys.executable, "-c", FIRST_RAMP, small_scan_folder], os.environ | {"PYTHONUTF8": "1"}
+        command = [sys.executable, "-c", FIRST_RAMP, small_scan_folder]
+        env = os.environ | {"PYTHONUTF8": "1"}
         done = subprocess.run(command, env=env, capture_output=True, text=True)
         if done.stdout == "True [] set()\n":
             break

@@ -14,7 +14,8 @@ from support.simulated import tiny
 
 
 def test_every_note_fits_its_row_and_a_click_shows_the_whole_of_a_long_one(window):
-    steps, panel = window.workspace.step_list, window.workspace.step_panel
+    steps = window.workspace.step_list
+    panel = window.workspace.step_panel
     window.workspace.setSizes([260, 1020])
     settle(window)
     heights = set()

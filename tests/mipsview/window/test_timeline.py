@@ -38,7 +38,8 @@ def test_it_draws_the_median_or_the_pixel_and_marks_the_stims(timeline):
 
 
 def test_clicks_drags_and_keys_select_a_dce(timeline):
-    document, seen = timeline.document, []
+    document = timeline.document
+    seen = []
     click(timeline.plot, at(timeline, 30))
     assert document.dce == 30
     drag(timeline.plot, at(timeline, 4), at(timeline, 12), during=lambda: seen.append(document.dce))
@@ -76,7 +77,8 @@ def test_the_roles_of_a_chopped_observation_are_shown_and_corrected(gui, empty_d
 
 
 def test_the_box_and_the_axis_call_a_dce_by_its_name_and_a_typed_name_goes_there(timeline):
-    document, box = timeline.document, timeline.dce_box
+    document = timeline.document
+    box = timeline.dce_box
     click(timeline.plot, at(timeline, 30))
     settle(timeline)
     assert box.text() == "DCE 1/9"

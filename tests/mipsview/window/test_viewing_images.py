@@ -100,7 +100,8 @@ def test_an_image_without_wcs_or_unit_is_measured_in_pixels_and_given_neither(gu
     with main_window(gui) as window:
         keys(window, "Ctrl+Shift+O")
         view = mosaic_view(window)
-        pane, tool = view.display.main, view.aperture_tool
+        pane = view.display.main
+        tool = view.aperture_tool
         assert "no celestial WCS" in view.warning.text() and pane.marks.grid is None
         assert pane.canvas.unit == "Value (no unit given)"
         hover(pane.canvas, pane.point_of(12, 44))

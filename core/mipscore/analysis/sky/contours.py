@@ -110,7 +110,8 @@ def _part_on(source: Grid, grid: Grid, margin: float) -> tuple[slice, slice]:
         )
 
     # Either image may be small enough to fall between the points of the other's lattice.
-    own, theirs = np.array(lattice(source)), np.array(source.to_pixel(*grid.to_sky(*lattice(grid))))
+    own = np.array(lattice(source))
+    theirs = np.array(source.to_pixel(*grid.to_sky(*lattice(grid))))
     shared = np.hstack([own[:, is_on(grid, *grid.to_pixel(*source.to_sky(*own)))], theirs[:, is_on(source, *theirs)]])
     if not shared.size:
         return slice(0, 0), slice(0, 0)
@@ -133,6 +134,7 @@ def _smoothed(values: np.ndarray, sigma: float) -> np.ndarray:
 
     if not sigma:
         return values
-    seen, sigma = np.isfinite(values), min(sigma, max(values.shape))
+    seen = np.isfinite(values)
+    sigma = min(sigma, max(values.shape))
     total, weight = (gaussian_filter(each, sigma, mode="constant") for each in (np.where(seen, values, 0), seen * 1.0))
     return total / np.where(seen, weight, np.nan)

@@ -102,7 +102,8 @@ def _repeat_nearby(terms: np.ndarray, window: Window, mosaic: Mosaic) -> tuple[n
     blank = np.isfinite(image) & ~bright
     planes = np.array([np.where(blank, image - level, 0), blank, bright], np.float32)
     places = np.lib.stride_tricks.sliding_window_view(planes, terms.shape, axis=(1, 2))[:, ::step, ::step]
-    values, good = np.zeros(places.shape[1:3]), np.ones(places.shape[1:3], bool)
+    values = np.zeros(places.shape[1:3])
+    good = np.ones(places.shape[1:3], bool)
     for sign in (1, -1):
         part = np.maximum(sign * terms, 0).astype(np.float32)
         if part.any():
@@ -144,7 +145,8 @@ def correlated_variance(errors: np.ndarray, ratio: float) -> float:
     from scipy.ndimage import convolve1d
 
     # Along each axis the covariance is the convolution of two triangles, one for each size of pixel.
-    lags, steps = np.arange(-math.ceil(ratio), math.ceil(ratio) + 1), np.linspace(-1, 1, 201)
+    lags = np.arange(-math.ceil(ratio), math.ceil(ratio) + 1)
+    steps = np.linspace(-1, 1, 201)
     kernel = np.maximum(ratio - np.abs(lags[:, None] - steps), 0) @ (1 - np.abs(steps))
     smoothed = errors
     for axis in range(2):

@@ -59,14 +59,17 @@ def grid_lines(grid: Grid, count: int = 5, region: tuple[float, float, float, fl
     known = np.isfinite(ra + dec)
     if not known.any():
         return []
-    ra, dec = np.sort(ra[known]), dec[known]
+    ra = np.sort(ra[known])
+    dec = dec[known]
     # The range of RA is all but the widest gap, which copes with RA 0.
     gaps = np.diff(ra, append=ra[0] + 360)
     first = ra[(gaps.argmax() + 1) % len(ra)]
-    ra_range, dec_range = (first, first + 360 - gaps.max()), (dec.min(), dec.max())
+    ra_range = (first, first + 360 - gaps.max())
+    dec_range = (dec.min(), dec.max())
     for pole in (-90.0, 90.0):
         if _within(region, *grid.to_pixel(0.0, pole)):
-            ra_range, dec_range = (0.0, 360.0), (min(dec_range[0], pole), max(dec_range[1], pole))
+            ra_range = (0.0, 360.0)
+            dec_range = (min(dec_range[0], pole), max(dec_range[1], pole))
 
     lines = []
     for value in _round_values(ra_range, RA_STEPS, count):
@@ -101,6 +104,7 @@ def _line(
     inside[1:] &= ~(np.abs(np.diff(x)) > (region[1] - region[0]) / 2)  # the seam of an all-sky projection
     if inside.sum() < 2:
         return None
-    x, y = np.where(inside, x, np.nan), np.where(inside, y, np.nan)
+    x = np.where(inside, x, np.nan)
+    y = np.where(inside, y, np.nan)
     at = np.nanargmin(y if np.ptp(y[inside]) > np.ptp(x[inside]) else x)
     return GridLine(axis, value, label, x, y, (float(x[at]), float(y[at])))

@@ -68,7 +68,8 @@ class SkyMap:
     def read(cls, path: Path, chip: int = 0, plane: int | None = None, needs_wcs: bool = True) -> Self:
         """The image keeps its own pixels. Raises `InputError`."""
         image = read_for_viewing(path, chip, plane)
-        (rows, columns), problem = image.sci.shape, image.wcs_problem
+        (rows, columns) = image.sci.shape
+        problem = image.wcs_problem
         grid = Grid.centred((rows, columns), 180.0, 0.0, 1.0)
         if image.wcs is not None:
             try:
@@ -113,7 +114,8 @@ class SkyMap:
     @property
     def summary(self) -> list[str]:
         """A file's target, band, size and any change of unit, as short phrases."""
-        stated, (rows, columns) = str(self._cards.get("BUNIT", "")), self.grid.shape
+        stated = str(self._cards.get("BUNIT", ""))
+        (rows, columns) = self.grid.shape
         phrases = [
             str(self._cards.get("OBJECT") or self.name),
             f"MIPS {self.array.band} µm" * bool(self.array.band),
@@ -174,7 +176,8 @@ class SkyMap:
 
     def is_near(self, position: tuple[float, float]) -> bool:
         """Whether a position belongs to this field, though it may lie just off this band's mosaic."""
-        (x, y), (rows, columns) = self.pixel_of(position), self.grid.shape
+        (x, y) = self.pixel_of(position)
+        (rows, columns) = self.grid.shape
         return bool(np.hypot(x - columns / 2, y - rows / 2) < np.hypot(rows, columns))
 
     def measure(self, position: tuple[float, float], aperture: Aperture, array: Array) -> Photometry:
@@ -187,7 +190,8 @@ class SkyMap:
 
     def checked(self, found: Photometry, array: Array, is_compact: bool = False) -> Photometry:
         """A measurement of this map, with its saturation flag and its cautions."""
-        band, (total, error) = (array.mips or array).band, found.corrected or (found.flux, found.error)
+        band = (array.mips or array).band
+        (total, error) = found.corrected or (found.flux, found.error)
         cautions = source_cautions(band, total * (total > 3 * error), self.linearised, is_compact, found.peak)
         saturated = self.result.sky.saturated if self.result else self.records.saturated
         return replace(mark_saturation(found, self.grid, saturated), cautions=tuple(cautions))
@@ -236,7 +240,8 @@ def plan_changes(old: Plan, new: Plan) -> list[str]:
     changes = []
     for key, step in new.steps.items():
         for each in step.declarations() if old.steps.get(key, step) != step else ():
-            before, after = getattr(old.steps[key], each.name), getattr(step, each.name)
+            before = getattr(old.steps[key], each.name)
+            after = getattr(step, each.name)
             if before != after:
                 label = "" if each.name == "enabled" else f" {each.label.lower()}"
                 changes.append(f"{step.title}{label} {text(before)} → {text(after)}")

@@ -123,11 +123,14 @@ def measure_area(
 
     `inside` and `ring` are the fraction of each pixel of the `window` that lies in the shape and in its sky, if any.
     """
-    has_sky, ring = ring is not None, np.zeros(inside.shape) if ring is None else ring
+    has_sky = ring is not None
+    ring = np.zeros(inside.shape) if ring is None else ring
     sci = mosaic.sci[window].astype(np.float64)
     seen = np.isfinite(sci)
     inside = inside * np.nan_to_num(mosaic.grid.pixel_areas(window))
-    inside, empty, ring = inside * seen, inside * ~seen, ring * seen
+    ring = ring * seen
+    empty = inside * ~seen
+    inside = inside * seen
     covered = min(float(inside.sum()) / area, 1.0)
     if not inside.any() or (has_sky and not ring.any()):
         return Photometry(covered=covered)
@@ -138,7 +141,9 @@ def measure_area(
         ring /= ring.sum()
     # The flux is linear in the pixels, with these coefficients, so its variance follows from theirs.
     terms = (inside - inside.sum() * ring) * JY_PER_SQUARE_ARCSEC
-    flux, sky, held = float((terms * sci).sum()), float((ring * sci).sum()), inside > 0
+    flux = float((terms * sci).sum())
+    sky = float((ring * sci).sum())
+    held = inside > 0
     error = flux_error(terms, window, mosaic, array, overlaps, weights, drifts, scatter)
     noise = math.sqrt(max(error.total**2 - error.sampling**2, 0))
     return Photometry(
@@ -201,7 +206,8 @@ def aperture_shapes(grid: Grid, x: float, y: float, aperture: Aperture) -> tuple
         # A circle far larger than the image covers it just the same, and costs less.
         centre = x - columns.start, y - rows.start
         farthest = math.hypot(abs(centre[0]) + shape[1], abs(centre[1]) + shape[0])
-        radius, angle = min(radius, farthest * coarse), math.atan2(long_axis[1], long_axis[0])
+        radius = min(radius, farthest * coarse)
+        angle = math.atan2(long_axis[1], long_axis[0])
         image = EllipticalAperture(centre, radius / fine, radius / coarse, theta=angle).to_mask().to_image(shape)
         return np.zeros(shape) if image is None else image
 
@@ -233,9 +239,12 @@ def interpolate(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Bilinear values among an image's finite pixels; NaN off the image and inside a pixel that has no value."""
     rows, columns = image.shape
     inside = (x >= -0.5) & (x <= columns - 0.5) & (y >= -0.5) & (y <= rows - 0.5)
-    x, y = np.clip(np.where(inside, x, 0), 0, columns - 1), np.clip(np.where(inside, y, 0), 0, rows - 1)
-    left, bottom = x.astype(np.intp), y.astype(np.intp)
-    total, norm = np.zeros(x.shape), np.zeros(x.shape)
+    x = np.clip(np.where(inside, x, 0), 0, columns - 1)
+    y = np.clip(np.where(inside, y, 0), 0, rows - 1)
+    left = x.astype(np.intp)
+    bottom = y.astype(np.intp)
+    total = np.zeros(x.shape)
+    norm = np.zeros(x.shape)
     for row, up in ((bottom, 1 - (y - bottom)), (np.minimum(bottom + 1, rows - 1), y - bottom)):
         for column, across in ((left, 1 - (x - left)), (np.minimum(left + 1, columns - 1), x - left)):
             values = image[row, column]

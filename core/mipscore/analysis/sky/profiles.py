@@ -43,7 +43,8 @@ def centroid(mosaic: Mosaic, x: float, y: float, radius: float) -> tuple[float, 
             break
         light = np.maximum(values - (values.max() + np.median(values)) / 2, 0)
         step = float(np.average(across, weights=light)), float(np.average(up, weights=light))
-        x, y = x + step[0], y + step[1]
+        x = x + step[0]
+        y = y + step[1]
         if math.hypot(*step) < 0.01:
             break
     return x, y

@@ -67,8 +67,10 @@ class ImagePsf:
         """Raises `InputError`."""
         from scipy.ndimage import center_of_mass, label, spline_filter
 
-        file, name = read_for_viewing(path), plain(str(path))
-        image, size = np.nan_to_num(file.sci.astype(float)), _stated_pixel_size(plain_cards(file.header))
+        file = read_for_viewing(path)
+        name = plain(str(path))
+        image = np.nan_to_num(file.sci.astype(float))
+        size = _stated_pixel_size(plain_cards(file.header))
         if not size > 0:
             raise InputError(f"{name}: states no pixel size; add the card PIXSCALE, in arcsec")
         if not image.sum() > 0:

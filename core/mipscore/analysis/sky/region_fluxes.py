@@ -49,7 +49,8 @@ class RegionFlux:
 def aperture_regions(position: tuple[float, float], aperture: Aperture, name: str = "") -> list[Region]:
     """The circle, and its annulus if it has one."""
     circle = Region("circle", *position, (aperture.radius, aperture.radius), name=name)
-    size, hole = (aperture.outer, aperture.outer), (aperture.inner, aperture.inner)
+    size = (aperture.outer, aperture.outer)
+    hole = (aperture.inner, aperture.inner)
     return [circle, *[Region("circle", *position, size, hole, role="background")] * bool(aperture.outer)]
 
 
@@ -77,7 +78,8 @@ def measure_regions(
         if region.shape == "point":
             shape, *around = aperture_regions((region.ra, region.dec), aperture)
         else:
-            shape, around = region, [annuli[region]] if region in annuli else background
+            shape = region
+            around = [annuli[region]] if region in annuli else background
         sky_from = "none" if not around else "background" if around is background else "annulus"
         found, area = _measure(sky, shape, around, excluded, array)
         fluxes.append(RegionFlux(region.name or str(number), shape, found, area, sky_from))
@@ -101,15 +103,19 @@ def _measure(
     sky: SkyMap, shape: Region, around: list[Region], excluded: list[Region], array: Array
 ) -> tuple[Photometry, float]:
     """The result, and the area that it is for."""
-    position, grid = (shape.ra, shape.dec), sky.grid
+    position = (shape.ra, shape.dec)
+    grid = sky.grid
     excluded = [cut for cut in excluded if any(_may_touch(cut, each) for each in (shape, *around))]
     if not excluded and (aperture := _as_aperture(shape, around)):
         return sky.measure(position, aperture, array), math.pi * aperture.radius**2
-    edge, sky_edges, cut_edges = _edges(grid, [shape]), _edges(grid, around), _edges(grid, excluded)
+    edge = _edges(grid, [shape])
+    sky_edges = _edges(grid, around)
+    cut_edges = _edges(grid, excluded)
     if not edge:
         return Photometry(), math.nan
     window = _window(grid.shape, np.vstack(edge + sky_edges))
-    whole, left = _covered(edge, window), 1 - _covered(cut_edges, window)
+    whole = _covered(edge, window)
+    left = 1 - _covered(cut_edges, window)
     inside = np.minimum(whole, left)
     ring = np.minimum(_covered(sky_edges, window), np.minimum(left, 1 - whole)) if around else None
     area = _area(shape) - float(np.nansum((whole - inside) * grid.pixel_areas(window)))
@@ -175,9 +181,11 @@ def _fill(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     strip, side = np.nonzero((above[:, :-1] != above[:, 1:]) & np.isfinite(np.diff(y)))
     crossing = x[side] + (heights[strip] - y[side]) * np.diff(x)[side] / np.diff(y)[side]
     order = np.lexsort((crossing, strip))
-    crossing, row = np.clip(crossing[order], 0, columns), strip[order] // _STRIPS
+    crossing = np.clip(crossing[order], 0, columns)
+    row = strip[order] // _STRIPS
     # Along a strip, the crossings enter and leave the region in turn.
-    sign, column = np.resize([1.0, -1.0], len(order)) / _STRIPS, crossing.astype(int)
+    sign = np.resize([1.0, -1.0], len(order)) / _STRIPS
+    column = crossing.astype(int)
     steps = np.zeros((rows, columns + 2))
     np.add.at(steps, (row, column), sign * (column + 1 - crossing))
     np.add.at(steps, (row, column + 1), sign * (crossing - column))

@@ -74,7 +74,8 @@ def _send(kind: str, name: str, suffix: str, write: Writer, progress: Progress) 
     from http.client import HTTPException
     from xmlrpc.client import Error as RpcError
 
-    samp, answer = samp_module(), Future[str]()
+    samp = samp_module()
+    answer = Future[str]()
 
     def exchange() -> None:
         try:

@@ -34,7 +34,9 @@ from mipscore.version import __version__
 if TYPE_CHECKING:
     from astropy.table import QTable
 
-_LEAST_COVERED, _LEAST_SKY_COVERED, _LEAST_DEPTH = 0.995, 0.5, 0.5
+_LEAST_COVERED = 0.995
+_LEAST_SKY_COVERED = 0.5
+_LEAST_DEPTH = 0.5
 
 
 def measure(
@@ -133,7 +135,8 @@ def _open(image: Result | Path | str, band: int | None) -> tuple[SkyMap, list[st
     if not isinstance(image, Result | str | os.PathLike):
         raise InputError(f"cannot measure a {type(image).__name__}; give a result, or the path of a mosaic")
     sky = SkyMap.of(image) if isinstance(image, Result) else SkyMap.read(Path(image))
-    name, mips = repr(image) if sky.result else image, sky.array.mips
+    name = repr(image) if sky.result else image
+    mips = sky.array.mips
     if sky.result and sky.result.observation.mode == "sed":
         raise InputError(f"{name}: is a spectrum, and has no map to measure; see its `spectrum`")
     if not sky.has_flux:
@@ -186,7 +189,8 @@ def _in_regions(
 ) -> list[Row]:
     regions, notes = read_regions(path, sky.grid.to_sky)
     warnings += [f"{path.name}: {note}" for note in notes]
-    fluxes, rows = measure_regions(sky, regions, aperture, sky.array, progress), []
+    fluxes = measure_regions(sky, regions, aperture, sky.array, progress)
+    rows = []
     if not fluxes:
         raise InputError(f"{path}: holds no source to measure; draw a point, circle, ellipse, box or polygon")
     if bare := sum(each.sky_from == "none" for each in fluxes):
@@ -194,7 +198,8 @@ def _in_regions(
         warnings.append(f"No sky is subtracted from {count(bare, 'region')}; {advice}")
     for each in fluxes:
         region = each.region
-        place, radius = (region.ra, region.dec), region.size[0] if region.shape == "circle" else math.nan
+        place = (region.ra, region.dec)
+        radius = region.size[0] if region.shape == "circle" else math.nan
         rows.append(Row(each.name, *place, _corrected(sky, each.found, place, psf), radius))
     if fit:
         fits = fit_sources(sky, psf, *_pixels(sky, rows), progress)
@@ -207,12 +212,15 @@ def _pixels(sky: SkyMap, rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _flagged(sky: SkyMap, rows: list[Row], psf: Psf) -> list[Row]:
-    mosaic, (x, y), flagged = sky.mosaic, _pixels(sky, rows), []
+    mosaic = sky.mosaic
+    (x, y) = _pixels(sky, rows)
+    flagged = []
     covered = mosaic.cov[mosaic.cov > 0]
     usual_depth = float(nanmedian(covered[:: len(covered) // 100000 + 1]))
     widest = np.nanmax([0.0, *(each.radius for each in rows)]) + psf.fwhm
     for row, column, line, others in zip(rows, x, y, neighbours_within(sky, x, y, widest), strict=True):
-        found, fit = row.found, row.fit
+        found = row.found
+        fit = row.fit
         window, core, _ = aperture_shapes(sky.grid, column, line, Aperture(psf.fwhm / 2))
         has_core = np.isfinite(mosaic.sci[window][core > 0.5 * core.max(initial=0)]).all()
         near = psf.fwhm if fit else row.radius + psf.fwhm
@@ -237,7 +245,8 @@ def _summary(rows: list[Row]) -> list[str]:
     texts = {
         each.flag: f"the first is {row.name}. {each.text}" for row in reversed(rows) for each in row.found.cautions
     }
-    counts, sentences = Counter(flag for row in rows for flag in row.flags), []
+    counts = Counter(flag for row in rows for flag in row.flags)
+    sentences = []
     for flag in filter(counts.get, SourceFlag):
         name = str(flag.name).lower()
         sentences.append(f"{count(counts[flag], 'source')} flagged {name}: {texts.get(name) or FLAG_MEANINGS[flag]}")
@@ -257,7 +266,8 @@ def _offset_cards(
     header = sky.file.header if sky.file else {}
     east, north = (float(header.get(f"ASTROMETRY {side}", 0)) for side in ("EAST", "NORTH"))
     if sky.result and isinstance(applied := sky.result.plan.steps.get(AstrometrySettings.key), AstrometrySettings):
-        east, north = applied.east, applied.north
+        east = applied.east
+        north = applied.north
     figures = {"OFFEAST": offset.east, "OFFNORTH": offset.north, "OFFERR": offset.error}
     figures |= {"SETEAST": east + offset.east, "SETNORTH": north + offset.north}
     return {key: round(value, 2) for key, value in figures.items()} | {"NMATCH": offset.matches}

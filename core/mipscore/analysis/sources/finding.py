@@ -42,7 +42,8 @@ def _filter(sky: SkyMap, psf: Psf, scale: np.ndarray) -> tuple[np.ndarray, np.nd
     up, across = np.mgrid[reach : -reach - 1 : -1, reach : -reach - 1 : -1].astype(float)
     disc = np.hypot(across, up) <= reach
     star = psf.at(across, up, scale) * disc
-    star, weight = star / star.max(), depth_of(sky.mosaic).astype(float)
+    star = star / star.max()
+    weight = depth_of(sky.mosaic).astype(float)
     data = np.where(weight > 0, sky.mosaic.sci - nanmedian(sky.mosaic.sci[::3, ::3]), 0) * weight
     on_star = oaconvolve(weight, star, "same")
     mean_star = divide(on_star, oaconvolve(weight, disc, "same"), 0)

@@ -18,14 +18,16 @@ from mipscore.robust import robust_std
 # Lengths are in units of the FWHM.
 FIT_RADIUS = 2.0
 """It takes in the first ring."""
-_FREE_WITHIN, _SUBTRACTED_WITHIN = 3.0, 12.0
+_FREE_WITHIN = 3.0
+_SUBTRACTED_WITHIN = 12.0
 """Neighbours' fluxes are fitted again with the source's; farther out, their light is subtracted as last fitted."""
 _SAME_SOURCE = 0.3
 _FARTHEST_MOVE = 0.6
 _NUDGE = 0.02
 LEAST_TO_CENTRE = 5.0
 """S/N. A fainter source would move to the nearest peak of the noise, and come out too bright."""
-_STRETCH, _WORST_WIDTH = 1.3, 0.6
+_STRETCH = 1.3
+_WORST_WIDTH = 0.6
 """A wider PSF, and how far a point source may seem to lie towards it, or away from it."""
 
 
@@ -48,14 +50,18 @@ class _Stamp:
     """The pixels around one source, and the linear problem that they pose."""
 
     def __init__(self, sky: SkyMap, psf: Psf, x: float, y: float, others: list[Fit]) -> None:
-        self._sky, self._psf, self._scale = sky, psf, sky.grid.scale_at(x, y)
+        self._sky = sky
+        self._psf = psf
+        self._scale = sky.grid.scale_at(x, y)
         self.beam = psf.fwhm / math.sqrt(abs(np.linalg.det(self._scale)))
         self._window, inside, _ = aperture_shapes(sky.grid, x, y, Aperture(FIT_RADIUS * psf.fwhm))
         weight = inside * depth_of(sky.mosaic, self._window)
         self._used = weight > 0
-        self._weight, self._values = weight[self._used], sky.mosaic.sci[self._window][self._used].astype(float)
+        self._weight = weight[self._used]
+        self._values = sky.mosaic.sci[self._window][self._used].astype(float)
         self._y, self._x = (at + part.start for at, part in zip(np.nonzero(self._used), self._window, strict=True))
-        self._columns, fitted = [np.ones(len(self._x)), self._x - x, self._y - y], [(x, y)]
+        self._columns = [np.ones(len(self._x)), self._x - x, self._y - y]
+        fitted = [(x, y)]
         for other in others:
             place = other.x, other.y
             if math.dist(place, (x, y)) > _FREE_WITHIN * self.beam:
@@ -91,7 +97,8 @@ class _Stamp:
             if not flux > 0:
                 break
             step = np.clip(np.array(pull) / flux, -0.25 * self.beam, 0.25 * self.beam)
-            x, y = x + step[0], y + step[1]
+            x = x + step[0]
+            y = y + step[1]
             if math.hypot(*step) < 2e-3 * self.beam:
                 return x, y
         return None
@@ -99,9 +106,12 @@ class _Stamp:
     def fit(self, x: float, y: float, free: bool) -> Fit:
         design, inverse = self._solve(x, y, free)
         best = inverse @ self._values
-        residuals, terms = self._values - design @ best, np.zeros(self._used.shape)
-        terms[self._used], scatter = inverse[0], float(robust_std(residuals))
-        sky, flux = self._sky, float(best[0])
+        residuals = self._values - design @ best
+        terms = np.zeros(self._used.shape)
+        terms[self._used] = inverse[0]
+        scatter = float(robust_std(residuals))
+        sky = self._sky
+        flux = float(best[0])
         error = flux_error(terms, self._window, sky.mosaic, sky.array, *sky.error_model, scatter)
         # Where frames are few, a point source is blocky and leaves large residuals. Its width is steadier.
         wider = self._star(x, y, _STRETCH) - design[:, 0]

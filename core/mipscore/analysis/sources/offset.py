@@ -33,7 +33,9 @@ def measure_offset(found: np.ndarray, catalogue: np.ndarray, fwhm: float) -> Off
     from scipy.spatial import KDTree
     from scipy.stats import poisson
 
-    search, tolerance, listed = search_radius(fwhm), fwhm / 4, unit_vectors(*catalogue.T)
+    search = search_radius(fwhm)
+    tolerance = fwhm / 4
+    listed = unit_vectors(*catalogue.T)
     near = KDTree(listed).query_ball_point(unit_vectors(*found.T), math.radians(search / 3600))
     source, entry = np.array([(n, each) for n, some in enumerate(near) for each in some], int).reshape(-1, 2).T
     if len(source) < _FEWEST:

@@ -8,7 +8,8 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.slopes import FittedDces
 
-REACH, BIN = 20.0, 0.2
+REACH = 20.0
+BIN = 0.2
 EDGES = np.linspace(-REACH, REACH, round(2 * REACH / BIN) + 1)
 """σ."""
 BINS = len(EDGES) + 1
@@ -53,7 +54,8 @@ class Candidates:
 
 def tally_candidates(fitted: FittedDces) -> np.ndarray:
     """(DCE, BINS), from a fit that kept its significances."""
-    significance, found = fitted.fit.significance.copy(), fitted.fit.found
+    significance = fitted.fit.significance.copy()
+    found = fitted.fit.found
     jumps = found[found["kind"] == JumpKind.JUMP]
     significance[jumps["read"], jumps["ramp"]] = jumps["sigma"]
     return _tally(significance.reshape(len(significance), len(fitted.slopes.slope), -1))

@@ -68,8 +68,10 @@ def compare(before: Outcome, after: Outcome) -> Changes:
     new = after.slopes
     if old is None or new is None:
         raise ValueError("calibrated frames have no slopes to compare")
-    (old_ids, old_ramps), (new_ids, new_ramps) = _events(old), _events(new)
-    gained, lost = new_ramps[~np.isin(new_ids, old_ids)], old_ramps[~np.isin(old_ids, new_ids)]
+    (old_ids, old_ramps) = _events(old)
+    (new_ids, new_ramps) = _events(new)
+    gained = new_ramps[~np.isin(new_ids, old_ids)]
+    lost = old_ramps[~np.isin(old_ids, new_ids)]
     moved = _moved_ramps(old, new)
     ramps = np.unique(np.concatenate([moved, gained, lost]))
     rows = np.zeros(len(ramps), CHANGE_DTYPE)
@@ -96,7 +98,8 @@ def describe_cause(before: Plan, after: Plan) -> str:
     causes = []
     for key, step in after.steps.items():
         for each in step.declarations():
-            old, new = getattr(before.steps[key], each.name), getattr(step, each.name)
+            old = getattr(before.steps[key], each.name)
+            new = getattr(step, each.name)
             if old != new and isinstance(new, bool):
                 causes.append(f"{step.title if each.name == 'enabled' else each.label} {'on' if new else 'off'}")
             elif old != new:

@@ -45,7 +45,9 @@ class _Findings:
         rows = blank_rows(np.ravel_multi_index((dce, y, x), (len(fitter.observation), *part.dead.shape)))
         for reason, ramps, doubt, measure, read in self._parts:
             at = np.searchsorted(suspects, ramps), reason
-            rows["doubt"][at], rows["measure"][at], rows["read"][at] = doubt, measure, read
+            rows["doubt"][at] = doubt
+            rows["measure"][at] = measure
+            rows["read"][at] = read
         rows["doubt"] /= fitter.observation.dces["read_time"][dce, None]
         rows["stim"] = fitter.observation.dces["stim"][dce]
         return rows
@@ -99,7 +101,8 @@ def _near_misses(findings: _Findings, fitter: RampFitter, fitted: FittedDces, le
     )
     # A candidate can be past the threshold and unflagged, if the search stopped at `max_jumps`.
     close = np.flatnonzero(past.max(axis=0) > -MARGIN)
-    ramps, reads = moved[close], past[:, close].argmax(axis=0)
+    ramps = moved[close]
+    reads = past[:, close].argmax(axis=0)
     findings.add(Reason.NEAR_MISS, ramps, lenient_slopes[ramps] - fitted.fit.slope[ramps], sigma[reads, close], reads)
 
 

@@ -43,7 +43,9 @@ class Influence:
     """The measurements in a source's aperture and annulus. `photometry` is the source's flux in `result`."""
 
     def __init__(self, result: Result, source: ChosenSource) -> None:
-        self.result, self.source, self.photometry = result, source, measure_source(result, source)
+        self.result = result
+        self.source = source
+        self.photometry = measure_source(result, source)
         sky = result.sky
         self._weights = coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
         self._terms = self._find_terms()
@@ -55,10 +57,13 @@ class Influence:
 
         To overrule is to reverse a close call, or to drop a ramp with any other fault: whichever does more.
         """
-        ramps, stims = self._terms["ramp"], self.result.calibrated.stims
-        inside, (reversal, drop) = np.isin(rows["ramp"], ramps), np.full((2, len(rows)), np.nan)
+        ramps = self._terms["ramp"]
+        stims = self.result.calibrated.stims
+        inside = np.isin(rows["ramp"], ramps)
+        (reversal, drop) = np.full((2, len(rows)), np.nan)
         dce, pixel = np.divmod(ramps, self.result.observation.dead.size)
-        flashes, wanted = list(reaches(self.result, rows["ramp"])), inside.copy()
+        flashes = list(reaches(self.result, rows["ramp"]))
+        wanted = inside.copy()
         for reach in flashes:
             wanted[reach.rows] = np.isin(reach.pixels, pixel[(dce >= reach.dces.start) & (dce < reach.dces.stop)])
         step, variance = self._reverse_close_calls(rows, wanted)
@@ -75,7 +80,8 @@ class Influence:
 
     def _of_flash(self, stims: Stims, reach: Reach, step: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """Jy for each stim ramp of one flash, if it moved by `step` DN/s. Pixels do not affect each other."""
-        old, pixels = stims.flashes, self.result.observation.dead.size
+        old = stims.flashes
+        pixels = self.result.observation.dead.size
         new = replace(old, signal=old.signal.copy(), error=old.error.copy(), pixel_state=old.pixel_state.copy())
         y, x = np.unravel_index(reach.pixels, self.result.observation.shape)
         at = reach.flash, y, x
@@ -87,10 +93,8 @@ class Influence:
 
     def _recalibrate(self, stims: Stims, flashes: Flashes) -> tuple[np.ndarray, np.ndarray]:
         """What other flashes would add to each measurement in MJy/sr, and to its variance."""
-        ramps, again = (
-            self._terms["ramp"],
-            interpolate_stims(self.result.observation, flashes, self.result.plan[StimSettings]),
-        )
+        ramps = self._terms["ramp"]
+        again = interpolate_stims(self.result.observation, flashes, self.result.plan[StimSettings])
         signal, error, new_signal, new_error = (
             cube.ravel()[ramps].astype(float) for cube in (stims.signal, stims.error, again.signal, again.error)
         )
@@ -101,7 +105,9 @@ class Influence:
 
     def _reverse_close_calls(self, rows: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of each row's slope in DN/s, and of its variance, when the `wanted` ones are fitted again."""
-        result, old, ramps = self.result, self.result.calibrated.slopes, rows["ramp"]
+        result = self.result
+        old = self.result.calibrated.slopes
+        ramps = rows["ramp"]
         if old is None:
             return np.zeros(len(rows)), np.zeros(len(rows))
         edits = tuple(edit for row in rows[wanted] if (edit := overruling(result.observation, row)))
@@ -117,8 +123,12 @@ class Influence:
 
     def flux_under(self, plan: Plan) -> float:
         """Jy, estimated for a plan with other hand edits. NaN if only a full run can tell."""
-        result, ramps, known = self.result, self._terms["ramp"], self._changed(plan)
-        observation, old, stims = result.observation, result.calibrated.slopes, result.calibrated.stims
+        result = self.result
+        ramps = self._terms["ramp"]
+        known = self._changed(plan)
+        observation = result.observation
+        old = result.calibrated.slopes
+        stims = result.calibrated.stims
         if old is None or not self.can_estimate(plan):
             return math.nan
         new = self._refit(old, plan, known)
@@ -127,7 +137,8 @@ class Influence:
         variance *= self._scale**2
         if stims is not None and self._alters_flashes(known):
             more = self._recalibrate(stims, measure_flashes(observation, new, plan[StimSettings], plan.edits))
-            step, variance = step + more[0], variance + more[1]
+            step = step + more[0]
+            variance = variance + more[1]
         moved = self._change(slice(None), step, variance)
         return self.photometry.flux + float(moved.sum())
 
@@ -139,21 +150,25 @@ class Influence:
         return any(observation.dces["stim"][dce : dce + 2].any() for dce, _ in located(edits, observation))
 
     def _refit(self, old: Slopes, plan: Plan, changed: tuple[Edit, ...]) -> Slopes:
-        observation, fitter = self.result.observation, self.result.calibrated.fitter
+        observation = self.result.observation
+        fitter = self.result.calibrated.fitter
         new = replace(old, mask=flag_drops(old.mask, observation, only(changed, DROP_ACTIONS)))
         dces = np.unique([dce for dce, _ in located(only(changed, READ_ACTIONS), observation)])
         if fitter is not None and len(dces):
             edited = RampFitter(observation, fitter.corrector, fitter.noise, fitter.jumps, fitter.slopes, plan.edits)
-            new, size = replace(new, slope=old.slope.copy(), error=old.error.copy()), dces_per_part(observation)
+            new = replace(new, slope=old.slope.copy(), error=old.error.copy())
+            size = dces_per_part(observation)
             for chunk in np.split(dces, range(size, len(dces), size)):
                 part = edited.fit(chunk).slopes
-                new.slope[chunk], new.error[chunk] = part.slope, part.error
+                new.slope[chunk] = part.slope
+                new.error[chunk] = part.error
         return new
 
     def _change(self, at: np.ndarray | slice, step: np.ndarray | float, variance: np.ndarray | float) -> np.ndarray:
         """Jy, if measurements moved by `step` MJy/sr and gained `variance`. A step of NaN drops the measurement."""
         terms = self._terms[at]
-        weight, error = terms["weight"], np.sqrt(np.maximum(terms["error"] ** 2 + variance, terms["error"] ** 2 / 100))
+        weight = terms["weight"]
+        error = np.sqrt(np.maximum(terms["error"] ** 2 + variance, terms["error"] ** 2 / 100))
         new_weight = self._weights.if_measured(terms["ramp"], terms["value"] + step, error)
         excess = terms["pull"] * terms["value"] - terms["level"]
         change = new_weight * (excess + terms["pull"] * np.nan_to_num(step)) - weight * excess
@@ -162,13 +177,16 @@ class Influence:
     def _find_terms(self) -> np.ndarray:
         if self.photometry.terms is None:
             return np.empty(0, _TERMS)
-        sky, (window, in_window) = self.result.sky, self.photometry.terms
-        weights, image = self._weights, np.zeros(sky.mosaic.sci.shape)
+        sky = self.result.sky
+        (window, in_window) = self.photometry.terms
+        weights = self._weights
+        image = np.zeros(sky.mosaic.sci.shape)
         image[window] = in_window
 
         def work(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
             total = tile.gather(weights.at(tile.samples)[:, 1]).ravel()
-            local, level = image[tile.window].ravel(), sky.mosaic.sci[tile.window].ravel()
+            local = image[tile.window].ravel()
+            level = sky.mosaic.sci[tile.window].ravel()
             starts, entries, area = tile.stacks((local != 0) & (total > 0))
             pixel = np.repeat(np.arange(len(local)), np.diff(starts.astype(int)))
             pull = local[pixel] * area / total[pixel]
@@ -180,7 +198,10 @@ class Influence:
         ramps, which = np.unique(np.concatenate(samples), return_inverse=True)
         pull, level, share, norm = (np.bincount(which, each, len(ramps)) for each in np.hstack(sums))
         terms = np.zeros(len(ramps), _TERMS)
-        terms["ramp"], terms["pull"], terms["level"], terms["share"] = ramps, pull, level, divide(share, norm, 0.0)
+        terms["ramp"] = ramps
+        terms["pull"] = pull
+        terms["level"] = level
+        terms["share"] = divide(share, norm, 0.0)
         terms["value"], terms["weight"], terms["error"] = weights.at(ramps).T
         return terms
 

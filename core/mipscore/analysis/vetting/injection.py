@@ -44,7 +44,8 @@ class Recovery:
     def size_at(self, fraction: float) -> float:
         """The size at which the curve first rises through `fraction`; NaN if that is outside the sizes tried."""
         tried = self.injected > 0
-        found, sizes = self.fraction[tried], self.sizes[tried]
+        found = self.fraction[tried]
+        sizes = self.sizes[tried]
         first = int(np.argmax(found >= fraction))
         if first == 0:
             return np.nan
@@ -105,11 +106,13 @@ def _run_trials(
     """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
     block = fitter.block(part)
     baseline = fitter.fit(part, block=block.with_own_flags())
-    free, existing = linked(baseline.block), baseline.fit.found
+    free = linked(baseline.block)
+    existing = baseline.fit.found
     for offset in (-1, 0, 1):
         free[np.clip(existing["read"] - 1 + offset, 0, len(free) - 1), existing["ramp"]] = False
     hit = (free.sum(axis=0) > 0) & (rng.random(free.shape[1]) < chance)
-    read, size = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0), rng.integers(SIZES, size=len(hit))
+    read = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0)
+    size = rng.integers(SIZES, size=len(hit))
     # The step ends at the next reset; otherwise it would look like a hit among the rejected reads.
     after = np.arange(len(block.reads))[:, None] >= read
     after &= ~np.logical_or.accumulate(after & (block.read_flags == ReadFlag.RESET))

@@ -14,7 +14,8 @@ from mipscore.robust import divide
 
 DEVIANT = 4.0
 """σ from the other frames at which a measurement that is still in the mosaic is suspect."""
-_SOURCE_TOL, _CONTRAST_TOL = 0.1, 0.5
+_SOURCE_TOL = 0.1
+_CONTRAST_TOL = 0.5
 """Frames sample a source at different places, so may differ by these fractions of its height and contrast."""
 
 # Sums over the mosaic pixels under a measurement, each weighted by the overlap. The last four need other frames.
@@ -39,8 +40,10 @@ class Leverage:
 
 def measure_leverage(sky: MosaicProducts, wanted: np.ndarray, progress: Progress = no_progress) -> Leverage:
     """For the `wanted` ramps, every outlier, and every measurement that may be `DEVIANT`."""
-    frames, overlaps = sky.frames, sky.overlaps
-    mask, with_outliers = frames.mask.ravel(), frames.mask & Flag.LEFT_OUT.value == 0
+    frames = sky.frames
+    overlaps = sky.overlaps
+    mask = frames.mask.ravel()
+    with_outliers = frames.mask & Flag.LEFT_OUT.value == 0
     weights = coadd_weights(frames.sci, frames.err, with_outliers, sky.coadding)
     chosen = np.zeros(frames.sci.size, bool)
     chosen[wanted] = True
@@ -79,14 +82,19 @@ def _sum_over_footprints(
         for k in range(starts[p], starts[p + 1]):
             n = members[k]
             weight = 0.0 if outlier[n] else np.float64(areas[k]) * terms[n, 1]
-            total, norm, variance = total + weight * terms[n, 0], norm + weight, variance + (weight * terms[n, 2]) ** 2
+            total = total + weight * terms[n, 0]
+            norm = norm + weight
+            variance = variance + (weight * terms[n, 2]) ** 2
         for k in range(starts[p], starts[p + 1]):
-            n, area = members[k], np.float64(areas[k])
+            n = members[k]
+            area = np.float64(areas[k])
             weight = area * terms[n, 1]
             if weight <= 0:
                 continue
-            inside, own = 0.0 if outlier[n] else weight, (weight * terms[n, 2]) ** 2
-            rest, rest_variance = norm - inside, max(variance - (0.0 if outlier[n] else own), 0.0)
+            inside = 0.0 if outlier[n] else weight
+            own = (weight * terms[n, 2]) ** 2
+            rest = norm - inside
+            rest_variance = max(variance - (0.0 if outlier[n] else own), 0.0)
             sums[n, _AREA] += area
             sums[n, _SHARE] += area * weight / (rest + weight)
             sums[n, _SHARE_PER_ERROR] += area * weight / np.sqrt(rest_variance + own)

@@ -49,7 +49,10 @@ SUSPECT_DTYPE = np.dtype(
 def blank_rows(ramps: np.ndarray) -> np.ndarray:
     """Rows for these ramps, with no reason set."""
     rows = np.zeros(len(ramps), SUSPECT_DTYPE)
-    rows["ramp"], rows["doubt"], rows["read"], rows["reason"] = ramps, np.nan, -1, -1
+    rows["ramp"] = ramps
+    rows["doubt"] = np.nan
+    rows["read"] = -1
+    rows["reason"] = -1
     rows["flux"] = np.nan
     return rows
 
@@ -81,8 +84,10 @@ def headline(row: np.void) -> str:
 
 def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
     """A short and a full description of one reason."""
-    measure, read = float(row["measure"][reason]), int(row["read"][reason]) + 1
-    size, step = f"{abs(measure):.1f}σ", "jump" if measure > 0 else "drop"
+    measure = float(row["measure"][reason])
+    read = int(row["read"][reason]) + 1
+    size = f"{abs(measure):.1f}σ"
+    step = "jump" if measure > 0 else "drop"
     first_lost = f", the first lost is read {read}" if read else ""
     match reason:
         case Reason.NEAR_MISS:

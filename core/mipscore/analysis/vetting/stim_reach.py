@@ -25,18 +25,22 @@ class Reach(NamedTuple):
 
 def reaches(result: Result, ramps: np.ndarray) -> Iterator[Reach]:
     """For those of the `ramps` that are good flashes. The flashes in an interpolation are taken to count equally."""
-    stims, settings = result.calibrated.stims, result.plan.steps.get(StimSettings.key)
+    stims = result.calibrated.stims
+    settings = result.plan.steps.get(StimSettings.key)
     if stims is None or not isinstance(settings, StimSettings) or not settings.enabled:
         return
-    flashes, aorkeys = stims.flashes, result.observation.dces["aorkey"]
+    flashes = stims.flashes
+    aorkeys = result.observation.dces["aorkey"]
     side = settings.flashes if settings.interpolation == "line" else 1
     dce_of, pixel_of = np.divmod(ramps, result.observation.dead.size)
     used = np.flatnonzero(flashes.state == FlashState.GOOD)
     for flash in used:
         dce = flashes.dce[flash]
         same_aor = aorkeys == aorkeys[dce]
-        own, span = flashes.dce[used][same_aor[flashes.dce[used]]], np.flatnonzero(same_aor)
-        at, share = int(np.searchsorted(own, dce)), 1 / min(2 * side, len(own))
+        own = flashes.dce[used][same_aor[flashes.dce[used]]]
+        span = np.flatnonzero(same_aor)
+        at = int(np.searchsorted(own, dce))
+        share = 1 / min(2 * side, len(own))
         # The DCEs beyond the outermost flashes take the line of the interval next to them.
         first = own[at - side] if at > side else span[0]
         last = own[at + side] if at + side < len(own) - 1 else span[-1]

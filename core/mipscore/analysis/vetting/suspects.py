@@ -206,7 +206,8 @@ def _discount_marginal_jumps(rows: np.ndarray, candidates: Candidates) -> None:
 
 def brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
     """MJy/sr per DN/s. The uncertainty went through every factor that the slope did, and through no offset."""
-    slopes, stims = result.calibrated.slopes, result.calibrated.stims
+    slopes = result.calibrated.slopes
+    stims = result.calibrated.stims
     if slopes is None:
         return np.ones(len(ramps))
     at = np.unravel_index(ramps, slopes.slope.shape)
@@ -231,14 +232,17 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     reason, largest = _main_doubt(rows)
     rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, reason)
     brightness = largest * scale
-    rows["shift"], rows["sigma"] = brightness * leverage.share, brightness * leverage.share_per_error
+    rows["shift"] = brightness * leverage.share
+    rows["sigma"] = brightness * leverage.share_per_error
     rows["share"] = leverage.share
     _add_stim_effect(rows, result, largest)
 
 
 def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> None:
     """A wrong flash scales many measurements. `shift` is that of the brightest, and `sigma` sums all in quadrature."""
-    frames, level, coverage = result.sky.frames, unscaled_level(result), _typical_coverage(result)
+    frames = result.sky.frames
+    level = unscaled_level(result)
+    coverage = _typical_coverage(result)
     for reach in reaches(result, rows["ramp"]):
         y, x = np.unravel_index(reach.pixels, result.observation.shape)
         at = reach.dces, y, x

@@ -84,7 +84,8 @@ def lamp_scatter(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> tu
     """The fractional 1σ error of a flash's `signal`, from the residuals about lines, and its degrees of freedom."""
     from scipy.special import stdtrit
 
-    squares, freedom = 0.0, 0
+    squares = 0.0
+    freedom = 0
     for key in np.unique(aorkey):
         own = np.flatnonzero(aorkey == key)
         for run in np.array_split(own, -(-len(own) // _FLASHES_PER_LINE)):
@@ -97,8 +98,10 @@ def lamp_scatter(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> tu
 
 def flash_errors(observation: Observation, stims: Stims, settings: StimSettings) -> FlashErrors:
     """The shares are found by nudging each flash, in a pixel of its own, so they hold for any interpolation."""
-    flashes, pixels = stims.flashes, observation.dead.size
-    ones, used = np.ones(flashes.signal.shape), flashes.good.any(axis=(1, 2), keepdims=True)
+    flashes = stims.flashes
+    pixels = observation.dead.size
+    ones = np.ones(flashes.signal.shape)
+    used = flashes.good.any(axis=(1, 2), keepdims=True)
     state = np.where(used, FlashState.GOOD, FlashState.EXCLUDED)
     alike = replace(flashes, error=ones, pixel_state=np.broadcast_to(state, ones.shape))
     shares = []
@@ -160,7 +163,8 @@ def _reference_weights(dces: np.ndarray, on: np.ndarray, references: np.ndarray,
         if pairing == "interpolate" and (lag < 0).any() and (lag > 0).any():
             after = int(np.argmax(lag > 0))
             share = lag[after] / (lag[after] - lag[after - 1])
-            row[near[after - 1]], row[near[after]] = share, 1 - share
+            row[near[after - 1]] = share
+            row[near[after]] = 1 - share
         elif len(near):
             row[near[np.abs(lag).round(1).argmin()]] = 1
     return weights
@@ -177,15 +181,18 @@ def subtract_references(
     """`on` and `references` are indices of DCEs. An on frame whose AOR has no reference is left out."""
     weights = _reference_weights(dces, on, references, pairing)
     paired = weights.any(axis=1)
-    on, weights = on[paired], weights[paired]
-    sci, err = frames.sci[on], frames.err[on]
+    on = on[paired]
+    weights = weights[paired]
+    sci = frames.sci[on]
+    err = frames.err[on]
     for row, shares in enumerate(weights):
         used = references[shares > 0]
         share = shares[shares > 0, None, None] * np.isfinite(frames.sci[used])
         share = divide(share, share.sum(axis=0))
         sci[row] -= (share * np.nan_to_num(frames.sci[used])).sum(axis=0)
         err[row] = np.sqrt(err[row] ** 2 + np.square(share * np.nan_to_num(frames.err[used])).sum(axis=0))
-    shared, apart = len(on) + np.square(weights.sum(axis=0)).sum(), len(on) + np.square(weights).sum()
+    shared = len(on) + np.square(weights.sum(axis=0)).sum()
+    apart = len(on) + np.square(weights).sum()
     return Differences(on, sci, err, int(weights.any(axis=0).sum()), float(np.sqrt(shared / apart)) if apart else 1.0)
 
 

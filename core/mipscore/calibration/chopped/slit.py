@@ -87,7 +87,8 @@ class SlitPosition:
 
 
 def _along_slit(image: Combined) -> Combined:
-    value, error = image.value[_SEARCH_ROWS], image.error[_SEARCH_ROWS]
+    value = image.value[_SEARCH_ROWS]
+    error = image.error[_SEARCH_ROWS]
     count = np.isfinite(value).sum(axis=0)
     return Combined(divide(np.nansum(value, axis=0), count), divide(np.sqrt(np.nansum(error**2, axis=0)), count))
 
@@ -99,7 +100,8 @@ def _collapsed(image: Combined) -> tuple[np.ndarray, np.ndarray]:
 
 def _pointings(observation: Observation, dces: np.ndarray) -> list[np.ndarray]:
     """Positions in `dces`, grouped by pointing. Those that lie on one slit with the largest group come first."""
-    groups, left = [], np.arange(len(dces))
+    groups = []
+    left = np.arange(len(dces))
     while len(left):
         apart = observation.pointing.separation(dces[left], dces[left[:1]])
         elsewhere = apart > _SAME_POINTING * observation.array.pixel_size
@@ -112,7 +114,8 @@ def _pointings(observation: Observation, dces: np.ndarray) -> list[np.ndarray]:
 def _shift(observation: Observation, first: int, other: int) -> np.ndarray:
     """Pixels in x and y by which the sky moves on the array from one DCE to another."""
     pointing = observation.pointing
-    (ra, dec), (other_ra, other_dec) = pointing.crval[first], pointing.crval[other]
+    (ra, dec) = pointing.crval[first]
+    (other_ra, other_dec) = pointing.crval[other]
     offset = ((ra - other_ra + 180) % 360 - 180) * np.cos(np.radians(dec)), dec - other_dec
     if not np.isfinite([*offset, *pointing.cd[other].ravel()]).all():
         return np.zeros(2)
@@ -140,7 +143,8 @@ def find_positions(
         near = (np.abs(x - column) <= 1.5) & np.isfinite(noise)
         significance = float(divide(signal[near].sum(), np.sqrt(np.square(noise[near]).sum()), fill=0))
         centroid = _centroid(image.value, round(column) - 1) if significance > _DETECTED else column
-        aimed, lamp = bool(on_target[number]), differences.lamp_errors(groups[number])
+        aimed = bool(on_target[number])
+        lamp = differences.lamp_errors(groups[number])
         positions.append(SlitPosition(own, image, column, offsets[number], centroid, significance, aimed, lamp))
     return positions
 
@@ -161,10 +165,12 @@ def _centroid(image: np.ndarray, index: int) -> float:
 
 def aperture_levels(frames: Frames, positions: list[SlitPosition], settings: ExtractionSettings) -> Combined:
     """(DCE,): the mean over rows 2 to 20 before any subtraction, in the aperture of the nearest on-source DCE."""
-    dces, x = np.arange(len(frames.sci)), np.arange(1, frames.sci.shape[2] + 1)
+    dces = np.arange(len(frames.sci))
+    x = np.arange(1, frames.sci.shape[2] + 1)
     nearest = np.argmin([np.abs(dces[:, None] - each.dces).min(axis=1) for each in positions], axis=0)
     apertures = np.array([_inside(x, each.trace(settings)[_SEARCH_ROWS, None], settings.width) for each in positions])
-    sci, err = frames.sci[:, _SEARCH_ROWS], frames.err[:, _SEARCH_ROWS]
+    sci = frames.sci[:, _SEARCH_ROWS]
+    err = frames.err[:, _SEARCH_ROWS]
     weight = apertures[nearest] * np.isfinite(sci)
     sums = np.nansum(weight * sci, axis=(1, 2)), np.sqrt(np.nansum(np.square(weight * err), axis=(1, 2)))
     return Combined(*(divide(each, weight.sum(axis=(1, 2))) for each in sums))
@@ -195,12 +201,14 @@ def extract(position: SlitPosition, sigma: np.ndarray, settings: ExtractionSetti
 
     value, error = (image[: len(sigma)] for image in position.image)
     trace = position.trace(settings)[: len(sigma), None]
-    x, good = np.arange(1, value.shape[1] + 1), np.isfinite(value)
+    x = np.arange(1, value.shape[1] + 1)
+    good = np.isfinite(value)
     inside = _inside(x, trace, settings.width)
     from_source = x - (trace + position.centroid - position.column)
     light = inside * (ndtr((from_source + 0.5) / sigma[:, None]) - ndtr((from_source - 0.5) / sigma[:, None]))
     seen = divide((light * good).sum(axis=1), light.sum(axis=1), fill=0)
     scale = np.where(seen >= _LEAST_SEEN, divide(np.ones(1), seen), np.nan)
-    total, variance = np.nansum(inside * value, axis=1), np.nansum(np.square(inside * error), axis=1)
+    total = np.nansum(inside * value, axis=1)
+    variance = np.nansum(np.square(inside * error), axis=1)
     variance += np.square(_FILL_ERROR * (1 - seen) * total)
     return Combined(total * scale, np.sqrt(variance) * scale), 1 - seen

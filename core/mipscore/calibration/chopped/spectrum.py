@@ -77,7 +77,8 @@ class ResponseTable:
             raise InputError(f"{file.path}: ROW must hold different whole numbers from 1 to {_ROWS}")
 
         def column(name: str) -> np.ndarray:
-            values, by_row = columns.get(name, np.full(len(rows), np.nan)), np.full(_ROWS, np.nan)
+            values = columns.get(name, np.full(len(rows), np.nan))
+            by_row = np.full(_ROWS, np.nan)
             if values.shape != rows.shape or values.dtype.kind not in "iuf":
                 raise InputError(f"{file.path}: {name} must hold one number for each ROW")
             by_row[rows.astype(int) - 1] = np.where(np.isfinite(values) & (values > 0), values, np.nan)
@@ -177,12 +178,14 @@ def make_spectrum(
     flux_factor: float,
 ) -> Spectrum:
     """`flux_factor` is the one by which the frames were calibrated."""
-    sigma, rows = beam_sigma(observation, wavelength), slice(len(wavelength))
+    sigma = beam_sigma(observation, wavelength)
+    rows = slice(len(wavelength))
     sums = [extract(position, sigma, extraction) for position in positions]
     aimed = [(*each, at.lamp_errors) for each, at in zip(sums, positions, strict=True) if at.on_target]
     signal, filled = _weighted_mean(*zip(*aimed, strict=True))
     signals = [_with_lamp(each[0], at.lamp_errors) for each, at in zip(sums, positions, strict=True)]
-    correction, response = np.ones(len(wavelength)), None
+    correction = np.ones(len(wavelength))
+    response = None
     if table is not None:
         scale = flux_factor / (table.flux_factor or observation.array.flux_factor)
         response = Combined(table.response[rows] * scale, table.error[rows] * scale)

@@ -56,9 +56,11 @@ def _subtract_reference(
     edits: tuple[Edit, ...],
     note: Notify,
 ) -> Differences:
-    roles, reference = frame_roles(observation, edits), ROLES_BY_MODE[observation.mode][1]
+    roles = frame_roles(observation, edits)
+    reference = ROLES_BY_MODE[observation.mode][1]
     usable = measured(frames) & ~observation.dces["stim"]
-    on, references = np.flatnonzero(usable & (roles == "on")), np.flatnonzero(usable & (roles == reference))
+    on = np.flatnonzero(usable & (roles == "on"))
+    references = np.flatnonzero(usable & (roles == reference))
     found = subtract_references(frames, observation.dces, on, references, settings.pairing)
     if not len(found.dces):
         cause = "the headers give no mirror position" if (roles == "").all() else f"no on and {reference} pair"
@@ -248,6 +250,8 @@ def keep_sky_frames(frames: Frames, differences: Differences) -> Frames:
     """Put the differences in place of the sky frames, and leave all others out of the mosaic."""
     if not len(on := differences.dces):
         return frames
-    sci, err, mask = np.array(frames.sci), np.array(frames.err), frames.mask | np.uint16(Flag.LEFT_OUT)
+    sci = np.array(frames.sci)
+    err = np.array(frames.err)
+    mask = frames.mask | np.uint16(Flag.LEFT_OUT)
     sci[on], err[on], mask[on] = differences.sci, differences.err, frames.mask[on]
     return Frames(sci, err, mask)

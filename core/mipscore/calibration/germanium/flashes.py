@@ -99,7 +99,8 @@ class Flashes:
 
 def _background_state(observation: Observation, dce: np.ndarray, settings: StimSettings) -> np.ndarray:
     before = np.maximum(dce - 1, 0)
-    stim, background = observation.dces[dce], observation.dces[before]
+    stim = observation.dces[dce]
+    background = observation.dces[before]
     pause = stim["time"] - background["time"] - background["planes"] * background["read_time"]
     same_exposure = stim["expid"] == background["expid"]
     follows = np.where(same_exposure, stim["dcenum"] == background["dcenum"] + 1, stim["dcenum"] == 0)

@@ -113,7 +113,8 @@ def _linear(signal: np.ndarray, background: np.ndarray, stages: list[Curves]) ->
 
 def correct_flux_nonlinearity(frames: Frames, aorkeys: np.ndarray, stages: list[Curves]) -> Frames:
     """Frames in stim units, less the dark. A pixel's background is its median over the AOR."""
-    sci, err = np.empty_like(frames.sci), np.empty_like(frames.err)
+    sci = np.empty_like(frames.sci)
+    err = np.empty_like(frames.err)
     for aorkey in np.unique(aorkeys):
         rows = np.flatnonzero(aorkeys == aorkey)
         background = nanmedian(frames.sci[rows], axis=0)
@@ -143,7 +144,8 @@ def correct_flux(observation: Observation, frames: Frames, settings: FluxNonline
     if file is None:
         note("no FLUXNL table", "skipped")
         return frames
-    stages, name = FluxTable.from_file(file, observation.shape).stages(settings), Path(file.path).name
+    stages = FluxTable.from_file(file, observation.shape).stages(settings)
+    name = Path(file.path).name
     if not stages:
         note(f"{name} has no stage that is switched on", "skipped")
         return frames

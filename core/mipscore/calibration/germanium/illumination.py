@@ -36,7 +36,8 @@ def estimate_illumination(
         return None
     rows = np.flatnonzero(~observation.dces["stim"])
     rows = rows[:: len(rows) // _MOST_FOR_ILLUMINATION + 1]
-    sci, err = frames.sci[rows], frames.err[rows]
+    sci = frames.sci[rows]
+    err = frames.err[rows]
     rough = flat_field(sci, err, np.zeros(sci.shape, bool), by_median=True).value.astype(np.float32)
     if not np.isfinite(rough).any():
         return None

@@ -52,8 +52,11 @@ def _weighted_line(time: np.ndarray, signal: np.ndarray, error: np.ndarray) -> t
     total = centre = mean = 0.0
     for f in range(len(time)):
         weight = 1 / error[f] ** 2
-        total, centre, mean = total + weight, centre + weight * time[f], mean + weight * signal[f]
-    centre, mean = centre / total, mean / total
+        total = total + weight
+        centre = centre + weight * time[f]
+        mean = mean + weight * signal[f]
+    centre = centre / total
+    mean = mean / total
     spread = product = 0.0
     for f in range(len(time)):
         spread += (time[f] - centre) ** 2 / error[f] ** 2
@@ -75,8 +78,12 @@ def _interpolate(
     outside = np.full((signals.shape[1], len(times)), True, np.bool_)
     for p in range(signals.shape[1]):
         own = np.flatnonzero(good[:, p])
-        time, signal, error = flash_times[own], signals[:, p][own], errors[:, p][own]
-        count, passed, fitted = len(own), 0, (-1, -1)
+        time = flash_times[own]
+        signal = signals[:, p][own]
+        error = errors[:, p][own]
+        count = len(own)
+        passed = 0
+        fitted = (-1, -1)
         if count == 0:
             continue
         # A line is trusted one flash interval beyond its flashes, and held from there.
@@ -116,7 +123,8 @@ def _spline(times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, goo
 
 
 def interpolate_stims(observation: Observation, flashes: Flashes, settings: StimSettings) -> Stims:
-    dces, pixels = observation.dces, observation.dead.size
+    dces = observation.dces
+    pixels = observation.dead.size
     middle = dces["time"] + np.where(dces["stim"], 0, dces["planes"] * dces["read_time"] / 2)
     signal, error = np.full((2, len(dces), pixels), np.nan, np.float32)
     extrapolated = np.zeros((len(dces), pixels), bool)
@@ -129,9 +137,11 @@ def interpolate_stims(observation: Observation, flashes: Flashes, settings: Stim
     def work(some: slice) -> None:
         for own, rows in aors:
             values, errors, good = (np.ascontiguousarray(each[own, some]) for each in by_flash)
-            times, flash_times = middle[rows], middle[flashes.dce[own]]
+            times = middle[rows]
+            flash_times = middle[flashes.dce[own]]
             if not settings.enabled:
-                signal[rows, some], error[rows, some] = nanmedian(np.where(good, values, np.nan), axis=0), 0
+                signal[rows, some] = nanmedian(np.where(good, values, np.nan), axis=0)
+                error[rows, some] = 0
                 continue
             found, outside = _interpolate(times, flash_times, values, errors, good, side)
             if settings.interpolation == "spline":
@@ -154,8 +164,11 @@ def _repeatability(time: np.ndarray, aorkey: np.ndarray, signal: np.ndarray) -> 
 
 def flash_history(observation: Observation, stims: Stims, pixels: np.ndarray) -> FlashHistory:
     """The history of the pixels that are true in `pixels` (y, x)."""
-    flashes, pixels = stims.flashes, pixels & ~observation.dead
-    curves, signal, good = stims.signal[:, pixels], flashes.signal[:, pixels], flashes.good[:, pixels]
+    flashes = stims.flashes
+    pixels = pixels & ~observation.dead
+    curves = stims.signal[:, pixels]
+    signal = flashes.signal[:, pixels]
+    good = flashes.good[:, pixels]
     curve = divide(np.nansum(curves, axis=1), np.isfinite(curves).sum(axis=1))
     used = np.asarray(good.any(axis=1))
     # An unused flash is still drawn. Scaling by the curve keeps a missing pixel from moving the mean.
@@ -265,7 +278,8 @@ def without_stim_error(
     out = np.empty_like(frames.err)
 
     def work(some: slice) -> None:
-        err, stim_part = frames.err[some], frames.sci[some] * stims.error[some] / stims.signal[some]
+        err = frames.err[some]
+        stim_part = frames.sci[some] * stims.error[some] / stims.signal[some]
         out[some] = np.where(blank[some], np.sqrt(np.maximum(err**2 - stim_part**2, (err / 4) ** 2)), err)
 
     over_frames(work, out)

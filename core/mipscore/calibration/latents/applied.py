@@ -35,7 +35,8 @@ def stored_latents(observation: Observation, settings: LatentSettings) -> Latent
 
 def _array_value(latents: Latents, tunings: tuple[LatentTuning, ...], name: Parameter) -> str:
     """As the Stims view labels it with the array selected."""
-    mean, quantity = latents.folded.mean_over(np.ones_like(latents.folded.live)), QUANTITIES[name]
+    mean = latents.folded.mean_over(np.ones_like(latents.folded.live))
+    quantity = QUANTITIES[name]
     by_hand = [each for each in tunings if each.parameter == name and not each.pixels]
     error = None if by_hand else mean.error(latents.fitted, name)
     return f"{quantity.symbol} {quantity.text(mean.value(tuned(latents.fitted, by_hand), name), error)}"
@@ -62,7 +63,8 @@ def tune_latents(
     """
     if latent_fit is None:
         return None, None, False
-    fitted, live = latent_fit.fitted, ~observation.dead
+    fitted = latent_fit.fitted
+    live = ~observation.dead
     applied = tuned(fitted, tunings)
     values = ", ".join(_array_value(latent_fit, tunings, name) for name in ("a1", "tau1"))
     by_hand = f"; {len(tunings)} set by hand" if tunings else ""

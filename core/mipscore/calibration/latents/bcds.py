@@ -17,7 +17,8 @@ from mipscore.step import step
 
 def flash_train(observation: Observation) -> FlashTrain:
     """The flashes, each as bright in MJy/sr as the flux factor says. The pixels' own share is left to the fit."""
-    dce, shape = np.flatnonzero(observation.dces["stim"]), (len(observation), *observation.shape)
+    dce = np.flatnonzero(observation.dces["stim"])
+    shape = (len(observation), *observation.shape)
     commanded = observation.dces["stim_level"][dce] / (standard_level(observation) or 1.0)
     signal = np.broadcast_to(np.float32(observation.array.flux_factor), shape)
     return FlashTrain(dce, np.where(commanded > 0, commanded, 1.0), signal)
@@ -25,7 +26,8 @@ def flash_train(observation: Observation) -> FlashTrain:
 
 def as_single_parts(observation: Observation, frames: Frames, wanted: np.ndarray) -> SubSlopes:
     """The frames of the `wanted` DCEs, as if each were a ramp of one part."""
-    live, exptime = ~observation.dead, observation.dces["exptime"]
+    live = ~observation.dead
+    exptime = observation.dces["exptime"]
     sci = np.where(wanted[:, None], frames.sci[:, live], np.nan)[:, None]
     middle = np.broadcast_to((exptime / 2).astype(np.float32)[:, None, None], sci.shape)
     return SubSlopes(sci, frames.err[:, None, live], middle, float(np.median(exptime)))

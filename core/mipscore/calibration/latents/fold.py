@@ -97,7 +97,8 @@ class FoldedLatent:
 
     def mean_over(self, region: np.ndarray) -> PixelMean:
         """Over the pixels of `region` (y, x) that have data, or all of it if none has."""
-        pixels, weights = region & self.live, self.weight.sum(axis=0, dtype=float)
+        pixels = region & self.live
+        weights = self.weight.sum(axis=0, dtype=float)
         own = weights[pixels[self.live]]
         if own.any():
             return PixelMean(pixels, own / own.sum(), float(own.sum() / weights.sum()))

@@ -135,7 +135,8 @@ def tuned(fitted: LatentModel, tunings: Iterable[LatentTuning]) -> LatentModel:
     """Apply hand values. Where regions overlap the smaller one holds, in whatever order they were made."""
     images = {name: getattr(fitted, name).copy() for name in PARAMETERS}
     for tuning in sorted(tunings, key=lambda each: (bool(each.pixels), -len(each.pixels), each.pixels)):
-        name, region = tuning.parameter, tuning.region(fitted.a1.shape)
+        name = tuning.parameter
+        region = tuning.region(fitted.a1.shape)
         value = tuning.value * (getattr(fitted, name)[region] if tuning.mode == "factor" else 1)
         images[name][region] = np.clip(value, *LIMITS[name])
     return replace(fitted, **images)

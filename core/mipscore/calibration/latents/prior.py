@@ -37,7 +37,8 @@ class _Likelihood:
 
     def __init__(self, gram: np.ndarray, projection: np.ndarray, log_taus: np.ndarray) -> None:
         k = len(BASIS_TAUS)
-        gram, projection = gram * _PERCENT**2, projection * _PERCENT
+        gram = gram * _PERCENT**2
+        projection = projection * _PERCENT
         self.log_taus = log_taus
         self.first = basis_coefficients(np.exp(log_taus))
         # By power of the growth.
@@ -49,19 +50,26 @@ class _Likelihood:
     def solve(self, population: Population) -> tuple[np.ndarray, ...]:
         """(pixel, τ1): the log probability with both amplitudes integrated out, the best ones, and a1's variance."""
         g = population.growth
-        x11, y1 = self.x11[0] + g * self.x11[1] + g * g * self.x11[2], self.y1[0] + g * self.y1[1]
+        x11 = self.x11[0] + g * self.x11[1] + g * g * self.x11[2]
+        y1 = self.y1[0] + g * self.y1[1]
         x12 = x22 = y2 = np.zeros(1)
         if population.a2 or population.log_a2_width > -20:
             second = -basis_coefficients(np.exp(population.log_tau2))
             through = np.tensordot([1, g, g * g], self.grams @ second, 1)
-            x12, x22 = through @ self.first.T, (through @ second)[:, None]
+            x12 = through @ self.first.T
+            x22 = (through @ second)[:, None]
             y2 = ((self.projections[0] + g * self.projections[1]) @ second)[:, None]
-        m1, m2 = population.a1, population.a2
-        v1, v2 = np.exp(2 * population.log_a1_width), np.exp(2 * population.log_a2_width)
-        r1, r2 = y1 - x11 * m1 - x12 * m2, y2 - x12 * m1 - x22 * m2
-        d1, d2 = 1 + v1 * x11, 1 + v2 * x22
+        m1 = population.a1
+        m2 = population.a2
+        v1 = np.exp(2 * population.log_a1_width)
+        v2 = np.exp(2 * population.log_a2_width)
+        r1 = y1 - x11 * m1 - x12 * m2
+        r2 = y2 - x12 * m1 - x22 * m2
+        d1 = 1 + v1 * x11
+        d2 = 1 + v2 * x22
         determinant = np.maximum(d1 * d2 - v1 * v2 * x12**2, 1)
-        step1, step2 = v1 * (d2 * r1 - v2 * x12 * r2) / determinant, v2 * (d1 * r2 - v1 * x12 * r1) / determinant
+        step1 = v1 * (d2 * r1 - v2 * x12 * r2) / determinant
+        step2 = v2 * (d1 * r2 - v1 * x12 * r1) / determinant
         fit = m1 * (y1 + r1) + m2 * (y2 + r2) + r1 * step1 + r2 * step2 - np.log(determinant)
         prior = -0.5 * ((self.log_taus - population.log_tau1) / np.exp(population.log_tau1_width)) ** 2
         prior -= prior.max()

@@ -58,7 +58,9 @@ def _brightest_pixels(slopes: Slopes, flats: Flats, progress: Progress) -> tuple
     def work(some: slice) -> np.ndarray:
         peak = np.zeros(slopes.slope.shape[1:], np.float32)
         for dce in range(some.start, some.stop):
-            slope, flat, noise[dce] = slopes.slope[dce], flats[dce], sky_level(slopes.error[dce])
+            slope = slopes.slope[dce]
+            flat = flats[dce]
+            noise[dce] = sky_level(slopes.error[dce])
             excess = slope - sky_level(slope, flat) * flat
             light = starlight(excess)
             np.maximum(peak, light, out=peak, where=(light == excess) & (light > float(_BRIGHT * noise[dce])))
@@ -74,9 +76,11 @@ def _contrasts(slopes: np.ndarray, planes: np.ndarray, plane_of: np.ndarray, pla
 
     Images are flat here. Each row of `places` lists a pixel, its four neighbours and its ring.
     """
-    found, values = np.empty((len(slopes), len(places), 3), np.float32), np.empty(places.shape[1], np.float32)
+    found = np.empty((len(slopes), len(places), 3), np.float32)
+    values = np.empty(places.shape[1], np.float32)
     for dce in range(len(slopes)):
-        slope, flat = slopes[dce], planes[plane_of[dce]]
+        slope = slopes[dce]
+        flat = planes[plane_of[dce]]
         for n in range(len(places)):
             for k in range(len(values)):
                 values[k] = slope[places[n, k]] / flat[places[n, k]]
@@ -101,15 +105,24 @@ def _follow(
     `facts` holds each DCE's middle and end in s, hours into the AOR, noise, and 1 if it follows a bias boost. `mean`
     and `left` are from `fading`, for the basis twice and then for the nominal τ.
     """
-    count, terms = contrasts.shape[1], mean.shape[1] - 1
-    held, size, origin = np.zeros((count, terms + 1)), np.zeros(count), np.zeros(count, np.int64)
-    rows, found = np.empty((count, terms + 5)), 0
+    count = contrasts.shape[1]
+    terms = mean.shape[1] - 1
+    held = np.zeros((count, terms + 1))
+    size = np.zeros(count)
+    origin = np.zeros(count, np.int64)
+    rows = np.empty((count, terms + 5))
+    found = 0
     for dce in range(len(contrasts)):
-        middle, end, hours, noise = facts[dce, 0], facts[dce, 1], facts[dce, 2], facts[dce, 3]
+        middle = facts[dce, 0]
+        end = facts[dce, 1]
+        hours = facts[dce, 2]
+        noise = facts[dce, 3]
         if found + count > len(rows):
             rows = np.concatenate((rows, rows))
         for n in range(count):
-            value, beside, scatter = contrasts[dce, n, 0], contrasts[dce, n, 1], contrasts[dce, n, 2]
+            value = contrasts[dce, n, 0]
+            beside = contrasts[dce, n, 1]
+            scatter = contrasts[dce, n, 2]
             since = middle - facts[origin[n], 1]
             if since > _LONGEST or facts[dce, 4]:
                 size[n] = 0
@@ -127,14 +140,16 @@ def _follow(
             for k in range(terms + 1):
                 held[n, k] = held[n, k] * left[dce, k] + (source * hours if terms // 2 <= k < terms else source)
             if source > _BRIGHT * noise and source > size[n] * math.exp(min(facts[origin[n], 1] - end, 0.0) / tau):
-                size[n], origin[n] = source, dce
+                size[n] = source
+                origin[n] = dce
     return rows[:found]
 
 
 def _samples(
     observation: Observation, slopes: Slopes, flats: Flats, pixels: np.ndarray, noise: np.ndarray, progress: Progress
 ) -> _Samples:
-    dces, (y, x) = observation.dces, np.nonzero(pixels)
+    dces = observation.dces
+    (y, x) = np.nonzero(pixels)
     up, right = np.vstack([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), _RING]).T
     places = np.ravel_multi_index((y[:, None] + up, x[:, None] + right), pixels.shape, mode="clip").astype(np.uint32)
     planes = flats.planes.reshape(-1, pixels.size)
@@ -146,7 +161,8 @@ def _samples(
 
     over_frames(work, slopes.slope, progress=progress)
     a1, tau = PAPER_VALUES[24]
-    middles, ends = dces["time"] + dces["exptime"] / 2, dces["time"] + dces["exptime"]
+    middles = dces["time"] + dces["exptime"] / 2
+    ends = dces["time"] + dces["exptime"]
     facts = np.column_stack([middles, ends, hours_into_aor(dces), noise, dces["dcenum"] == 0])
     rows = _follow(contrasts, facts, *fading(dces, np.r_[BASIS_TAUS, BASIS_TAUS, tau]), a1, tau)
     return _Samples(rows[:, 0].astype(int), rows[:, 1], rows[:, 2], rows[:, 3], rows[:, 4:-1], rows[:, -1].astype(int))
@@ -154,9 +170,11 @@ def _samples(
 
 def _fit(samples: _Samples) -> tuple[float, float, float, np.ndarray]:
     """a1, its error, τ1, and the weights with outliers down-weighted. The paper's 12 ± 5 s is the prior on τ1."""
-    response, shapes = samples.response[:, : len(BASIS_TAUS)], basis_coefficients(_TAUS)
+    response = samples.response[:, : len(BASIS_TAUS)]
+    shapes = basis_coefficients(_TAUS)
     a1, tau = PAPER_VALUES[24]
-    prior, residual = ((_TAUS - tau) / _PAPER_TAU_ERROR) ** 2, samples.value
+    prior = ((_TAUS - tau) / _PAPER_TAU_ERROR) ** 2
+    residual = samples.value
     # The first pass has no model yet, so its outlier limit is wide.
     for tolerance in (a1, a1 / 4, a1 / 16, 0, 0, 0):
         weight = samples.weight / (1 + (residual**2 / (9 / samples.weight + tolerance**2)) ** 2)
@@ -211,7 +229,8 @@ def study_source_latents(
     if error > PAPER_VALUES[24][0] / 5 or not -3 * error - _FLOOR < a1 < 2 * _LARGEST:
         return None, folded
     origin = f"fitted to the sources in {folded.cycles} DCEs"
-    shared, none = _errors(samples, weight, a1, tau) if a1 > 0 else {}, np.zeros(observation.shape)
+    shared = _errors(samples, weight, a1, tau) if a1 > 0 else {}
+    none = np.zeros(observation.shape)
     model = LatentModel.uniform(observation.shape, max(a1, 0.0), tau, origin)
     model = replace(model, errors={name: FitError(each, none) for name, each in shared.items()})
     return allow_for_bias(model, folded, 24), folded

@@ -71,7 +71,8 @@ def subtract_source_latents(
         In the same unit. The errors grow where an overexposed pixel left a latent of unknown size.
     """
     remover = LatentRemover(observation, latents.applied, settings.above_background)
-    sci, err = new_cube(frames.sci.shape, np.float32), frames.err
+    sci = new_cube(frames.sci.shape, np.float32)
+    err = frames.err
     for dce, is_pending in enumerate(observation.pending(settings.key)):
         if is_pending:
             sci[dce], doubt = remover(dce, frames.sci[dce], flats[dce], frames.mask[dce] & _OVEREXPOSED == _OVEREXPOSED)

@@ -27,7 +27,8 @@ def sky_level(image: np.ndarray, flat: np.ndarray | None = None) -> float:
 def starlight(excess: np.ndarray) -> np.ndarray:
     """A frame's signal above the background without cosmic rays. An empty pixel takes its brightest neighbour's."""
     rows, columns = excess.shape
-    padded, light = np.zeros((rows + 2, columns + 2), np.float32), np.empty((rows, columns), np.float32)
+    padded = np.zeros((rows + 2, columns + 2), np.float32)
+    light = np.empty((rows, columns), np.float32)
     for y in range(rows):
         for x in range(columns):
             padded[y + 1, x + 1] = excess[y, x] if excess[y, x] > 0 else np.float32(0)
@@ -41,7 +42,9 @@ def starlight(excess: np.ndarray) -> np.ndarray:
 
 def fading(dces: np.ndarray, tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(DCE, τ): for a unit of latent at the end of the DCE before, the mean during each DCE and what is then left."""
-    traps, mean, left = Traps(dces, tau), np.empty((len(dces), len(tau))), np.empty((len(dces), len(tau)))
+    traps = Traps(dces, tau)
+    mean = np.empty((len(dces), len(tau)))
+    left = np.empty((len(dces), len(tau)))
     for dce in range(len(dces)):
         traps.level = np.ones((), np.float32)
         mean[dce] = traps.release(dce)
@@ -53,19 +56,24 @@ class Traps:
     """The charge held by some pixels. For each DCE in time order, call `release` and then `fill`."""
 
     def __init__(self, dces: np.ndarray, tau: np.ndarray) -> None:
-        self._dces, self._tau = dces, tau
-        self.level, self._time = np.zeros((), np.float32), -np.inf
+        self._dces = dces
+        self._tau = tau
+        self.level = np.zeros((), np.float32)
+        self._time = -np.inf
 
     def release(self, dce: int) -> np.ndarray:
         """The mean latent signal during the DCE, from its second read on."""
-        row, tau = self._dces[dce], self._tau
-        start, end = float(row["time"] + row["read_time"]), float(row["time"] + row["exptime"])
+        row = self._dces[dce]
+        tau = self._tau
+        start = float(row["time"] + row["read_time"])
+        end = float(row["time"] + row["exptime"])
         if row["dcenum"] == 0:
             self.level = np.zeros((), np.float32)
         length = max(end - start, 1e-3)
         at_start = self.level * np.exp(-np.minimum(min(max(start - self._time, 0.0), 1e6) / tau, 40))
         remaining = np.exp(-np.minimum(length / tau, 40))
-        self.level, self._time = at_start * remaining, end
+        self.level = at_start * remaining
+        self._time = end
         return at_start * (tau / length * (1 - remaining))
 
     def fill(self, signal: np.ndarray) -> None:
@@ -76,11 +84,13 @@ class LatentRemover:
     """Takes the latents out of an observation's slopes. Call it for every DCE, in time order."""
 
     def __init__(self, observation: Observation, model: LatentModel, above_background: bool) -> None:
-        dces, self._above_background = observation.dces, above_background
+        dces = observation.dces
+        self._above_background = above_background
         terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
         self._terms = [(_compact(amplitude), Traps(dces, _compact(tau))) for amplitude, tau in terms]
         self._unknown = Traps(dces, _compact(model.tau1))
-        self._growth, self._hours = _compact(model.growth), hours_into_aor(dces)
+        self._growth = _compact(model.growth)
+        self._hours = hours_into_aor(dces)
 
     def __call__(
         self, dce: int, slope: np.ndarray, flat: np.ndarray, overexposed: np.ndarray

@@ -58,8 +58,10 @@ class Cycle:
 
 def basis_products(basis: np.ndarray) -> np.ndarray:
     """(DCE × pair of parts, pair of terms), from (DCE, part, term). Pairs are those of an upper triangle."""
-    (first, second), (row, column) = _triangle(basis.shape[1]), _triangle(basis.shape[2])
-    left, right = basis.take(row, axis=2), basis.take(column, axis=2)
+    (first, second) = _triangle(basis.shape[1])
+    (row, column) = _triangle(basis.shape[2])
+    left = basis.take(row, axis=2)
+    right = basis.take(column, axis=2)
     products = left[:, first] * right[:, second]
     products[:, first != second] += (left[:, second] * right[:, first])[:, first != second]
     return products.reshape(-1, len(row))
@@ -89,7 +91,9 @@ def _weigh(
     for p in range(0, pixels, LANES):
         count = zero = 0 * load(given, 0, p)
         for d in range(dces):
-            centre, worst, own = zero, zero, load(given, d, p)
+            centre = zero
+            worst = zero
+            own = load(given, d, p)
             for k in range(parts):
                 centre += load(share, d, k, p) * load(residuals, d, k, p)
             for k in range(parts):
@@ -100,24 +104,31 @@ def _weigh(
             store(own * _robust_weight(own * worst), within, d, p)
             store(where(own > 0, centre, np.inf), ordered, d, 0)
             count += where(own > 0, 1, 0)
-        level, clipped = median(ordered, 0, count), zero
+        level = median(ordered, 0, count)
+        clipped = zero
         for d in range(dces):
-            own, away = load(given, d, p), load(mean, d, p) - level
+            own = load(given, d, p)
+            away = load(mean, d, p) - level
             chi2 = own * away * away
             store(chi2, weight, d, p)
             store(where(own > 0, chi2, np.inf), ordered, d, 0)
             clipped += smaller(chi2, 25.0)
         # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
         excess = larger(larger(clipped / larger(count - 1, 1), median(ordered, 0, count) / _MEDIAN_CHI2), 1)
-        discount, total, middle, spread = 1 / (1 + 3 * larger(excess - 1.3, 0)), zero, zero, zero
+        discount = 1 / (1 + 3 * larger(excess - 1.3, 0))
+        total = zero
+        middle = zero
+        spread = zero
         for d in range(dces):
             own = load(given, d, p) * _robust_weight(load(weight, d, p) / excess) * discount
             store(own, weight, d, p)
-            total, middle = total + own, middle + own * time[d]
+            total = total + own
+            middle = middle + own * time[d]
         middle = where(total > 0, middle / total, 0)
         for d in range(dces if dces >= _FEWEST_FOR_GRADIENT else 0):
             spread += load(weight, d, p) * (time[d] - middle) * (time[d] - middle)
-        flat, tilt = where(total > 1e-9, 1 / root(total - 1e-9), 0), where(spread > 1e-9, 1 / root(spread - 1e-9), 0)
+        flat = where(total > 1e-9, 1 / root(total - 1e-9), 0)
+        tilt = where(spread > 1e-9, 1 / root(spread - 1e-9), 0)
         for d in range(dces):
             store(flat, terms, 0, d, p)
             store(tilt * (time[d] - middle), terms, 1, d, p)
@@ -172,7 +183,8 @@ class WeightedCycle:
     """
 
     def __init__(self, cycle: Cycle, coefficients: np.ndarray, pattern: np.ndarray) -> None:
-        self.cycle, self.pattern = cycle, pattern
+        self.cycle = cycle
+        self.pattern = pattern
         self.contrast = cycle.signal - (cycle.modelled(coefficients) + pattern)
         self.mean, self.within, self.weight = np.empty((3, *cycle.weight.shape))
         self.terms = np.empty((2, *cycle.weight.shape))
@@ -186,7 +198,8 @@ class WeightedCycle:
 
     def normal_terms(self, curvature: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terms of `normal_equations`. Of the symmetric ones, only the upper triangle is given."""
-        share, pixels = self.cycle.share, self.weight.shape[1]
+        share = self.cycle.share
+        pixels = self.weight.shape[1]
         pairs = np.empty((len(self.cycle.products), pixels))
         _weigh_pairs(share, self.within, self.weight, pairs)
         line = ((self.terms * self.weight)[:, :, None] * share).reshape(2, -1, pixels).mT @ self.cycle.samples

@@ -46,7 +46,8 @@ _SIGNIFICANT = 3.0
 """σ at which the second term is taken."""
 _LEAST_A1 = 0.01
 """Where there is hardly a first term, two would only fit the sky."""
-_LEAST_A2, _MOST_A2 = 0.001, 0.03
+_LEAST_A2 = 0.001
+_MOST_A2 = 0.03
 """A smaller term hardly changes τ1. The paper saw none larger, but bright sky can drive both terms up to cancel."""
 _FEWEST_TO_TEST = 10
 """Fewer cycles do not measure their own scatter well enough to test for the second term."""
@@ -126,7 +127,8 @@ def _at_most(cycles: np.ndarray, most: int) -> np.ndarray:
 def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_length: float) -> list[Cycle]:
     dces = observation.dces
     ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
-    taus, summed = np.tile(BASIS_TAUS, 2), _basis_levels(flashes, ends, hours)
+    taus = np.tile(BASIS_TAUS, 2)
+    summed = _basis_levels(flashes, ends, hours)
     if sub.duration:
         summed *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
     period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
@@ -139,15 +141,18 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         if len(rows) == 0 or elapsed[rows].min() > _LONGEST_CYCLE / 3:
             return None
         stim = flashes.signal[rows][:, None, ~observation.dead]
-        signal, error = sub.slope[rows] / stim, sub.error[rows] / stim
+        signal = sub.slope[rows] / stim
+        error = sub.error[rows] / stim
         known = np.isfinite(signal) & (error > 0)
         weight = np.where(known, divide(np.ones(1), error**2), 0)
         within = divide((weight * np.nan_to_num(sub.time[rows])).sum(axis=2), weight.sum(axis=2), fill=0)
         since = np.minimum(elapsed[rows, None] + within, 1e5)
         basis = summed[latest[rows], None] * np.exp(-np.minimum(since[..., None] / taus, 100))
         time = dces["time"][rows] - dces["time"][rows].mean()
-        total, time = weight.sum(axis=1), time / max(np.abs(time).max(), 1)
-        signal, share = np.where(known, signal, 0), divide(weight, total[:, None], fill=0)
+        total = weight.sum(axis=1)
+        time = time / max(np.abs(time).max(), 1)
+        signal = np.where(known, signal, 0)
+        share = divide(weight, total[:, None], fill=0)
         signal, share, total = (np.ascontiguousarray(each) for each in (signal, share, total))
         return Cycle(rows, signal, share, total, basis, since, time, basis_products(basis))
 
@@ -168,13 +173,12 @@ def _ramp_pattern(weighted: list[WeightedCycle]) -> np.ndarray:
 
 def _fold(weighted: list[WeightedCycle], live: np.ndarray) -> FoldedLatent:
     bins = int(_LONGEST_CYCLE / PART_TIME)
-    pixels, k = int(live.sum()), 2 * len(BASIS_TAUS)
-    weight, observed, time, response = (
-        np.zeros((bins, pixels)),
-        np.zeros((bins, pixels)),
-        np.zeros(bins),
-        np.zeros((bins, pixels, k)),
-    )
+    pixels = int(live.sum())
+    k = 2 * len(BASIS_TAUS)
+    weight = np.zeros((bins, pixels))
+    observed = np.zeros((bins, pixels))
+    time = np.zeros(bins)
+    response = np.zeros((bins, pixels, k))
     for start in range(0, len(weighted), CYCLES_AT_ONCE):
         some = (
             (*each.latent(), each.cycle.basis, each.cycle.since) for each in weighted[start : start + CYCLES_AT_ONCE]
@@ -223,8 +227,12 @@ def _fit(
     second_term: bool,
 ) -> tuple[LatentModel, list[WeightedCycle]]:
     """The model, and the cycles as it weights them. With too few cycles the model stays at `start`."""
-    live, cycles, model, population = ~observation.dead, measured, start, None
-    coefficients, pattern = model_coefficients(model, live), np.zeros(cycles[0].signal.shape[1:] if cycles else 1)
+    live = ~observation.dead
+    cycles = measured
+    model = start
+    population = None
+    coefficients = model_coefficients(model, live)
+    pattern = np.zeros(cycles[0].signal.shape[1:] if cycles else 1)
     typical_tau = PAPER_VALUES[observation.band][1]
     for iteration in range(_ROUNDS if len(cycles) >= FEWEST_CYCLES else 0):
         if iteration and sky_seen is not None:
@@ -235,10 +243,13 @@ def _fit(
         fitted, errors, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
         images = {name: _as_image(values, live) for name, values in fitted.items()}
         model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit", errors={})
-        before, coefficients, pattern = coefficients, model_coefficients(model, live), pattern + curvature
+        before = coefficients
+        coefficients = model_coefficients(model, live)
+        pattern = pattern + curvature
         # The mean latent of the array, at the times that were seen, has converged.
         basis = np.concatenate([cycle.basis[:, 0] for cycle in cycles])
-        new, old = basis @ coefficients.mean(axis=0), basis @ before.mean(axis=0)
+        new = basis @ coefficients.mean(axis=0)
+        old = basis @ before.mean(axis=0)
         if iteration and np.linalg.norm(new - old) < _CONVERGED * np.linalg.norm(new):
             break
     weighted = for_each(partial(WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
@@ -265,7 +276,8 @@ def _second_term_significance(weighted: list[WeightedCycle], model: LatentModel,
         left = right - normal @ np.linalg.pinv((weight * normal).sum(axis=0)) @ (weight * right).sum(axis=0)
         misfit = left.mT @ np.linalg.pinv(normal, rcond=1e-9) @ left
         weight = divide(np.ones(1), np.median(misfit) + misfit, fill=0)
-    normal, right = weight * normal, weight * right
+    normal = weight * normal
+    right = weight * right
     a2 = (np.linalg.pinv(normal.sum(axis=0) - normal) @ (right.sum(axis=0) - right))[:, -1, 0]
     return float(divide(a2.mean(), a2.std() * np.sqrt(len(a2) - 1), fill=0))
 
@@ -279,7 +291,8 @@ def study_stim_latents(
     sky_seen: SkyModel | None = None,
 ) -> tuple[LatentModel, FoldedLatent]:
     """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
-    live, cycles = ~observation.dead, _cycles(observation, flashes, sub, settings.stim_length)
+    live = ~observation.dead
+    cycles = _cycles(observation, flashes, sub, settings.stim_length)
     fit = partial(_fit, cycles, fallback, observation, sky_seen, settings.fit_growth)
     # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
     model, weighted = fit(settings.second_term is True)
@@ -289,7 +302,8 @@ def study_stim_latents(
             both, reweighted = fit(True)
             if _LEAST_A2 < np.median(both.a2[live]) < _MOST_A2:
                 origin = f"{both.origin}, with a second term found at {significance:.1f}σ"
-                model, weighted = replace(both, origin=origin), reweighted
+                model = replace(both, origin=origin)
+                weighted = reweighted
     folded = _fold(weighted, live)
     if settings.source != "fit":
         return fallback, folded

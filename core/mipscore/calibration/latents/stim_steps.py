@@ -53,10 +53,8 @@ def survey_flashes(
     """
     if not observation.dces["stim"].any():
         return None
-    standard, settings = (
-        (JumpSettings.for_band(observation.band), SlopeSettings()),
-        StimSettings(pointing=background_offset),
-    )
+    standard = (JumpSettings.for_band(observation.band), SlopeSettings())
+    settings = StimSettings(pointing=background_offset)
     slopes, parts = survey_ramps(RampFitter(observation, corrector, noise, *standard), progress)
     stims = interpolate_stims(observation, measure_flashes(observation, slopes, settings), settings)
     return Survey(FlashTrain.of(stims), parts)

@@ -23,7 +23,8 @@ class _Sums:
 
     def __init__(self, shape: tuple[int, int], settled: np.ndarray) -> None:
         self._settled = settled
-        self.by_pixel, self.by_dce = np.zeros((4, *shape)), np.zeros((4, len(settled)))
+        self.by_pixel = np.zeros((4, *shape))
+        self.by_dce = np.zeros((4, len(settled)))
         """Ours, theirs, our variance and their number."""
         self.on_sources = np.zeros(4)
         """Our excess, theirs, their number, and the number that differ."""
@@ -77,8 +78,10 @@ def compare_with_bcds(
     ours, theirs, on_sources, differing = sums.on_sources
     has_sources = on_sources >= _FEWEST_ON_SOURCES and theirs > 0
     source_ratio = float(ours / theirs) if has_sources else np.nan
-    level, offset = float(nanmedian(divide(sums.by_pixel[1], sums.by_pixel[3]))), float(nanmedian(pixel_offset))
-    scatter, allowed = float(np.median(sums.scatter)), _TOLERANCE * abs(level)
+    level = float(nanmedian(divide(sums.by_pixel[1], sums.by_pixel[3])))
+    offset = float(nanmedian(pixel_offset))
+    scatter = float(np.median(sums.scatter))
+    allowed = _TOLERANCE * abs(level)
     summary = [
         f"{np.isfinite(dce_offset).sum()} DCEs are compared, before latents or drifts are removed from ours",
         f"Sources: ours over theirs is {source_ratio:.3f}" if has_sources else "Sources: too few to compare",

@@ -61,7 +61,9 @@ def _detrend(values: np.ndarray, weight: np.ndarray, terms: np.ndarray) -> tuple
 def _slope_by_noise(x: np.ndarray, b: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """IC and its weight, from the changes between successive DCEs, in which differences of the stims cancel."""
     pairs = usable[1:] & usable[:-1]
-    dx, db, count = np.diff(x, axis=0) * pairs, np.diff(b, axis=0) * pairs, pairs.sum(axis=0)
+    dx = np.diff(x, axis=0) * pairs
+    db = np.diff(b, axis=0) * pairs
+    count = pairs.sum(axis=0)
     leverage = (dx * dx).sum(axis=0)
     inverse = divide((dx * db).sum(axis=0), leverage)
     # Successive changes share a DCE, which adds half to the variance.
@@ -77,15 +79,18 @@ def _gather(x: np.ndarray, b: np.ndarray, signal: np.ndarray, since_flash: np.nd
     terms = terms if len(x) > 4 * _FEWEST else terms[:, :1]
     slope = np.nan_to_num(divide(robust_std(np.diff(x, axis=0), 0), robust_std(np.diff(b, axis=0), 0)), nan=1)
     residual = x - slope * b - nanmedian(x - slope * b, axis=0)
-    known, excess = np.isfinite(residual), np.nan_to_num(np.abs(x - nanmedian(x, axis=0)))
-    x, b = np.nan_to_num(x), np.nan_to_num(b)
+    known = np.isfinite(residual)
+    excess = np.nan_to_num(np.abs(x - nanmedian(x, axis=0)))
+    x = np.nan_to_num(x)
+    b = np.nan_to_num(b)
     # Bright sources may differ by this fraction: at first because the slope is rough, at last by their nonlinearity.
     for slack in (0.3, 0.1, 0.02, 0.02):
         noise = np.nan_to_num(robust_std(np.where(known, residual, np.nan), axis=0)) + 1e-7
         kept = known & (residual**2 < _CLIP**2 * (noise**2 + (slack * excess) ** 2))
         weight = kept / (noise**2 + (slack * signal) ** 2)
         (ours, dx), (theirs, db), (_, dz) = (_detrend(each, weight, terms) for each in (x, b, signal))
-        response, spread = (weight * dz * db).sum(axis=0), (weight * dz * dz).sum(axis=0)
+        response = (weight * dz * db).sum(axis=0)
+        spread = (weight * dz * dz).sum(axis=0)
         scatter = divide((weight * db * db).sum(axis=0), kept.sum(axis=0), fill=0)
         detected = (response > _DETECTION * np.sqrt(spread * scatter)) & (signal * kept).any(axis=0)
         by_sources = divide((weight * dz * dx).sum(axis=0), np.where(detected, response, 0), fill=1)
@@ -106,9 +111,12 @@ def _separate(seen: _PixelFits, dark: np.ndarray, dark_spread: float, dark_error
     from scipy.optimize import least_squares
 
     use = np.isfinite(seen.ours - dark)
-    level, theirs = (seen.ours - dark)[use] / dark_spread, seen.theirs[use] / dark_spread
-    by_sources, by_noise = seen.by_sources[use], seen.by_noise[use]
-    source_root, noise_root = np.sqrt(seen.source_weight[use]), np.sqrt(seen.noise_weight[use])
+    level = (seen.ours - dark)[use] / dark_spread
+    theirs = seen.theirs[use] / dark_spread
+    by_sources = seen.by_sources[use]
+    by_noise = seen.by_noise[use]
+    source_root = np.sqrt(seen.source_weight[use])
+    noise_root = np.sqrt(seen.noise_weight[use])
 
     def solve(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the constant and the noise ratio at `shifts` σ from their priors: IC, and every residual in σ."""
@@ -161,9 +169,11 @@ def recover_germanium(
         return None
     signal = source_signal(theirs - nanmedian(theirs, axis=0))
     x, b, signal = (each[:, live].astype(float) for each in (ours, theirs, signal))
-    seen, typical = _gather(x, b, signal, since_flash), TYPICAL_DARK[band]
+    seen = _gather(x, b, signal, since_flash)
+    typical = TYPICAL_DARK[band]
     if illumination is not None:
-        slope, scale_error = illumination[live], 0.0
+        slope = illumination[live]
+        scale_error = 0.0
     elif dark is not None:
         slope, scale_error = _separate(seen, dark[live], 0.03 * typical, 0.0)
     else:

@@ -68,12 +68,14 @@ def _fit_ramps(observation: Observation, corrector: GeCorrector | SiCorrector, p
 
 
 def _germanium(observation: Observation, archive: ArchiveFrames, progress: Progress) -> tuple[Observation, FramesOf]:
-    band, factor = observation.band, observation.array.flux_factor
+    band = observation.band
+    factor = observation.array.flux_factor
     corrector = GeCorrector(observation, RejectSettings.for_band(band), LineariseSettings(), None)
     slopes = _fit_ramps(observation, corrector, progress)
     flashes = measure_flashes(observation, slopes, StimSettings())
     ours = divide_by_stims.function(slopes, interpolate_stims(observation, flashes, StimSettings()))
-    dark, illumination = _data(observation, "DARK"), _data(observation, "IC")
+    dark = _data(observation, "DARK")
+    illumination = _data(observation, "IC")
     if (dark is None or illumination is None) and observation.mode != "dark":
         rows = np.flatnonzero(archive.present)
         rows = rows[np.arange(len(rows)) // _BLOCK % (len(rows) // _MOST_GE_DCES + 1) == 0]
@@ -81,7 +83,8 @@ def _germanium(observation: Observation, archive: ArchiveFrames, progress: Progr
         x = np.where(ours.mask[rows] & _SATURATED, np.nan, ours.sci[rows])
         if found := recover_germanium(x, archive.sci[rows] / factor, since[rows], band, dark, illumination):
             if dark is None:
-                dark, text = found.dark, f"median {nanmedian(found.dark):.4f} stim units"
+                dark = found.dark
+                text = f"median {nanmedian(found.dark):.4f} stim units"
                 observation = _with_recovered(observation, "DARK", dark, text)
             if illumination is None:
                 illumination = found.illumination
@@ -116,7 +119,8 @@ def _silicon_slopes(observation: Observation, progress: Progress) -> Slopes:
 
 def _flat_groups(observation: Observation, archive: ArchiveFrames) -> list[np.ndarray]:
     """The DCEs of each AOR and mirror position. Those that open an exposure count only where there are no others."""
-    dces, groups = observation.dces, []
+    dces = observation.dces
+    groups = []
     for aorkey in np.unique(dces["aorkey"][archive.present]):
         own = np.flatnonzero(archive.present & (dces["aorkey"] == aorkey))
         for some in mirror_positions(dces["csm_pred"][own], FlatSettings().tolerance) or [np.arange(len(own))]:
@@ -129,7 +133,8 @@ def _flat_groups(observation: Observation, archive: ArchiveFrames) -> list[np.nd
 def _exposures(observation: Observation, archive: ArchiveFrames, slopes: Slopes, rows: np.ndarray) -> Exposures:
     ours = np.where(slopes.mask[rows] & _SATURATED, np.nan, slopes.slope[rows])
     span = np.median((observation.dces["exptime"] + observation.dces["read_time"])[rows])
-    times, earlier = observation.dces["time"], np.full(ours.shape, np.nan, np.float32)
+    times = observation.dces["time"]
+    earlier = np.full(ours.shape, np.nan, np.float32)
     for image, row in zip(earlier, rows, strict=True):
         for before in range(np.searchsorted(times, times[row] - _LATENT_MEMORY), row):
             np.fmax(image, archive.sci[before], out=image)
@@ -152,13 +157,15 @@ def _dark_file(observation: Observation, slope: np.ndarray) -> np.ndarray:
 
 def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progress: Progress) -> Observation:
     has_dark, has_q = (kind in observation.calibration for kind in ("DARK", "LIN"))
-    slopes, groups = _silicon_slopes(observation, progress), _flat_groups(observation, archive)
+    slopes = _silicon_slopes(observation, progress)
+    groups = _flat_groups(observation, archive)
     groups = groups[:: sum(map(len, groups)) // _MOST_FOR_RESPONSE + 1]
     exposures = [_exposures(observation, archive, slopes, rows) for rows in groups]
     reads = float(np.median(observation.dces["exptime"] / observation.dces["read_time"]))
     by_read2 = 6 * _READ2_OFFSET / (reads * (reads + 1) * observation.array.read_time)
     width = 0.0 if has_dark else 1.0 + by_read2 * ("READ2" not in observation.calibration)
-    found, dark = fit_response(exposures, width, not has_q), None
+    found = fit_response(exposures, width, not has_q)
+    dark = None
     sky = float(nanmedian(exposures[0].theirs))
     if not has_q and found.q_error < abs(found.q) / 2:
         text = f"q = ({found.q * 1e6:.2f} ± {found.q_error * 1e6:.2f}) × 10⁻⁶ per DN, for the whole array"
@@ -167,13 +174,16 @@ def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progre
         observation.report.assumed.append("No source is bright enough to show the nonlinearity in the BCDs")
         found = fit_response(exposures, width, False)
     if not has_dark and "FLAT" in observation.calibration:
-        flats, left = choose_flats(observation, observation.calibration["FLAT"], FlatSettings()), []
+        flats = choose_flats(observation, observation.calibration["FLAT"], FlatSettings())
+        left = []
         for rows, each in zip(groups, exposures, strict=True):
             light = flats[rows[0]] * each.theirs
             left.append(each.ours - light + found.q * each.span * light**2)
-        dark, text = filled(nanmedian(np.concatenate(left), axis=0), observation.shape), "for each pixel"
+        dark = filled(nanmedian(np.concatenate(left), axis=0), observation.shape)
+        text = "for each pixel"
     elif not has_dark:
-        dark, text = found.dark, f"± {found.dark_error:.2g}, by row"
+        dark = found.dark
+        text = f"± {found.dark_error:.2g}, by row"
         if found.dark_error > _WELL_KNOWN * sky:
             observation.report.warnings.append(
                 "The sky is too uniform to separate the dark from the flat well. The background is that of the BCDs, "
@@ -190,14 +200,13 @@ def _silicon(observation: Observation, archive: ArchiveFrames, progress: Progres
         observation = _dark_and_linearity(observation, archive, part_of(progress, 0, 0.5))
     slopes = _silicon_slopes(observation, part_of(progress, 0.5, 0.5))
     if is_sky and "FLAT" not in observation.calibration:
-        groups, dces = _flat_groups(observation, archive), observation.dces
+        groups = _flat_groups(observation, archive)
+        dces = observation.dces
         planes, errors = zip(
             *(mean_ratio(_exposures(observation, archive, slopes, rows)) for rows in groups), strict=True
         )
-        flat, mirror = (
-            combine_flats(np.array(planes), np.array(errors)),
-            [np.median(dces["csm_pred"][rows]) for rows in groups],
-        )
+        flat = combine_flats(np.array(planes), np.array(errors))
+        mirror = [np.median(dces["csm_pred"][rows]) for rows in groups]
         if np.isfinite(mirror).all():
             tables = {"CSM_PRED": np.array(mirror), "AORKEY": np.array([dces["aorkey"][rows[0]] for rows in groups])}
             text = f"a plane for each AOR and mirror position, {len(groups)} in all"

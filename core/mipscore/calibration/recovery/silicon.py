@@ -44,7 +44,8 @@ class Exposures:
         A measurement that may hold much of a latent counts as neither.
         """
         sky = nanmedian(self.theirs.reshape(len(self.theirs), -1), axis=1)[:, None, None]
-        signal, before = source_signal(self.theirs - sky), np.nan_to_num(self.earlier - sky)
+        signal = source_signal(self.theirs - sky)
+        before = np.nan_to_num(self.earlier - sky)
         contrast = divide(signal * (before < _LATENT_SOURCE * signal), sky, fill=0)
         return contrast, (signal == 0) & (before < _LATENT_SOURCE * sky)
 
@@ -63,7 +64,8 @@ class Response:
 
 def _source_samples(group: Exposures) -> np.ndarray:
     """(7, sample): u, b, their means in the same pixel on blank sky, the row, the span and the source's contrast."""
-    known, (contrast, blank) = np.isfinite(group.ours + group.theirs), group.classify()
+    known = np.isfinite(group.ours + group.theirs)
+    (contrast, blank) = group.classify()
     blank &= known
     blank &= np.abs(group.ours - nanmedian(np.where(blank, group.ours, np.nan), axis=0)) < 5 * group.error
     means = [divide(np.where(blank, each, 0).sum(axis=0), blank.sum(axis=0)) for each in (group.ours, group.theirs)]
@@ -91,7 +93,8 @@ def fit_response(groups: list[Exposures], dark_width: float, fit_q: bool) -> Res
 
     def misfit(values: np.ndarray) -> np.ndarray:
         dark, q = unpack(values)
-        dark, c = dark[row.astype(int)], q * span
+        dark = dark[row.astype(int)]
+        c = q * span
         r = 2 * (u0 - dark) / (1 + np.sqrt(np.maximum(1 - 4 * c * (u0 - dark), 0))) * b / b0
         return 1 - (r - c * r * r + dark) / u
 
@@ -100,14 +103,17 @@ def fit_response(groups: list[Exposures], dark_width: float, fit_q: bool) -> Res
         fraction = misfit(values)
         return np.append([fraction[each].mean() for each in middles] / allowed, values)
 
-    values, sigma = np.zeros(1 + _ROW_KNOTS), np.ones(1 + _ROW_KNOTS)
+    values = np.zeros(1 + _ROW_KNOTS)
+    sigma = np.ones(1 + _ROW_KNOTS)
     for _ in range(2 if bins else 0):
-        fraction, sizes = misfit(values), np.array([len(each) for each in bins])
+        fraction = misfit(values)
+        sizes = np.array([len(each) for each in bins])
         middles = [each[np.argsort(fraction[each])][len(each) // 4 : len(each) - len(each) // 4] for each in bins]
         scatter = np.array([robust_std(fraction[each]) for each in bins])
         allowed = np.hypot(1.3 * scatter / np.sqrt(sizes), _SHARED_ERROR)
         best = least_squares(by_bin, values, loss="soft_l1", f_scale=2.0)
-        values, sigma = best.x, np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac))).clip(0, 1)
+        values = best.x
+        sigma = np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac))).clip(0, 1)
     dark, q = unpack(values)
     dark_image = np.repeat(dark[:, None], shape[1], axis=1).astype(np.float32)
     return Response(dark_image, float(np.median(sigma[1:])) * dark_width, float(q), sigma[0] * _LARGEST_Q * fit_q)

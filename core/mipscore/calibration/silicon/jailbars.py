@@ -38,7 +38,8 @@ def jailbar_offsets(image: np.ndarray, saturated: np.ndarray, settings: JailbarS
     local = (image[:, :-4] + image[:, 4:] + 2 * (image[:, 1:-3] + image[:, 2:-2] + image[:, 3:-1])) / 8
     excess = np.full_like(image, np.nan)
     excess[:, 2:-2] = image[:, 2:-2] - local
-    parts, row = [slice(None)], int(saturated.sum(axis=1).argmax())
+    parts = [slice(None)]
+    row = int(saturated.sum(axis=1).argmax())
     if settings.split and _FEWEST_ROWS <= row <= len(image) - _FEWEST_ROWS:
         parts = [slice(row), slice(row, None)]
     offsets = np.empty_like(image)
@@ -70,7 +71,8 @@ def level_jailbars(
     Frames
         In the same unit.
     """
-    sci, pending = new_cube(frames.sci.shape, np.float32), observation.pending(settings.key)
+    sci = new_cube(frames.sci.shape, np.float32)
+    pending = observation.pending(settings.key)
 
     def level(dce: int) -> float:
         saturated = frames.mask[dce] & Flag.SATURATED.value > 0

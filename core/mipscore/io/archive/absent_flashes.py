@@ -31,14 +31,16 @@ def _flash_gaps(dces: np.ndarray) -> np.ndarray:
 
 def with_absent_flashes(observation: Observation) -> Observation:
     """With an empty stim DCE in the place of each absent one, so that the time since the flash is known."""
-    frames, gaps = observation.frames, _flash_gaps(observation.dces)
+    frames = observation.frames
+    gaps = _flash_gaps(observation.dces)
     if frames is None or len(gaps) < _FEWEST_GAPS:
         return observation
     rows = np.insert(np.arange(len(observation)), gaps, gaps)
     added = gaps + np.arange(len(gaps))
     dces, sci, err, mask = (each[rows] for each in (observation.dces, frames.sci, frames.err, frames.mask))
     cadence = np.median(np.diff(observation.dces["time"]))
-    dces["stim"][added], dces["stim_level"][added] = True, 1.0
+    dces["stim"][added] = True
+    dces["stim_level"][added] = 1.0
     dces["dcenum"][added] -= 1
     dces["time"][added] -= cadence
     dces["mjd"][added] -= cadence / 86400

@@ -45,7 +45,8 @@ def finished_images(paths: Sequence[Path]) -> list[ImageFile]:
 
 def _images_in(path: Path, opener: Opener) -> list[ImageFile]:
     """A cube gives an image for each plane, unless it may be ramps or exported frames."""
-    source, found = file_source(path), []
+    source = file_source(path)
+    found = []
     with opener.open(source) as stream:
         header = read_header(stream)[0]
         is_mips = text(header, "INSTRUME").startswith("mips") or source.archive_name() is not None
@@ -69,7 +70,8 @@ def _mosaics_alone(paths: Sequence[Path], opener: Opener) -> list[ImageFile]:
     for top in paths:
         for path in _files_under(top):
             source = file_source(path)
-            kind, product = split_type(source)[1], ""
+            kind = split_type(source)[1]
+            product = ""
             if kind in ANY_COMPANION or kind in BY_PRODUCTS:
                 continue
             try:

@@ -124,7 +124,8 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
     groups.sort(key=_rank)
     named: list[Group] = []
     for group in groups:
-        band, readout = group.entries[0].mips_band, group.setup.readout
+        band = group.entries[0].mips_band
+        readout = group.setup.readout
         first = next((each.setup for each in named if each.entries[0].mips_band == band), None)
         suffix = _suffix(group, readout == "bcd" != first.readout) if first else ""
         named += _by_field(replace(group, name=(f"mips{band}" if band else "frames") + suffix), settings)
@@ -132,7 +133,8 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
 
 
 def _rank(group: Group) -> tuple[int, bool, bool, bool, int, Setup]:
-    setup, band = group.setup, group.entries[0].mips_band
+    setup = group.setup
+    band = group.entries[0].mips_band
     return band, not setup.band, setup.readout == "bcd", group.mode == "dark", -len(group.entries), setup
 
 

@@ -30,7 +30,8 @@ class Refusal(InputError):
 
     def __init__(self, message: str, observations: Sequence[Observation] = (), skipped: Sequence[str] = ()) -> None:
         super().__init__(message)
-        self.observations, self.skipped = observations, skipped
+        self.observations = observations
+        self.skipped = skipped
 
 
 def load_all(
@@ -76,7 +77,8 @@ def _load(
         raise InputError("no file or folder was given")
     if band and band not in ARRAYS:
         raise InputError(f"band {band}: MIPS has the bands 24, 70 and 160")
-    settings, skipped = settings or ImportSettings(), Skipped()
+    settings = settings or ImportSettings()
+    skipped = Skipped()
     cal = None if cal is None else Path(cal)
     observations = []
     with Opener() as opener:
@@ -128,7 +130,8 @@ def _name(inputs: tuple[Path, ...]) -> str:
 
 
 def _size(group: Group, limit: int | None) -> Stack:
-    band, entries = group.setup.band, group.entries[:limit]
+    band = group.setup.band
+    entries = group.entries[:limit]
     planes = 0 if group.setup.readout == "bcd" else max(entry.block.shape[0] for entry in entries)
     return Stack(band, len(entries), planes, math.prod(ARRAYS[band].shape if band else entries[0].block.shape[-2:]))
 
@@ -167,7 +170,9 @@ def _choose(
         for entry in dces:
             skipped.unwanted(entry.source.name, "raw DCE; calibrated frames were asked for")
         return frames, []
-    with_raw, alone, paired = {(entry.band, entry.identity[0]) for entry in dces}, [], []
+    with_raw = {(entry.band, entry.identity[0]) for entry in dces}
+    alone = []
+    paired = []
     for entry in frames:
         if entry.is_export or not entry.band or min(entry.identity[1:]) < 0:
             skipped.unwanted(entry.source.name, "calibrated frame; the raw DCEs are used")

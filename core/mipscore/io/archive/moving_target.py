@@ -24,7 +24,8 @@ def is_moving(header: Header) -> bool:
 
 def _track(headers: list[Header], hours: np.ndarray) -> np.ndarray | None:
     """(DCE, 2): arcsec east and north of the position at hour 0; None unless the headers give a smooth motion."""
-    ra, dec = column(headers, "RA_REF"), column(headers, "DEC_REF")
+    ra = column(headers, "RA_REF")
+    dec = column(headers, "DEC_REF")
     known = np.flatnonzero(np.isfinite(ra + dec))
     if not (times := len(np.unique(hours[known]))) > 1:
         return None

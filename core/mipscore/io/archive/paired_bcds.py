@@ -40,7 +40,8 @@ def read_paired(
         for entry in filter(None, bcds):
             skipped.unwanted(entry.source.name, f"BCD; it takes {FEWEST_BCDS} to compare them with the raw DCEs")
         return None
-    sci, present = new_cube((len(bcds), *array.shape), np.float32), np.zeros(len(bcds), bool)
+    sci = new_cube((len(bcds), *array.shape), np.float32)
+    present = np.zeros(len(bcds), bool)
     seen = np.zeros(array.shape, bool)
     reader = FrameReader(companions, array, settings, opener, report, skipped, beside_raw=True)
     for done, (dce, entry) in enumerate(wanted):
@@ -52,7 +53,8 @@ def read_paired(
         except Unreadable as error:
             skipped.damaged(entry.source.name, error)
             continue
-        sci[dce], present[dce] = image, np.isfinite(image).any()
+        sci[dce] = image
+        present[dce] = np.isfinite(image).any()
         seen |= np.isfinite(image)
     sci[~present] = np.nan
     release(sci)
@@ -84,7 +86,8 @@ def mirrored_against(reads: np.ndarray, archive: ArchiveFrames) -> bool | None:
     """
     rows = np.flatnonzero(archive.present)
     rows = rows[:: len(rows) // min(_SAMPLED_PIXELS // archive.dead.size, _MOST_SAMPLED_DCES) + 1]
-    ours, theirs = _fluctuation_signs(_rough_rates(reads[rows])), _fluctuation_signs(archive.sci[rows])
+    ours = _fluctuation_signs(_rough_rates(reads[rows]))
+    theirs = _fluctuation_signs(archive.sci[rows])
     votes = (ours[..., ::-1] - ours) * theirs
     sigma = votes.sum() / max(np.sqrt(np.square(votes).sum()), 1)
     return None if abs(sigma) < _DECISIVE_SIGMA else bool(sigma > 0)
@@ -96,7 +99,8 @@ def adopt_pointing(raw: Pointing, bcd: Pointing, rows: np.ndarray) -> Pointing:
     Any other DCE keeps its own pointing, changed as that of the nearest DCE with a BCD was.
     """
     after = np.searchsorted((rows[1:] + rows[:-1]) / 2, np.arange(len(raw)))
-    nearest, adopted = rows[after], bcd.take(after)
+    nearest = rows[after]
+    adopted = bcd.take(after)
     others = np.flatnonzero(nearest != np.arange(len(raw)))
     shift = raw.crval[others] - raw.crval[nearest[others]]
     adopted.crval[others] = np.where(np.isfinite(raw.crval[nearest[others]]), adopted.crval[others] + shift, np.nan)

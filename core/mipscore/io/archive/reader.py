@@ -47,7 +47,8 @@ class Reader:
     """The archive's BCDs of the raw DCEs, by band and identity."""
 
     def read(self, group: Group, progress: Progress) -> Observation | None:
-        band, report = group.setup.band, Report()
+        band = group.setup.band
+        report = Report()
         array = MIPS70_FINE if group.setup.fine else ARRAYS.get(band) or other_array(group.entries, self.settings)
         entries, dces = make_dce_table(group.entries, array, report, self.skipped)
         group = replace(group, entries=entries[: self.limit])
@@ -60,12 +61,15 @@ class Reader:
     def _read_raw(
         self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
     ) -> Observation | None:
-        settings, share = self.settings, _RAW_SHARE if self.bcds else 1.0
+        settings = self.settings
+        share = _RAW_SHARE if self.bcds else 1.0
         raw_progress = part_of(progress, 0, share)
         stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, raw_progress)
         if not stack.kept:
             return None
-        entries, dces, reads = [group.entries[index] for index in stack.kept], dces[stack.kept], stack.reads
+        entries = [group.entries[index] for index in stack.kept]
+        dces = dces[stack.kept]
+        reads = stack.reads
         if array.is_ge:
             raw.average_coadded(reads, dces, settings, report)
             raw.find_resets(reads, dces, entries, array.band, settings, report)
@@ -113,7 +117,8 @@ class Reader:
         """The BCDs' pointing; None if they have none, or if the user has set `mirror_wcs` for the raw frames."""
         if archive is None or self.settings.mirror_wcs != "auto":
             return None
-        entries, notes = [entry for entry in bcds if entry], Report()
+        entries = [entry for entry in bcds if entry]
+        notes = Report()
         theirs = self._pointing(entries, _usual_layouts(entries), notes)
         known = np.isfinite(theirs.crval[:, 0])
         if not known.any() or (pointing.sip.any() and not theirs.sip.any()):
@@ -135,7 +140,8 @@ class Reader:
         )
         if not kept:
             return None
-        entries, dces = [group.entries[index] for index in kept], dces[kept]
+        entries = [group.entries[index] for index in kept]
+        dces = dces[kept]
         dces["stim"] |= (frames.mask & Flag.STIM).any(axis=(1, 2))
         frames.mask[dces["stim"]] |= np.uint16(Flag.STIM)
         dead = np.isnan(frames.sci).all(axis=0)
@@ -144,7 +150,8 @@ class Reader:
         pointing = self._pointing(entries, _usual_layouts(entries), report)
         reads = np.zeros((len(kept), 0, *array.shape), np.uint16)
         observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
-        headers, numbered = [entry.header for entry in entries], min(entry.identity[2] for entry in entries) >= 0
+        headers = [entry.header for entry in entries]
+        numbered = min(entry.identity[2] for entry in entries) >= 0
         corrected = steps_applied(entries, report)
         observation = replace(
             observation,
@@ -203,10 +210,12 @@ def _data_sets(entries: list[Entry]) -> tuple[str, ...]:
     """From DS_IDENT, and from the cards DS_ID002 and so on in which an export lists any more."""
     found = set()
     for header in (entry.header for entry in entries):
-        keyword, number = "DS_IDENT", 1
+        keyword = "DS_IDENT"
+        number = 1
         while keyword in header:
             found.add(str(header[keyword]))
-            keyword, number = f"DS_ID{number + 1:03d}", number + 1
+            keyword = f"DS_ID{number + 1:03d}"
+            number = number + 1
     return tuple(sorted(found - {""}))
 
 

@@ -91,7 +91,8 @@ def describe(observations: Sequence[Observation], skipped: Sequence[str] = ()) -
 
 
 def _optional_files_lacking(observation: Observation) -> list[str]:
-    band, has_ramps = observation.band, observation.readout != "bcd"
+    band = observation.band
+    has_ramps = observation.readout != "bcd"
     return [
         f"{file_name(band, kind)} (optional: its step is skipped unless you give it a table)"
         for kind, layout in KINDS.items()

@@ -52,7 +52,8 @@ def _fill_next(stream: IO[bytes], known: Mapping[int, int]) -> None:
     size = abs(int(cards["BITPIX"])) // 8 * (math.prod(lengths or [0]) + int(cards.get("PCOUNT", 0)))
     size += -size % BLOCK
     stream.seek(start)
-    header, total = bytearray(stream.read(header_size)), _add(known.get(start, 0))
+    header = bytearray(stream.read(header_size))
+    total = _add(known.get(start, 0))
     for done in range(0, 0 if start in known else size, _BYTES_AT_ONCE):
         total = _add(total, stream.read(min(_BYTES_AT_ONCE, size - done)))
     _set(header, "DATASUM", str(total))

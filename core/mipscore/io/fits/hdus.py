@@ -68,7 +68,8 @@ def shape_text(shape: tuple[int, ...]) -> str:
 
 def physical_values(stored: np.ndarray, header: Header) -> np.ndarray:
     """Scaled by BSCALE and BZERO, in native byte order. BLANK becomes NaN; other integers stay integers."""
-    scale, zero = number(header, "BSCALE", 1), number(header, "BZERO", 0)
+    scale = number(header, "BSCALE", 1)
+    zero = number(header, "BZERO", 0)
     blank = stored == number(header, "BLANK") if stored.dtype.kind != "f" else np.False_
     if scale == 1 and zero == 0 and not blank.any():
         return stored.astype(stored.dtype.newbyteorder("="))

@@ -63,7 +63,8 @@ _VERSION_SPREAD = 0.2
 
 def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
     """The detector of another instrument, as far as its headers describe it. It holds the largest of the images."""
-    header, band = entries[0].header, entries[0].mips_band
+    header = entries[0].header
+    band = entries[0].mips_band
     rows, columns = np.max([entry.block.shape for entry in entries], axis=0).tolist()
     areas = np.abs(np.linalg.det(read_pointing(entries, settings, Report()).cd))
     pixel = float(np.quantile(areas, 0.5, method="lower")) ** 0.5 * 3600
@@ -104,7 +105,8 @@ def _zero_areas(sci: np.ndarray) -> np.ndarray:
         return np.zeros_like(zero)
     from scipy.ndimage import binary_erosion, binary_propagation
 
-    empty, square = zero | np.isnan(sci), np.ones((3, 3), bool)
+    empty = zero | np.isnan(sci)
+    square = np.ones((3, 3), bool)
     squares = binary_propagation(binary_erosion(zero, square), square, zero)
     return zero & (squares | empty.all(axis=0) * (len(sci) > 3) | empty.all(axis=1, keepdims=True))
 
@@ -138,8 +140,12 @@ class FrameReader:
     ) -> None:
         errors = COMPANION_TYPES["error"] if beside_raw else ()
         self._companions = {key: source for key, source in companions.items() if key[2] not in errors}
-        self._array, self._settings, self._opener = array, settings, opener
-        self._report, self._skipped, self._beside_raw = report, skipped, beside_raw
+        self._array = array
+        self._settings = settings
+        self._opener = opener
+        self._report = report
+        self._skipped = skipped
+        self._beside_raw = beside_raw
         self.with_zero_areas: list[str] = []
 
     def read(self, entry: Entry) -> Frame:
@@ -147,7 +153,8 @@ class FrameReader:
         layers = self._layers(entry)
         area = partial(self._pixel_areas, entry)
         factor = self._factor(entry, layers["sci"], area)
-        sci, sigma = scaled_image(layers["sci"], factor), scaled_sigma(layers, factor, area)
+        sci = scaled_image(layers["sci"], factor)
+        sigma = scaled_sigma(layers, factor, area)
         if sigma is not None:
             sci[np.isinf(sigma)] = np.nan
         elif not self._beside_raw and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
@@ -156,7 +163,8 @@ class FrameReader:
         if layers.keys() & {"mask", "coverage", "weight"}:
             sci[masked_pixels(layers, NOT_IN_MOSAIC if entry.planes else self._settings.fatal_bcd_bits)] = np.nan
         if (scale := self._to_final_calibration(entry)) != 1:
-            sci, sigma = sci * scale, None if sigma is None else sigma * scale
+            sci = sci * scale
+            sigma = None if sigma is None else sigma * scale
         flags = np.isnan(sci) * np.uint16(Flag.MISSING)
         if "bits" in layers:
             _apply_mask(layers["bits"].values, entry.band, _fatal_bits(self._array, self._settings), sci, flags)
@@ -187,7 +195,8 @@ class FrameReader:
         """From the frame's unit to MJy/sr."""
         if is_native(sci.unit):
             return 1.0
-        stated, given = escape_markup(sci.unit), self._settings.unit.strip()
+        stated = escape_markup(sci.unit)
+        given = self._settings.unit.strip()
         if sci.unit and (factor := brightness_factor(sci.unit, sci.header, area)) is not None:
             self._report.found.append(f"Frames in {stated}, converted to MJy/sr")
             return factor
@@ -204,7 +213,8 @@ class FrameReader:
 
     def _to_final_calibration(self, entry: Entry) -> float:
         """The factor that takes a MIPS image from an older pipeline's flux factor to the final one."""
-        array, factor = self._array.mips, number(entry.header, "FLUXCONV")
+        array = self._array.mips
+        factor = number(entry.header, "FLUXCONV")
         if array is None:
             return 1.0
         is_known = abs(factor / _OLDER_FACTORS.get(entry.mips_band, np.nan) - 1) < 1e-3
@@ -262,12 +272,15 @@ def read_frames(
     progress: Progress,
 ) -> tuple[Frames, list[int]]:
     """The frames that could be read, and their places in `entries`."""
-    shape, first = (len(entries), *array.shape), str(entries[0].source)
-    sci, err = allocate_stack(shape, np.float32, first), allocate_stack(shape, np.float32, first)
+    shape = (len(entries), *array.shape)
+    first = str(entries[0].source)
+    sci = allocate_stack(shape, np.float32, first)
+    err = allocate_stack(shape, np.float32, first)
     mask = allocate_stack(shape, np.uint16, first)
     kept: list[int] = []
     reader = FrameReader(companions, array, settings, opener, report, skipped)
-    no_uncertainty, masks = 0, []
+    no_uncertainty = 0
+    masks = []
     for index, entry in enumerate(entries):
         progress(index / len(entries))
         try:
@@ -276,7 +289,9 @@ def read_frames(
             skipped.damaged(entry.source.name, error)
             continue
         row = len(kept)
-        sci[row], err[row], mask[row] = frame.sci, _uncertainty(frame, report), frame.flags
+        sci[row] = frame.sci
+        err[row] = _uncertainty(frame, report)
+        mask[row] = frame.flags
         kept.append(index)
         no_uncertainty += frame.sigma is None
         masks.append(frame.masks)

@@ -63,7 +63,8 @@ def _fill_timing(dces: np.ndarray, headers: list[Header], array: Array, report: 
     coadded = np.ones(len(dces))
     if is_raw and array.is_ge:
         coadded, interval = _coadding(column(headers, "COADD"), interval, exptime / dces["planes"], array)
-    dces["coadded"], dces["read_time"] = coadded, interval
+    dces["coadded"] = coadded
+    dces["read_time"] = interval
     if is_raw and (lacking := int(np.isnan(exptime).sum())):
         source = "taken as 10 s DCEs" if array.band == 24 and dces["planes"].max() == 2 else "taken from the reads"
         report.assumed.append(f"No valid EXPTIME in {count(lacking, 'DCE')}: {source}")

@@ -13,7 +13,8 @@ _SAMPLE = 16
 _TOP_RAIL = 65500
 _DEAD_READOUT = np.s_[:8, 12:16]
 """In the orientation of 70 µm BCDs."""
-_FATAL_BITS, _FATAL_BITS_70 = 16640, 16648
+_FATAL_BITS = 16640
+_FATAL_BITS_70 = 16648
 """The PMASK patterns that the Instrument Handbook advises. Bit 3 marks a bad nonlinearity solution."""
 _DECISIVE_SIGMA = 6
 
@@ -24,7 +25,8 @@ def _sample(reads: np.ndarray) -> np.ndarray:
 
 def _never_changes(reads: np.ndarray) -> np.ndarray:
     """Over DCEs and planes, missing reads aside. A pixel stuck at the top is saturated, not dead."""
-    highest, lowest = reads.max(axis=(0, 1)), reads.min(axis=(0, 1))
+    highest = reads.max(axis=(0, 1))
+    lowest = reads.min(axis=(0, 1))
     if highest[lowest == MISSING].any():
         # A missing read is 0, so taking 1 from it wraps it round to the top.
         lowest = reduce(np.minimum, ((dce - np.uint16(1)).min(axis=0) for dce in reads)).astype(int) + 1
@@ -45,7 +47,8 @@ def side_of_dead_readout(constant: np.ndarray) -> str | None:
     """The half of a 70 µm frame that is side A: "left" as in BCDs, "right", or None if the data do not say."""
     left, right = (bool(image[_DEAD_READOUT].all()) for image in (constant, constant[:, ::-1]))
     if left and right:
-        left, right = not constant[:, :16].all(), not constant[:, 16:].all()
+        left = not constant[:, :16].all()
+        right = not constant[:, 16:].all()
     return None if left == right else "left" if left else "right"
 
 
@@ -59,7 +62,8 @@ def fatal_pixels(calibration: dict[str, CalibrationFile], settings: ImportSettin
 
 def _masks_disagree(constant: np.ndarray, marked: np.ndarray) -> bool | None:
     """Whether the pixels that are dead in the data are marked only in the mirror image."""
-    unmirrored, mirrored = int((constant & ~marked).sum()), int((constant & ~marked[:, ::-1]).sum())
+    unmirrored = int((constant & ~marked).sum())
+    mirrored = int((constant & ~marked[:, ::-1]).sum())
     if abs(unmirrored - mirrored) < 3 or min(unmirrored, mirrored) > 0.5 * max(unmirrored, mirrored):
         return None
     return mirrored < unmirrored
@@ -82,7 +86,8 @@ def _sides_disagree(constant: np.ndarray, marked: np.ndarray) -> bool | None:
 
 def _silicon_verdicts(reads: np.ndarray, calibration: dict[str, CalibrationFile]) -> list[bool | None]:
     """At 24 µm the dark ramp's pedestal and the flat both show in the data."""
-    sample, verdicts = _sample(reads), []
+    sample = _sample(reads)
+    verdicts = []
     if "DARK" in calibration and calibration["DARK"].data.ndim == 3:
         pedestal = np.median(sample[:, 2], axis=0)
         verdicts.append(_patterns_disagree(pedestal, calibration["DARK"].data[0]))
@@ -126,18 +131,24 @@ def decide_mirroring(
     disagree = _calibration_disagrees(reads, constant, calibration, settings)
     side_a = side_of_dead_readout(constant) if constant.shape == MIPS70.shape else None
     if settings.mirror_frames != "auto":
-        frames, why = settings.mirror_frames == "yes", "as set"
+        frames = settings.mirror_frames == "yes"
+        why = "as set"
     elif by_bcds is not None:
-        frames, why = by_bcds, "going by the BCDs"
+        frames = by_bcds
+        why = "going by the BCDs"
     elif side_a:
-        frames, why = side_a == "right", "going by the dead readout"
+        frames = side_a == "right"
+        why = "going by the dead readout"
     elif wcs_fits is False or (wcs_fits and disagree):
         # Something is mirrored. BCDs show the sky as it is seen, with east to the left of north.
-        frames, why = wcs_fits == bool(np.median(np.linalg.det(pointing.cd)) > 0), "going by the stars"
+        frames = wcs_fits == bool(np.median(np.linalg.det(pointing.cd)) > 0)
+        why = "going by the stars"
     elif disagree is not None:
-        frames, why = disagree != (settings.mirror_calibration == "yes"), "going by the calibration files"
+        frames = disagree != (settings.mirror_calibration == "yes")
+        why = "going by the calibration files"
     else:
-        frames, why = False, "going by the stars" if wcs_fits else ""
+        frames = False
+        why = "going by the stars" if wcs_fits else ""
     if frames:
         report.assumed.append(f"The frames are mirrored left to right, {why}, and were turned (import.mirror_frames)")
     elif why:

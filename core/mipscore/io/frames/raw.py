@@ -127,7 +127,8 @@ def read_stack(
                 skipped.damaged(entries[index].source.name, error)
         return cubes
 
-    size, missing = _READS_AT_ONCE // reads[0].size + 1, 0
+    size = _READS_AT_ONCE // reads[0].size + 1
+    missing = 0
     pending: Job = int
     with two_threads() as both:
         # While some files are read, those before them are decoded.

@@ -6,13 +6,16 @@ from mipscore.instrument.observation import MISSING
 from mipscore.instrument.pointing import Pointing
 from mipscore.robust import image_noise, nanmedian
 
-_FRAMES, _READS, _STARS = 32, 8, 20
+_FRAMES = 32
+_READS = 8
+_STARS = 20
 _NEARBY = 330.0
 """Arcsec from the middle frame within which another shares enough sky with it."""
 _SIGMA = 5.0
 _MATCH = 4.0
 """Arcsec."""
-_FEWEST_VOTES, _MAJORITY = 8, 4
+_FEWEST_VOTES = 8
+_MAJORITY = 4
 
 
 def _overlapping(pointing: Pointing) -> np.ndarray:

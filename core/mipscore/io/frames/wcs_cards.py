@@ -58,7 +58,10 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
     plain &= (np.abs(crval) < (720, 90)).all(axis=1) & (np.abs(crpix - centres).max(axis=1) <= sizes.max(axis=1))
     pointing, causes = _fit_others(entries, Pointing(crval, crpix, cd, sip), ~plain, distorted, report)
 
-    crval, crpix, cd, sip = pointing.crval, pointing.crpix, pointing.cd, pointing.sip
+    crval = pointing.crval
+    crpix = pointing.crpix
+    cd = pointing.cd
+    sip = pointing.sip
     sane = (np.abs(cd) < 1).all(axis=(1, 2))
     sane[sane] = np.abs(np.linalg.det(cd[sane])) > 1e-16
     for index in np.flatnonzero(~sane).tolist():
@@ -98,7 +101,9 @@ def _fit_others(
     more = max(max(one.sip.shape[-1] for one, _ in fitted.values()) - pointing.sip.shape[-1], 0)
     pointing = replace(pointing, sip=np.pad(pointing.sip, ((0, 0), (0, 0), (0, more), (0, more))))
     for index, (one, _) in fitted.items():
-        pointing.crval[index], pointing.crpix[index], pointing.cd[index] = one.crval[0], one.crpix[0], one.cd[0]
+        pointing.crval[index] = one.crval[0]
+        pointing.crpix[index] = one.crpix[0]
+        pointing.cd[index] = one.cd[0]
         pointing.sip[index] = 0
         pointing.sip[index, :, : one.sip.shape[-1], : one.sip.shape[-1]] = one.sip[0]
     worst = max(0.001, *(error for _, error in fitted.values()))
@@ -143,7 +148,8 @@ def _columns(headers: list[Header], keywords: set[str], *names: str) -> np.ndarr
 
 
 def _rotated(scales: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2) * scales[:, None, :]
 
 

@@ -61,9 +61,11 @@ def clean_unit(text: str) -> str:
 
 def heading_of(written: str, unit: str = "") -> Heading:
     """A stated `unit` holds over one in the name, as in "Flux (mJy)" or "flux_mJy"."""
-    name, named_unit = written.strip(), ""
+    name = written.strip()
+    named_unit = ""
     if found := _BRACKETS.search(name):
-        name, named_unit = _BRACKETS.sub("", name), " ".join(re.split(r"[)\]]\s*[(\[]", found[1] or found[2] or ""))
+        name = _BRACKETS.sub("", name)
+        named_unit = " ".join(re.split(r"[)\]]\s*[(\[]", found[1] or found[2] or ""))
     elif found := _UNIT_SUFFIX.fullmatch(name):
         name, named_unit = found.groups()
     return Heading(written.strip(), key_of(name), clean_unit(unit) or clean_unit(named_unit))

@@ -41,7 +41,8 @@ def _split(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[_Ro
                 yield (" ".join(lines[index].split()) if delimiter == " " else lines[index]) + "\n"
 
     splitter = DefaultSplitter()
-    splitter.delimiter, splitter.process_line = delimiter, None
+    splitter.delimiter = delimiter
+    splitter.process_line = None
     try:
         for found in splitter(feed()):
             # A quoted cell may run over several lines, but a stray quote must not swallow the rows below it.
@@ -77,7 +78,8 @@ def _is_units(row: list[str]) -> bool:
 
 def _fitted(row: _Row, headings: list[cells.Heading], lines: Sequence[str], delimiter: str) -> list[str]:
     """One cell for each heading."""
-    found, named = row.cells, max(index for index, each in enumerate(headings) if each.written) + 1
+    found = row.cells
+    named = max(index for index, each in enumerate(headings) if each.written) + 1
     if delimiter == " " and len(found) == named + 4:
         found = _cells(_SPACED_POSITION.sub(r"\1:\2:\3 \4:\5:\6", lines[row.line - 1]), " ")
     if len(found) < named:
@@ -94,7 +96,8 @@ def _fitted(row: _Row, headings: list[cells.Heading], lines: Sequence[str], deli
 
 def _table(path: str, lines: Sequence[str], start: int, delimiter: str, needed: Sequence[Names]) -> UserTable:
     """With the column names in the line of index `start`."""
-    headings, names = _headings(lines[start], delimiter), _cells(lines[start], delimiter)
+    headings = _headings(lines[start], delimiter)
+    names = _cells(lines[start], delimiter)
     rows = [row for row in _split(lines, delimiter, start + 1) if row.cells != names]
     if not rows:
         raise Unreadable(f"has no rows below the column names in line {start + 1}")

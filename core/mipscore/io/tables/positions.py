@@ -58,7 +58,8 @@ def read_positions(path: Path | str, *needed: Names) -> Positions:
     for frame in map(str, stated):
         if not _J2000.fullmatch(frame.strip()):
             table.refuse(RA, f"the positions are for {frame}; convert them to ICRS or J2000")
-    ra, dec = _degrees(table, RA), _degrees(table, DEC)
+    ra = _degrees(table, RA)
+    dec = _degrees(table, DEC)
     table.require(RA, np.abs(ra) <= 360, "a right ascension of 0 to 360°")
     table.require(DEC, np.abs(dec) <= 90, "a declination of −90 to 90°")
     return Positions(ra % 360, dec, None if table.find(NAME) is None else table.text(NAME), table)
@@ -82,10 +83,12 @@ def _degrees(table: UserTable, names: Names) -> np.ndarray:
     is_pattern = bool(SEXAGESIMAL_UNIT.fullmatch(unit))
     if table.columns[table.index(names)].dtype.kind in "iuf" and not is_pattern:
         return table.numbers(names, "deg")
-    values, decimal = np.empty(len(table)), np.zeros(len(table), bool)
+    values = np.empty(len(table))
+    decimal = np.zeros(len(table), bool)
     for row, cell in enumerate(map(clean, table.text(names))):
         if not SEXAGESIMAL.fullmatch(cell):
-            values[row], decimal[row] = table.number(names, row, cell), True
+            values[row] = table.number(names, row, cell)
+            decimal[row] = True
             continue
         if names == RA and unit and not (unit in HOURS or is_pattern or re.search("[hd°º]", cell.lower())):
             table.refuse(names, f"{cell!r} looks like hours, but the unit is {unit}; write 10h30m or 157d30m", row)

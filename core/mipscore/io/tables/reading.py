@@ -155,13 +155,15 @@ def _from_astropy(name: str, table: Any, rows: Sequence[int]) -> UserTable:
     from astropy.coordinates import SkyCoord
     from astropy.table import Column
 
-    headings, columns = [], []
+    headings = []
+    columns = []
     for title, column in table.columns.items():
         if isinstance(column, SkyCoord):
             headings += [heading_of("RA", "deg"), heading_of("DEC", "deg")]
             columns += [column.icrs.ra.deg, column.icrs.dec.deg]
         elif isinstance(column, np.ndarray):
-            values, blank = np.asarray(column), np.ma.getmaskarray(column)
+            values = np.asarray(column)
+            blank = np.ma.getmaskarray(column)
             if values.dtype.kind == "S":
                 values = np.char.decode(values, "utf-8", "replace")
             if values.dtype.kind == "f" or (values.dtype.kind in "iu" and blank.any()):

@@ -176,7 +176,8 @@ def _keyword(statement: str) -> str:
 
 def _statements(text: str) -> Iterator[tuple[int, str, str, str]]:
     """Each shape with its line number, frame and global settings: parsed alone, none can be dropped unnoticed."""
-    frame, defaults = "physical", ""
+    frame = "physical"
+    defaults = ""
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         for statement in () if _COMMENT.match(line) else map(str.strip, _STATEMENT.findall(line)):
             keyword = _keyword(statement)
@@ -194,7 +195,8 @@ def _parse(frame: str, defaults: str, statement: str, has_image: bool) -> list[A
 
     if frame.startswith(("wcs", "linear", "amplifier", "detector", "tile")):
         raise ValueError(f"{frame} coordinates cannot be placed on the sky; save the regions in ICRS")
-    frame, statement = frame.replace("physical", "image"), _WITHOUT_ANGLE.sub(r"\1,0)", statement)
+    frame = frame.replace("physical", "image")
+    statement = _WITHOUT_ANGLE.sub(r"\1,0)", statement)
     try:
         with warnings.catch_warnings(action="ignore"):
             found = Regions.parse(f"global {defaults}\n{frame}\n{statement}", format="ds9").regions
@@ -220,10 +222,12 @@ def _points(parsed: Any) -> tuple[str, np.ndarray]:
     places = [getattr(parsed, name) for name in ("vertices", "start", "end", "center") if name in parsed._params]
     turn = parsed.angle.to_value("deg") if hasattr(parsed, "angle") else 0.0
     if hasattr(places[0], "xy"):
-        frame, points = "image", np.column_stack([each.xy for each in places])
+        frame = "image"
+        points = np.column_stack([each.xy for each in places])
         steps = points[:, :1] + np.array([np.cos(axes := np.radians([turn, turn + 90])), np.sin(axes)])
     else:
-        frame, points = places[0].name, np.column_stack([(each.data.lon.deg, each.data.lat.deg) for each in places])
+        frame = places[0].name
+        points = np.column_stack([(each.data.lon.deg, each.data.lat.deg) for each in places])
         # DS9's angles start from the west of the region's own frame.
         steps = np.array(_offset(points[:, 0], np.ones(2), np.array([turn - 90, turn])))
     return frame, np.column_stack([points, steps]) if "center" in parsed._params else points
@@ -269,7 +273,8 @@ def _region(statement: str, parsed: Any, points: np.ndarray) -> Region:
         scale = np.full(2, math.sqrt(scale.prod()))
     elif shape == "circle":
         region = replace(region, shape="ellipse")
-    size, hole = (scale * (_semi_axes(parsed, "") + _semi_axes(parsed, "outer_")), scale * _semi_axes(parsed, "inner_"))
+    size = scale * (_semi_axes(parsed, "") + _semi_axes(parsed, "outer_"))
+    hole = scale * _semi_axes(parsed, "inner_")
     angle = 0.0 if region.shape == "circle" else math.degrees(math.atan2(east[0], north[0])) % 180
     return replace(region, size=_pair(size), hole=_pair(hole), angle=angle)
 
@@ -280,7 +285,8 @@ def _pair(values: Any) -> Pair:
 
 def _offset(centre: Any, arcsec: np.ndarray, bearing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude at these distances from the centre, and position angles in degrees."""
-    far, turn = np.radians(arcsec / 3600), np.radians(bearing)
+    far = np.radians(arcsec / 3600)
+    turn = np.radians(bearing)
     local = np.stack([np.sin(far) * np.sin(turn), np.sin(far) * np.cos(turn), np.cos(far)], axis=-1)
     return sky_angles(local @ tangent_axes(np.asarray(centre, float)))
 

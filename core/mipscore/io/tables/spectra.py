@@ -8,7 +8,8 @@ from mipscore.io.tables.cells import heading_of
 from mipscore.io.tables.reading import read_table
 from mipscore.io.tables.table import UserTable
 
-_ROW, _RESPONSE = ("ROW",), ("RESPONSE",)
+_ROW = ("ROW",)
+_RESPONSE = ("RESPONSE",)
 _WAVELENGTH = ("WAVELENGTH", "Lambda", "Wave", "λ")
 _FLUX = ("FLUX", "Flux density", "FNU", "JY")
 _RESPONSE_UNITS = ("MJy / (sr Jy)", "MJy / sr")
@@ -17,7 +18,8 @@ _VALUES = {_RESPONSE: _RESPONSE_UNITS, ("RESPONSE_ERR",): _RESPONSE_UNITS, ("APC
 
 def read_response_table(path: str) -> CalibrationFile:
     """As a SEDRESP file would give it."""
-    table, last = read_table(path, _ROW, _RESPONSE), MIPS70.shape[0]
+    table = read_table(path, _ROW, _RESPONSE)
+    last = MIPS70.shape[0]
     rows = table.numbers(_ROW, "", "pix")
     table.require(_ROW, np.isin(rows, np.arange(1, last + 1)), f"a whole number from 1 to {last}")
     is_first = np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])

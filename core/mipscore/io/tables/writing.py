@@ -35,7 +35,8 @@ def write_table(path: Path, table: Any, overwrite: bool = False) -> None:
     """Whole or not at all. The `meta` goes into the header, except in CSV and TSV, which have none."""
     from astropy.table import Table
 
-    kind, table = table_format(path), Table(table)
+    kind = table_format(path)
+    table = Table(table)
     cards = {key: value for key, value in table.meta.items() if not isinstance(value, list)}
     remarks = [f"{key}: {each}" for key, value in table.meta.items() if isinstance(value, list) for each in value]
     lines = [*(f"{key} = {value}" for key, value in cards.items()), *remarks]

@@ -28,7 +28,8 @@ class Cells:
     """Measurements are (frame, live pixel) float32 arrays here. Those of frames that are not `used` need weight 0."""
 
     def __init__(self, pointing: Pointing, live: np.ndarray, used: np.ndarray, fwhm: float, binning: int = 1) -> None:
-        self.live, self.used = live, used & ~stray_frames(pointing)
+        self.live = live
+        self.used = used & ~stray_frames(pointing)
         self.column = np.unique(np.nonzero(live)[1], return_inverse=True)[1]
         """Of each live pixel, numbered from 0."""
         size = binning * float(np.median(pixel_sizes(pointing.take(self.used))))
@@ -39,12 +40,15 @@ class Cells:
         self.offset = new_cube((2, *self.index.shape), np.int8)
         """y and x from the cell's centre, in hundredths of a cell."""
         self.index[~self.used] = self.offset[:, ~self.used] = 0
-        projector, frames = Projector(pointing, self.grid.sky_to_plane), np.flatnonzero(self.used)
+        projector = Projector(pointing, self.grid.sky_to_plane)
+        frames = np.flatnonzero(self.used)
         # The coarsest lattice that holds every live pixel.
         y_live, x_live = np.nonzero(live)
-        bottom, left = y_live.min(), x_live.min()
+        bottom = y_live.min()
+        left = x_live.min()
         step = max(int(np.gcd.reduce(np.concatenate([y_live - bottom, x_live - left]))), 1)
-        on_lattice, count = live[bottom::step, left::step], _PIXELS_AT_ONCE * step**2 // live.size + 1
+        on_lattice = live[bottom::step, left::step]
+        count = _PIXELS_AT_ONCE * step**2 // live.size + 1
         for start in range(0, len(frames), count):
             some = frames[start : start + count]
             places = projector.lattices(some, left, bottom, on_lattice.shape, step)
@@ -56,7 +60,8 @@ class Cells:
 
     def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""
-        values, weights = new_cube(self.index.shape, np.float32), new_cube(self.index.shape, np.float32)
+        values = new_cube(self.index.shape, np.float32)
+        weights = new_cube(self.index.shape, np.float32)
         live = np.flatnonzero(self.live)
 
         def work(some: slice) -> None:
@@ -70,7 +75,8 @@ class Cells:
 
     def map(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The weighted mean in each cell (0 if it is empty), and its weight."""
-        sums, count = np.zeros((2, self.grid.shape[0] * self.grid.shape[1])), SPILL_ABOVE // self.index[0].nbytes + 1
+        sums = np.zeros((2, self.grid.shape[0] * self.grid.shape[1]))
+        count = SPILL_ABOVE // self.index[0].nbytes + 1
         for start in range(0, len(values), count):
             _sum_cells(*(each[start : start + count] for each in (self.index, values, weights)), sums)
             release(self.index, values, weights)
@@ -91,7 +97,8 @@ class Cells:
 def match_scatter(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The (frame, pixel) weights, scaled to the scatter from one frame to the next, in which drifts cancel."""
     some = np.s_[:, :: values.size // 500_000 + 1]
-    values, variance = values[some], divide(np.float32(1), weights[some])
+    values = values[some]
+    variance = divide(np.float32(1), weights[some])
     scatter = robust_std(np.diff(values, axis=0) / np.sqrt(variance[1:] + variance[:-1]))
     return weights / np.float32(scatter**2) if scatter > 0 else weights
 

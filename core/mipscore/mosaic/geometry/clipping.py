@@ -27,7 +27,9 @@ def patches_meeting(
     boxes: np.ndarray, counts: np.ndarray, patches: np.ndarray, window: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Those of `patches` whose boxes meet `window`, and the share of their `counts` that falls in it."""
-    found, count, total = np.empty_like(patches), 0, 0.0
+    found = np.empty_like(patches)
+    count = 0
+    total = 0.0
     for n in patches:
         width = min(boxes[n, 2], np.float32(window[2])) - max(boxes[n, 0], np.float32(window[0]))
         height = min(boxes[n, 3], np.float32(window[3])) - max(boxes[n, 1], np.float32(window[1]))
@@ -41,7 +43,8 @@ def patches_meeting(
 @inner_kernel()
 def _corners(at: np.ndarray, first: int) -> Four:
     """One coordinate of the pixels' corners, in order around them, from lattices. Cell i then spans i to i + 1."""
-    low, high = first, first + PATCH + 1
+    low = first
+    high = first + PATCH + 1
     return (
         v.load(at, low, LANES) + 0.5,
         v.load(at, low + 1, LANES) + 0.5,
@@ -77,9 +80,12 @@ def find_touching(
     height of a box that holds any of them, and whether any sticks out of the window to the left and below; and the
     numbers of pixels and of cells that `clip_pixels` needs room for.
     """
-    rows, none = x.shape[1] - 1, v.of(0.0, 0.0, 0.0, 0.0)
-    chosen, sizes = np.empty((len(patches), rows, PATCH), np.float32), np.empty((len(patches), 4), np.int64)
-    count, cells = none, 0
+    rows = x.shape[1] - 1
+    none = v.of(0.0, 0.0, 0.0, 0.0)
+    chosen = np.empty((len(patches), rows, PATCH), np.float32)
+    sizes = np.empty((len(patches), 4), np.int64)
+    count = none
+    cells = 0
     for n in range(len(patches)):
         width = height = to_left = below = none
         groups = 0
@@ -90,17 +96,16 @@ def find_touching(
                 kept, across, out_x = _meeting(_corners(x, first), window[0], window[2], widest, kept)
                 kept, up, out_y = _meeting(_corners(y, first), window[1], window[3], widest, kept)
                 v.store(kept, chosen, (n * rows + j) * PATCH + i)
-                width, height = (
-                    v.larger(v.where(kept > 0, across, 0), width),
-                    v.larger(v.where(kept > 0, up, 0), height),
-                )
+                width = v.larger(v.where(kept > 0, across, 0), width)
+                height = v.larger(v.where(kept > 0, up, 0), height)
                 to_left = v.larger(v.where(kept > 0, out_x, 0), to_left)
                 below = v.larger(v.where(kept > 0, out_y, 0), below)
                 count = count + kept
                 groups += v.total(kept) > 0
         sizes[n, 0] = min(int(v.largest(width)), window[2] - window[0])
         sizes[n, 1] = min(int(v.largest(height)), window[3] - window[1])
-        sizes[n, 2], sizes[n, 3] = v.largest(to_left) > 0, v.largest(below) > 0
+        sizes[n, 2] = v.largest(to_left) > 0
+        sizes[n, 3] = v.largest(below) > 0
         cells += groups * LANES * sizes[n, 0] * sizes[n, 1]
     return chosen, sizes, int(v.total(count)), cells
 
@@ -108,10 +113,13 @@ def find_touching(
 @inner_kernel()
 def _edge(x: Vector, y: Vector, next_x: Vector, next_y: Vector) -> Edge:
     """From its lower end: x, y, 1/dx, 1/dy, 1 if it runs to the left, and the signed dx/2 and dy/2."""
-    dx, dy = next_x - x, next_y - y
-    run, rise = v.where(dy > 0, dx, x - next_x), v.larger(abs(dy), _TINY)
+    dx = next_x - x
+    dy = next_y - y
+    run = v.where(dy > 0, dx, x - next_x)
+    rise = v.larger(abs(dy), _TINY)
     run = v.where(abs(run) > _TINY, run, _TINY)
-    scale, leftward = 1 / (run * rise), v.where(run < 0, v.of(1.0, 1, 1, 1), 0)
+    scale = 1 / (run * rise)
+    leftward = v.where(run < 0, v.of(1.0, 1, 1, 1), 0)
     half = 0.5 - leftward
     return (
         v.where(dy > 0, x, next_x),
@@ -161,33 +169,57 @@ def clip_pixels(
     cells: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The `samples`, `boxes`, `slots` and `shares` of a `Tile`, from the frames' shape and `find_touching`."""
-    samples, slots = np.empty(count + 1, np.uint32), np.empty(count + 1, np.uint32)
-    boxes, shares = np.empty((count + 1, 4), np.uint16), np.empty(cells, np.float32)
-    left, bottom, right, top = window[0], window[1], window[2], window[3]
+    samples = np.empty(count + 1, np.uint32)
+    slots = np.empty(count + 1, np.uint32)
+    boxes = np.empty((count + 1, 4), np.uint16)
+    shares = np.empty(cells, np.float32)
+    left = window[0]
+    bottom = window[1]
+    right = window[2]
+    top = window[3]
     # For each line of x: two vectors for each edge, and the area to its left below the last line of y.
-    crossings, step = np.empty((right - left + 1) * 9 * LANES), 9 * LANES
-    rows, found, slot, none = chosen.shape[1], np.uint64(0), 0, v.of(0.0, 0.0, 0.0, 0.0)
+    crossings = np.empty((right - left + 1) * 9 * LANES)
+    step = 9 * LANES
+    rows = chosen.shape[1]
+    found = np.uint64(0)
+    slot = 0
+    none = v.of(0.0, 0.0, 0.0, 0.0)
     for n in range(len(patches)):
-        width, height, first_column, first_row = sizes[n, 0], sizes[n, 1], 1 - sizes[n, 2], 1 - sizes[n, 3]
+        width = sizes[n, 0]
+        height = sizes[n, 1]
+        first_column = 1 - sizes[n, 2]
+        first_row = 1 - sizes[n, 3]
         for group in range(rows * PATCH // LANES if width else 0):
             j, i = divmod(group * LANES, PATCH)
             kept = v.load(chosen, (n * rows + j) * PATCH + i, LANES)
             if v.total(kept) == 0:
                 continue
             first = (n * (rows + 1) + j) * (PATCH + 1) + i
-            xs, ys = _corners(x, first), _corners(y, first)
+            xs = _corners(x, first)
+            ys = _corners(y, first)
             x0 = v.smaller(v.larger(v.floor(_range(xs)[0]), left), right - width)
             y0 = v.smaller(v.larger(v.floor(_range(ys)[0]), bottom), top - height)
             sample = (patches[n, 0] * shape[0] + patches[n, 1] + j) * shape[1] + patches[n, 2] + i
             for lane in range(LANES):
-                samples[found], slots[found] = sample + lane, slot + lane
+                samples[found] = sample + lane
+                slots[found] = slot + lane
                 boxes[found, 0], boxes[found, 1] = np.int32((x0 - left)[lane]), np.int32((y0 - bottom)[lane])
-                boxes[found, 2], boxes[found, 3] = width, height
+                boxes[found, 2] = width
+                boxes[found, 3] = height
                 found += np.uint64(kept[lane] > 0)
 
-            xa, xb, xc, xd = xs[0] - x0, xs[1] - x0, xs[2] - x0, xs[3] - x0
-            ya, yb, yc, yd = ys[0] - y0, ys[1] - y0, ys[2] - y0, ys[3] - y0
-            a, b, c, d = _edge(xa, ya, xb, yb), _edge(xb, yb, xc, yc), _edge(xc, yc, xd, yd), _edge(xd, yd, xa, ya)
+            xa = xs[0] - x0
+            xb = xs[1] - x0
+            xc = xs[2] - x0
+            xd = xs[3] - x0
+            ya = ys[0] - y0
+            yb = ys[1] - y0
+            yc = ys[2] - y0
+            yd = ys[3] - y0
+            a = _edge(xa, ya, xb, yb)
+            b = _edge(xb, yb, xc, yc)
+            c = _edge(xc, yc, xd, yd)
+            d = _edge(xd, yd, xa, ya)
             for column in range(first_column, width + 1):
                 at = column * step
                 _cross_column(a, column, crossings, at)
@@ -196,7 +228,10 @@ def clip_pixels(
                 _cross_column(d, column, crossings, at + 6 * LANES)
                 v.store(none, crossings, at + 8 * LANES)
             for row in range(first_row, height + 1):
-                on_a, on_b, on_c, on_d = _cross_row(a, row), _cross_row(b, row), _cross_row(c, row), _cross_row(d, row)
+                on_a = _cross_row(a, row)
+                on_b = _cross_row(b, row)
+                on_c = _cross_row(c, row)
+                on_d = _cross_row(d, row)
                 before = none
                 for column in range(first_column, width + 1):
                     at = column * step
@@ -205,7 +240,8 @@ def clip_pixels(
                     area = _add_triangle(area, on_d, crossings, at + 6 * LANES)
                     in_row = area - v.load(crossings, at + 8 * LANES, LANES)
                     v.store(area, crossings, at + 8 * LANES)
-                    share, before = abs(in_row - before), in_row
+                    share = abs(in_row - before)
+                    before = in_row
                     if row > 0 and column > 0:
                         v.store(v.where(share > SLIVER, share, 0), shares, slot)
                         slot += LANES

@@ -115,7 +115,8 @@ class Grid:
     @classmethod
     def _undistorted(cls, wcs: "WCS", shape: tuple[int, int]) -> "Grid | None":
         """With the image's own projection and coordinate system; None if it declares a distortion."""
-        facts, header = wcs.wcs, wcs.to_header(relax=False)
+        facts = wcs.wcs
+        header = wcs.to_header(relax=False)
         # Only the header tells of the distortions that wcslib applies by itself.
         if re.search("TPV|TNX|ZPX|SIP", header["CTYPE1"]) or any(map(EXTERNAL_CARD.fullmatch, header)):
             return None
@@ -124,7 +125,8 @@ class Grid:
             cd = wcs.pixel_scale_matrix
             return cls(shape, _pair(facts.crval), _pair(facts.crpix), (_pair(cd[0]), _pair(cd[1])))
         cards = tuple(card for card in header.items() if WCS_CARD.fullmatch(card[0]))
-        x, y = (shape[1] - 1) / 2, (shape[0] - 1) / 2
+        x = (shape[1] - 1) / 2
+        y = (shape[0] - 1) / 2
         grid = cls(shape, (0.0, 0.0), (x + 1, y + 1), ((1.0, 0.0), (0.0, 1.0)), cards)
         cd = grid.scale_at(x, y) / 3600
         if not np.isfinite(cd).all():
@@ -215,12 +217,16 @@ class Grid:
 
     def _distorted(self, linear_x: np.ndarray, linear_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions that the distortion takes to these, by iteration; NaN where that does not converge."""
-        x, y = linear_x, linear_y
+        x = linear_x
+        y = linear_y
         if self.wcs.sip is None:
             return x, y
         for _ in range(100):
-            (shift_x, shift_y), last_x, last_y = self._distortion(x, y), x, y
-            x, y = linear_x - shift_x, linear_y - shift_y
+            (shift_x, shift_y) = self._distortion(x, y)
+            last_x = x
+            last_y = y
+            x = linear_x - shift_x
+            y = linear_y - shift_y
             moving = np.hypot(x - last_x, y - last_y) > 1e-7
             if not moving.any():
                 break
@@ -336,7 +342,8 @@ def outline(live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _outlines(pointing: Pointing, live: np.ndarray, plane: Grid, shape: Sequence[int]) -> np.ndarray:
     """(2, frame, corner): x and y in the plane of the corners on `outline`, for frames that are cut to `shape`."""
     x, y = (np.unique(np.minimum(at, size - 0.5)) for at, size in zip(outline(live), shape[::-1], strict=True))
-    projector, frames = Projector(pointing, plane.sky_to_plane), np.arange(len(pointing))[:, None]
+    projector = Projector(pointing, plane.sky_to_plane)
+    frames = np.arange(len(pointing))[:, None]
     rows = projector.lattices(frames, x[0], y[[0, -1]], (1, len(x)))
     columns = projector.lattices(frames, x[[0, -1]], y[0], (len(y), 1))
     return np.concatenate([np.reshape(each, (2, len(pointing), -1)) for each in (rows, columns)], axis=-1)

@@ -38,11 +38,13 @@ def sum_terms(
     """
     sums = np.zeros((shape[0], shape[1], LANES))
     for n in range(len(slots)):
-        weight, at = np.float64(terms[n, 1]), np.uint64(slots[n])
+        weight = np.float64(terms[n, 1])
+        at = np.uint64(slots[n])
         own = v.of(weight * terms[n, 0], weight, (weight * terms[n, 2]) ** 2, weight > 0)
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
-                area, to = np.float64(shares[at]), pixel * NEXT_SHARE
+                area = np.float64(shares[at])
+                to = pixel * NEXT_SHARE
                 v.store(v.add_product(v.load(sums, to, LANES), v.of(1.0, 1, area, 1) * area, own), sums, to)
                 at += NEXT_SHARE
     return sums
@@ -55,14 +57,17 @@ def spread_image(
     """(sample, 2): Σ area·value and Σ area over the finite pixels of the tile's flat `image`."""
     sums = np.empty((len(slots), 2))
     for n in range(len(slots)):
-        total, covered, at = 0.0, 0.0, np.uint64(slots[n])
+        total = 0.0
+        covered = 0.0
+        at = np.uint64(slots[n])
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
                 if math.isfinite(image[pixel]):
                     total += shares[at] * image[pixel]
                     covered += shares[at]
                 at += NEXT_SHARE
-        sums[n, 0], sums[n, 1] = total, covered
+        sums[n, 0] = total
+        sums[n, 1] = covered
     return sums
 
 
@@ -75,10 +80,14 @@ def _boxes_holding(boxes: np.ndarray, shape: tuple[int, int], wanted: np.ndarray
         for x in range(shape[1]):
             in_row += wanted[y * shape[1] + x]
             within[y + 1, x + 1] = within[y, x + 1] + in_row
-    found, count, cells = np.empty(len(boxes), np.uint32), 0, np.int64(0)
+    found = np.empty(len(boxes), np.uint32)
+    count = 0
+    cells = np.int64(0)
     for n in range(len(boxes)):
-        left, bottom = boxes[n, 0], boxes[n, 1]
-        right, top = left + boxes[n, 2], bottom + boxes[n, 3]
+        left = boxes[n, 0]
+        bottom = boxes[n, 1]
+        right = left + boxes[n, 2]
+        top = bottom + boxes[n, 3]
         if within[top, right] + within[bottom, left] > within[top, left] + within[bottom, right]:
             found[count] = n
             count += 1
@@ -92,7 +101,9 @@ def stack_overlaps(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sort the overlaps of the flat `wanted` pixels by pixel, keeping their order within each."""
     near, cells = _boxes_holding(boxes, shape, wanted)
-    pixels, owners, areas = np.empty(cells, np.uint32), np.empty(cells, np.uint32), np.empty(cells, np.float32)
+    pixels = np.empty(cells, np.uint32)
+    owners = np.empty(cells, np.uint32)
+    areas = np.empty(cells, np.float32)
     count = np.uint64(0)
     for n in near:
         at = np.uint64(slots[n])
@@ -107,7 +118,8 @@ def stack_overlaps(
         starts[pixels[k] + np.uint32(2)] += 1
     for p in range(2, len(starts)):
         starts[p] += starts[p - 1]
-    members, stacked = np.empty(count, np.uint32), np.empty(count, np.float32)
+    members = np.empty(count, np.uint32)
+    stacked = np.empty(count, np.float32)
     for k in range(count):
         slot = pixels[k] + np.uint32(1)
         to = starts[slot]
@@ -121,9 +133,11 @@ def finite_terms(samples: np.ndarray, values: np.ndarray, weights: np.ndarray) -
     """For `sum_terms`, from flat cubes: 0 where the value or the weight is not finite."""
     terms = np.zeros((len(samples), 3), np.float32)
     for n in range(len(samples)):
-        value, weight = values[samples[n]], weights[samples[n]]
+        value = values[samples[n]]
+        weight = weights[samples[n]]
         if math.isfinite(value) and math.isfinite(weight):
-            terms[n, 0], terms[n, 1] = value, weight
+            terms[n, 0] = value
+            terms[n, 1] = weight
     return terms
 
 

@@ -113,7 +113,9 @@ class Overlaps:
         progress: Progress = no_progress,
         budget: int = BASE_BUDGET,
     ) -> None:
-        self.pointing, self.grid, self.budget = pointing, grid, budget
+        self.pointing = pointing
+        self.grid = grid
+        self.budget = budget
         self.live = np.array(live, bool, order="C")
         self._padded_live = np.pad(self.live, [(0, -size % PATCH) for size in live.shape]).astype(float)
         self.used = used & ~stray_frames(pointing)
@@ -216,7 +218,8 @@ class Overlaps:
         self, work: Callable[[Tile], np.ndarray], progress: Progress = no_progress
     ) -> tuple[np.ndarray, np.ndarray]:
         """Two float32 cubes: the sums over all tiles of the (sample, 2) float64 array that `work` gives for each."""
-        first, second = np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32)
+        first = np.zeros(self.shape, np.float32)
+        second = np.zeros(self.shape, np.float32)
         for samples, pairs in self.sweep(lambda tile: (tile.samples, work(tile)), progress):
             kernels.add_pairs(samples, pairs, first.reshape(-1), second.reshape(-1))
         return first, second
@@ -264,7 +267,8 @@ class Overlaps:
         """Each patch's (frame, y, x), its box on the grid (left, bottom, right, top), and its expected overlaps."""
         rows, columns = (np.arange(0, size, PATCH) for size in self.live.shape)
         filled = np.add.reduceat(np.add.reduceat(self.live.astype(int), rows, axis=0), columns, axis=1)
-        frames, (j, i) = np.flatnonzero(self.used), np.nonzero(filled)
+        frames = np.flatnonzero(self.used)
+        (j, i) = np.nonzero(filled)
         patches = np.stack(np.broadcast_arrays(frames[:, None], rows[j], columns[i]), axis=-1).reshape(-1, 3)
         ratio = self.detector_pixel / self.grid.pixel_size
         counts = np.tile(filled[j, i], len(frames)) * (ratio**2 + 2.6 * ratio + 1)
@@ -272,7 +276,8 @@ class Overlaps:
         for axis, at in enumerate(self._lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), PATCH)):
             corners = np.stack([at[:, j + up, i + right].ravel() for up in (0, 1) for right in (0, 1)])
             margin = 1 + ratio / 2  # distortion bends the sides
-            boxes[axis], boxes[axis + 2] = corners.min(axis=0) + 0.5 - margin, corners.max(axis=0) + 0.5 + margin
+            boxes[axis] = corners.min(axis=0) + 0.5 - margin
+            boxes[axis + 2] = corners.max(axis=0) + 0.5 + margin
         finite = np.isfinite(boxes).all(axis=0)
         return patches[finite].astype(np.int32), np.ascontiguousarray(boxes.T[finite]), counts[finite]
 
@@ -286,7 +291,8 @@ class Overlaps:
             yield window, patches
             return
         axis = int(sides[1] > sides[0])
-        start, stop = window[axis].start, window[axis].stop
+        start = window[axis].start
+        stop = window[axis].stop
         for half in (slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)):
             yield from self._divide((window[0], half) if axis else (half, window[1]), patches)
 

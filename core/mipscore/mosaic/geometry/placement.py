@@ -24,7 +24,8 @@ LazyCells = Callable[[], Cells]
 
 def usable_in(frames: Frames) -> np.ndarray:
     """(DCE, y, x): true for the measurements that have a value and are not flagged out of the mosaic."""
-    usable, unwanted = np.empty(frames.sci.shape, bool), (Flag.LEFT_OUT | Flag.OUTLIER).value
+    usable = np.empty(frames.sci.shape, bool)
+    unwanted = (Flag.LEFT_OUT | Flag.OUTLIER).value
 
     def work(some: slice) -> None:
         np.logical_and(np.isfinite(frames.sci[some]), frames.mask[some] & unwanted == 0, out=usable[some])
@@ -70,7 +71,8 @@ def find_overlaps(
         Areas in mosaic pixels.
     """
     pointing = pointing or observation.pointing
-    live, stray = ~observation.dead, used & stray_frames(pointing)
+    live = ~observation.dead
+    stray = used & stray_frames(pointing)
     if not (used & ~stray).any():
         hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence" * (observation.mode == "dark")
         why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]

@@ -57,15 +57,25 @@ def _project(
     columns: int,
     step: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    size, (_, terms, width) = len(frames) * rows * columns, sip.shape
+    size = len(frames) * rows * columns
+    (_, terms, width) = sip.shape
     # The last vector of a row runs over into the next.
-    plane_x, plane_y, in_row = np.empty(size + LANES), np.empty(size + LANES), np.empty(width)
-    none, lanes = v.of(0.0, 0.0, 0.0, 0.0), v.of(0.0, 1.0, 2.0, 3.0)
+    plane_x = np.empty(size + LANES)
+    plane_y = np.empty(size + LANES)
+    in_row = np.empty(width)
+    none = v.of(0.0, 0.0, 0.0, 0.0)
+    lanes = v.of(0.0, 1.0, 2.0, 3.0)
     for n in range(len(frames)):
         frame = np.uint64(frames[n])
-        xp, xq, x1 = matrices[frame, 0, 0], matrices[frame, 0, 1], matrices[frame, 0, 2]
-        yp, yq, y1 = matrices[frame, 1, 0], matrices[frame, 1, 1], matrices[frame, 1, 2]
-        zp, zq, z1 = matrices[frame, 2, 0], matrices[frame, 2, 1], matrices[frame, 2, 2]
+        xp = matrices[frame, 0, 0]
+        xq = matrices[frame, 0, 1]
+        x1 = matrices[frame, 0, 2]
+        yp = matrices[frame, 1, 0]
+        yq = matrices[frame, 1, 1]
+        y1 = matrices[frame, 1, 2]
+        zp = matrices[frame, 2, 0]
+        zq = matrices[frame, 2, 1]
+        z1 = matrices[frame, 2, 2]
         for row in range(rows):
             y = bottom[n] + row * step - origins[frame, 1]
             for i in range(0, width, LANES):
@@ -74,10 +84,15 @@ def _project(
                     total = total * y + v.load(sip, (frames[n] * terms + j) * width + i, LANES)
                 v.store(total, in_row, i)
             for column in range(0, columns, LANES):
-                x, p, q = left[n] + (lanes + column) * step - origins[frame, 0], none, none
+                x = left[n] + (lanes + column) * step - origins[frame, 0]
+                p = none
+                q = none
                 for i in range(2 * terms - 2, -1, -2):
-                    p, q = p * x + in_row[np.uint64(i)], q * x + in_row[np.uint64(i + 1)]
-                p, q, at = p + x, q + y, (n * rows + row) * columns + column
+                    p = p * x + in_row[np.uint64(i)]
+                    q = q * x + in_row[np.uint64(i + 1)]
+                p = p + x
+                q = q + y
+                at = (n * rows + row) * columns + column
                 depth = zp * p + zq * q + z1
                 scale = 1 / v.where(depth > 0, depth, np.nan)
                 v.store((xp * p + xq * q + x1) * scale, plane_x, at)

@@ -17,7 +17,8 @@ _SHAPE = 0.2
 def _trail(values: np.ndarray, known: np.ndarray, left: np.ndarray) -> np.ndarray:
     """A running mean of the earlier frames. `left` is the share of it that survives from one frame to the next."""
     trail = np.empty_like(values)
-    level, latest = np.zeros(values.shape[1], np.float32), np.zeros(values.shape[1], np.float32)
+    level = np.zeros(values.shape[1], np.float32)
+    latest = np.zeros(values.shape[1], np.float32)
     for frame in range(len(values)):
         for pixel in range(values.shape[1]):
             level[pixel] = latest[pixel] + left[frame] * (level[pixel] - latest[pixel])
@@ -55,8 +56,12 @@ class Afterglow:
     """
 
     def __init__(self, samples: Samples, times: np.ndarray, tau: float, significance: float) -> None:
-        self._samples, self._times, self._tau, self._significance = samples, times, tau, significance
-        self._by_pixel, (self.mean, self.template) = NOTHING, np.zeros((2, len(samples)), np.float32)
+        self._samples = samples
+        self._times = times
+        self._tau = tau
+        self._significance = significance
+        self._by_pixel = NOTHING
+        (self.mean, self.template) = np.zeros((2, len(samples)), np.float32)
         self.size = self.error = self._estimate = 0.0
 
     def model(self, sky: np.ndarray, weights: np.ndarray) -> None:

@@ -61,9 +61,12 @@ def fit_frame_offsets(
     """Fit the blocks of `measure_blocks`. The offsets are kept only if they are clearly larger than their errors."""
     aor, seconds = aor_clock(observation.dces)
     samples = Samples(cells, np.arange(len(values))[:, None], seconds, weights)
-    fit, pattern, changes = JointFit(samples, aor, options), np.zeros(values.shape[1], np.float32), []
+    fit = JointFit(samples, aor, options)
+    pattern = np.zeros(values.shape[1], np.float32)
+    changes = []
     for done in range(settings.iterations):
-        before, (mean, weight) = fit.drift, samples.mean(values - pattern, weights)
+        before = fit.drift
+        (mean, weight) = samples.mean(values - pattern, weights)
         if done:
             fit.learn()
         fit.measure(mean, weight)

@@ -41,9 +41,15 @@ class _PixelTerms:
     ) -> None:
         self.known = KnownSignatures(observation.dces, cells, latents, settings)
         self._knots = Knots(observation.dces, settings.timescale) if observation.band == 70 and settings.drift else None
-        self._values, self._stated, self._column = values, weights, cells.column
-        self.drift, self.weights, self.unsteady = NOTHING, weights, np.ones(values.shape[1], np.float32)
-        self._seen, self._count, self._cleaned = weights > 0, np.count_nonzero(weights, axis=0), values
+        self._values = values
+        self._stated = weights
+        self._column = cells.column
+        self.drift = NOTHING
+        self.weights = weights
+        self.unsteady = np.ones(values.shape[1], np.float32)
+        self._seen = weights > 0
+        self._count = np.count_nonzero(weights, axis=0)
+        self._cleaned = values
 
     def cleaned(self, samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         """(sample,): the means of the values less these terms, and their weights."""
@@ -58,7 +64,8 @@ class _PixelTerms:
 
     def refit(self, model: np.ndarray, model_error: np.ndarray) -> None:
         """Fit the residuals from a `model` of the cleaned values, whose variance is `model_error`."""
-        residuals, weights = (self._cleaned - model) * self._seen, self._stated / (1 + self._stated * model_error)
+        residuals = (self._cleaned - model) * self._seen
+        weights = self._stated / (1 + self._stated * model_error)
         deviations = thinned(residuals, self._seen, 11) * np.sqrt(thinned(weights, self._seen, 11))
         scatter = np.float32(np.fmax(robust_std(deviations), 1e-6) ** 2)
         weights /= scatter
@@ -116,12 +123,14 @@ def fit_germanium(
     progress: Progress,
 ) -> Redundancy:
     """Find the signatures in (frame, pixel) `values` in MJy/sr."""
-    (aor, seconds), noise = aor_clock(observation.dces), typical_noise(weights)
+    (aor, seconds) = aor_clock(observation.dces)
+    noise = typical_noise(weights)
     series = cells.column if observation.band == 70 else np.arange(values.shape[1])
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
     aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
     pixels = _PixelTerms(observation, cells, values, weights, latents, settings)
-    glow, changes = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1), list[float]()
+    glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1)
+    changes = list[float]()
 
     def start_fit() -> JointFit:
         return JointFit(
@@ -149,7 +158,9 @@ def fit_germanium(
         fit.measure(mean, weight)
         for done in range(settings.iterations):
             last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
-            before, cleaned, share = fit.drift, mean - glow.size * glow.mean, 1 / settings.iterations
+            before = fit.drift
+            cleaned = mean - glow.size * glow.mean
+            share = 1 / settings.iterations
             fit.solve(cleaned, weight, glow.template, last, part_of(progress, done * share, share))
             changes.append(weighted_rms(fit.drift - before, weight))
             if last:

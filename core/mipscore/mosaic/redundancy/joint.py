@@ -28,13 +28,16 @@ _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
-_LEARNING, _LAST = (200, 1.5), (400, 0.05)
+_LEARNING = (200, 1.5)
+_LAST = (400, 0.05)
 """The most steps of a solution, and the gain in χ² below which it stands."""
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
-_MOST_HELD_BACK, _UNCERTAIN = 0.75, 0.9
+_MOST_HELD_BACK = 0.75
+_UNCERTAIN = 0.9
 """A share of the wide drift, and its relative error at which half of that share is held back."""
-_BRIGHT, _MOST_CAUTION = 4.0, 3.2
+_BRIGHT = 4.0
+_MOST_CAUTION = 3.2
 """Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack. Their error
 then counts up to so many times."""
 
@@ -67,29 +70,40 @@ class JointFit:
         after_flash: np.ndarray = NO_FLASHES,
         both: Both = in_turn,
     ) -> None:
-        self._samples, self._options, basis = samples, options, Basis()
+        self._samples = samples
+        self._options = options
+        basis = Basis()
         knots = int(samples.seconds.max() / options.knot_spacing) + 3 if np.isfinite(options.knot_spacing) else 1
-        sky, common = basis.add_sky(samples.shape), basis.add_drifts(aor_of_series.max() + 1, knots)
+        sky = basis.add_sky(samples.shape)
+        common = basis.add_drifts(aor_of_series.max() + 1, knots)
         own = basis.add_drifts(len(aor_of_series), knots)
         basis.share(common, own, aor_of_series)
-        self._drift, self._flash, self._after_flash = own[0].nodes, basis.add_drifts(2, 1)[0].nodes, after_flash
+        self._drift = own[0].nodes
+        self._flash = basis.add_drifts(2, 1)[0].nodes
+        self._after_flash = after_flash
         # A brighter sky and a lower level in every AOR come to the same.
         unseen = np.zeros(len(basis), np.float32)
-        unseen[sky[-1].nodes], unseen[common[-1].nodes] = 1, -1
+        unseen[sky[-1].nodes] = 1
+        unseen[common[-1].nodes] = -1
         sampling = Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash)
         self._solver = Solver(basis, sampling, unseen, both)
         self._priors = Priors(sky, own, common, self._flash, options)
         self._levels = common[-1].nodes
         self._random = _draws(len(basis), len(samples.cells), len(samples))
         self._coefficients = np.zeros((len(basis), LANES), np.float32)
-        self._variance, self._trust = np.ones(len(basis), np.float32), np.ones(len(samples), np.float32)
-        self._noise_factor, self._drift_error, self._first, self.converged = 1.0, 0.0, True, False
+        self._variance = np.ones(len(basis), np.float32)
+        self._trust = np.ones(len(samples), np.float32)
+        self._noise_factor = 1.0
+        self._drift_error = 0.0
+        self._first = True
+        self.converged = False
         self.sky = self.drift = self.model_error = self.weighted_template = np.zeros(len(samples), np.float32)
 
     def measure(self, values: np.ndarray, weight: np.ndarray) -> None:
         """Set the priors from the map of these (sample,) values as it now stands."""
         values = values - nanmedian(values)
-        samples, cleaned = self._samples, values - self.drift
+        samples = self._samples
+        cleaned = values - self.drift
         if self._first and self._options.drift and np.isfinite(self._options.knot_spacing):
             cleaned -= _series_medians(cleaned, samples.series)
         cell_weight = samples.by_cell(weight)
@@ -113,8 +127,11 @@ class JointFit:
 
         `values`, their `weight` and `template` are (sample,). The template is any other signal whose size is wanted.
         """
-        level, solver, variance = nanmedian(values), self._solver, 1 / self._precision
-        self._weight, self._noise = weight, self._noise_factor / np.maximum(weight, 1e-20)
+        level = nanmedian(values)
+        solver = self._solver
+        variance = 1 / self._precision
+        self._weight = weight
+        self._noise = self._noise_factor / np.maximum(weight, 1e-20)
         used = (self._trust / (self._noise + self.model_error)).astype(np.float32)
         cell_error = (1 / (self._samples.by_cell(used) + 1 / self._in_cell)).astype(np.float32)
         self._weighting = weighting = Weighting(used, cell_error, self._precision)
@@ -122,10 +139,12 @@ class JointFit:
         self._true[self._levels] = self._true[self._flash] = 0
         data = solver.model(self._true)
         _add_noise(*self._random[1:], np.sqrt(self._in_cell), 1 / np.sqrt(used), self._samples.place_of_cell, data)
-        data[:, 0], data[:, 1] = values - level, template
+        data[:, 0] = values - level
+        data[:, 1] = template
         self._coefficients.T[_SIMULATIONS] *= np.sqrt(variance / self._variance)
         self.converged = solver.solve(data, weighting, self._coefficients, *(_LAST if last else _LEARNING), progress)
-        self._variance, self._first = variance, False
+        self._variance = variance
+        self._first = False
         self._weighted = solver.weigh(data - solver.model(self._coefficients), weighting)
         drift = solver.model(self._coefficients, self._drift)[:, 0]
         flash = self._after_flash @ self._coefficients[self._flash, 0]
@@ -136,7 +155,9 @@ class JointFit:
 
     def learn(self) -> None:
         """Compare what each prior, and the noise, explain in the data with what they explain in the simulations."""
-        by_cell, weight, residuals = self._samples.by_cell, self._weighting.weight, self._weighted
+        by_cell = self._samples.by_cell
+        weight = self._weighting.weight
+        residuals = self._weighted
         self._drift_error = float(self.drift_left()[::7].T.copy().var(axis=1).mean())
         cell_weight = by_cell(weight)
         in_cells = _paired(by_cell(residuals), 1 / cell_weight, 25.0) @ cell_weight
@@ -152,7 +173,8 @@ class JointFit:
 
     def _maps(self, values: np.ndarray) -> np.ndarray:
         """(n, y, x) from (sample, n), with 0 in empty cells."""
-        samples, weight = self._samples, self._weight[:, None]
+        samples = self._samples
+        weight = self._weight[:, None]
         means = divide(samples.by_cell(weight * values), samples.by_cell(weight), fill=0)
         return np.moveaxis(samples.image(means, 0), -1, 0)
 
@@ -162,7 +184,8 @@ class JointFit:
         Where a few wide modes hold all the error, chance or a wrong prior can make the best estimate of them worse than
         none. Holding back gives up little of the expected gain, since the error is least at the estimate.
         """
-        samples, sigma = self._samples, _WIDE * beam / 2.355
+        samples = self._samples
+        sigma = _WIDE * beam / 2.355
         seen = samples.image(np.ones(len(samples.cells)), 0)
         maps = self._maps(np.column_stack([self.drift, left]))
         wide = smooth(maps, seen, sigma)[0].reshape(len(maps), -1).take(samples.cell, axis=1).astype(float)

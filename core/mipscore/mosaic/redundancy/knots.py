@@ -9,7 +9,8 @@ class Knots:
     """Knots about `spacing` s apart, begun afresh in each AOR. A frame lies between knots `left` and `left` + 1."""
 
     def __init__(self, dces: np.ndarray, spacing: float) -> None:
-        self.left, self.fraction = np.zeros(len(dces), np.int64), np.zeros(len(dces))
+        self.left = np.zeros(len(dces), np.int64)
+        self.fraction = np.zeros(len(dces))
         steps: list[float] = []
         for aorkey in np.unique(dces["aorkey"]):
             own = dces["aorkey"] == aorkey
@@ -19,7 +20,8 @@ class Knots:
             interval = np.minimum(position.astype(int), count - 1)
             # Knots in a long pause would touch no frame, so they are left out.
             kept = np.union1d(interval, interval + 1)
-            self.left[own], self.fraction[own] = len(steps) + np.searchsorted(kept, interval), position - interval
+            self.left[own] = len(steps) + np.searchsorted(kept, interval)
+            self.fraction[own] = position - interval
             steps += [*np.diff(kept), np.inf]
         self.count = len(steps)
         self.steps = np.array(steps[:-1])
@@ -36,7 +38,8 @@ class Knots:
 @kernel(_nrt=False)
 def _interpolate(values: np.ndarray, left: np.ndarray, fraction: np.ndarray, out: np.ndarray) -> None:
     for frame in range(len(left)):
-        before, after = values[left[frame]], values[left[frame] + 1]
+        before = values[left[frame]]
+        after = values[left[frame] + 1]
         for p in range(out.shape[1]):
             out[frame, p] = before[p] + (after[p] - before[p]) * fraction[frame]
 

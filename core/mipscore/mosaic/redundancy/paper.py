@@ -31,14 +31,14 @@ def iterate_on_mosaic(
     progress: Progress,
 ) -> Redundancy:
     """Fit (frame, pixel) `values` in MJy/sr against a sub-sampled mosaic with exact overlaps."""
-    pointing, live, noise = observation.pointing, cells.live, typical_noise(weights)
+    pointing = observation.pointing
+    live = cells.live
+    noise = typical_noise(weights)
     grid = plan_grid(
         pointing, live, cells.used, cells.grid.pixel_size / _SUBSAMPLING, GridSettings(orientation="frames")
     )
-    overlaps, known = (
-        Overlaps(pointing, live, cells.used, grid),
-        KnownSignatures(observation.dces, cells, latents, settings),
-    )
+    overlaps = Overlaps(pointing, live, cells.used, grid)
+    known = KnownSignatures(observation.dces, cells, latents, settings)
 
     def differences(cleaned: np.ndarray, kept: np.ndarray) -> np.ndarray:
         total, weight = overlaps.accumulate(cells.cube(cleaned), cells.cube(kept))

@@ -13,7 +13,8 @@ _LAG = 3
 @kernel()
 def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarray) -> np.ndarray:
     """One symmetric system for each column of the (knot, n) arrays."""
-    pivot, x = diagonal.copy(), right.copy()
+    pivot = diagonal.copy()
+    x = right.copy()
     for k in range(1, len(x)):
         for p in range(x.shape[1]):
             factor = beside[k - 1, p] / pivot[k - 1, p]
@@ -29,12 +30,14 @@ def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarr
 
 def _excess_variance(values: np.ndarray, variance: np.ndarray) -> float:
     """That of `values` beyond their noise; 0 if it is not significant."""
-    values, variance = values.astype(np.float32), variance.astype(np.float32)
+    values = values.astype(np.float32)
+    variance = variance.astype(np.float32)
     known = np.isfinite(values + variance)
     known[known] = variance[known] < 3 * nanmedian(variance[known])
     if known.sum() < 4:
         return 0.0
-    limit, noise = 4 * robust_std(values[known]), variance[known].mean()
+    limit = 4 * robust_std(values[known])
+    noise = variance[known].mean()
     excess = float(np.mean(values[known].clip(-limit, limit) ** 2) - noise)
     return excess if excess > 6 * noise / np.sqrt(known.sum()) else 0.0
 
@@ -55,11 +58,15 @@ def fit_pixel_drift(knots: Knots, column: np.ndarray, residuals: np.ndarray, wei
         (frame, pixel), MJy/sr, with a mean of zero in each column.
     """
     total, weight, diagonal, beside = knot_sums(residuals, weights, knots.left, knots.fraction, knots.count)
-    mean, variance, lag = divide(total, weight), divide(diagonal, weight**2), min(_LAG, knots.count - 1)
+    mean = divide(total, weight)
+    variance = divide(diagonal, weight**2)
+    lag = min(_LAG, knots.count - 1)
     within = knots.aor[lag:] == knots.aor[:-lag]
     walk = _excess_variance((mean[lag:] - mean[:-lag])[within], (variance[lag:] + variance[:-lag])[within]) / lag
-    offset, floor = _excess_variance(mean, variance), 1e-6 / max(diagonal.mean(), 1e-30)
+    offset = _excess_variance(mean, variance)
+    floor = 1e-6 / max(diagonal.mean(), 1e-30)
     link = np.append(1 / (max(walk, floor) * knots.steps), 0)[:, None]
     prior = link + np.roll(link, 1) + 1 / (max(offset, floor) * np.bincount(knots.aor)[knots.aor, None])
-    drift, members = _solve_tridiagonal(diagonal + prior, beside - link, total), np.eye(column.max() + 1)[column]
+    drift = _solve_tridiagonal(diagonal + prior, beside - link, total)
+    members = np.eye(column.max() + 1)[column]
     return knots.at_frames(drift - (drift @ members / members.sum(axis=0))[:, column])

@@ -10,7 +10,8 @@ from mipscore.mosaic.redundancy.solving.basis import Level
 
 _PER_ROUGHNESS = 25.0
 """The variance of a level's coefficients, over the roughness that they give the map."""
-_IN_CELL, _SAMPLING = 3.0, 0.5
+_IN_CELL = 3.0
+_SAMPLING = 0.5
 """On a bright source: the variance of a cell's own value, and of a sample about it, over the roughness."""
 _SPLINE_VARIANCE = 0.55
 """Of a curve whose coefficients have a variance of 1."""
@@ -48,7 +49,8 @@ class Priors:
 
     def __init__(self, sky: list[Level], own: list[Level], common: list[Level], flash: slice, options: Options) -> None:
         self._flash = flash
-        self._levels, self._options = {"sky": sky, "own": own, "common": common}, options
+        self._levels = {"sky": sky, "own": own, "common": common}
+        self._options = options
         self._sizes: dict[str, np.ndarray] = {}
         self._series_factor = np.ones(own[0].shape[0])
         self._source_factor = np.ones(sky[0].nodes.stop, np.float32)
@@ -65,12 +67,14 @@ class Priors:
         self._rough = measure_roughness(
             image, weight, len(self._levels["sky"]), self._options.threshold, self._options.margin, drift_error
         )
-        self._free, self._noise = free, noise
+        self._free = free
+        self._noise = noise
         self._sizes = self._sizes or _first_sizes(self._rough, noise, len(self._levels["own"]))
 
     def cell_variances(self) -> tuple[np.ndarray, np.ndarray]:
         """(y, x): of each cell's own value, and of the samples about it."""
-        excess, drawn = self._rough[0].excess[1:-1, 1:-1], self._options.drawn
+        excess = self._rough[0].excess[1:-1, 1:-1]
+        drawn = self._options.drawn
         extra = _IN_CELL * excess + self._free * (self._options.anchor == "never")
         if drawn is not None and self._options.anchor != "never":
             extra = extra * (drawn >= 0) + self._free * (drawn > 0)
@@ -78,7 +82,8 @@ class Priors:
 
     def variances(self) -> np.ndarray:
         """(node,): of each coefficient."""
-        options, (sky, own, common) = self._options, self._levels.values()
+        options = self._options
+        (sky, own, common) = self._levels.values()
         usual, extra = np.zeros((2, self._flash.stop), np.float32)
         for level, size, rough, drawn in zip(sky, self._sizes["sky"], self._rough[1:], self._drawn, strict=True):
             usual[level.nodes] = size * (options.anchor != "always") * (drawn > -0.5)
@@ -92,7 +97,8 @@ class Priors:
         for level, size in zip(common, self._sizes["common"], strict=True):
             usual[level.nodes] = options.drift * size
         # The level of an AOR is free, since its sky may differ from another's. That also frees the mean of the sky.
-        usual[common[-1].nodes], extra[common[-1].nodes] = 0, self._free
+        usual[common[-1].nodes] = 0
+        extra[common[-1].nodes] = self._free
         extra[self._flash] = np.multiply(_AFTER_FLASH, self._noise)
         total = usual + extra + np.float32(1e-8 * self._noise)
         self._usual_share = usual / total
@@ -132,7 +138,8 @@ class Priors:
     def sizes(self) -> tuple[float, float]:
         """The rms in MJy/sr of the diffuse sky, and of one series' drift."""
         sky = _SPLINE_VARIANCE**2 * self._sizes["sky"].sum() * (self._options.anchor != "always")
-        own, common = self._sizes["own"], self._sizes["common"]
+        own = self._sizes["own"]
+        common = self._sizes["common"]
         return float(np.sqrt(sky)), float(np.sqrt(_SPLINE_VARIANCE * (own[:-1].sum() + common[:-1].sum()) + own[-1]))
 
     def loosened(self) -> np.ndarray:
@@ -147,7 +154,8 @@ class Priors:
 
 def _first_sizes(roughness: list[Roughness], noise: float, drift_levels: int) -> dict[str, np.ndarray]:
     """The fast drifts start small, so that they grow only as far as the data demand."""
-    fine, level = roughness[0], np.arange(drift_levels)
+    fine = roughness[0]
+    level = np.arange(drift_levels)
     sky = np.array([max(_PER_ROUGHNESS * each.usual - 4 * each.noise, 0.3 * each.noise) for each in roughness[1:]])
     return {
         "cell": np.array([max(2 * fine.usual - fine.noise, 0.05 * fine.noise, 1e-3 * noise)]),

@@ -18,7 +18,8 @@ _STEEPEST = 4.0
 """The roughness of diffuse sky grows by no more than this factor from one scale to the next: a spectrum of k⁻⁴."""
 _PER_DRIFT_ERROR = 0.1
 """The roughness of the drift that is left, over its variance."""
-_PER_HEIGHT, _FLOOR = 0.04, 5
+_PER_HEIGHT = 0.04
+_FLOOR = 5
 """An excess is at most this times the square of the height above the lowest of so many nodes square."""
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
@@ -72,9 +73,12 @@ def around(image: np.ndarray) -> np.ndarray:
 
 @kernel(_nrt=False)
 def _around(padded: np.ndarray, out: np.ndarray) -> None:
-    side, centre = np.float32(1 / 3.5), np.float32(1.5 / 3.5)
+    side = np.float32(1 / 3.5)
+    centre = np.float32(1.5 / 3.5)
     for y in range(len(out)):
-        below, row, above = padded[y], padded[y + 1], padded[y + 2]
+        below = padded[y]
+        row = padded[y + 1]
+        above = padded[y + 2]
         for x in range(out.shape[1]):
             corners = below[x] + below[x + 2] + above[x] + above[x + 2]
             edges = below[x + 1] + row[x] + row[x + 2] + above[x + 1]
@@ -83,7 +87,9 @@ def _around(padded: np.ndarray, out: np.ndarray) -> None:
 
 def _least_curvature(image: np.ndarray) -> np.ndarray:
     """The local mean square of the second difference, as a variance of one node; NaN where it is unknown."""
-    padded, (rows, columns), least = _padded(image, np.nan), image.shape, np.full(image.shape, np.nan, np.float32)
+    padded = _padded(image, np.nan)
+    (rows, columns) = image.shape
+    least = np.full(image.shape, np.nan, np.float32)
     for y, x in _DIRECTIONS:
         ahead, behind = (padded[1 + way * y :][:rows, 1 + way * x :][:, :columns] for way in (1, -1))
         squares = np.square(ahead + behind - 2 * image)
@@ -113,7 +119,9 @@ def measure_roughness(
     """
     from scipy.ndimage import minimum_filter
 
-    image, weight, found = _padded(image, np.nan), _padded(weight, 0), list[Roughness]()
+    image = _padded(image, np.nan)
+    weight = _padded(weight, 0)
+    found = list[Roughness]()
     for level in range(levels + 1):
         if level:
             image, weight = _next_level(image, weight)

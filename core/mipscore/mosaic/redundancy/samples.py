@@ -13,7 +13,8 @@ _SAME_PASS = 60.0
 
 def aor_clock(dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(DCE,): the number of each one's AOR, and the s since that began."""
-    aor, seconds = np.unique(dces["aorkey"], return_inverse=True)[1], np.zeros(len(dces))
+    aor = np.unique(dces["aorkey"], return_inverse=True)[1]
+    seconds = np.zeros(len(dces))
     for number in range(aor.max() + 1):
         times = dces["time"][aor == number]
         seconds[aor == number] = np.cumsum(np.minimum(np.diff(times, prepend=times[0]), _LONGEST_PAUSE))
@@ -33,13 +34,18 @@ def _group(
 
     A cell remembers the last two series that passed over it.
     """
-    sample, first, count = np.empty(cell.shape, np.int32), np.empty(cell.size, np.int64), 0
-    latest, owner, since = np.empty((cells, 2), np.int32), np.full((cells, 2), -1, np.int32), np.zeros((cells, 2))
+    sample = np.empty(cell.shape, np.int32)
+    first = np.empty(cell.size, np.int64)
+    count = 0
+    latest = np.empty((cells, 2), np.int32)
+    owner = np.full((cells, 2), -1, np.int32)
+    since = np.zeros((cells, 2))
     for frame in range(cell.shape[0]):
         for pixel in range(cell.shape[1]):
             sample[frame, pixel] = -1
             if usable[frame, pixel]:
-                at, own = cell[frame, pixel], series[frame, pixel]
+                at = cell[frame, pixel]
+                own = series[frame, pixel]
                 slot = own & 1
                 if owner[at, slot] != own or seconds[frame] - since[at, slot] > _SAME_PASS:
                     latest[at, slot], owner[at, slot], since[at, slot] = count, own, seconds[frame]
@@ -54,7 +60,8 @@ def _sum(sample: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.n
     """Add the weighted values and the weights to `sums` (sample + 1, 2). Its first row takes those of no sample."""
     for frame in range(sample.shape[0]):
         for pixel in range(sample.shape[1]):
-            at, weight = np.uint32(sample[frame, pixel] + 1), weights[frame, pixel]
+            at = np.uint32(sample[frame, pixel] + 1)
+            weight = weights[frame, pixel]
             sums[at, 0] += weight * values[frame, pixel]
             sums[at, 1] += weight
 
@@ -89,9 +96,11 @@ class Samples:
         place[order] = np.arange(len(first))
         self.of_measurement = place.take(sample)
         """(frame, pixel): its sample, or −1."""
-        self.series, self.cell = series.take(first[order]), cells.index.take(first[order])
+        self.series = series.take(first[order])
+        self.cell = cells.index.take(first[order])
         begins = np.diff(self.cell, prepend=-1) != 0
-        self.cells, self.place_of_cell = self.cell[begins], np.cumsum(begins) - 1
+        self.cells = self.cell[begins]
+        self.place_of_cell = np.cumsum(begins) - 1
         """The cells that have samples, as flat indices of the map; and each sample's place among them."""
         self.starts = np.flatnonzero(np.append(begins, True)).astype(np.uint32)
         self.seconds = self.mean(np.repeat(seconds.astype(np.float32)[:, None], weights.shape[1], axis=1), weights)[0]

@@ -83,7 +83,8 @@ def fit_latent_residuals(
     pull = weights[rows] * clock.left[rows, None]
     total[flashes] = np.add.reduceat(pull * differences[rows], starts)
     weight[flashes] = np.add.reduceat(pull * clock.left[rows, None], starts)
-    mean, pixel_weight = divide(total.sum(axis=0), weight.sum(axis=0), fill=0), weight.sum(axis=0)
+    mean = divide(total.sum(axis=0), weight.sum(axis=0), fill=0)
+    pixel_weight = weight.sum(axis=0)
     left = divide(total, weight, fill=0) - mean
     by_flash = shrink(divide((weight * left).sum(axis=1), weight.sum(axis=1), fill=0), weight.sum(axis=1), significance)
     left = left - by_flash[:, None]
@@ -133,7 +134,8 @@ def fit_point_response(
     # A pixel falls on much the same part of its cell in every leg, so errors of the model agree a little too.
     if agreement.sum() <= (significance + 2) * np.sqrt(np.sum(agreement**2)):
         return np.zeros(len(column), np.float32)
-    signal, noise = agreement.sum() / weight.sum(), np.mean((weight * (halves[0] - halves[1]) ** 2)[weight > 0])
+    signal = agreement.sum() / weight.sum()
+    noise = np.mean((weight * (halves[0] - halves[1]) ** 2)[weight > 0])
     return ((leverage * halves).sum(axis=0) * signal / (signal * leverage.sum(axis=0) + noise)).astype(np.float32)
 
 
@@ -141,7 +143,9 @@ class KnownSignatures:
     """The latent residuals and the point response, as (frame, pixel) in MJy/sr; or as one zero until they are found."""
 
     def __init__(self, dces: np.ndarray, cells: Cells, latents: StimLatents, settings: RedundancySettings) -> None:
-        self._cells, self._settings, self._with_mean = cells, settings, latents.fitted
+        self._cells = cells
+        self._settings = settings
+        self._with_mean = latents.fitted
         self._clock = LatentClock.of(dces, latents.tau) if settings.latents and dces["stim"].any() else None
         self._latent = self._point = NOTHING
 

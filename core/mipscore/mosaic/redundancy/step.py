@@ -52,7 +52,8 @@ def has_parallel_legs(observation: Observation, cells: Cells) -> bool:
     if observation.mode != "scan":
         return False
     place = np.array(np.divmod(cells.index[cells.used], cells.grid.shape[1])).mean(axis=-1)
-    moves, aorkeys = np.diff(place[1] + 1j * place[0]), observation.dces["aorkey"][cells.used][1:]
+    moves = np.diff(place[1] + 1j * place[0])
+    aorkeys = observation.dces["aorkey"][cells.used][1:]
     # Squaring a direction makes both ways along a leg alike.
     axes = np.array([np.exp(2j * np.angle(moves[aorkeys == each])).sum() for each in np.unique(aorkeys)])
     return bool(np.abs(np.angle(axes[:, None] * axes.conj())).max() < 2 * _CROSSING)
@@ -61,7 +62,8 @@ def has_parallel_legs(observation: Observation, cells: Cells) -> bool:
 def _subtracted(frames: Frames, cells: Cells, found: Redundancy) -> Frames:
     if not found.signatures:
         return frames
-    removed, sci = sum(found.signatures.values(), np.zeros((1, 1), np.float32)), new_cube(frames.sci.shape, np.float32)
+    removed = sum(found.signatures.values(), np.zeros((1, 1), np.float32))
+    sci = new_cube(frames.sci.shape, np.float32)
     np.subtract(frames.sci, removed[:, :, None] if removed.shape[1] == 1 else cells.cube(removed), out=sci)
     release(frames.sci, sci)
     if not (found.unsteady > 1).any():
@@ -112,7 +114,8 @@ def remove_detector_signatures(
         measured = cells().measurements(frames.sci, frames.err, usable)
         return find_sources(cells(), *measured, masking, regions).in_frames(cells())
 
-    usable, in_blocks = usable_in(frames), observation.dead.size > _MOST_PIXELS
+    usable = usable_in(frames)
+    in_blocks = observation.dead.size > _MOST_PIXELS
     sky, values, weights = (
         measure_blocks(observation, frames, usable)
         if in_blocks

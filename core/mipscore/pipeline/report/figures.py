@@ -25,10 +25,13 @@ from mipscore.robust import divide
 
 P = ParamSpec("P")
 
-_WIDTH, _DPI = 10.0, 120
+_WIDTH = 10.0
+_DPI = 120
 """Inches, and dots per inch."""
 _MOST_PIXELS = 1000
-_DATA, _MODEL, _BAD = "#0b5cad", "#c77700", "#c1272d"
+_DATA = "#0b5cad"
+_MODEL = "#c77700"
+_BAD = "#c1272d"
 _STYLE = {"font.size": 10.5, "legend.frameon": False, "axes.formatter.useoffset": False, "axes.titlesize": 11}
 
 
@@ -77,7 +80,8 @@ def _sky(figure: Figure, place: int, grid: Grid, image: np.ndarray, norm: Normal
 @_png(7.0)
 def sky_map(figure: Figure, mosaic: Mosaic, fwhm: float) -> None:
     """With a circle `fwhm` arcsec across, unless that is 0."""
-    (low, high), (_, sky) = _limits(mosaic.sci, 0.5, 99.9), _limits(mosaic.sci, 0.5, 50)
+    (low, high) = _limits(mosaic.sci, 0.5, 99.9)
+    (_, sky) = _limits(mosaic.sci, 0.5, 50)
     knee = float(np.clip(2 * (sky - low) / (high - low), 1e-3, 1))
     norm = ImageNormalize(vmin=low, vmax=high, stretch=AsinhStretch(knee))
     axes = _sky(figure, 111, mosaic.grid, mosaic.sci, norm, "inferno", "Surface brightness (MJy/sr)")
@@ -105,7 +109,9 @@ def spectrum(figure: Figure, found: Spectrum) -> None:
 @_png(3.0)
 def stim_history(figure: Figure, minutes: np.ndarray, aorkeys: np.ndarray, history: FlashHistory) -> None:
     """`minutes` and `aorkeys` are by DCE."""
-    axes, used, at = figure.subplots(), history.state == FlashState.GOOD, minutes[history.dce]
+    axes = figure.subplots()
+    used = history.state == FlashState.GOOD
+    at = minutes[history.dce]
     breaks = np.flatnonzero(np.diff(aorkeys)) + 1
     curve = (np.insert(each, breaks, np.nan) for each in (minutes, history.curve))
     axes.plot(*curve, color=_MODEL, label="Interpolated")

@@ -52,7 +52,8 @@ def _ran(result: Reduced) -> list[str]:
 
 
 def _opening(result: Reduced) -> str:
-    observation, array = result.observation, result.observation.array.mips
+    observation = result.observation
+    array = result.observation.array.mips
     program = f"mipsview {__version__}, which is based on the algorithms of Gordon et al. 2005"
     if array is None:
         return f"We combined {len(observation)} images with {program}."
@@ -70,14 +71,16 @@ def _opening(result: Reduced) -> str:
 def _slopes(result: Reduced) -> str:
     if result.observation.readout != "raw":
         return "We started from the slopes fitted on board." * (result.observation.readout == "sur")
-    by_paper, jumps = result.plan[SlopeSettings].method == "paper", result.plan[JumpSettings]
+    by_paper = result.plan[SlopeSettings].method == "paper"
+    jumps = result.plan[JumpSettings]
     fit = "a line for each segment" if by_paper else "generalised least squares on the differences of reads"
     search = f", after a search for cosmic-ray jumps at {jumps.threshold:g}σ" if jumps.enabled else ""
     return f"Slopes were fitted to the ramps by {fit}{search}."
 
 
 def _corrections(result: Reduced) -> list[str]:
-    notes, effects = result.notes, [key for key in _ran(result) if key in _EFFECTS]
+    notes = result.notes
+    effects = [key for key in _ran(result) if key in _EFFECTS]
     sentences = [f"The data were corrected for {_listed([_EFFECTS[key] for key in effects])}."] if effects else []
     if estimated := [_EFFECTS[key] for key in effects if notes[key].state == "estimated"]:
         sentences.append(f"The correction for {_listed(estimated)} was an estimate.")
@@ -88,7 +91,8 @@ def _corrections(result: Reduced) -> list[str]:
 
 
 def _calibration(result: Reduced) -> str:
-    observation, array = result.observation, result.observation.array.mips
+    observation = result.observation
+    array = result.observation.array.mips
     if array is None or observation.mode == "sed":
         return ""
     flight = f"is uncertain by {array.calibration_error:.0%} ({_CALIBRATED_BY[array.band]})"
@@ -105,7 +109,8 @@ def _calibration(result: Reduced) -> str:
 
 def methods(result: Reduced, hand_edits: int) -> tuple[str, list[str]]:
     """The paragraph, and a line for each work or data set to cite."""
-    observation, array = result.observation, result.observation.array.mips
+    observation = result.observation
+    array = result.observation.array.mips
     sentences = [_opening(result), _slopes(result), *_corrections(result), _calibration(result)]
     sentences += [_SENTENCES[key] for key in _ran(result) if key in _SENTENCES]
     if observation.mode != "sed":

@@ -33,7 +33,9 @@ def _remark(text: str) -> Html:
 
 
 def _summary(result: Reduced) -> Iterator[tuple[str, str]]:
-    observation, array, mosaic = result.observation, result.observation.array.mips, result.sky.mosaic
+    observation = result.observation
+    array = result.observation.array.mips
+    mosaic = result.sky.mosaic
     times = {key: value for key, (value, _) in time_cards(observation, result.frames_used).items()}
     mode = f"{_MODES.get(observation.mode, observation.mode)}, " if observation.band else ""
     yield "Data", f"{mode}{_READOUTS[observation.readout]}; {result.frames_used.sum()} of {len(observation)} DCEs used"
@@ -85,12 +87,14 @@ def _spectrum(result: Reduced) -> Section:
 
 
 def _stims(result: Reduced) -> Section:
-    observation, stims = result.observation, result.calibrated.stims
+    observation = result.observation
+    stims = result.calibrated.stims
     if stims is None:
         is_24 = observation.band == 24
         yield _remark("The 24 µm array needs no stim flashes." if is_24 else "These frames were calibrated already.")
         return
-    history, dces = flash_history(observation, stims, ~observation.dead), observation.dces
+    history = flash_history(observation, stims, ~observation.dead)
+    dces = observation.dces
     steps = np.where(np.diff(dces["aorkey"]), dces["exptime"][:-1], np.diff(dces["time"]))
     picture = figures.stim_history(np.cumsum([0, *steps]) / 60, dces["aorkey"], history)
     states = Counter(stims.flashes.state.tolist())
@@ -102,7 +106,9 @@ def _stims(result: Reduced) -> Section:
 
 
 def _latents(result: Reduced) -> Section:
-    observation, latents, note = result.observation, result.calibrated.latents, result.notes.get(LatentSettings.key)
+    observation = result.observation
+    latents = result.calibrated.latents
+    note = result.notes.get(LatentSettings.key)
     if latents is None or note is None:
         yield _remark("No latents were fitted to these frames.")
         return
@@ -153,7 +159,8 @@ def _describe(work: HandWork, observation: Observation) -> str:
         where = ", ".join(f"({x}, {y})" for x, y in work.pixels[:8]) or "the whole array"
         more = f" and {len(work.pixels) - 8} more pixels" * (len(work.pixels) > 8)
         return f"Latent {work.parameter} {'×' if work.mode == 'factor' else '='} {work.value:g}, for {where}{more}"
-    kind, first = "Source" if work[0].kind == "source" else "Blank sky", work[0]
+    kind = "Source" if work[0].kind == "source" else "Blank sky"
+    first = work[0]
     circles = f"{len(work)} circles" if len(work) > 1 else "a circle"
     return f"{kind} drawn on the mask: {circles} of radius {first.radius:.4g}″, from {first.ra:.5f}°, {first.dec:+.5f}°"
 
@@ -169,9 +176,11 @@ def _hand_edits(result: Reduced) -> Section:
 
 
 def _steps(result: Reduced) -> Section:
-    observation, rows = result.observation, []
+    observation = result.observation
+    rows = []
     for key, settings in result.plan.steps.items():
-        note, changed = result.notes[key], []
+        note = result.notes[key]
+        changed = []
         for each in settings.declarations():
             if (value := getattr(settings, each.name)) != each.default_for(observation.band):
                 changed.append(f"{key}.{each.name} = {Path(value).name if each.is_file else value}")
@@ -211,7 +220,8 @@ def report_page(result: Reduced) -> bytes:
     sections = {"Warnings": _warnings, **main, "Stim history": _stims, "Latent fit": _latents}
     sections |= {"Jump statistics": _jumps, "Comparison with the BCDs": _bcds, "Hand edits": _hand_edits}
     sections |= {"Steps": _steps, "Input files": _inputs, "Methods": _methods}
-    links, body = [], []
+    links = []
+    body = []
     for title, section in sections.items():
         anchor = title.lower().replace(" ", "-")
         links.append(tag("a", title, href=f"#{anchor}"))

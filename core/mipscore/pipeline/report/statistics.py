@@ -17,7 +17,8 @@ def typical_error(result: Reduced) -> float:
 
 def science_events(result: Reduced) -> np.ndarray | None:
     """The jumps, spikes and readout jumps in science DCEs; None if there were no ramps to search."""
-    observation, slopes = result.observation, result.calibrated.slopes
+    observation = result.observation
+    slopes = result.calibrated.slopes
     if slopes is None or observation.readout != "raw" or observation.dces["stim"].all():
         return None
     return slopes.jumps[~observation.dces["stim"][slopes.jumps["dce"]]]
@@ -25,10 +26,13 @@ def science_events(result: Reduced) -> np.ndarray | None:
 
 def jump_rates(result: Reduced) -> tuple[float, np.ndarray, np.ndarray]:
     """Jumps per live pixel per second: in all, by DCE, and by pixel (y, x)."""
-    observation, events = result.observation, science_events(result)
+    observation = result.observation
+    events = science_events(result)
     if events is None:
         return np.nan, np.full(len(observation), np.nan), np.full(observation.shape, np.nan)
-    dces, jumps, live = observation.dces, events[events["kind"] == JumpKind.JUMP.value], ~observation.dead
+    dces = observation.dces
+    jumps = events[events["kind"] == JumpKind.JUMP.value]
+    live = ~observation.dead
     seconds = dces["planes"] * dces["read_time"] * ~dces["stim"]
     by_pixel = np.where(live, 0.0, np.nan)
     np.add.at(by_pixel, (jumps["y"], jumps["x"]), 1)

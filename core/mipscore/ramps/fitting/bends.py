@@ -32,7 +32,8 @@ def remove_curvature(block: RampBlock, rates: np.ndarray) -> np.ndarray:
     spans = 1.0 if block.intervals is None else block.intervals[1:, None]
     diffs = np.diff(block.reads, axis=0).astype(float) / spans
     levels = (block.reads[1:] + block.reads[:-1]) / 2.0
-    usable, noise = linked(block), _scatter(block, rates, spans=spans)
+    usable = linked(block)
+    noise = _scatter(block, rates, spans=spans)
     trend = np.zeros(diffs.shape)
     for tolerance in (_CLIP * noise + 0.1 * rates, _CLIP * noise + 0.01 * rates):
         residuals = diffs - trend

@@ -36,7 +36,8 @@ def _median_of_ordered(ordered: np.ndarray, count: int) -> float:
 def _starts(reads: np.ndarray, read_flags: np.ndarray) -> np.ndarray:
     """(3, reset, ramp), for the opening and the mid-DCE reset: the first read used, the level, and the signal since."""
     n, ramps = reads.shape
-    found, ordered = np.full((3, 2, ramps), np.nan, np.float32), np.zeros(_RATE_READS, np.float32)
+    found = np.full((3, 2, ramps), np.nan, np.float32)
+    ordered = np.zeros(_RATE_READS, np.float32)
     for ramp in range(ramps):
         rejected = 0
         for k in range(n):

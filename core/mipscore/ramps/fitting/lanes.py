@@ -60,7 +60,8 @@ def median(rows: np.ndarray, first: int, count: Vector) -> Vector:
     # An odd-even sort has no branches, so it takes all the lanes at once.
     for sweep in range(len(rows)):
         for k in range(sweep % 2, len(rows) - 1, 2):
-            low, high = load(rows, k, first), load(rows, k + 1, first)
+            low = load(rows, k, first)
+            high = load(rows, k + 1, first)
             store(smaller(low, high), rows, k, first)
             store(larger(low, high), rows, k + 1, first)
     low = high = 0 * count
@@ -72,7 +73,8 @@ def median(rows: np.ndarray, first: int, count: Vector) -> Vector:
 
 def _locate(context: Any, builder: Any, kind: Any, array: Any, index: tuple[Any, ...]) -> tuple[Any, Any, Any]:
     """A pointer to the value at `index`; how many values its row has from there on; and whether they are too few."""
-    array, index = context.make_array(kind)(context, builder, array), index or (cgutils.intp_t(0),)
+    array = context.make_array(kind)(context, builder, array)
+    index = index or (cgutils.intp_t(0),)
     count = builder.sub(builder.extract_value(array.shape, kind.ndim - 1), index[-1])
     short = builder.icmp_signed("<", count, count.type(LANES))
     pointer = cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=context.enable_boundscheck)

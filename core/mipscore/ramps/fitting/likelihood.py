@@ -33,7 +33,8 @@ from mipscore.ramps.fitting.block import (
 from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
 from mipscore.vectors import larger, largest, where
 
-_JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
+_JUMP = int(JumpKind.JUMP)
+_SPIKE = int(JumpKind.SPIKE)
 _SMALL = 1e-30
 _FEW_BUSY = 1
 _FAST = {"contract", "nsz"}
@@ -64,7 +65,9 @@ def _queue(
     intervals: np.ndarray | None,
 ) -> None:
     """Take the differences and the mean rates of the ramps from `first` on, and note those with a vetoed jump."""
-    rise, time, marked = single(0), single(0), load(marks, 0, first)
+    rise = single(0)
+    time = single(0)
+    marked = load(marks, 0, first)
     for i in range(1, len(reads)):
         diff, use = differences(reads, read_flags, marks, first, i)
         store(where(use, diff, np.nan), steps[i].queued)
@@ -96,9 +99,14 @@ def _sweep_down(steps: np.ndarray, lane: Any, bend: float, averaging: float, int
     correlated = load(lane.walk) + load(lane.photon) * signal + TINY_VARIANCE
     white = load(lane.white) - averaging * correlated
     allowed = (bend * signal) * (bend * signal)
-    pivot, ones, data, weight, shift = single(0), single(0), single(0), single(_SMALL), single(0)
+    pivot = single(0)
+    ones = single(0)
+    data = single(0)
+    weight = single(_SMALL)
+    shift = single(0)
     for i in range(1, len(steps) - 1):
-        step, span = steps[i], interval(intervals, i)
+        step = steps[i]
+        span = interval(intervals, i)
         diff = load(step.diff) - rate * span
         use = diff == diff
         coupling = where(use, white, 0)
@@ -121,12 +129,17 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
     # One long interval may hold nearly all the weight, and must still be tested.
     least = 1e-3 if intervals is None else 1e-5
-    variance, shift = 1 / load(lane.weight), load(lane.shift)
+    variance = 1 / load(lane.weight)
+    shift = load(lane.shift)
     solved = residual = inverse = single(0)
     for i in range(len(steps) - 2, 0, -1):
         step = steps[i]
-        later_solved, later_residual, later_inverse = solved, residual, inverse
-        lower, pivot, ones = load(steps[i + 1].lower), load(step.pivot), load(step.solved)
+        later_solved = solved
+        later_residual = residual
+        later_inverse = inverse
+        lower = load(steps[i + 1].lower)
+        pivot = load(step.pivot)
+        ones = load(step.solved)
         solved = ones * pivot + lower * later_solved
         residual = (load(step.residual) - shift * ones) * pivot + lower * later_residual
         inverse = pivot + lower * lower * later_inverse
@@ -145,11 +158,16 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals:
     # A loop of its own, so that the recurrence does not wait for the divisions.
     residual = free = best = top_score = top_spike_score = single(0)
     for i in range(len(steps) - 2, 0, -1):
-        step, later_residual, later_free = steps[i], residual, free
-        residual, free = load(step.residual), where(load(step.pivot) > load(step.vetoed), 1, 0)
-        gap, spikiness = residual - later_residual, load(step.spikiness)
+        step = steps[i]
+        later_residual = residual
+        later_free = free
+        residual = load(step.residual)
+        free = where(load(step.pivot) > load(step.vetoed), 1, 0)
+        gap = residual - later_residual
+        spikiness = load(step.spikiness)
         score = residual * residual * (free * where(residual > 0, up, down)) / load(step.precision)
-        best, top_score = where(score > top_score, i, best), larger(score, top_score)
+        best = where(score > top_score, i, best)
+        top_score = larger(score, top_score)
         top_spike_score = larger(free * later_free * (gap * gap) / spikiness, top_spike_score)
     store(best, lane.best)
     store(top_score, lane.score)
@@ -158,26 +176,33 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals:
 
 @inner_kernel(error_model="numpy")
 def _strongest_spike(steps: np.ndarray, j: int, marks: np.ndarray, ramp: int) -> tuple[int, float, float]:
-    read, size, sigma = 0, 0.0, 0.0
+    read = 0
+    size = 0.0
+    sigma = 0.0
     for i in range(1, len(steps) - 2):
-        step, after = steps[i], steps[i + 1]
+        step = steps[i]
+        after = steps[i + 1]
         if step.pivot[j] > step.vetoed[j] and after.pivot[j] > after.vetoed[j] and not marks[i, ramp] & KEEP:
             gap = step.residual[j] - after.residual[j]
             significance = gap / np.sqrt(step.spikiness[j])
             if abs(significance) > abs(sigma):
-                read, size, sigma = i, gap / step.spikiness[j], significance
+                read = i
+                size = gap / step.spikiness[j]
+                sigma = significance
     return read, size, sigma
 
 
 @inner_kernel()
 def _only_pair(steps: np.ndarray, j: int) -> tuple[int, int]:
     """If lane j has just two differences, the one with the lower rate and the one with the higher. Otherwise zeros."""
-    first, second = 0, 0
+    first = 0
+    second = 0
     for i in range(1, len(steps) - 1):
         if steps[i].pivot[j] > 0:
             if first:
                 return 0, 0
-            first, second = second, i
+            first = second
+            second = i
     if not first:
         return 0, 0
     return (first, second) if steps[second].residual[j] > 0 else (second, first)
@@ -188,7 +213,10 @@ def _best_event(
     steps: np.ndarray, lane: Any, j: int, marks: np.ndarray, ramp: int, threshold: float
 ) -> tuple[int, int, float, float]:
     """The kind (0 for none), read, size and significance of the most likely event in lane j."""
-    kind, read, size, sigma = 0, int(lane.best[j]), 0.0, 0.0
+    kind = 0
+    read = int(lane.best[j])
+    size = 0.0
+    sigma = 0.0
     if lane.score[j] > 1:
         kind = _JUMP
         size = steps[read].residual[j] / steps[read].precision[j]
@@ -254,8 +282,12 @@ def search(
     """
     n, ramps = reads.shape
     lane = lanes[0]
-    up, down = 1 / (options.upward * options.upward), 1 / (options.threshold * options.threshold)
-    waiting, done, count, any_vetoed = 0, 0, 0, False
+    up = 1 / (options.upward * options.upward)
+    down = 1 / (options.threshold * options.threshold)
+    waiting = 0
+    done = 0
+    count = 0
+    any_vetoed = False
     clean_spike = options.threshold * options.threshold
     explain = len(significance) > 0
     while done < ramps:
@@ -278,7 +310,9 @@ def search(
             if place == 0:
                 _queue(steps, lane, reads, read_flags, marks, waiting, intervals)
             ramp_of[j], events[j], lane.rate[j] = waiting, 0, lane.queued_rate[place]
-            lane.white[j], lane.walk[j], lane.photon[j] = white[waiting], walk[waiting], photon[waiting]
+            lane.white[j] = white[waiting]
+            lane.walk[j] = walk[waiting]
+            lane.photon[j] = photon[waiting]
             for i in range(1, n):
                 steps[i].diff[j] = steps[i].queued[place]
             any_vetoed |= lane.queued_vetoes[place] > 0
@@ -299,7 +333,8 @@ def search(
                 continue
             kind, read, size, sigma = _best_event(steps, lane, j, marks, ramp, options.threshold)
             if kind == 0 or events[j] == options.max_jumps:
-                rates[ramp], ramp_of[j] = lane.rate[j], -1
+                rates[ramp] = lane.rate[j]
+                ramp_of[j] = -1
                 done += 1
                 for i in range(1, significance.shape[0]):
                     if steps[i].pivot[j] > 0:

@@ -5,7 +5,9 @@ import functools
 import numpy as np
 
 # Rows of `line_variances`. Each is followed by its correlated part.
-SLOPE, ZERO_POINT, HALF_STEP = 0, 2, 4
+SLOPE = 0
+ZERO_POINT = 2
+HALF_STEP = 4
 
 
 @functools.cache

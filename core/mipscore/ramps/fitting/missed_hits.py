@@ -32,7 +32,8 @@ def variance_with_missed_hits(
     block: RampBlock, fit: BlockFit, density: float, threshold: float, bend: float
 ) -> np.ndarray:
     """Each slope's variance, given ρ, the threshold for upward jumps in σ, and the bend allowance as a fraction."""
-    white, correlated = np.maximum(fit.white, 0), fit.correlated + TINY_VARIANCE
+    white = np.maximum(fit.white, 0)
+    correlated = fit.correlated + TINY_VARIANCE
     # Σ κ² grows with the length of a segment, until it reaches the reads over which correlated noise takes over.
     squared_length = np.maximum(np.exp(np.log(12 * white / fit.variance + 1e-30) * (2 / 3)), 4)  # `cbrt` is far slower
     leverage = 1 / np.sqrt(correlated / (correlated + 4 * white) + 1 / (_LEVERAGE_PER_READ**2 * squared_length))

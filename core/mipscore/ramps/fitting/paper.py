@@ -19,7 +19,8 @@ from mipscore.ramps.fitting.block import (
 from mipscore.ramps.fitting.lines import HALF_STEP, SLOPE
 from mipscore.ramps.fitting.uneven_lines import clip_uneven, uneven_jump, uneven_slope
 
-_JUMP, _SPIKE = int(JumpKind.JUMP), int(JumpKind.SPIKE)
+_JUMP = int(JumpKind.JUMP)
+_SPIKE = int(JumpKind.SPIKE)
 
 
 @kernel()
@@ -33,7 +34,8 @@ def _running_sums(reads: np.ndarray, ramp: int, sums: np.ndarray) -> None:
 @kernel(error_model="numpy")
 def _line(sums: np.ndarray, start: int, stop: int, at: float) -> tuple[float, float]:
     """The slope of the line through reads start to stop − 1, and its value at read `at`."""
-    m, centre = stop - start, (start + stop - 1) / 2
+    m = stop - start
+    centre = (start + stop - 1) / 2
     total = sums[0, stop] - sums[0, start]
     slope = (sums[1, stop] - sums[1, start] - centre * total) * 12 / (m * (m * m - 1))
     return slope, total / m + slope * (at - centre)
@@ -56,7 +58,8 @@ def _implied_jump(
         return uneven_jump(sums[0], intervals, start, gap, resume, stop, white, correlated)
     at = (gap + resume - 1) / 2
     step = _line(sums, resume, stop, at)[1] - _line(sums, start, gap, at)[1]
-    left, right = gap - start, stop - resume
+    left = gap - start
+    right = stop - resume
     variance = white * (table[HALF_STEP, left] + table[HALF_STEP, right])
     variance += correlated * (table[HALF_STEP + 1, left] + table[HALF_STEP + 1, right] + resume - gap + 1)
     return step, step / np.sqrt(variance)
@@ -76,17 +79,20 @@ def _clip_differences(
     if intervals is not None:
         return clip_uneven(diffs, inside, intervals, white, walk, photon, options)
     while True:
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for i in range(len(diffs)):
             total += diffs[i] * inside[i]
             count += inside[i]
         rate = total / max(count, 1)
-        worst, deviation = 0, 0.0
+        worst = 0
+        deviation = 0.0
         for i in range(len(diffs)):
             # Of two equally deviant differences, the higher is the likelier hit.
             distance = abs(diffs[i] - rate + 1e-3)
             if inside[i] and distance > deviation:
-                worst, deviation = i, distance
+                worst = i
+                deviation = distance
         others = (total - diffs[worst]) / (count - 1) if count > 1 else rate
         signal = max(others, 0.0)
         correlated = walk + photon * signal + (options.bend * signal) ** 2 + TINY_VARIANCE
@@ -98,7 +104,8 @@ def _clip_differences(
 @kernel()
 def _run_around(inside: np.ndarray, before: int, after: int) -> tuple[int, int]:
     """The first read of the clean run that ends at read `before`, and the end of the one that starts at `after`."""
-    start, stop = before, after + 1
+    start = before
+    stop = after + 1
     while start > 0 and inside[start]:
         start -= 1
     while stop < len(inside) and inside[stop]:
@@ -127,7 +134,10 @@ def _best_split(
 ) -> tuple[int, float, float]:
     """Try a jump before every read that has two reads of its segment on either side; return the most significant."""
     n = read_flags.shape[0]
-    best, size, sigma, start = 0, 0.0, 0.0, 0
+    best = 0
+    size = 0.0
+    sigma = 0.0
+    start = 0
     for stop in range(1, n + 1):
         if stop < n and is_linked(read_flags, marks, ramp, stop):
             continue
@@ -135,7 +145,9 @@ def _best_split(
             step, strength = _implied_jump(sums, intervals, table, start, read, read, stop, white, correlated)
             significance[read] = strength
             if abs(strength) > abs(sigma) and not marks[read, ramp] & VETO:
-                best, size, sigma = read, step, strength
+                best = read
+                size = step
+                sigma = strength
         start = stop
     return best, size, sigma
 
@@ -157,8 +169,12 @@ def search(
 ) -> int:
     """Clipped two-point differences, then the two-line search. The results are those of `likelihood.search`."""
     n, ramps = reads.shape
-    sums, diffs, inside, strengths = np.zeros((2, n + 1)), np.zeros(n), np.zeros(n, np.bool_), np.zeros(n)
-    excess, count = np.zeros(n), 0
+    sums = np.zeros((2, n + 1))
+    diffs = np.zeros(n)
+    inside = np.zeros(n, np.bool_)
+    strengths = np.zeros(n)
+    excess = np.zeros(n)
+    count = 0
     for ramp in range(ramps):
         limit = count + options.max_jumps
         _running_sums(reads, ramp, sums)
@@ -173,7 +189,8 @@ def search(
         for i in range(1, n):
             if inside[i] or count == limit or marks[i, ramp] & VETO or not is_linked(read_flags, marks, ramp, i):
                 continue
-            size, scatter = excess[i], np.sqrt(2 * noise + correlated * interval(intervals, i))
+            size = excess[i]
+            scatter = np.sqrt(2 * noise + correlated * interval(intervals, i))
             # The stray read, if there is one, is the one whose other difference makes up for this one.
             stray = i if i + 1 < n and size * excess[i + 1] < size * excess[i - 1] else i - 1
             if 0 < stray < n - 1 and not marks[stray, ramp] & KEEP:
@@ -224,11 +241,14 @@ def fit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean of the segments' slopes, and its variance, in DN per read. NaN if there is no segment."""
     n, ramps = reads.shape
-    slopes, variances = np.full(ramps, np.nan, np.float32), np.full(ramps, np.nan, np.float32)
+    slopes = np.full(ramps, np.nan, np.float32)
+    variances = np.full(ramps, np.nan, np.float32)
     sums = np.zeros((2, n + 1))
     for ramp in range(ramps):
         _running_sums(reads, ramp, sums)
-        total, weight, start = 0.0, 0.0, 0
+        total = 0.0
+        weight = 0.0
+        start = 0
         for stop in range(1, n + 1):
             if stop < n and is_linked(read_flags, marks, ramp, stop):
                 continue
@@ -244,5 +264,6 @@ def fit(
                 weight += 1 / variance
             start = stop
         if weight > 0:
-            slopes[ramp], variances[ramp] = total / weight, 1 / weight
+            slopes[ramp] = total / weight
+            variances[ramp] = 1 / weight
     return slopes, variances

@@ -33,7 +33,9 @@ def _deviations(
         store(used, out[i].used)
         a, b, c, count_a, count_b, count_c = b, c, a + where(use, diff, 0), count_b, count_c, count_a + used
     # The middle one of three interleaved means ignores one step up and one step down.
-    a, b, c = a / larger(count_a, 1.0), b / larger(count_b, 1.0), c / larger(count_c, 1.0)
+    a = a / larger(count_a, 1.0)
+    b = b / larger(count_b, 1.0)
+    c = c / larger(count_c, 1.0)
     rate = larger(smaller(a, b), smaller(larger(a, b), c))
     signal = larger(rate, 0.0)
     variance = 2 * load(noise[0], first) + load(noise[1], first) + load(noise[2], first) * signal
@@ -99,14 +101,16 @@ def mark_readout_jumps(
 
     `readout` numbers the readout of each live pixel; the block holds those pixels for one DCE after another.
     """
-    (n, count), own = block.reads.shape, readout == np.arange(readout.max() + 1)[:, None]
+    (n, count) = block.reads.shape
+    own = readout == np.arange(readout.max() + 1)[:, None]
     room = aligned_zeros((len(own) + 1, n - 1), _DIFFERENCE)
     sums = np.empty((2, count // len(readout), len(own), n - 1), np.float32)
     noise = block.white, block.walk, block.photon
     ramps = block.reads, block.read_flags, block.marks
     _sum_by_readout(*ramps, noise, bend, own.astype(np.float32), room[0], room[1:], sums)
     significance = _readout_significance(*sums)
-    reads, broken = [np.empty(0, int)], [np.empty(0, int)]
+    reads = [np.empty(0, int)]
+    broken = [np.empty(0, int)]
     for dce, number, step in np.argwhere(np.abs(significance) > threshold):
         members = dce * len(readout) + np.flatnonzero(own[number])
         unused = block.read_flags[step, members] | block.read_flags[step + 1, members]

@@ -18,15 +18,24 @@ def _line(
 
     A value lies outside the reads, and its variance is about the charge at the nearest of them.
     """
-    m, time, centre, squares = stop - start, 0.0, 0.0, 0.0
+    m = stop - start
+    time = 0.0
+    centre = 0.0
+    squares = 0.0
     for k in range(start + 1, stop):
         time += intervals[k]
         centre += time / m
         squares += time * time
-    level, tilt, later = 0.0, 1 / (squares - m * centre * centre), 0.0
+    level = 0.0
+    tilt = 1 / (squares - m * centre * centre)
+    later = 0.0
     if at is not None:
-        level, tilt, later = 1 / m, tilt * (at - centre), -1.0 if at > 0 else 0.0
-    value, variance, origin = 0.0, 0.0, sums[start + 1] - sums[start]
+        level = 1 / m
+        tilt = tilt * (at - centre)
+        later = -1.0 if at > 0 else 0.0
+    value = 0.0
+    variance = 0.0
+    origin = sums[start + 1] - sums[start]
     for k in range(stop - 1, start - 1, -1):
         weight = level + tilt * (time - centre)
         value += weight * (sums[k + 1] - sums[k] - origin)
@@ -76,15 +85,21 @@ def clip_uneven(
 ) -> tuple[float, float]:
     """Clip the worst difference from `inside` until none deviates. Returns the rate and the correlated variance."""
     while True:
-        total, time, count = 0.0, 0.0, 0
+        total = 0.0
+        time = 0.0
+        count = 0
         for i in range(len(diffs)):
             if inside[i]:
-                total, time, count = total + diffs[i], time + intervals[i], count + 1
-        worst, deviation = 0, options.threshold
+                total = total + diffs[i]
+                time = time + intervals[i]
+                count = count + 1
+        worst = 0
+        deviation = options.threshold
         for i in range(len(diffs) if count > 1 else 0):
             if inside[i]:
                 # The rate of the others is itself uncertain, the more so beside a long interval.
-                span, widening = intervals[i], time / (time - intervals[i])
+                span = intervals[i]
+                widening = time / (time - intervals[i])
                 expected = (total - diffs[i]) * span / (time - span)
                 signal = max(expected, 0.0)
                 variance = 2 * white * (widening**2 + (widening - 1) ** 2)
@@ -92,7 +107,8 @@ def clip_uneven(
                 sigma = (diffs[i] - expected) / np.sqrt(variance + (options.bend * signal) ** 2)
                 # Of two differences, the higher is the likelier hit.
                 if abs(sigma) > deviation and (count > 2 or sigma > 0):
-                    worst, deviation = i, abs(sigma)
+                    worst = i
+                    deviation = abs(sigma)
         if not worst:
             rate = total / time if count else 0.0
             signal = max(rate, 0.0)

@@ -60,12 +60,14 @@ def _sum_rows(rows: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """(2, row): the sum of the counted values, and their number."""
     sums = np.empty((2, len(rows)))
     for y in range(len(rows)):
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for x in range(rows.shape[1]):
             value = np.float64(rows[y, x])
             total += value if counted[y, x] else 0.0
             count += counted[y, x]
-        sums[0, y], sums[1, y] = total, count
+        sums[0, y] = total
+        sums[1, y] = count
     return sums
 
 
@@ -81,7 +83,8 @@ def coupled_signal(
     sums, counts = _sum_rows(*rows).reshape(2, *images.shape[:-1])
     mean = divide(sums.sum(axis=-1, keepdims=True), counts.sum(axis=-1, keepdims=True), fill=0)
     rowdroop = corrections.rowdroop * (sums + (images.shape[-1] - counts) * mean)
-    share, shown = corrections.droop / (1 + corrections.droop), images[..., dead[0], dead[1]]
+    share = corrections.droop / (1 + corrections.droop)
+    shown = images[..., dead[0], dead[1]]
     blind = (shown > share * mean / 2) & (shown < 2 * share * mean)
     mean = mean + np.where(blind, shown - mean, 0).sum(axis=-1, keepdims=True) / math.prod(images.shape[-2:])
     droop = (mean - rowdroop.mean(axis=-1, keepdims=True)) * share
@@ -90,7 +93,8 @@ def coupled_signal(
 
 def boost_frames(observation: Observation, dce: int) -> int:
     """The frames of zeros that open the first DCE of an exposure. The reset read follows them."""
-    row, count = observation.dces[dce], 0
+    row = observation.dces[dce]
+    count = 0
     while row["dcenum"] == 0 and count < row["planes"] - 1:
         plane = observation.reads[dce, count]
         if np.mean((plane == observation.array.zero) | (plane == MISSING)) < 0.9:
@@ -113,18 +117,23 @@ class SiCorrector:
     """A `Corrector` for 24 µm RAW data. Corrected reads are DN since the reset."""
 
     def __init__(self, observation: Observation, reject: RejectSettings, corrections: SiCorrections) -> None:
-        self._observation, self._reject, self._corrections = observation, reject, corrections
-        self._live, self._dead = ~observation.dead, np.nonzero(observation.dead)
+        self._observation = observation
+        self._reject = reject
+        self._corrections = corrections
+        self._live = ~observation.dead
+        self._dead = np.nonzero(observation.dead)
         self._read2 = filled(corrections.read2, observation.shape)
         self._q = filled(corrections.nonlinearity, observation.shape)
         self._dark = None if corrections.dark is None else _dark_ramp(corrections.dark, observation.reads.shape[1])
 
     def __call__(self, dces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        planes, live = self._observation.reads.shape[1], np.flatnonzero(self._live)
+        planes = self._observation.reads.shape[1]
+        live = np.flatnonzero(self._live)
         reads = np.zeros((planes, len(dces), len(live)), np.float32)
         read_flags = np.full(reads.shape, ReadFlag.ABSENT, np.uint8)
         for position, dce in enumerate(dces):
-            start, stop = boost_frames(self._observation, dce), self._observation.dces["planes"][dce]
+            start = boost_frames(self._observation, dce)
+            stop = self._observation.dces["planes"][dce]
             read_flags[:start, position] = ReadFlag.BIAS_BOOST
             cubes = self._correct(self._observation.reads[dce, start:stop])
             on_live = (cube.reshape(len(cube), -1).take(live, axis=1) for cube in cubes)
@@ -151,7 +160,8 @@ class SiCorrector:
         return linearise(reads, self._q), read_flags
 
     def _read_flags(self, stored: np.ndarray, reads: np.ndarray) -> np.ndarray:
-        read_flags, reject = np.zeros(stored.shape, np.uint8), self._reject
+        read_flags = np.zeros(stored.shape, np.uint8)
+        reject = self._reject
         if reject.enabled:
             read_flags[reads > reject.high] = ReadFlag.SATURATED
             read_flags[reads < reject.low] = ReadFlag.LOW
@@ -169,10 +179,13 @@ class SiCorrector:
         y, x = np.nonzero(wanted.any(axis=0) & self._live)
         index = np.arange(len(reads), dtype=np.float32)[:, None]
         last = ((read_flags[:, y, x] == ReadFlag.USED) * index).max(axis=0).astype(int)
-        y, x, last = y[last > 0], x[last > 0], last[last > 0]
+        y = y[last > 0]
+        x = x[last > 0]
+        last = last[last > 0]
         if not len(y):
             return coupled
-        whole, q = reads.copy(), self._q[y, x]
+        whole = reads.copy()
+        q = self._q[y, x]
         counted[:, y, x] |= wanted[:, y, x]
         for _ in range(EXTRAPOLATION_PASSES):
             rate = linearise(reads[last, y, x] - coupled[last, y, 0], q) / last

@@ -37,13 +37,15 @@ from mipscore.step import Notify, step
 
 _READS_IN_30_S = 60
 _MOST_INTERVALS = 128
-_DCES_PER_CHUNK, _DCES_AT_ONCE = 32, 8
+_DCES_PER_CHUNK = 32
+_DCES_AT_ONCE = 8
 _FLAT = 2.0
 """DN per read: what rounding can leave of a ramp that does not rise."""
 _LIT = 10.0
 """DN per read: in a frame this bright, a pixel that does not rise at all is saturated."""
 _FULL_BY_READ = 10
-_FEWEST_FULL, _MOST_FULL = 4, 32
+_FEWEST_FULL = 4
+_MOST_FULL = 32
 """The saturation level is measured on this many ramps, which must be full by the read above."""
 _LEVEL_SCATTER = 0.03
 """If their levels differ by more than this fraction, ramps do not end at a sharp limit, and it is of no use."""
@@ -186,8 +188,11 @@ class SurFitter:
         saturation: SaturationSettings,
         noise: NoiseSettings,
     ) -> None:
-        self.observation, self._corrections = observation, corrections
-        self._on_board, self._saturation, self._noise = on_board, saturation, noise
+        self.observation = observation
+        self._corrections = corrections
+        self._on_board = on_board
+        self._saturation = saturation
+        self._noise = noise
         self._dead = np.nonzero(observation.dead)
         images = corrections.dark, corrections.read2, corrections.nonlinearity
         self._dark, self.read2, self.q = (filled(image, observation.shape) for image in images)
@@ -213,19 +218,21 @@ class SurFitter:
 
     def _fit_alike(self, dces: list[int]) -> SurFrame:
         """Images are (DCE, y, x) here, for DCEs of one `_setup`. One by one, threads would wait for the interpreter."""
-        (slope, difference), (read_time, fitted, first, threshold) = (
-            self.planes(dces).swapaxes(0, 1),
-            self._setup(dces[0]),
-        )
+        (slope, difference) = self.planes(dces).swapaxes(0, 1)
+        (read_time, fitted, first, threshold) = self._setup(dces[0])
         lost = np.isnan(slope)
         saturated, hopeless = self._find_saturation(slope, difference, fitted, first, threshold)
-        dark, filling = self._dark * read_time, hopeless & (difference > 0)
+        dark = self._dark * read_time
+        filling = hopeless & (difference > 0)
         slope += 0.5 * (self._on_board.rounding == "down") - dark - fitted.weights[1] * self.read2
         difference -= dark + first.weights[1] * self.read2
         counted = np.isfinite(slope) & ~self.observation.dead
-        in_slope, replaced = coupled_signal(slope, counted, self._dead, self._corrections), []
+        in_slope = coupled_signal(slope, counted, self._dead, self._corrections)
+        replaced = []
         for n in np.flatnonzero(saturated.any(axis=(1, 2))):
-            planes, at, level_error = (slope[n], difference[n]), saturated[n], np.nan
+            planes = (slope[n], difference[n])
+            at = saturated[n]
+            level_error = np.nan
             if self._saturation.recover_early and first.first and filling[n].any():
                 level_error = self._recover(*planes, dark, at & ~hopeless[n], filling[n], fitted, first)
             recovered = filling[n] & np.isfinite(level_error)
@@ -261,7 +268,9 @@ class SurFitter:
                 range(chunk.start, chunk.stop), lambda dce: (dce // _DCES_AT_ONCE, self._setup(dce))
             ):
                 frames = self._fit_alike(dces := list(alike))
-                slope[dces], error[dces], mask[dces] = frames.slope, frames.error, frames.mask
+                slope[dces] = frames.slope
+                error[dces] = frames.error
+                mask[dces] = frames.mask
                 for dce in dces:
                     replaced = np.count_nonzero(mask[dce] & Flag.FIRST_DIFFERENCE.value)
                     used[dce] = (
@@ -274,9 +283,11 @@ class SurFitter:
 
     def _lines(self, dce: int) -> tuple[Line, Line]:
         """The reads behind the slope, and those behind the first difference."""
-        settings, intervals = self._on_board, self.intervals(dce)
+        settings = self._on_board
+        intervals = self.intervals(dce)
         first = settings.first_read - 1 if settings.first_read else int(self.observation.dces["ignored_reads"][dce])
-        last, start = max(intervals - settings.last_reads, 1), min(settings.difference_read, intervals) - 1
+        last = max(intervals - settings.last_reads, 1)
+        start = min(settings.difference_read, intervals) - 1
         return Line(min(first, last - 1), last), Line(start, start + 1)
 
     def _threshold(self, dce: int) -> float:
@@ -330,14 +341,16 @@ class SurFitter:
         coupled = np.broadcast_to(coupled_signal(slope, counted, self._dead, self._corrections), slope.shape)
         y, x = np.nonzero(saturated & counted & (difference > FULL_RANGE / min(fitted.last, _FULL_BY_READ)))
         brightest = np.argsort(difference[y, x])[-_MOST_FULL:]
-        at, index = (y[brightest], x[brightest]), np.arange(fitted.last + 1)[:, None]
+        at = (y[brightest], x[brightest])
+        index = np.arange(fitted.last + 1)[:, None]
         rate = linearise(difference[at] - coupled[at], self.q[at] * first.span)
         offsets = dark[at] * index + self.read2[at] * (index == 1)
         ramps = apply_nonlinearity(rate * index, self.q[at]) + coupled[at] * index + offsets
         levels = _saturation_levels(ramps, slope[at] + fitted.weights @ offsets, fitted)
         if len(levels) < _FEWEST_FULL:
             return np.nan
-        level, scatter = float(np.median(levels)), float(robust_std(levels))
+        level = float(np.median(levels))
+        scatter = float(robust_std(levels))
         if scatter > _LEVEL_SCATTER * level:
             return np.nan
         # The last read of the difference is at the level, so the first lies one difference below it.
@@ -350,10 +363,13 @@ class SurFitter:
         self, slope: np.ndarray, difference: np.ndarray, saturated: np.ndarray, fitted: Line, first: Line
     ) -> tuple[np.ndarray, np.ndarray]:
         """Droop and rowdroop in each plane. Neither plane is whole, so each is filled in from the other."""
-        counted, corrections = np.isfinite(slope) & ~self.observation.dead, self._corrections
+        counted = np.isfinite(slope) & ~self.observation.dead
+        corrections = self._corrections
         in_slope = in_difference = coupled_signal(slope, counted, self._dead, corrections)
         y, x = np.nonzero(saturated)
-        slopes, q, index = slope.copy(), self.q[y, x], np.arange(fitted.last + 1, dtype=np.float32)[:, None]
+        slopes = slope.copy()
+        q = self.q[y, x]
+        index = np.arange(fitted.last + 1, dtype=np.float32)[:, None]
         for _ in range(EXTRAPOLATION_PASSES):
             if corrections.extrapolate:
                 rate = linearise(difference[y, x] - in_difference[y, 0], q * first.span)
@@ -390,7 +406,8 @@ def correct_onboard_slopes(
         (DCE, y, x) in DN/s. They are the same, as there are no reads to edit.
     """
     fitter = SurFitter(observation, corrections, on_board, saturation, noise)
-    slopes, last = fitter.fit_all(progress), fitter.fit(len(observation) - 1)
+    slopes = fitter.fit_all(progress)
+    last = fitter.fit(len(observation) - 1)
     saturated, replaced = (
         sum(int(np.count_nonzero(mask & flag.value)) for mask in slopes.mask)
         for flag in (Flag.SATURATED, Flag.FIRST_DIFFERENCE)

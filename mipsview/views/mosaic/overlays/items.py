@@ -30,7 +30,9 @@ class Names(pg.GraphicsObject):
     def __init__(self, view_box: Any, pixels: np.ndarray, names: list[str]) -> None:
         super().__init__()
         named = [index for index, name in enumerate(names) if name]
-        self._box, self._at, self._names = view_box, pixels[:, named] + 1, [names[index][:40] for index in named]
+        self._box = view_box
+        self._at = pixels[:, named] + 1
+        self._names = [names[index][:40] for index in named]
         self.written: list[str] = []
         self.setParentItem(view_box)
         self.setZValue(90)

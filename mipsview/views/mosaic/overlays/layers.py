@@ -44,7 +44,8 @@ class RegionOverlay:
         ends = np.cumsum([each.shape[1] for each in outlines])[:-1]
         lines: dict[tuple[str, bool], list[np.ndarray]] = {}
         points: dict[str, list[np.ndarray]] = {}
-        tops, seen = [], 0
+        tops = []
+        seen = 0
         placed = np.split(np.array(grid.to_pixel(*np.hstack(outlines))), ends, axis=1)
         for region, pixels in zip(self.regions, placed, strict=True):
             seen += bool(_is_on(grid, *pixels).any())

@@ -43,8 +43,11 @@ class OverlayMenu(QMenu):
 
     def __init__(self, view: View, aperture_tool: ApertureTool, cut_tool: CutTool) -> None:
         super().__init__("Overlay", view)
-        self._view, self._document, self._display = view, view.document, aperture_tool.display
-        self._aperture_tool, self._cut_tool = aperture_tool, cut_tool
+        self._view = view
+        self._document = view.document
+        self._display = aperture_tool.display
+        self._aperture_tool = aperture_tool
+        self._cut_tool = cut_tool
         self._folder = ""
         self._tables: dict[FluxDialog, SkyMap] = {}
         self._submenus: list[QMenu] = []
@@ -199,7 +202,9 @@ class OverlayMenu(QMenu):
 
     def _marks(self, sky: SkyMap) -> list[Region]:
         """The aperture and the cut, if they lie in this field, and what was drawn on the mask."""
-        position, ends, marks = self._aperture_tool.position, self._cut_tool.ends, []
+        position = self._aperture_tool.position
+        ends = self._cut_tool.ends
+        marks = []
         if position and sky.is_near(position):
             marks += aperture_regions(position, self._aperture_tool.aperture, "aperture")
         if ends and sky.is_near(ends[0]):

@@ -37,7 +37,8 @@ class ShownOverlays:
 
     def __init__(self, display: MosaicDisplay) -> None:
         self.entries: list[Entry] = []
-        self._display, self._document = display, display.document
+        self._display = display
+        self._document = display.document
 
     @property
     def grid(self) -> Grid | None:
@@ -50,7 +51,8 @@ class ShownOverlays:
         self._document.submit(f"mosaic overlay {name}", read, self._add)
 
     def change(self, entry: Entry, overlay: Overlay) -> None:
-        entry.overlay, entry.visible = overlay, True
+        entry.overlay = overlay
+        entry.visible = True
         self._document.clear_error()
         self.refresh()
 
@@ -72,10 +74,12 @@ class ShownOverlays:
             elif entry.asked != (entry.overlay, grid) or not (entry.drawing or self._document.is_working(key)):
                 is_new = entry.asked is None or entry.asked[0] is not entry.overlay
                 self._erase(entry)
-                entry.asked, entry.drawing = (entry.overlay, grid), None
+                entry.asked = (entry.overlay, grid)
+                entry.drawing = None
                 self._document.submit(key, partial(_draw, *entry.asked), partial(self._take, entry, is_new))
             elif entry.drawing and not entry.items:
-                name, panes = entry.overlay.name, self._display.panes
+                name = entry.overlay.name
+                panes = self._display.panes
                 name = name if len(name) <= 26 else f"{name[:14]}…{name[-11:]}"
                 entry.items = [OverlayItems(pane.canvas, entry.drawing, name, entry.colour) for pane in panes]
 

@@ -8,7 +8,8 @@ from support.star_field import FLUX, star_pixel
 
 
 def test_placing_an_aperture_chooses_the_source_in_every_band(view):
-    document, heard = view.document, []
+    document = view.document
+    heard = []
     document.source_changed.connect(lambda: heard.append(document.source))
     press(view, "E")
     settle(view)

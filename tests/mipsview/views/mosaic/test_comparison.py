@@ -43,7 +43,8 @@ def test_side_by_side_panes_pan_and_change_contrast_together(filtered):
     main, beside = filtered.display.panes
     assert np.nanmedian(beside.image) == pytest.approx(SKY, abs=0.1)
     for pane in (main, beside):
-        before, colours = main.centre, main.canvas.image_item.lut.copy()
+        before = main.centre
+        colours = main.canvas.image_item.lut.copy()
         drag(pane.canvas, QPoint(120, 200), QPoint(160, 230))
         drag(pane.canvas, QPoint(120, 200), QPoint(140, 200), RIGHT)
         assert main.centre[0] < before[0] - 5

@@ -25,7 +25,8 @@ def heard(view):
 
 
 def test_typed_limits_hold_through_a_rerun_and_each_layer_keeps_its_own(view, panel):
-    pane, messages = view.display.main, heard(view)
+    pane = view.display.main
+    messages = heard(view)
     enter(panel.edits[0], "500")  # above the upper limit
     enter(panel.edits[1], "6e2")
     assert pane.limits == (500, 600)
@@ -47,7 +48,9 @@ def test_typed_limits_hold_through_a_rerun_and_each_layer_keeps_its_own(view, pa
 
 
 def test_the_picture_follows_a_limit_that_is_dragged_on_the_histogram(view, panel):
-    pane, plot, seen = view.display.main, panel.plot, []
+    pane = view.display.main
+    plot = panel.plot
+    seen = []
     low, high = pane.limits
     middle = (low + high) / 2
     drag(plot, plot.point_at(high, 1), plot.point_at(middle, 1), during=lambda: seen.append(pane.limits[1]))
@@ -96,7 +99,8 @@ def test_going_to_coordinates_centres_and_selects_them(view, text):
     QTest.keyClicks(view.focusWidget(), text)
     press(view, "Return")
     settle(view)
-    pane, messages = view.display.main, heard(view)
+    pane = view.display.main
+    messages = heard(view)
     np.testing.assert_allclose(pane.centre[::-1], star_pixel(view.document), atol=0.3)
     np.testing.assert_allclose(pane.marker, star_pixel(view.document), atol=0.8)
     centre = pane.centre
@@ -116,7 +120,8 @@ def test_the_header_is_that_of_the_export_and_can_be_searched(view):
 def test_a_drag_on_open_sky_draws_a_new_cut(view):
     press(view, "C")
     settle(view)
-    pane, (y, x) = view.display.main, star_pixel(view.document)
+    pane = view.display.main
+    (y, x) = star_pixel(view.document)
     centre = pane.centre
     drag(pane.canvas, pane.point_of(y - 20, x), pane.point_of(y + 10, x))
     distance, value = view.cut_tool.now.getData()

@@ -167,7 +167,8 @@ def test_contours_of_a_turned_image_at_a_typed_level(view, choose, tmp_path):
 def test_the_aperture_the_cut_and_the_marks_go_out_as_regions(view, choose, messages, tmp_path):
     choose("Save the aperture", path=tmp_path / "out.reg")
     assert messages[-1].startswith("There is nothing to save")
-    canvas, (y, x) = view.display.main.canvas, star_pixel(view.document)
+    canvas = view.display.main.canvas
+    (y, x) = star_pixel(view.document)
     for tool in "CEM":
         key(view, tool)
         click(canvas, canvas.point_at(x + 1, y + 1))

@@ -12,7 +12,8 @@ from support.gui import PATIENCE, press, settle
 @pytest.fixture
 def finish(monkeypatch):
     """Full runs wait until it is called."""
-    go, run = threading.Event(), Reduction.run
+    go = threading.Event()
+    run = Reduction.run
     monkeypatch.setattr(Reduction, "run", lambda *arguments: go.wait() and run(*arguments))
     yield go.set
     go.set()
@@ -20,7 +21,8 @@ def finish(monkeypatch):
 
 @pytest.mark.parametrize("change", [("jumps", "threshold", 12.0), ("reject", "first_reads", 8)])
 def test_a_marked_preview_comes_first_and_leaves_no_trace_in_the_result(gui, scan_view, document, finish, change):
-    pane, last = scan_view.display.main, document.result
+    pane = scan_view.display.main
+    last = document.result
     document.change_setting(*change)
     gui.waitUntil(lambda: pane.image is document.preview, timeout=PATIENCE)
     preview = pane.image
@@ -37,7 +39,8 @@ def test_a_marked_preview_comes_first_and_leaves_no_trace_in_the_result(gui, sca
 
 
 def test_a_preview_goes_with_its_plan(gui, scan_view, document, finish):
-    pane, last = scan_view.display.main, document.result
+    pane = scan_view.display.main
+    last = document.result
     document.change_setting("jumps", "threshold", 12.0)
     gui.waitUntil(lambda: pane.image is document.preview, timeout=PATIENCE)
     document.undo_stack.undo()

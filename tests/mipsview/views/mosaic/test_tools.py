@@ -29,7 +29,8 @@ def drag_on_sky(view, start, end):
 
 def test_an_aperture_dragged_onto_the_star_gives_its_flux(view):
     use(view, "E")
-    tool, star = view.aperture_tool, star_pixel(view.document)
+    tool = view.aperture_tool
+    star = star_pixel(view.document)
     click_pixel(view.display.main, 45, 75)
     settle(view)
     flux, error = figures(tool.table.now[1])
@@ -102,7 +103,8 @@ def test_the_aperture_stays_on_its_star_in_another_band_with_that_bands_radii(vi
 
 def test_a_cut_dragged_across_the_star_peaks_there(view):
     use(view, "C")
-    tool, (y, x) = view.cut_tool, star_pixel(view.document)
+    tool = view.cut_tool
+    (y, x) = star_pixel(view.document)
     for index, target in enumerate([(y - 15, x - 20), (y + 24, x + 32)]):
         at_x, at_y = view.document.result.wcs.world_to_pixel_values(*tool.ends[index])
         drag_on_sky(view, (at_y, at_x), target)
@@ -116,7 +118,8 @@ def test_a_cut_dragged_across_the_star_peaks_there(view):
 
 
 def test_a_stroke_on_the_mask_is_one_undo_step_and_reaches_the_reduction_and_the_recipe(view, tmp_path):
-    document, tool = view.document, view.mask_tool
+    document = view.document
+    tool = view.mask_tool
     star = tuple(np.rint(star_pixel(document)).astype(int))
 
     def masked(pixel):
@@ -159,7 +162,8 @@ def test_selecting_redundancy_brings_up_its_tool_unless_a_flux_is_being_watched(
 
 def test_convergence_is_plotted_and_a_fit_with_no_anchor_says_so(view):
     use(view, "M")
-    tool, document = view.mask_tool, view.document
+    tool = view.mask_tool
+    document = view.document
     assert tuple(tool.points.getData()[1]) == document.result.sky.redundancy.changes
     assert not view.warning.isVisible()
     tool.radius.setValue(600)

@@ -67,7 +67,8 @@ def test_grid_lines_lie_at_their_coordinates(view):
 
 
 def test_zoom_and_sky_position_survive_a_new_grid_and_a_band_switch(view):
-    document, pane = view.document, view.display.main
+    document = view.document
+    pane = view.display.main
     click_pixel(pane, *star_pixel(document))
     pane.canvas.view_box.scaleBy((0.3, 0.3))
     drag(pane.canvas, QPoint(300, 250), QPoint(340, 220))
@@ -76,7 +77,8 @@ def test_zoom_and_sky_position_survive_a_new_grid_and_a_band_switch(view):
     def sky_in_view():
         return [*document.result.wcs.pixel_to_world_values(*pane.centre), pane.scale * pane.marks.grid.pixel_size]
 
-    before, shapes = sky_in_view(), {pane.image.shape}
+    before = sky_in_view()
+    shapes = {pane.image.shape}
     for change in (lambda: document.change_setting("grid", "pixel_size", 6.0), lambda: document.switch_to("mips160")):
         change()
         settle(view)
@@ -129,7 +131,9 @@ def test_arrow_keys_move_the_sky_pixel_and_empty_sky_says_so(view):
 
 
 def test_a_measurement_leads_to_its_ramp_and_the_footprint_follows(scan_view):
-    view, document, requested = scan_view, scan_view.document, []
+    view = scan_view
+    document = scan_view.document
+    requested = []
     document.view_requested.connect(requested.append)
     sky_pixel = np.unravel_index(document.result.cov.argmax(), document.result.cov.shape)
     click_pixel(view.display.main, *sky_pixel)
@@ -151,8 +155,10 @@ def test_a_measurement_leads_to_its_ramp_and_the_footprint_follows(scan_view):
 
 
 def test_the_history_draws_the_signatures_that_were_removed(scan_view):
-    document, plot = scan_view.document, scan_view.pixel_tool.history_plot
-    sky, (y, x) = document.result.sky, document.pixel
+    document = scan_view.document
+    plot = scan_view.pixel_tool.history_plot
+    sky = document.result.sky
+    (y, x) = document.pixel
     removed = (sky.before.sci - sky.frames.sci)[np.isfinite(plot.differences), y, x]
     drawn = [curve.getData()[1] for curve in plot.signatures.values() if len(curve.getData()[1])]
     assert np.abs(removed).max() > 0.01

@@ -55,8 +55,10 @@ def test_every_read_is_drawn_once_in_the_style_of_its_fate(view):
 
 
 def test_the_array_shows_each_quantity(view):
-    document, array = view.document, view.array
-    reads, slopes = document.observation.reads[document.dce], document.result.calibrated.slopes
+    document = view.document
+    array = view.array
+    reads = document.observation.reads[document.dce]
+    slopes = document.result.calibrated.slopes
     click(view.plots.reads, on_read(view, 7))
     expected = {
         "Read": reads[6],
@@ -81,7 +83,9 @@ def test_the_array_shows_each_quantity(view):
     ("line", "start", "end", "threshold"), [("upward_line", 3.3, 6.3, 7.0), ("downward_line", -4, -6, 6.0)]
 )
 def test_dragging_a_threshold_line_refits_on_the_way_and_is_one_undo_step(view, line, start, end, threshold):
-    document, plot, seen = view.document, view.plots.significance, []
+    document = view.document
+    plot = view.plots.significance
+    seen = []
 
     def during():
         seen.append(document.detail.threshold)
@@ -123,7 +127,8 @@ def test_jumps_are_vetoed_and_added_by_keys_and_drawn_as_the_users(view):
 
 
 def test_a_ramp_or_a_pixel_is_dropped_and_restored(view):
-    document, (y, x) = view.document, view.document.pixel
+    document = view.document
+    (y, x) = view.document.pixel
 
     def dropped():
         return np.flatnonzero(document.result.sky.frames.mask[:, y, x] & Flag.HAND_DROPPED).tolist()
@@ -138,7 +143,9 @@ def test_a_ramp_or_a_pixel_is_dropped_and_restored(view):
 
 
 def test_overlays_show_the_raw_reads_the_step_switched_off_the_other_fitter_and_pins(view):
-    document, overlays, (y, x) = view.document, view.plots.overlays, view.document.pixel
+    document = view.document
+    overlays = view.plots.overlays
+    (y, x) = view.document.pixel
     document.select_step("linearise")
     click_pixel(view.array, 20, 2, SHIFT)
     keys(view, "R", "O", "Shift+O")
@@ -156,7 +163,8 @@ def test_the_effect_of_a_calibration_step_is_the_difference_that_switching_it_ma
     document.select_step("dark")
     view.array.quantity_box.setCurrentText("Step's effect")
     settle(view)
-    effect, with_dark = view.array.image, document.result.sky.frames.sci[document.dce]
+    effect = view.array.image
+    with_dark = document.result.sky.frames.sci[document.dce]
     document.change_setting("dark", "enabled", False)
     settle(view)
     assert np.nanmedian(effect) < 0
@@ -196,13 +204,16 @@ def test_the_array_opens_on_its_live_half(view):
 
 
 def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_document, small_scan, head_start, monkeypatch):
-    document, compiled, inspect = empty_document, threading.Event(), analysis.inspect_dce
+    document = empty_document
+    compiled = threading.Event()
+    inspect = analysis.inspect_dce
     monkeypatch.setattr(analysis, "inspect_dce", lambda *a, **k: compiled.wait(PATIENCE / 1000) and inspect(*a, **k))
     view = show(gui, RampsView(document))
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))
     gui.waitUntil(view.busy_bar.isVisible, timeout=PATIENCE)
-    rough, shown = view.array.image, view.plots.read_flags[ReadFlag.RESET].getData()[1]
+    rough = view.array.image
+    shown = view.plots.read_flags[ReadFlag.RESET].getData()[1]
     assert legend(view) == ["raw read"]
     compiled.set()
     settle(view)
@@ -212,7 +223,8 @@ def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_documen
 
 
 def test_a_hit_in_the_rejected_reads_is_drawn_as_a_raised_start_and_can_be_vetoed(gui, empty_document):
-    document, observation = empty_document, mipscore.load(tiny(160, ge=GeEffects(hit_rate=0, spike_rate=0)))
+    document = empty_document
+    observation = mipscore.load(tiny(160, ge=GeEffects(hit_rate=0, spike_rate=0)))
     reads = observation.reads.copy()
     reads[5, 42:, 0, 3] += 2000
     document.set_observations([replace(observation, reads=reads)])

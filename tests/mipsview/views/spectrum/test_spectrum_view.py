@@ -34,7 +34,8 @@ def test_a_response_table_turns_an_uncalibrated_spectrum_into_jansky(view, gui, 
 
 
 def test_dragging_moves_and_widens_the_aperture_in_one_undo_step_each(view, gui):
-    document, profile = view.document, view.sed.slit.profile
+    document = view.document
+    profile = view.sed.slit.profile
     height = float(np.mean(profile.view_box.viewRange()[1]))
     drag(profile, profile.point_at(7.5, height), profile.point_at(8.5, height))
     settle(view)
@@ -49,7 +50,9 @@ def test_dragging_moves_and_widens_the_aperture_in_one_undo_step_each(view, gui)
 
 
 def test_clicks_select_a_dce_with_its_slit_position_and_a_row(view):
-    document, levels, plot = view.document, view.sed.levels, view.sed.spectrum
+    document = view.document
+    levels = view.sed.levels
+    plot = view.sed.spectrum
     spectrum = document.result.spectrum
     dce = spectrum.positions[1].dces[2]
     click(levels, levels.point_at(document.observation.dces["time"][dce], spectrum.levels.value[dce]))

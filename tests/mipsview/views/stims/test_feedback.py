@@ -62,7 +62,9 @@ def test_a1_has_one_value_on_the_curve_the_handle_the_slider_and_the_step_list(v
 
 def test_a_drag_shows_an_estimate_of_the_flux_and_the_stripes_which_the_rerun_replaces(open_view):
     view = open_view(simulated(plan=ObservingPlan(legs=3, leg_dces=41, stim_period=20)))
-    table, document, seen = view.fold.effect, view.document, []
+    table = view.fold.effect
+    document = view.document
+    seen = []
     untuned = table.rows
     assert (untuned[0][0], untuned[0][2], table.estimated) == ("Brightest source", "", False)
 
@@ -83,7 +85,9 @@ def test_a_drag_shows_an_estimate_of_the_flux_and_the_stripes_which_the_rerun_re
 
 def test_a_click_on_the_mosaic_chooses_the_source_and_24_microns_waits_for_the_rerun(open_view):
     view = open_view(tiny(24))
-    document, table, before = view.document, view.fold.effect, view.fold.effect.rows
+    document = view.document
+    table = view.fold.effect
+    before = view.fold.effect.rows
     y, x = np.array(document.result.sci.shape) // 2
     click_pixel(view.preview, y, x)
     settle(view)

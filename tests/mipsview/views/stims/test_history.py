@@ -35,7 +35,8 @@ def test_for_one_pixel_the_history_is_its_own_and_so_is_the_exclusion(view):
     assert len(view.history.plot.hits.getData()[0]) == 0
     click_pixel(view.map, 20, 5)
     settle(view)
-    flashes, plot = view.document.result.calibrated.stims.flashes, view.history.plot
+    flashes = view.document.result.calibrated.stims.flashes
+    plot = view.history.plot
     good = flashes.good[:, 20, 5]
     assert plot.places[1, good] == pytest.approx(flashes.signal[good, 20, 5])
     assert len(plot.hits.getData()[0]) == 3 * len(plot.review.hit_dces) > 0

@@ -16,7 +16,8 @@ from support.gui import LEFT, SHIFT, catch_up, click_pixel, drag, drag_slider, h
 from support.simulated import simulated, tiny
 from support.stims_view import drag_handle, pick, push, tick
 
-A1, TAU = 0.02, 14.0
+A1 = 0.02
+TAU = 14.0
 
 
 def even_latents():
@@ -39,15 +40,18 @@ def hand(view, **values):
 def exported_latent(document, folder):
     """What the DCE after a flash has over those long after it, as a fraction of the flash, in the exported frames."""
     document.result.write(folder)
-    slopes, dces = fits.getdata(folder / "mips70_frames.fits", "SLOPE"), document.observation.dces
-    live, flashes = ~document.observation.dead, np.flatnonzero(dces["stim"] & (dces["dcenum"] == 20))
+    slopes = fits.getdata(folder / "mips70_frames.fits", "SLOPE")
+    dces = document.observation.dces
+    live = ~document.observation.dead
+    flashes = np.flatnonzero(dces["stim"] & (dces["dcenum"] == 20))
     flash, first, late = (np.nanmedian(slopes[flashes + after][:, live]) for after in (0, 1, 18))
     return (first - late) / (flash - late)
 
 
 def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual_and_the_export(open_view, tmp_path):
     view = open_view(even_latents())
-    document, heights = view.document, []
+    document = view.document
+    heights = []
     document.change_setting("redundancy", "enabled", False)  # it would take part of the latent for drift
     hand(view, a1=0.0, tau1=TAU, growth=0.0)
     tick(view, view.controls.differences)
@@ -56,7 +60,9 @@ def test_dragging_a1_from_zero_to_the_truth_removes_the_latent_from_the_residual
     row = document.observation.dces[21]
     middle = row["time"] + row["exptime"] / 2 - document.observation.dces["time"][20] - 2.1
     assert exported_latent(document, tmp_path / "none") == pytest.approx(A1 * np.exp(-middle / TAU), rel=0.1)
-    steps, unchanged, mosaic = document.undo_stack.count(), document.result, view.preview.image
+    steps = document.undo_stack.count()
+    unchanged = document.result
+    mosaic = view.preview.image
 
     at = view.fold.handles["a1"].x()
 
@@ -103,7 +109,8 @@ def test_each_handle_follows_the_pointer_and_each_drag_is_one_undo_step(view, lo
 
 
 def test_a_handle_is_gripped_anywhere_on_its_knob_and_a_rerun_does_not_take_it_away(view):
-    plot, handle = view.fold.plot, view.fold.handles["a1"]
+    plot = view.fold.plot
+    handle = view.fold.handles["a1"]
     centre = plot.point_at(handle.x(), handle.y())
     for way in (QPoint(1, 0), QPoint(-1, 0), QPoint(0, 1), QPoint(0, -1)):
         for distance, gripped in ((9, True), (16, False)):
@@ -222,7 +229,8 @@ def test_a_latent_file_from_another_observation_is_loaded_and_a_wrong_file_chang
 ):
     other = mipscore.reduce(mipscore.load(even_latents()))
     other.write(tmp_path)
-    plan, live = view.document.plan, ~small_scan.dead & ~other.observation.dead
+    plan = view.document.plan
+    live = ~small_scan.dead & ~other.observation.dead
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_mosaic.fits"), ""))
     push(view, view.controls.load)
     assert "mips70_mosaic.fits" in view.document.error

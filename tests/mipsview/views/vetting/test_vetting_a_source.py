@@ -49,7 +49,8 @@ def numbers(label):
 
 
 def test_work_resumes_at_the_highest_unvetted_suspect_and_undo_goes_to_its_ramp(window, panel):
-    table, ranked = panel.table, panel.table.ramps.ramps()
+    table = panel.table
+    ranked = panel.table.ramps.ramps()
     keys(window, "N", "A", "N", "D", "Shift+N")
     assert table.place > 50
     keys(window, "N")
@@ -63,7 +64,8 @@ def test_work_resumes_at_the_highest_unvetted_suspect_and_undo_goes_to_its_ramp(
 
 
 def test_many_rows_or_a_page_are_accepted_in_one_step(window, panel):
-    table, document = panel.table, window.document
+    table = panel.table
+    document = window.document
     for row, modifier in ((0, Qt.KeyboardModifier.NoModifier), (2, SHIFT)):
         QTest.mouseClick(table.viewport(), LEFT, modifier, table.visualRect(table.ramps.index(row, 1)).center())
     keys(window, "A")
@@ -82,10 +84,12 @@ def test_many_rows_or_a_page_are_accepted_in_one_step(window, panel):
 
 
 def test_a_suspect_is_shown_with_its_sky_and_the_other_measurements(window, panel):
-    view, document = window.workspace.views["ramps"], window.document
+    view = window.workspace.views["ramps"]
+    document = window.document
     assert not view.sky.isVisible()
     keys(window, "N")
-    plot, cutout = view.sky.stack_plot, view.sky.cutout
+    plot = view.sky.stack_plot
+    cutout = view.sky.cutout
     assert all(each.isVisible() for each in (plot, cutout, view.plots, panel.table))
     x, y = (round(float(each)) for each in document.result.sky.mosaic.grid.to_pixel(*document.sky_position))
     middle = len(cutout.image) // 2
@@ -102,7 +106,9 @@ def test_a_suspect_is_shown_with_its_sky_and_the_other_measurements(window, pane
 
 
 def test_a_source_has_its_own_list_a_figure_to_stop_by_and_a_provisional_flux(window, panel, gui):
-    table, document, line = panel.table, window.document, panel.suspect_list.source_line
+    table = panel.table
+    document = window.document
+    line = panel.suspect_list.source_line
     everything = table.ramps.rowCount()
     assert not line.isVisible()
     rank_by(panel, "brightest")
@@ -116,7 +122,8 @@ def test_a_source_has_its_own_list_a_figure_to_stop_by_and_a_provisional_flux(wi
     assert numbers(line.rest)[1] < 0.8 * before[1]
 
     keys(window, "Ctrl+Z")
-    old, result = numbers(line.flux)[0], document.result
+    old = numbers(line.flux)[0]
+    result = document.result
     press(window, "Ctrl+D")
     document.cancel()  # so that the full run cannot overtake the estimate
     gui.waitUntil(lambda: line.flux.text().endswith(", provisional"), timeout=PATIENCE)
@@ -132,7 +139,8 @@ def test_a_source_has_its_own_list_a_figure_to_stop_by_and_a_provisional_flux(wi
 
 
 def test_a_slope_is_marked_until_the_run_of_its_settings_ends(window, gui):
-    document, heading = window.document, window.workspace.views["ramps"].heading
+    document = window.document
+    heading = window.workspace.views["ramps"].heading
     assert "provisional" not in heading.text()
     document.change_setting("latents", "enabled", False)
     document.cancel()

@@ -39,8 +39,13 @@ def test_ten_suspects_are_vetted_by_keyboard_undone_saved_and_reopened(
     recipe = tmp_path / "vetted.toml"
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(recipe), ""))
     window, panel = open_window(small_scan_folder)
-    document, ranked, untouched = window.document, panel.table.ramps.ramps(), window.document.result.sci
-    accept, drop, mask, jump = ["A"], ["D", "N"], [".", ".", ".", "M", "N"], [*"." * 12, "J", "N"]
+    document = window.document
+    ranked = panel.table.ramps.ramps()
+    untouched = window.document.result.sci
+    accept = ["A"]
+    drop = ["D", "N"]
+    mask = [".", ".", ".", "M", "N"]
+    jump = [*"." * 12, "J", "N"]
     decisions = [accept, drop, accept, mask, accept, jump, accept, accept, accept, drop]
     press(window, "N")
     for ramp, keys in zip(ranked, decisions, strict=False):

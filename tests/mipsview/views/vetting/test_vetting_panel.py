@@ -52,7 +52,8 @@ def status(table, row):
 
 
 def test_n_and_p_select_the_suspects_in_rank_order(panel, document):
-    ranked, visited = panel.suspects.rows["ramp"], []
+    ranked = panel.suspects.rows["ramp"]
+    visited = []
     for key in "NNNPPP":
         keys(panel, key)
         visited.append(selected(document))
@@ -70,7 +71,8 @@ def test_a_click_and_the_arrow_keys_select_too(panel, document):
 
 
 def test_a_accepts_marks_and_skips_what_is_vetted(panel, document):
-    suspects, ranked = panel.suspects, panel.suspects.rows["ramp"]
+    suspects = panel.suspects
+    ranked = panel.suspects.rows["ramp"]
     keys(panel, "N", "N", "A", "P", "P", "A")
     assert [edit.action for edit in document.plan.edits] == ["accept"] * 2
     assert [status(panel.table, row) for row in range(3)] == ["✓ accepted", "✓ accepted", ""]
@@ -108,7 +110,8 @@ def test_a_never_accepts_a_ramp_that_is_not_on_screen(panel, document):
 
 
 def test_an_edit_keeps_the_order_and_the_place_until_the_user_ranks_again(panel, document):
-    table, before = panel.table, panel.table.ramps.ramps()
+    table = panel.table
+    before = panel.table.ramps.ramps()
     keys(panel, *"N" * 20)
     scrolled = table.verticalScrollBar().value()
     document.add_edits(Edit.at("drop_ramp", document.observation, document.dce, document.pixel))
@@ -138,7 +141,8 @@ def test_a_new_setting_ranks_again_and_stays_on_the_same_ramp(panel, document):
 @pytest.mark.parametrize("at_once", [0, ramp_table.SORTED_AT_ONCE])
 def test_headings_sort_and_boxes_filter(panel, document, monkeypatch, at_once):
     monkeypatch.setattr(ramp_table, "SORTED_AT_ONCE", at_once)
-    table, rows = panel.table, panel.suspects.rows
+    table = panel.table
+    rows = panel.suspects.rows
     keys(panel, "N")
     click_heading(table, 1)
     settle(panel)
@@ -167,7 +171,8 @@ def test_a_long_list_is_asked_only_about_the_rows_on_screen(panel, monkeypatch):
         method = getattr(RampModel, name)
         monkeypatch.setattr(RampModel, name, lambda *args, method=method: asked.append(1) or method(*args))
     table = ramp_table.RampTable(panel.document, panel.table.ramps.columns[3:])
-    table.ramps.observation, table.ramps.verdicts = panel.document.observation, panel.table.ramps.verdicts
+    table.ramps.observation = panel.document.observation
+    table.ramps.verdicts = panel.table.ramps.verdicts
     table.setParent(panel)
     table.show()
     table.show_rows(blank_rows(np.arange(200_000) % 40_000))
@@ -179,8 +184,10 @@ def test_a_long_list_is_asked_only_about_the_rows_on_screen(panel, monkeypatch):
 
 def test_the_contact_sheet_shows_the_list_and_a_click_selects(panel, document, tmp_path):
     open_tab(panel, "Contact sheet")
-    plot, ranked = panel.sheet.plot, panel.suspects.rows["ramp"]
-    count, slopes = len(plot.cells), document.result.calibrated.slopes.slope.ravel()
+    plot = panel.sheet.plot
+    ranked = panel.suspects.rows["ramp"]
+    count = len(plot.cells)
+    slopes = document.result.calibrated.slopes.slope.ravel()
     assert count >= 5
     assert [cell.ramp.slope for cell in plot.cells] == slopes[ranked[:count]].tolist()
     click(plot, plot.point_at(*np.add(plot.corner(count - 1), 0.5)))
@@ -199,7 +206,9 @@ def test_the_contact_sheet_shows_the_list_and_a_click_selects(panel, document, t
 
 def test_dragging_the_threshold_is_one_undo_step_and_says_what_it_did(panel, document):
     open_tab(panel, "Threshold")
-    plot, first, seen = panel.histogram.plot, document.result, set()
+    plot = panel.histogram.plot
+    first = document.result
+    seen = set()
 
     def during():
         settle(panel)
@@ -248,7 +257,8 @@ def test_the_changed_ramps_can_be_stepped_through_and_outlast_hand_edits(panel, 
 
 def test_injection_plots_a_rising_curve_and_leaves_the_result_alone(panel, document):
     open_tab(panel, "Injection")
-    result, injection = document.result, panel.injection
+    result = document.result
+    injection = panel.injection
     QTest.mouseClick(injection.button, LEFT)
     settle(panel)
     percent = injection.points.getData()[1]
@@ -263,7 +273,8 @@ def test_injection_plots_a_rising_curve_and_leaves_the_result_alone(panel, docum
 
 
 def test_every_tab_works_as_the_band_changes(gui, empty_document):
-    document, panel = empty_document, show(gui, VettingPanel(empty_document), 950, 190)
+    document = empty_document
+    panel = show(gui, VettingPanel(empty_document), 950, 190)
     keys(panel, "N", "A")
     raw = mipscore.load(tiny(24, readout="raw"), 24)
     for observation in (usual_scan(160), usual_scan(24), raw):

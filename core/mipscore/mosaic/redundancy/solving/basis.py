@@ -57,7 +57,8 @@ class Basis:
         return len(self.parents)
 
     def _add(self, shape: tuple[int, int], parents: np.ndarray | int = 0, weights: np.ndarray | float = 0.0) -> Level:
-        level, full = Level(len(self), shape), (*shape, 2, 2)
+        level = Level(len(self), shape)
+        full = (*shape, 2, 2)
         self.parents = np.concatenate(
             [self.parents, np.broadcast_to(parents, full).reshape(-1, PARENTS).astype(np.uint32)]
         )
@@ -73,7 +74,8 @@ class Basis:
             shapes.append((coarser(shapes[-1][0]), coarser(shapes[-1][1])))
         levels = [self._add(shapes.pop())]
         for rows, columns in reversed(shapes):
-            (y, along_y), (x, along_x) = _refinement(rows, 2), _refinement(columns, 2)
+            (y, along_y) = _refinement(rows, 2)
+            (x, along_x) = _refinement(columns, 2)
             parents = levels[0].index(y[:, None, :, None], x[None, :, None, :])
             levels.insert(0, self._add((rows, columns), parents, along_y[:, None, :, None] * along_x[None, :, None, :]))
         return levels

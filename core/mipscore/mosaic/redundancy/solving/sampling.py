@@ -16,7 +16,10 @@ from mipscore.vectors import add_product
 
 RUN = 64
 """Patches that are worked through while they are in the processor's cache."""
-_Y, _X, _TIME, _FLASH = 0, 3, 6, 9
+_Y = 0
+_X = 3
+_TIME = 6
+_FLASH = 9
 _ONE = np.uint64(1)
 """Numba checks a signed index for being negative."""
 
@@ -40,7 +43,8 @@ class Sampling(NamedTuple):
     @classmethod
     def of(cls, samples: Samples, sky: Level, drift: Level, spacing: float, flash: np.ndarray) -> "Sampling":
         """For the finest levels. The drift's knots are `spacing` s apart, and `flash` is (sample, 2)."""
-        terms, cell = np.empty((len(samples), 11), np.float32), np.divmod(samples.cell, samples.shape[1])
+        terms = np.empty((len(samples), 11), np.float32)
+        cell = np.divmod(samples.cell, samples.shape[1])
         for at, index, offset in zip((_Y, _X), cell, samples.offset, strict=True):
             terms[:, at : at + 3] = spline_weights((index % 2 + 0.5 + offset) / 2)
         knot, part = np.divmod(samples.seconds / spacing, 1)
@@ -93,15 +97,18 @@ def _added(to: Any, by: Any, value: Any) -> Any:
 @inner_kernel()
 def _in_patch(sampling: Sampling, patch: int) -> tuple[Any, Any]:
     """Its first sample, and the next patch's."""
-    starts, cells = sampling.starts, sampling.first_cells
+    starts = sampling.starts
+    cells = sampling.first_cells
     return np.uint64(starts[cells[patch]]), np.uint64(starts[cells[patch + 1]])
 
 
 @kernel(_nrt=False)
 def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, samples: np.ndarray) -> None:
     """Fill in the samples of patches `first` to `last`."""
-    terms, width = sampling.terms, sampling.width
-    latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
+    terms = sampling.terms
+    width = sampling.width
+    latent = load(values, len(values) - 2)
+    slower = load(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
         low, middle, high = _load_nine(values, node, width)
@@ -116,22 +123,23 @@ def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, sample
 @kernel(_nrt=False)
 def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, values: np.ndarray) -> None:
     """The transpose of `sample`. It adds to `values`."""
-    terms, width = sampling.terms, sampling.width
-    latent, slower = load(values, len(values) - 2), load(values, len(values) - 1)
+    terms = sampling.terms
+    width = sampling.width
+    latent = load(values, len(values) - 2)
+    slower = load(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
         low, middle, high = _load_nine(values, node, width)
         for at in range(*_in_patch(sampling, patch)):
-            own, knot, x, y = (
-                load(samples, at),
-                np.uint64(sampling.knots[at]),
-                _weights(terms, at, _X),
-                _weights(terms, at, _Y),
-            )
+            own = load(samples, at)
+            knot = np.uint64(sampling.knots[at])
+            x = _weights(terms, at, _X)
+            y = _weights(terms, at, _Y)
             latent = add_product(latent, terms[at, _FLASH], own)
             slower = add_product(slower, terms[at, _FLASH + 1], own)
             _store_three(values, knot, _added(_load_three(values, knot), _weights(terms, at, _TIME), own))
-            low, middle = _added(low, x, y[0] * own), _added(middle, x, y[1] * own)
+            low = _added(low, x, y[0] * own)
+            middle = _added(middle, x, y[1] * own)
             high = _added(high, x, y[2] * own)
         _store_three(values, node, low)
         _store_three(values, node + width, middle)
@@ -156,9 +164,12 @@ def weigh(
     """
     square = zeros()
     for cell in range(np.uint64(sampling.first_cells[first]), np.uint64(sampling.first_cells[last])):
-        start, stop, total = np.uint64(sampling.starts[cell]), np.uint64(sampling.starts[cell + _ONE]), zeros()
+        start = np.uint64(sampling.starts[cell])
+        stop = np.uint64(sampling.starts[cell + _ONE])
+        total = zeros()
         if stop == start + _ONE:  # as most are in one 70 µm scan
-            own, scale = load(samples, start), weight[start]
+            own = load(samples, start)
+            scale = weight[start]
             weighed = (scale - scale * scale * error[cell]) * own
             square = add_product(square, weighed, own)
             store(samples, start, weighed)

@@ -69,7 +69,9 @@ def _advance(
     cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. The size of the
     preconditioned residual is added to `sums`.
     """
-    forward, first, second = load(length, 0), changes[0], changes[1]
+    forward = load(length, 0)
+    first = changes[0]
+    second = changes[1]
     back = -1 * forward
     for node in range(len(parents) - 1, -1, -1):
         now = add_product(load(x, node), forward, load(direction, node))
@@ -79,7 +81,9 @@ def _advance(
         store(first, node, zeros())
         store(second, node, zeros())
         own += load(move, node)
-        information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
+        information = filters[node, 0]
+        precision = filters[node, 1]
+        variance = filters[node, 2]
         passed = precision * variance * add_product(own, information, now)
         for k in range(PARENTS):
             parent = parents[node, k]
@@ -111,7 +115,9 @@ def _turn(
         above = zeros()
         for k in range(PARENTS):
             above = add_product(above, shares[node, k], load(work, parents[node, k]))
-        information, precision, variance = filters[node, 0], filters[node, 1], filters[node, 2]
+        information = filters[node, 0]
+        precision = filters[node, 1]
+        variance = filters[node, 2]
         best = load(move, node)
         store(move, node, zeros())
         value = add_product(best, precision * variance, above)
@@ -147,12 +153,14 @@ class Solver:
     def __init__(self, basis: Basis, sampling: Sampling, unseen: np.ndarray, both: Both = in_turn) -> None:
         self._unseen = np.flatnonzero(unseen), unseen[unseen != 0]
         self._both = both if len(sampling.knots) > _WORTH_TWO_THREADS else in_turn
-        self._tree, self._patches = (basis.parents, basis.weights), (sampling, 0, len(sampling.corners))
+        self._tree = (basis.parents, basis.weights)
+        self._patches = (sampling, 0, len(sampling.corners))
         self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, sampling.knots))
 
     def model(self, coefficients: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
         """(sample, lane): what the values of these nodes add up to."""
-        samples, (start, stop, _) = np.empty_like(self._samples), nodes.indices(len(coefficients))
+        samples = np.empty_like(self._samples)
+        (start, stop, _) = nodes.indices(len(coefficients))
         _synthesise(coefficients, *self._tree, self._values)
         self._values[:start] = self._values[stop:] = 0
         sample(*self._patches, self._values, samples)
@@ -172,7 +180,8 @@ class Solver:
     def _filters(self, weighting: Weighting) -> np.ndarray:
         """(node, 3): what the data tell of each node's value, its prior's precision, and one over their sum."""
         self._samples.fill(1)
-        information, precision = self._pull(self._samples, weighting)[:, 0].astype(float).clip(0), weighting.precision
+        information = self._pull(self._samples, weighting)[:, 0].astype(float).clip(0)
+        precision = weighting.precision
         _pass_up(information, precision, *self._tree)
         return np.stack([information, precision, 1 / (information + precision)], axis=1, dtype=np.float32)
 
@@ -198,11 +207,15 @@ class Solver:
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
         self._deflate(x, weighting)
-        filters, pull = self._filters(weighting), self._pull(data - self.model(x), weighting)
-        (direction, values, move, work), changes = np.zeros((4, *x.shape), x.dtype), np.zeros((2, *x.shape), x.dtype)
+        filters = self._filters(weighting)
+        pull = self._pull(data - self.model(x), weighting)
+        (direction, values, move, work) = np.zeros((4, *x.shape), x.dtype)
+        changes = np.zeros((2, *x.shape), x.dtype)
         sums = np.zeros((3, max(len(x) // _RUN, self._patches[2] // RUN) + 1, LANES), x.dtype)
-        parts, length = self._parts(weighting, values, sums[2], changes), np.zeros((1, LANES), x.dtype)
-        previous, gains = np.zeros(LANES), list[float]()
+        parts = self._parts(weighting, values, sums[2], changes)
+        length = np.zeros((1, LANES), x.dtype)
+        previous = np.zeros(LANES)
+        gains = list[float]()
         for step in range(steps + 1):
             sums.fill(0)
             _advance(length, direction, x, pull, changes, *self._tree, filters, move, sums[0])
@@ -214,7 +227,8 @@ class Solver:
             _turn(_ratio(size, previous), move, *self._tree, filters, work, direction, values, sums[1])
             self._both(*parts)
             curvature = sums[1:].sum(axis=(0, 1), dtype=float) - self._deflate(direction, weighting)
-            length, previous = _ratio(size, curvature), size
+            length = _ratio(size, curvature)
+            previous = size
             # One lane can stall on the widest structure for many steps, so the simulations must have settled too.
             gained = (length[0] * size).tolist()
             gains.append(max(gained[0], statistics.median_high(gained[FIRST_SIMULATION:])))
