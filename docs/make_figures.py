@@ -231,7 +231,7 @@ def draw_other_ramps():
 
 
 def draw_mosaic_tab():
-    from mipscore.frontend.analysis import brightest
+    from mipscore.analysis.sky.profiles import brightest
     from mipsview.views.mosaic.display import CompareMode, Scale
     from mipsview.widgets.parts import select_data
 
@@ -258,7 +258,7 @@ def draw_mosaic_tab():
 
 
 def draw_stims_tab():
-    from mipscore.frontend.reduction import LatentTuning
+    from mipscore.calibration.latents.model import LatentTuning
     from mipsview.window.banner import Banner
 
     def snap(name):

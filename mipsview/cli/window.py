@@ -67,7 +67,7 @@ def show_window(args: argparse.Namespace, start: Callable[["MainWindow"], None])
     display.check_qt()
     for name, value in _QUICK_START.items():
         os.environ.setdefault(name, value)
-    from mipscore.frontend.kernels import compile_ahead
+    from mipscore.kernel_cache import compile_ahead
 
     compilers = compile_ahead()
     from mipsview.dialogs.errors import UncaughtErrorHandler

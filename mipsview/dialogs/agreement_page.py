@@ -3,7 +3,7 @@
 import numpy as np
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from mipscore.frontend.observations import Agreement
+from mipscore.instrument.observation import Agreement
 from mipsview.widgets.dces import DcePlot
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.image_view import ImageView

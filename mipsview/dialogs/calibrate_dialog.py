@@ -23,9 +23,11 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from mipscore.builders.build import Product, build, earlier_files, write_products
+from mipscore.builders.kinds import BUILDERS, Builder
 from mipscore.errors import InputError
-from mipscore.frontend.builders import BUILDERS, Builder, Product, build, earlier_files, write_products
-from mipscore.frontend.reduction import Recipe, resolve
+from mipscore.pipeline.job import resolve
+from mipscore.pipeline.recipe import Recipe
 from mipsview.document.worker import Report, Worker
 from mipsview.widgets.form import SettingsForm
 from mipsview.widgets.label import Label

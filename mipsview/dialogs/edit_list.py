@@ -4,9 +4,11 @@ from PyQt6.QtCore import QStringListModel
 from PyQt6.QtGui import QKeySequence, QShowEvent
 from PyQt6.QtWidgets import QAbstractItemView, QDialog, QHBoxLayout, QListView, QPushButton, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import HandWork, by_hand, format_position, without
-from mipscore.frontend.observations import FLASH_ACTIONS, Edit, Observation, only
-from mipscore.frontend.reduction import LatentTuning
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.calibration.latents.model import LatentTuning
+from mipscore.instrument.edits import FLASH_ACTIONS, Edit, only
+from mipscore.instrument.observation import Observation
+from mipscore.pipeline.hand_work import HandWork, by_hand, without
 from mipsview.document.document import Document
 from mipsview.document.words import describe_edit, worded
 from mipsview.views.stims.commands import describe_tunings

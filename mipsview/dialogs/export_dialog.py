@@ -86,7 +86,7 @@ class ExportDialog(QDialog):
         return box
 
     def _add_bands(self) -> None:
-        from mipscore.frontend.analysis import by_hand
+        from mipscore.pipeline.hand_work import by_hand
 
         for name, opened in self._document.by_name.items():
             edits = len(by_hand(opened.plan))
@@ -98,7 +98,7 @@ class ExportDialog(QDialog):
             self.band_boxes[name] = self._add_box("" if self.band_boxes else heading, name, remark, True)
 
     def _add_products(self) -> None:
-        from mipscore.frontend.reduction import PRODUCTS
+        from mipscore.pipeline.export import PRODUCTS
 
         for key, product in PRODUCTS.items():
             if any(map(product.applies, self._document.observations)):
@@ -107,7 +107,7 @@ class ExportDialog(QDialog):
                 self.product_boxes[key] = self._add_box(heading, product.title, product.help, on)
 
     def _enable(self) -> None:
-        from mipscore.frontend.reduction import PRODUCTS
+        from mipscore.pipeline.export import PRODUCTS
 
         chosen = [each for each in self._document.observations if each.name in self.names]
         for key, box in self.product_boxes.items():
@@ -115,7 +115,7 @@ class ExportDialog(QDialog):
         self.export_button.setEnabled(bool(self.folder_edit.text().strip() and self.products))
 
     def _remember(self) -> None:
-        from mipscore.frontend.reduction import PRODUCTS
+        from mipscore.pipeline.export import PRODUCTS
 
         for key, box in self.product_boxes.items():
             if not PRODUCTS[key].by_default:

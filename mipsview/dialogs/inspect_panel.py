@@ -19,8 +19,9 @@ from PyQt6.QtWidgets import (
 
 from mipscore import __version__
 from mipscore.errors import InputError
-from mipscore.frontend.observations import ImportSettings, describe
-from mipscore.frontend.reduction import sources_of
+from mipscore.io.archive.report import describe
+from mipscore.io.import_settings import ImportSettings
+from mipscore.pipeline.recipe import sources_of
 from mipsview.dialogs.agreement_page import AgreementPage
 from mipsview.document.session import Session
 from mipsview.widgets.form import SettingsForm

@@ -14,7 +14,7 @@ from mipscore.errors import InputError
 from mipsview.document.worker import Report, Worker
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Progress
+    from mipscore.parallel import Progress
 
 T = TypeVar("T")
 

@@ -24,9 +24,17 @@ from mipsview.document.words import describe_edit
 if TYPE_CHECKING:
     import numpy as np
 
-    from mipscore.frontend.analysis import ChosenSource, DceDetail, RampDetail, SkyMap
-    from mipscore.frontend.observations import Edit, ImageFile, Observation
-    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result, SlopeResult
+    from mipscore.analysis.ramp_detail import DceDetail, RampDetail
+    from mipscore.analysis.sky.maps import SkyMap
+    from mipscore.analysis.vetting.source import ChosenSource
+    from mipscore.instrument.edits import Edit
+    from mipscore.instrument.observation import Observation
+    from mipscore.io.archive.finished_images import ImageFile
+    from mipscore.pipeline.plan import Plan
+    from mipscore.pipeline.recipe import Recipe
+    from mipscore.pipeline.reduction import Reduction
+    from mipscore.pipeline.result import Result
+    from mipscore.pipeline.slope_result import SlopeResult
 
 _SETTLE_MS = 150
 """The full run waits this long after a change, so that it leaves the cores to the DCE on screen during a drag."""
@@ -161,7 +169,7 @@ class Document(ViewedImages):
 
     @property
     def recipe(self) -> Recipe:
-        from mipscore.frontend.reduction import recipe_of
+        from mipscore.pipeline.recipe import recipe_of
 
         return recipe_of(*((opened.observation, opened.plan) for opened in self.by_name.values()))
 
@@ -403,7 +411,8 @@ class Document(ViewedImages):
         self._follow_plan()
 
     def _inspect(self) -> None:
-        from mipscore.frontend.analysis import inspect_dce, same_settings
+        from mipscore.analysis.ramp_detail import inspect_dce
+        from mipscore.analysis.vetting.verdicts import same_settings
 
         reduction = self.reduction
         plan = self.plan

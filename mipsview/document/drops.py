@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mipscore.frontend.observations import DROP_ACTIONS, Action, Edit, Observation, Role, only
-from mipscore.frontend.reduction import Plan
+from mipscore.instrument.edits import DROP_ACTIONS, Action, Edit, Role, only
+from mipscore.instrument.observation import Observation
+from mipscore.pipeline.plan import Plan
 
 
 def dropped_pixels(observation: Observation, plan: Plan, dce: int) -> np.ndarray:

@@ -12,7 +12,9 @@ from mipsview.document.open_observation import OpenObservation
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Plan, Result, SlopeResult
+    from mipscore.pipeline.plan import Plan
+    from mipscore.pipeline.result import Result
+    from mipscore.pipeline.slope_result import SlopeResult
 
 
 @dataclass
@@ -29,7 +31,8 @@ def export_all(
     plans: dict[OpenObservation, Plan], folder: Path, products: Collection[str] | None, overwrite: bool, report: Report
 ) -> Exported:
     """A band that cannot be reduced does not hold back the others. With no `products`, the default ones."""
-    from mipscore.frontend.reduction import DEFAULT_PRODUCTS, export, refuse_empty, writers_for
+    from mipscore.pipeline.export import DEFAULT_PRODUCTS, export, writers_for
+    from mipscore.pipeline.job import refuse_empty
 
     outcome = Exported()
     products = DEFAULT_PRODUCTS if products is None else products

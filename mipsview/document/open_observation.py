@@ -9,9 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import DceDetail
-    from mipscore.frontend.observations import Observation
-    from mipscore.frontend.reduction import Plan, Recipe, Reduction, Result, SlopeResult
+    from mipscore.analysis.ramp_detail import DceDetail
+    from mipscore.instrument.observation import Observation
+    from mipscore.pipeline.plan import Plan
+    from mipscore.pipeline.recipe import Recipe
+    from mipscore.pipeline.reduction import Reduction
+    from mipscore.pipeline.result import Result
+    from mipscore.pipeline.slope_result import SlopeResult
 
 Pixel = tuple[int, int]
 """(y, x), counted from 0."""
@@ -36,7 +40,7 @@ class OpenObservation:
     @classmethod
     def start(cls, observation: Observation, plan: Plan) -> OpenObservation:
         """On the first science DCE after a flash, or the first integration, at the live pixel nearest the centre."""
-        from mipscore.frontend.reduction import Reduction
+        from mipscore.pipeline.reduction import Reduction
 
         reduction = Reduction(observation)
         stim = observation.dces["stim"]
@@ -54,7 +58,7 @@ class OpenObservation:
 
     def has_outcome_of(self, other: Plan | None) -> bool:
         """Whether `plan` gives the same numbers as the other."""
-        from mipscore.frontend.analysis import same_outcome
+        from mipscore.analysis.vetting.verdicts import same_outcome
 
         return other is not None and same_outcome(other, self.plan)
 
@@ -81,7 +85,7 @@ class OpenObservation:
 
     def preview(self, plan: Plan, last: Result, report: Callable[[str, float], None]) -> np.ndarray | None:
         """As `run`, but it gives the image of `preview_sky`."""
-        from mipscore.frontend.analysis import preview_sky
+        from mipscore.analysis.sky_preview import preview_sky
 
         self.cached = None
         return preview_sky(self.reduction, plan, last, lambda key, done: report(plan.steps[key].title, done))
@@ -111,7 +115,7 @@ class OpenObservation:
 
 
 def open_all(observations: Sequence[Observation], recipe: Recipe | None) -> dict[str, OpenObservation]:
-    from mipscore.frontend.reduction import Recipe, plan_for
+    from mipscore.pipeline.recipe import Recipe, plan_for
 
     return {each.name: OpenObservation.start(each, plan_for(recipe or Recipe(), each)) for each in observations}
 

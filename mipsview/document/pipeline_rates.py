@@ -13,8 +13,8 @@ from mipscore.errors import InputError
 from mipsview.document.background import Background
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import PipelineComparison
-    from mipscore.frontend.reduction import SlopeResult
+    from mipscore.analysis.vetting.pipeline_rates import PipelineComparison
+    from mipscore.pipeline.slope_result import SlopeResult
 
 
 def is_named_as_rates(path: Path) -> bool:
@@ -75,7 +75,7 @@ class PipelineRates(QObject):
         path = self.path
         if result is None or path is None:
             return
-        from mipscore.frontend.analysis import compare_with_pipeline
+        from mipscore.analysis.vetting.pipeline_rates import compare_with_pipeline
 
         def work() -> PipelineComparison | InputError:
             try:

@@ -20,9 +20,12 @@ from mipsview.document.pipeline_rates import rates_beside_ramps
 from mipsview.document.worker import Report
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import SkyMap
-    from mipscore.frontend.observations import ImageFile, Observation
-    from mipscore.frontend.reduction import Job, Plan, Recipe
+    from mipscore.analysis.sky.maps import SkyMap
+    from mipscore.instrument.observation import Observation
+    from mipscore.io.archive.finished_images import ImageFile
+    from mipscore.pipeline.job import Job
+    from mipscore.pipeline.plan import Plan
+    from mipscore.pipeline.recipe import Recipe
 
     _Found = tuple["_Images | Job", list[Observation], bool]
     """With the observations that have been read, and whether only in part."""
@@ -39,7 +42,8 @@ def is_recipe(path: Path) -> bool:
 
 def job_for(paths: Sequence[Path]) -> Job:
     """Folders and files, a recipe, or a recipe with the data to use it on."""
-    from mipscore.frontend.reduction import Recipe, resolve
+    from mipscore.pipeline.job import resolve
+    from mipscore.pipeline.recipe import Recipe
 
     recipes = [path for path in paths if is_recipe(path)]
     if len(recipes) > 1:
@@ -57,8 +61,8 @@ class _Images(NamedTuple):
 
 def _images_or_job(paths: Sequence[Path]) -> _Images | Job:
     """A single image, and mosaics without their frames, are viewed. Anything else is reduced."""
-    from mipscore.frontend.analysis import SkyMap
-    from mipscore.frontend.observations import finished_images
+    from mipscore.analysis.sky.maps import SkyMap
+    from mipscore.io.archive.finished_images import finished_images
 
     files = finished_images(paths)
     return (
@@ -132,7 +136,7 @@ class Session(QObject):
     @property
     def only_in_recipe_file(self) -> list[str]:
         """The observations that `recipe_path` has work on, and that saving would drop because they are not open."""
-        from mipscore.frontend.reduction import in_scope
+        from mipscore.pipeline.recipe_content import in_scope
 
         return [
             name for name in self._in_recipe_file if not any(in_scope(each, name) for each in self.document.by_name)
@@ -171,7 +175,7 @@ class Session(QObject):
 
     def open_demo(self) -> None:
         def make(report: Report) -> Job:
-            from mipscore.frontend.demo import demo_folder
+            from mipscore.simulate.demo import demo_folder
 
             return job_for([demo_folder(cache_folder(), partial(report, "Simulating the demo"))])
 
@@ -337,7 +341,7 @@ class Session(QObject):
 
     def apply_recipe(self, source: Path | str | None, text: str) -> None:
         """Every band takes the settings of a recipe, a preset or the defaults. The recipe's edits join the user's."""
-        from mipscore.frontend.reduction import Recipe, plan_for
+        from mipscore.pipeline.recipe import Recipe, plan_for
 
         plans = {}
         try:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import Aperture, ChosenSource
-    from mipscore.frontend.observations import Observation
+    from mipscore.analysis.sky.apertures import Aperture
+    from mipscore.analysis.vetting.source import ChosenSource
+    from mipscore.instrument.observation import Observation
 
 
 class SourceChoice:
@@ -17,7 +18,7 @@ class SourceChoice:
         self._apertures: dict[str, Aperture] = {}
 
     def seen_in(self, observation: Observation) -> ChosenSource | None:
-        from mipscore.frontend.analysis import ChosenSource, usual_aperture
+        from mipscore.analysis.vetting.source import ChosenSource, usual_aperture
 
         if self._position is None:
             return None

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from PyQt6.QtGui import QUndoCommand
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Plan
+    from mipscore.pipeline.plan import Plan
 
 
 class PlanChange(QUndoCommand):

@@ -11,8 +11,8 @@ from PyQt6.QtCore import QObject, pyqtSignal
 from mipsview.document.background import Background
 
 if TYPE_CHECKING:
-    from mipscore.frontend.analysis import SkyMap
-    from mipscore.frontend.observations import ImageFile
+    from mipscore.analysis.sky.maps import SkyMap
+    from mipscore.io.archive.finished_images import ImageFile
 
 
 class ViewedImages(Background):
@@ -37,7 +37,7 @@ class ViewedImages(Background):
 
     def switch_image(self, index: int) -> None:
         """Read another of `image_files`, and view it."""
-        from mipscore.frontend.analysis import SkyMap
+        from mipscore.analysis.sky.maps import SkyMap
 
         files = self.image_files
         file = self.image_files[index]

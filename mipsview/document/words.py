@@ -6,7 +6,8 @@ import re
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mipscore.frontend.observations import Edit, Observation
+    from mipscore.instrument.edits import Edit
+    from mipscore.instrument.observation import Observation
 
 
 def worded(text: str, observation: Observation) -> str:

@@ -26,7 +26,7 @@ def _has_latents(document: Document) -> bool:
 
 
 def _is_chopped(document: Document) -> bool:
-    from mipscore.frontend.observations import ROLES_BY_MODE
+    from mipscore.instrument.roles import ROLES_BY_MODE
 
     return document.observation.mode in ROLES_BY_MODE
 

@@ -15,7 +15,7 @@ from mipsview.widgets.label import Label
 from mipsview.widgets.slider import FloatSlider
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Declaration, Settings
+    from mipscore.settings import Declaration, Settings
 
 _SPIN_WIDTH = 92
 

@@ -234,7 +234,7 @@ class Menus(QObject):
         menu.addAction("Clear the list", partial(files.set_recent, [])).setEnabled(bool(files.recent))
 
     def _fill_presets(self, menu: QMenu) -> None:
-        from mipscore.frontend.reduction import PRESETS
+        from mipscore.pipeline.recipe_file import PRESETS
 
         for name, title in ((None, "Defaults"), *PRESETS.items()):
             menu.addAction(title, partial(self._session.apply_recipe, name, f"Preset: {title}"))

@@ -3,8 +3,9 @@
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
 
-from mipscore.frontend.analysis import by_hand
-from mipscore.frontend.observations import Observation, dates_of
+from mipscore.instrument.observation import Observation
+from mipscore.io.archive.report import dates_of
+from mipscore.pipeline.hand_work import by_hand
 from mipsview.document.document import Document
 from mipsview.widgets.label import make_bold
 from mipsview.widgets.parts import action_button

@@ -5,7 +5,7 @@ import threading
 
 from mipsview.views.registry import FIRST_VIEW, VIEWS, import_view
 
-_FOR_VIEWS = ("mipscore.frontend.reduction", "mipsview.window.workspace")
+_FOR_VIEWS = ("mipscore.pipeline.job", "mipscore.pipeline.recipe", "mipsview.window.workspace")
 _FOR_LATER = ("astropy.io.fits", "scipy.special")
 _importing = threading.Lock()
 

@@ -8,7 +8,7 @@ from types import TracebackType
 from PyQt6.QtCore import QBuffer
 
 from mipscore.errors import InputError
-from mipscore.frontend.observations import write_atomically
+from mipscore.io.atomic import write_atomically
 from mipsview.window.main_window import MainWindow
 
 

@@ -5,7 +5,7 @@ import math
 from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
-from mipscore.frontend.kernels import kernel_being_compiled
+from mipscore.kernel_cache import kernel_being_compiled
 from mipsview.document.document import Document
 from mipsview.document.session import Session
 from mipsview.document.words import name_of_dce, worded
@@ -17,8 +17,8 @@ _WATCH_MS = 200
 
 
 def describe_selection(document: Document) -> str:
-    from mipscore.frontend.analysis import format_position
-    from mipscore.frontend.observations import Flag, JumpKind, describe_flags
+    from mipscore.analysis.sky.graticule import format_position
+    from mipscore.instrument.flags import Flag, JumpKind, describe_flags
 
     (y, x) = document.pixel
     row = document.observation.dces[document.dce]

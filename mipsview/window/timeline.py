@@ -7,8 +7,12 @@ import numpy as np
 from PyQt6.QtCore import QSignalBlocker
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QVBoxLayout
 
-from mipscore.frontend.observations import ROLES_BY_MODE, JumpKind, Role, frame_roles, nanmedian
-from mipscore.frontend.reduction import Outcome, Result
+from mipscore.instrument.edits import Role
+from mipscore.instrument.flags import JumpKind
+from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
+from mipscore.pipeline.outcome import Outcome
+from mipscore.pipeline.result import Result
+from mipscore.robust import nanmedian
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_dces, edits_over, without_dces
 from mipsview.document.words import worded

@@ -5,7 +5,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
-from mipscore.frontend.observations import Observation
+from mipscore.instrument.observation import Observation
 from mipsview.widgets.dces import DcePlot
 from mipsview.widgets.plotting.plot import span
 from mipsview.widgets.plotting.saving import Rows

@@ -8,21 +8,14 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QApplication, QCheckBox, QComboBox, QGridLayout, QPushButton
 
-from mipscore.frontend.analysis import (
-    Aperture,
-    ChosenSource,
-    Photometry,
-    SkyMap,
-    brightest,
-    centroid,
-    format_position,
-    measure_aperture,
-    radial_profile,
-    standard_apertures,
-    usual_aperture,
-)
-from mipscore.frontend.observations import Array
-from mipscore.frontend.reduction import Result
+from mipscore.analysis.sky.apertures import Aperture, standard_apertures
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.analysis.sky.photometry import Photometry, measure_aperture
+from mipscore.analysis.sky.profiles import brightest, centroid, radial_profile
+from mipscore.analysis.vetting.source import ChosenSource, usual_aperture
+from mipscore.instrument.arrays import Array
+from mipscore.pipeline.result import Result
 from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers, with_unit
 from mipsview.views.mosaic.flux_table import PhotometryTable, change_text
 from mipsview.views.mosaic.pane import Outline

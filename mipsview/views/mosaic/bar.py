@@ -7,9 +7,10 @@ from PyQt6.QtCore import QSize, pyqtSignal
 from PyQt6.QtGui import QIcon, QImage, QPixmap
 from PyQt6.QtWidgets import QComboBox, QLineEdit
 
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.analysis.sky.maps import SkyMap
 from mipscore.errors import InputError
-from mipscore.frontend.analysis import SkyMap, format_position
-from mipscore.frontend.observations import parse_position
+from mipscore.io.tables.positions import parse_position
 from mipsview.document.document import Document
 from mipsview.views.mosaic.display import LAYERS, MosaicDisplay
 from mipsview.views.mosaic.tool import Point

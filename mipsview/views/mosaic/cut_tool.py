@@ -5,7 +5,8 @@ import math
 import numpy as np
 from PyQt6.QtCore import Qt
 
-from mipscore.frontend.analysis import brightest, cut
+from mipscore.analysis.sky.photometry import cut
+from mipscore.analysis.sky.profiles import brightest
 from mipsview.views.mosaic.display import CompareMode, MosaicDisplay, MosaicLayers, layer_label
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.tool import Point, Tool

@@ -9,8 +9,8 @@ from PyQt6.QtCore import QTimer, pyqtSignal
 from PyQt6.QtGui import QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.frontend.analysis import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap
-from mipscore.frontend.observations import nanmedian
+from mipscore.analysis.sky.maps import COADDED_LAYERS, MJY_PER_SR, Layer, SkyMap
+from mipscore.robust import nanmedian
 from mipsview.document.document import Document
 from mipsview.views.mosaic.pane import SkyPane
 from mipsview.widgets.plotting.scaling import find_limits, quantise

@@ -3,7 +3,7 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
-from mipscore.frontend.analysis import Photometry
+from mipscore.analysis.sky.photometry import Photometry
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.legend import small_font

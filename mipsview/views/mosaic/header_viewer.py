@@ -4,7 +4,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QFontDatabase
 from PyQt6.QtWidgets import QComboBox, QDialog, QHBoxLayout, QLineEdit, QPlainTextEdit, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import SkyMap
+from mipscore.analysis.sky.maps import SkyMap
 
 _ALL = "All HDUs"
 

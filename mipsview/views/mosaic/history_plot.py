@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mipscore.frontend.analysis import History
+from mipscore.analysis.sky.trace import History
 from mipsview.widgets.plotting.plot import Plot
 
 _ROLES = "orange", "purple", "cyan", "green"

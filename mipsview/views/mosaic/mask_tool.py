@@ -10,15 +10,11 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QButtonGroup, QCheckBox, QHBoxLayout, QPushButton, QRadioButton
 
-from mipscore.frontend.reduction import (
-    Grid,
-    RedundancySettings,
-    Result,
-    SkyRegion,
-    SourceMask,
-    SourceMaskSettings,
-    paint,
-)
+from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.regions import SkyRegion, paint
+from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings
+from mipscore.pipeline.result import Result
 from mipsview.views.mosaic.display import AROUND_ZERO, MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.pane import Outline
 from mipsview.views.mosaic.tool import Point, Tool, radius_box

@@ -7,8 +7,8 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QObject, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 
-from mipscore.frontend.analysis import SkyMap
-from mipscore.frontend.reduction import Grid
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.mosaic.geometry.grid import Grid
 from mipsview.views.mosaic.sky_marks import SkyMarks
 from mipsview.widgets.parts import select_data
 from mipsview.widgets.plotting.image_view import ImageView

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from mipscore.frontend.analysis import History, Stack, difference_history, stack_at
-from mipscore.frontend.observations import describe_flags
+from mipscore.analysis.sky.trace import History, Stack, difference_history, stack_at
+from mipscore.instrument.flags import describe_flags
 from mipsview.document.open_observation import Pixel
 from mipsview.views.mosaic.display import MosaicDisplay, MosaicLayers
 from mipsview.views.mosaic.history_plot import PixelHistoryPlot

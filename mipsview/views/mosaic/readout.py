@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mipscore.frontend.analysis import SkyMap, format_position, plan_changes
-from mipscore.frontend.reduction import RedundancySettings
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.analysis.sky.maps import SkyMap, plan_changes
+from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipsview.views.mosaic.display import MosaicLayers
 from mipsview.views.mosaic.tool import Point
 from mipsview.widgets.figures import with_error

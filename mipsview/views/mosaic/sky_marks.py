@@ -8,9 +8,9 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
 from PyQt6.QtGui import QPainter
 
-from mipscore.frontend.analysis import GridLine, grid_lines
-from mipscore.frontend.observations import sky_angles, tangent_axes
-from mipscore.frontend.reduction import Grid
+from mipscore.analysis.sky.graticule import GridLine, grid_lines
+from mipscore.instrument.pointing import sky_angles, tangent_axes
+from mipscore.mosaic.geometry.grid import Grid
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 

@@ -16,8 +16,9 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from mipscore.frontend.analysis import SkyMap
-from mipscore.frontend.reduction import RedundancySettings, SourceMaskSettings
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.source_mask import SourceMaskSettings
 from mipsview.document.document import Document
 from mipsview.document.undo import Swap
 from mipsview.views.base import View

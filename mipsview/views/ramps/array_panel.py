@@ -9,9 +9,11 @@ from PyQt6.QtCore import QSignalBlocker, pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QSpinBox, QToolButton
 
-from mipscore.frontend.analysis import DceDetail, SurDetail, rough_slopes
-from mipscore.frontend.observations import Flag, Observation, describe_flags
-from mipscore.frontend.reduction import JumpSettings
+from mipscore.analysis.ramp_detail import DceDetail, SurDetail
+from mipscore.analysis.rough_slopes import rough_slopes
+from mipscore.instrument.flags import Flag, describe_flags
+from mipscore.instrument.observation import Observation
+from mipscore.ramps.settings import JumpSettings
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons

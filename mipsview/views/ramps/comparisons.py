@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QObject, pyqtSignal
 
-from mipscore.frontend.analysis import DceDetail, RampDetail, inspect_dce
-from mipscore.frontend.reduction import RAMPS, Plan, Reduction, SlopeSettings, stages_of
+from mipscore.analysis.ramp_detail import DceDetail, RampDetail, inspect_dce
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.reduction import Reduction
+from mipscore.pipeline.steps import RAMPS, stages_of
+from mipscore.ramps.settings import SlopeSettings
 from mipsview.document.document import Document
 from mipsview.views.ramps.ramp_plots import Overlay
 from mipsview.widgets.figures import with_error

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mipscore.frontend.analysis import inspect_dce
-from mipscore.frontend.observations import READ_ACTIONS, Action, Edit, JumpKind
+from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore.instrument.edits import READ_ACTIONS, Action, Edit
+from mipscore.instrument.flags import JumpKind
 from mipsview.document.document import Document
 
 Reads = tuple[int, int]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mipscore.frontend.observations import Flag
+from mipscore.instrument.flags import Flag
 from mipsview.widgets.plotting.image_canvas import ImageCanvas
 
 _STYLES = {

@@ -10,8 +10,8 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QEvent, QPointF, QRectF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import RampDetail
-from mipscore.frontend.observations import READ_FLAG_LABELS, JumpKind, ReadFlag
+from mipscore.analysis.ramp_detail import RampDetail
+from mipscore.instrument.flags import READ_FLAG_LABELS, JumpKind, ReadFlag
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.plotting.plot import FramedPlot, span
 from mipsview.widgets.plotting.saving import Rows

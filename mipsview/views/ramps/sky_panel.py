@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 from PyQt6.QtWidgets import QVBoxLayout
 
-from mipscore.frontend.analysis import ChosenSource, SkyMap, Stack, stack_at, usual_aperture
-from mipscore.frontend.reduction import Result
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.analysis.sky.trace import Stack, stack_at
+from mipscore.analysis.vetting.source import ChosenSource, usual_aperture
+from mipscore.pipeline.result import Result
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.widgets.plotting.image_view import ImageView

@@ -7,9 +7,9 @@ import numpy as np
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QHBoxLayout, QProgressBar, QSplitter, QTabWidget, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import DceDetail, RampDetail, SurDetail, unfitted_ramp
-from mipscore.frontend.observations import READ_FLAG_LABELS, Flag, ReadFlag
-from mipscore.frontend.reduction import JumpSettings
+from mipscore.analysis.ramp_detail import DceDetail, RampDetail, SurDetail, unfitted_ramp
+from mipscore.instrument.flags import READ_FLAG_LABELS, Flag, ReadFlag
+from mipscore.ramps.settings import JumpSettings
 from mipsview.document.document import Document
 from mipsview.document.drops import is_dropped
 from mipsview.views.base import View

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mipscore.frontend.observations import frame_roles, only
-from mipscore.frontend.reduction import Combined
+from mipscore.calibration.combine import Combined
+from mipscore.instrument.edits import only
+from mipscore.instrument.roles import frame_roles
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.plot import Plot
 

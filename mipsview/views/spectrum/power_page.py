@@ -3,7 +3,7 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter
 
-from mipscore.frontend.reduction import TotalPower
+from mipscore.calibration.chopped.chopping import TotalPower
 from mipsview.document.document import Document
 from mipsview.views.spectrum.levels import LevelPlot
 from mipsview.views.spectrum.slit_pane import live_columns

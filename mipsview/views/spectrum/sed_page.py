@@ -4,7 +4,7 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QSplitter
 
-from mipscore.frontend.reduction import Spectrum
+from mipscore.calibration.chopped.spectrum import Spectrum
 from mipsview.document.document import Document
 from mipsview.views.spectrum.levels import LevelPlot
 from mipsview.views.spectrum.slit_pane import SlitPane

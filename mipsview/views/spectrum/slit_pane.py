@@ -6,7 +6,8 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QSplitter
 
-from mipscore.frontend.reduction import ExtractionSettings, SlitPosition, Spectrum
+from mipscore.calibration.chopped.slit import ExtractionSettings, SlitPosition
+from mipscore.calibration.chopped.spectrum import Spectrum
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.plot import Plot

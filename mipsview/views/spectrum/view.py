@@ -4,8 +4,11 @@ from dataclasses import replace
 
 from PyQt6.QtWidgets import QFileDialog, QHBoxLayout, QStackedWidget, QVBoxLayout
 
-from mipscore.frontend.observations import ROLES_BY_MODE, Edit, frame_roles, only, swapping_edits
-from mipscore.frontend.reduction import ExtractionSettings, ResponseSettings, Result
+from mipscore.calibration.chopped.slit import ExtractionSettings
+from mipscore.calibration.chopped.spectrum import ResponseSettings
+from mipscore.instrument.edits import Edit, only
+from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles, swapping_edits
+from mipscore.pipeline.result import Result
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.spectrum.power_page import PowerPage

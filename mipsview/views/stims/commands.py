@@ -5,9 +5,11 @@ from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 
-from mipscore.frontend.analysis import LatentTuner, Mode, region_of
-from mipscore.frontend.observations import Observation, read_calibration_file
-from mipscore.frontend.reduction import LatentSettings, LatentTuning, Plan
+from mipscore.analysis.latent_tuning import LatentTuner, Mode, region_of
+from mipscore.calibration.latents.model import LatentSettings, LatentTuning
+from mipscore.instrument.observation import Observation
+from mipscore.io.calibration_files import read_calibration_file
+from mipscore.pipeline.plan import Plan
 from mipsview.document.document import Document
 from mipsview.views.stims.quantities import tuning_text
 from mipsview.views.stims.scope import region_text

@@ -7,8 +7,9 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QPalette
 from PyQt6.QtWidgets import QCheckBox, QGridLayout, QHBoxLayout, QPushButton, QToolButton, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import LatentTuner, Mode
-from mipscore.frontend.reduction import LIMITS, PARAMETERS, QUANTITIES, Parameter
+from mipscore.analysis.latent_tuning import LatentTuner, Mode
+from mipscore.calibration.latents.model import LIMITS, PARAMETERS, Parameter
+from mipscore.calibration.latents.quantities import QUANTITIES
 from mipsview.widgets.label import Label
 from mipsview.widgets.slider import FloatSlider
 from mipsview.widgets.theme import theme

@@ -9,8 +9,12 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QObject, QPointF, QRectF, pyqtSignal
 from PyQt6.QtGui import QFontMetrics, QPainter
 
-from mipscore.frontend.analysis import ChosenSource, LatentTuner, same_outcome
-from mipscore.frontend.reduction import EffectEstimator, LatentEffect, Plan, Result, source_near, study_latent_effect
+from mipscore.analysis.latent_effect import EffectEstimator, LatentEffect, source_near, study_latent_effect
+from mipscore.analysis.latent_tuning import LatentTuner
+from mipscore.analysis.vetting.source import ChosenSource
+from mipscore.analysis.vetting.verdicts import same_outcome
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.result import Result
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme

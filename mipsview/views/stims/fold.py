@@ -5,8 +5,9 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, pyqtSignal
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import LatentTuner
-from mipscore.frontend.reduction import QUANTITIES, Parameter
+from mipscore.analysis.latent_tuning import LatentTuner
+from mipscore.calibration.latents.model import Parameter
+from mipscore.calibration.latents.quantities import QUANTITIES
 from mipsview.views.stims.effect import EffectTable
 from mipsview.views.stims.handle import Handle
 from mipsview.views.stims.quantities import latent_cause

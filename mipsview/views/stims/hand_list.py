@@ -4,9 +4,9 @@ from PyQt6.QtCore import QEvent, Qt, pyqtSignal
 from PyQt6.QtGui import QKeyEvent
 from PyQt6.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
-from mipscore.frontend.analysis import region_of
-from mipscore.frontend.observations import Observation
-from mipscore.frontend.reduction import LatentTuning
+from mipscore.analysis.latent_tuning import region_of
+from mipscore.calibration.latents.model import LatentTuning
+from mipscore.instrument.observation import Observation
 from mipsview.views.stims.quantities import tuning_text
 from mipsview.views.stims.scope import region_text
 from mipsview.widgets.theme import theme

@@ -6,9 +6,10 @@ import numpy as np
 from PyQt6.QtCore import QPointF, Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QSpinBox, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
-from mipscore.frontend.observations import FLASH_ACTIONS, only
-from mipscore.frontend.reduction import FLASH_LABELS, FlashState, StimSettings, interpolate_stims, measure_flashes
+from mipscore.analysis.flash_review import REVERSIBLE, FlashReview, edits_to_use_flash, review_flashes
+from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState, StimSettings, measure_flashes
+from mipscore.calibration.germanium.stims import interpolate_stims
+from mipscore.instrument.edits import FLASH_ACTIONS, only
 from mipsview.document.document import Document
 from mipsview.views.stims.scope import region_text
 from mipsview.widgets.fields import ShortcutsFirst

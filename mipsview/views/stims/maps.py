@@ -4,9 +4,10 @@ import numpy as np
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QComboBox, QPushButton
 
-from mipscore.frontend.analysis import LatentTuner
-from mipscore.frontend.observations import nanmedian
-from mipscore.frontend.reduction import PARAMETERS, QUANTITIES
+from mipscore.analysis.latent_tuning import LatentTuner
+from mipscore.calibration.latents.model import PARAMETERS
+from mipscore.calibration.latents.quantities import QUANTITIES
+from mipscore.robust import nanmedian
 from mipsview.views.stims.quantities import latent_cause
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.plotting.scaling import find_limits

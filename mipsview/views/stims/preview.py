@@ -3,8 +3,8 @@
 import numpy as np
 from PyQt6.QtWidgets import QComboBox
 
-from mipscore.frontend.analysis import ChosenSource
-from mipscore.frontend.reduction import source_near
+from mipscore.analysis.latent_effect import source_near
+from mipscore.analysis.vetting.source import ChosenSource
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.image_view import ImageView
 from mipsview.widgets.theme import theme

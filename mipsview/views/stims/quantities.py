@@ -1,6 +1,7 @@
 """How hand values, and what causes a latent, are named."""
 
-from mipscore.frontend.reduction import QUANTITIES, LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
+from mipscore.calibration.latents.quantities import QUANTITIES
 
 
 def latent_cause(band: int) -> str:

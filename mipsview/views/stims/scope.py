@@ -4,7 +4,7 @@ import numpy as np
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QButtonGroup, QHBoxLayout, QToolButton, QWidget
 
-from mipscore.frontend.observations import Observation
+from mipscore.instrument.observation import Observation
 from mipsview.document.document import Document
 
 KINDS = {

@@ -7,8 +7,10 @@ from typing import Any
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QCheckBox, QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import LatentTuner
-from mipscore.frontend.reduction import EARLY, LatentSettings, LatentTuning, Parameter, StimSettings
+from mipscore.analysis.latent_tuning import LatentTuner
+from mipscore.calibration.germanium.flashes import StimSettings
+from mipscore.calibration.latents.fold import EARLY
+from mipscore.calibration.latents.model import LatentSettings, LatentTuning, Parameter
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.stims import commands

@@ -4,7 +4,7 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.frontend.analysis import MOVED, Changes, explain_change
+from mipscore.analysis.vetting.changes import MOVED, Changes, explain_change
 from mipsview.document.document import Document
 from mipsview.document.words import worded
 from mipsview.views.vetting.ramp_model import Column, figure

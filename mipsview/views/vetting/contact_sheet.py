@@ -7,7 +7,8 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QWheelEvent
 from PyQt6.QtWidgets import QApplication, QBoxLayout, QComboBox, QHBoxLayout, QScrollBar
 
-from mipscore.frontend.analysis import RampDetail, doubtful_read, headline, inspect_dce
+from mipscore.analysis.ramp_detail import RampDetail, inspect_dce
+from mipscore.analysis.vetting.reasons import doubtful_read, headline
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.vetting.ramp_model import VERDICT_MARKS, dce_name, locate, pixel_name

@@ -6,8 +6,9 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout
 
-from mipscore.frontend.analysis import BIN, EDGES, Candidates
-from mipscore.frontend.reduction import JumpSettings, SlopeSettings, upward_threshold
+from mipscore.analysis.vetting.candidates import BIN, EDGES, Candidates
+from mipscore.ramps.fitting.fit import upward_threshold
+from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.widgets.label import Label

@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 from PyQt6.QtWidgets import QDoubleSpinBox, QFormLayout, QHBoxLayout, QPushButton, QSpinBox
 
-from mipscore.frontend.analysis import Recovery, inject_jumps, same_settings
-from mipscore.frontend.reduction import JumpSettings, Plan, SlopeSettings
+from mipscore.analysis.vetting.injection import Recovery, inject_jumps
+from mipscore.analysis.vetting.verdicts import same_settings
+from mipscore.pipeline.plan import Plan
+from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipsview.document.document import Document
 from mipsview.views.base import View
 from mipsview.views.vetting.histogram import NO_READS

@@ -7,26 +7,18 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QHideEvent, QShowEvent
 from PyQt6.QtWidgets import QHBoxLayout, QStackedWidget, QTabBar, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import (
-    Changes,
-    ChosenSource,
-    Influence,
-    SkyMap,
-    Suspects,
-    Verdict,
-    brightest,
-    compare,
-    doubtful_read,
-    find_suspects,
-    in_order_of,
-    overruling,
-    same_outcome,
-    same_settings,
-    usual_aperture,
-    verdicts,
-)
-from mipscore.frontend.observations import Edit
-from mipscore.frontend.reduction import Progress, Result, SlopeResult
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.analysis.sky.profiles import brightest
+from mipscore.analysis.vetting.changes import Changes, compare
+from mipscore.analysis.vetting.influence import Influence
+from mipscore.analysis.vetting.reasons import doubtful_read
+from mipscore.analysis.vetting.source import ChosenSource, usual_aperture
+from mipscore.analysis.vetting.suspects import Suspects, find_suspects, in_order_of
+from mipscore.analysis.vetting.verdicts import Verdict, overruling, same_outcome, same_settings, verdicts
+from mipscore.instrument.edits import Edit
+from mipscore.parallel import Progress
+from mipscore.pipeline.result import Result
+from mipscore.pipeline.slope_result import SlopeResult
 from mipsview.document.document import Document
 from mipsview.document.words import describe_edit, worded
 from mipsview.views.base import View

@@ -4,7 +4,7 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QHBoxLayout, QPushButton, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import PipelineComparison
+from mipscore.analysis.vetting.pipeline_rates import PipelineComparison
 from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, figure
 from mipsview.views.vetting.ramp_table import RampTable

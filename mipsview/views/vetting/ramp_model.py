@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QObject, Qt
 
-from mipscore.frontend.analysis import Verdict
-from mipscore.frontend.observations import Observation
+from mipscore.analysis.vetting.verdicts import Verdict
+from mipscore.instrument.observation import Observation
 from mipsview.document.open_observation import Pixel
 from mipsview.document.words import name_of_dce
 from mipsview.widgets.theme import theme

@@ -8,7 +8,7 @@ from PyQt6.QtCore import QItemSelectionModel, QModelIndex, Qt, pyqtSignal
 from PyQt6.QtGui import QPainter, QPaintEvent
 from PyQt6.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
-from mipscore.frontend.analysis import Verdict
+from mipscore.analysis.vetting.verdicts import Verdict
 from mipsview.document.document import Document
 from mipsview.views.vetting.ramp_model import Column, RampModel, index_of, locate
 from mipsview.widgets.theme import theme

@@ -9,8 +9,8 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
 from PyQt6.QtGui import QFontMetrics, QPainter
 
-from mipscore.frontend.analysis import RampDetail
-from mipscore.frontend.observations import READ_FLAG_LABELS, JumpKind, ReadFlag
+from mipscore.analysis.ramp_detail import RampDetail
+from mipscore.instrument.flags import READ_FLAG_LABELS, JumpKind, ReadFlag
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.plotting.plot import Plot
 from mipsview.widgets.plotting.saving import Rows

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
-from mipscore.frontend.analysis import Influence, same_outcome
-from mipscore.frontend.reduction import Plan
+from mipscore.analysis.vetting.influence import Influence
+from mipscore.analysis.vetting.verdicts import same_outcome
+from mipscore.pipeline.plan import Plan
 from mipsview.document.document import Document
 from mipsview.widgets.figures import with_error
 from mipsview.widgets.label import Label

@@ -8,7 +8,9 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QComboBox, QGridLayout, QHBoxLayout, QMenu, QPushButton, QVBoxLayout, QWidget
 
-from mipscore.frontend.analysis import REASON_LABELS, Influence, Reason, Verdict, applies, explain, possible_change
+from mipscore.analysis.vetting.influence import Influence, possible_change
+from mipscore.analysis.vetting.reasons import REASON_LABELS, Reason, applies, explain
+from mipscore.analysis.vetting.verdicts import Verdict
 from mipsview.document.document import Document
 from mipsview.document.words import worded
 from mipsview.views.vetting.ramp_model import Column, figure

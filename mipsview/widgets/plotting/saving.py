@@ -10,7 +10,8 @@ from PyQt6.QtSvg import QSvgGenerator
 from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QWidget
 
 from mipscore.errors import InputError
-from mipscore.frontend.observations import Rows, csv_bytes, write_atomically
+from mipscore.io.atomic import write_atomically
+from mipscore.io.spreadsheet import Rows, csv_bytes
 from mipsview.widgets.theme import theme
 
 _PNG_SCALE = 2

@@ -6,8 +6,9 @@ import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 
-from mipscore.frontend.analysis import Stack
-from mipscore.frontend.observations import DCE_DTYPE, describe_flags
+from mipscore.analysis.sky.trace import Stack
+from mipscore.instrument.flags import describe_flags
+from mipscore.instrument.observation import DCE_DTYPE
 from mipsview.widgets.plotting.canvas import Canvas
 from mipsview.widgets.plotting.plot import DragBox, Plot
 from mipsview.widgets.plotting.saving import Rows

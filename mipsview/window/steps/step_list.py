@@ -9,13 +9,13 @@ from PyQt6.QtCore import QModelIndex, QRect, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import QIcon, QPainter, QPixmap
 from PyQt6.QtWidgets import QHeaderView, QStyle, QStyledItemDelegate, QStyleOptionViewItem, QTreeWidget, QTreeWidgetItem
 
-from mipscore.frontend.reduction import stages_of
+from mipscore.pipeline.steps import stages_of
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.legend import small_font
 from mipsview.widgets.theme import theme
 
 if TYPE_CHECKING:
-    from mipscore.frontend.reduction import Note
+    from mipscore.step import Note
 
 TITLE, NOTE = range(2)
 _MARGIN = 3

@@ -2,7 +2,7 @@
 
 from PyQt6.QtCore import QObject
 
-from mipscore.frontend.reduction import CALIBRATION, MOSAIC, RAMPS, stages_of
+from mipscore.pipeline.steps import CALIBRATION, MOSAIC, RAMPS, stages_of
 from mipsview.document.document import Document
 
 _TAB_OF_STAGE = {RAMPS: "ramps", CALIBRATION: "ramps", MOSAIC: "mosaic"}

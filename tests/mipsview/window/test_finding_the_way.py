@@ -10,7 +10,7 @@ from PyQt6.QtGui import QCursor, QTextDocument
 from PyQt6.QtTest import QTest
 from PyQt6.QtWidgets import QSplitter, QToolButton
 
-from mipscore.frontend import demo
+from mipscore.simulate import demo
 from mipsview.dialogs import manual
 from mipsview.document.folders import cache_folder
 from mipsview.widgets.theme import theme

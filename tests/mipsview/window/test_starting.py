@@ -13,9 +13,10 @@ from pathlib import Path
 from mipscore.ramps import compile_ahead as ahead
 from mipsview.window.preload import import_first_view
 import_first_view()
-import mipscore.frontend.demo
-from mipscore.frontend.analysis import inspect_dce
-from mipscore.frontend.reduction import Plan, Recipe, Reduction, resolve
+import mipscore.simulate.demo
+from mipscore.analysis.ramp_detail import inspect_dce
+from mipscore import Plan, Recipe, Reduction
+from mipscore.pipeline.job import resolve
 from mipsview.widgets.plotting import scaling
 ahead.search(), ahead.fit()
 modules = [each for name, each in sys.modules.items() if name.startswith("mipscore.")]

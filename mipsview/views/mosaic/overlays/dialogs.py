@@ -7,8 +7,10 @@ from typing import Any
 from PyQt6.QtCore import QAbstractTableModel, QModelIndex, QSortFilterProxyModel, Qt, pyqtSignal
 from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QTableView, QVBoxLayout, QWidget
 
+from mipscore.analysis.sky.contours import parse_levels
+from mipscore.analysis.sky.graticule import format_position
+from mipscore.analysis.sky.region_fluxes import RegionFlux
 from mipscore.errors import InputError
-from mipscore.frontend.analysis import RegionFlux, format_position, parse_levels
 from mipsview.views.mosaic.display import with_unit
 from mipsview.views.mosaic.overlays.layers import ContourOverlay
 from mipsview.views.mosaic.tool import radius_box

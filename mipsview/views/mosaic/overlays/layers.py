@@ -6,8 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from mipscore.frontend.analysis import Region, SkyMap, read_positions, read_regions, trace_contours
-from mipscore.frontend.reduction import Grid
+from mipscore.analysis.sky.contours import trace_contours
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.io.tables.positions import read_positions
+from mipscore.io.tables.regions import Region, read_regions
+from mipscore.mosaic.geometry.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

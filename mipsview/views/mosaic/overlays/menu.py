@@ -9,19 +9,12 @@ from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import QFileDialog, QMenu
 
+from mipscore.analysis.sky.maps import SkyMap
+from mipscore.analysis.sky.region_fluxes import RegionFlux, aperture_regions, measure_regions, write_fluxes
+from mipscore.analysis.sky.samp import send_fluxes, send_map
 from mipscore.errors import InputError
-from mipscore.frontend.analysis import (
-    TABLE_FORMATS,
-    Region,
-    RegionFlux,
-    SkyMap,
-    aperture_regions,
-    measure_regions,
-    send_fluxes,
-    send_map,
-    write_fluxes,
-    write_regions,
-)
+from mipscore.io.tables.regions import Region, write_regions
+from mipscore.io.tables.writing import TABLE_FORMATS
 from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
 from mipsview.views.mosaic.cut_tool import CutTool

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from mipscore.frontend.reduction import Grid
+from mipscore.mosaic.geometry.grid import Grid
 from mipsview.views.mosaic.display import MosaicDisplay
 from mipsview.views.mosaic.overlays.items import OverlayItems
 from mipsview.views.mosaic.overlays.layers import Drawing, Overlay, RegionOverlay

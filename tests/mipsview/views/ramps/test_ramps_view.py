@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mipscore
+from mipscore.analysis import ramp_detail
 from mipscore.analysis.ramp_detail import inspect_dce
-from mipscore.frontend import analysis
 from mipscore.instrument.flags import Flag, ReadFlag
 from mipscore.simulate.parameters import GeEffects, ObservingPlan, Simulation
 from mipscore.simulate.run import simulate
@@ -206,8 +206,8 @@ def test_the_array_opens_on_its_live_half(view):
 def test_the_raw_reads_show_while_the_first_fit_is_on_its_way(gui, empty_document, small_scan, head_start, monkeypatch):
     document = empty_document
     compiled = threading.Event()
-    inspect = analysis.inspect_dce
-    monkeypatch.setattr(analysis, "inspect_dce", lambda *a, **k: compiled.wait(PATIENCE / 1000) and inspect(*a, **k))
+    inspect = ramp_detail.inspect_dce
+    monkeypatch.setattr(ramp_detail, "inspect_dce", lambda *a, **k: compiled.wait(PATIENCE / 1000) and inspect(*a, **k))
     view = show(gui, RampsView(document))
     document.set_observations([small_scan])
     document.select(pixel=(20, 3))
