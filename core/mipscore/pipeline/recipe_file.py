@@ -90,9 +90,6 @@ def read_recipe(source: Path | str) -> RecipeContent:
         return _parse(_toml(decode(data)), path.absolute().parent)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}: is not a TOML recipe: line {line} is not Unicode; save it as UTF-8") from None
     except RecursionError as error:
         raise InputError(f"{path}: is not a TOML recipe: {error}") from None
     except InputError as error:

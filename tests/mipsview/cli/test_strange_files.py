@@ -134,9 +134,9 @@ def test_files_of_other_kinds_say_what_to_do(tmp_path, name, advice):
     assert advice in refused("reduce", tmp_path / name, "-o", tmp_path / "out")
 
 
-def test_a_recipe_in_a_legacy_code_page_names_the_line(tmp_path):
+def test_a_recipe_in_a_legacy_code_page_is_read(tmp_path):
     (tmp_path / "recipe.toml").write_text('format = 1\ninputs = ["données"]', "cp1252")
-    assert "line 2 is not Unicode" in refused("reduce", "--recipe", tmp_path / "recipe.toml", "-o", tmp_path)
+    assert "données" in refused("reduce", "--recipe", tmp_path / "recipe.toml", "-o", tmp_path)
 
 
 def test_an_export_among_the_raw_files_does_not_feed_the_next(tmp_path):

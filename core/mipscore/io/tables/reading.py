@@ -59,12 +59,7 @@ def _parse(name: str, data: bytes, needed: Sequence[Names]) -> UserTable:
         raise Unreadable("is a workbook or a zip; save the table as CSV")
     if data.startswith(b"SIMPLE  ="):
         return _choose(name, "FITS", _fits_tables(data), needed)
-    try:
-        text = decode(data)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    if "\0" in text:
-        raise Unreadable("is not a table: it is neither text nor FITS")
+    text = decode(data)
     if re.match(r"\s*<", text) and "<VOTABLE" in text:
         return _choose(name, "VOTable", _votable_tables(data), needed)
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a\r\n"))

@@ -165,8 +165,8 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{plain(str(path))}: is not a DS9 region file, which is text of up to 20 MB")
     try:
         return decode(data)
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+    except InputError as error:
+        raise InputError(f"{plain(str(path))}: {error}") from None
 
 
 def _keyword(statement: str) -> str:
