@@ -16,8 +16,12 @@ def text_of(name):
     return (ROOT / name).read_text(encoding="utf-8")
 
 
-def test_the_settings_page_matches_the_declarations():
-    assert text_of("docs/settings.md") == runpy.run_path(str(ROOT / "docs/make_settings.py"))["page"]()
+@pytest.mark.parametrize("name", ["settings.md", "commands.md", "python-reference.md"])
+@pytest.mark.parametrize("columns", ["40", "200"])
+def test_the_generated_page_matches_the_code_in_any_terminal(name, columns, monkeypatch):
+    monkeypatch.setenv("COLUMNS", columns)
+    pages = runpy.run_path(str(ROOT / "docs/make_reference.py"))["pages"]()
+    assert text_of(f"docs/{name}") == pages[name], "run `python docs/make_reference.py`"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
