@@ -1,4 +1,4 @@
-"""Time and peak memory against size, beside version 1.0.0. Each job has a new process.
+"""Time and peak memory against size. Each job has a new process.
 
 ROWS="ten survey" in the environment chooses rows by their keys, and ROWS=all gives every one. The simulated files are
 kept in the temporary folder for the next run.
@@ -14,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from common import REFERENCE, heading, row
-from versions import RUNS, released
+from turns import RUNS
 
 from mipscore.simulate.parameters import ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
@@ -45,16 +45,16 @@ SURVEY = [
     for aor in range(20)
 ]
 MANY_THREADS = {"MIPSVIEW_THREADS": "16"}
-# The title, the AORs, the environment, and the number of runs of each version; 0 for one run of this version alone.
+# The title, the AORs, the environment, and the number of runs.
 JOBS = {
     "reference": ("Reference job", [REFERENCE], {}, RUNS),
-    "reference16": ("The same on 16 threads", [REFERENCE], MANY_THREADS, 0),
+    "reference16": ("The same on 16 threads", [REFERENCE], MANY_THREADS, 1),
     "sur": ("24 µm SUR scan", [SUR], {}, RUNS),
-    "sur16": ("The same on 16 threads", [SUR], MANY_THREADS, 0),
-    "selfcal": ("The same with jailbars and self-calibration", [SUR], {"STEPS_ON": "jailbars self_calibration"}, 0),
-    "ten": ("Ten times the reference job", [TENFOLD], {}, 0),
-    "ten16": ("The same on 16 threads", [TENFOLD], MANY_THREADS, 0),
-    "survey": ("20 overlapping 70 µm AORs", SURVEY, {}, 0),
+    "sur16": ("The same on 16 threads", [SUR], MANY_THREADS, 1),
+    "selfcal": ("The same with jailbars and self-calibration", [SUR], {"STEPS_ON": "jailbars self_calibration"}, 1),
+    "ten": ("Ten times the reference job", [TENFOLD], {}, 1),
+    "ten16": ("The same on 16 threads", [TENFOLD], MANY_THREADS, 1),
+    "survey": ("20 overlapping 70 µm AORs", SURVEY, {}, 1),
 }
 USUAL_ROWS = "reference reference16 sur sur16 selfcal"
 
@@ -81,23 +81,25 @@ def measure(title, simulations, environment, runs):
     # The small job that loads the kernels has as many AORs as it takes to use them all.
     small = kept(*(replace(TINY[first.band], aorkey=each.aorkey) for each in simulations[:2]))
     folder = kept(*simulations)
-    versions = [environment, environment | released()] if runs else [environment]
-    for version in versions:
-        run(small, **version)
-    rounds = [[run(small, folder, **version) for version in versions] for _ in range(runs or 1)]
-    now, *before = (statistics.median(seconds for seconds, _ in each) for each in zip(*rounds, strict=True))
+    run(small, **environment)
+    times, peaks = zip(*(run(small, folder, **environment) for _ in range(runs)), strict=True)
     files = raw_files(folder)
-    peak = max(each[0][1] for each in rounds)
     size = sum(path.stat().st_size for path in files) / 1e6
-    earlier = f"{before[0]:.1f}" if before else ""
-    row(title, len(files), f"{size:.0f}", f"{now:.1f}", earlier, f"{peak:.0f}", f"{3 * size + 500:.0f}")
+    row(
+        title,
+        len(files),
+        f"{size:.0f}",
+        f"{statistics.median(times):.1f}",
+        f"{max(peaks):.0f}",
+        f"{3 * size + 500:.0f}",
+    )
 
 
 def main():
     wanted = os.environ.get("ROWS", USUAL_ROWS).replace("all", " ".join([*JOBS, "compiling"])).split()
     if unknown := set(wanted) - {*JOBS, "compiling"}:
         sys.exit(f"no such row: {', '.join(unknown)}; choose from {', '.join(JOBS)}, compiling, all")
-    heading("Job", "DCEs", "Raw files (MB)", "Time (s)", "In 1.0.0 (s)", "Peak memory (MB)", "Target (MB)")
+    heading("Job", "DCEs", "Raw files (MB)", "Time (s)", "Peak memory (MB)", "Target (MB)")
     for key in filter(JOBS.__contains__, wanted):
         measure(*JOBS[key])
     if "compiling" in wanted:

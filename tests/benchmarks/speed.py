@@ -9,7 +9,7 @@ import numpy as np
 import peers
 from astropy.io import fits
 from common import REFERENCE, heading, once, row, seconds
-from versions import alternating, released, worker
+from turns import alternating, worker
 
 import mipscore
 from mipscore.instrument.observation import Report
@@ -26,32 +26,20 @@ def compare(work, ours, peer, theirs):
     row(work, f"{ours:.3f}", peer, f"{theirs:.2f}", f"{theirs / ours:.1f}×")
 
 
-def beside(work, ours, released, peer, theirs):
-    row(
-        work,
-        f"{ours:.3f}",
-        f"{released:.3f}",
-        peer,
-        f"{theirs:.2f}",
-        f"{theirs / ours:.1f}×",
-        f"{theirs / released:.1f}×",
-    )
-
-
 def ramps():
     reads = make_ramps(100_000, hit_interval=12.0).reads.reshape(80, 250, 400)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := f"{folder}/reads.npy", reads)
         setup = f"import mipscore, numpy, os; reads = numpy.load({path!r})"
         fit = f"os.environ['MIPSVIEW_THREADS'] = '%s'; mipscore.fit_ramps(reads, {READ_TIME}, {GAIN}, {READ_NOISE})"
-        with worker(setup) as now, worker(setup, **released()) as before:
+        with worker(setup) as run:
             *ours, ols, likely = alternating(
-                *(partial(version, fit % threads) for threads in ("", "1") for version in (now, before)),
+                *(partial(run, fit % threads) for threads in ("", "1")),
                 *(partial(once, stcal_fit, reads, method) for method in ("OLS_C", "LIKELY")),
             )
-    for work, times in (("`fit_ramps`, 100,000 × 80 reads", ours[:2]), ("The same on one thread", ours[2:])):
-        beside(work, *times, "stcal jump + OLS_C", ols)
-        beside("", *times, "stcal LIKELY", likely)
+    for work, time in zip(("`fit_ramps`, 100,000 × 80 reads", "The same on one thread"), ours, strict=True):
+        compare(work, time, "stcal jump + OLS_C", ols)
+        compare("", time, "stcal LIKELY", likely)
 
 
 def mosaics(folder, result):
@@ -96,20 +84,19 @@ observation = mipscore.load(folder := {str(folder)!r})
 reduction, plan, thresholds = Reduction(observation), Plan.default(observation), itertools.count(3.8, 0.1)
 """
     jobs = "mipscore.reduce(mipscore.load(folder))", "reduction.run(plan.changed('jumps', threshold=next(thresholds)))"
-    with worker(setup) as now, worker(setup, **released()) as before:
-        *ours, chain = alternating(
-            *(partial(version, job) for job in jobs for version in (now, before)),
+    with worker(setup) as run:
+        first, again, chain = alternating(
+            *(partial(run, job) for job in jobs),
             partial(once, peers.chain, raw_files(folder), ~result.observation.dead, result.sky.mosaic.grid),
         )
-    beside("Files to finished mosaic", *ours[:2], "the chain", chain)
-    beside("New threshold to finished mosaic", *ours[2:], "the chain", chain)
+    compare("Files to finished mosaic", first, "the chain", chain)
+    compare("New threshold to finished mosaic", again, "the chain", chain)
 
 
 def main():
     folder = simulated(REFERENCE)
     result = mipscore.reduce(mipscore.load(folder))
-    heading("Work", "Now (s)", "1.0.0 (s)", "Other tool", "Its time (s)", "Ratio now", "Ratio of 1.0.0")
+    heading("Work", "mipsview (s)", "Other tool", "Its time (s)", "Ratio")
     ramps()
     whole(folder, result)
-    heading("Work", "mipsview (s)", "Other tool", "Its time (s)", "Ratio")
     mosaics(folder, result)

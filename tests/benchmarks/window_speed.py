@@ -35,11 +35,10 @@ def measure(folder) -> dict[str, float]:
 
 
 def measure_starts(runs):
-    """Median seconds from `mipsview demo` to the paint of the first fitted ramp, in this version and the released one.
+    """Median seconds from `mipsview demo` to the paint of the first fitted ramp.
 
-    Each simulates its own demo, a 70 µm scan of 9 legs of 61 DCEs.
+    The demo is a simulated 70 µm scan of 9 legs of 61 DCEs.
     """
-    from versions import released
 
     lacking = {
         "Kernels compiled": (),
@@ -49,29 +48,25 @@ def measure_starts(runs):
     with tempfile.TemporaryDirectory() as scratch:
         # An installed package has its bytecode, which a checkout may lack. A start that is not counted writes it.
         installed = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": scratch}
-        versions = {"now": installed, "then": installed | released()}
+        folders = {name: f"{scratch}/{name}" for name in ("kernels", "home")}
+        own = {"NUMBA_CACHE_DIR": folders["kernels"], "MIPSVIEW_HOME": folders["home"]}
 
-        def start(version, absent=()):
-            folders = {name: f"{scratch}/{version}-{name}" for name in ("kernels", "home")}
+        def start(absent=()):
             for name in absent:
                 shutil.rmtree(folders[name])
-            own = {"NUMBA_CACHE_DIR": folders["kernels"], "MIPSVIEW_HOME": folders["home"]}
-            return _in_new_process("start", "demo", **versions[version], **own)
+            return _in_new_process("start", "demo", **installed, **own)
 
-        for version in versions:
-            start(version)
-        rounds = [
-            {name: [start(each, absent) for each in versions] for name, absent in lacking.items()} for _ in range(runs)
-        ]
-    return {name: [statistics.median(each[name][version] for each in rounds) for version in (0, 1)] for name in lacking}
+        start()
+        rounds = [{name: start(absent) for name, absent in lacking.items()} for _ in range(runs)]
+    return {name: statistics.median(each[name] for each in rounds) for name in lacking}
 
 
 def print_starts(runs=5):
     from common import heading, row
 
-    heading("`mipsview demo` to the first ramp", "Now (s)", "1.0.0 (s)", "Ratio")
-    for name, (now, then) in measure_starts(runs).items():
-        row(name, f"{now:.2f}", f"{then:.2f}", f"{then / now:.1f}×")
+    heading("`mipsview demo` to the first ramp", "Time (s)")
+    for name, seconds in measure_starts(runs).items():
+        row(name, f"{seconds:.2f}")
 
 
 def resident_mb():
@@ -169,7 +164,7 @@ def open_window(folder, started):
 
 
 def _start_here(argument, started):
-    """Through the command line itself, which either version has. The process ends with the first ramp."""
+    """Through the command line itself. The process ends with the first ramp."""
     from mipsview import cli
     from mipsview.cli import display
     from mipsview.cli import window as command
