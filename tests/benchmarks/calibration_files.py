@@ -1,4 +1,10 @@
-"""Calibration files built from the simulator's default sequences, against the detector that made them."""
+"""Calibration files built from the simulator's default sequences, against the detector that made them.
+
+The Ge ENL, DARK and IC are built in turn from data with no other calibration file. IC has 200 DCEs of 10 s, flashes
+included. At 70 µm they are dithered by ±150″ on 40 MJy/sr with five stars of 0.05 to 0.5 Jy, and at 160 µm by ±280″
+on 15 MJy/sr with stars of 0.1 to 1 Jy. FLUXNL has k = 0.4 ± 0.08. The star for FLUXCONV has 50 mJy at 24 µm, and
+otherwise 2 Jy. FLAT has DCEs of 4 s on 40 MJy/sr, at 7 mirror positions. The scan with no calibration has 148 DCEs.
+"""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""SED and Total Power against the truth, and against their stated errors, on our own simulator."""
+"""SED and Total Power against the truth, and against their stated errors, on our own simulator.
+
+It uses the simulator's default sequences, seeds from 1000, the default settings and the true response table. The
+SED has two nods, one along the dead readout, and its figures are over all rows.
+"""
 
 from functools import partial
 

@@ -1,4 +1,13 @@
-"""24 µm RAW against SUR, overexposed stars, and hits on stars, on our own simulator."""
+"""24 µm RAW against SUR, overexposed stars, and hits on stars, on our own simulator.
+
+The data are the simulator's photometry sequence with every default effect, on seeds 0 to 2. The same ramps of a
+nebula and four stars of 0.1 to 1 Jy are reduced as RAW and as SUR, and the largest difference among those five
+fluxes is given. Overexposed stars have 30 DCEs of 10 s.
+
+For hits, 8 SUR DCEs of stars of 2 to 500 mJy are simulated with and without them, on seeds 1000 to 1015. The hits
+counted exceed both 10σ and a tenth of the star's local peak. The fluxes are those of stars that two or more frames
+cover.
+"""
 
 import numpy as np
 from common import heading, passing, rms, row, span

@@ -1,4 +1,13 @@
-"""Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details")."""
+"""Reject measurements that disagree with the others on the same sky (Gordon et al. 2005, "Mosaicking Details").
+
+An outlier is kept where the sky is steep, as judged by the local contrast. The contrast is the brightest level
+under the measurement that a second frame confirms, minus the faintest sky within about one detector pixel.
+
+At 24 µm, a pixel is also an outlier if it is sharper than the optics allow. It must exceed what its 24 neighbours
+in the frame imply by the quadrature sum of `threshold` σ and `spikes` (10%) of the contrast within three pixels. It
+is kept if over a tenth of the frames have a spike there. Pixels within two of an edge or of a bad pixel are not
+tested.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

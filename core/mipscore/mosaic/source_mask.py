@@ -1,4 +1,9 @@
-"""Tell sources from blank sky."""
+"""Tell sources from blank sky.
+
+The median filters find their own sources. They smooth the map on three scales, from a third of the beam to 2.5
+beams (σ), follow each peak above `sources.threshold` down to 1.5σ, fill its holes and add a margin. A large, faint
+source gets up to three times the margin.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

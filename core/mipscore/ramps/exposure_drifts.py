@@ -1,4 +1,14 @@
-"""Measure the drifts of another instrument's readout electronics from its reference pixels."""
+"""Measure the drifts of another instrument's readout electronics from its reference pixels.
+
+Each level is a mean clipped at 3σ. The levels that are subtracted from each read are these:
+
+- Near-infrared JWST, four outputs: one for the odd and one for the even columns of each amplifier, from the top and
+  bottom reference rows. Then one for each row: the median of the side reference pixels over 11 rows. For NIRISS and
+  NIRSpec, swap rows and columns.
+- Near-infrared JWST, one output: one for odd and one for even columns, if the subarray has reference pixels.
+- MIRI, full frame: one for the odd and one for the even rows of each amplifier.
+- WFC3/IR: one for the array, from the inner four reference pixels at each end of each row.
+"""
 
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary

@@ -2,6 +2,10 @@
 
 Over reads of one segment, y[k + 2L] − 2 y[k + L] + y[k] does not depend on the slope, and has variance
 6 × white + 2L × correlated. Two lags L give both parts.
+
+The measurement uses up to four million reads of science DCEs, and leaves out bright ramps. It is made twice, with
+the jumps removed. Each pixel's values are then moved toward the array's: the further, the larger their error is
+compared with the spread between pixels.
 """
 
 from dataclasses import dataclass, replace

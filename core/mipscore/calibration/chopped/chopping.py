@@ -1,4 +1,10 @@
-"""Subtract the off or dark position from the frames on the sky, and measure a Total Power brightness."""
+"""Subtract the off or dark position from the frames on the sky, and measure a Total Power brightness.
+
+The errors of the stim flashes are common to all DCEs. Each flash contributes by its weight in the interpolated stim
+signal. The errors include both its noise in each pixel and the lamp's scatter from flash to flash. That scatter is
+measured about a line through each run of up to six flashes, and is widened by Student's t, so that ±1σ holds 68% of
+the cases.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal

@@ -2,6 +2,22 @@
 
 The fit uses two comparisons. Whole DCEs are compared with a line through their cycle, and lose weight where the sky
 is not smooth. The parts of one DCE all see the same sky, so their differences count even across a source.
+
+1. Each science ramp is cut into parts of 2 MIPS seconds (2.1 s), whose slopes are divided by the stim signal.
+2. The parts of one DCE see the same sky, so their differences measure the latent even on a source. Any curvature
+   that a pixel's ramps still show long after a flash is not a latent, and is removed first.
+3. Whole DCEs are compared with a straight line through the DCEs of their stim cycle. They get less weight where the
+   sky is not smooth. If each place was measured five times or more, a rough mosaic of the sky is subtracted.
+4. The array supplies a prior for each pixel: normal in a1 and a2, and log-normal in τ1, with the means and widths
+   that make all the data most likely. A pixel with a strong latent thus keeps its own values, and one with a weak
+   latent gets the array's. All pixels share τ2 and the growth.
+5. Steps 2 to 4 repeat until the mean latent changes by less than 1%, at most eight times.
+
+At 160 µm a second term is fitted if the data show it. The test asks what a2 is left after the one-term fit, if τ2
+is 20 s and the array's a1, τ1 and growth may change too. Pixels share sky and drift, so the error of this a2 comes
+from leaving out each stim cycle in turn. Cycles that fit badly get less weight. The term is taken if there are at
+least ten cycles, a1 is above 1%, a2 is above 3σ, and the full fit then gives a median a2 between 0.1% and the
+paper's limit of 3%.
 """
 
 from collections.abc import Callable

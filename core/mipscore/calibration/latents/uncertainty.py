@@ -1,4 +1,9 @@
-"""The uncertainty of the array's mean a1 and τ1: how much the flash cycles disagree, and what they all share."""
+"""The uncertainty of the array's mean a1 and τ1: how much the flash cycles disagree, and what they all share.
+
+The errors hold the scatter between flash cycles, found by leaving out each in turn, each pixel's own error, and an
+allowance for the fit's bias. That is 3% of a1, and 1.5%, 3% and 15% of τ1 at 70, 160 and 24 µm, carried back from
+the first point to a1.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

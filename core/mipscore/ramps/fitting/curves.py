@@ -2,6 +2,17 @@
 
 A *stretch* is a series of consecutive differences that the search has cut out of a ramp. It is a *run* if it has more
 events than hits would put side by side, unless its first step dwarfs the rest, for that is a hit with a tail.
+
+Three things keep a curved ramp from being cut into jumps.
+
+1. The search adds (1.5% of the signal)² to the variance of each difference. A bright ramp with small jumps is
+   searched again without the trend of its differences with its level, which is its nonlinearity.
+2. A ramp that has a jump and is still curved, or has several weak or falling jumps, is fitted with a smooth curve.
+   Its rate is a parabola in time plus a decay. The ramp is searched again without the curve, and that result is
+   kept if it has fewer events.
+3. If the events are still unlike hits, the scatter of the ramp's own differences becomes its noise in a last
+   search. A *run* is never taken for hits: that is four jumps in a row, or three in a ramp of up to 16 reads. A
+   first step that holds 80% of the run is a hit with a tail.
 """
 
 from dataclasses import replace

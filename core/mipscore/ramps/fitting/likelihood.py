@@ -7,6 +7,10 @@ lowers χ² by r_i² / P_ii, and the jump there is r_i / P_ii.
 
 With uneven reads, difference i lasts τ_i. It has 2s + w τ_i on the diagonal, and τ takes the place of the vector 1.
 Reads that average several frames have the same C with a smaller s; see `RampBlock.white_at`.
+
+An event is taken for a spike if that is more significant than a jump. A fall at either end of a segment also counts
+as a spike. If only two differences are left and they disagree, the higher is taken as a hit, unless the lower
+clearly falls.
 """
 
 from typing import Any

@@ -3,6 +3,8 @@
 Hits are taken to be as frequent, per logarithm of size, just below the threshold as they are just above it. A hit of
 significance z in difference i moves the slope by z κ_i times its error. With ρ hits per interval and e-fold of size,
 those that are missed add ρ ⟨z²⟩ Σ κ_i² to the variance, as a fraction of it.
+
+The hits are counted in a sample of up to 1000 ramps, and the allowance fades out when that sample has only a few.
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""Find the reads at which a whole 70 µm readout jumps."""
+"""Find the reads at which a whole 70 µm readout jumps.
+
+These jumps move all 4×8 pixels of a readout at once. To find them, each difference's deviation from its ramp's
+slope is clipped at 2σ and averaged over the readout. Where that average stands 6σ from those of the other reads and
+the other readouts, all the readout's ramps are split. No read is rejected.
+"""
 
 import numpy as np
 

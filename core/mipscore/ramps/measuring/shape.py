@@ -1,4 +1,13 @@
-"""The shape that all the ramps of an integration share, and the end reads that are off the line in all of them."""
+"""The shape that all the ramps of an integration share, and the end reads that are off the line in all of them.
+
+- Each integration of JWST or WFC3 has its own shape. A MIPS frame may have too few pixels, so the science DCEs with
+  the same timing share one.
+- A step that a single ramp would show at 4σ is left in the data, to be found as a jump.
+- A shape that adds less than 0.5 to a ramp's χ² is ignored.
+
+End reads are rejected in all pixels if they are off the line: if the step to them, and the kink that they make,
+both have an rms 25% above that of the other reads. At most a quarter of the ramp goes at each end.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -3,6 +3,18 @@
 A ramp that gathers r DN per read measures r k − q r² k² at read k after the reset. A line through reads a to b then
 has the slope r − q (a + b) r², which is `apply_nonlinearity` with q (a + b) for q. The first difference is such
 a line too.
+
+The first difference replaces a slope where it exceeds a limit. A cosmic ray between the two reads of the difference
+can also push it over the limit. A lone pixel whose slope is under half of what such a ramp would give therefore
+keeps its slope.
+
+If a pixel saturates before its third read, neither plane gives its rate directly. Such a pixel is recognised by a
+slope that is too small for its first difference or, if the difference was set to zero on board, by its very bright
+neighbours.
+
+- If read 2 was not yet saturated, it lies one first difference below the saturation level, and gives the rate
+  (`recover_early`). The level is measured in each frame: it is where the other saturated ramps must be cut off to
+  have their on-board slopes. Its scatter is added to the error. This needs four such ramps, which agree within 3%.
 """
 
 from dataclasses import dataclass, replace
