@@ -1,4 +1,9 @@
-"""Bring AORs to one background. The zodiacal light differs from one date to the next."""
+"""Bring AORs to one background. The zodiacal light differs from one date to the next.
+
+Each AOR is mapped on cells the size of a detector pixel. The difference between two AORs is the median over the
+cells that they share, and a least-squares fit to those differences gives the offsets. The offsets average to zero
+over the DCEs, so the mosaic has the mean background.
+"""
 
 from dataclasses import replace
 

@@ -7,6 +7,8 @@ At 24 µm, a pixel is also an outlier if it is sharper than the optics allow. It
 in the frame imply by the quadrature sum of `threshold` σ and `spikes` (10%) of the contrast within three pixels. It
 is kept if over a tenth of the frames have a spike there. Pixels within two of an edge or of a bad pixel are not
 tested.
+
+When mosaic pixels are larger than the detector's, outliers are sought on a grid of the detector's scale.
 """
 
 from collections.abc import Callable

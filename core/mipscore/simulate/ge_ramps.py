@@ -1,4 +1,29 @@
-"""Raw 70 and 160 µm ramps: the collected charge, with hits, noise, resets and the faults of the electronics."""
+"""Raw 70 and 160 µm ramps: the collected charge, with hits, noise, resets and the faults of the electronics.
+
+Read n is taken n read intervals after the DCE starts. The effects are these:
+
+- Flash. The lamp warms up, turns off after read 16, and cools. The array is reset after read 20, and not again in
+  that DCE.
+- Latent. a1 exp(−t/τ1) − a2 exp(−t/τ2) times the pixel's own flash, from when the lamp turns off. a2 is 0 by
+  default. Earlier flashes add. The amplitude grows as 1 + growth × hours since the first DCE.
+- Drift. The responsivity drifts smoothly and randomly, and so does an additive offset in each pixel and each
+  column. The offsets average to zero over the observation, and are off in the modes `dark`, `flat`, `steady` and
+  `stim-pairs`. `drift_scale` multiplies all three.
+- Afterglow. Off by default. A pixel adds the share `afterglow` of its running exponential mean of the sky above the
+  background. The share differs from pixel to pixel, and the time constant is the pixel's τ1 unless `afterglow_tau`
+  is given. A source seen in one DCE has the right brightness in that DCE, so extended emission comes out too
+  bright.
+- Unsteady pixels. Off by default. The offsets of `unsteady_pixels` pixels jump to a new random level, of 3 MJy/sr
+  rms, every 30 s on average.
+- Noise. There is white noise, a random walk and photon noise. The first two differ from pixel to pixel.
+- Hits. Each pixel is hit once in 12 s on average, by 20 to 6300 DN. A three-read tail follows at 70 µm, and a
+  steeper slope until the next reset at 160 µm.
+- Electronics. Reset signature, nonlinearity, saturation, spikes, readouts that jump up and back, and lost rows,
+  which read 0.
+- Flux nonlinearity. Off by default. Light x, in stim units, gives x (1 + k) / (1 + k x), where k has a global part
+  and one per pixel.
+- Point response. Off by default. Starlight is scaled by a factor per pixel.
+"""
 
 import numpy as np
 from astropy.io import fits

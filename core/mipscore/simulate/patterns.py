@@ -1,4 +1,7 @@
-"""Made-up diffuse skies. Each is drawn north up on its own grid, so that it does not depend on how it is observed."""
+"""Made-up diffuse skies. Each is drawn north up on its own grid, so that it does not depend on how it is observed.
+
+A galaxy has 75% of its flux in an exponential disc with two arms, 10% in a bulge and 15% in knots.
+"""
 
 from dataclasses import dataclass
 

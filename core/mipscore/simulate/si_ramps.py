@@ -1,4 +1,17 @@
-"""Raw 24 µm ramps, and the on-board fit that turns them into SUR frames."""
+"""Raw 24 µm ramps, and the on-board fit that turns them into SUR frames.
+
+A ramp has EXPTIME / SAMPTIME + 1 reads, the first at the reset. It is built in this order:
+
+1. Light, latents and hits are summed to a signal s, in DN. The nonlinearity turns that into s − q s².
+2. Droop, rowdroop and jailbars are added. The last two are off by default.
+3. The dark ramp, the offset of read 2 and the read noise are added. The dark current therefore causes no droop.
+
+The first DCE of each sequence (DCENUM 0) starts with two planes of zeros, and reads 12% low. Every DCE leaves a
+latent of its signal above the background, 1% after 5 s. Latents add up until the next bias boost.
+
+SUR frames are made from the same ramps as RAW frames. The slope is fitted to reads 2 to N and rounded down. The
+first difference is read 3 minus read 2, and is set to zero in faint pixels.
+"""
 
 import numpy as np
 from astropy.io import fits

@@ -1,4 +1,17 @@
-"""Why a ramp is a suspect: the row that holds the evidence, and the same in words."""
+"""Why a ramp is a suspect: the row that holds the evidence, and the same in words.
+
+The possible error of the slope for each reason is below. p is the chance that the search was wrong.
+
+- Possible jump: the change of slope with the threshold 0.5σ lower, × √p.
+- Weak jump: the same with it 0.5σ higher, × √p.
+- Poor fit: the slope's uncertainty × √(reduced χ²). If no line fits, the uncertainty alone, which has been widened
+  already.
+- Segments disagree: the change of slope if that segment or the rest, whichever has less weight, is dropped.
+- Few reads left: the slope's uncertainty.
+- Readout jump: the slope's uncertainty.
+- Mosaic outlier, kept: its difference from the other frames.
+- Mosaic outlier, left out: at most the slope's uncertainty, as it does no harm now.
+"""
 
 from enum import IntEnum
 

@@ -1,4 +1,10 @@
-"""Stim latents in 70 and 160 µm BCDs, where each DCE is one value and only the time since the flash is known."""
+"""Stim latents in 70 and 160 µm BCDs, where each DCE is one value and only the time since the flash is known.
+
+A BCD has no reads, only one value for each pixel. The fit therefore uses the time since the flash, and the latent's
+mean over each DCE is subtracted. Every flash is taken to be one stim unit, which is the flux factor in MJy/sr. The
+amplitudes are then those of the raw ramps divided by the illumination correction, so a latent file from BCDs does
+not suit raw data.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,8 @@
-"""The steps that fit stim latents and take them out of the ramps."""
+"""The steps that fit stim latents and take them out of the ramps.
+
+A latent is proportional to the signal S of its flash. S follows the flash's commanded brightness or, if the flash
+is corrupt across the array, the brightness that the array saw.
+"""
 
 from dataclasses import dataclass
 from typing import NewType

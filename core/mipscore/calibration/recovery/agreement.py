@@ -1,4 +1,12 @@
-"""Compare our calibrated frames with the archive's BCDs, by pixel and by DCE."""
+"""Compare our calibrated frames with the archive's BCDs, by pixel and by DCE.
+
+There is a warning in any of these cases, not counting DCEs within 30 s of a flash:
+
+- Sources or the background differ by over 5%.
+- Over 5% of the pixels, or of the DCEs, differ by over 10% and by more than their noise.
+- Over a quarter of the measurements of sources do not match.
+- Single measurements differ by over three times their uncertainty.
+"""
 
 from collections.abc import Iterable
 

@@ -1,6 +1,17 @@
 """Complete an observation's calibration from its BCDs, and compare the two reductions.
 
 This is part of loading. It uses the default settings and no hand edit, so no later choice changes a calibration.
+
+- Orientation: It is the one in which our changes from DCE to DCE correlate with those of the BCDs, pixel by pixel.
+- Pointing and distortion: They are taken from the BCDs. A DCE with no BCD gets the same pointing correction as its
+  neighbour.
+- `PMASK`: The pixels that have no value in any BCD.
+- Ge `DARK` and `IC`: A straight line is fitted in each pixel: our slope / stim signal = DARK + IC × BCD / flux
+  factor.
+- 24 µm `LIN` and `DARK`: From the ratio of each source to blank sky in the same pixel, in which the flat cancels.
+  There is one q for the array. The dark varies by row only, and absorbs the offset of read 2.
+- 24 µm `FLAT`: Our slope is divided by the BCD, for each AOR and mirror position. The resulting planes differ only
+  where a dust spot is significant.
 """
 
 from collections.abc import Callable, Iterator

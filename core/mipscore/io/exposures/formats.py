@@ -1,4 +1,8 @@
-"""The list of the formats of ramps that are read, besides MIPS's own."""
+"""The list of the formats of ramps that are read, besides MIPS's own.
+
+In a format, `made` knows the instrument by its primary header, and `holds_ramps` tells its ramps from its finished
+images. `NAME` is its name in messages, and `IDENTITY` the cards that match the pipeline's slopes to the ramps.
+"""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The pixel grid of a mosaic, and how it is chosen."""
+"""The pixel grid of a mosaic, and how it is chosen.
+
+`grid.match` takes the grid of another image. If that image is distorted, the mosaic has the same pixels, described
+by the fitted TAN-SIP polynomial. No other mosaic carries SIP.
+"""
 
 import re
 from collections.abc import Sequence
