@@ -81,11 +81,11 @@ class Files(QObject):
 
     def may_leave(self) -> bool:
         """Whether what is open may be closed. Asks if that would lose anything."""
-        if self._session.document.is_working("export"):
+        if self._session.document.background.is_working("export"):
             text = "An export is under way. Abandon it?"
             if ask(self._window, "Export", text, Button.Yes | Button.No, Button.No) != Button.Yes:
                 return False
-            self._session.document.runner.cancel("export")
+            self._session.document.background.runner.cancel("export")
         if not self._session.unsaved:
             return True
         text = "Your settings and hand edits are not saved. Save them as a recipe?"

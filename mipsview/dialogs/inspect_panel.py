@@ -47,7 +47,7 @@ class InspectPanel(QDialog):
         self.read_button.clicked.connect(lambda: session.read_again(self._settings.model_dump()))
         session.document.observation_changed.connect(self._refresh)
         session.unread_changed.connect(self._refresh)
-        session.document.error_changed.connect(self._show_error)
+        session.document.background.error_changed.connect(self._show_error)
         self._refresh()
         self.resize(1180, 660)
 
@@ -102,7 +102,7 @@ class InspectPanel(QDialog):
         self._show_error()
 
     def _show_error(self) -> None:
-        self.problem.setText("" if self._session.unread else self._session.document.error)
+        self.problem.setText("" if self._session.unread else self._session.document.background.error)
 
     def _change(self, name: str, value: Any, _: bool) -> None:
         try:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import time
 import traceback
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from PyQt6.QtCore import QCoreApplication, QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, pyqtSignal
 
 from mipscore.errors import InputError
 from mipsview.document.worker import Report, Worker
@@ -20,7 +19,7 @@ T = TypeVar("T")
 
 
 class Background(QObject):
-    """The part of `Document` that knows nothing of observations."""
+    """Runs work off the GUI thread, and keeps its progress and its latest error."""
 
     error_changed = pyqtSignal()
     progress_changed = pyqtSignal()
@@ -32,15 +31,18 @@ class Background(QObject):
         self.error_details = ""
         self.runner = Worker("run", self, heavy=True)
         """Reads, reduces and exports: the only thread that may call `Reduction.run`."""
-        self._inspector, self._quick, self._tasks = (Worker(name, self) for name in ("inspect", "live", "tasks"))
-        self._long = Worker("long", self, heavy=True)
-        self._workers = (self.runner, self._long, self._inspector, self._quick, self._tasks)
-        self._settle = QTimer(self, singleShot=True)
-        """It runs between a change and the start of the work that follows from it."""
-        for worker in (self.runner, self._long):
+        self.inspector = Worker("inspect", self)
+        """Fits the DCE on screen."""
+        self._quick = Worker("live", self)
+        self._tasks = Worker("tasks", self)
+        self.long = Worker("long", self, heavy=True)
+        """Runs what is given to `submit_long`."""
+        self._task_workers = (self.long, self.inspector, self._quick, self._tasks)
+        self._workers = (self.runner, *self._task_workers)
+        for worker in (self.runner, self.long):
             worker.changed.connect(self.progress_changed)
 
-    def submit(self, key: str, function: Callable[[], T], on_done: Callable[[T], Any], live: bool = False) -> None:
+    def submit(self, key: str, function: Callable[[], T], on_done: Callable[[T], Any], *, live: bool = False) -> None:
         """Call `function()` in the background, then `on_done(value)` on the GUI thread.
 
         `function` must not touch widgets or the document: take `plan`, `result` and so on beforehand. A newer
@@ -64,7 +66,12 @@ class Background(QObject):
             report(label, 0.0)
             return function(partial(report, label))
 
-        self._long.submit(key, work, on_done, self.report_error)
+        self.long.submit(key, work, on_done, self.report_error)
+
+    def drop_tasks(self) -> None:
+        """Abandon all but `runner`'s work, because it was about what is no longer on screen."""
+        for worker in self._task_workers:
+            worker.cancel()
 
     def is_working(self, key: str) -> bool:
         return any(worker.has(key) for worker in self._workers)
@@ -72,28 +79,14 @@ class Background(QObject):
     @property
     def progress(self) -> tuple[str, float] | None:
         """What is running, and the fraction done."""
-        return self.runner.progress or self._long.progress
+        return self.runner.progress or self.long.progress
 
     @property
     def busy(self) -> bool:
-        return self._settle.isActive() or any(worker.busy for worker in self._workers)
-
-    def wait_until_idle(self, timeout: float = 300.0) -> None:
-        """Process events until all background work is delivered and drawn. For tests and screenshots."""
-        deadline = time.monotonic() + timeout
-        calm = 0
-        while calm < 3:
-            if self._settle.isActive():
-                self._settle.start(0)
-            QCoreApplication.processEvents()
-            calm = 0 if self.busy else calm + 1
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"still working after {timeout:g} s")
-            time.sleep(0.002)
+        return any(worker.busy for worker in self._workers)
 
     def close(self, wait: float = 0.0) -> bool:
         """Abandon all work for good. Returns whether the threads ended within `wait` seconds each."""
-        self._settle.stop()
         for worker in self._workers:
             worker.close()
         return all(worker.join(wait) for worker in self._workers)

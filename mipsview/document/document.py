@@ -6,14 +6,16 @@ only what the user reads counts from 1.
 
 from __future__ import annotations
 
+import time
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QCoreApplication, QObject, QTimer, pyqtSignal
 from PyQt6.QtGui import QUndoStack
 
 from mipscore.errors import InputError
+from mipsview.document.background import Background
 from mipsview.document.open_observation import OpenObservation, Pixel, open_all
 from mipsview.document.pipeline_rates import PipelineRates
 from mipsview.document.source_choice import SourceChoice
@@ -42,10 +44,10 @@ _SETTLE_FOR_SKY_MS = 0
 """With the mosaic in front, it is the run that the user waits for. A newer change stops it within a chunk of DCEs."""
 
 
-class Document(ViewedImages):
+class Document(QObject):
     """`observation`, `plan`, `reduction`, `dce` and `pixel` exist only while `is_open`.
 
-    In place of observations it can hold finished images, which are only viewed. `is_open` is then false.
+    In place of observations it can hold finished `images`, which are only viewed. `is_open` is then false.
     """
 
     observation_changed = pyqtSignal()
@@ -76,6 +78,8 @@ class Document(ViewedImages):
 
     def __init__(self, parent: QObject | None = None) -> None:
         super().__init__(parent)
+        self.background = Background(self)
+        self.images = ViewedImages(self.background)
         self.undo_stack = QUndoStack(self)
         self.by_name: dict[str, OpenObservation] = {}
         self._absent_plans: dict[str, Plan] = {}
@@ -104,7 +108,9 @@ class Document(ViewedImages):
         self._drag = 0
         self._stale = True
         self._wanted_step = self.step
-        self.rates = PipelineRates(self)
+        self.rates = PipelineRates(self.background)
+        self._settle = QTimer(self, singleShot=True)
+        """It runs between a change and the start of the work that follows from it."""
         self._settle.timeout.connect(self._run)
 
     # What is open
@@ -133,7 +139,7 @@ class Document(ViewedImages):
 
     @property
     def reduction(self) -> Reduction:
-        """For calling `inspect_dce` in a function given to `submit`. Never call its `run`: make another for that."""
+        """For calling `inspect_dce` in the background. Never call its `run`: make another for that."""
         return self._current.reduction
 
     @property
@@ -165,7 +171,7 @@ class Document(ViewedImages):
     @property
     def stale(self) -> bool:
         """True unless there is a result for the present plan, or for one that differs only in what is accepted."""
-        return self._current.stale if self.is_open else self.image is None
+        return self._current.stale if self.is_open else self.images.shown is None
 
     @property
     def recipe(self) -> Recipe:
@@ -178,7 +184,7 @@ class Document(ViewedImages):
         return self.by_name[self._name]
 
     def set_observations(
-        self, observations: Sequence[Observation], recipe: Recipe | None = None, partly_read: bool = False
+        self, observations: Sequence[Observation], recipe: Recipe | None = None, *, partly_read: bool = False
     ) -> None:
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
         self._source = SourceChoice()
@@ -204,7 +210,7 @@ class Document(ViewedImages):
     def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
         self.by_name = by_name
         self.partly_read = partly_read
-        self._close_images()
+        self.images.close()
         self._name = self._name if self._name in by_name else next(iter(by_name))
         self.sky_position = self._current.sky_position()
         self._reset_for_observation()
@@ -212,15 +218,13 @@ class Document(ViewedImages):
     def set_images(self, files: Sequence[ImageFile], image: SkyMap, index: int = 0) -> None:
         """Close the observations, and view `image`, which was read from `files[index]`."""
         self._settle.stop()
-        self.runner.cancel("run")
-        for worker in self._workers[1:]:
-            worker.cancel()
+        self.background.runner.cancel("run")
         self.by_name = {}
         self._absent_plans = {}
         self.partly_read = False
         self.detail = self.detail_plan = self.detail_outcome = self._ramp = self.sky_position = self.preview = None
         self.undo_stack.clear()
-        super().set_images(files, image, index)
+        self.images.show(files, image, index)
 
     def switch_to(self, name: str) -> None:
         """Make the observation with this name, such as "mips160", the current one."""
@@ -231,8 +235,7 @@ class Document(ViewedImages):
             self._reset_for_observation()
 
     def _reset_for_observation(self) -> None:
-        for worker in self._workers[1:]:
-            worker.cancel()
+        self.background.drop_tasks()
         self.detail = self.detail_plan = self.detail_outcome = self._ramp = self.preview = None
         self.step = self._wanted_step if self._wanted_step in self.plan.steps else next(iter(self.plan.steps))
         self._compare_rates()
@@ -270,7 +273,7 @@ class Document(ViewedImages):
     ) -> None:
         """Change what is given, held within the observation. By default the sky position is that of the pixel."""
         opened = self._current
-        (rows, columns) = self.observation.shape
+        rows, columns = self.observation.shape
         before = opened.dce, opened.pixel, self.sky_position
         if dce is not None:
             opened.dce = min(max(int(dce), 0), len(self.observation) - 1)
@@ -330,7 +333,7 @@ class Document(ViewedImages):
         """Call it when a slider or handle is let go, so that the next drag is an undo step of its own."""
         self._drag += 1
 
-    def change_setting(self, key: str, name: str, value: Any, dragging: bool = False) -> None:
+    def change_setting(self, key: str, name: str, value: Any, *, dragging: bool = False) -> None:
         """Set one setting of one step. A value out of range is refused with a message."""
         try:
             plan = self.plan.changed(key, **{name: value})
@@ -378,10 +381,10 @@ class Document(ViewedImages):
 
     def _follow_plan(self) -> None:
         self.preview = None
-        self.clear_error()
+        self.background.clear_error()
         self._inspect()
         self._settle.start(_SETTLE_FOR_SKY_MS if self.wants_preview else _SETTLE_MS)
-        self.runner.cancel("run")
+        self.background.runner.cancel("run")
         self.plan_changed.emit()
         self._check_stale()
 
@@ -390,25 +393,43 @@ class Document(ViewedImages):
     @property
     def reducing(self) -> bool:
         """Whether files are being read, or a result is on its way."""
-        return self._settle.isActive() or self.runner.busy
+        return self._settle.isActive() or self.background.runner.busy
 
     @property
     def stopped(self) -> bool:
         """Whether `resume` has something to take up."""
-        return self.is_open and not self.reducing and (self.stale or self._long.paused)
+        return self.is_open and not self.reducing and (self.stale or self.background.long.paused)
 
     def cancel(self) -> None:
         """Stop what the status bar shows. The last result stays, marked as out of date, until `resume`."""
         self._settle.stop()
-        self.runner.cancel()
-        self._long.pause()
+        self.background.runner.cancel()
+        self.background.long.pause()
 
     def resume(self) -> None:
-        self._long.resume()
+        self.background.long.resume()
         self.rerun()
 
     def rerun(self) -> None:
         self._follow_plan()
+
+    def wait_until_idle(self, timeout: float = 300.0) -> None:
+        """Process events until all background work is delivered and drawn. For tests and screenshots."""
+        deadline = time.monotonic() + timeout
+        calm = 0
+        while calm < 3:
+            if self._settle.isActive():
+                self._settle.start(0)
+            QCoreApplication.processEvents()
+            calm = 0 if self._settle.isActive() or self.background.busy else calm + 1
+            if time.monotonic() > deadline:
+                raise TimeoutError(f"still working after {timeout:g} s")
+            time.sleep(0.002)
+
+    def close(self, *, wait: float = 0.0) -> bool:
+        """Abandon all work for good. Returns whether the threads ended within `wait` seconds each."""
+        self._settle.stop()
+        return self.background.close(wait)
 
     def _inspect(self) -> None:
         from mipscore.analysis.ramp_detail import inspect_dce
@@ -430,26 +451,30 @@ class Document(ViewedImages):
             self.detail_outcome = latest
             self.detail_changed.emit()
 
-        self._inspector.submit("inspect", work, show, self.report_error, False)
+        self.background.inspector.submit("inspect", work, show, self.background.report_error, interrupt=False)
 
     def _run(self) -> None:
         opened = self._current
         plan = self.plan
         if self.partly_read or (not opened.stale and opened.has_outcome_of(opened.cached)):
-            self.progress_changed.emit()  # `reducing` has ended
+            self.background.progress_changed.emit()  # `reducing` has ended
             return
-        if self.detail_plan is None and self._inspector.busy:  # its kernels compile first
+        if self.detail_plan is None and self.background.inspector.busy:  # its kernels compile first
             self._settle.start(_SETTLE_MS)
             return
 
         def run(preview: np.ndarray | None = None) -> None:
-            self.runner.submit("run", partial(opened.run, plan), partial(self.take_result, opened), self.report_error)
+            self.background.runner.submit(
+                "run", partial(opened.run, plan), partial(self.take_result, opened), self.background.report_error
+            )
             if preview is not None:
                 self.preview = preview
                 self.preview_changed.emit()
 
         if self.wants_preview and self.result and opened.stale:
-            self.runner.submit("run", partial(opened.preview, plan, self.result), run, self.report_error)
+            self.background.runner.submit(
+                "run", partial(opened.preview, plan, self.result), run, self.background.report_error
+            )
         else:
             run()
 
@@ -460,7 +485,7 @@ class Document(ViewedImages):
         if large or last is None or last is not opened.undo_step:
             opened.previous = opened.result
         if opened is self._current and opened.stale:
-            self._long.forget_paused()  # it was about the result before
+            self.background.long.forget_paused()  # it was about the result before
         opened.result = result
         opened.undo_step = last
         if opened is self._current:

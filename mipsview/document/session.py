@@ -73,7 +73,7 @@ def _images_or_job(paths: Sequence[Path]) -> _Images | Job:
 
 
 class Session(QObject):
-    """A failure goes to `Document.report_error`, and leaves what was open as it was."""
+    """A failure goes to `Background.report_error`, and leaves what was open as it was."""
 
     opened = pyqtSignal(list)
     """The paths that the user gave, once their first DCEs show."""
@@ -121,7 +121,7 @@ class Session(QObject):
         self._once_read: Callable[[], None] = lambda: None
         self._opened_on: object = None
         document.plan_changed.connect(self._forget_unread)
-        document.error_changed.connect(lambda: None if document.error else self._forget_unread())
+        document.background.error_changed.connect(lambda: None if document.background.error else self._forget_unread())
         document.undo_stack.cleanChanged.connect(self.changed)
         document.detail_changed.connect(self._show_a_jump)
 
@@ -212,7 +212,9 @@ class Session(QObject):
             return job, first_dces, True
 
         def show_later(plans: dict[OpenObservation, Plan], found: _Found) -> None:
-            self.document.runner.submit("open", lambda _: found, partial(show, plans), self.document.report_error)
+            self.document.background.runner.submit(
+                "open", lambda _: found, partial(show, plans), self.document.background.report_error
+            )
 
         def show(plans: dict[OpenObservation, Plan], found: _Found) -> None:
             """`plans` are those that the user has agreed to leave."""
@@ -249,9 +251,9 @@ class Session(QObject):
                 self._read(job)
 
         self._once_read = done
-        self.document.clear_error()
-        self.document.runner.cancel("run")
-        self.document.runner.submit("open", read_first, partial(show, self._plans), fail)
+        self.document.background.clear_error()
+        self.document.background.runner.cancel("run")
+        self.document.background.runner.submit("open", read_first, partial(show, self._plans), fail)
 
     def _read(self, job: Job, is_change: bool = False) -> None:
         def show(observations: list[Observation]) -> None:
@@ -271,10 +273,10 @@ class Session(QObject):
             self._preload_rest()
             return job.load(partial(report, "Reading"))
 
-        self.document.runner.submit("open", work, show, self._fail)
+        self.document.background.runner.submit("open", work, show, self._fail)
 
     def _watch_first_ramp(self) -> None:
-        if self.document.detail_plan is not None or not self.document.is_working("inspect"):
+        if self.document.detail_plan is not None or not self.document.background.is_working("inspect"):
             self._watch.stop()
             QTimer.singleShot(_PAINT_MS, self.ramp_shown)
 
@@ -283,7 +285,7 @@ class Session(QObject):
             self.document.rerun()  # the reduction that gave way to the reading
         self.unread = unread
         self.why_unread = str(error)
-        self.document.report_error(error)
+        self.document.background.report_error(error)
         self.unread_changed.emit()
 
     def _forget_unread(self) -> None:
@@ -310,16 +312,16 @@ class Session(QObject):
             if self.unread:
                 self._open(lambda _: changed, self._once_read)
                 return
-            self.document.clear_error()
-            self.document.runner.cancel("run")
+            self.document.background.clear_error()
+            self.document.background.runner.cancel("run")
             self._read(changed, is_change=bool(import_settings or cal))
 
     def resume(self) -> None:
         """Take up whatever was cancelled or failed."""
         if not self.document.partly_read:
             self.document.resume()
-        elif self.job and not self.document.is_working("open"):
-            self.document.clear_error()
+        elif self.job and not self.document.background.is_working("open"):
+            self.document.background.clear_error()
             self._read(self.job)
 
     # Recipes
@@ -329,7 +331,7 @@ class Session(QObject):
         try:
             self.recipe.save(path, overwrite=True)
         except InputError as error:
-            self.document.report_error(error)
+            self.document.background.report_error(error)
             return False
         self.recipe_path = path
         self._in_recipe_file = list(self.document.by_name)
@@ -355,7 +357,7 @@ class Session(QObject):
                     plan = plan.with_tuning(tuning)
                 plans[name] = plan
         except InputError as error:
-            self.document.report_error(error)
+            self.document.background.report_error(error)
             return
         self.document.apply_plans(plans, text)
         self.document.message.emit(text)
@@ -373,7 +375,7 @@ class Session(QObject):
         """Reduce the bands in `names`, or all, under their present plans; then write all the products or none."""
         document = self.document
         plans = {each: plan for each, plan in self._plans.items() if names is None or each.observation.name in names}
-        if document.partly_read or document.is_working("open"):
+        if document.partly_read or document.background.is_working("open"):
             document.message.emit("Nothing was exported: the files are still being read")
             return
 
@@ -386,10 +388,10 @@ class Session(QObject):
                 return
             document.message.emit(f"Exported {len(outcome.written)} files to {folder}")
             if outcome.left_out:
-                document.report_error(InputError(" ".join(outcome.left_out)))
+                document.background.report_error(InputError(" ".join(outcome.left_out)))
             elif self.recipe_path is None and plans == self._plans:
                 document.undo_stack.setClean()  # the recipe is among the products
 
-        document.clear_error()
+        document.background.clear_error()
         work = partial(export_all, plans, folder, products, overwrite)
-        document.runner.submit("export", work, done, document.report_error, interrupt=False)
+        document.background.runner.submit("export", work, done, document.background.report_error, interrupt=False)

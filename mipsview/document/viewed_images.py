@@ -15,37 +15,39 @@ if TYPE_CHECKING:
     from mipscore.io.archive.finished_images import ImageFile
 
 
-class ViewedImages(Background):
-    """The part of `Document` that holds images in place of observations."""
+class ViewedImages(QObject):
+    """The images that the document holds in place of observations."""
 
-    image_changed = pyqtSignal()
-    """An image has taken the place of whatever was open. No other signal comes with it."""
+    changed = pyqtSignal()
+    """An image has taken the place of whatever was open. No signal of the document comes with it."""
 
-    def __init__(self, parent: QObject | None = None) -> None:
-        super().__init__(parent)
-        self.image: SkyMap | None = None
-        """That of `image_files[image_index]`."""
-        self.image_files: tuple[ImageFile, ...] = ()
-        self.image_index = 0
+    def __init__(self, background: Background) -> None:
+        super().__init__(background)
+        self._background = background
+        self.shown: SkyMap | None = None
+        """The image of `files[index]`."""
+        self.files: tuple[ImageFile, ...] = ()
+        self.index = 0
 
-    def set_images(self, files: Sequence[ImageFile], image: SkyMap, index: int = 0) -> None:
+    def show(self, files: Sequence[ImageFile], image: SkyMap, index: int = 0) -> None:
         """View `image`, which was read from `files[index]`."""
-        self.image = image
-        self.image_files = tuple(files)
-        self.image_index = index
-        self.image_changed.emit()
+        self._background.drop_tasks()
+        self.shown = image
+        self.files = tuple(files)
+        self.index = index
+        self.changed.emit()
 
-    def switch_image(self, index: int) -> None:
-        """Read another of `image_files`, and view it."""
+    def switch_to(self, index: int) -> None:
+        """Read another of `files`, and view it."""
         from mipscore.analysis.sky.maps import SkyMap
 
-        files = self.image_files
-        file = self.image_files[index]
-        self.clear_error()
+        files = self.files
+        file = files[index]
+        self._background.clear_error()
         read = partial(SkyMap.read, file.path, file.chip, file.plane, needs_wcs=False)
-        self.submit("image", read, lambda image: self.set_images(files, image, index))
+        self._background.submit("image", read, lambda image: self.show(files, image, index))
 
-    def _close_images(self) -> None:
-        self.image = None
-        self.image_files = ()
-        self.image_index = 0
+    def close(self) -> None:
+        self.shown = None
+        self.files = ()
+        self.index = 0

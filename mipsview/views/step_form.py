@@ -47,5 +47,5 @@ class StepForm(QWidget):
             self.form.show_settings(self._document.plan.steps[self._key])
 
     def _change(self, name: str, value: Any, dragging: bool) -> None:
-        self._document.change_setting(self._key, name, value, dragging)
+        self._document.change_setting(self._key, name, value, dragging=dragging)
         self._show()

@@ -57,7 +57,7 @@ def _collect() -> None:
 
 def finish(window: MainWindow, status: int = 0) -> int:
     """Delete the window before Qt shuts down. A kernel that is compiling cannot be stopped, so it is not awaited."""
-    if not window.document.close(_WAIT_AT_EXIT):
+    if not window.document.close(wait=_WAIT_AT_EXIT):
         sys.stdout.flush()
         sys.stderr.flush()
         os._exit(status)

@@ -56,8 +56,8 @@ class MainWindow(QMainWindow):
         self.session.recovered.connect(self._adopt)
         self.session.recipe_noticed.connect(self.notice_banner.say)
         self.document.observation_changed.connect(self._show_workspace)
-        self.document.image_changed.connect(self._show_image)
-        self.document.error_changed.connect(self._show_error)
+        self.document.images.changed.connect(self._show_image)
+        self.document.background.error_changed.connect(self._show_error)
         self.document.result_changed.connect(self._show_warnings)
         self.session.opened.connect(self._forget_dismissed)
         self.files.recent_changed.connect(self._show_recent)
@@ -81,7 +81,7 @@ class MainWindow(QMainWindow):
         names = "open_folder", "open_files", "open_demo"
         self.start_page = StartPage([self.menus.actions[name] for name in names])
         remedies = {"Import settings…": self.show_inspection, "Details": self._show_details}
-        self.error_banner = Banner("error", remedies | {"Dismiss": self.document.clear_error})
+        self.error_banner = Banner("error", remedies | {"Dismiss": self.document.background.clear_error})
         self._settings_button, self._details_button, _ = self.error_banner.buttons.values()
         self.recovery_banner = Banner("accent", {"Recover": self._recover, "Discard": self._discard})
         self.notice_banner: Banner = Banner("accent", {"Dismiss": lambda: self.notice_banner.say("")})
@@ -103,7 +103,7 @@ class MainWindow(QMainWindow):
 
     def prepare(self) -> None:
         """Load the heavy modules in the background while the user chooses what to open."""
-        self.document.submit("import", import_first_view, lambda _: self.build_workspace())
+        self.document.background.submit("import", import_first_view, lambda _: self.build_workspace())
 
     def build_workspace(self) -> Workspace:
         if self.workspace is None:
@@ -161,13 +161,15 @@ class MainWindow(QMainWindow):
 
     def _show_error(self) -> None:
         document = self.document
-        kept = " The last good result and your edits are kept." if document.error and document.outcome else ""
-        self.error_banner.say(document.error.rstrip(".") + "." + kept if kept else document.error)
-        never_reduced = document.is_open and document.outcome is None and not document.error_details
+        kept = (
+            " The last good result and your edits are kept." if document.background.error and document.outcome else ""
+        )
+        self.error_banner.say(document.background.error.rstrip(".") + "." + kept if kept else document.background.error)
+        never_reduced = document.is_open and document.outcome is None and not document.background.error_details
         self._settings_button.setVisible(bool(self.session.unread) or never_reduced)
-        self._details_button.setVisible(bool(document.error_details))
-        if document.error_details:
-            errors.write_log(document.error_details)
+        self._details_button.setVisible(bool(document.background.error_details))
+        if document.background.error_details:
+            errors.write_log(document.background.error_details)
 
     @property
     def _warnings(self) -> list[str]:
@@ -189,7 +191,7 @@ class MainWindow(QMainWindow):
         self._show_warnings()
 
     def _show_details(self) -> None:
-        errors.show_details(self, self.document.error, self.document.error_details)
+        errors.show_details(self, self.document.background.error, self.document.background.error_details)
 
     def _offer_recovery(self) -> None:
         work = autosave.describe(self._recoverable[0]) if self._recoverable else ""

@@ -63,9 +63,13 @@ class Menus(QObject):
         self._edit(show_edits)
         for build in (self._view, self._reduce, self._help):
             build()
-        for signal in (self._document.observation_changed, self._document.progress_changed, session.unread_changed):
+        for signal in (
+            self._document.observation_changed,
+            self._document.background.progress_changed,
+            session.unread_changed,
+        ):
             signal.connect(self._enable)
-        self._document.image_changed.connect(self._enable)
+        self._document.images.changed.connect(self._enable)
         self._enable()
 
     def _add(
@@ -196,10 +200,10 @@ class Menus(QObject):
         }
         for action in self._need_data:
             action.setEnabled(document.is_open and special.get(action, True))
-        if document.image:
+        if document.images.shown:
             self.plots.menuAction().setEnabled(True)
             self.actions["enlarge"].setEnabled(True)
-            self.actions["next_band"].setEnabled(len(document.image_files) > 1)
+            self.actions["next_band"].setEnabled(len(document.images.files) > 1)
         if self._session.unread:
             for name in ("inspect", "calibration_folder", "read_again"):
                 self.actions[name].setEnabled(True)
@@ -208,15 +212,15 @@ class Menus(QObject):
         self.presets.menuAction().setVisible(not document.slopes_only)
         self.actions["open_rates"].setVisible(document.slopes_only)
         self.actions["next_band"].setText("Next exposure" if document.slopes_only else "Next band")
-        self.actions["cancel"].setEnabled(document.progress is not None)
+        self.actions["cancel"].setEnabled(document.background.progress is not None)
         for name, action in self._tabs.items():
             action.setVisible(document.is_open and VIEWS[name].applies(document))
             if document.is_open:
                 action.setText(VIEWS[name].title_for(document))
 
     def _next_band(self) -> None:
-        if files := self._document.image_files:
-            self._document.switch_image((self._document.image_index + 1) % len(files))
+        if files := self._document.images.files:
+            self._document.images.switch_to((self._document.images.index + 1) % len(files))
             return
         names = list(self._document.by_name)
         self._document.switch_to(names[(names.index(self._document.observation.name) + 1) % len(names)])

@@ -27,16 +27,16 @@ def wait_for(window: MainWindow) -> None:
         sys.excepthook = hook
     if uncaught:
         raise uncaught[0]
-    if window.document.error_details:
-        raise RuntimeError(window.document.error_details)
-    if window.document.error:
-        raise InputError(window.document.error)
+    if window.document.background.error_details:
+        raise RuntimeError(window.document.background.error_details)
+    if window.document.background.error:
+        raise InputError(window.document.background.error)
 
 
 def show_view(window: MainWindow, name: str) -> None:
     if window.workspace is None:
         raise InputError(f"--view {name}: no PATH was given")
-    if (image := window.document.image) and name != "mosaic":
+    if (image := window.document.images.shown) and name != "mosaic":
         raise InputError(f"--view {name}: {image.name} is an image, which only the mosaic view shows")
     if not window.workspace.views[name].applies():
         raise InputError(f"--view {name}: {window.document.observation.origin} has nothing for that view")

@@ -67,9 +67,9 @@ class StatusBar(QStatusBar):
         document.message.connect(self._say)
         for signal in (document.selection_changed, document.detail_changed):
             signal.connect(self._show_selection)
-        for signal in (document.progress_changed, document.stale_changed, document.plan_changed):
+        for signal in (document.background.progress_changed, document.stale_changed, document.plan_changed):
             signal.connect(self._show_progress)
-        document.image_changed.connect(self._show_image)
+        document.images.changed.connect(self._show_image)
         self._show_progress()
 
     def _say(self, text: str) -> None:
@@ -80,7 +80,7 @@ class StatusBar(QStatusBar):
         self.readout.setText(describe_selection(self._document))
 
     def _show_image(self) -> None:
-        if image := self._document.image:
+        if image := self._document.images.shown:
             self.readout.setText("  ·  ".join(image.summary))
 
     def _follow_compiler(self) -> None:
@@ -90,7 +90,7 @@ class StatusBar(QStatusBar):
 
     def _show_progress(self) -> None:
         document = self._document
-        progress = self._document.progress
+        progress = self._document.background.progress
         if self._compiling:
             step, done = progress or ("Fitting", 0.0)
             progress = f"{step}: compiling routine {self._compiling}, on first use only", done
@@ -101,5 +101,5 @@ class StatusBar(QStatusBar):
             self.bar.setRange(0, 100 if progress[1] > 0 else 0)
             self.bar.setValue(round(100 * progress[1]))
         self.bar.setVisible(bool(progress))
-        self.cancel_button.setVisible(bool(document.progress))
+        self.cancel_button.setVisible(bool(document.background.progress))
         self.resume_button.setVisible(document.stopped and not progress)

@@ -185,7 +185,9 @@ class Timeline(View):
             return _cube(result, quantity)[:, y, x]
         if self._asked != (result, quantity):
             self._asked = result, quantity
-            self.document.submit("timeline", partial(_per_dce, result, quantity), partial(self._keep, quantity))
+            self.document.background.submit(
+                "timeline", partial(_per_dce, result, quantity), partial(self._keep, quantity)
+            )
         return self._values[1] if self._values and self._values[0] == quantity else None
 
     def _keep(self, quantity: TimelineQuantity, values: np.ndarray) -> None:

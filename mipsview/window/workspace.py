@@ -60,7 +60,7 @@ class Workspace(QSplitter):
         mark_toggles(self)
         self.views.build(FIRST_VIEW)
         document.observation_changed.connect(self._show_what_applies)
-        document.image_changed.connect(self._show_what_applies)
+        document.images.changed.connect(self._show_what_applies)
         self.tabs.currentChanged.connect(self._follow_tab)
         document.view_requested.connect(self.show_view)
 
@@ -70,7 +70,7 @@ class Workspace(QSplitter):
 
     def show_view(self, name: str) -> None:
         index = self.tab_names.index(PANELS.get(name, name))
-        if self.tabs.isTabVisible(index) and (self.document.image is None or name == "mosaic"):
+        if self.tabs.isTabVisible(index) and (self.document.images.shown is None or name == "mosaic"):
             self.tabs.setCurrentIndex(index)
 
     def focus_view(self) -> None:

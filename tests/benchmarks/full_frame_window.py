@@ -48,7 +48,7 @@ def _measure_here(path):
     start = time.perf_counter()
     window.session.open([Path(path)])
     window.document.wait_until_idle()
-    assert not window.document.error, window.document.error
+    assert not window.document.background.error, window.document.background.error
     opening = time.perf_counter() - start
     slider = window.workspace.step_panel.step_form.form.fields["threshold"].slider
     seconds = sum(drag(window, slider, until_ramp_painted, MOVES) for _ in range(RERUNS))

@@ -93,7 +93,7 @@ def until_painted(window, is_current, *widgets):
         widget.installEventFilter(watcher)
     while waiting:
         QCoreApplication.processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
-        assert not window.document.error, window.document.error
+        assert not window.document.background.error, window.document.background.error
         assert time.monotonic() < deadline, "the picture did not follow"
 
 
@@ -154,7 +154,7 @@ def open_window(folder, started):
     figures = {"Window shown (s)": time.time() - started}
     window.session.open([Path(folder)])
     window.prepare()
-    while not (window.document.is_open or window.document.error):
+    while not (window.document.is_open or window.document.background.error):
         app.processEvents()
         time.sleep(0.001)
     until_ramp_painted(window)
@@ -181,7 +181,9 @@ def _start_here(argument, started):
 
         window = make_window(*arguments, **named)
         window.document.observation_changed.connect(lambda: QTimer.singleShot(0, partial(finish, window)))
-        window.document.error_changed.connect(lambda: print(window.document.error, file=sys.stderr) or os._exit(1))
+        window.document.background.error_changed.connect(
+            lambda: print(window.document.background.error, file=sys.stderr) or os._exit(1)
+        )
         return window
 
     # with none, the demo is reduced to files

@@ -86,7 +86,7 @@ def empty_document(gui):
     document = Document()
     yield document
     assert document.close(wait=60)
-    assert not document.error_details, document.error_details
+    assert not document.background.error_details, document.background.error_details
 
 
 @pytest.fixture

@@ -47,7 +47,7 @@ def catch_up(widget):
     """As `settle`, but a rerun that is due does not start, however long the drawing takes. The result stays stale."""
     while widget and not isinstance(getattr(widget, "document", None), Document):
         widget = widget.parentWidget()
-    timers, workers = ([widget.document._settle], widget.document._workers) if widget else ([], [])
+    timers, workers = ([widget.document._settle], widget.document.background._workers) if widget else ([], [])
     deadline = time.monotonic() + PATIENCE / 1000
     calm = 0
     while calm < 4:

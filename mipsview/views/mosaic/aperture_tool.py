@@ -107,7 +107,7 @@ class ApertureTool(Tool):
 
     @property
     def array(self) -> Array:
-        return self.document.image.array if self.document.image else self.document.observation.array
+        return self.document.images.shown.array if self.document.images.shown else self.document.observation.array
 
     @property
     def aperture(self) -> Aperture:
@@ -131,7 +131,7 @@ class ApertureTool(Tool):
         asked = shown, document.previous_result, self.position, aperture
         if asked != self._asked:
             self._asked = asked
-            document.submit("mosaic aperture", partial(_measure, *asked), self._show_reading, live=True)
+            document.background.submit("mosaic aperture", partial(_measure, *asked), self._show_reading, live=True)
 
     def deactivate(self) -> None:
         self._asked = self._held = self.reading = None
@@ -176,7 +176,7 @@ class ApertureTool(Tool):
             current = self.display.shown.current
             radius = self.aperture.radius
             work = partial(centroid, current.mosaic, *current.pixel_of(self.position), radius)
-            self.document.submit("mosaic centroid", work, partial(self.click, self.display.shown), live=True)
+            self.document.background.submit("mosaic centroid", work, partial(self.click, self.display.shown), live=True)
 
     def copy(self) -> None:
         """The figures as tab-separated text, with a heading."""

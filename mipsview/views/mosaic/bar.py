@@ -28,16 +28,16 @@ class ImageBox(QComboBox):
         super().__init__(toolTip="The image to show (Ctrl+B)", accessibleName="Image")
         self._document = document
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
-        self.activated.connect(document.switch_image)
-        for signal in (document.image_changed, document.observation_changed, document.error_changed):
+        self.activated.connect(document.images.switch_to)
+        for signal in (document.images.changed, document.observation_changed, document.background.error_changed):
             signal.connect(self.fill)
         self.hide()
 
     def fill(self) -> None:
-        names = [each.name for each in self._document.image_files]
+        names = [each.name for each in self._document.images.files]
         self.clear()
         self.addItems(name if len(name) < 44 else f"{name[:20]}…{name[-22:]}" for name in names)
-        self.setCurrentIndex(self._document.image_index)
+        self.setCurrentIndex(self._document.images.index)
         self.setVisible(len(names) > 1)
 
 

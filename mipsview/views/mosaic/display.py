@@ -155,7 +155,7 @@ class MosaicDisplay(QWidget):
         self.beside.hide()
         self._link()
         document.observation_changed.connect(self._forget)
-        document.image_changed.connect(self._forget)
+        document.images.changed.connect(self._forget)
 
     @property
     def name(self) -> str:
@@ -170,7 +170,7 @@ class MosaicDisplay(QWidget):
     def current(self) -> SkyMap | None:
         """The image that is open, or else the mosaic of the latest result."""
         if (result := self.document.result) is None:
-            self._current = self.document.image
+            self._current = self.document.images.shown
         elif self._current is None or self._current.result is not result:
             self._current = SkyMap.of(result)
         return self._current
@@ -215,7 +215,9 @@ class MosaicDisplay(QWidget):
             pane.set_stale(document.stale)
         if current is None:
             waiting = "The mosaic appears here when the reduction has finished."
-            self._show_nothing(f"There is no mosaic: {document.error}" if document.error else waiting)
+            self._show_nothing(
+                f"There is no mosaic: {document.background.error}" if document.background.error else waiting
+            )
             return
         wanted = (current, self.reference, self.layer)
         shown = self.shown
@@ -224,7 +226,7 @@ class MosaicDisplay(QWidget):
         elif self.reference is None and self.layer not in COADDED_LAYERS:
             self._take(_prepare(*wanted, shown))
         else:
-            document.submit("mosaic pictures", partial(_prepare, *wanted, shown), self._take)
+            document.background.submit("mosaic pictures", partial(_prepare, *wanted, shown), self._take)
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
@@ -256,7 +258,7 @@ class MosaicDisplay(QWidget):
 
     def _open_files(self) -> object:
         document = self.document
-        return document.observation.inputs if document.is_open else document.image_files
+        return document.observation.inputs if document.is_open else document.images.files
 
     def _forget(self) -> None:
         self._current = self.shown = None
@@ -288,8 +290,8 @@ class MosaicDisplay(QWidget):
 
     def _scale_key(self, of_a: bool) -> tuple[object, str, bool]:
         """The planes of a cube share a scale."""
-        files = self.document.image_files
-        file = files[self.document.image_index] if files else None
+        files = self.document.images.files
+        file = files[self.document.images.index] if files else None
         return (file.path, file.chip) if file else self.name, self._kind, of_a
 
     def forget_scales_of_a(self) -> None:

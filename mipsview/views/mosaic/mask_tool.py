@@ -106,7 +106,7 @@ class MaskTool(Tool):
         asked = None if _is_unanchored(result) else result.sky.mask, grid, regions
         if asked != self._asked:
             self._asked = asked
-            document.submit("mosaic mask", partial(_overlay, *asked), self._show_overlay)
+            document.background.submit("mosaic mask", partial(_overlay, *asked), self._show_overlay)
         self._show_redundancy(result)
 
     def deactivate(self) -> None:

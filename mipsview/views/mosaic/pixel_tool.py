@@ -60,11 +60,11 @@ class PixelTool(Tool):
         elif self._asked.get("stack") != (shown.current, pixel):
             self._asked["stack"] = shown.current, pixel
             work = partial(stack_at, result.sky, *pixel)
-            document.submit("mosaic stack", work, partial(self._show_stack, shown, pixel), live=True)
+            document.background.submit("mosaic stack", work, partial(self._show_stack, shown, pixel), live=True)
         if self._asked.get("history") != (shown.current, document.pixel):
             self._asked["history"] = shown.current, document.pixel
             history = partial(difference_history, result.sky, *document.pixel)
-            document.submit("mosaic history", history, partial(self._show_history, document.pixel))
+            document.background.submit("mosaic history", history, partial(self._show_history, document.pixel))
         self.stack_plot.mark(document.dce, document.pixel)
         self.history_plot.mark(document.observation.dces["time"][document.dce])
         self._describe(None)
@@ -90,7 +90,7 @@ class PixelTool(Tool):
             if len(stack) and self.document.sky_position == position:
                 self._select(stack, stack.best(self.document.dce))
 
-        self.document.submit("mosaic click", partial(stack_at, result.sky, y, x), select, live=True)
+        self.document.background.submit("mosaic click", partial(stack_at, result.sky, y, x), select, live=True)
 
     def _sky_pixel(self, shown: MosaicLayers) -> Pixel | None:
         if self.document.sky_position is None:

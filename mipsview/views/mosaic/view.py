@@ -90,7 +90,7 @@ class MosaicView(View):
         return self.tools[self.tabs.currentIndex()]
 
     def has_data(self) -> bool:
-        return self.document.is_open or self.document.image is not None
+        return self.document.is_open or self.document.images.shown is not None
 
     def redraw(self) -> None:
         if current := self.display.current:
@@ -114,9 +114,9 @@ class MosaicView(View):
             if self.mode_box.currentData() == CompareMode.NOW:
                 select_data(self.mode_box, CompareMode.SIDE_BY_SIDE)
 
-        self.document.clear_error()
-        needs_wcs = self.document.image is None or self.document.image.on_sky
-        self.document.submit("mosaic file", partial(SkyMap.read, path, needs_wcs=needs_wcs), compare)
+        self.document.background.clear_error()
+        needs_wcs = self.document.images.shown is None or self.document.images.shown.on_sky
+        self.document.background.submit("mosaic file", partial(SkyMap.read, path, needs_wcs=needs_wcs), compare)
 
     def show_header(self) -> None:
         if current := self.display.current:
@@ -223,14 +223,14 @@ class MosaicView(View):
     def _connect(self) -> None:
         document = self.document
         self.redraw_on(document.result_changed, document.selection_changed, document.plan_changed)
-        self.redraw_on(document.stale_changed, document.error_changed, document.preview_changed)
+        self.redraw_on(document.stale_changed, document.background.error_changed, document.preview_changed)
         self.display.changed.connect(self._annotate)
         self.mask_tool.show_removed.clicked.connect(
             lambda on: select_data(self.layer_box, "removed" if on else "image")
         )
         self.tabs.currentChanged.connect(self._change_tool)
         document.observation_changed.connect(self._offer_tools)
-        document.image_changed.connect(self._offer_tools)
+        document.images.changed.connect(self._offer_tools)
         self.go_to_box.found.connect(self._go_to)
         self.overlay_menu.picked.connect(self._go_to)
         document.step_changed.connect(self._follow_step)

@@ -91,7 +91,9 @@ class Comparisons(QObject):
                 return second.run(plan, lambda _, done: progress(done)).sky.frames.sci
 
             label = f"Comparing: {plan.steps[step].title}"
-            self._document.submit_long("ramps frames", label, work, lambda sci: self._keep("frames", plan, sci))
+            self._document.background.submit_long(
+                "ramps frames", label, work, lambda sci: self._keep("frames", plan, sci)
+            )
         return self._answer("frames", plan)
 
     def step_overlay(self, ramp: RampDetail) -> Overlay | None:
@@ -130,7 +132,9 @@ class Comparisons(QObject):
         if self._asked.get(key) != (detail, plan):
             self._asked[key] = detail, plan
             keep = lambda other: self._keep(key, subject, other)  # noqa: E731
-            document.submit(f"ramps {key}", lambda: inspect_dce(reduction, plan, subject[0]), keep, live=True)
+            document.background.submit(
+                f"ramps {key}", lambda: inspect_dce(reduction, plan, subject[0]), keep, live=True
+            )
         return self._answer(key, subject)
 
     def _answer(self, key: str, subject: Any) -> Any:

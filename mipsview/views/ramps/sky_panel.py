@@ -72,7 +72,7 @@ class SkyPanel(View):
         if asked != self._asked:
             self._asked = asked
             work = partial(stack_at, result.sky, *asked[1:])
-            document.submit("ramp sky", work, partial(self._show_stack, asked), live=True)
+            document.background.submit("ramp sky", work, partial(self._show_stack, asked), live=True)
         self.stack_plot.mark(document.dce, document.pixel)
 
     def _draw_cutout(self, result: Result, y: int, x: int) -> None:

@@ -67,7 +67,9 @@ class RampsView(View):
         self.sides.currentChanged.connect(self._share_width)
         document.selection_changed.connect(self._follow_selection)
         self.redraw_on(document.detail_changed, document.pinned_changed, theme().changed)
-        self.redraw_on(document.step_changed, document.result_changed, document.stale_changed, document.error_changed)
+        self.redraw_on(
+            document.step_changed, document.result_changed, document.stale_changed, document.background.error_changed
+        )
         self.redraw_on(self._comparisons.arrived, document.doubt_changed, document.rates.changed)
 
     def _array_panel(self, plane: ArrayQuantity) -> ArrayPanel:
@@ -186,7 +188,7 @@ class RampsView(View):
         self._draw_arrays()
         for button in self.read_buttons.values():
             button.setVisible(document.observation.readout == "raw")
-        self.busy_bar.setVisible(detail is None and not document.error)
+        self.busy_bar.setVisible(detail is None and not document.background.error)
         if detail is None or (ramp := document.ramp) is None:
             self._show_unfitted()
             return
@@ -205,9 +207,11 @@ class RampsView(View):
             self.plots.show_unfitted(unfitted_ramp(document.observation, document.dce, y, x))
         else:
             self.plots.reads.set_placeholder(" ")
-        self.plots.residuals.set_placeholder("The ramp could not be fitted." if document.error else _FIRST_FIT)
+        self.plots.residuals.set_placeholder(
+            "The ramp could not be fitted." if document.background.error else _FIRST_FIT
+        )
         self.plots.significance.set_placeholder(" ")
-        self.heading.setText(f"x {x + 1}  y {y + 1}:  {'no fit' if document.error else 'fitting…'}")
+        self.heading.setText(f"x {x + 1}  y {y + 1}:  {'no fit' if document.background.error else 'fitting…'}")
         self.readout.clear()
 
     def _draw_arrays(self) -> None:

@@ -50,14 +50,14 @@ class SpectrumView(View):
             document.plan_changed,
             document.stale_changed,
             document.selection_changed,
-            document.error_changed,
+            document.background.error_changed,
         )
 
     def redraw(self) -> None:
         document = self.document
         result = self.document.result
         is_sed = document.observation.mode == "sed"
-        why_not = "No DCE is known to be on the source" if result else document.error or "Reducing…"
+        why_not = "No DCE is known to be on the source" if result else document.background.error or "Reducing…"
         self._pages.setCurrentWidget(self.sed if is_sed else self.power)
         if is_sed:
             self.sed.show_spectrum(result.spectrum if result else None, why_not)

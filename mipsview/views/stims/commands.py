@@ -47,7 +47,7 @@ def match(document: Document, tuner: LatentTuner, mode: Mode) -> None:
         done = f"Set {describe_tunings(document.observation, tunings)}" if tunings else ""
         document.message.emit(done or "These pixels have too little data to match.")
 
-    document.submit("match latent", lambda: tuner.matched(mode), apply)
+    document.background.submit("match latent", lambda: tuner.matched(mode), apply)
 
 
 def back_to_automatic(document: Document, tuner: LatentTuner | None) -> None:
@@ -68,4 +68,4 @@ def load(document: Document, path: Path) -> None:
         plan = document.plan.changed(LatentSettings.key, source="file", file=str(path), enabled=True)
         document.apply(plan, f"Load latents from {path.name}")
 
-    document.submit("load latents", lambda: read_calibration_file(path, "LATENT", array), apply)
+    document.background.submit("load latents", lambda: read_calibration_file(path, "LATENT", array), apply)

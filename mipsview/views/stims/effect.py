@@ -132,7 +132,7 @@ class EffectTracker(QObject):
             source = known or source_near(result)
             return source, study_latent_effect(result, source)
 
-        self._document.submit("latent effect", work, partial(self._take, result.plan, known is None))
+        self._document.background.submit("latent effect", work, partial(self._take, result.plan, known is None))
 
     def rows(self, tuner: LatentTuner) -> tuple[list[Row], bool]:
         """What to show for the present hand values, and whether it is an estimate."""

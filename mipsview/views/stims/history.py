@@ -179,7 +179,7 @@ class HistoryPanel(QWidget):
                 stims = interpolate_stims(observation, measure_flashes(observation, slopes, settings, edits), settings)
             return review_flashes(observation, stims, slopes.jumps, edits, region)
 
-        document.submit("flash history", review, lambda found: self._show(found, region), live=True)
+        document.background.submit("flash history", review, lambda found: self._show(found, region), live=True)
 
     def _show(self, review: FlashReview, region: np.ndarray) -> None:
         observation = self._document.observation

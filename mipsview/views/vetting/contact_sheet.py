@@ -82,7 +82,7 @@ class ContactSheet(View):
                     ramp: each.ramp(*pixel) for ramp, (dce, pixel) in places.items() if (each := inspect(dce))
                 }
 
-            self.document.submit(f"sheet {id(self)}", work, partial(self._take, model.rows))
+            self.document.background.submit(f"sheet {id(self)}", work, partial(self._take, model.rows))
             return
         self._first = first
         self.plot.current = None if place is None else place - first

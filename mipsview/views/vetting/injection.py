@@ -66,7 +66,7 @@ class Injection(View):
         layout.addLayout(side)
         document.observation_changed.connect(self._forget)
         self.redraw_on(document.plan_changed, document.result_changed, document.stale_changed)
-        document.progress_changed.connect(self._enable)
+        document.background.progress_changed.connect(self._enable)
 
     def inject(self) -> None:
         result = self.document.outcome
@@ -76,7 +76,7 @@ class Injection(View):
             self.document.message.emit(NO_READS)
         else:
             work = partial(inject_jumps, fitter, self.largest.value() or None, self.trials.value())
-            self.document.submit_long(_TASK, "Injecting jumps", work, partial(self._take, result.plan))
+            self.document.background.submit_long(_TASK, "Injecting jumps", work, partial(self._take, result.plan))
 
     def redraw(self) -> None:
         self._enable()
@@ -116,4 +116,4 @@ class Injection(View):
     def _enable(self) -> None:
         result = self.document.outcome
         possible = result is not None and result.fitter is not None
-        self.button.setEnabled(possible and not self.document.stale and not self.document.is_working(_TASK))
+        self.button.setEnabled(possible and not self.document.stale and not self.document.background.is_working(_TASK))

@@ -318,7 +318,9 @@ class VettingPanel(View):
                 rows["flux"] = influence.of_suspects(rows)
             return suspects, influence, rows, listed is not None
 
-        self.document.submit_long(_RANKING, "Ranking suspects", work, lambda found: self._take_suspects(*found))
+        self.document.background.submit_long(
+            _RANKING, "Ranking suspects", work, lambda found: self._take_suspects(*found)
+        )
 
     def _take_suspects(self, suspects: Suspects, influence: Influence | None, rows: np.ndarray, in_place: bool) -> None:
         self.suspects = suspects
@@ -356,7 +358,7 @@ class VettingPanel(View):
             # Someone who is working down the changed ramps keeps that list while they edit them.
             in_use = self._active_table() is self.change_list.table and self.change_list.table.place is not None
             take = self._summarise if in_use and same_settings(before.plan, after.plan) else self._take_changes
-            self.document.submit("changes", partial(compare, before, after), take)
+            self.document.background.submit("changes", partial(compare, before, after), take)
 
     def _take_changes(self, changes: Changes | None) -> None:
         self.changes = changes

@@ -122,7 +122,7 @@ class RampTable(QTableView):
         if len(rows) <= SORTED_AT_ONCE:
             self._install(rows, sort())
         else:
-            self.document.submit(f"sort {id(self)}", sort, partial(self._install, rows))
+            self.document.background.submit(f"sort {id(self)}", sort, partial(self._install, rows))
 
     def update_rows(self, rows: np.ndarray) -> None:
         """New values for the present rows, in their places, and perhaps more rows after them."""

@@ -75,7 +75,9 @@ class SourceLine(QWidget):
             return
         if not same_outcome(influence.result.plan, plan) and influence.can_estimate(plan):
             work = partial(influence.flux_under, plan)
-            self.document.submit("source flux", work, partial(self._take_estimate, influence, plan), live=True)
+            self.document.background.submit(
+                "source flux", work, partial(self._take_estimate, influence, plan), live=True
+            )
         self._show_flux(influence)
 
     def _take_estimate(self, influence: Influence, plan: Plan, flux: float) -> None:

@@ -66,10 +66,10 @@ for turn in range(50):
     if turn in (0, 29):
         window.build_workspace()
         window.document.set_observations([observation])
-    while turn == 29 and not window.document.runner.has("run"):
+    while turn == 29 and not window.document.background.runner.has("run"):
         app.processEvents()
     app.processEvents()
-    assert window.close() and window.document.close(600)
+    assert window.close() and window.document.close(wait=600)
     finish(window)
 print(sum(isinstance(widget, MainWindow) for widget in app.allWidgets()))"""
     done = python("-c", code, small_scan_folder, QT_QPA_PLATFORM="offscreen")

@@ -296,7 +296,7 @@ def test_files_that_fail_to_open_are_read_again_with_other_import_settings(gui, 
         assert window.error_banner.buttons["Import settings…"].isVisible()
         window.error_banner.buttons["Import settings…"].click()
         panel = window.inspect_panel
-        assert window.document.error in panel.report.toPlainText()
+        assert window.document.background.error in panel.report.toPlainText()
         assert panel.form.fields["aorkeys"].text() == "123"
         panel.form.changed.emit("aorkeys", "", False)
         panel.read_button.click()

@@ -31,7 +31,7 @@ def truth(tmp_path_factory):
 def window(gui, truth):
     with main_window(gui, truth.path) as window:
         yield window
-        assert not window.document.error_details, window.document.error_details
+        assert not window.document.background.error_details, window.document.background.error_details
 
 
 @pytest.fixture
@@ -123,7 +123,7 @@ def test_ramps_open_in_a_window_that_has_shown_every_tab_of_mips(gui, truth, sma
         drop(window, truth.path)
         keys(window, "N", "D", "Shift+S", "Ctrl+3", "Ctrl+Z")
         assert ramps(window).array.isVisible()
-        assert not window.document.error
+        assert not window.document.background.error
         assert not window.document.stale
 
 
@@ -222,8 +222,8 @@ def test_rates_of_other_ramps_are_refused_and_the_earlier_ones_stay(gui, truth, 
     with main_window(gui, truth.path, good) as window:
         QTest.mouseClick(vetting(window).pipeline_list.open_button, LEFT)
         settle(window)
-        assert "other_rate.fits" in window.document.error
-        assert not window.document.error_details
+        assert "other_rate.fits" in window.document.background.error
+        assert not window.document.background.error_details
         assert window.document.rates.comparison.path == good
 
 

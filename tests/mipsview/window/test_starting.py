@@ -15,7 +15,9 @@ from mipsview.window.preload import import_first_view
 import_first_view()
 import mipscore.simulate.demo
 from mipscore.analysis.ramp_detail import inspect_dce
-from mipscore import Plan, Recipe, Reduction
+from mipscore.pipeline.plan import Plan
+from mipscore.pipeline.recipe import Recipe
+from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.job import resolve
 from mipsview.widgets.plotting import scaling
 ahead.search(), ahead.fit()

@@ -31,7 +31,7 @@ def drop(window, path):
 
 
 def mosaic_view(window):
-    assert not window.document.error, window.document.error_details
+    assert not window.document.background.error, window.document.background.error_details
     return window.workspace.views["mosaic"]
 
 
@@ -87,7 +87,7 @@ def test_an_image_takes_the_place_of_a_reduction_and_gives_it_back(
         monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(small_scan_folder))
         window.menus.actions["open_folder"].trigger()
         settle(window)
-        assert window.workspace.step_list.isVisible() and window.document.image is None
+        assert window.workspace.step_list.isVisible() and window.document.images.shown is None
         assert view.tool is view.pixel_tool and view.display.shown.current.result is window.document.result
 
 
@@ -117,4 +117,4 @@ def test_an_image_without_wcs_or_unit_is_measured_in_pixels_and_given_neither(gu
         assert pane.canvas.unit == "1 TIME (s)" and pane.image.max() == 1020
         (tmp_path / "cut.fits").write_bytes((tmp_path / "bare.fits").read_bytes()[:5000])
         drop(window, tmp_path / "cut.fits")
-        assert "cut.fits" in window.error_banner.label.text() and window.document.image.name == "bare.fits"
+        assert "cut.fits" in window.error_banner.label.text() and window.document.images.shown.name == "bare.fits"

@@ -110,13 +110,13 @@ class OverlayMenu(QMenu):
             return
         path = Path(name if Path(name).suffix else name + Path(suggested).suffix)
         self._folder = str(path.parent)
-        self._document.clear_error()
+        self._document.background.clear_error()
         try:
             if path != Path(name) and path.exists():
                 raise InputError(f"{path}: already exists; type its whole name to replace it")
             write(path)
         except InputError as error:
-            self._document.report_error(error)
+            self._document.background.report_error(error)
         else:
             self._document.message.emit(f"Saved {path}")
 
@@ -165,9 +165,9 @@ class OverlayMenu(QMenu):
     def _measure(self, overlay: RegionOverlay | CatalogueOverlay) -> None:
         if sky := self._current:
             work = partial(measure_regions, sky, overlay.to_measure(sky.grid), self._aperture_tool.aperture, sky.array)
-            self._document.clear_error()
+            self._document.background.clear_error()
             show = partial(self._show_fluxes, sky, overlay)
-            self._document.submit_long("mosaic overlay fluxes", f"Measuring {overlay.name}", work, show)
+            self._document.background.submit_long("mosaic overlay fluxes", f"Measuring {overlay.name}", work, show)
 
     def _show_fluxes(self, sky: SkyMap, overlay: Overlay, rows: list[RegionFlux]) -> None:
         if not rows:
@@ -222,5 +222,5 @@ class OverlayMenu(QMenu):
             self._send(partial(send_map, sky, self._name_of(sky) + "_mosaic" * bool(sky.result)))
 
     def _send(self, work: Callable[..., str]) -> None:
-        self._document.clear_error()
-        self._document.submit_long("samp", _SENDING, work, self._document.message.emit)
+        self._document.background.clear_error()
+        self._document.background.submit_long("samp", _SENDING, work, self._document.message.emit)

@@ -47,13 +47,13 @@ class ShownOverlays:
         return shown.current.grid if shown and shown.current.on_sky else None
 
     def open(self, name: str, read: Callable[[], Overlay]) -> None:
-        self._document.clear_error()
-        self._document.submit(f"mosaic overlay {name}", read, self._add)
+        self._document.background.clear_error()
+        self._document.background.submit(f"mosaic overlay {name}", read, self._add)
 
     def change(self, entry: Entry, overlay: Overlay) -> None:
         entry.overlay = overlay
         entry.visible = True
-        self._document.clear_error()
+        self._document.background.clear_error()
         self.refresh()
 
     def set_visible(self, entries: list[Entry], visible: bool) -> None:
@@ -71,12 +71,14 @@ class ShownOverlays:
             key = f"mosaic overlay {id(entry)}"
             if grid is None or not entry.visible:
                 self._erase(entry)
-            elif entry.asked != (entry.overlay, grid) or not (entry.drawing or self._document.is_working(key)):
+            elif entry.asked != (entry.overlay, grid) or not (
+                entry.drawing or self._document.background.is_working(key)
+            ):
                 is_new = entry.asked is None or entry.asked[0] is not entry.overlay
                 self._erase(entry)
                 entry.asked = (entry.overlay, grid)
                 entry.drawing = None
-                self._document.submit(key, partial(_draw, *entry.asked), partial(self._take, entry, is_new))
+                self._document.background.submit(key, partial(_draw, *entry.asked), partial(self._take, entry, is_new))
             elif entry.drawing and not entry.items:
                 name = entry.overlay.name
                 panes = self._display.panes
@@ -90,7 +92,7 @@ class ShownOverlays:
 
     def _take(self, entry: Entry, is_new: bool, drawing: Drawing | Exception) -> None:
         if isinstance(drawing, Exception):
-            self._document.report_error(drawing)
+            self._document.background.report_error(drawing)
             drawing = Drawing("could not be drawn")
         elif is_new:
             self._document.message.emit(f"{entry.overlay.name}: {drawing.summary}")

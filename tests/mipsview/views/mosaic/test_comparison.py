@@ -88,5 +88,5 @@ def test_an_image_of_other_sky_or_a_bad_file_says_so(view, tmp_path):
     (tmp_path / "bad.fits").write_text("not FITS")
     view.open_image(tmp_path / "bad.fits")
     settle(view)
-    assert "bad.fits" in view.document.error
+    assert "bad.fits" in view.document.background.error
     assert view.display.reference.name == "far.fits"

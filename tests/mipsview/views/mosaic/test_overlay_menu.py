@@ -110,7 +110,7 @@ def test_a_bad_file_is_named_and_nothing_is_drawn(view, choose, tmp_path):
     (tmp_path / "bad.txt").write_text("nothing of use")
     for entry in ("DS9 regions", "Catalogue", "Contours of another"):
         choose(entry, path=tmp_path / "bad.txt")
-        assert "bad.txt" in view.document.error and not view.overlay_menu.overlays.entries
+        assert "bad.txt" in view.document.background.error and not view.overlay_menu.overlays.entries
 
 
 def test_regions_are_measured_looked_at_and_saved(view, choose, tmp_path, monkeypatch):
@@ -127,7 +127,7 @@ def test_regions_are_measured_looked_at_and_saved(view, choose, tmp_path, monkey
     QTest.mouseClick(dialog.save_button, LEFT)
     assert Table.read(tmp_path / "out.ecsv")["FLUX"][0] == row.found.flux
     QTest.mouseClick(dialog.save_button, LEFT)
-    assert "already exists" in view.document.error
+    assert "already exists" in view.document.background.error
     view.document.switch_to("mips160")
     settle(view)
     assert "Measure again" in dialog.note.text()
@@ -186,7 +186,7 @@ def test_sending_leaves_the_window_alive_and_says_when_there_is_no_hub(
 ):
     isolate(monkeypatch, tmp_path)
     choose("Send the image")
-    assert view.document.error.startswith("No SAMP hub is running")
+    assert view.document.background.error.startswith("No SAMP hub is running")
     (tmp_path / "c.csv").write_text(f"ra,dec\n{PLACE}\n")
     choose("Catalogue", path=tmp_path / "c.csv")
     may_answer = threading.Event()
@@ -197,7 +197,7 @@ def test_sending_leaves_the_window_alive_and_says_when_there_is_no_hub(
     ):
         pick(view, "Send the image")
         gui.waitUntil(lambda: bool(images), timeout=PATIENCE)
-        assert view.document.is_working("samp")
+        assert view.document.background.is_working("samp")
         may_answer.set()
         settle(view)
         assert messages[-1] == "Sent mips70_mosaic to DS9."

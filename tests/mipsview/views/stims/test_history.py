@@ -81,7 +81,7 @@ def test_after_the_last_flash_is_excluded_a_click_still_brings_one_back(view):
     usable = np.flatnonzero(view.history.plot.review.history.state == FlashState.GOOD)
     for flash in usable:
         click_flash(view, flash)
-    assert "none of its" in view.document.error
+    assert "none of its" in view.document.background.error
     click_flash(view, usable[0])
-    assert not view.document.error
+    assert not view.document.background.error
     assert not view.document.stale

@@ -233,7 +233,7 @@ def test_a_latent_file_from_another_observation_is_loaded_and_a_wrong_file_chang
     live = ~small_scan.dead & ~other.observation.dead
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_mosaic.fits"), ""))
     push(view, view.controls.load)
-    assert "mips70_mosaic.fits" in view.document.error
+    assert "mips70_mosaic.fits" in view.document.background.error
     assert view.document.plan == plan
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "mips70_latent.fits"), ""))
     push(view, view.controls.load)

@@ -23,7 +23,7 @@ def open_window(gui, head_start):
     yield start
     for window in windows:
         assert window.document.close(wait=60)
-        assert not window.document.error, window.document.error
+        assert not window.document.background.error, window.document.background.error
 
 
 def marks(panel):
