@@ -1,9 +1,7 @@
 """Simple ways to remove stripes and steps: the archive's median filters, and one offset per frame.
 
 The time filter subtracts each pixel's median over the neighbouring DCEs. That median leaves out the DCE itself, and
-never spans two AORs.
-
-Where the mask leaves fewer than three values, the median is interpolated in time.
+never spans two AORs. Where the mask leaves fewer than three values, the median is interpolated in time.
 """
 
 from collections.abc import Callable

@@ -128,6 +128,25 @@ def fit_ramps(
     Notes
     -----
     The search of a ramp stops at 12 jumps and spikes, or at one for every 8 reads if that is more.
+
+    Errors hold read noise, photon noise and the random walk. With a given noise and `upward_bonus=None` they also
+    allow for hits too small to find. Those are taken to be as frequent, per logarithm of size, as the hits found
+    between 5σ and 20σ.
+
+    `gain`, `read_noise`, `correlated_noise` and `saturation` are numbers, or have the shape of one read. Use
+    infinity for a pixel with no saturation level. A map with no good pixel is refused.
+
+    In astropy Quantities, DN, ADU and counts are taken as the same unit, and the gain converts between them and
+    electrons. A plain number is in the unit of the reads.
+
+    Integers at either end of their type are rejected. In a wider type, so are two or more reads at 0 or −32768 in a
+    ramp that never goes lower, and a ramp's end that stays at 4095, 65535 or another such 2ⁿ − 1.
+
+    If a ramp's only two differences disagree, the higher is taken as a hit. If the lower one clearly falls, the
+    likelihood method rejects the read between them instead, and the slope is NaN.
+
+    Scale and pedestal do not matter, provided that the type of `reads` can hold the signal. Float32 cannot on a
+    pedestal of 2³¹, where its steps are 256 DN.
     """
     ramps = check_ramps(reads, read_time, gain, 1.0 if read_noise is None else read_noise, correlated_noise, saturation)
     ramps = check_groups(ramps, frames_per_group, frame_time)

@@ -1,8 +1,8 @@
 """Test fitted ramps for signs that a slope is wrong, and estimate by how much.
 
-A marginal jump's error is scaled by √p. p is the chance that the search was wrong. It comes from your own
-histogram: the share of candidates at that significance that noise does or does not account for, held between 5% and
-95%.
+A marginal jump's error is scaled by the root of the chance that the search was wrong. That comes from the
+observation's histogram: the share of candidates at that significance that noise does or does not account for, held
+between 5% and 95%.
 
 A poor fit names the read that ends its worst difference, if that is 3σ off the line. Segments that disagree name
 the read where the ramp breaks off, and a ramp with few reads names the first that it lost.

@@ -1,11 +1,11 @@
 """What each measurement does to the flux of the chosen source, without a rerun.
 
-The flux is a weighted sum of mosaic pixels, and each of those a weighted mean of measurements. A new value or weight
-for one measurement therefore changes the flux by a known amount. Redundancy and outlier rejection are held as they are.
+The flux is a weighted sum of mosaic pixels, and each of those a weighted mean of measurements. A new value or
+weight for one measurement therefore changes the flux by a known amount. Redundancy and outlier rejection are held
+as they are.
 
 On a source, each marginal decision is reversed and the ramp is fitted again. A ramp with any other fault is
-dropped, if that does more. The new value and weight then go through the coadd and the aperture, with redundancy and
-outlier rejection held as they are. An outlier that is already left out has no effect, and is not listed.
+dropped, if that does more. An outlier that is already left out has no effect, and is not listed.
 """
 
 import math

@@ -3,7 +3,7 @@
 A ramp has a possible error of its slope for each reason to doubt it.
 
 With no mosaic, as for JWST and WFC3/IR, the effect is the largest of these errors over the slope's own uncertainty.
-The list keeps about the 20,000 largest, and every ramp that you have accepted or edited.
+The list keeps about the 20,000 largest, and every ramp that the user has accepted or edited.
 
 On the mosaic, the largest of these errors is converted to MJy/sr and multiplied by the ramp's share of the weight
 in the mosaic pixels under it. The effect is that shift over the mosaic's uncertainty there. Where the coverage is

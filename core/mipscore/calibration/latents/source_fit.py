@@ -1,10 +1,9 @@
 """Fit the 24 µm latent to what follows bright, compact sources, and fold the data for hand tuning.
 
-Each pixel is measured against a ring around it. That takes out the smooth sky, and since a latent has the shape of its
-source, it scales both alike. Few pixels ever see a bright source, so one a1 and one τ1 serve the whole array.
+Each pixel is measured against a ring around it. That takes out the smooth sky, and since a latent has the shape of
+its source, it scales both alike. Few pixels ever see a bright source, so one a1 and one τ1 serve the whole array.
 
-The fit uses pixels that have just seen a source above 30σ, and compares each with a ring of pixels around it. The
-paper's 12 ± 5 s is the prior on τ1.
+The fit uses pixels that have just seen a source above 30σ. The paper's 12 ± 5 s is the prior on τ1.
 """
 
 import math

@@ -1,8 +1,5 @@
 """Fit the latents of stim flashes to the observation itself, and work out what to subtract from its ramps.
 
-The fit uses two comparisons. Whole DCEs are compared with a line through their cycle, and lose weight where the sky
-is not smooth. The parts of one DCE all see the same sky, so their differences count even across a source.
-
 1. Each science ramp is cut into parts of 2 MIPS seconds (2.1 s), whose slopes are divided by the stim signal.
 2. The parts of one DCE see the same sky, so their differences measure the latent even on a source. Any curvature
    that a pixel's ramps still show long after a flash is not a latent, and is removed first.

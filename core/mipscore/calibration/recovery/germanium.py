@@ -3,10 +3,9 @@
 Here x is our slope over the stim, and b is the BCD over its flux factor. Their means give one equation for the two
 unknowns. Sources give the other, and so does the noise, which both reductions take from the same ramps.
 
-At 70 and 160 µm, the mean sky level fixes one point of each pixel's line, and sources give its gradient. A
-measurement counts as a source by the brightness of its neighbours, so that its own noise does not bias the fit.
-Both reductions also share the noise of the same ramps, which gives a second estimate of the gradient, good to about
-5%. Latents are allowed for in the fit, whether or not the BCDs still contain them.
+A measurement counts as a source by the brightness of its neighbours, so that its own noise does not bias the fit.
+The estimate from the shared noise is good to about 5%. Latents are allowed for in the fit, whether or not the BCDs
+still contain them.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""A block of ramps as the kernels see it: reads down the first axis, ramps along the second."""
+"""A block of ramps as the kernels see it: reads down the first axis, ramps along the second.
+
+A read that averages N frames, δ apart, has 1/N of the white variance of one. It has also collected less variance
+than a single read at its mean time, by the correlated variance of a time δ (N² − 1) / 6N. That acts exactly as a
+negative white noise, so the same solver serves.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

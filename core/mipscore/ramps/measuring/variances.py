@@ -1,17 +1,17 @@
 """Measure an array's noise on every time scale that its ramps span.
 
 Four adjacent bins of L reads give one number that depends on neither the slope nor the curvature: the third
-difference of their means. For noise whose power falls as f^−α, its variance goes as L^(α − 1). A fit over L gives the
-white noise (α = 0), and the size and α of the coloured noise. The fitter knows only white noise and a random walk
-(α = 2), so the coloured noise is shared between them in the way that gives a slope, and a jump, their right errors.
+difference of their means. For noise whose power falls as f^−α, its variance goes as L^(α − 1). A fit over L gives
+the white noise (α = 0), and the size and α of the coloured noise. The fitter knows only white noise and a random
+walk (α = 2), so the coloured noise is shared between them in the way that gives a slope, and a jump, their right
+errors.
 
 1. The reads are averaged in bins of L = 1, 2, 4 and so on. The third difference of four adjacent bins depends on
    neither the slope nor the curvature. One second difference, of three bins that span the ramp, is added.
 2. For noise whose power falls as f^−α, their variance goes as L^(α − 1). Photon noise is subtracted, and the rest
    is fitted as white noise and one term with α from 0.7 to 2. The fits are averaged by their likelihood.
-3. The fitter knows white noise and a random walk. Those two are set so that a slope, and a step in the middle of
-   the ramp, get the errors that the measured noise gives them. With 1/f noise this overstates the noise of one
-   read, so χ² is below 1.
+3. The jump whose error is matched is a step in the middle of the ramp. With 1/f noise the match overstates the noise
+   of one read, so χ² is below 1.
 4. If the ramps are long enough to show that pixels differ, each ramp's white noise is moved toward its own.
 """
 
