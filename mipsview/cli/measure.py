@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     if len(table) and all("no_data" in each for each in table["NOTES"]):
         cause = "no position has data in both its aperture and its sky annulus; check the positions and the radii"
         raise InputError(f"{args.image}: {cause}")
-    write_table(args.output, table, args.overwrite)
+    write_table(args.output, table, overwrite=args.overwrite)
     _print_summary(table)
     options.print_written([args.output])
     return 0

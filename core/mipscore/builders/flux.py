@@ -189,10 +189,15 @@ def flux(context: BuildContext, parameters: FluxParameters) -> Built:
 
 def _read_stars(path: str) -> np.ndarray:
     """(star, 3): RA, Dec and Jy."""
-    ra, dec, _, listed = read_positions(path, _FLUX)
-    jansky = listed.numbers(_FLUX, "Jy")
-    listed.require(_FLUX, np.isfinite(jansky) & (jansky > 0), "a positive flux")
-    return np.column_stack([ra, dec, jansky])
+    stars = read_positions(path, _FLUX)
+    if np.isnan(stars.ra).any():
+        raise InputError("; ".join(stars.notes))
+    fluxes = []
+    for listed in stars.tables:
+        jansky = listed.numbers(_FLUX, "Jy")
+        listed.require(_FLUX, np.isfinite(jansky) & (jansky > 0), "a positive flux")
+        fluxes.append(jansky)
+    return np.column_stack([stars.ra, stars.dec, np.concatenate(fluxes)])
 
 
 def _signal_on_pixels(result: Result, star: _Star, radius: float) -> tuple[float, float]:

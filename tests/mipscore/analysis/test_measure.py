@@ -41,6 +41,16 @@ def test_total_fluxes_are_right_by_any_method(image, options):
     assert table["CAL_ERR"].value == pytest.approx(0.07 * table["FLUX_TOTAL"].value)
 
 
+@pytest.mark.parametrize("psf", [False, True])
+def test_a_row_without_a_position_is_kept_and_flagged(image, tmp_path, psf):
+    ra, dec = places(STARS)[0].tolist()
+    (tmp_path / "a.csv").write_text(f"name,ra_1,dec_1\nA,,\nB,{ra},{dec}\n")
+    table = mipscore.measure(image, tmp_path / "a.csv", psf=psf, catalogue=tmp_path / "a.csv")
+    assert "no_data" in table["NOTES"][0] and table["NOTES"][1] == "ok"
+    assert table["FLUX_TOTAL"][1].value == pytest.approx(0.9, rel=0.015)
+    assert any("1 row without a position: line 2" in each for each in table.meta["WARNINGS"])
+
+
 def test_positions_come_in_many_forms(image, tmp_path):
     ra, dec = places(STARS)[0].tolist()
     (tmp_path / "a.csv").write_text(f"name,ra,dec\nVega,{ra},{dec}\n")

@@ -126,7 +126,7 @@ def test_an_image_in_counts_gives_no_fluxes(tmp_path):
 def test_a_saved_table_reads_back(star, tmp_path, suffix):
     write_fluxes(tmp_path / f"t.{suffix}", measure(star, Region("point", *STAR, name="α Boo")))
     found = read_positions(tmp_path / f"t.{suffix}")
-    assert (found.ra[0], found.table.numbers(("FLUX",), "mJy")[0]) == pytest.approx((STAR[0], 2000), rel=1e-3)
+    assert (found.ra[0], found.tables[0].numbers(("FLUX",), "mJy")[0]) == pytest.approx((STAR[0], 2000), rel=1e-3)
 
 
 def test_samp_sends_an_image_and_a_table_or_says_what_is_missing(star, tmp_path, monkeypatch):

@@ -134,7 +134,7 @@ def test_an_error_names_the_file_line_and_column(saved, text, cause):
     ],
 )
 def test_positions_in_the_usual_forms(saved, text):
-    ra, dec, names, _ = read_positions(saved(text))
+    ra, dec, names, *_ = read_positions(saved(text))
     assert (ra, dec, names) == (pytest.approx([157.5]), pytest.approx([-0.5]), ["HD 1"])
 
 
@@ -155,22 +155,22 @@ def test_the_first_table_with_the_columns_is_taken(tmp_path):
     assert read_positions(tmp_path / "two.fits").dec == [2]
 
 
-FK4 = """<VOTABLE version="1.3"><RESOURCE><COOSYS ID="c" system="eq_FK4" equinox="B1950"/><TABLE>
-<FIELD name="RA" datatype="double" ref="c"/><FIELD name="DEC" datatype="double" ref="c"/>
-<DATA><TABLEDATA><TR><TD>1</TD><TD>2</TD></TR></TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"""
-
-
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("ra,dec\n1,91", "line 2, column dec"),
-        ("ra,dec\n1,2\n,2", "line 3, column ra"),
+        ("ra,dec\n1,2\n3\nra,dec\n4,5", "line 3, column dec"),
         ("ra,dec\n157:30:00,2", "line 2, column ra.*hours"),
         ("ra,dec\n10:75:00,2", "line 2, column ra"),
         ("ra (deg),dec\n10:30:00,2", "looks like hours"),
         ("ra (hms),dec\n103000,2", "line 2, column ra"),
-        ("ra (B1950),dec (B1950)\n10:30:00,2:00:00", "1950"),
-        (FK4, "FK4 B1950; convert"),
+        ("ra (J2016),dec (J2016)\n1,2", "J2016 may be an equinox or the date"),
+        ("ra (B1950),dec (J2000)\n1,2", "no single frame"),
+        ("# From B1950 to J2000\nra,dec\n1,2", "no single frame"),
+        ("ra,dec,radesys\n1,2,GAPPT", "GAPPT"),
+        ("RAh,RAm,DEd,DEm\n1,75,2,3", "line 2, column RAm"),
+        ("# galactic\n1 2\n4 5", "needs a line of column names"),
+        ("1 2 3\n4 5 6", "needs a line of column names"),
     ],
 )
 def test_a_doubtful_position_is_refused(saved, text, cause):

@@ -223,4 +223,4 @@ def write_fluxes(path: Path, fluxes: Sequence[RegionFlux], overwrite: bool = Fal
         table.rename_columns(
             table.colnames, [each.name + f" ({each.unit})" * bool(each.unit) for each in table.itercols()]
         )
-    write_table(path, table, overwrite)
+    write_table(path, table, overwrite=overwrite)

@@ -17,7 +17,7 @@ from mipscore.analysis.sky.region_fluxes import measure_regions
 from mipscore.analysis.sources.finding import find_sources
 from mipscore.analysis.sources.fitting import Fit, fit_sources, neighbours_within
 from mipscore.analysis.sources.offset import measure_offset, search_radius
-from mipscore.analysis.sources.places import choose_aperture, is_region_file, sky_positions
+from mipscore.analysis.sources.places import Places, choose_aperture, is_region_file, sky_positions
 from mipscore.analysis.sources.table import FLAG_MEANINGS, Row, SourceFlag, make_table
 from mipscore.analysis.vetting.source import usual_aperture
 from mipscore.errors import InputError
@@ -103,7 +103,11 @@ def measure(
     spectrum = SourceSpectrum(temperature, index or 0.0) if has_spectrum else CALIBRATION_SPECTRUM
     shape = ImagePsf.read(Path(psf_file), mips) if psf_file else ModelPsf.of(sky.array, sky.grid, spectrum)
     assert shape is not None
-    reference = None if catalogue is None else sky_positions(catalogue)[0]
+    reference = None
+    if catalogue is not None:
+        listed = sky_positions(catalogue)
+        reference = listed.degrees[np.isfinite(listed.degrees).all(axis=1)]
+        warnings += listed.notes
     meta: dict[str, Any] = {
         "CREATOR": f"mipsview {__version__}",
         "IMAGE": sky.name or repr(image),
@@ -119,7 +123,14 @@ def measure(
             rows = _in_regions(sky, Path(positions), aperture, shape, psf, warnings, progress)
         else:
             meta |= {"RADIUS": aperture.radius, "SKYINNER": aperture.inner, "SKYOUTER": aperture.outer}
-            rows = _at_positions(sky, positions, found, aperture, shape, psf, progress)
+            places = sky_positions(
+                [sky.position_of(each.x, each.y) for each in found] if positions is None else positions
+            )
+            warnings += places.notes
+            fits = found
+            if psf and positions is not None:
+                fits = fit_sources(sky, shape, *sky.grid.to_pixel(*places.degrees.T), progress)
+            rows = _at_positions(sky, places, aperture, shape, fits=fits if psf else None, progress=progress)
     rows = _flagged(sky, rows, shape)
     colour = colour_correction(mips.band, spectrum) if has_spectrum else None
     if colour is not None:
@@ -165,19 +176,13 @@ def _corrected(sky: SkyMap, found: Photometry, position: tuple[float, float], ps
 
 
 def _at_positions(
-    sky: SkyMap, positions: Any, found: list[Fit], aperture: Aperture, psf: Psf, fit: bool, progress: Progress
+    sky: SkyMap, places: Places, aperture: Aperture, psf: Psf, *, fits: list[Fit] | None, progress: Progress
 ) -> list[Row]:
-    """With no `positions`, at the sources that were `found`."""
-    if positions is None:
-        positions = [sky.position_of(each.x, each.y) for each in found]
-        places, names = sky_positions(positions)
-    else:
-        places, names = sky_positions(positions)
-        found = fit_sources(sky, psf, *sky.grid.to_pixel(*places.T), progress) if fit else []
+    """With `fits`, each aperture is centred where the PSF was fitted."""
     rows = []
-    for number, (name, (ra, dec)) in enumerate(zip(names, places.tolist(), strict=True)):
-        progress(number / len(names))
-        best = found[number] if fit else None
+    for number, (name, (ra, dec)) in enumerate(zip(places.names, places.degrees.tolist(), strict=True)):
+        progress(number / len(places.names))
+        best = fits[number] if fits else None
         place = sky.position_of(best.x, best.y) if best and math.isfinite(best.flux) else (ra, dec)
         measured = _corrected(sky, sky.measure(place, aperture, sky.array), place, psf)
         rows.append(Row(name, place[0], place[1], measured, aperture.radius, best))

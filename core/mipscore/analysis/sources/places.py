@@ -2,13 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
 from mipscore.errors import InputError
-from mipscore.io.tables.positions import parse_position, read_positions
+from mipscore.io.tables.positions import parse_position, positions_in, read_positions
 
 _FORMS = "give RA and Dec in degrees as a pair or as rows of pairs, a SkyCoord, a table with RA and DEC, or a file"
 
@@ -17,37 +17,43 @@ def is_region_file(positions: Any) -> bool:
     return isinstance(positions, str | os.PathLike) and Path(positions).suffix.lower() in (".reg", ".ds9")
 
 
-def sky_positions(positions: Any) -> tuple[np.ndarray, list[str]]:
-    """(source, 2) in ICRS degrees, and a name for each. Raises `InputError`."""
+class Places(NamedTuple):
+    degrees: np.ndarray
+    """(source, 2) in ICRS; NaN for a table's row that has no position."""
+    names: list[str]
+    notes: list[str]
+    """What was assumed, converted or passed over in reading a table."""
+
+
+def sky_positions(positions: Any) -> Places:
+    """Raises `InputError`."""
     from astropy import units
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
 
-    names = None
     if isinstance(positions, str) and not os.path.lexists(positions) and positions.strip()[-1:] in "0123456789s":
         try:
             positions = parse_position(positions)
         except InputError:
             if " " in positions or "," in positions:
                 raise
+    if isinstance(positions, str | os.PathLike | Table):
+        found = positions_in(positions) if isinstance(positions, Table) else read_positions(Path(positions))
+        return Places(np.column_stack([found.ra, found.dec]), found.names or _numbered(len(found.ra)), found.notes)
     try:
-        if isinstance(positions, str | os.PathLike):
-            ra, dec, names, _ = read_positions(Path(positions))
-            positions = np.column_stack([ra, dec])
-        elif isinstance(positions, Table):
-            names = [str(each) for each in positions["NAME"]] if "NAME" in positions.colnames else None
-            positions = np.column_stack([units.Quantity(positions[key], "deg").value for key in ("RA", "DEC")])
-        elif isinstance(positions, SkyCoord) or (len(positions) and isinstance(positions[0], SkyCoord)):
+        if isinstance(positions, SkyCoord) or (len(positions) and isinstance(positions[0], SkyCoord)):
             icrs = SkyCoord(positions).icrs
             positions = np.column_stack([icrs.ra.deg.ravel(), icrs.dec.deg.ravel()])
         degrees = units.Quantity(positions, "deg", ndmin=2).value if len(positions) else np.zeros((0, 2))
-    except InputError:
-        raise
     except (TypeError, ValueError, KeyError):
         raise InputError(f"positions: {_FORMS}") from None
     if degrees.ndim != 2 or degrees.shape[1] != 2 or not (np.abs(degrees) <= (360, 90)).all():
         raise InputError(f"positions: {_FORMS}")
-    return np.column_stack([degrees[:, 0] % 360, degrees[:, 1]]), names or list(map(str, range(1, len(degrees) + 1)))
+    return Places(np.column_stack([degrees[:, 0] % 360, degrees[:, 1]]), _numbered(len(degrees)), [])
+
+
+def _numbered(total: int) -> list[str]:
+    return [str(number) for number in range(1, total + 1)]
 
 
 def choose_aperture(usual: Aperture, *radii: Any) -> Aperture:

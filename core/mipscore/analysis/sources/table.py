@@ -59,7 +59,7 @@ def make_table(rows: list[Row], calibration_error: float, colour: float | None, 
     """A `QTable`. `calibration_error` is a fraction, and `colour` is the colour correction K if one was asked for."""
     from astropy.table import Column, QTable
 
-    table = QTable(meta=meta)
+    table = QTable(meta=meta | {"RADESYS": "ICRS"})
 
     def add(name: str, values: Any, unit: str | None, description: str, kind: Any = float) -> None:
         table[name] = Column(np.array(values, kind), unit=unit, description=description)

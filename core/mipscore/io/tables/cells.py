@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-BLANKS = {"", "nan", "null", "none", "na", "n/a", "#n/a", "-", "--", "---", "...", "…", "—"}
+from mipscore.io.tables.frames import FRAME_WORDS
+
+BLANKS = {"~", "no coord.", "", "nan", "null", "none", "na", "n/a", "#n/a", "-", "--", "---", "...", "…", "—"}
 SEXAGESIMAL = re.compile(r"[+-]?\d+(\s*[:hd°º]\s*|\s+)\d[\d\s.,:ms'\"′″’”]*|[+-]?[\d.]+\s*[hd°º]", re.IGNORECASE)
 HOURS = {"h", "hr", "hrs", "hour", "hours", "hourangle"}
 SEXAGESIMAL_UNIT = re.compile(r"h+:?m+(:?s+(\.s+)?)?|d+:?m+(:?s+(\.s+)?)?|sexagesimal", re.IGNORECASE)
@@ -13,7 +15,6 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}([{}]\d{{3}})+"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _BRACKETS = re.compile(r"\((.*)\)|\[(.*)\]")
-_FRAME = re.compile(r"\b(J?2000(\.0)?|ICRS|FK5)\b", re.IGNORECASE)
 _UNIT_SUFFIX = re.compile(
     r"(.+?)(?:\sin\s|[\s_/]+)(deg(?:rees?)?|rad|hours?|hms|dms|[muµμn]?jy|[uµμnm]m|microns?|angstroms?)", re.IGNORECASE
 )
@@ -38,7 +39,8 @@ class Heading(NamedTuple):
     """The name without its unit, as `key_of` gives it."""
     unit: str
     frame: str = ""
-    """The celestial frame, where the format states one for the column."""
+    """What stands in brackets, in the unit or in a VOTable's COOSYS, if that names a celestial frame."""
+    description: str = ""
 
 
 def key_of(name: str) -> str:
@@ -52,14 +54,14 @@ def clean(cell: str) -> str:
 
 
 def clean_unit(text: str) -> str:
-    """Without brackets, quotes or a mention of J2000; empty if there is no unit."""
-    text = _FRAME.sub("", text).strip(" ,;\"'")
+    """Without brackets, quotes or the name of a frame; empty if there is no unit."""
+    text = FRAME_WORDS.sub("", text).strip(" ,;/\"'")
     if text[:1] + text[-1:] in ("()", "[]"):
         text = text[1:-1].strip(" ,;")
     return "" if text.lower() in BLANKS else text
 
 
-def heading_of(written: str, unit: str = "") -> Heading:
+def heading_of(written: str, unit: str = "", *, description: str = "") -> Heading:
     """A stated `unit` holds over one in the name, as in "Flux (mJy)" or "flux_mJy"."""
     name = written.strip()
     named_unit = ""
@@ -68,7 +70,16 @@ def heading_of(written: str, unit: str = "") -> Heading:
         named_unit = " ".join(re.split(r"[)\]]\s*[(\[]", found[1] or found[2] or ""))
     elif found := _UNIT_SUFFIX.fullmatch(name):
         name, named_unit = found.groups()
-    return Heading(written.strip(), key_of(name), clean_unit(unit) or clean_unit(named_unit))
+    frame = " ".join(filter(FRAME_WORDS.search, (named_unit, unit)))
+    return Heading(written.strip(), key_of(name), clean_unit(unit) or clean_unit(named_unit), frame, description)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether it belongs in a row of units. One or two letters, such as A or K, are more likely a source's name."""
+    unit = clean_unit(cell)
+    if SEXAGESIMAL_UNIT.fullmatch(unit) or unit.lower() in _SPELLINGS or FRAME_WORDS.fullmatch(cell.strip("()[]")):
+        return True
+    return len(unit) > 2 and unit_of(unit) is not None
 
 
 def unit_of(text: str) -> Any:

@@ -7,19 +7,23 @@ the heading is the line that names the columns that are needed.
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from mipscore.io.fits.header import Unreadable
+from mipscore.io.notes import some_of
+from mipscore.io.spreadsheet import unescape_formula
 from mipscore.io.tables import cells
-from mipscore.io.tables.table import Names, UserTable, has_columns, listed
+from mipscore.io.tables.table import UserTable, Wanted
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A)")
 _RULE = re.compile(r"[-=+:\s]*")
 _SPACED_POSITION = re.compile(r"(?<!\S)(\d\d?) +(\d\d?) +([\d.]+) +([-+−]?\d\d?) +(\d\d?) +([\d.]+)(?!\S)")
+_VIZIER_COLUMN = re.compile(r"#Column\s+(\S+)\s+(.*)")
+_OTHER_COLUMNS = re.compile(r"\b(galactic|ecliptic|lon|pixels?|x\W+y)\b", re.IGNORECASE)
 _MOST_TITLE_LINES = 1000
 
 
@@ -28,7 +32,18 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def _split(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[_Row]:
+class _Layout(NamedTuple):
+    start: int
+    """The number of lines down to the column names."""
+    delimiter: str
+    headings: list[cells.Heading]
+
+
+def _with_colons(line: str) -> str:
+    return _SPACED_POSITION.sub(r"\1:\2:\3 \4:\5:\6", line)
+
+
+def _split(lines: Sequence[str], delimiter: str, *, start: int = 0) -> Iterator[_Row]:
     """The rows from the line of index `start` on, without comments, rules and empty rows."""
     from astropy.io.ascii import DefaultSplitter
 
@@ -49,7 +64,7 @@ def _split(lines: Sequence[str], delimiter: str, start: int = 0) -> Iterator[_Ro
             if any(each.count(delimiter) >= len(found) - 1 for cell in found for each in cell.split("\n")[1:]):
                 raise Unreadable(f"line {taken[0]}: a quotation mark is not closed")
             if not _RULE.fullmatch("".join(found)):
-                yield _Row(taken[0], [cell.strip() for cell in found])
+                yield _Row(taken[0], [unescape_formula(cell.strip()) for cell in found])
             taken.clear()
     except csv.Error as error:
         raise Unreadable(f"line {taken[0]}: {error}") from None
@@ -69,11 +84,17 @@ def _headings(line: str, delimiter: str) -> list[cells.Heading]:
     return [cells.heading_of(name) for name in _cells(line, delimiter)]
 
 
+def _count_values(row: list[str]) -> int:
+    return sum(cells.is_value(cells.clean(cell)) for cell in row)
+
+
 def _is_units(row: list[str]) -> bool:
-    stated = [unit for unit in map(cells.clean_unit, row) if unit]
-    if any(cells.is_value(cells.clean(cell)) for cell in row):
-        return False
-    return any(cells.SEXAGESIMAL_UNIT.fullmatch(unit) or cells.unit_of(unit) is not None for unit in stated)
+    return not _count_values(row) and any(map(cells.is_unit, row))
+
+
+def _looks_like_row(line: str, delimiter: str, width: int) -> bool:
+    row = _cells(line.lstrip("# "), delimiter)
+    return len(row) == width and _count_values(row) > 1
 
 
 def _fitted(row: _Row, headings: list[cells.Heading], lines: Sequence[str], delimiter: str) -> list[str]:
@@ -81,7 +102,7 @@ def _fitted(row: _Row, headings: list[cells.Heading], lines: Sequence[str], deli
     found = row.cells
     named = max(index for index, each in enumerate(headings) if each.written) + 1
     if delimiter == " " and len(found) == named + 4:
-        found = _cells(_SPACED_POSITION.sub(r"\1:\2:\3 \4:\5:\6", lines[row.line - 1]), " ")
+        found = _cells(_with_colons(lines[row.line - 1]), " ")
     if len(found) < named:
         missing = headings[len(found)].written or len(found) + 1
         raise Unreadable(f"line {row.line}, column {missing}: the line ends after {len(found)} of {named} cells")
@@ -94,46 +115,74 @@ def _fitted(row: _Row, headings: list[cells.Heading], lines: Sequence[str], deli
     return (found + [""] * len(headings))[: len(headings)]
 
 
-def _table(path: str, lines: Sequence[str], start: int, delimiter: str, needed: Sequence[Names]) -> UserTable:
-    """With the column names in the line of index `start`."""
-    headings = _headings(lines[start], delimiter)
-    names = _cells(lines[start], delimiter)
-    rows = [row for row in _split(lines, delimiter, start + 1) if row.cells != names]
+def _table(path: str, lines: Sequence[str], layout: _Layout, wanted: Wanted) -> UserTable:
+    start, delimiter, headings = layout
+    rows = list(_split(lines, delimiter, start=start))
+    names = [each.written for each in headings]
+    rows = [row for row in rows if row.cells != names]
     if not rows:
-        raise Unreadable(f"has no rows below the column names in line {start + 1}")
-    if has_columns([cells.heading_of(cell) for cell in rows[0].cells], needed):
-        raise Unreadable(f"lines {start + 1} and {rows[0].line} both hold column names")
+        raise Unreadable(f"has no rows below the column names in line {start}")
+    if wanted.are_in([cells.heading_of(cell) for cell in rows[0].cells]):
+        raise Unreadable(f"lines {start} and {rows[0].line} both hold column names")
     # The units may be in a comment too, as the names may.
-    below = _Row(start + 2, _cells(lines[start + 1].lstrip("# "), delimiter))
-    if _is_units(rows[0].cells) or (len(below.cells) == len(headings) and _is_units(below.cells)):
-        units = _fitted(rows.pop(0) if _is_units(rows[0].cells) else below, headings, lines, delimiter)
-        headings = [cells.heading_of(each.written, unit) for each, unit in zip(headings, units, strict=True)]
-    body = np.array([_fitted(row, headings, lines, delimiter) for row in rows], object).reshape(-1, len(headings))
-    mark = cells.decimal_mark(map(cells.clean, body.flat), "," if delimiter == ";" else ".")
-    return UserTable(path, headings, list(body.T), [row.line for row in rows], decimal_mark=mark)
-
-
-def read_delimited(path: str, lines: Sequence[str], needed: Sequence[Names]) -> UserTable:
-    """Raises `Unreadable`."""
-    keys = [[cells.key_of(name) for name in names] for names in needed]
-    top = list(islice(enumerate(lines), _MOST_TITLE_LINES))
-    likely = [(at, line) for at, line in top if all(any(key in cells.key_of(line) for key in each) for each in keys)]
-    layouts = [
-        (at, delimiter)
-        for delimiter in _DELIMITERS
-        for at, line in likely
-        if has_columns(_headings(line, delimiter), needed) and not (delimiter == " " and re.search(r"[,;|]\s", line))
+    below = _cells(lines[start].lstrip("# "), delimiter)
+    units = [""] * len(names)
+    if _is_units(rows[0].cells):
+        units = _fitted(rows.pop(0), headings, lines, delimiter)
+    elif len(below) == len(names) and _is_units(below):
+        units = below
+    described = dict(found.groups() for line in lines[:start] if (found := _VIZIER_COLUMN.match(line)))
+    headings = [
+        cells.heading_of(name, unit, description=described.get(name, ""))
+        for name, unit in zip(names, units, strict=True)
     ]
-    # Names in a comment count only if no other line has them, and then the last such comment is nearest the rows.
-    layouts = [each for each in layouts if not _COMMENT.match(lines[each[0]])] or sorted(layouts, key=lambda x: -x[0])
-    failures = []
-    for start, delimiter in layouts:
+    body = np.array([_fitted(row, headings, lines, delimiter) for row in rows], object).reshape(-1, len(names))
+    mark = cells.decimal_mark(map(cells.clean, body.flat), "," if delimiter == ";" else ".")
+    table = UserTable(path, headings, list(body.T), [row.line for row in rows], decimal_mark=mark, titles=lines[:start])
+    if unread := [
+        f"line {number}"
+        for number, line in enumerate(lines, 1)
+        if (number < start or _COMMENT.match(line)) and _looks_like_row(line, delimiter, len(names))
+    ]:
+        table.notes.append(f"passed over what looks like a row, after # or above the column names: {some_of(unread)}")
+    return table
+
+
+def _layouts(top: Sequence[tuple[int, str]], wanted: Wanted) -> Iterator[_Layout]:
+    """The numbered lines that name the wanted columns, the likeliest first."""
+    worded = [(number, line) for number, line in top if re.search(r"[^\W\d]", line)]
+    uncommented = [(number, line) for number, line in worded if not _COMMENT.match(line)]
+    # Of several comments, the last is nearest the rows.
+    commented = [(number, line) for number, line in reversed(worded) if _COMMENT.match(line)]
+    for candidates, delimiter in product((uncommented, commented), _DELIMITERS):
+        for number, line in candidates:
+            is_separated = not re.search(r"[,;|]\s", line) if delimiter == " " else delimiter in line
+            if is_separated and wanted.are_in(headings := _headings(line, delimiter)):
+                yield _Layout(number, delimiter, headings)
+
+
+def read_delimited(path: str, lines: Sequence[str], wanted: Wanted) -> UserTable:
+    """Raises `Unreadable`."""
+    top = list(islice(((number, line) for number, line in enumerate(lines, 1) if line.strip()), _MOST_TITLE_LINES))
+    failures: list[tuple[int, Unreadable]] = []
+    for layout in _layouts(top, wanted):
+        # A title may name the columns too. But if rows follow it, it was no title, and its fault stands.
+        between = lines[failures[0][0] : layout.start] if failures else []
+        if any(_looks_like_row(line, layout.delimiter, len(layout.headings)) for line in between):
+            break
         try:
-            return _table(path, lines, start, delimiter, needed)
+            return _table(path, lines, layout, wanted)
         except Unreadable as error:
-            failures.append(error)
+            failures.append((layout.start, error))
     if failures:
-        raise failures[0]
-    first = next(((at, line) for at, line in top if line.strip() and not _COMMENT.match(line)), None)
-    seen = f"line {first[0] + 1} is {first[1][:60]!r}" if first else "it is empty"
-    raise Unreadable(f"needs a line of column names with {listed(needed)}, above the rows; {seen}")
+        raise failures[0][1]
+    number, first = next(((number, line) for number, line in top if not _COMMENT.match(line)), (0, ""))
+    may_be_unnamed = wanted.unnamed and not _OTHER_COLUMNS.search("\n".join(lines[:number]))
+    for delimiter in _DELIMITERS if may_be_unnamed else ():
+        if _looks_like_row(_with_colons(first), delimiter, len(wanted.unnamed)):
+            layout = _Layout(number - 1, delimiter, list(map(cells.heading_of, wanted.unnamed)))
+            table = _table(path, lines, layout, wanted)
+            table.notes.append(f"has no column names, so its columns are taken for {' and '.join(wanted.unnamed)}")
+            return table
+    seen = f"line {number} is {first[:60]!r}" if first else "it is empty"
+    raise Unreadable(f"needs a line of column names with {wanted.text}, above the rows; {seen}")

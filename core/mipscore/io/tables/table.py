@@ -1,8 +1,8 @@
 """A user's table, whose columns are converted on request so that an error can name the cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -12,16 +12,23 @@ from mipscore.io.tables.cells import Heading, clean, key_of, number_of, unit_of
 
 Names = tuple[str, ...]
 """The names that one column may have, the preferred one first. Case and punctuation do not count."""
+Column = Names | int
+"""A column by its names, or by its index."""
+
+
+class Wanted(NamedTuple):
+    """The columns that a table must have."""
+
+    text: str
+    """As a message lists them."""
+    are_in: Callable[[Sequence[Heading]], bool]
+    unnamed: Names = ()
+    """What the columns of a file with no column names are taken for."""
 
 
 def has_columns(headings: Sequence[Heading], needed: Sequence[Names]) -> bool:
     keys = {each.key for each in headings}
     return all(keys.intersection(map(key_of, names)) for names in needed)
-
-
-def listed(needed: Sequence[Names]) -> str:
-    *most, last = (names[0] for names in needed)
-    return f"{', '.join(most)} and {last}" if most else last
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,10 @@ class UserTable:
     """Keywords, by name in capitals."""
     decimal_mark: str = "."
     """Empty if the table does not settle it."""
+    titles: Sequence[str] = ()
+    """The titles and comments above the rows."""
+    notes: list[str] = field(default_factory=list)
+    """What was assumed or passed over in reading."""
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -51,47 +62,52 @@ class UserTable:
                 return found[0]
         return None
 
-    def index(self, names: Names) -> int:
+    def index(self, names: Column) -> int:
+        if isinstance(names, int):
+            return names
         if (index := self.find(names)) is None:
             raise InputError(f"{self.path}: has no column {names[0]}")
         return index
 
-    def refuse(self, names: Names, cause: str, row: int | None = None) -> NoReturn:
+    def place(self, row: int) -> str:
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def refuse(self, names: Column, cause: str, row: int | None = None) -> NoReturn:
         """Raise `InputError` about a column, or about one cell of it."""
-        place = "" if row is None else f"row {row + 1}, " if self.lines is None else f"line {self.lines[row]}, "
+        place = "" if row is None else f"{self.place(row)}, "
         raise InputError(plain(f"{self.path}: {place}column {self.headings[self.index(names)].written}: {cause}"))
 
-    def require(self, names: Names, valid: np.ndarray, expected: str) -> None:
+    def require(self, names: Column, valid: np.ndarray, expected: str) -> None:
         """Refuse the first cell of a column that is not `valid`."""
         for row in np.flatnonzero(~valid)[:1]:
             found = self.text(names)[row]
             self.refuse(names, f"expected {expected}, but found {repr(found) if found else 'nothing'}", row)
 
-    def text(self, names: Names) -> list[str]:
+    def text(self, names: Column) -> list[str]:
         column = self.columns[self.index(names)]
         return ["" if cell != cell else " ".join(str(cell).split()) for cell in column.tolist()]
 
-    def unit(self, names: Names) -> str:
+    def unit(self, names: Column) -> str:
         """As the table states it; empty if it does not."""
         return self.headings[self.index(names)].unit
 
-    def number(self, names: Names, row: int, cell: str) -> float:
+    def number(self, names: Column, row: int, cell: str) -> float:
         try:
             return number_of(clean(cell), self.decimal_mark)
         except ValueError as error:
             self.refuse(names, str(error), row)
 
-    def numbers(self, names: Names, *units: str, equivalencies: Any = None) -> np.ndarray:
+    def numbers(self, names: Column, *units: str, equivalencies: Any = None) -> np.ndarray:
         """A column as floats, with NaN for blanks, in the first of `units` that suits it."""
         column = self.columns[self.index(names)]
         if column.ndim > 1:
             self.refuse(names, "must hold one number in each row")
         if column.dtype.kind not in "iuf":
             column = np.array([self.number(names, row, cell) for row, cell in enumerate(self.text(names))])
-        return self.converted(names, column.astype(float), units, equivalencies)
+        return self.converted(names, column.astype(float), units, equivalencies=equivalencies)
 
     def converted(
-        self, names: Names, values: np.ndarray, units: Sequence[str], equivalencies: Any = None
+        self, names: Column, values: np.ndarray, units: Sequence[str], *, equivalencies: Any = None
     ) -> np.ndarray:
         """From the column's unit to the first of `units` that suits it. With no unit stated they stay as they are."""
         if not (stated := self.unit(names)):

@@ -1,5 +1,7 @@
 """Write a table in the format that its file's suffix names."""
 
+import io
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.io.atomic import write_atomically
 from mipscore.io.products import ascii_text
+from mipscore.io.spreadsheet import escape_formula
 
 TABLE_FORMATS = {
     ".ecsv": "ascii.ecsv",
@@ -22,6 +25,7 @@ TABLE_FORMATS = {
     ".vot": "votable",
     ".xml": "votable",
 }
+_SEPARATORS = {"ascii.ecsv": " ", "ascii.basic": " ", "ascii.csv": ",", "ascii.tab": "\t"}
 
 
 def table_format(path: Path) -> str:
@@ -31,9 +35,9 @@ def table_format(path: Path) -> str:
     return TABLE_FORMATS[path.suffix.lower()]
 
 
-def write_table(path: Path, table: Any, overwrite: bool = False) -> None:
+def write_table(path: Path, table: Any, *, overwrite: bool = False) -> None:
     """Whole or not at all. The `meta` goes into the header, except in CSV and TSV, which have none."""
-    from astropy.table import Table
+    from astropy.table import Column, Table
 
     kind = table_format(path)
     table = Table(table)
@@ -47,17 +51,36 @@ def write_table(path: Path, table: Any, overwrite: bool = False) -> None:
         table.meta = {"description": "\n".join(lines)}
     elif kind != "ascii.ecsv":
         table.meta = {"comments": list(map(ascii_text, lines))} if kind in ("ascii.basic", "ascii.ipac") else {}
-    for name in table.colnames if kind in ("fits", "ascii.ipac") else ():
+    for name in table.colnames:
         if table[name].dtype.kind == "U":
-            table[name] = np.array(list(map(ascii_text, table[name].tolist())), str)
+            cells = np.array([_storable(cell, kind) for cell in table[name].tolist()], str)
+            table[name] = Column(cells, description=table[name].description)
 
     def write(draft: Path) -> None:
         # IPAC warns that it wraps long comments.
         with warnings.catch_warnings(action="ignore"):
-            if not kind.startswith("ascii"):
+            if kind.startswith("ascii"):
+                draft.write_text(_as_text(table, kind), encoding="utf-8", errors="replace", newline="")
+            else:
                 table.write(draft, format=kind)
-                return
-            with draft.open("w", encoding="utf-8", newline="") as stream:
-                table.write(stream, format=kind)
 
-    write_atomically(path, write, overwrite)
+    write_atomically(path, write, overwrite=overwrite)
+
+
+def _storable(cell: str, kind: str) -> str:
+    """On one line; in ASCII if the format demands it; and as text, if a spreadsheet opens the format."""
+    cell = " ".join(cell.split())
+    if kind in ("fits", "ascii.ipac"):
+        return cell.encode("ascii", "backslashreplace").decode()
+    return escape_formula(cell) if kind in ("ascii.csv", "ascii.tab", "ascii.basic") else cell
+
+
+def _as_text(table: Any, kind: str) -> str:
+    stream = io.StringIO()
+    table.write(stream, format=kind)
+    lines = stream.getvalue().splitlines(keepends=True)
+    if kind in _SEPARATORS:
+        # astropy leaves a first cell such as #2 unquoted, and readers would take its row for a comment.
+        first_row = len(lines) - len(table)
+        lines[first_row:] = [re.sub(rf"^#[^{_SEPARATORS[kind]}\r\n]*", r'"\g<0>"', row) for row in lines[first_row:]]
+    return "".join(lines)

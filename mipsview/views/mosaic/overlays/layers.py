@@ -71,10 +71,12 @@ class CatalogueOverlay:
     ra: np.ndarray
     dec: np.ndarray
     names: list[str] | None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        return cls(path.name, *read_positions(path)[:3])
+        found = read_positions(path)
+        return cls(path.name, found.ra, found.dec, found.names, tuple(found.notes))
 
     def to_measure(self, grid: Grid) -> list[Region]:
         """The sources on the grid, by name or else by row."""
@@ -87,7 +89,8 @@ class CatalogueOverlay:
         pixels = np.array(grid.to_pixel(self.ra, self.dec))
         rows = np.flatnonzero(_is_on(grid, *pixels))
         labels = pixels[:, rows], [self.names[row] if self.names else "" for row in rows]
-        return Drawing(f"{len(rows)} of {len(self.ra)} sources are on this image", {}, {"": pixels[:, rows]}, labels)
+        summary = "; ".join([f"{len(rows)} of {len(self.ra)} sources are on this image", *self.notes])
+        return Drawing(summary, {}, {"": pixels[:, rows]}, labels)
 
 
 @dataclass(frozen=True, eq=False)
