@@ -52,7 +52,7 @@ def preview_sky(
         cubes = _with_frames(last, frames)
     else:
         return None
-    return coadd(sky.overlaps, *cubes, sky.coadding, lambda done: progress(sky.coadding.key, done)).sci
+    return coadd(sky.overlaps, *cubes, sky.coadding, progress=lambda done: progress(sky.coadding.key, done)).sci
 
 
 def _differ_in_jumps_alone(plan: Plan, other: Plan) -> bool:

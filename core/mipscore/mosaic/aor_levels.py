@@ -56,7 +56,7 @@ def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarra
     live = ~observation.dead
     # A regular subset could miss the other AOR's altogether.
     live &= np.random.default_rng(0).random(live.shape) < _MOST_PIXELS / live.sum()
-    cells = Cells(observation.pointing, live, used, observation.array.fwhm)
+    cells = Cells(observation.pointing, live, used, fwhm=observation.array.fwhm)
     values, weights = cells.measurements(frames.sci, frames.err, usable)
     maps = []
     for aorkey in aorkeys:
@@ -67,7 +67,8 @@ def find_aor_offsets(observation: Observation, frames: Frames, usable: np.ndarra
     for first, second in zip(*np.triu_indices(len(maps), 1), strict=True):
         _, i, j = np.intersect1d(maps[first][0], maps[second][0], assume_unique=True, return_indices=True)
         if len(i) >= _FEWEST_CELLS:
-            shared[first, second], difference[first, second] = len(i), np.median(maps[first][1][i] - maps[second][1][j])
+            shared[first, second] = len(i)
+            difference[first, second] = np.median(maps[first][1][i] - maps[second][1][j])
     shared = shared + shared.T
     difference = difference - difference.T
     offsets = np.linalg.lstsq(np.diag(shared.sum(axis=1)) - shared, (shared * difference).sum(axis=1))[0]

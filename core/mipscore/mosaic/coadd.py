@@ -51,6 +51,7 @@ def coadd(
     err: np.ndarray,
     usable: np.ndarray,
     settings: CoaddSettings,
+    *,
     progress: Progress = no_progress,
 ) -> Mosaic:
     """The mosaic of the `usable` measurements in (frame, y, x) cubes of surface brightness and uncertainty."""

@@ -76,6 +76,7 @@ def median_filter(
     source: np.ndarray | None,
     dces: np.ndarray,
     settings: MedianFilterSettings,
+    *,
     progress: Progress = no_progress,
 ) -> np.ndarray:
     """The finite (frame, y, x) offsets to subtract from `sci`. `source` is true where a measurement sees a source.
@@ -130,7 +131,7 @@ def _time_medians(values: np.ndarray, width: int, progress: Progress) -> np.ndar
         return np.zeros_like(values)
     frames = np.arange(count)[:, None]
     around = np.clip(frames - width // 2, 0, count - 1 - width) + np.arange(width)
-    around = around + (around >= frames)
+    around = np.where(around >= frames, around + 1, around)
     seen = np.flatnonzero(~np.isnan(series).all(axis=0))
 
     def work(chunk: slice) -> None:
@@ -147,6 +148,7 @@ def match_backgrounds(
     err: np.ndarray,
     usable: np.ndarray,
     settings: BackgroundMatchSettings,
+    *,
     progress: Progress = no_progress,
 ) -> np.ndarray:
     """The (frame,) offsets to subtract that minimise the weighted scatter within all stacks.
@@ -243,7 +245,7 @@ def subtract_medians(
         In MJy/sr, with a background of zero.
     """
     note("the background and unmasked extended emission are gone")
-    offsets = median_filter(frames.sci, usable_in(frames), on_sources(), observation.dces, settings, progress)
+    offsets = median_filter(frames.sci, usable_in(frames), on_sources(), observation.dces, settings, progress=progress)
     return replace(frames, sci=frames.sci - offsets)
 
 
@@ -270,6 +272,6 @@ def match_frame_backgrounds(
     Frames
         In MJy/sr.
     """
-    offsets = match_backgrounds(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress)
+    offsets = match_backgrounds(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress=progress)
     note(f"offsets of {offsets[used].std():.3g} MJy/sr rms")
     return replace(frames, sci=frames.sci - offsets.astype(np.float32)[:, None, None])

@@ -11,8 +11,9 @@ from mipscore.mosaic.geometry.projection import LANES
 from mipscore.robust import MAD_TO_SIGMA
 
 PAIR_COVERAGE = 1.5
+"""Below this a stack has one frame, so no test is possible."""
 VOTE_COVERAGE = 2.5
-"""Below the first, a stack has one frame, so no test is possible. Below the second it has two, and no majority."""
+"""Below this a stack has two frames, so there is no majority."""
 _LARGEST = np.finfo(np.float32).max
 SPIKE_TAPS = (0.25, -0.75, 1.0, -0.75, 0.25)
 """Along x and along y. Together they pass little but detail that is too fine for the 24 µm optics to form."""
@@ -40,7 +41,10 @@ def _weighted_quantile(values: np.ndarray, weights: np.ndarray, count: int, want
             below = below + v.where(some > middle, 0, v.load(weights, k, LANES))
             under = v.larger(v.where(some > middle, low, some), under)
             over = v.smaller(v.where(some > middle, some, high), over)
-        low, high = (low, v.largest(under)) if v.total(below) > wanted else (v.smallest(over), high)
+        if v.total(below) > wanted:
+            high = v.largest(under)
+        else:
+            low = v.smallest(over)
     return np.float32(low)
 
 
@@ -121,7 +125,8 @@ def judge_stacks(
         count = 0
         for k in range(first, last):
             if terms[members[k], 1] > 0:
-                values[count], weights[count] = terms[members[k], 0], areas[k]
+                values[count] = terms[members[k], 0]
+                weights[count] = areas[k]
                 count += 1
         while count % LANES:
             values[count] = values[0]
@@ -144,7 +149,9 @@ def judge_stacks(
         for k in range(first, last):
             lowest, highest = _agreeable(terms, members[k], threshold * error_scale)
             if not lowest <= level <= highest and abs(terms[members[k], 0] - level) > spread:
-                deviant[found], shares[found], paired[found] = members[k], areas[k], pair
+                deviant[found] = members[k]
+                shares[found] = areas[k]
+                paired[found] = pair
                 found += 1
     return deviant[:found], shares[:found].copy(), paired[:found].copy()
 

@@ -45,8 +45,9 @@ _USUAL_OUTLIERS = 0.02
 """Cosmic rays account for a few tenths of a percent."""
 MAX_PASSES = 4
 SCALE_TILES = 6
+"""Tiles on which the stated uncertainties are checked."""
 SCALE_STACKS = 2000
-"""Tiles, and stacks in each, on which the stated uncertainties are checked."""
+"""Stacks that are checked in each of those tiles."""
 NEARBY = 1.2
 """Detector pixels around a measurement within which the sky's own contrast can excuse it."""
 _RECURRING = 0.1
@@ -127,6 +128,7 @@ def find_outliers(
     err: np.ndarray,
     usable: np.ndarray,
     settings: OutlierSettings,
+    *,
     progress: Progress = no_progress,
 ) -> Outliers:
     """The outliers among the `usable` measurements."""
@@ -143,7 +145,7 @@ def find_outliers(
     for done in range(MAX_PASSES):
         # Each pass takes three quarters of what is left of the bar, since it is most likely the last.
         watch = part_of(progress, 1 - 0.25**done, 0.75 * 0.25**done)
-        found, coverage = _one_pass(overlaps, weights, scale, settings, watch)
+        found, coverage = _one_pass(overlaps, weights, scale=scale, settings=settings, progress=watch)
         outliers.flat[found] = True
         if len(found) < max(enough, 1):
             break
@@ -198,7 +200,7 @@ def _pairs_on_one_sky(tile: Tile) -> np.ndarray:
 
 
 def _one_pass(
-    overlaps: Overlaps, weights: Weights, scale: float, settings: OutlierSettings, progress: Progress
+    overlaps: Overlaps, weights: Weights, *, scale: float, settings: OutlierSettings, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """Flat indices of the outliers among the measurements that have weight, and the coverage on the grid."""
     levels = np.full((3, *overlaps.grid.shape), np.nan, np.float32)
@@ -215,9 +217,9 @@ def _one_pass(
     judged = overlaps.visit(judge, (weights.sci, weights.err), progress)
     found, areas, paired = (np.concatenate(each) for each in zip(*judged, strict=True))
     suspects, which = np.unique(found, return_inverse=True)
-    outvoted, in_pairs, times = (
-        np.bincount(which, each, len(suspects)) for each in (areas * ~paired, areas * paired, ~paired)
-    )
+    outvoted = np.bincount(which, np.where(paired, 0, areas), len(suspects))
+    in_pairs = np.bincount(which, np.where(paired, areas, 0), len(suspects))
+    times = np.bincount(which[~paired], minlength=len(suspects))
     if settings.method == "paper":
         return suspects[times > settings.majority * _stack_counts(overlaps, suspects)], levels[2]
     value, _, sigma = _in_parts(weights.at, weights, suspects).T
@@ -227,10 +229,10 @@ def _one_pass(
     expected, low, high = surroundings(levels, x, y, NEARBY * ratio + 0.5, ratio / 2 + 0.5).T
 
     if settings.judge_pairs:
-        stands_out = (value - _in_parts(partial(_neighbours, overlaps, weights), weights, suspects)) * np.sign(
-            value - expected
-        )
-        outvoted = outvoted + in_pairs * (stands_out > np.maximum(allowed, np.abs(value - expected) / 2))
+        neighbours = _in_parts(partial(_neighbours, overlaps, weights), weights, suspects)
+        excess = (value - neighbours) * np.sign(value - expected)
+        stands_out = excess > np.maximum(allowed, np.abs(value - expected) / 2)
+        outvoted = outvoted + np.where(stands_out, in_pairs, 0)
     contrast = np.maximum(high - low - scale * sigma, 0)  # less what noise alone would give
     excused = np.abs(value - expected) < np.hypot(allowed, settings.protection * contrast)
     return suspects[(outvoted > settings.majority * area) & ~excused], levels[2]
@@ -238,7 +240,8 @@ def _one_pass(
 
 def _in_parts(look_up: Callable[[np.ndarray], np.ndarray], weights: Weights, samples: np.ndarray) -> np.ndarray:
     """Apply `look_up` to sorted `samples`. They lie all over the cubes, which must not come into memory whole."""
-    sci, err = (cube.reshape(len(weights.frame_facts), -1) for cube in (weights.sci, weights.err))
+    sci = weights.sci.reshape(len(weights.frame_facts), -1)
+    err = weights.err.reshape(len(weights.frame_facts), -1)
 
     def work(some: slice) -> np.ndarray:
         first, last = samples.searchsorted(np.array([some.start, some.stop]) * sci.shape[1])
@@ -303,7 +306,9 @@ def _outlier_warning(aorkeys: np.ndarray, outliers: np.ndarray, usable: np.ndarr
     shares = np.bincount(which, outliers) / np.bincount(which, usable).clip(1)
     causes = "The frames may differ in background, calibration or pointing, and fluxes may then be biased"
     if shares.max() > _USUAL_OUTLIERS:
-        share = f"{shares.max():.1%} of the measurements" + f" of AOR {keys[shares.argmax()]}" * (len(keys) > 1)
+        share = f"{shares.max():.1%} of the measurements"
+        if len(keys) > 1:
+            share += f" of AOR {keys[shares.argmax()]}"
         return f"{share} were rejected as outliers, far more than cosmic rays explain. {causes}"
     if scale > _USUAL_SCALE:
         return f"Frames on the same sky differ by {scale:.0f} times their uncertainty, so cosmic rays escape. {causes}"
@@ -332,12 +337,17 @@ def reject_outliers(
         The same values, with `Flag.OUTLIER` set.
     """
     usable = usable_in(frames)
-    outliers, scale = find_outliers(overlaps, frames.sci, frames.err, usable, settings, progress)
-    flagged, tested = (np.array([np.count_nonzero(frame) for frame in cube]) for cube in (outliers, usable))
+    outliers, scale = find_outliers(overlaps, frames.sci, frames.err, usable, settings, progress=progress)
+    flagged = np.array([np.count_nonzero(frame) for frame in outliers])
+    tested = np.array([np.count_nonzero(frame) for frame in usable])
     warning = _outlier_warning(observation.dces["aorkey"], flagged, tested, scale)
     note(f"{flagged.sum():,} flagged, {flagged.sum() / max(tested.sum(), 1):.2%}", warning=warning)
     release(frames.sci, frames.err)
     mask = new_cube(frames.mask.shape, frames.mask.dtype)
-    flag = np.uint16(Flag.OUTLIER)
-    over_frames(lambda some: np.bitwise_or(frames.mask[some], outliers[some] * flag, out=mask[some]), frames.mask, mask)
+
+    def set_flags(some: slice) -> None:
+        mask[some] = frames.mask[some]
+        np.bitwise_or(mask[some], np.uint16(Flag.OUTLIER), out=mask[some], where=outliers[some])
+
+    over_frames(set_flags, frames.mask, mask)
     return replace(frames, mask=mask)

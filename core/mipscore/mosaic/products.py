@@ -55,10 +55,8 @@ class MosaicProducts:
         order = np.broadcast_to(np.arange(len(usable), dtype=np.float32)[:, None, None], usable.shape).copy()
         total, weight = self.overlaps.accumulate(order, usable)
         early = order < self.overlaps.model(total / np.where(weight > 0, weight, np.nan))
-        first, second = (
-            coadd(self.overlaps, self.frames.sci, self.frames.err, usable & half, self.coadding).sci
-            for half in (early, ~early)
-        )
+        first = coadd(self.overlaps, self.frames.sci, self.frames.err, usable & early, self.coadding).sci
+        second = coadd(self.overlaps, self.frames.sci, self.frames.err, usable & ~early, self.coadding).sci
         return (first - second) / 2
 
     @property
@@ -86,7 +84,10 @@ class MosaicProducts:
             ).any()
             for dce in np.flatnonzero(self.overlaps.used)
         )
-        y, x = np.vstack([np.zeros((0, 2)), *(self.overlaps.sweep(work) if any(lost) else ())]).T
+        places = [np.zeros((0, 2))]
+        if any(lost):
+            places.extend(self.overlaps.sweep(work))
+        y, x = np.vstack(places).T
         release(self.frames.sci, self.frames.mask)
         return np.array(self.mosaic.grid.to_sky(x, y)) if len(x) else np.zeros((2, 0))
 
@@ -120,11 +121,20 @@ def coadd_frames(
     MosaicProducts
         The mosaic in MJy/sr, with what it was made from.
     """
-    mosaic = coadd(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress)
+    mosaic = coadd(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress=progress)
     release(frames.sci, frames.err)
     covered = mosaic.cov[mosaic.cov > 0]
     if len(covered):
         note(f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}")
     else:
         note("no measurement falls on the grid", "skipped")
-    return MosaicProducts(mosaic, frames, before, overlaps, settings, redundancy, mask, aor_offsets or {})
+    return MosaicProducts(
+        mosaic,
+        frames=frames,
+        before=before,
+        overlaps=overlaps,
+        coadding=settings,
+        redundancy=redundancy,
+        mask=mask,
+        aor_offsets=aor_offsets or {},
+    )

@@ -55,11 +55,9 @@ def _mapped_sky(observation: Observation, cells: Cells) -> SkyModel | None:
         flat = np.nan_to_num(level if illumination is None else illumination.data[cells.live]).astype(np.float32)
         flat = np.ones_like(flat) if observation.readout == "bcd" else flat
         excess = divide(signal - level, flat, fill=0)
-        return (
-            cells.read(cells.map(excess, weight * flat.clip(0) ** 2 * cells.used[:, None])[0])
-            * flat
-            * cells.used[:, None]
-        )
+        used = cells.used[:, None]
+        sky = cells.map(excess, np.where(used, weight * flat.clip(0) ** 2, 0))[0]
+        return np.where(used, cells.read(sky) * flat, 0)
 
     return sky_seen
 
@@ -72,7 +70,7 @@ def on_sources(observation: Observation, sci: np.ndarray, err: np.ndarray) -> np
         pointing = observation.pointing.take(rows)
         if len(rows) < 4 or stray_frames(pointing).all():
             continue
-        cells = Cells(pointing, ~observation.dead, np.ones(len(rows), bool), observation.array.fwhm)
+        cells = Cells(pointing, ~observation.dead, np.ones(len(rows), bool), fwhm=observation.array.fwhm)
         values, weights = cells.measurements(sci[rows], err[rows], np.isfinite(sci[rows]))
         mask = first_mask(cells, values, weights, SourceMaskSettings(), ())
         if mask.has_blank_sky:
@@ -80,7 +78,7 @@ def on_sources(observation: Observation, sci: np.ndarray, err: np.ndarray) -> np
     return source
 
 
-@step(None, "find_sources")
+@step(None, "on_sources_of")
 def prepare_source_finder(observation: Observation) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """`on_sources` for this observation."""
     return partial(on_sources, observation)

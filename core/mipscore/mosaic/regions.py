@@ -25,12 +25,11 @@ def paint(mask: np.ndarray, grid: Grid, regions: Iterable[SkyRegion]) -> np.ndar
     """A copy of the source mask on `grid` with the regions drawn on it."""
     mask = mask.copy()
     for region in regions:
-        x, y = (float(each) for each in grid.to_pixel(region.ra, region.dec))
+        x, y = map(float, grid.to_pixel(region.ra, region.dec))
         if np.isfinite(x + y):
             radius = region.radius / grid.pixel_size
-            rows, columns = (
-                np.flatnonzero(np.abs(np.arange(n) - at) <= radius) for n, at in zip(mask.shape, (y, x), strict=True)
-            )
+            rows = np.flatnonzero(np.abs(np.arange(mask.shape[0]) - y) <= radius)
+            columns = np.flatnonzero(np.abs(np.arange(mask.shape[1]) - x) <= radius)
             inside = np.hypot(rows[:, None] - y, columns - x) <= radius
             window = np.ix_(rows, columns)
             mask[window] = np.where(inside, region.kind == "source", mask[window])

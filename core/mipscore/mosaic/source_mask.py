@@ -79,9 +79,11 @@ class SourceMask:
     def on(self, grid: Grid) -> np.ndarray:
         """The mask on another grid."""
         y, x = np.indices(grid.shape)
-        column, row = (np.rint(np.nan_to_num(each, nan=-1)) for each in self.grid.to_pixel(*grid.to_sky(x, y)))
+        column, row = np.rint(np.nan_to_num(self.grid.to_pixel(*grid.to_sky(x, y)), nan=-1))
         inside = (row >= 0) & (row < self.source.shape[0]) & (column >= 0) & (column < self.source.shape[1])
-        return inside & self.source[(row * inside).astype(int), (column * inside).astype(int)]
+        source = np.zeros(grid.shape, bool)
+        source[inside] = self.source[row[inside].astype(int), column[inside].astype(int)]
+        return source
 
 
 def _significance(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.ndarray:
@@ -110,26 +112,29 @@ def _with_margin(source: np.ndarray, bright: np.ndarray, margin: float) -> np.nd
     source = binary_fill_holes(source)
     islands = label(source)[0]
     area = np.bincount(islands.ravel())
-    radius = np.sqrt(area / np.pi) * (np.bincount(islands.ravel(), bright.ravel()) < area / 4)
+    faint = np.bincount(islands.ravel(), bright.ravel()) < area / 4
+    radius = np.where(faint, np.sqrt(area / np.pi), 0)
     distance, nearest = distance_transform_edt(~source, return_indices=True)
     return distance <= np.clip(_MARGIN_PER_RADIUS * radius, margin, 3 * margin)[islands[*nearest]]
 
 
-def find_sources(
+def make_source_mask(
     cells: Cells,
     values: np.ndarray,
     weights: np.ndarray,
     settings: SourceMaskSettings,
     regions: Iterable[SkyRegion],
+    *,
     outskirts: float = _OUTSKIRTS,
 ) -> SourceMask:
+    """Mask the cells that stand above the blank sky, from (frame, pixel) `values` in MJy/sr."""
     from scipy.ndimage import label
 
     image, weight = cells.map(values, weights)
     source = np.zeros(image.shape, bool)
     for scale in _SCALES:
         # What is already masked is left out, or a star would grow to the size of the widest smoothing.
-        significance = _significance(image, weight * ~source, max(scale * cells.beam, 0.6))
+        significance = _significance(image, np.where(source, 0, weight), max(scale * cells.beam, 0.6))
         islands, count = label((significance > outskirts) & ~source)
         peaked = np.bincount(islands[significance > settings.threshold], minlength=count + 1) > 0
         peaked[0] = False
@@ -158,7 +163,7 @@ def first_mask(
         over_frames(lambda part: np.subtract(given[part], medians, out=values[part]), given, values)
     # The stripes that remain have long tails. One that a source led into the mask would be kept as sky for good.
     strict = settings.model_copy(update={"threshold": 1.5 * settings.threshold})
-    return find_sources(cells, values, weights, strict, regions, outskirts=settings.threshold)
+    return make_source_mask(cells, values, weights, strict, regions, outskirts=settings.threshold)
 
 
 @step(SourceMaskSettings, "mask", "on_sources")

@@ -58,7 +58,7 @@ class Weights:
         return alone.at(np.arange(len(samples)))[:, 1]
 
 
-def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, equal: bool = False, plain: bool = False) -> Weights:
+def weigh(sci: np.ndarray, err: np.ndarray, usable: np.ndarray, *, equal: bool = False, plain: bool = False) -> Weights:
     """The weights of (frame, y, x) cubes. A frame with no uncertainties at all is given its own scatter."""
     cubes = flat(sci), flat(err), flat(usable, np.bool_)
     frames = len(sci)

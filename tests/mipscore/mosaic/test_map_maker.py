@@ -23,7 +23,7 @@ from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.solving.basis import Basis
 from mipscore.mosaic.redundancy.solving.lanes import LANES
 from mipscore.mosaic.redundancy.solving.sampling import Sampling
-from mipscore.mosaic.redundancy.solving.solver import Solver, Weighting
+from mipscore.mosaic.redundancy.solving.solver import Solver, Tolerance, Weighting
 from mipscore.parallel import no_progress
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from support.random_fields import crossed_cirrus, observe, smoothed_error, with_and_without
@@ -66,9 +66,12 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
     unseen = np.zeros(len(basis), np.float32)
     unseen[sky[-1].nodes] = 1
     unseen[common[-1].nodes] = -1
-    solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing, flash), unseen)
+    solver = Solver(basis, Sampling.of(samples, sky[0], own[0], spacing=spacing, flash=flash), unseen)
     found = np.zeros((len(basis), LANES), np.float32)
-    assert solver.solve(data, Weighting(weight, cell_error, precision), found, 2000, 1e-8, no_progress)
+    tolerance = Tolerance(max_steps=2000, chi2_gain=1e-8)
+    assert solver.solve(
+        data, Weighting(weight, cell_error, precision), found, tolerance=tolerance, progress=no_progress
+    )
 
     def splines(positions, nodes):
         return np.nan_to_num(BSpline.basis_element([-2, -1, 0, 1], False)(positions[:, None] - np.arange(nodes)))
@@ -176,7 +179,7 @@ def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
     frames = result.sky.before
     offsets = scatter * np.random.default_rng(2).standard_normal(len(observation), np.float32)
     blocks = measure_blocks(observation, replace(frames, sci=frames.sci + offsets[:, None, None]), usable_in(frames))
-    options = Options(np.inf, "auto", False, True, 6.0, 1.0)
+    options = Options(knot_spacing=np.inf, anchor="auto", keep_gradient=False, drift=True, threshold=6.0, margin=1.0)
     found = fit_frame_offsets(observation, *blocks, RedundancySettings(), options, no_progress).signatures
     if scatter:
         assert np.std((found["frame offsets"][:, 0] - offsets)[blocks[0].used]) < 0.2 * scatter

@@ -123,7 +123,9 @@ def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui,
     release = threading.Event()
     coadd = products.coadd
     slope = document.detail.slope
-    monkeypatch.setattr(products, "coadd", lambda *args: (reached.set(), release.wait(), coadd(*args))[2])
+    monkeypatch.setattr(
+        products, "coadd", lambda *args, **named: (reached.set(), release.wait(), coadd(*args, **named))[2]
+    )
     document.change_setting("reject", "first_reads", 8)
     gui.waitUntil(reached.is_set, timeout=PATIENCE)
     document.undo_stack.undo()

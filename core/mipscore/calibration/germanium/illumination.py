@@ -26,11 +26,11 @@ class IlluminationSettings(Switchable):
 
 
 def estimate_illumination(
-    observation: Observation, frames: Frames, find_sources: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    observation: Observation, frames: Frames, on_sources_of: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray | None:
     """The blank sky of dithered frames in stim units, with a median of 1; None if there are too few.
 
-    `find_sources` is given flattened values and errors, and tells which of them fall on sources.
+    `on_sources_of` is given flattened values and errors, and tells which of them fall on sources.
     """
     if np.sum(~observation.dces["stim"]) < FEWEST_FOR_ILLUMINATION or observation.mode in ("sed", "dark"):
         return None
@@ -41,7 +41,7 @@ def estimate_illumination(
     rough = flat_field(sci, err, np.zeros(sci.shape, bool), by_median=True).value.astype(np.float32)
     if not np.isfinite(rough).any():
         return None
-    return flat_field(sci, err, find_sources(frames.sci / rough, frames.err / rough)[rows]).value
+    return flat_field(sci, err, on_sources_of(frames.sci / rough, frames.err / rough)[rows]).value
 
 
 @step(IlluminationSettings, "flats", uses=("IC",))
@@ -49,7 +49,7 @@ def choose_illumination(
     observation: Observation,
     frames: Frames,
     settings: IlluminationSettings,
-    find_sources: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    on_sources_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
     note: Notify,
 ) -> Flats | None:
     """Take the illumination correction from its file, or else estimate it. The flux conversion divides by it.
@@ -67,7 +67,7 @@ def choose_illumination(
     if file := observation.calibration.get("IC"):
         note(Path(file.path).name)
         return Flats.same(file.data, len(observation))
-    if settings.estimate and (flat := estimate_illumination(observation, frames, find_sources)) is not None:
+    if settings.estimate and (flat := estimate_illumination(observation, frames, on_sources_of)) is not None:
         note("no IC file; estimated from the blank sky", "estimated")
         return Flats.same(flat, len(observation))
     note("no IC file", "skipped")

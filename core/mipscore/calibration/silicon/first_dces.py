@@ -39,7 +39,7 @@ def leave_out_first_dces(observation: Observation, frames: Frames, settings: Fir
         note("there are no others, so they are kept", "skipped")
         return frames
     note(f"{first.sum()} left out")
-    flags = (first * np.uint16(Flag.LEFT_OUT))[:, None, None]
+    flags = np.where(first, np.uint16(Flag.LEFT_OUT), 0)[:, None, None]
     mask = new_cube(frames.mask.shape, np.uint16)
     over_frames(lambda some: np.bitwise_or(frames.mask[some], flags[some], out=mask[some]), frames.mask, mask)
     return replace(frames, mask=mask)

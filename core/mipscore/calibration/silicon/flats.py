@@ -50,9 +50,8 @@ def choose_flats(observation: Observation, file: CalibrationFile | None, setting
     matched = distance.min(axis=1) <= settings.tolerance
     if np.shape(aorkeys := file.extensions.get("AORKEY", np.empty(0))) == (len(planes),):
         # The shadows shift between campaigns, so a plane from the DCE's own AOR comes first.
-        distance = distance - 1e6 * (
-            (observation.dces["aorkey"][:, None] == aorkeys) & (distance <= settings.tolerance)
-        )
+        own = (observation.dces["aorkey"][:, None] == aorkeys) & (distance <= settings.tolerance)
+        distance = np.where(own, distance - 1e6, distance)
     plane_of = np.where(matched, distance.argmin(axis=1), len(planes))
     return Flats(np.concatenate([planes, spotless]), plane_of, int(np.sum(~matched)))
 

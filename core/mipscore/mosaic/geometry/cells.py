@@ -27,7 +27,9 @@ def _sum_cells(index: np.ndarray, values: np.ndarray, weights: np.ndarray, sums:
 class Cells:
     """Measurements are (frame, live pixel) float32 arrays here. Those of frames that are not `used` need weight 0."""
 
-    def __init__(self, pointing: Pointing, live: np.ndarray, used: np.ndarray, fwhm: float, binning: int = 1) -> None:
+    def __init__(
+        self, pointing: Pointing, live: np.ndarray, used: np.ndarray, *, fwhm: float, binning: int = 1
+    ) -> None:
         self.live = live
         self.used = used & ~stray_frames(pointing)
         self.column = np.unique(np.nonzero(live)[1], return_inverse=True)[1]
@@ -51,9 +53,11 @@ class Cells:
         count = _PIXELS_AT_ONCE * step**2 // live.size + 1
         for start in range(0, len(frames), count):
             some = frames[start : start + count]
-            places = projector.lattices(some, left, bottom, on_lattice.shape, step)
-            x, y = (np.nan_to_num(each[:, on_lattice]) for each in places)
-            row, column = (np.rint(at).clip(0, n - 1) for at, n in zip((y, x), self.grid.shape, strict=True))
+            x, y = projector.lattices(some, left, bottom, on_lattice.shape, step=step)
+            x = np.nan_to_num(x[:, on_lattice])
+            y = np.nan_to_num(y[:, on_lattice])
+            row = np.rint(y).clip(0, self.grid.shape[0] - 1)
+            column = np.rint(x).clip(0, self.grid.shape[1] - 1)
             self.index[some] = row * self.grid.shape[1] + column
             self.offset[:, some] = np.clip([100 * (y - row), 100 * (x - column)], -50, 50)
             release(self.index, self.offset)
@@ -110,8 +114,9 @@ def smooth(image: np.ndarray, weight: np.ndarray, sigma: float) -> tuple[np.ndar
     """
     from scipy.ndimage import gaussian_filter
 
-    total, weights = (
-        gaussian_filter(each, (0,) * (each.ndim - 2) + (sigma, sigma), mode="constant", truncate=3)
-        for each in (image * weight, weight.astype(np.result_type(weight, np.float32), copy=False))
-    )
+    def blur(planes: np.ndarray) -> np.ndarray:
+        return gaussian_filter(planes, (0,) * (planes.ndim - 2) + (sigma, sigma), mode="constant", truncate=3)
+
+    total = blur(image * weight)
+    weights = blur(weight.astype(np.result_type(weight, np.float32), copy=False))
     return divide(total, weights), weights

@@ -101,7 +101,8 @@ def find_touching(
                 to_left = v.larger(v.where(kept > 0, out_x, 0), to_left)
                 below = v.larger(v.where(kept > 0, out_y, 0), below)
                 count = count + kept
-                groups += v.total(kept) > 0
+                if v.total(kept) > 0:
+                    groups += 1
         sizes[n, 0] = min(int(v.largest(width)), window[2] - window[0])
         sizes[n, 1] = min(int(v.largest(height)), window[3] - window[1])
         sizes[n, 2] = v.largest(to_left) > 0
@@ -203,7 +204,8 @@ def clip_pixels(
             for lane in range(LANES):
                 samples[found] = sample + lane
                 slots[found] = slot + lane
-                boxes[found, 0], boxes[found, 1] = np.int32((x0 - left)[lane]), np.int32((y0 - bottom)[lane])
+                boxes[found, 0] = np.int32((x0 - left)[lane])
+                boxes[found, 1] = np.int32((y0 - bottom)[lane])
                 boxes[found, 2] = width
                 boxes[found, 3] = height
                 found += np.uint64(kept[lane] > 0)

@@ -90,7 +90,8 @@ class Grid:
     @classmethod
     def centred(cls, shape: tuple[int, int], ra: float, dec: float, pixel_size: float, angle: float = 0.0) -> "Grid":
         """A tangent plane with pixels in arcsec, its y axis `angle` degrees east of north, and east to the left."""
-        cos, sin = (float(each(np.radians(angle))) * pixel_size / 3600 for each in (np.cos, np.sin))
+        cos = float(np.cos(np.radians(angle))) * pixel_size / 3600
+        sin = float(np.sin(np.radians(angle))) * pixel_size / 3600
         return cls(shape, (float(ra), float(dec)), ((shape[1] + 1) / 2, (shape[0] + 1) / 2), ((-cos, sin), (sin, cos)))
 
     @classmethod
@@ -188,7 +189,8 @@ class Grid:
 
     def scale_at(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """(..., 2, 2): arcsec east and north (the rows) per pixel in x and y (the columns), at these positions."""
-        x, y = (np.asarray(each, float)[..., None] for each in (x, y))
+        x = np.asarray(x, float)[..., None]
+        y = np.asarray(y, float)[..., None]
         ra, dec = self.to_sky(x + np.array([0, 0.25, 0, -0.25, 0]), y + np.array([0, 0, 0.25, 0, -0.25]))
         around = unit_vectors(ra[..., 1:], dec[..., 1:])
         steps = 2 * (around[..., :2, :] - around[..., 2:, :])
@@ -286,6 +288,7 @@ def plan_grid(
     used: np.ndarray,
     default_pixel: float,
     settings: GridSettings,
+    *,
     shapes: np.ndarray | None = None,
 ) -> Grid:
     """The smallest grid that holds the `live` (y, x) pixels of the `used` frames, or the grid to be matched.
@@ -311,8 +314,10 @@ def plan_grid(
         raise InputError(
             "the frames lie too far apart on the sky for one mosaic; reduce each field by itself, as with --each"
         )
-    left, bottom = (int(np.floor(each.min() + 0.5 + 1e-6)) for each in (x, y))
-    right, top = (int(np.ceil(each.max() + 0.5 - 1e-6)) for each in (x, y))
+    left = int(np.floor(x.min() + 0.5 + 1e-6))
+    bottom = int(np.floor(y.min() + 0.5 + 1e-6))
+    right = int(np.ceil(x.max() + 0.5 - 1e-6))
+    top = int(np.ceil(y.max() + 0.5 - 1e-6))
     shape = top - bottom, right - left
     span = 2 * np.degrees(np.arctan(np.radians(max(shape) * size / 7200)))
     why = f"the frames span {span:.3g}°, and at {size:.3g}″ a pixel"
@@ -345,7 +350,9 @@ def outline(live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _outlines(pointing: Pointing, live: np.ndarray, plane: Grid, shape: Sequence[int]) -> np.ndarray:
     """(2, frame, corner): x and y in the plane of the corners on `outline`, for frames that are cut to `shape`."""
-    x, y = (np.unique(np.minimum(at, size - 0.5)) for at, size in zip(outline(live), shape[::-1], strict=True))
+    x, y = outline(live)
+    x = np.unique(np.minimum(x, shape[1] - 0.5))
+    y = np.unique(np.minimum(y, shape[0] - 0.5))
     projector = Projector(pointing, plane.sky_to_plane)
     frames = np.arange(len(pointing))[:, None]
     rows = projector.lattices(frames, x[0], y[[0, -1]], (1, len(x)))

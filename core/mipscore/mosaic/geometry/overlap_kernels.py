@@ -110,7 +110,9 @@ def stack_overlaps(
         for row in range(boxes[n, 3]):
             for pixel in range(*row_of_box(boxes, n, row, shape[1])):
                 # Written always and kept sometimes: a branch here would be mispredicted half the time.
-                pixels[count], owners[count], areas[count] = pixel, n, shares[at]
+                pixels[count] = pixel
+                owners[count] = n
+                areas[count] = shares[at]
                 count += np.uint64((shares[at] > 0) & wanted[pixel])
                 at += NEXT_SHARE
     starts = np.zeros(len(wanted) + 2, np.uint32)
@@ -124,7 +126,8 @@ def stack_overlaps(
         slot = pixels[k] + np.uint32(1)
         to = starts[slot]
         starts[slot] += 1
-        members[to], stacked[to] = owners[k], areas[k]
+        members[to] = owners[k]
+        stacked[to] = areas[k]
     return starts[:-1], members, stacked
 
 

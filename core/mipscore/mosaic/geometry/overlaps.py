@@ -110,6 +110,7 @@ class Overlaps:
         live: np.ndarray,
         used: np.ndarray,
         grid: Grid,
+        *,
         progress: Progress = no_progress,
         budget: int = BASE_BUDGET,
     ) -> None:
@@ -248,16 +249,16 @@ class Overlaps:
         """Frame, y, x and overlap area of all that falls on one sky pixel, in frame order; empty off the grid."""
         window = slice(int(y), int(y) + 1), slice(int(x), int(x) + 1)
         on_grid = 0 <= y < self.grid.shape[0] and 0 <= x < self.grid.shape[1]
-        every = np.arange(len(self._boxes) * on_grid, dtype=np.uint32)
+        every = np.arange(len(self._boxes) if on_grid else 0, dtype=np.uint32)
         tile = self._build(window, patches_meeting(self._boxes, self._counts, every, _edges(window))[0])
         _, members, areas = tile.stacks()
         frame, row, column = np.unravel_index(tile.samples[members].astype(np.intp), self.shape)
         return frame, row, column, areas
 
     def _lattices(
-        self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], step: float = 1.0
+        self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], *, step: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        plane_x, plane_y = self._projector.lattices(frames, x, y, shape, step)
+        plane_x, plane_y = self._projector.lattices(frames, x, y, shape, step=step)
         if self._plane is self.grid or not plane_x.size:
             return plane_x, plane_y
         grid_x, grid_y = self.grid.to_pixel(*self._plane.to_sky(plane_x, plane_y))
@@ -265,7 +266,8 @@ class Overlaps:
 
     def _locate_patches(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each patch's (frame, y, x), its box on the grid (left, bottom, right, top), and its expected overlaps."""
-        rows, columns = (np.arange(0, size, PATCH) for size in self.live.shape)
+        rows = np.arange(0, self.live.shape[0], PATCH)
+        columns = np.arange(0, self.live.shape[1], PATCH)
         filled = np.add.reduceat(np.add.reduceat(self.live.astype(int), rows, axis=0), columns, axis=1)
         frames = np.flatnonzero(self.used)
         (j, i) = np.nonzero(filled)
@@ -273,7 +275,7 @@ class Overlaps:
         ratio = self.detector_pixel / self.grid.pixel_size
         counts = np.tile(filled[j, i], len(frames)) * (ratio**2 + 2.6 * ratio + 1)
         boxes = np.empty((4, len(patches)), np.float32)
-        for axis, at in enumerate(self._lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), PATCH)):
+        for axis, at in enumerate(self._lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), step=PATCH)):
             corners = np.stack([at[:, j + up, i + right].ravel() for up in (0, 1) for right in (0, 1)])
             margin = 1 + ratio / 2  # distortion bends the sides
             boxes[axis] = corners.min(axis=0) + 0.5 - margin

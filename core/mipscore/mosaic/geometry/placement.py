@@ -44,7 +44,7 @@ def choose_frames(observation: Observation, frames: Frames | None = None) -> np.
 @step(None, "cells")
 def prepare_cells(observation: Observation, used: np.ndarray) -> LazyCells:
     """The coarse map of the `used` DCEs, for the steps that need quick mosaics."""
-    return functools.cache(lambda: Cells(observation.pointing, ~observation.dead, used, observation.array.fwhm))
+    return functools.cache(lambda: Cells(observation.pointing, ~observation.dead, used, fwhm=observation.array.fwhm))
 
 
 @step(GridSettings, "overlaps")
@@ -74,16 +74,18 @@ def find_overlaps(
     live = ~observation.dead
     stray = used & stray_frames(pointing)
     if not (used & ~stray).any():
-        hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence" * (observation.mode == "dark")
+        hint = ""
+        if observation.mode == "dark":
+            hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence"
         why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]
         cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
         raise Unreducible(f"{observation.origin}: {cause}")
-    grid = plan_grid(pointing, live, used, observation.array.mosaic_pixel, settings, observation.frame_shapes)
+    grid = plan_grid(pointing, live, used, observation.array.mosaic_pixel, settings, shapes=observation.frame_shapes)
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
     note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))
     # The matrix gets the memory that the frames, at 10 bytes a pixel, leave over.
     budget = BASE_BUDGET - 10 * len(observation) * live.size
-    return Overlaps(pointing, live, used, grid, progress, budget)
+    return Overlaps(pointing, live, used, grid, progress=progress, budget=budget)
 
 
 @step(None, "before")
@@ -96,6 +98,7 @@ def keep_unfiltered(frames: Frames) -> Frames:
 def leave_out_strays(frames: Frames, used: np.ndarray, overlaps: Overlaps) -> Frames:
     """Flag the DCEs whose pointing is missing or wild."""
     stray = used & ~overlaps.used
-    return (
-        replace(frames, mask=frames.mask | (stray * np.uint16(Flag.LEFT_OUT))[:, None, None]) if stray.any() else frames
-    )
+    if not stray.any():
+        return frames
+    flags = np.where(stray, np.uint16(Flag.LEFT_OUT), 0)
+    return replace(frames, mask=frames.mask | flags[:, None, None])

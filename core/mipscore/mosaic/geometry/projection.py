@@ -36,7 +36,7 @@ class Projector:
         self._sip[..., : 2 * terms] = pointing.sip.transpose(0, 3, 2, 1).reshape(len(pointing), terms, 2 * terms)
 
     def lattices(
-        self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], step: float = 1.0
+        self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], *, step: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Plane x and y, each (n, *shape), of n lattices that start at (x, y). NaN on the far side of the sky."""
         frames, x, y = (each.ravel() for each in np.broadcast_arrays(frames, x, y))

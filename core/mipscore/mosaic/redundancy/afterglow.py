@@ -29,7 +29,7 @@ def _trail(values: np.ndarray, known: np.ndarray, left: np.ndarray) -> np.ndarra
 
 
 def afterglow_of(
-    sky: np.ndarray, known: np.ndarray, times: np.ndarray, tau: float, reverse: bool = False
+    sky: np.ndarray, known: np.ndarray, times: np.ndarray, tau: float, *, reverse: bool = False
 ) -> np.ndarray:
     """The afterglow of `sky` (frame, pixel), for a size of 1: a wide source then glows as brightly again.
 
@@ -78,7 +78,8 @@ class Afterglow:
         if response > 0:
             self._estimate = float(weighted_template @ (values - nanmedian(values)).astype(float)) / response
             self.error = float(np.sqrt(max(weighted_template @ self.template.astype(float), 0)) / response)
-            self.size = self._estimate * (self._estimate > max(self._significance * self.error, _LEAST))
+            if self._estimate > max(self._significance * self.error, _LEAST):
+                self.size = self._estimate
 
     def signal(self) -> np.ndarray:
         """(frame, pixel), MJy/sr."""

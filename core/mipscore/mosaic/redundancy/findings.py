@@ -32,7 +32,8 @@ class Uncertainty:
     def variance_of(self, terms: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> float:
         """What the drift that is left adds to the variance of Σ terms × mosaic at these positions."""
         x, y = self.grid.to_pixel(ra, dec)
-        row, column = (np.rint(at).astype(int).clip(0, n - 1) for at, n in zip((y, x), self.grid.shape, strict=True))
+        row = np.rint(y).astype(int).clip(0, self.grid.shape[0] - 1)
+        column = np.rint(x).astype(int).clip(0, self.grid.shape[1] - 1)
         return float(np.mean((self.stripes[:, row, column] @ terms) ** 2))
 
 
@@ -73,14 +74,16 @@ class Redundancy:
         if self.afterglow:
             parts.append("afterglow of {:.1%} ± {:.1%}".format(*self.afterglow))
         if count := int(np.count_nonzero(self.unsteady > 1)):
-            parts.append(f"{count} unsteady pixel{'s' * (count > 1)} given less weight")
+            pixels = "pixels" if count > 1 else "pixel"
+            parts.append(f"{count} unsteady {pixels} given less weight")
         if known := self.uncertainty:
             parts.append(f"diffuse sky {known.sky_rms:.2g} and drift {known.drift_rms:.2g} MJy/sr rms")
             parts.append(f"large-scale structure is uncertain by {known.large_scale:.2g} MJy/sr")
-            parts += [
-                "the legs are all parallel, so a gradient or a broad band across them may be drift or sky"
-            ] * self.parallel_legs
-        return parts + [f"still changing after {len(self.changes)} iterations"] * (not self.converged)
+            if self.parallel_legs:
+                parts.append("the legs are all parallel, so a gradient or a broad band across them may be drift or sky")
+        if not self.converged:
+            parts.append(f"still changing after {len(self.changes)} iterations")
+        return parts
 
     def history(self, y: int, x: int) -> dict[str, np.ndarray]:
         """Each signature of one pixel, by frame."""

@@ -26,7 +26,7 @@ def measure_blocks(
     centres = np.zeros(frames.sci.shape[1:], bool)
     centres[side // 2 : rows * side : side, side // 2 : columns * side : side] = True
     cells = Cells(
-        observation.pointing, centres, np.asarray(usable.any(axis=(1, 2))), observation.array.fwhm, binning=side
+        observation.pointing, centres, np.asarray(usable.any(axis=(1, 2))), fwhm=observation.array.fwhm, binning=side
     )
     # An odd stride takes all four readouts alike.
     chosen = np.arange(side * side)[:: (side * side // 80) | 1]
@@ -69,9 +69,11 @@ def fit_frame_offsets(
         (mean, weight) = samples.mean(values - pattern, weights)
         if done:
             fit.learn()
-        fit.measure(mean, weight)
+        fit.set_priors(mean, weight)
         share = 1 / settings.iterations
-        fit.solve(mean, weight, 0.0, done == settings.iterations - 1, part_of(progress, done * share, share))
+        fit.solve(
+            mean, weight, 0.0, last=done == settings.iterations - 1, progress=part_of(progress, done * share, share)
+        )
         changes.append(weighted_rms(fit.drift - before, weight))
         # An error of the flat would otherwise add up, overlap by overlap, to a slope across the mosaic.
         pattern = np.nan_to_num(

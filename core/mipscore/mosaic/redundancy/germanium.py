@@ -36,6 +36,7 @@ class _PixelTerms:
         cells: Cells,
         values: np.ndarray,
         weights: np.ndarray,
+        *,
         latents: StimLatents,
         settings: RedundancySettings,
     ) -> None:
@@ -58,13 +59,15 @@ class _PixelTerms:
 
     def start(self, samples: Samples) -> None:
         if self._knots is not None:
-            residuals = (self._values - samples.spread(samples.mean(self._values, self._stated)[0])) * self._seen
+            residuals = np.where(
+                self._seen, self._values - samples.spread(samples.mean(self._values, self._stated)[0]), 0
+            )
             residuals = residuals.clip(*np.percentile(residuals.ravel()[::7], [0.5, 99.5]).astype(np.float32))
             self.drift = fit_pixel_drift(self._knots, self._column, residuals, self._stated)
 
     def refit(self, model: np.ndarray, model_error: np.ndarray) -> None:
         """Fit the residuals from a `model` of the cleaned values, whose variance is `model_error`."""
-        residuals = (self._cleaned - model) * self._seen
+        residuals = np.where(self._seen, self._cleaned - model, 0)
         weights = self._stated / (1 + self._stated * model_error)
         deviations = thinned(residuals, self._seen, 11) * np.sqrt(thinned(weights, self._seen, 11))
         scatter = np.float32(np.fmax(robust_std(deviations), 1e-6) ** 2)
@@ -105,7 +108,8 @@ def _after_flash(dces: np.ndarray, tau: float, samples: Samples, weights: np.nda
     """(sample, 2): the shape of a latent, and what a longer time constant adds to it. Each has a mean of zero."""
     if not dces["stim"].any():
         return NO_FLASHES
-    short, long = (LatentClock.of(dces, each).left[:, None] for each in (tau, 2.5 * tau))
+    short = LatentClock.of(dces, tau).left[:, None]
+    long = LatentClock.of(dces, 2.5 * tau).left[:, None]
     shapes = np.column_stack(
         [samples.mean(each + np.zeros_like(weights), weights)[0] for each in (short, long - short)]
     )
@@ -117,6 +121,7 @@ def fit_germanium(
     cells: Cells,
     values: np.ndarray,
     weights: np.ndarray,
+    *,
     latents: StimLatents,
     settings: RedundancySettings,
     options: Options,
@@ -128,13 +133,17 @@ def fit_germanium(
     series = cells.column if observation.band == 70 else np.arange(values.shape[1])
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
     aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
-    pixels = _PixelTerms(observation, cells, values, weights, latents, settings)
+    pixels = _PixelTerms(observation, cells, values, weights, latents=latents, settings=settings)
     glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1)
     changes = list[float]()
 
     def start_fit() -> JointFit:
         return JointFit(
-            samples, aor_of_series, options, _after_flash(observation.dces, latents.tau, samples, weights), both
+            samples,
+            aor_of_series,
+            options,
+            after_flash=_after_flash(observation.dces, latents.tau, samples, weights),
+            both=both,
         )
 
     def signatures() -> dict[str, np.ndarray]:
@@ -150,18 +159,18 @@ def fit_germanium(
 
     def refit_priors(values: np.ndarray, weight: np.ndarray) -> None:
         fit.learn()
-        fit.measure(values, weight)
+        fit.set_priors(values, weight)
 
     with two_threads() as both:
         fit, _ = both(start_fit, partial(pixels.start, samples))
         mean, weight = pixels.cleaned(samples)
-        fit.measure(mean, weight)
+        fit.set_priors(mean, weight)
         for done in range(settings.iterations):
             last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
             before = fit.drift
             cleaned = mean - glow.size * glow.mean
             share = 1 / settings.iterations
-            fit.solve(cleaned, weight, glow.template, last, part_of(progress, done * share, share))
+            fit.solve(cleaned, weight, glow.template, last=last, progress=part_of(progress, done * share, share))
             changes.append(weighted_rms(fit.drift - before, weight))
             if last:
                 break

@@ -16,7 +16,7 @@ from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.solving.basis import Basis
 from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load, store
 from mipscore.mosaic.redundancy.solving.sampling import Sampling
-from mipscore.mosaic.redundancy.solving.solver import Solver, Weighting
+from mipscore.mosaic.redundancy.solving.solver import Solver, Tolerance, Weighting
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Both, Progress, in_turn
 from mipscore.robust import divide, nanmedian, robust_std
@@ -28,22 +28,22 @@ _GAIN_ERROR = 0.015
 """The fraction of a source's signal by which a pixel may be off for a while."""
 _OUTLIER = 4.0
 """σ at which a sample's weight has halved."""
-_LEARNING = (200, 1.5)
-_LAST = (400, 0.05)
-"""The most steps of a solution, and the gain in χ² below which it stands."""
+_LEARNING = Tolerance(max_steps=200, chi2_gain=1.5)
+_LAST = Tolerance(max_steps=400, chi2_gain=0.05)
 _WIDE = 1.5
 """The FWHM in beams above which drift counts as wide."""
 _MOST_HELD_BACK = 0.75
+"""The largest share of the wide drift that is left in the data."""
 _UNCERTAIN = 0.9
-"""A share of the wide drift, and its relative error at which half of that share is held back."""
+"""The relative error of the wide drift at which half of that share is left."""
 _BRIGHT = 4.0
+"""Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack."""
 _MOST_CAUTION = 3.2
-"""Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack. Their error
-then counts up to so many times."""
+"""The largest factor by which the simulations' error is raised to allow for those."""
 
 
 class JointFit:
-    """Call `measure`, `solve` and `learn` in turn a few times.
+    """Call `set_priors`, `solve` and `learn` in turn a few times.
 
     Parameters
     ----------
@@ -67,6 +67,7 @@ class JointFit:
         samples: Samples,
         aor_of_series: np.ndarray,
         options: Options,
+        *,
         after_flash: np.ndarray = NO_FLASHES,
         both: Both = in_turn,
     ) -> None:
@@ -85,9 +86,9 @@ class JointFit:
         unseen = np.zeros(len(basis), np.float32)
         unseen[sky[-1].nodes] = 1
         unseen[common[-1].nodes] = -1
-        sampling = Sampling.of(samples, sky[0], own[0], options.knot_spacing, after_flash)
+        sampling = Sampling.of(samples, sky[0], own[0], spacing=options.knot_spacing, flash=after_flash)
         self._solver = Solver(basis, sampling, unseen, both)
-        self._priors = Priors(sky, own, common, self._flash, options)
+        self._priors = Priors(sky, own, common, flash=self._flash, options=options)
         self._levels = common[-1].nodes
         self._random = _draws(len(basis), len(samples.cells), len(samples))
         self._coefficients = np.zeros((len(basis), LANES), np.float32)
@@ -99,7 +100,7 @@ class JointFit:
         self.converged = False
         self.sky = self.drift = self.model_error = self.weighted_template = np.zeros(len(samples), np.float32)
 
-    def measure(self, values: np.ndarray, weight: np.ndarray) -> None:
+    def set_priors(self, values: np.ndarray, weight: np.ndarray) -> None:
         """Set the priors from the map of these (sample,) values as it now stands."""
         values = values - nanmedian(values)
         samples = self._samples
@@ -109,19 +110,21 @@ class JointFit:
         cell_weight = samples.by_cell(weight)
         mean = divide(samples.by_cell(weight * cleaned), cell_weight)
         typical = 1 / max(float(nanmedian(weight)), 1e-20)
-        self._priors.measure(
+        self._priors.set_from_map(
             samples.image(mean),
             samples.image(cell_weight, 0),
-            typical,
-            10 * (robust_std(values) ** 2 + typical),
-            self._drift_error,
+            noise=typical,
+            free=10 * (robust_std(values) ** 2 + typical),
+            drift_error=self._drift_error,
         )
-        self._in_cell, sampling = (each.ravel()[samples.cells] for each in self._priors.cell_variances())
+        in_cell, sampling = self._priors.cell_variances()
+        self._in_cell = in_cell.ravel()[samples.cells]
+        sampling = sampling.ravel()[samples.cells]
         self.model_error = (sampling + (np.maximum(np.nan_to_num(mean), 0) * _GAIN_ERROR) ** 2)[samples.place_of_cell]
         self._precision = 1 / self._priors.variances()
 
     def solve(
-        self, values: np.ndarray, weight: np.ndarray, template: np.ndarray | float, last: bool, progress: Progress
+        self, values: np.ndarray, weight: np.ndarray, template: np.ndarray | float, *, last: bool, progress: Progress
     ) -> None:
         """Solve under the present priors, to a finer tolerance if it is the `last` time.
 
@@ -142,7 +145,8 @@ class JointFit:
         data[:, 0] = values - level
         data[:, 1] = template
         self._coefficients.T[_SIMULATIONS] *= np.sqrt(variance / self._variance)
-        self.converged = solver.solve(data, weighting, self._coefficients, *(_LAST if last else _LEARNING), progress)
+        tolerance = _LAST if last else _LEARNING
+        self.converged = solver.solve(data, weighting, self._coefficients, tolerance=tolerance, progress=progress)
         self._variance = variance
         self._first = False
         self._weighted = solver.weigh(data - solver.model(self._coefficients), weighting)
@@ -210,7 +214,7 @@ class JointFit:
 def _draws(*sizes: int) -> list[np.ndarray]:
     """(size, lane) for each size: ±1 at random. Signs give variances with less scatter than normal draws."""
     rng = np.random.default_rng(0)
-    return [rng.integers(0, 2, (size, LANES), bool) * np.float32(2) - 1 for size in sizes]
+    return [np.where(rng.integers(0, 2, (size, LANES), bool), np.float32(1), np.float32(-1)) for size in sizes]
 
 
 @kernel(_nrt=False)

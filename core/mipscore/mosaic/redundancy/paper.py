@@ -26,6 +26,7 @@ def iterate_on_mosaic(
     cells: Cells,
     values: np.ndarray,
     weights: np.ndarray,
+    *,
     latents: StimLatents,
     settings: RedundancySettings,
     progress: Progress,
@@ -50,11 +51,14 @@ def iterate_on_mosaic(
         before = known.total()
         cleaned = values - before
         compact = known.compact_part(cleaned, weights)
-        telling = weights / (1 + weights * (_BLUR_ERROR * compact) ** 2)
-        deviation = differences(cleaned, weights) * np.sqrt(telling)
+        # The model of a point source is uncertain, which adds to the variance of the samples on it.
+        fit_weights = weights / (1 + weights * (_BLUR_ERROR * compact) ** 2)
+        deviation = differences(cleaned, weights) * np.sqrt(fit_weights)
         scatter = np.float32(max(float(robust_std(deviation[weights > 0])), 1.0))
         kept = np.abs(deviation) < _REJECTION * scatter
-        known.refit(differences(cleaned, weights * kept), telling * kept / scatter**2, compact)
+        known.refit(
+            differences(cleaned, np.where(kept, weights, 0)), np.where(kept, fit_weights, 0) / scatter**2, compact
+        )
         changes.append(weighted_rms(known.total() - before, weights))
     covered = cells.map(values, weights)[1] > 0
     mask = SourceMask(np.ones_like(covered), covered, cells.grid)

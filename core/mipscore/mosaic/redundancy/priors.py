@@ -11,20 +11,25 @@ from mipscore.mosaic.redundancy.solving.basis import Level
 _PER_ROUGHNESS = 25.0
 """The variance of a level's coefficients, over the roughness that they give the map."""
 _IN_CELL = 3.0
+"""On a bright source: the variance of a cell's own value, over the roughness."""
 _SAMPLING = 0.5
-"""On a bright source: the variance of a cell's own value, and of a sample about it, over the roughness."""
+"""On a bright source: the variance of a sample about its cell's value, over the roughness."""
 _SPLINE_VARIANCE = 0.55
 """Of a curve whose coefficients have a variance of 1."""
-_GROWTH = {"sky": (0.7, 0.3), "own": (0.5, 1.5), "common": (0.3, 0.7)}
-"""The mean and the scatter of the change in the log of the variance, from one level to the next coarser."""
+_GROWTH = {"sky": 0.7, "own": 0.5, "common": 0.3}
+"""The mean change in the log of the variance, from one level to the next coarser."""
+_GROWTH_SCATTER = {"sky": 0.3, "own": 1.5, "common": 0.7}
+"""The scatter of that change."""
 _LARGEST_STEP = 2.5
 """Of the log of a variance, in one iteration."""
 _SLACK = 1.5
 """A source's variance settles at this many times what it needs, so that its flux is not held back."""
 _EVIDENCE = {"common": 0.5, "source": 0.3, "diffuse": 80.0}
 """Degrees of freedom that each must explain to stay, since each can pass for another."""
-_AFTER_FLASH = 1.0, 0.03
-"""The variances of the two shapes that may follow a stim flash, over that of the noise."""
+_LATENT_SHAPE = 1.0
+"""The variance of the latent that may follow a stim flash, over that of the noise."""
+_LATENT_TAIL = 0.03
+"""The same for what a longer time constant would add to that latent."""
 _UNSTEADY = 4.0
 """σ by which a series must drift more than the others to get a variance of its own."""
 
@@ -47,7 +52,9 @@ class Options:
 class Priors:
     """For the levels of the sky, of each series' own drift, and of the drift that an AOR's series have in common."""
 
-    def __init__(self, sky: list[Level], own: list[Level], common: list[Level], flash: slice, options: Options) -> None:
+    def __init__(
+        self, sky: list[Level], own: list[Level], common: list[Level], *, flash: slice, options: Options
+    ) -> None:
         self._flash = flash
         self._levels = {"sky": sky, "own": own, "common": common}
         self._options = options
@@ -57,15 +64,31 @@ class Priors:
         self._drawn = [np.zeros(1, np.float32)] * len(sky)
         if options.drawn is not None:
             drawn = np.pad(options.drawn, 1, mode="edge")
-            self._drawn = [(drawn := _coarsened(drawn, level)).ravel() for level in sky]
+            for index, level in enumerate(sky):
+                drawn = _coarsened(drawn, level)
+                self._drawn[index] = drawn.ravel()
 
-    def measure(self, image: np.ndarray, weight: np.ndarray, noise: float, free: float, drift_error: float) -> None:
-        """Look at a map of the cells.
+    def set_from_map(
+        self, image: np.ndarray, weight: np.ndarray, *, noise: float, free: float, drift_error: float
+    ) -> None:
+        """Measure the roughness of a (y, x) map of the cells, which sets the priors on sources.
 
-        The variances are a sample's `noise`, a `free` one that holds nothing back, and the `drift_error`.
+        Parameters
+        ----------
+        noise
+            The variance of a typical sample, in (MJy/sr)².
+        free
+            A variance large enough to leave the sky unconstrained.
+        drift_error
+            The variance of the drift that may still be in the map.
         """
         self._rough = measure_roughness(
-            image, weight, len(self._levels["sky"]), self._options.threshold, self._options.margin, drift_error
+            image,
+            weight,
+            levels=len(self._levels["sky"]),
+            threshold=self._options.threshold,
+            margin=self._options.margin,
+            drift_error=drift_error,
         )
         self._free = free
         self._noise = noise
@@ -75,31 +98,37 @@ class Priors:
         """(y, x): of each cell's own value, and of the samples about it."""
         excess = self._rough[0].excess[1:-1, 1:-1]
         drawn = self._options.drawn
-        extra = _IN_CELL * excess + self._free * (self._options.anchor == "never")
-        if drawn is not None and self._options.anchor != "never":
-            extra = extra * (drawn >= 0) + self._free * (drawn > 0)
+        extra = _IN_CELL * excess
+        if self._options.anchor == "never":
+            extra = extra + self._free
+        elif drawn is not None:
+            extra = np.where(drawn >= 0, extra, 0) + np.where(drawn > 0, self._free, 0)
         return (self._sizes["cell"][0] + extra).astype(np.float32), _SAMPLING * excess
 
     def variances(self) -> np.ndarray:
         """(node,): of each coefficient."""
         options = self._options
-        (sky, own, common) = self._levels.values()
+        sky, own, common = self._levels.values()
         usual, extra = np.zeros((2, self._flash.stop), np.float32)
         for level, size, rough, drawn in zip(sky, self._sizes["sky"], self._rough[1:], self._drawn, strict=True):
-            usual[level.nodes] = size * (options.anchor != "always") * (drawn > -0.5)
-            extra[level.nodes] = (
-                _PER_ROUGHNESS * rough.excess.ravel() * self._source_factor[level.nodes] * (drawn > -0.5)
-            )
-            extra[level.nodes] += self._free * (drawn > 0.7)
-        extra[sky[-1].nodes] += self._free * options.keep_gradient
-        for level, size in zip(own, self._sizes["own"], strict=True):
-            usual[level.nodes] = options.drift * size * np.repeat(self._series_factor, level.shape[1])
-        for level, size in zip(common, self._sizes["common"], strict=True):
-            usual[level.nodes] = options.drift * size
+            marked_blank = drawn <= -0.5
+            marked_source = drawn > 0.7
+            if options.anchor != "always":
+                usual[level.nodes] = np.where(marked_blank, 0, size)
+            on_sources = _PER_ROUGHNESS * rough.excess.ravel() * self._source_factor[level.nodes]
+            extra[level.nodes] = np.where(marked_blank, 0, on_sources)
+            extra[level.nodes] += np.where(marked_source, self._free, 0)
+        if options.keep_gradient:
+            extra[sky[-1].nodes] += self._free
+        if options.drift:
+            for level, size in zip(own, self._sizes["own"], strict=True):
+                usual[level.nodes] = size * np.repeat(self._series_factor, level.shape[1])
+            for level, size in zip(common, self._sizes["common"], strict=True):
+                usual[level.nodes] = size
         # The level of an AOR is free, since its sky may differ from another's. That also frees the mean of the sky.
         usual[common[-1].nodes] = 0
         extra[common[-1].nodes] = self._free
-        extra[self._flash] = np.multiply(_AFTER_FLASH, self._noise)
+        extra[self._flash] = np.multiply([_LATENT_SHAPE, _LATENT_TAIL], self._noise)
         total = usual + extra + np.float32(1e-8 * self._noise)
         self._usual_share = usual / total
         return total
@@ -118,7 +147,13 @@ class Priors:
         for name, levels in self._levels.items():
             sums = np.array([usual[:, level.nodes].sum(axis=1) for level in levels])
             sums[:, 1] += _EVIDENCE.get(name, 0)
-            self._sizes[name] = _next_sizes(self._sizes[name], sums, *_GROWTH[name], ends_in_constant=name != "sky")
+            self._sizes[name] = _next_sizes(
+                self._sizes[name],
+                sums,
+                growth=_GROWTH[name],
+                scatter=_GROWTH_SCATTER[name],
+                ends_in_constant=name != "sky",
+            )
         # Diffuse structure that explains next to nothing is taken to be absent, on all scales alike.
         freedom = usual[:, : self._levels["sky"][0].start].sum(axis=1).max()
         self._sizes["sky"][1:] *= max(freedom**3 / (freedom**3 + _EVIDENCE["diffuse"] ** 3), 0.01)
@@ -137,7 +172,7 @@ class Priors:
 
     def sizes(self) -> tuple[float, float]:
         """The rms in MJy/sr of the diffuse sky, and of one series' drift."""
-        sky = _SPLINE_VARIANCE**2 * self._sizes["sky"].sum() * (self._options.anchor != "always")
+        sky = 0.0 if self._options.anchor == "always" else _SPLINE_VARIANCE**2 * self._sizes["sky"].sum()
         own = self._sizes["own"]
         common = self._sizes["common"]
         return float(np.sqrt(sky)), float(np.sqrt(_SPLINE_VARIANCE * (own[:-1].sum() + common[:-1].sum()) + own[-1]))
@@ -146,10 +181,13 @@ class Priors:
         """(y, x): true where the sky is rougher than usual on one of the three finest scales, or was marked so."""
         rough = self._rough[0].excess[1:-1, 1:-1] > 0
         for level, each in enumerate(self._rough[1:3], 1):
-            y, x = (np.arange(size) // 2**level + 1 for size in rough.shape)
+            y = np.arange(rough.shape[0]) // 2**level + 1
+            x = np.arange(rough.shape[1]) // 2**level + 1
             rough |= (each.excess > self._options.threshold * each.usual)[np.ix_(y, x)]
         drawn = self._options.drawn
-        return (rough if drawn is None else np.where(drawn == 0, rough, drawn > 0)) | (self._options.anchor == "never")
+        if self._options.anchor == "never":
+            return np.ones_like(rough)
+        return rough if drawn is None else np.where(drawn == 0, rough, drawn > 0)
 
 
 def _first_sizes(roughness: list[Roughness], noise: float, drift_levels: int) -> dict[str, np.ndarray]:
@@ -173,7 +211,7 @@ def _coarsened(image: np.ndarray, level: Level) -> np.ndarray:
 
 
 def _next_sizes(
-    sizes: np.ndarray, sums: np.ndarray, growth: float, scatter: float, ends_in_constant: bool
+    sizes: np.ndarray, sums: np.ndarray, *, growth: float, scatter: float, ends_in_constant: bool
 ) -> np.ndarray:
     """Better variances for a ladder of levels, from what each explains (level, 2) in the data and the simulations.
 
@@ -185,9 +223,9 @@ def _next_sizes(
     if len(steps):
         steps[-1 if ends_in_constant else 0] /= 3  # a constant offset, or point sources, follow no power law
     for _ in range(20):
-        pull = seen * np.exp(old - log) / 2
-        gradient = pull - freedom / 2 - steps.T @ (steps @ log - growth * steps.max(axis=1))
-        curvature = np.diag(np.maximum(pull, freedom / 2) + 0.05) + steps.T @ steps
+        half_chi2 = seen * np.exp(old - log) / 2
+        gradient = half_chi2 - freedom / 2 - steps.T @ (steps @ log - growth * steps.max(axis=1))
+        curvature = np.diag(np.maximum(half_chi2, freedom / 2) + 0.05) + steps.T @ steps
         change = np.linalg.solve(curvature, gradient).clip(-1, 1)
         log = log + change
         if np.abs(change).max() < 1e-3:

@@ -19,8 +19,9 @@ _STEEPEST = 4.0
 _PER_DRIFT_ERROR = 0.1
 """The roughness of the drift that is left, over its variance."""
 _PER_HEIGHT = 0.04
+"""An excess is at most this times the square of the height above the local minimum."""
 _FLOOR = 5
-"""An excess is at most this times the square of the height above the lowest of so many nodes square."""
+"""The side, in nodes, of the box in which that minimum is taken."""
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
@@ -91,7 +92,8 @@ def _least_curvature(image: np.ndarray) -> np.ndarray:
     (rows, columns) = image.shape
     least = np.full(image.shape, np.nan, np.float32)
     for y, x in _DIRECTIONS:
-        ahead, behind = (padded[1 + way * y :][:rows, 1 + way * x :][:, :columns] for way in (1, -1))
+        ahead = padded[1 + y : 1 + y + rows, 1 + x : 1 + x + columns]
+        behind = padded[1 - y : 1 - y + rows, 1 - x : 1 - x + columns]
         squares = np.square(ahead + behind - 2 * image)
         known = around(squares >= 0)
         known[known <= 0.2] = np.nan
@@ -100,7 +102,7 @@ def _least_curvature(image: np.ndarray) -> np.ndarray:
 
 
 def measure_roughness(
-    image: np.ndarray, weight: np.ndarray, levels: int, threshold: float, margin: float, drift_error: float
+    image: np.ndarray, weight: np.ndarray, *, levels: int, threshold: float, margin: float, drift_error: float
 ) -> list[Roughness]:
     """Measure a map of cells.
 
@@ -133,14 +135,18 @@ def measure_roughness(
         if level > 2 or (found and np.isinf(usual)):
             usual = min(usual, _STEEPEST * found[-1].usual)
         usual = usual if np.isfinite(usual) else typical_noise
-        limit = threshold * usual * np.maximum(noise / max(typical_noise, 1e-30), 1) ** (usual < typical_noise * 3)
-        limit += threshold * _PER_DRIFT_ERROR * drift_error * (level > 2)
+        limit = np.full_like(noise, threshold * usual)
+        if usual < typical_noise * 3:  # noise sets the roughness, so the limit rises where the map is noisier
+            limit *= np.maximum(noise / max(typical_noise, 1e-30), 1)
+        if level > 2:
+            limit += threshold * _PER_DRIFT_ERROR * drift_error
         excess = np.where(rough > limit, rough, 0).astype(np.float32)
         if level and excess.any():
             # Splines reach far, so only those that stand on a source are set free.
             floor = minimum_filter(np.fmin(image, np.inf), _FLOOR, mode="nearest")
             excess = np.minimum(excess, _PER_HEIGHT * np.fmax(image - floor, 0) ** 2)
-        for _ in range(round(margin) - (level > 0)):
+        passes = round(margin) - 1 if level else round(margin)
+        for _ in range(passes):
             excess = np.maximum(excess, around(excess))
         found.append(Roughness(usual, typical_noise, excess))
     return found

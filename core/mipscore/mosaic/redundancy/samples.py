@@ -48,7 +48,9 @@ def _group(
                 own = series[frame, pixel]
                 slot = own & 1
                 if owner[at, slot] != own or seconds[frame] - since[at, slot] > _SAME_PASS:
-                    latest[at, slot], owner[at, slot], since[at, slot] = count, own, seconds[frame]
+                    latest[at, slot] = count
+                    owner[at, slot] = own
+                    since[at, slot] = seconds[frame]
                     first[count] = frame * cell.shape[1] + pixel
                     count += 1
                 sample[frame, pixel] = latest[at, slot]

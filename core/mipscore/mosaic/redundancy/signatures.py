@@ -69,7 +69,7 @@ class LatentClock:
 
 
 def fit_latent_residuals(
-    clock: LatentClock, differences: np.ndarray, weights: np.ndarray, significance: float, with_mean: bool
+    clock: LatentClock, differences: np.ndarray, weights: np.ndarray, *, significance: float, with_mean: bool
 ) -> np.ndarray:
     """(flash, pixel): how each latent departs from the pixel's mean one, by growth, by flash, and at random.
 
@@ -80,9 +80,9 @@ def fit_latent_residuals(
     flashes, starts = np.unique(clock.flash[rows], return_index=True)
     if len(flashes) < 3:
         return total
-    pull = weights[rows] * clock.left[rows, None]
-    total[flashes] = np.add.reduceat(pull * differences[rows], starts)
-    weight[flashes] = np.add.reduceat(pull * clock.left[rows, None], starts)
+    weighted = weights[rows] * clock.left[rows, None]
+    total[flashes] = np.add.reduceat(weighted * differences[rows], starts)
+    weight[flashes] = np.add.reduceat(weighted * clock.left[rows, None], starts)
     mean = divide(total.sum(axis=0), weight.sum(axis=0), fill=0)
     pixel_weight = weight.sum(axis=0)
     left = divide(total, weight, fill=0) - mean
@@ -94,9 +94,10 @@ def fit_latent_residuals(
     found = by_flash[:, None] + growth + shrink(left - growth, weight, significance)
     if with_mean and pixel_weight.any():
         shared = np.average(mean, weights=pixel_weight)
-        found += shared * (shared**2 * pixel_weight.sum() > significance**2) + shrink(
-            mean - shared, pixel_weight, significance
-        )
+        by_pixel = shrink(mean - shared, pixel_weight, significance)
+        if shared**2 * pixel_weight.sum() > significance**2:
+            by_pixel = by_pixel + shared
+        found += by_pixel
     return found
 
 
@@ -107,13 +108,13 @@ def _response_sums(
     """Add Σ w·compact² and Σ w·compact·left to `sums` (2, half, pixel)."""
     for k, frame in enumerate(frames):
         for pixel in range(compact.shape[1]):
-            pull = weights[frame, pixel] * compact[frame, pixel]
-            sums[0, half[k], pixel] += pull * compact[frame, pixel]
-            sums[1, half[k], pixel] += pull * left[frame, pixel]
+            weighted = weights[frame, pixel] * compact[frame, pixel]
+            sums[0, half[k], pixel] += weighted * compact[frame, pixel]
+            sums[1, half[k], pixel] += weighted * left[frame, pixel]
 
 
 def fit_point_response(
-    compact: np.ndarray, differences: np.ndarray, weights: np.ndarray, column: np.ndarray, significance: float
+    compact: np.ndarray, differences: np.ndarray, weights: np.ndarray, *, column: np.ndarray, significance: float
 ) -> np.ndarray:
     """(pixel,): each pixel's extra response to `compact`, the part of the sky in point sources.
 
@@ -167,11 +168,13 @@ class KnownSignatures:
         if self._clock is not None:
             differences = plus(differences, self._latent)
             self._latent = self._clock.at_frames(
-                fit_latent_residuals(self._clock, differences, weights, significance, self._with_mean)
+                fit_latent_residuals(
+                    self._clock, differences, weights, significance=significance, with_mean=self._with_mean
+                )
             )
             differences = minus(differences, self._latent)
         if self._settings.point_response:
             gains = fit_point_response(
-                compact, plus(differences, self._point), weights, self._cells.column, significance
+                compact, plus(differences, self._point), weights, column=self._cells.column, significance=significance
             )
             self._point = compact * gains if gains.any() else NOTHING

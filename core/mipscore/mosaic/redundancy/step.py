@@ -18,7 +18,7 @@ from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.signatures import StimLatents
 from mipscore.mosaic.regions import SkyRegion, paint
-from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings, find_sources
+from mipscore.mosaic.source_mask import SourceMask, SourceMaskSettings, make_source_mask
 from mipscore.parallel import Progress
 from mipscore.spill import new_cube, release
 from mipscore.step import Notify, step
@@ -35,15 +35,25 @@ def _options(
     settings: RedundancySettings,
     masking: SourceMaskSettings,
     regions: tuple[SkyRegion, ...],
+    *,
     in_blocks: bool,
 ) -> Options:
     drawn = None
     if regions:
-        on_blank, on_source = (paint(np.full(cells.grid.shape, each), cells.grid, regions) for each in (False, True))
-        drawn = on_blank.astype(np.float32) - ~on_source
+        on_blank = paint(np.full(cells.grid.shape, False), cells.grid, regions)
+        on_source = paint(np.full(cells.grid.shape, True), cells.grid, regions)
+        drawn = np.zeros(cells.grid.shape, np.float32)
+        drawn[on_blank] = 1
+        drawn[~on_source] = -1
     spacing = np.inf if in_blocks else settings.timescale / 2
     return Options(
-        spacing, settings.anchor, settings.keep_gradient, settings.drift, 1.5 * masking.threshold, masking.margin, drawn
+        knot_spacing=spacing,
+        anchor=settings.anchor,
+        keep_gradient=settings.keep_gradient,
+        drift=settings.drift,
+        threshold=1.5 * masking.threshold,
+        margin=masking.margin,
+        drawn=drawn,
     )
 
 
@@ -112,15 +122,15 @@ def remove_detector_signatures(
 
     def on_sources() -> np.ndarray | None:
         measured = cells().measurements(frames.sci, frames.err, usable)
-        return find_sources(cells(), *measured, masking, regions).in_frames(cells())
+        return make_source_mask(cells(), *measured, masking, regions).in_frames(cells())
 
     usable = usable_in(frames)
     in_blocks = observation.dead.size > _MOST_PIXELS
-    sky, values, weights = (
-        measure_blocks(observation, frames, usable)
-        if in_blocks
-        else (cells(), *cells().measurements(frames.sci, frames.err, usable))
-    )
+    if in_blocks:
+        sky, values, weights = measure_blocks(observation, frames, usable)
+    else:
+        sky = cells()
+        values, weights = sky.measurements(frames.sci, frames.err, usable)
     if np.count_nonzero(weights.any(axis=1)) < _FEWEST_DCES:
         note("needs a map or a dither of four DCEs or more", "skipped")
         note("", about=SourceMaskSettings)
@@ -128,13 +138,17 @@ def remove_detector_signatures(
     if observation.readout == "bcd" and not in_blocks:  # their stated uncertainties may be off by a factor
         weights = match_scatter(values, weights)
     latents = StimLatents(latent_time or PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1], latents_fitted)
-    options = _options(sky, settings, masking, regions, in_blocks)
+    options = _options(sky, settings, masking, regions, in_blocks=in_blocks)
     if in_blocks:
         found = fit_frame_offsets(observation, sky, values, weights, settings, options, progress)
     elif settings.as_in_paper:
-        found = iterate_on_mosaic(observation, sky, values, weights, latents, settings, progress)
+        found = iterate_on_mosaic(
+            observation, sky, values, weights, latents=latents, settings=settings, progress=progress
+        )
     else:
-        found = fit_germanium(observation, sky, values, weights, latents, settings, options, progress)
+        found = fit_germanium(
+            observation, sky, values, weights, latents=latents, settings=settings, options=options, progress=progress
+        )
     found = replace(found, parallel_legs=has_parallel_legs(observation, sky))
     note("; ".join(found.findings()))
     note(

@@ -41,7 +41,7 @@ class Sampling(NamedTuple):
     """(sample, 11) float32: the splines' weights along y, along x and in time, and the two shapes after a flash."""
 
     @classmethod
-    def of(cls, samples: Samples, sky: Level, drift: Level, spacing: float, flash: np.ndarray) -> "Sampling":
+    def of(cls, samples: Samples, sky: Level, drift: Level, *, spacing: float, flash: np.ndarray) -> "Sampling":
         """For the finest levels. The drift's knots are `spacing` s apart, and `flash` is (sample, 2)."""
         terms = np.empty((len(samples), 11), np.float32)
         cell = np.divmod(samples.cell, samples.shape[1])
@@ -49,7 +49,8 @@ class Sampling(NamedTuple):
             terms[:, at : at + 3] = spline_weights((index % 2 + 0.5 + offset) / 2)
         knot, part = np.divmod(samples.seconds / spacing, 1)
         terms[:, _TIME:_FLASH] = spline_weights(part) if drift.shape[1] > 1 else (1, 0, 0)
-        terms[:, _FLASH:], corners = flash, sky.index(cell[0] // 2, cell[1] // 2)[samples.starts[:-1]]
+        terms[:, _FLASH:] = flash
+        corners = sky.index(cell[0] // 2, cell[1] // 2)[samples.starts[:-1]]
         first = np.flatnonzero(np.diff(corners, prepend=-1))
         return cls(
             corners[first].astype(np.uint32),

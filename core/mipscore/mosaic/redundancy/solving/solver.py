@@ -30,6 +30,15 @@ _RUN = 256
 """Nodes whose products are summed in single precision."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tolerance:
+    """When the solver stops."""
+
+    max_steps: int
+    chi2_gain: float
+    """The solution has converged when χ² falls by less than this in `_PATIENCE` steps."""
+
+
 @kernel(_nrt=False)
 def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
     """Each node's value: its coefficient plus its parents' values."""
@@ -43,7 +52,7 @@ def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarra
 
 @kernel(_nrt=False)
 def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
-    """Add to each node's inverse variance what its children tell of it, through their own priors."""
+    """Add to each node's inverse variance a share of each child's, 1 / (1 / information + 1 / precision)."""
     for node in range(len(parents) - 1, -1, -1):
         passed = information[node] * precision[node] / (information[node] + precision[node])
         for k in range(PARENTS):
@@ -55,7 +64,7 @@ def _advance(
     length: np.ndarray,
     direction: np.ndarray,
     x: np.ndarray,
-    pull: np.ndarray,
+    residual: np.ndarray,
     changes: np.ndarray,
     parents: np.ndarray,
     shares: np.ndarray,
@@ -65,7 +74,7 @@ def _advance(
 ) -> None:
     """Take a step of `length` (1, lane), and make the preconditioner's sweep from the finest level up.
 
-    `pull` is that of the data on each node's value, and the step lowers it by the two `changes`, which are then
+    `residual` is Aᵀ N⁻¹ (data − model) for each node's value. The step lowers it by the two `changes`, which are then
     cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. The size of the
     preconditioned residual is added to `sums`.
     """
@@ -75,9 +84,9 @@ def _advance(
     back = -1 * forward
     for node in range(len(parents) - 1, -1, -1):
         now = add_product(load(x, node), forward, load(direction, node))
-        own = add_product(load(pull, node), back, load(first, node) + load(second, node))
+        own = add_product(load(residual, node), back, load(first, node) + load(second, node))
         store(x, node, now)
-        store(pull, node, own)
+        store(residual, node, own)
         store(first, node, zeros())
         store(second, node, zeros())
         own += load(move, node)
@@ -155,7 +164,8 @@ class Solver:
         self._both = both if len(sampling.knots) > _WORTH_TWO_THREADS else in_turn
         self._tree = (basis.parents, basis.weights)
         self._patches = (sampling, 0, len(sampling.corners))
-        self._values, self._samples = (np.zeros((len(each), LANES), np.float32) for each in (basis, sampling.knots))
+        self._values = np.zeros((len(basis), LANES), np.float32)
+        self._samples = np.zeros((len(sampling.knots), LANES), np.float32)
 
     def model(self, coefficients: np.ndarray, nodes: slice = slice(None)) -> np.ndarray:
         """(sample, lane): what the values of these nodes add up to."""
@@ -171,16 +181,16 @@ class Solver:
         weigh(*self._patches, weighting.weight, weighting.cell_error, samples, np.empty((1, LANES), np.float32))
         return samples
 
-    def _pull(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
-        """(node, lane): of the samples on each node's value. They are overwritten."""
-        pull = np.zeros_like(self._values)
-        spread(*self._patches, self.weigh(samples, weighting), pull)
-        return pull
+    def _back_project(self, samples: np.ndarray, weighting: Weighting) -> np.ndarray:
+        """(node, lane): Aᵀ N⁻¹ samples, where A takes the nodes' values to the samples. These are overwritten."""
+        projected = np.zeros_like(self._values)
+        spread(*self._patches, self.weigh(samples, weighting), projected)
+        return projected
 
     def _filters(self, weighting: Weighting) -> np.ndarray:
-        """(node, 3): what the data tell of each node's value, its prior's precision, and one over their sum."""
+        """(node, 3): the inverse variance of each node's value from the data, that of its prior, and 1 / their sum."""
         self._samples.fill(1)
-        information = self._pull(self._samples, weighting)[:, 0].astype(float).clip(0)
+        information = self._back_project(self._samples, weighting)[:, 0].astype(float).clip(0)
         precision = weighting.precision
         _pass_up(information, precision, *self._tree)
         return np.stack([information, precision, 1 / (information + precision)], axis=1, dtype=np.float32)
@@ -197,18 +207,18 @@ class Solver:
     def _deflate(self, coefficients: np.ndarray, weighting: Weighting) -> np.ndarray:
         """Add the best amount of the unseen change, in place. Returns (lane,): what that takes off the priors' χ²."""
         nodes, change = self._unseen
-        pull = change * weighting.precision[nodes].astype(float)
-        amount = pull @ coefficients[nodes] / (pull @ change)
+        weighted = change * weighting.precision[nodes].astype(float)
+        amount = weighted @ coefficients[nodes] / (weighted @ change)
         coefficients[nodes] -= change[:, None] * amount
-        return amount**2 * (pull @ change)
+        return amount**2 * (weighted @ change)
 
     def solve(
-        self, data: np.ndarray, weighting: Weighting, x: np.ndarray, steps: int, gain: float, progress: Progress
+        self, data: np.ndarray, weighting: Weighting, x: np.ndarray, *, tolerance: Tolerance, progress: Progress
     ) -> bool:
         """Move the coefficients `x` (node, lane) to fit `data` (sample, lane), and tell whether they settled."""
         self._deflate(x, weighting)
         filters = self._filters(weighting)
-        pull = self._pull(data - self.model(x), weighting)
+        residual = self._back_project(data - self.model(x), weighting)
         (direction, values, move, work) = np.zeros((4, *x.shape), x.dtype)
         changes = np.zeros((2, *x.shape), x.dtype)
         sums = np.zeros((3, max(len(x) // _RUN, self._patches[2] // RUN) + 1, LANES), x.dtype)
@@ -216,11 +226,11 @@ class Solver:
         length = np.zeros((1, LANES), x.dtype)
         previous = np.zeros(LANES)
         gains = list[float]()
-        for step in range(steps + 1):
+        for step in range(tolerance.max_steps + 1):
             sums.fill(0)
-            _advance(length, direction, x, pull, changes, *self._tree, filters, move, sums[0])
-            settled = step > _PATIENCE and sum(gains[-_PATIENCE:]) < gain
-            if settled or step == steps:
+            _advance(length, direction, x, residual, changes, *self._tree, filters, move, sums[0])
+            settled = step > _PATIENCE and sum(gains[-_PATIENCE:]) < tolerance.chi2_gain
+            if settled or step == tolerance.max_steps:
                 break
             progress(1 - 0.96**step)
             size = sums[0].sum(axis=0, dtype=float)
