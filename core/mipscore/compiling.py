@@ -1,8 +1,12 @@
 """Compile kernels with Numba, and keep the machine code in the user's cache folder."""
 
+import contextlib
+import enum
 import functools
 import hashlib
+import pickletools
 import tempfile
+import threading
 from collections.abc import Callable
 from numbers import Number
 from pathlib import Path
@@ -11,85 +15,89 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
+from numba.core import event
 from numba.extending import register_jitable
 
-from mipscore.kernel_cache import cache_root, counting, one_process_at_a_time
+from mipscore import kernel_cache
 
 _digests: dict[str, str] = {}
 """By module, for those that hold kernels."""
+_choosing_folder = threading.Lock()
 
 
-def _digest(namespace: dict[str, Any]) -> str:
-    """Of all that a module's kernels are compiled from: its source, its constants and the kernels that it imports.
+class _ProgressListener(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        kernel_cache.note_start()
+
+    def on_end(self, _: event.Event) -> None:
+        kernel_cache.note_end()
+
+
+event.register("numba:compile", _ProgressListener())
+
+
+def _constant(value: object) -> object:
+    """What Numba would build into a kernel that names `value`, in a form that prints whole. None if nothing."""
+    if isinstance(value, Number | np.dtype):
+        return value
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, enum.EnumType):
+        return dict(value.__members__)
+    if isinstance(value, tuple):
+        return [_constant(each) for each in value]
+    return None
+
+
+def _note_module(function: Callable[..., Any]) -> str:
+    """Record and return a digest of the function's module: its source, its constants and the kernels that it imports.
 
     Numba by itself notices a change in the kernel's own file only.
     """
+    namespace = function.__globals__
     digest = hashlib.sha256(Path(namespace["__file__"]).read_bytes())
     for name, value in sorted(namespace.items()):
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-        if all(isinstance(each, Number | np.ndarray) for each in (value if isinstance(value, tuple) else [value])):
-            digest.update(f"{name} = {value!r}".encode())
-        elif home in _digests and home != namespace["__name__"]:
+        if (constant := _constant(value)) is not None:
+            digest.update(f"{name} = {constant!r}".encode())
+        elif home in _digests and home != function.__module__:
             digest.update(_digests[home].encode())
-    return digest.hexdigest()[:16]
+    _digests[function.__module__] = digest.hexdigest()[:16]
+    return _digests[function.__module__]
 
 
-def _cache_folder(namespace: dict[str, Any]) -> Path | None:
-    """None if the source cannot be read."""
-    module = namespace["__name__"]
-    try:
-        _digests[module] = _digest(namespace)
-    except OSError:
-        return None
-    return cache_root() / f"{module.rpartition('.')[2]}-{_digests[module]}"
-
-
-class _ForLoading:
-    """Numba's target context, for loading a kernel. Its `refresh` would import the whole compiler, in about 0.4 s."""
-
-    def __init__(self, context: Any) -> None:
-        self._context = context
-
-    def refresh(self) -> None:
-        rtsys.initialize(self._context)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._context, name)
-
-
-def _keep_in(folder: Path, dispatcher: Any) -> bool:
-    """Have the kernel's machine code kept there, and loaded quickly. Returns whether the folder can be written to."""
+@functools.cache
+def _is_writable(folder: Path) -> bool:
+    """Given a folder that it cannot write to, Numba would write beside the source."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        for each in [folder, *folder.glob("*/")]:
+            tempfile.TemporaryFile(dir=each).close()
     except OSError:
         return False
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = usual  # other libraries in the process keep their own
-    load = dispatcher._cache.load_overload
-    dispatcher._cache.load_overload = lambda signature, context: load(signature, _ForLoading(context))
     return True
 
 
-def _share_compiling(dispatcher: Any, folder: Path | None) -> None:
-    """Open the cache at first use, and count the time. If another process is compiling the kernel, wait for it."""
-    compile_or_load = dispatcher.compile
-    kept_in = functools.cache(lambda: folder if folder and _keep_in(folder, dispatcher) else None)
+def _is_whole(path: Path) -> bool:
+    """Whether the file is a series of complete pickles, as Numba's are. None of them is run."""
+    content = path.read_bytes()
+    try:
+        while True:
+            *_, (_, _, stop) = pickletools.genops(content)
+            content = content[(stop or 0) + 1 :]
+            if not content:
+                return True
+    except ValueError:
+        return False
 
-    def compile_once(signature: Any) -> Any:
-        # Numba's lock comes first, or two threads could each hold one of the two.
-        with global_compiler_lock, counting(), one_process_at_a_time(kept_in(), dispatcher.__name__):
-            return compile_or_load(signature)
 
-    dispatcher.compile = compile_once
-    # No kernel uses another package's extensions, to find which Numba reads the metadata of all that are installed.
-    dispatcher._compilation_chain_init_hook = lambda: None
+@functools.cache
+def _remove_damaged_files(folder: Path) -> None:
+    """Numba compiles a kernel again if its file is missing, but fails on one that a power cut has left incomplete."""
+    for path in folder.glob("*.nb[ci]"):
+        with contextlib.suppress(OSError):
+            if not _is_whole(path):
+                path.unlink()
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -97,27 +105,32 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     With nowhere to keep it, the kernel is compiled anew in each process.
     """
+    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **options)
 
     def compile_on_first_use(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
-        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
-            _share_compiling(dispatcher, _cache_folder(function.__globals__))
+        module = function.__module__.rpartition(".")[2]
+        folder = kernel_cache.cache_root() / f"{module}-{_note_module(function)}"
+        if numba.config.DISABLE_JIT or not _is_writable(folder):
+            return jit(function)
+        # Numba reads this setting as it wraps a function. Other libraries in the process keep their own folder.
+        with _choosing_folder:
+            usual = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(folder)
+            try:
+                dispatcher = jit(function, cache=True)
+            finally:
+                numba.config.CACHE_DIR = usual
+        _remove_damaged_files(Path(dispatcher.stats.cache_path))
         return dispatcher
 
     return compile_on_first_use
 
 
-def note_source(function: Callable[..., Any]) -> None:
-    """Have an edit to the module of this function recompile the kernels that import it."""
-    if hasattr(function, "__globals__"):
-        _digests[function.__module__] = _digest(function.__globals__)
-
-
 def inner_kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """For a function that only kernels call, and that makes no array. It compiles in a fraction of a kernel's time."""
+    """For a function that only kernels call. It compiles in a fraction of a kernel's time."""
 
     def register(function: Callable[..., Any]) -> Any:
-        note_source(function)
-        return register_jitable(_nrt=False, no_cfunc_wrapper=True, **options)(function)
+        _note_module(function)
+        return register_jitable(no_cfunc_wrapper=True, **options)(function)
 
     return register

@@ -8,8 +8,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from importlib.machinery import PathFinder
-from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -37,15 +35,21 @@ def thread_count() -> int:
 
 
 @functools.cache
-def c_function(name: str) -> Any:
+def _c_function(name: str) -> Any:
     """From the system's C library; None if it has no such function."""
     return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
 
 
 def _share_heap() -> None:
     """The GNU C library would give each thread a heap of its own, and each would keep about 20 MB for good."""
-    if mallopt := c_function("mallopt"):
+    if mallopt := _c_function("mallopt"):
         mallopt(_M_ARENA_MAX, 1)
+
+
+def trim_heap() -> None:
+    """Return freed memory to the system. The GNU C library keeps it, so one step's would add to the next one's."""
+    if trim := _c_function("malloc_trim"):
+        trim(0)
 
 
 def map_chunks(
@@ -95,22 +99,11 @@ def two_threads() -> Iterator[Both]:
         yield both if thread_count() > 1 else in_turn
 
 
-def _load_scipy_blas() -> None:
-    """SciPy has its own BLAS, which must be loaded to be found. Importing scipy.linalg does that, but takes 0.2 s."""
-    import scipy
-
-    wrapper = PathFinder.find_spec("_fblas", [str(Path(scipy.__file__).with_name("linalg"))])
-    try:
-        ctypes.CDLL(str(wrapper and wrapper.origin))
-    except OSError:
-        import scipy.linalg
-
-
 @functools.cache
 def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    _load_scipy_blas()
     return ThreadpoolController().select(user_api="blas")
 
 

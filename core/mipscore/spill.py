@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mipscore.parallel import Progress, c_function, map_chunks, no_progress, thread_count
+from mipscore.parallel import Progress, map_chunks, no_progress, thread_count
 
 T = TypeVar("T")
 
@@ -97,9 +97,3 @@ def take_frames(cube: np.ndarray, frames: np.ndarray) -> np.ndarray:
     return np.concatenate(
         over_frames(lambda some: cube[frames[slice(*frames.searchsorted([some.start, some.stop]))]], cube)
     )
-
-
-def trim_heap() -> None:
-    """Return freed memory to the system. The GNU C library keeps it, so one step's would add to the next one's."""
-    if trim := c_function("malloc_trim"):
-        trim(0)

@@ -1,7 +1,5 @@
 """A background thread on which the newest request for each key wins."""
 
-import ctypes
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -11,18 +9,13 @@ from typing import Any
 from PyQt6.QtCore import QObject, Qt, pyqtSignal
 
 from mipscore.errors import Cancelled
+from mipscore.parallel import trim_heap
 
 Report = Callable[[str, float], None]
 """Tells what is running and the fraction done. It raises `Cancelled` once the work is no longer wanted."""
 
 _REPORT_SECONDS = 0.1
 """Between reports on one step. Each takes the GIL from the work, for a repaint of the status bar."""
-
-
-def release_memory() -> None:
-    """glibc keeps what each thread has freed, which over a few reruns comes to hundreds of MB."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(ctypes.c_size_t(0))
 
 
 @dataclass(eq=False)
@@ -151,7 +144,7 @@ class Worker(QObject):
         except Exception as error:
             self._post(self._finish, request, request.on_error, error)
         if self._heavy:
-            release_memory()
+            trim_heap()
 
     def _post(self, *call: Any) -> None:
         with self._lock:

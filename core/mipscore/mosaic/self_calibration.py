@@ -8,9 +8,10 @@ from mipscore.instrument.observation import Frames
 from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.mosaic.source_mask import SourceMaskSettings, first_mask
+from mipscore.parallel import trim_heap
 from mipscore.robust import divide, nanmedian
 from mipscore.settings import Switchable, switch
-from mipscore.spill import new_cube, over_frames, take_frames, trim_heap
+from mipscore.spill import new_cube, over_frames, take_frames
 from mipscore.step import Notify, step
 
 _FEWEST_BLANK = 5

@@ -10,10 +10,9 @@ import numpy as np
 
 from mipscore.instrument.edits import DROP_ACTIONS, FLASH_ACTIONS, READ_ACTIONS, only
 from mipscore.instrument.observation import Observation
-from mipscore.parallel import serial_blas
+from mipscore.parallel import serial_blas, trim_heap
 from mipscore.pipeline.plan import Plan
 from mipscore.settings import Settings
-from mipscore.spill import trim_heap
 from mipscore.step import Note, State, Step
 
 StepProgress = Callable[[str, float], None]

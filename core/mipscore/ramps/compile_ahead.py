@@ -1,6 +1,6 @@
 """Compile the kernels of the first ramp into the cache, by running them on a few flat ramps.
 
-Meanwhile the window compiles whichever of them it needs next, unless this process has begun it.
+Meanwhile the window compiles whichever of them it needs next, unless this process has finished it.
 """
 
 import gc
@@ -41,12 +41,13 @@ def fit() -> None:
     drop_short_segments(block.read_flags, block.marks, 2)
 
     from mipscore.ramps import germanium, noise, saturation, slopes
-    from mipscore.ramps.fitting import curves, solution
+    from mipscore.ramps.fitting import bends, curves, solution
 
     slopes._tally_flags(block.read_flags, block.white, np.zeros(_RAMPS, bool))
     noise._curvature_sums(block.reads, linked(block), 1)
     curves.without_curves(block, curves.find_runs(block, block, block.walk).smooth, block.walk)
     curves.find_doubtful(block, np.empty(0, FOUND_DTYPE), block.walk)
+    bends.remove_curvature(block, block.walk)
     solution.solve(block, block.walk, block.photon)
     # The window gets to these first, unless it is simulating the demo.
     saturation.flag_saturation(block.reads, block.read_flags, np.inf)
@@ -59,6 +60,5 @@ def fit() -> None:
 
 if __name__ == "__main__":
     gc.disable()  # the process is short, and the compiler makes millions of objects
-    sys.modules["scipy.linalg"] = None  # type: ignore[assignment]  # Numba would take 0.2 s to look for an unused BLAS
     for job in sys.argv[1:]:
         {"search": search, "fit": fit}[job]()

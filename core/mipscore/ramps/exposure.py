@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipscore.allocation import empty, zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.exposure import Exposure
 from mipscore.instrument.flags import ReadFlag
@@ -93,7 +92,7 @@ def _gather(
 
 @kernel()
 def _extend_saturation(reads: np.ndarray, flags: np.ndarray, plateau: float, intervals: np.ndarray) -> None:
-    suspect = zeros(reads.shape[1], np.bool_)
+    suspect = np.zeros(reads.shape[1], np.bool_)
     for k in range(len(reads)):
         read = reads[k]
         flag = flags[k]
@@ -118,9 +117,9 @@ def _subtract_levels(reads: np.ndarray, levels: np.ndarray, which: np.ndarray) -
 def _live_pixels(dead: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Their indices in the flattened array, their rows and their columns. Unsigned indices need no check of sign."""
     width = dead.shape[1]
-    pixels = empty(len(rows) * width, np.uint32)
-    ys = empty(len(pixels), np.uint16)
-    xs = empty(len(pixels), np.uint16)
+    pixels = np.empty(len(rows) * width, np.uint32)
+    ys = np.empty(len(pixels), np.uint16)
+    xs = np.empty(len(pixels), np.uint16)
     count = 0
     for y in rows:
         for x in range(width):

@@ -6,16 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from mipscore.allocation import empty
 from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.instrument.observation import MISSING, Observation
 from mipscore.ramps.fitting.block import USED
-from mipscore.ramps.fitting.lanes import LANES, load, store
 from mipscore.ramps.saturation import flag_saturation
 from mipscore.ramps.settings import LineariseSettings, RejectSettings
 from mipscore.step import Notify, step
-from mipscore.vectors import where
+from mipscore.vectors import LANES, load_padded, store_padded, where
 
 ADC_LEVELS = 65536
 _MISSING = int(ReadFlag.MISSING)
@@ -69,9 +67,9 @@ def _convert(
 ) -> tuple[np.ndarray, np.ndarray]:
     n = raw.shape[1]
     pixels = len(live)
-    reads = empty((n, len(dces) * pixels), np.float32)
-    read_flags = empty((n, len(dces) * pixels), np.uint8)
-    values = empty(pixels, np.uint16)
+    reads = np.empty((n, len(dces) * pixels), np.float32)
+    read_flags = np.empty((n, len(dces) * pixels), np.uint8)
+    values = np.empty(pixels, np.uint16)
     for d in range(len(dces)):
         for k in range(n):
             plane = raw[dces[d], k]
@@ -90,17 +88,17 @@ def _convert(
     return reads, read_flags
 
 
-@kernel(_nrt=False)
+@kernel()
 def _subtract_decay(reads: np.ndarray, total: np.ndarray, remaining: np.ndarray, reset: np.ndarray) -> None:
     """Subtract total × (1 − remainingᵏ) from read k: the integral of an exponential. A reset starts it afresh."""
     for first in range(0, reads.shape[1], LANES):
-        start = left = load(total, first)
-        ratio = load(remaining, first)
-        restart = load(reset, first)
+        start = left = load_padded(total, first)
+        ratio = load_padded(remaining, first)
+        restart = load_padded(reset, first)
         for k in range(1, len(reads)):
             start = where(restart == k, left, start)
             left = left * ratio
-            store(load(reads, k, first) - (start - left), reads, k, first)
+            store_padded(load_padded(reads, k, first) - (start - left), reads, k, first)
 
 
 def _lookup_table(observation: Observation, live: np.ndarray, linearise: bool) -> tuple[np.ndarray, np.ndarray]:

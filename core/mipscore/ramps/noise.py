@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mipscore.allocation import zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.parallel import Progress, map_chunks, no_progress, part_of
@@ -96,8 +95,8 @@ def gain_of(observation: Observation, settings: NoiseSettings) -> float:
 def _curvature_sums(reads: np.ndarray, use: np.ndarray, lag: int) -> np.ndarray:
     """(2, ramp): the sum of the squared second differences at `lag`, and their number."""
     n, ramps = reads.shape
-    sums = zeros((2, ramps), np.float32)
-    run = zeros(ramps, np.int32)
+    sums = np.zeros((2, ramps), np.float32)
+    run = np.zeros(ramps, np.int32)
     for k in range(1, n):
         for j in range(ramps):
             run[j] = (run[j] + 1) * use[k - 1, j]

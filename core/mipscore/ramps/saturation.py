@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mipscore.allocation import zeros
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.ramps.fitting.block import RESET, USED, elapsed, interval
@@ -73,7 +72,7 @@ def flag_saturated_ramp(
 def flag_saturation(reads: np.ndarray, read_flags: np.ndarray, plateau_level: float) -> None:
     """Extend saturation flags to the next reset, and flag plateaus above `plateau_level` DN."""
     n, ramps = reads.shape
-    suspect = zeros(ramps, np.bool_)
+    suspect = np.zeros(ramps, np.bool_)
     for k in range(n):
         for ramp in range(ramps):
             suspect[ramp] |= (read_flags[k, ramp] == _SATURATED) | (reads[k, ramp] >= plateau_level)

@@ -6,10 +6,9 @@ from mipscore.compiling import kernel
 from mipscore.instrument.flags import ReadFlag
 from mipscore.ramps.arguments import Ramps
 from mipscore.ramps.fitting.block import USED, RampBlock
-from mipscore.ramps.fitting.lanes import LANES, load, store
 from mipscore.ramps.saturation import flag_plateau, flag_saturated_ramp
 from mipscore.robust import nanmedian
-from mipscore.vectors import larger, smaller, where
+from mipscore.vectors import LANES, larger, load_padded, smaller, store_padded, where
 
 _MISSING = np.uint8(ReadFlag.MISSING)
 _LOW = int(ReadFlag.LOW)
@@ -24,7 +23,7 @@ _PLATEAU = 0.25
 """The lowest plateau that counts as saturation, as a fraction of the way from the first read to the limit."""
 
 
-@kernel(_nrt=False)
+@kernel()
 def _scale_reads(
     given: np.ndarray, offset: int, scale: np.ndarray, reads: np.ndarray, read_flags: np.ndarray, ranges: np.ndarray
 ) -> None:
@@ -33,24 +32,24 @@ def _scale_reads(
     Fills `ranges` (3, ramp) with each ramp's lowest, highest and number of usable reads.
     """
     for first in range(0, reads.shape[1], LANES):
-        factor = load(scale, first)
+        factor = load_padded(scale, first)
         lowest = factor + np.inf
         highest = factor - np.inf
         usable = factor * 0
         for k in range(len(reads)):
-            value = load(given, k, offset + first) * factor
-            flags = load(read_flags, k, first)
+            value = load_padded(given, k, offset + first) * factor
+            flags = load_padded(read_flags, k, first)
             finite = value * value < _LARGEST * _LARGEST
-            store(where(finite, value, 0), reads, k, first)
+            store_padded(where(finite, value, 0), reads, k, first)
             flags |= where(finite, flags & 0, _MISSING)
-            store(flags, read_flags, k, first)
+            store_padded(flags, read_flags, k, first)
             value = where(flags == 0, value, np.nan)
             lowest = smaller(value, lowest)
             highest = larger(value, highest)
             usable = where(flags == 0, usable + 1, usable)
-        store(lowest, ranges, 0, first)
-        store(highest, ranges, 1, first)
-        store(usable, ranges, 2, first)
+        store_padded(lowest, ranges, 0, first)
+        store_padded(highest, ranges, 1, first)
+        store_padded(usable, ranges, 2, first)
 
 
 @kernel()

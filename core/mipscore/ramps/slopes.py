@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipscore.allocation import zeros
 from mipscore.compiling import kernel
 from mipscore.instrument.arrays import READOUT_SHAPE_70
 from mipscore.instrument.edits import DROP_ACTIONS, READ_ACTIONS, Edit, located, only
@@ -98,14 +97,14 @@ class _Marked(NamedTuple):
 @kernel()
 def _tally_flags(read_flags: np.ndarray, slope: np.ndarray, poor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per ramp: the `Flag` bits that its reads and its fit give it, and the number of reads used."""
-    seen = zeros(len(slope), np.int32)
-    used = zeros(len(slope), np.int32)
+    seen = np.zeros(len(slope), np.int32)
+    used = np.zeros(len(slope), np.int32)
     for k in range(read_flags.shape[0]):
         row = read_flags[k]
         for ramp in range(len(row)):
             seen[ramp] |= np.int32(1) << np.int32(row[ramp] & 15)
             used[ramp] += np.int32(row[ramp] == 0)
-    flags = zeros(len(slope), np.uint16)
+    flags = np.zeros(len(slope), np.uint16)
     for ramp in range(len(slope)):
         flags[ramp] = (_NO_SLOPE if slope[ramp] != slope[ramp] else 0) | (_POOR_FIT if poor[ramp] else 0)
     for read_flag, flag in _FLAG_OF_READ:

@@ -8,11 +8,10 @@ from mipscore.compiling import kernel
 from mipscore.instrument.arrays import MIPS_SECOND
 from mipscore.parallel import Progress, map_chunks, no_progress
 from mipscore.ramps.fitting.block import RampBlock, differences
-from mipscore.ramps.fitting.lanes import LANES, single, store
 from mipscore.ramps.fitting.solution import solve
 from mipscore.ramps.parts import dces_per_part
 from mipscore.ramps.slopes import JUMP_DTYPE, RampFitter, Slopes
-from mipscore.vectors import where
+from mipscore.vectors import LANES, single, store_padded, where
 
 PART_TIME = 2 * MIPS_SECOND
 """s: the length of a sub-DCE, as in the paper's latent figure."""
@@ -42,7 +41,7 @@ def _middle(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray) -> np.
             use = differences(reads, read_flags, marks, first, i)[1]
             total += where(use, i - 0.5, 0)
             count += where(use, 1, 0)
-        store(total / count, middle, first)
+        store_padded(total / count, middle, first)
     return middle
 
 

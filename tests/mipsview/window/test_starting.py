@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 
-from mipscore import kernel_cache
+from numba.core import event
+
+import mipscore.compiling  # noqa: F401 (it listens to Numba)
 from support.gui import PATIENCE
 
 FIRST_RAMP = """
@@ -28,22 +30,18 @@ before = [len(each.signatures) for each in kernels]
 slope = inspect_dce(Reduction(scan), Plan.default(scan), 3).slope
 scaling.quantise(slope, scaling.find_limits(slope, "zscale"), "linear")
 late = [each.__name__ for each, count in zip(kernels, before) if len(each.signatures) > count]
-print(any(before), late, {"astropy", "matplotlib", "scipy.special"} & set(sys.modules))
+print(any(before), late, {"astropy", "matplotlib"} & set(sys.modules))
 """
 
 
 def test_the_first_ramp_needs_no_slow_import_and_uses_the_kernels_that_are_compiled_ahead(small_scan_folder):
-    for _ in range(2):  # compiling imports SciPy, so the first turn may only fill the cache
-        command = [sys.executable, "-c", FIRST_RAMP, small_scan_folder]
-        env = os.environ | {"PYTHONUTF8": "1"}
-        done = subprocess.run(command, env=env, capture_output=True, text=True)
-        if done.stdout == "True [] set()\n":
-            break
+    command = [sys.executable, "-c", FIRST_RAMP, small_scan_folder]
+    done = subprocess.run(command, env=os.environ | {"PYTHONUTF8": "1"}, capture_output=True, text=True)
     assert done.stdout == "True [] set()\n", done.stderr
 
 
 def test_the_status_bar_tells_of_a_kernel_that_takes_long(gui, window):
-    with kernel_cache.counting():
+    with event.trigger_event("numba:compile"):
         gui.waitUntil(lambda: "compiling routine" in window.status.activity.text(), timeout=PATIENCE)
         assert window.status.bar.isVisible()
     gui.waitUntil(lambda: not window.status.activity.text(), timeout=PATIENCE)

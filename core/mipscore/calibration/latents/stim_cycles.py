@@ -13,8 +13,7 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.parallel import map_chunks
-from mipscore.ramps.fitting.lanes import LANES, load, median, store
-from mipscore.vectors import Vector, larger, root, smaller, where
+from mipscore.vectors import LANES, Vector, larger, load_padded, median, root, smaller, store_padded, where
 
 T = TypeVar("T")
 
@@ -74,7 +73,7 @@ def _robust_weight(chi2: Vector) -> Vector:
     return 1 / (1 + ratio * ratio)
 
 
-@kernel(error_model="numpy", _nrt=False)
+@kernel(error_model="numpy")
 def _weigh(
     residuals: np.ndarray,
     share: np.ndarray,
@@ -89,29 +88,29 @@ def _weigh(
     """Take each DCE's mean out of `residuals`, and fill in the arrays of a `WeightedCycle`."""
     dces, parts, pixels = residuals.shape
     for p in range(0, pixels, LANES):
-        count = zero = 0 * load(given, 0, p)
+        count = zero = 0 * load_padded(given, 0, p)
         for d in range(dces):
             centre = zero
             worst = zero
-            own = load(given, d, p)
+            own = load_padded(given, d, p)
             for k in range(parts):
-                centre += load(share, d, k, p) * load(residuals, d, k, p)
+                centre += load_padded(share, d, k, p) * load_padded(residuals, d, k, p)
             for k in range(parts):
-                contrast = load(residuals, d, k, p) - centre
-                worst = larger(worst, load(share, d, k, p) * contrast * contrast)
-                store(contrast, residuals, d, k, p)
-            store(centre, mean, d, p)
-            store(own * _robust_weight(own * worst), within, d, p)
-            store(where(own > 0, centre, np.inf), ordered, d, 0)
+                contrast = load_padded(residuals, d, k, p) - centre
+                worst = larger(worst, load_padded(share, d, k, p) * contrast * contrast)
+                store_padded(contrast, residuals, d, k, p)
+            store_padded(centre, mean, d, p)
+            store_padded(own * _robust_weight(own * worst), within, d, p)
+            store_padded(where(own > 0, centre, np.inf), ordered, d, 0)
             count += where(own > 0, 1, 0)
         level = median(ordered, 0, count)
         clipped = zero
         for d in range(dces):
-            own = load(given, d, p)
-            away = load(mean, d, p) - level
+            own = load_padded(given, d, p)
+            away = load_padded(mean, d, p) - level
             chi2 = own * away * away
-            store(chi2, weight, d, p)
-            store(where(own > 0, chi2, np.inf), ordered, d, 0)
+            store_padded(chi2, weight, d, p)
+            store_padded(where(own > 0, chi2, np.inf), ordered, d, 0)
             clipped += smaller(chi2, 25.0)
         # Structure in the sky or drift raises the scatter, and is correlated, so it is down-weighted further.
         excess = larger(larger(clipped / larger(count - 1, 1), median(ordered, 0, count) / _MEDIAN_CHI2), 1)
@@ -120,43 +119,45 @@ def _weigh(
         middle = zero
         spread = zero
         for d in range(dces):
-            own = load(given, d, p) * _robust_weight(load(weight, d, p) / excess) * discount
-            store(own, weight, d, p)
+            own = load_padded(given, d, p) * _robust_weight(load_padded(weight, d, p) / excess) * discount
+            store_padded(own, weight, d, p)
             total = total + own
             middle = middle + own * time[d]
         middle = where(total > 0, middle / total, 0)
         for d in range(dces if dces >= _FEWEST_FOR_GRADIENT else 0):
-            spread += load(weight, d, p) * (time[d] - middle) * (time[d] - middle)
+            spread += load_padded(weight, d, p) * (time[d] - middle) * (time[d] - middle)
         flat = where(total > 1e-9, 1 / root(total - 1e-9), 0)
         tilt = where(spread > 1e-9, 1 / root(spread - 1e-9), 0)
         for d in range(dces):
-            store(flat, terms, 0, d, p)
-            store(tilt * (time[d] - middle), terms, 1, d, p)
+            store_padded(flat, terms, 0, d, p)
+            store_padded(tilt * (time[d] - middle), terms, 1, d, p)
 
 
-@kernel(_nrt=False)
+@kernel()
 def _apply_weights(
     values: np.ndarray, share: np.ndarray, within: np.ndarray, weight: np.ndarray, terms: np.ndarray, means: np.ndarray
 ) -> None:
     dces, parts, pixels = values.shape
     for p in range(0, pixels, LANES):
-        level = gradient = zero = 0 * load(weight, 0, p)
+        level = gradient = zero = 0 * load_padded(weight, 0, p)
         for d in range(dces):
             mean = zero
             for k in range(parts):
-                mean += load(share, d, k, p) * load(values, d, k, p)
-            store(mean, means, d, 0)
-            level += load(terms, 0, d, p) * load(weight, d, p) * mean
-            gradient += load(terms, 1, d, p) * load(weight, d, p) * mean
+                mean += load_padded(share, d, k, p) * load_padded(values, d, k, p)
+            store_padded(mean, means, d, 0)
+            level += load_padded(terms, 0, d, p) * load_padded(weight, d, p) * mean
+            gradient += load_padded(terms, 1, d, p) * load_padded(weight, d, p) * mean
         for d in range(dces):
-            mean = load(means, d, 0)
-            off_line = load(weight, d, p) * (mean - level * load(terms, 0, d, p) - gradient * load(terms, 1, d, p))
+            mean = load_padded(means, d, 0)
+            off_line = load_padded(weight, d, p) * (
+                mean - level * load_padded(terms, 0, d, p) - gradient * load_padded(terms, 1, d, p)
+            )
             for k in range(parts):
-                own = load(within, d, p) * (load(values, d, k, p) - mean) + off_line
-                store(load(share, d, k, p) * own, values, d, k, p)
+                own = load_padded(within, d, p) * (load_padded(values, d, k, p) - mean) + off_line
+                store_padded(load_padded(share, d, k, p) * own, values, d, k, p)
 
 
-@kernel(_nrt=False)
+@kernel()
 def _weigh_pairs(share: np.ndarray, within: np.ndarray, weight: np.ndarray, pairs: np.ndarray) -> None:
     """Fill in `pairs` (DCE × pair of parts, pixel): the elements of W within each DCE, before the line is fitted."""
     row = 0

@@ -14,7 +14,7 @@ from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
 from mipscore.mosaic.redundancy.priors import Options, Priors
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.solving.basis import Basis
-from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load, store
+from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load_row, store_row
 from mipscore.mosaic.redundancy.solving.sampling import Sampling
 from mipscore.mosaic.redundancy.solving.solver import Solver, Tolerance, Weighting
 from mipscore.mosaic.source_mask import SourceMask
@@ -217,17 +217,17 @@ def _draws(*sizes: int) -> list[np.ndarray]:
     return [np.where(rng.integers(0, 2, (size, LANES), bool), np.float32(1), np.float32(-1)) for size in sizes]
 
 
-@kernel(_nrt=False)
+@kernel()
 def _add_noise(
     by_cell: np.ndarray, own: np.ndarray, cell_rms: np.ndarray, rms: np.ndarray, cell: np.ndarray, data: np.ndarray
 ) -> None:
     """To `data` (sample, lane), from draws of unit variance for each cell and for each sample."""
     for at in range(len(data)):
-        total = add_product(load(data, at), rms[at], load(own, at))
-        store(data, at, add_product(total, cell_rms[cell[at]], load(by_cell, cell[at])))
+        total = add_product(load_row(data, at), rms[at], load_row(own, at))
+        store_row(add_product(total, cell_rms[cell[at]], load_row(by_cell, cell[at])), data, at)
 
 
-@kernel(_nrt=False)
+@kernel()
 def _square_pairs(lanes: np.ndarray, scale: np.ndarray, limit: float, out: np.ndarray) -> None:
     for row in range(len(lanes)):
         total = 0.0

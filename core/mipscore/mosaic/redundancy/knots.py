@@ -35,7 +35,7 @@ class Knots:
         return out
 
 
-@kernel(_nrt=False)
+@kernel()
 def _interpolate(values: np.ndarray, left: np.ndarray, fraction: np.ndarray, out: np.ndarray) -> None:
     for frame in range(len(left)):
         before = values[left[frame]]

@@ -10,9 +10,8 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.solving.basis import coarser
-from mipscore.ramps.fitting.lanes import LANES, load, median, single, store
 from mipscore.robust import divide, nanmedian
-from mipscore.vectors import where
+from mipscore.vectors import LANES, load_padded, median, single, store_padded, where
 
 _STEEPEST = 4.0
 """The roughness of diffuse sky grows by no more than this factor from one scale to the next: a spectrum of k⁻⁴."""
@@ -42,7 +41,7 @@ def _padded(image: np.ndarray, fill: float, width: int = 1) -> np.ndarray:
     return padded
 
 
-@kernel(_nrt=False)
+@kernel()
 def _medians(image: np.ndarray, weight: np.ndarray, window: np.ndarray, medians: np.ndarray, sums: np.ndarray) -> None:
     """Of each 4×4 nodes, two apart, and the sum of their weights. `window` is room for a row of them."""
     for y in range(len(medians)):
@@ -54,8 +53,8 @@ def _medians(image: np.ndarray, weight: np.ndarray, window: np.ndarray, medians:
         for x in range(0, window.shape[1], LANES):
             count = single(0)
             for k in range(16):
-                count += where(load(window, k, x) < np.inf, 1, 0)
-            store(where(count > 2, median(window, x, count), np.nan), medians, y, x)
+                count += where(load_padded(window, k, x) < np.inf, 1, 0)
+            store_padded(where(count > 2, median(window, x, count), np.nan), medians, y, x)
 
 
 def _next_level(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +71,7 @@ def around(image: np.ndarray) -> np.ndarray:
     return out
 
 
-@kernel(_nrt=False)
+@kernel()
 def _around(padded: np.ndarray, out: np.ndarray) -> None:
     side = np.float32(1 / 3.5)
     centre = np.float32(1.5 / 3.5)

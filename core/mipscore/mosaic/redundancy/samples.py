@@ -57,7 +57,7 @@ def _group(
     return sample, first[:count]
 
 
-@kernel(_nrt=False)
+@kernel()
 def _sum(sample: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     """Add the weighted values and the weights to `sums` (sample + 1, 2). Its first row takes those of no sample."""
     for frame in range(sample.shape[0]):
@@ -68,7 +68,7 @@ def _sum(sample: np.ndarray, values: np.ndarray, weights: np.ndarray, sums: np.n
             sums[at, 1] += weight
 
 
-@kernel(_nrt=False)
+@kernel()
 def _spread(sample: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
     """As `numpy.take`, which would first copy the indices. `values` begins with one for no sample."""
     for frame in range(sample.shape[0]):
@@ -76,7 +76,7 @@ def _spread(sample: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
             out[frame, pixel] = values[np.uint32(sample[frame, pixel] + 1)]
 
 
-@kernel(_nrt=False)
+@kernel()
 def _add_rows(values: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
     for row in range(len(values)):
         for column in range(values.shape[1]):

@@ -101,7 +101,7 @@ def fit_latent_residuals(
     return found
 
 
-@kernel(_nrt=False)
+@kernel()
 def _response_sums(
     frames: np.ndarray, half: np.ndarray, compact: np.ndarray, left: np.ndarray, weights: np.ndarray, sums: np.ndarray
 ) -> None:

@@ -13,8 +13,7 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import ReadFlag
-from mipscore.ramps.fitting.lanes import load, single
-from mipscore.vectors import Vector
+from mipscore.vectors import Vector, load_padded, single, where
 
 # Bits of `RampBlock.marks`. A jump is marked at the first read after it.
 BREAK = 1
@@ -30,6 +29,9 @@ SHORT_SEGMENT = int(ReadFlag.SHORT_SEGMENT)
 
 TINY_VARIANCE = 1e-6
 """DN²: keeps the covariance of a noiseless ramp invertible."""
+
+SWEEP_MATH = {"contract", "nsz"}
+"""What the compiler may do in a sweep along the reads: fuse a product with a sum, and ignore the sign of zero."""
 
 _EVEN = 1e-7
 """Intervals that agree to this fraction count as equal."""
@@ -161,8 +163,19 @@ def is_linked(read_flags: np.ndarray, marks: np.ndarray, ramp: int, read: int) -
 @inner_kernel(forceinline=True)
 def differences(reads: np.ndarray, read_flags: np.ndarray, marks: np.ndarray, first: int, read: int) -> Vector:
     """For the ramps from `first` on: `read` less the one before it, and whether the two belong to one segment."""
-    breaks = load(read_flags, read, first) | load(read_flags, read - 1, first) | (load(marks, read, first) & BREAK)
-    return single(load(reads, read, first) - load(reads, read - 1, first)), breaks == 0
+    flags = load_padded(read_flags, read, first) | load_padded(read_flags, read - 1, first)
+    breaks = flags | (load_padded(marks, read, first) & BREAK)
+    return single(load_padded(reads, read, first) - load_padded(reads, read - 1, first)), breaks == 0
+
+
+@inner_kernel(fastmath=SWEEP_MATH, forceinline=True)
+def factor_step(pivot: Vector, use: Vector, white: Vector, correlated: Vector) -> tuple[Vector, Vector]:
+    """One row of C = L D Lᵀ (see `likelihood`): its −L and 1 / D, from the `pivot` 1 / D of the row before.
+
+    `white` is the variance of a read, and `correlated` what this interval adds. A difference not in `use` gets zeros.
+    """
+    coupling = where(use, white, 0)
+    return coupling * pivot, where(use, 1, 0) / (2 * white + correlated - coupling * white * pivot)
 
 
 @kernel(inline="always")

@@ -20,7 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipscore.allocation import zeros
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.fitting.block import BREAK, RESET, SPIKE, TINY_VARIANCE, RampBlock, interval, is_linked, sum_down
@@ -54,7 +53,7 @@ def _oddness(kind: int, sigma: float) -> int:
 @kernel()
 def _tally_events(found: np.ndarray, read_flags: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """(3, ramp): the number of events, the sum of their oddness, and the most jumps in a row."""
-    tally = zeros((3, marks.shape[1]), np.int16)
+    tally = np.zeros((3, marks.shape[1]), np.int16)
     for event in found:
         ramp = event["ramp"]
         tally[0, ramp] += 1
@@ -106,8 +105,8 @@ def _find_runs(
     intervals: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     n, ramps = reads.shape
-    inside = zeros((n, ramps), np.bool_)
-    smooth = zeros((n, ramps), np.bool_)
+    inside = np.zeros((n, ramps), np.bool_)
+    smooth = np.zeros((n, ramps), np.bool_)
     for ramp in range(ramps):
         length = events = 0
         head = tail = 0.0
@@ -187,7 +186,7 @@ def _solve_in_place(equations: np.ndarray, most: int) -> int:
     return count
 
 
-@kernel(error_model="numpy", _nrt=False)
+@kernel(error_model="numpy")
 def _subtract_curves(
     reads: np.ndarray,
     walk: np.ndarray,

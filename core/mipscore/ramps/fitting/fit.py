@@ -206,7 +206,7 @@ def fit_block(
         correlated=correlated,
         chi2=solution.chi2,
         poor=excess > 0,
-        doubtful=np.union1d(bent, doubtful) if len(bent) else doubtful,
+        doubtful=np.flatnonzero(np.bincount(np.concatenate([bent, doubtful]))),
         found=searched.found,
         significance=searched.significance,
     )

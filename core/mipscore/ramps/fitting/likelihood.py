@@ -24,24 +24,24 @@ from mipscore.ramps.fitting.block import (
     BREAK,
     KEEP,
     SPIKE,
+    SWEEP_MATH,
     TINY_VARIANCE,
     USED,
     VETO,
     Search,
     differences,
     drop_after_hit,
+    factor_step,
     interval,
     is_linked,
     record,
 )
-from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
-from mipscore.vectors import larger, largest, where
+from mipscore.vectors import LANES, aligned_zeros, lanes_of, larger, largest, load_padded, single, store_padded, where
 
 _JUMP = int(JumpKind.JUMP)
 _SPIKE = int(JumpKind.SPIKE)
 _SMALL = 1e-30
 _FEW_BUSY = 1
-_FAST = {"contract", "nsz"}
 
 
 # Difference i, between reads i − 1 and i, is step i; steps 0 and n stay zero. An unused difference is NaN. The sweep
@@ -71,15 +71,15 @@ def _queue(
     """Take the differences and the mean rates of the ramps from `first` on, and note those with a vetoed jump."""
     rise = single(0)
     time = single(0)
-    marked = load(marks, 0, first)
+    marked = load_padded(marks, 0, first)
     for i in range(1, len(reads)):
         diff, use = differences(reads, read_flags, marks, first, i)
-        store(where(use, diff, np.nan), steps[i].queued)
+        store_padded(where(use, diff, np.nan), steps[i].queued)
         rise += where(use, diff, 0)
         time += where(use, interval(intervals, i), 0)
-        marked |= load(marks, i, first)
-    store(rise / larger(time, _SMALL), lane.queued_rate)
-    store(single(marked & VETO), lane.queued_vetoes)
+        marked |= load_padded(marks, i, first)
+    store_padded(rise / larger(time, _SMALL), lane.queued_rate)
+    store_padded(single(marked & VETO), lane.queued_vetoes)
 
 
 @inner_kernel()
@@ -88,20 +88,20 @@ def _fill_lanes(
 ) -> None:
     """Give each lane the ramp that is queued for it."""
     for i in range(1, len(steps) - 1):
-        store(load(steps[i].queued), steps[i].diff)
-    store(load(lane.queued_rate), lane.rate)
-    store(load(white, first), lane.white)
-    store(load(walk, first), lane.walk)
-    store(load(photon, first), lane.photon)
+        store_padded(load_padded(steps[i].queued), steps[i].diff)
+    store_padded(load_padded(lane.queued_rate), lane.rate)
+    store_padded(load_padded(white, first), lane.white)
+    store_padded(load_padded(walk, first), lane.walk)
+    store_padded(load_padded(photon, first), lane.photon)
 
 
-@inner_kernel(fastmath=_FAST)
+@inner_kernel(fastmath=SWEEP_MATH)
 def _sweep_down(steps: np.ndarray, lane: Any, bend: float, averaging: float, intervals: np.ndarray | None) -> None:
     """Factor C, and leave the slope as `rate` + `shift`, with its `weight`."""
-    rate = load(lane.rate)
+    rate = load_padded(lane.rate)
     signal = larger(rate, 0.0)
-    correlated = load(lane.walk) + load(lane.photon) * signal + TINY_VARIANCE
-    white = load(lane.white) - averaging * correlated
+    correlated = load_padded(lane.walk) + load_padded(lane.photon) * signal + TINY_VARIANCE
+    white = load_padded(lane.white) - averaging * correlated
     allowed = (bend * signal) * (bend * signal)
     pivot = single(0)
     ones = single(0)
@@ -111,41 +111,39 @@ def _sweep_down(steps: np.ndarray, lane: Any, bend: float, averaging: float, int
     for i in range(1, len(steps) - 1):
         step = steps[i]
         span = interval(intervals, i)
-        diff = load(step.diff) - rate * span
+        diff = load_padded(step.diff) - rate * span
         use = diff == diff
-        coupling = where(use, white, 0)
-        lower = coupling * pivot
-        pivot = where(use, 1, 0) / (2 * white + span * (correlated + span * allowed) - coupling * white * pivot)
+        lower, pivot = factor_step(pivot, use, white, span * (correlated + span * allowed))
         ones = span + lower * ones
         data = where(use, diff, 0) + lower * data
         weight += ones * pivot * ones
         shift += ones * pivot * data
-        store(lower, step.lower)
-        store(pivot, step.pivot)
-        store(ones, step.solved)
-        store(data, step.residual)
-    store(weight, lane.weight)
-    store(shift / weight, lane.shift)
+        store_padded(lower, step.lower)
+        store_padded(pivot, step.pivot)
+        store_padded(ones, step.solved)
+        store_padded(data, step.residual)
+    store_padded(weight, lane.weight)
+    store_padded(shift / weight, lane.shift)
 
 
-@inner_kernel(fastmath=_FAST)
+@inner_kernel(fastmath=SWEEP_MATH)
 def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals: np.ndarray | None) -> None:
     """Find r and P, and each ramp's best jump: `score` is (significance / threshold)² at difference `best`."""
     # One long interval may hold nearly all the weight, and must still be tested.
     least = 1e-3 if intervals is None else 1e-5
-    variance = 1 / load(lane.weight)
-    shift = load(lane.shift)
+    variance = 1 / load_padded(lane.weight)
+    shift = load_padded(lane.shift)
     solved = residual = inverse = single(0)
     for i in range(len(steps) - 2, 0, -1):
         step = steps[i]
         later_solved = solved
         later_residual = residual
         later_inverse = inverse
-        lower = load(steps[i + 1].lower)
-        pivot = load(step.pivot)
-        ones = load(step.solved)
+        lower = load_padded(steps[i + 1].lower)
+        pivot = load_padded(step.pivot)
+        ones = load_padded(step.solved)
         solved = ones * pivot + lower * later_solved
-        residual = (load(step.residual) - shift * ones) * pivot + lower * later_residual
+        residual = (load_padded(step.residual) - shift * ones) * pivot + lower * later_residual
         inverse = pivot + lower * lower * later_inverse
         # The floor gives a lone difference, which nothing can test, no significance.
         precision = larger(inverse - solved * solved * variance, least * inverse + _SMALL)
@@ -155,27 +153,27 @@ def _sweep_back(steps: np.ndarray, lane: Any, up: float, down: float, intervals:
             # Between unequal intervals a spike also moves the slope.
             pull = solved - later_solved
             spikiness = larger(spikiness - pull * pull * variance, least * spikiness)
-        store(solved, step.solved)
-        store(residual, step.residual)
-        store(precision, step.precision)
-        store(spikiness, step.spikiness)
+        store_padded(solved, step.solved)
+        store_padded(residual, step.residual)
+        store_padded(precision, step.precision)
+        store_padded(spikiness, step.spikiness)
     # A loop of its own, so that the recurrence does not wait for the divisions.
     residual = free = best = top_score = top_spike_score = single(0)
     for i in range(len(steps) - 2, 0, -1):
         step = steps[i]
         later_residual = residual
         later_free = free
-        residual = load(step.residual)
-        free = where(load(step.pivot) > load(step.vetoed), 1, 0)
+        residual = load_padded(step.residual)
+        free = where(load_padded(step.pivot) > load_padded(step.vetoed), 1, 0)
         gap = residual - later_residual
-        spikiness = load(step.spikiness)
-        score = residual * residual * (free * where(residual > 0, up, down)) / load(step.precision)
+        spikiness = load_padded(step.spikiness)
+        score = residual * residual * (free * where(residual > 0, up, down)) / load_padded(step.precision)
         best = where(score > top_score, i, best)
         top_score = larger(score, top_score)
         top_spike_score = larger(free * later_free * (gap * gap) / spikiness, top_spike_score)
-    store(best, lane.best)
-    store(top_score, lane.score)
-    store(top_spike_score, lane.spike_score)
+    store_padded(best, lane.best)
+    store_padded(top_score, lane.score)
+    store_padded(top_spike_score, lane.spike_score)
 
 
 @inner_kernel(error_model="numpy")
@@ -261,7 +259,7 @@ def _drop_struck_group(
         read_flags[struck, ramp] = AFTER_HIT
 
 
-@kernel(error_model="numpy", _nrt=False)
+@kernel(error_model="numpy")
 def search(
     reads: np.ndarray,
     read_flags: np.ndarray,
@@ -300,7 +298,7 @@ def search(
         in_step = waiting % LANES == 0 and waiting + LANES <= ramps and busy <= _FEW_BUSY and not any_vetoed
         if in_step and not busy:
             _queue(steps, lane, reads, read_flags, marks, waiting, intervals)
-            in_step = largest(load(lane.queued_vetoes)) == 0
+            in_step = largest(load_padded(lane.queued_vetoes)) == 0
             if in_step:
                 _fill_lanes(steps, lane, white, walk, photon, waiting)
                 for j in range(LANES):
@@ -313,7 +311,9 @@ def search(
             place = waiting % LANES
             if place == 0:
                 _queue(steps, lane, reads, read_flags, marks, waiting, intervals)
-            ramp_of[j], events[j], lane.rate[j] = waiting, 0, lane.queued_rate[place]
+            ramp_of[j] = waiting
+            events[j] = 0
+            lane.rate[j] = lane.queued_rate[place]
             lane.white[j] = white[waiting]
             lane.walk[j] = walk[waiting]
             lane.photon[j] = photon[waiting]

@@ -9,9 +9,20 @@ import numpy as np
 
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.ramps.fitting.block import BREAK, TINY_VARIANCE, VETO, RampBlock, differences
-from mipscore.ramps.fitting.lanes import LANES, aligned_zeros, lanes_of, load, single, store
 from mipscore.robust import MAD_TO_SIGMA, divide, nanmedian
-from mipscore.vectors import larger, root, smaller, total, where
+from mipscore.vectors import (
+    LANES,
+    aligned_zeros,
+    lanes_of,
+    larger,
+    load_padded,
+    root,
+    single,
+    smaller,
+    store_padded,
+    total,
+    where,
+)
 
 _CLIP = 2.0
 """σ: one pixel's hit adds no more than this to its readout's sum."""
@@ -34,23 +45,24 @@ def _deviations(
     for i in range(len(reads) - 1):
         diff, use = differences(reads, read_flags, marks, first, i + 1)
         used = where(use, 1, 0)
-        store(diff, out[i].deviation)
-        store(used, out[i].used)
-        a, b, c, count_a, count_b, count_c = b, c, a + where(use, diff, 0), count_b, count_c, count_a + used
+        store_padded(diff, out[i].deviation)
+        store_padded(used, out[i].used)
+        a, b, c = b, c, a + where(use, diff, 0)
+        count_a, count_b, count_c = count_b, count_c, count_a + used
     # The middle one of three interleaved means ignores one step up and one step down.
     a = a / larger(count_a, 1.0)
     b = b / larger(count_b, 1.0)
     c = c / larger(count_c, 1.0)
     rate = larger(smaller(a, b), smaller(larger(a, b), c))
     signal = larger(rate, 0.0)
-    variance = 2 * load(noise[0], first) + load(noise[1], first) + load(noise[2], first) * signal
+    variance = 2 * load_padded(noise[0], first) + load_padded(noise[1], first) + load_padded(noise[2], first) * signal
     scale = 1 / root(variance + (bend * signal) * (bend * signal) + TINY_VARIANCE)
     for i in range(len(reads) - 1):
-        deviation = larger(smaller((load(out[i].deviation) - rate) * scale, _CLIP), -_CLIP)
-        store(deviation * load(out[i].used), out[i].deviation)
+        deviation = larger(smaller((load_padded(out[i].deviation) - rate) * scale, _CLIP), -_CLIP)
+        store_padded(deviation * load_padded(out[i].used), out[i].deviation)
 
 
-@kernel(fastmath={"contract"}, _nrt=False)
+@kernel(fastmath={"contract"})
 def _sum_by_readout(
     reads: np.ndarray,
     read_flags: np.ndarray,
@@ -72,18 +84,19 @@ def _sum_by_readout(
         for pixel in range(0, pixels, LANES):
             _deviations(reads, read_flags, marks, noise, bend, dce * pixels + pixel, own)
             for readout in range(readouts):
-                member = load(members, readout, pixel)
+                member = load_padded(members, readout, pixel)
                 for i in range(len(own) if total(member) else 0):
                     so_far = by_lane[readout, i]
-                    store(load(so_far.deviation) + member * load(own[i].deviation), so_far.deviation)
-                    store(load(so_far.used) + member * load(own[i].used), so_far.used)
+                    deviation = member * load_padded(own[i].deviation)
+                    store_padded(load_padded(so_far.deviation) + deviation, so_far.deviation)
+                    store_padded(load_padded(so_far.used) + member * load_padded(own[i].used), so_far.used)
         for readout in range(readouts):
             for i in range(len(own)):
                 so_far = by_lane[readout, i]
-                sums[0, dce, readout, i] = total(load(so_far.deviation))
-                sums[1, dce, readout, i] = total(load(so_far.used))
-                store(single(0), so_far.deviation)
-                store(single(0), so_far.used)
+                sums[0, dce, readout, i] = total(load_padded(so_far.deviation))
+                sums[1, dce, readout, i] = total(load_padded(so_far.used))
+                store_padded(single(0), so_far.deviation)
+                store_padded(single(0), so_far.used)
 
 
 def _readout_significance(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mipscore.allocation import empty
 from mipscore.compiling import kernel
-from mipscore.ramps.fitting.block import TINY_VARIANCE, RampBlock, differences, interval
-from mipscore.ramps.fitting.lanes import LANES, load, single, store
-from mipscore.vectors import larger, root, where
+from mipscore.ramps.fitting.block import SWEEP_MATH, TINY_VARIANCE, RampBlock, differences, factor_step, interval
+from mipscore.vectors import LANES, larger, load_padded, root, single, store_padded, where
 
 POOR_CHI2 = 5.0
 POOR_CURVATURE = 4.0
@@ -55,7 +53,7 @@ def solve(block: RampBlock, correlated: np.ndarray, rates: np.ndarray, *, bend: 
     return Solution(*_solve(*ramps, block.white_at(correlated), correlated, rates, shared, bend, block.intervals))
 
 
-@kernel(fastmath={"contract", "nsz"}, error_model="numpy")
+@kernel(fastmath=SWEEP_MATH, error_model="numpy")
 def _solve(
     reads: np.ndarray,
     read_flags: np.ndarray,
@@ -68,12 +66,12 @@ def _solve(
     intervals: np.ndarray | None,
 ) -> np.ndarray:
     n, ramps = reads.shape
-    fitted = empty((6, ramps), np.float32)
+    fitted = np.empty((6, ramps), np.float32)
     per_interval = np.float32(1 / max(n - 1, 1))
     for first in range(0, ramps, LANES):
-        rate = load(rates, first)
-        noise = load(white, first)
-        growth = load(correlated, first) + TINY_VARIANCE
+        rate = load_padded(rates, first)
+        noise = load_padded(white, first)
+        growth = load_padded(correlated, first) + TINY_VARIANCE
         # L⁻¹ applied to τ, to τ t and to the differences; then their products under D⁻¹.
         pivot = ones = times = data = single(0)
         weight = ones_times = times_times = ones_data = times_data = data_data = single(0)
@@ -84,10 +82,7 @@ def _solve(
             span = interval(intervals, i)
             time = start + np.float32(0.5) * span * per_interval
             start += span * per_interval
-            used = where(use, 1, 0)
-            coupling = where(use, noise, 0)
-            lower = coupling * pivot
-            pivot = used / (2 * noise + span * growth - coupling * noise * pivot)
+            lower, pivot = factor_step(pivot, use, noise, span * growth)
             ones = span + lower * ones
             times = span * time + lower * times
             data = diff - rate * span + lower * data
@@ -97,7 +92,7 @@ def _solve(
             times_times += times * pivot * times
             times_data += times * pivot * data
             data_data += data * pivot * data
-            count += used
+            count += where(use, 1, 0)
         variance = where(weight > 0, 1 / weight, np.nan)
         slope = rate + ones_data * variance
         freedom = where(count > 1, count - 1, np.nan)
@@ -108,7 +103,7 @@ def _solve(
         # The floor keeps rounding from passing for curvature where a few late reads are all that is left.
         curvature_weight = larger(times_times - ones_times * ones_times * variance, 1e-4 * times_times + _SMALL)
         own = where(count > 1, (times_data - ones_times * ones_data * variance) / curvature_weight, 0)
-        curvature = own + load(shared_curvature, first)
+        curvature = own + load_padded(shared_curvature, first)
         # As if the differences that are used were consecutive.
         time_variance = (count * count - 1) * (per_interval * per_interval / 12)
         rate_variance = curvature * curvature * time_variance
@@ -116,10 +111,11 @@ def _solve(
         scattered = (chi2_sigma > POOR_CHI2) & ((reduced - 1) * (2 * noise + growth) > allowed)
         curved = rate_variance > POOR_CURVATURE**2 * time_variance / curvature_weight + allowed + _SMALL
         excess = variance * larger(reduced - 1, 0.0) + rate_variance
-        store(slope, fitted, 0, first)
-        store(variance, fitted, 1, first)
-        store(reduced, fitted, 2, first)
-        store(curvature, fitted, 3, first)
-        store(larger(chi2_sigma / POOR_CHI2, abs(own) * root(curvature_weight) / POOR_CURVATURE), fitted, 4, first)
-        store(where((scattered | curved) & (count > 1), excess, 0), fitted, 5, first)
+        misfit = larger(chi2_sigma / POOR_CHI2, abs(own) * root(curvature_weight) / POOR_CURVATURE)
+        store_padded(slope, fitted, 0, first)
+        store_padded(variance, fitted, 1, first)
+        store_padded(reduced, fitted, 2, first)
+        store_padded(curvature, fitted, 3, first)
+        store_padded(misfit, fitted, 4, first)
+        store_padded(where((scattered | curved) & (count > 1), excess, 0), fitted, 5, first)
     return fitted

@@ -12,13 +12,13 @@ FIRST_SIMULATION = 2
 
 
 @inner_kernel(forceinline=True)
-def load(array: np.ndarray, row: int) -> Vector:
+def load_row(array: np.ndarray, row: int) -> Vector:
     return vectors.load(array, np.intp(row) * LANES, LANES)
 
 
 @inner_kernel(forceinline=True)
-def store(array: np.ndarray, row: int, value: Vector) -> None:
-    vectors.store(value, array, np.intp(row) * LANES)
+def store_row(vector: Vector, array: np.ndarray, row: int) -> None:
+    vectors.store(vector, array, np.intp(row) * LANES)
 
 
 @inner_kernel(forceinline=True)

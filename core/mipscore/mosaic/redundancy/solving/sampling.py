@@ -11,7 +11,7 @@ import numpy as np
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.solving.basis import Level, spline_weights
-from mipscore.mosaic.redundancy.solving.lanes import load, store, zeros
+from mipscore.mosaic.redundancy.solving.lanes import load_row, store_row, zeros
 from mipscore.vectors import add_product
 
 RUN = 64
@@ -64,7 +64,7 @@ class Sampling(NamedTuple):
 
 @inner_kernel()
 def _load_three(values: np.ndarray, node: Any) -> Any:
-    return load(values, node), load(values, node + _ONE), load(values, node + _ONE + _ONE)
+    return load_row(values, node), load_row(values, node + _ONE), load_row(values, node + _ONE + _ONE)
 
 
 @inner_kernel(forceinline=True)
@@ -75,9 +75,9 @@ def _load_nine(values: np.ndarray, node: Any, width: Any) -> Any:
 
 @inner_kernel()
 def _store_three(values: np.ndarray, node: Any, three: Any) -> None:
-    store(values, node, three[0])
-    store(values, node + _ONE, three[1])
-    store(values, node + _ONE + _ONE, three[2])
+    store_row(three[0], values, node)
+    store_row(three[1], values, node + _ONE)
+    store_row(three[2], values, node + _ONE + _ONE)
 
 
 @inner_kernel()
@@ -103,13 +103,13 @@ def _in_patch(sampling: Sampling, patch: int) -> tuple[Any, Any]:
     return np.uint64(starts[cells[patch]]), np.uint64(starts[cells[patch + 1]])
 
 
-@kernel(_nrt=False)
+@kernel()
 def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, samples: np.ndarray) -> None:
     """Fill in the samples of patches `first` to `last`."""
     terms = sampling.terms
     width = sampling.width
-    latent = load(values, len(values) - 2)
-    slower = load(values, len(values) - 1)
+    latent = load_row(values, len(values) - 2)
+    slower = load_row(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
         low, middle, high = _load_nine(values, node, width)
@@ -118,21 +118,21 @@ def sample(sampling: Sampling, first: int, last: int, values: np.ndarray, sample
             sky = _dot(_weights(terms, at, _Y), (_dot(x, low), _dot(x, middle), _dot(x, high)))
             drift = _dot(_weights(terms, at, _TIME), _load_three(values, np.uint64(sampling.knots[at])))
             drift = add_product(add_product(drift, terms[at, _FLASH], latent), terms[at, _FLASH + 1], slower)
-            store(samples, at, sky + drift)
+            store_row(sky + drift, samples, at)
 
 
-@kernel(_nrt=False)
+@kernel()
 def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, values: np.ndarray) -> None:
     """The transpose of `sample`. It adds to `values`."""
     terms = sampling.terms
     width = sampling.width
-    latent = load(values, len(values) - 2)
-    slower = load(values, len(values) - 1)
+    latent = load_row(values, len(values) - 2)
+    slower = load_row(values, len(values) - 1)
     for patch in range(first, last):
         node = np.uint64(sampling.corners[patch])
         low, middle, high = _load_nine(values, node, width)
         for at in range(*_in_patch(sampling, patch)):
-            own = load(samples, at)
+            own = load_row(samples, at)
             knot = np.uint64(sampling.knots[at])
             x = _weights(terms, at, _X)
             y = _weights(terms, at, _Y)
@@ -145,11 +145,11 @@ def spread(sampling: Sampling, first: int, last: int, samples: np.ndarray, value
         _store_three(values, node, low)
         _store_three(values, node + width, middle)
         _store_three(values, node + width + width, high)
-    store(values, len(values) - 2, latent)
-    store(values, len(values) - 1, slower)
+    store_row(latent, values, len(values) - 2)
+    store_row(slower, values, len(values) - 1)
 
 
-@kernel(_nrt=False)
+@kernel()
 def weigh(
     sampling: Sampling,
     first: int,
@@ -169,23 +169,23 @@ def weigh(
         stop = np.uint64(sampling.starts[cell + _ONE])
         total = zeros()
         if stop == start + _ONE:  # as most are in one 70 µm scan
-            own = load(samples, start)
+            own = load_row(samples, start)
             scale = weight[start]
             weighed = (scale - scale * scale * error[cell]) * own
             square = add_product(square, weighed, own)
-            store(samples, start, weighed)
+            store_row(weighed, samples, start)
             continue
         for at in range(start, stop):
-            total = add_product(total, weight[at], load(samples, at))
+            total = add_product(total, weight[at], load_row(samples, at))
         for at in range(start, stop):
-            own = load(samples, at)
+            own = load_row(samples, at)
             weighed = weight[at] * add_product(own, -error[cell], total)
             square = add_product(square, weighed, own)
-            store(samples, at, weighed)
-    store(sums, first // RUN, square)
+            store_row(weighed, samples, at)
+    store_row(square, sums, first // RUN)
 
 
-@kernel(_nrt=False)
+@kernel()
 def through_samples(
     sampling: Sampling,
     first: int,

@@ -15,7 +15,7 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.solving.basis import PARENTS, Basis
-from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load, store, zeros
+from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load_row, store_row, zeros
 from mipscore.mosaic.redundancy.solving.sampling import RUN, Sampling, sample, spread, through_samples, weigh
 from mipscore.parallel import Both, Progress, in_turn
 from mipscore.vectors import add_product
@@ -39,18 +39,18 @@ class Tolerance:
     """The solution has converged when χ² falls by less than this in `_PATIENCE` steps."""
 
 
-@kernel(_nrt=False)
+@kernel()
 def _synthesise(coefficients: np.ndarray, parents: np.ndarray, shares: np.ndarray, values: np.ndarray) -> None:
     """Each node's value: its coefficient plus its parents' values."""
-    store(values, 0, zeros())
+    store_row(zeros(), values, 0)
     for node in range(len(parents)):
-        total = load(coefficients, node)
+        total = load_row(coefficients, node)
         for k in range(PARENTS):
-            total = add_product(total, shares[node, k], load(values, parents[node, k]))
-        store(values, node, total)
+            total = add_product(total, shares[node, k], load_row(values, parents[node, k]))
+        store_row(total, values, node)
 
 
-@kernel(_nrt=False)
+@kernel()
 def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> None:
     """Add to each node's inverse variance a share of each child's, 1 / (1 / information + 1 / precision)."""
     for node in range(len(parents) - 1, -1, -1):
@@ -59,7 +59,7 @@ def _pass_up(information: np.ndarray, precision: np.ndarray, parents: np.ndarray
             information[parents[node, k]] += shares[node, k] * passed
 
 
-@kernel(_nrt=False)
+@kernel()
 def _advance(
     length: np.ndarray,
     direction: np.ndarray,
@@ -78,32 +78,32 @@ def _advance(
     cleared. `move` must be clear, and gets the best change of each coefficient for fixed parents. The size of the
     preconditioned residual is added to `sums`.
     """
-    forward = load(length, 0)
+    forward = load_row(length, 0)
     first = changes[0]
     second = changes[1]
     back = -1 * forward
     for node in range(len(parents) - 1, -1, -1):
-        now = add_product(load(x, node), forward, load(direction, node))
-        own = add_product(load(residual, node), back, load(first, node) + load(second, node))
-        store(x, node, now)
-        store(residual, node, own)
-        store(first, node, zeros())
-        store(second, node, zeros())
-        own += load(move, node)
+        now = add_product(load_row(x, node), forward, load_row(direction, node))
+        own = add_product(load_row(residual, node), back, load_row(first, node) + load_row(second, node))
+        store_row(now, x, node)
+        store_row(own, residual, node)
+        store_row(zeros(), first, node)
+        store_row(zeros(), second, node)
+        own += load_row(move, node)
         information = filters[node, 0]
         precision = filters[node, 1]
         variance = filters[node, 2]
         passed = precision * variance * add_product(own, information, now)
         for k in range(PARENTS):
             parent = parents[node, k]
-            store(move, parent, add_product(load(move, parent), shares[node, k], passed))
+            store_row(add_product(load_row(move, parent), shares[node, k], passed), move, parent)
         gradient = add_product(own, -precision, now)
         best = variance * gradient
-        store(move, node, best)
-        store(sums, node // _RUN, add_product(load(sums, node // _RUN), best, gradient))
+        store_row(best, move, node)
+        store_row(add_product(load_row(sums, node // _RUN), best, gradient), sums, node // _RUN)
 
 
-@kernel(_nrt=False)
+@kernel()
 def _turn(
     keep: np.ndarray,
     move: np.ndarray,
@@ -119,22 +119,22 @@ def _turn(
 
     `values` follows as the `_synthesise` of the direction, and the priors' curvature along it is added to `sums`.
     """
-    kept = load(keep, 0)
+    kept = load_row(keep, 0)
     for node in range(len(parents)):
         above = zeros()
         for k in range(PARENTS):
-            above = add_product(above, shares[node, k], load(work, parents[node, k]))
+            above = add_product(above, shares[node, k], load_row(work, parents[node, k]))
         information = filters[node, 0]
         precision = filters[node, 1]
         variance = filters[node, 2]
-        best = load(move, node)
-        store(move, node, zeros())
+        best = load_row(move, node)
+        store_row(zeros(), move, node)
         value = add_product(best, precision * variance, above)
-        store(work, node, value)
-        store(values, node, add_product(value, kept, load(values, node)))
-        own = add_product(add_product(best, -information * variance, above), kept, load(direction, node))
-        store(direction, node, own)
-        store(sums, node // _RUN, add_product(load(sums, node // _RUN), precision * own, own))
+        store_row(value, work, node)
+        store_row(add_product(value, kept, load_row(values, node)), values, node)
+        own = add_product(add_product(best, -information * variance, above), kept, load_row(direction, node))
+        store_row(own, direction, node)
+        store_row(add_product(load_row(sums, node // _RUN), precision * own, own), sums, node // _RUN)
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

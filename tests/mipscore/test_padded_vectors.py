@@ -4,19 +4,18 @@ import numba
 import numpy as np
 import pytest
 
-from mipscore.ramps.fitting.lanes import LANES, load, single, store
-from mipscore.vectors import larger, root, smaller, total, where
+from mipscore.vectors import LANES, larger, load_padded, root, single, smaller, store_padded, total, where
 
 
 def exercise(values, flags, out, flags_out):
     added = 0.0
     for first in range(0, values.shape[1], LANES):
-        value = single(load(values, 1, first) - load(values, 0, first))
-        flag = load(flags, first)
-        use = (value == value) & ((flag & 1 | load(flags, first) & 4) == 0)
+        value = single(load_padded(values, 1, first) - load_padded(values, 0, first))
+        flag = load_padded(flags, first)
+        use = (value == value) & ((flag & 1 | load_padded(flags, first) & 4) == 0)
         result = where(use, root(larger(value, 0.0)) / 3 + smaller(value * 2, single(flag)), -1)
-        store(result, out, 0, first)
-        store(where(value < 0, flag | 128, flag), flags_out, first)
+        store_padded(result, out, 0, first)
+        store_padded(where(value < 0, flag | 128, flag), flags_out, first)
         added += total(where(flag > 3, 1, 0))
     return added
 
@@ -46,4 +45,4 @@ def test_compiled_lanes_agree_with_numpy_and_write_nothing_past_a_row(count):
 
 def test_an_array_whose_rows_are_not_contiguous_is_refused():
     with pytest.raises(TypeError, match="C-ordered"):
-        numba.njit(lambda values: total(load(values, 0)))(np.zeros(64)[::2])
+        numba.njit(lambda values: total(load_padded(values, 0)))(np.zeros(64)[::2])
