@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print_summary(table: Any) -> None:
-    from mipscore.io.fits.header import plain
+    from mipscore.wording import plain
 
     meta = table.meta
     method = "PSF fit" if meta["METHOD"] == "psf" else "corrected for the aperture"

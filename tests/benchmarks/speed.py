@@ -12,7 +12,7 @@ from common import REFERENCE, heading, once, row, seconds
 from turns import alternating, worker
 
 import mipscore
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.import_settings import ImportSettings
 from mipscore.mosaic.coadd import CoaddSettings, coadd

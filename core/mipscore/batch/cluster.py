@@ -9,8 +9,8 @@ from typing import Any
 from mipscore.batch.summary import Row
 from mipscore.batch.tasks import Runner, Task, run_task
 from mipscore.errors import InputError
-from mipscore.io.fits.header import plain
 from mipscore.pipeline.job import Show
+from mipscore.wording import plain
 
 PATIENCE = 10.0
 """Seconds to wait for the scheduler to answer."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from mipscore.calibration.germanium.stims import typical_repeatability
 from mipscore.instrument.cautions import LEAK, NONLINEAR
-from mipscore.io.archive.grouping import DUPLICATE
 from mipscore.io.atomic import check_free, write_atomically
 from mipscore.io.spreadsheet import csv_bytes
 from mipscore.pipeline.report.statistics import jump_rates, typical_error
@@ -43,7 +42,7 @@ def _remarks(result: Result) -> str:
     titles = {key: step.title.lower() for key, step in result.plan.steps.items()} | {"reject": "dead pixels"}
     estimated = [titles[key] for key, note in result.notes.items() if note.state == "estimated"]
     report = result.observation.report
-    skipped = report.damaged + [f"{names}: {DUPLICATE}" for names in report.duplicates]
+    skipped = report.sentences("damaged") + report.sentences("duplicate")
     # Most AORs of a survey share these two, so they are only named.
     brief = {each.text: _CAUTIONS[each.flag] for each in result.cautions}
     lists = {

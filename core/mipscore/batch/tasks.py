@@ -12,10 +12,9 @@ from pathlib import Path
 from mipscore.batch.record import Record, Stamp
 from mipscore.batch.summary import Row, aor_folder, row_of
 from mipscore.errors import Cancelled, InputError
+from mipscore.instrument.findings import Report
 from mipscore.io.archive.aors import AorBand, find_aors, of_band
 from mipscore.io.atomic import Writer, check_free, write_all_or_nothing
-from mipscore.io.fits.header import plain
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export import DEFAULT_PRODUCTS, refuse_inputs, writers_for
@@ -26,6 +25,7 @@ from mipscore.pipeline.recipe_file import recipe_text
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.version import __version__
+from mipscore.wording import plain
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def make_tasks(
 ) -> tuple[list[Task], list[str]]:
     """A task for each AOR and band under the job's paths, and sentences on damage that belongs to none of them."""
     with Opener() as opener:
-        chosen = find_sources([job.cal], opener, Skipped()) if job.cal else []
+        chosen = find_sources([job.cal], opener, Report()) if job.cal else []
     parts, damage = find_aors(job.paths, job.band, sources_of(job.recipe)[2], progress)
     if not parts:
         wanted = f"{job.band} µm data" if job.band else "raw MIPS DCEs or calibrated frames"

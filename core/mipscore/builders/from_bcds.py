@@ -6,7 +6,7 @@ import numpy as np
 
 from mipscore.builders.context import BuildContext, Built
 from mipscore.calibration.recovery.recover import RECOVERABLE, calibrate_from_bcds
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.io.calibration_files import BAD_PIXEL
 from mipscore.io.products import image
 from mipscore.settings import Settings

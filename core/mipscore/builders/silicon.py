@@ -21,12 +21,12 @@ from mipscore.calibration.silicon.first_dces import FirstDceSettings
 from mipscore.calibration.silicon.flats import FlatSettings, mirror_positions
 from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.instrument.observation import MISSING
-from mipscore.io.notes import count
 from mipscore.io.products import image
 from mipscore.pipeline.plan import Plan
 from mipscore.ramps.settings import NoiseSettings, RejectSettings
 from mipscore.ramps.silicon.reads import NO_CORRECTIONS, SiCorrections, SiCorrector, apply_nonlinearity, filled
 from mipscore.settings import setting
+from mipscore.wording import count
 
 _FEWEST_PER_POSITION = 5
 _FEWEST_BLANK = 3

@@ -8,6 +8,7 @@ import numpy as np
 
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.exposure import Exposure
+from mipscore.instrument.findings import Report
 from mipscore.instrument.pointing import Pointing
 
 Mode = Literal["scan", "photometry", "sed", "total_power", "dark", "ramps"]
@@ -52,22 +53,6 @@ class CalibrationFile:
     """Whether it was derived from the observation's own BCDs instead of read from a file."""
     units: dict[str, str] = field(default_factory=dict)
     """Of the `extensions` that are columns of a table; empty text where it states none."""
-
-
-@dataclass
-class Report:
-    """What was found, assumed, skipped and missing when the files were read, as sentences for the user."""
-
-    found: list[str] = field(default_factory=list)
-    assumed: list[str] = field(default_factory=list)
-    skipped: list[str] = field(default_factory=list)
-    missing: list[str] = field(default_factory=list)
-    damaged: list[str] = field(default_factory=list)
-    """In brief, that part of `skipped` which could not be read."""
-    duplicates: list[str] = field(default_factory=list)
-    """In brief, the names of the files skipped for another version of the same DCE."""
-    warnings: list[str] = field(default_factory=list)
-    """What may make the result wrong."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,12 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.observation import CalibrationFile, Mode, Report
+from mipscore.instrument.findings import Report
+from mipscore.instrument.observation import CalibrationFile, Mode
 from mipscore.io.fits.hdus import read_hdus, shape_text, without_unit_axes
-from mipscore.io.fits.header import Header, Unreadable, number, plain
-from mipscore.io.notes import Skipped, some_of
+from mipscore.io.fits.header import Header, Unreadable, number
 from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source, find_sources
+from mipscore.wording import plain, some_of
 
 FORMAT_VERSION = 1
 """The FORMATV card of the calibration files and frames that this release writes."""
@@ -163,12 +164,6 @@ def shows_orientation(file: CalibrationFile) -> bool:
     return bool(file.cards.get("FROMBCD")) or not str(file.cards.get("CREATOR", "")).startswith("mipsview")
 
 
-def skip_unreadable(problem: object, report: Report) -> None:
-    """Name a calibration file that was found and cannot be used."""
-    report.skipped.append(str(problem))
-    report.damaged.append(str(problem))
-
-
 def mirrored(file: CalibrationFile, array: Array) -> CalibrationFile:
     """With left and right swapped in every image."""
 
@@ -215,13 +210,13 @@ class CalibrationSearch:
                 files[kind] = usable[0]
                 _report_choice(kind, usable, report)
             elif layout.expected:
-                report.missing.append(file_name(array.band, kind))
+                report.add("missing", file_name(array.band, kind), subject=kind)
         if self._cal_folder is not None and not any(f"mips{array.band}" in each.stem for each in self._chosen):
-            report.missing.append(f"Any {array.band} µm calibration file in {plain(str(self._cal_folder))}")
+            report.add("missing", f"Any {array.band} µm calibration file in {plain(str(self._cal_folder))}")
         return files
 
     def _files_under(self, path: Path) -> list[Source]:
-        return [each for each in find_sources([path], self._opener, Skipped()) if parse_calibration_name(each.name)]
+        return [each for each in find_sources([path], self._opener, Report()) if parse_calibration_name(each.name)]
 
     def _near(self, folder: Path) -> list[list[Source]]:
         """The files in `folder`, and in each `cal` beside or above it, the nearest first."""
@@ -251,7 +246,7 @@ class CalibrationSearch:
                 try:
                     yield replace(_read(source, kind, array, self._opener), named=source in named)
                 except InputError as error:
-                    skip_unreadable(error, report)
+                    report.add("damaged", error, subject=kind)
                     self.refused += [str(error)] * (source in named)
 
         for group in groups:
@@ -264,7 +259,7 @@ class CalibrationSearch:
                         return dark
                 elif file := next(readable(alike), None):
                     if others := some_of([each.name for each in alike if str(each) != file.path]):
-                        report.assumed.append(f"{Path(file.path).name} is the {kind} to use, rather than {others}")
+                        report.add("assumed", f"{Path(file.path).name} is the {kind} to use, rather than {others}")
                     return file
         return None
 
@@ -282,7 +277,7 @@ def _matching_dark(files: list[CalibrationFile], planes: int, report: Report) ->
     matching = [file for file in files if (file.data.ndim == 2) == (planes == 2)]
     if files and not matching:
         cause = "SUR data need a dark image, not a ramp" if planes == 2 else "RAW data need a dark ramp, not an image"
-        report.skipped.append(f"{some_of([file.path for file in files])}: {cause}")
+        report.add("unwanted", f"{some_of([file.path for file in files])}: {cause}", subject="DARK")
     return min(matching, key=lambda file: (len(file.data) < planes, abs(len(file.data) - planes)), default=None)
 
 
@@ -295,8 +290,9 @@ def _same_content(first: CalibrationFile, second: CalibrationFile) -> bool:
 
 def _report_choice(kind: str, candidates: list[CalibrationFile], report: Report) -> None:
     used = candidates[0]
-    report.found.append(f"{kind}: {used.path}")
+    report.add("found", f"{kind}: {used.path}", subject=kind)
     if different := sorted({file.path for file in candidates if not _same_content(used, file)}):
-        report.assumed.append(
-            f"{used.path} serves for every AOR, though {some_of(different)} differs; reduce them apart to use both"
+        report.add(
+            "assumed",
+            f"{used.path} serves for every AOR, though {some_of(different)} differs; reduce them apart to use both",
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import IO
 
 from mipscore.instrument.arrays import ARRAYS, BAND_OF_CHANNEL
+from mipscore.instrument.findings import DceKey, Kind, Report
 from mipscore.io.calibration_files import check_version, parse_calibration_name
 from mipscore.io.celestial import WCS_CARD
 from mipscore.io.exported_frames import exported_frames
@@ -23,7 +24,6 @@ from mipscore.io.fits.extensions import full_header, open_hdus, plain_cards, sci
 from mipscore.io.fits.hdus import Block, locate_data, shape_text, without_unit_axes
 from mipscore.io.fits.header import Header, NotFits, Unreadable, get_int, number, read_header, text
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_PLANES, too_large
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import FITS_ENDING, Opener, Source, is_packed
 from mipscore.parallel import Progress
 
@@ -55,8 +55,7 @@ class Entry:
     header: Header
     block: Block
     band: int
-    identity: tuple[int, int, int]
-    """AORKEY, EXPID and DCENUM; −1 where unknown."""
+    identity: DceKey
     version: int
     chip: int = 0
     """Which of the file's images it is."""
@@ -64,6 +63,10 @@ class Entry:
     """Whether `block` says where its numbers lie. If not, astropy finds them."""
     planes: dict[str, Block] | None = None
     """For a frame within an exported frames file, where each of its layers lies."""
+
+    def leave_out(self, report: Report, kind: Kind, cause: object, *, setting: str = "") -> None:
+        """Record why it is not used."""
+        report.add(kind, cause, setting=setting, files=[str(self.source)], dces=[self.identity])
 
     @property
     def is_raw(self) -> bool:
@@ -102,22 +105,22 @@ class Catalogue:
     exposures: list[Source] = field(default_factory=list)
     """The ramps of other instruments."""
 
-    def settle_images(self, skipped: Skipped) -> None:
+    def settle_images(self, skipped: Report) -> None:
         """Keep mosaics and unnamed images out of the frames from which they may have been made."""
         if not (self.raw or self.calibrated or self.exposures):
             self.calibrated = self.unnamed
             self.unnamed = []
         for entry in self.unnamed:
-            skipped.unwanted(entry.source.name, "an image with no DCENUM; name it to use it")
+            entry.leave_out(skipped, "unwanted", "an image with no DCENUM; name it to use it")
         mosaics = dict.fromkeys(entry for entry in self.calibrated if not entry.band and entry.is_mosaic)
         if mosaics and any(entry.identity[2] >= 0 and entry not in mosaics for entry in self.raw + self.calibrated):
             for entry in mosaics:
-                skipped.unwanted(entry.source.name, "a mosaic; the frames are used")
+                entry.leave_out(skipped, "unwanted", "a mosaic; the frames are used")
             self.calibrated = [entry for entry in self.calibrated if entry not in mosaics]
 
 
 def make_catalogue(
-    sources: list[Source], opener: Opener, skipped: Skipped, progress: Progress, limit: int | None = None
+    sources: list[Source], opener: Opener, skipped: Report, progress: Progress, limit: int | None = None
 ) -> Catalogue:
     """Sort files by what they hold. With `limit`, stop opening those named for an AOR's channel that has enough."""
     catalogue = Catalogue()
@@ -132,15 +135,15 @@ def make_catalogue(
         if _TRUTH.fullmatch(source.name):
             continue
         if _is_exported(source, exports):
-            skipped.unwanted(source.name, _EXPORT_ADVICE)
+            source.leave_out(skipped, "unwanted", _EXPORT_ADVICE)
         elif parse_calibration_name(source.name):
             catalogue.calibration.append(source)
         elif kind in ANY_COMPANION:
             catalogue.companions[source.folder, start, kind] = source
         elif kind in BY_PRODUCTS and source.name.lower().startswith("spitzer_"):
-            skipped.unwanted(source.name, "archive by-product")
+            source.leave_out(skipped, "unwanted", "archive by-product")
         elif kind in MOSAIC_TYPES and not source.named_by_user:
-            skipped.unwanted(source.name, "archive mosaic; name it to use it")
+            source.leave_out(skipped, "unwanted", "archive mosaic; name it to use it")
         elif not (name and limit and enough[name.aorkey, name.channel, kind] >= limit):
             for entry in _examine(source, kind, opener, skipped, catalogue.exposures):
                 if entry.band:
@@ -192,7 +195,7 @@ class _Unwanted(Exception):
     """A sound file that holds nothing to reduce. The message says why."""
 
 
-def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped, exposures: list[Source]) -> list[Entry]:
+def _examine(source: Source, kind: str, opener: Opener, skipped: Report, exposures: list[Source]) -> list[Entry]:
     """The file's DCEs or frames. If it holds another instrument's ramps, it joins `exposures` instead."""
     try:
         with opener.open(source) as stream:
@@ -201,12 +204,12 @@ def _examine(source: Source, kind: str, opener: Opener, skipped: Skipped, exposu
                 return _entries(source, kind, stream, header, size)
         exposures.append(source)
     except _Unwanted as reason:
-        skipped.unwanted(source.name, str(reason))
+        source.leave_out(skipped, "unwanted", str(reason))
     except Unreadable as error:
         if isinstance(error, NotFits) and not FITS_ENDING.search(source.name):
-            skipped.unwanted(source.name, _advice(source) or "not FITS")
+            source.leave_out(skipped, "unwanted", _advice(source) or "not FITS")
         else:
-            skipped.damaged(source.name, error)
+            source.leave_out(skipped, "damaged", error)
     return []
 
 

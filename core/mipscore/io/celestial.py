@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mipscore.io.fits.header import Unreadable, number, plain
+from mipscore.io.fits.header import Unreadable, number
+from mipscore.wording import plain
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS

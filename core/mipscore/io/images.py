@@ -16,11 +16,12 @@ from mipscore.io.celestial import read_wcs, wcs_to_sky
 from mipscore.io.file_types import companions_in
 from mipscore.io.fits.extensions import full_header, layer_hdus, open_hdus, plain_cards, science_hdus, stored_numbers
 from mipscore.io.fits.hdus import physical_values, without_unit_axes
-from mipscore.io.fits.header import Unreadable, plain, read_header
+from mipscore.io.fits.header import Unreadable, read_header
 from mipscore.io.layers import Layer, Layers, add_companions, layers_in, masked_pixels, scaled_image, scaled_sigma
 from mipscore.io.limits import MAX_IMAGE_BYTES
-from mipscore.io.sources import Opener, cause_of, file_source
+from mipscore.io.sources import Opener, Source, cause_of, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
+from mipscore.wording import plain
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -111,8 +112,8 @@ def _other_images(hdus: Any, science: Any, plane: int) -> dict[str, tuple[np.nda
 
 
 def _add_companions(path: Path | str, opener: Opener, layers: Layers, chip: int = 0) -> None:
-    def refuse(name: str, error: Unreadable) -> None:
-        raise Unreadable(f"{plain(name)}, which goes with it: {error}; correct it or move it away")
+    def refuse(companion: Source, error: Unreadable) -> None:
+        raise Unreadable(f"{plain(companion.name)}, which goes with it: {error}; correct it or move it away")
 
     source = file_source(Path(path))
     add_companions(layers, source, companions_in(source.folder), opener, refuse, chip, MAX_IMAGE_BYTES)

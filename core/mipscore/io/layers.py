@@ -86,7 +86,7 @@ def add_companions(
     source: Source,
     companions: Companions,
     opener: Opener,
-    on_damage: Callable[[str, Unreadable], None],
+    on_damage: Callable[[Source, Unreadable], None],
     chip: int = 0,
     limit: int = MAX_FILE_BYTES,
 ) -> None:
@@ -102,7 +102,7 @@ def add_companions(
                 raise Unreadable(f"is {shape_text(found.values.shape)}, but its image is {shape_text(shape)}")
             layers[role] = Layer(found.values, found.header, split_type(companion)[1])
         except Unreadable as error:
-            on_damage(companion.name, error)
+            on_damage(companion, error)
 
 
 def masked_pixels(layers: Layers, fatal_bits: int = 0) -> np.ndarray:

@@ -16,9 +16,10 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from mipscore.errors import InputError
-from mipscore.io.fits.header import Unreadable, plain
+from mipscore.instrument.findings import Kind, Report
+from mipscore.io.fits.header import Unreadable
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_ZIP_BYTES, too_large
-from mipscore.io.notes import Skipped
+from mipscore.wording import plain
 
 FITS_ENDING = re.compile(r"\.(fits?|fts)(\.fz)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 _BUNDLE_ENDING = re.compile(r"\.(zip|tar(\.(gz|bz2|xz))?|tgz|tbz2?|txz)$", re.IGNORECASE)
@@ -69,6 +70,12 @@ class Source:
         name = self.name.lower()
         found = _ARCHIVE_NAME.match(name) or _INTERNAL_NAME.match(name)
         return ArchiveName(found[1], *(int(part or 0) for part in found.groups()[1:])) if found else None
+
+    def leave_out(self, report: Report, kind: Kind, cause: object, *, setting: str = "") -> None:
+        """Record why it is not used. Only its name can tell which DCE it is of."""
+        name = self.archive_name()
+        dces = [(name.aorkey, name.expid, name.dcenum)] if name else []
+        report.add(kind, cause, setting=setting, files=[str(self)], dces=dces)
 
 
 def cause_of(error: Exception) -> str:
@@ -159,7 +166,7 @@ class Opener(contextlib.AbstractContextManager["Opener"]):
             return stream.read(size)
 
 
-def find_sources(paths: Sequence[Path], opener: Opener, skipped: Skipped) -> list[Source]:
+def find_sources(paths: Sequence[Path], opener: Opener, skipped: Report) -> list[Source]:
     """Every file at or under `paths`, once, in name order. Hidden files are passed over."""
     found: dict[tuple[str, str], Source] = {}
     visited: set[Path] = set()
@@ -191,7 +198,7 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
 
-def _walk(folder: Path, visited: set[Path], skipped: Skipped) -> Iterator[Source]:
+def _walk(folder: Path, visited: set[Path], skipped: Report) -> Iterator[Source]:
     try:
         real = folder.resolve()
         if real in visited:
@@ -200,7 +207,7 @@ def _walk(folder: Path, visited: set[Path], skipped: Skipped) -> Iterator[Source
         with os.scandir(folder) as listing:
             entries = sorted((entry for entry in listing if not _is_hidden(entry.name)), key=lambda each: each.name)
     except OSError as error:
-        skipped.damaged(str(folder), cause_of(error))
+        skipped.add("damaged", cause_of(error), files=[str(folder)])
         return
     for entry in entries:
         try:
@@ -209,19 +216,19 @@ def _walk(folder: Path, visited: set[Path], skipped: Skipped) -> Iterator[Source
             elif entry.is_file():
                 yield Source(entry.path, str(real), entry.name, entry.stat().st_size)
             else:
-                skipped.damaged(entry.name, "not a regular file")
+                skipped.add("damaged", "not a regular file", files=[entry.path])
         except OSError as error:
-            skipped.damaged(entry.name, cause_of(error))
+            skipped.add("damaged", cause_of(error), files=[entry.path])
 
 
-def _members(file: Source, opener: Opener, skipped: Skipped) -> list[Source]:
+def _members(file: Source, opener: Opener, skipped: Report) -> list[Source]:
     try:
         sizes = opener.bundle(file.file).sizes
     except InputError:
         raise
     except _READ_ERRORS as error:
         kind = "zip" if file.name.lower().endswith(".zip") else "tar"
-        skipped.damaged(file.name, f"not a complete {kind} ({cause_of(error)})")
+        file.leave_out(skipped, "damaged", f"not a complete {kind} ({cause_of(error)})")
         return []
     size = sum(sizes.values())
     if size > MAX_ZIP_BYTES:

@@ -66,8 +66,8 @@ def load(
             _refuse(found, f"{names}; choose one with band=")
         chosen = min(found, key=lambda each: each.readout == "bcd")
         if others := [each.name for each in found if each.kind == chosen.kind and each is not chosen]:
-            chosen.report.warnings.append(
-                f"This is the largest of several fields; band= names the others: {', '.join(others)}"
+            chosen.report.add(
+                "warning", f"This is the largest of several fields; band= names the others: {', '.join(others)}"
             )
         return [chosen]
 

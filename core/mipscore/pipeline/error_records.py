@@ -8,12 +8,13 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.io import products
 from mipscore.io.fits.extensions import open_hdus
-from mipscore.io.fits.header import Unreadable, plain
+from mipscore.io.fits.header import Unreadable
 from mipscore.io.sources import Opener, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.products import MosaicProducts
 from mipscore.mosaic.redundancy.findings import Uncertainty
+from mipscore.wording import plain
 
 _THIRD_AXIS = {"CTYPE3": "SIMULATION", "CRPIX3": 1.0, "CRVAL3": 1.0, "CD3_3": 1.0}
 _SIZES = "SKYRMS", "DRIFTRMS", "LSERR"

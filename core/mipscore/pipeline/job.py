@@ -91,5 +91,8 @@ def reduce_all(
         if other is None:
             raise Unreducible(f"{failure}; --band reduces the others") if results else failure
         cause = str(failure).removeprefix(f"{observation.origin}: ")
-        other.report.skipped.append(f"{observation.name}, {len(observation)} DCEs: {cause}")
+        dces = observation.dces[["aorkey", "expid", "dcenum"]].tolist()
+        other.report.add(
+            "unwanted", f"{observation.name}, {len(observation)} DCEs: {cause}", subject=observation.name, dces=dces
+        )
     return results

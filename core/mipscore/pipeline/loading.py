@@ -11,7 +11,6 @@ from mipscore.calibration.recovery.recover import calibrate_from_bcds
 from mipscore.errors import InputError
 from mipscore.instrument.observation import CalibrationFile, Observation
 from mipscore.io.archive.load import load_all
-from mipscore.io.calibration_files import skip_unreadable
 from mipscore.io.import_settings import ImportSettings
 from mipscore.parallel import Progress, no_progress, part_of
 
@@ -37,8 +36,9 @@ def _without_wrong_tables(observation: Observation) -> Observation:
             if kind in files and not files[kind].named:
                 read(files[kind], observation)
         except InputError as error:
-            skip_unreadable(error, observation.report)
-            observation.report.found.remove(f"{kind}: {files.pop(kind).path}")
+            del files[kind]
+            observation.report.withdraw("found", subject=kind)
+            observation.report.add("damaged", error, subject=kind)
     return replace(observation, calibration=files)
 
 
@@ -46,9 +46,10 @@ def _warn_of_missing_files(observation: Observation) -> None:
     needed = ("DARK", "IC") if observation.array.is_ge else ("FLAT",)
     missing = [kind for kind in needed if kind not in observation.calibration]
     if missing and observation.readout != "bcd" and observation.mode in ("scan", "photometry"):
-        observation.report.warnings.append(
+        observation.report.add(
+            "warning",
             f"There is no {' or '.join(missing)} file: {', and '.join(_WITHOUT[kind] for kind in missing)}. "
-            "Put this AOR's BCDs beside its raw files, or give calibration files with --cal"
+            "Put this AOR's BCDs beside its raw files, or give calibration files with --cal",
         )
 
 

@@ -90,7 +90,7 @@ def test_frames_of_another_instrument_get_an_array_from_their_header(tmp_path):
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 def test_real_irac_frames_agree_with_astropy():
     observation = load_one(DATA / "irac")
-    assert (len(observation), observation.report.missing, observation.report.skipped) == (12, [], [])
+    assert (len(observation), observation.report.missing, observation.report.skipped) == (12, (), ())
     path = observation.files[5]
     good = np.isfinite(observation.frames.sci[5])
     assert good.mean() > 0.99

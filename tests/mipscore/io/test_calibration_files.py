@@ -26,7 +26,7 @@ def test_names_may_have_any_case_and_suffix_and_absent_files_are_listed(tmp_path
     write_calibration(tmp_path, "MIPS160_IC.fits", ONES)
     observation = load_one(write_dces(tmp_path, make_dces(count=2)))
     assert (list(observation.calibration), level(observation, "DARK")) == (["DARK"], 2)
-    assert observation.report.missing == [f"MIPS70_{kind}.fits" for kind in ("PMASK", "IC", "SAT", "ENL")]
+    assert list(observation.report.missing) == [f"MIPS70_{kind}.fits" for kind in ("PMASK", "IC", "SAT", "ENL")]
 
 
 def test_a_named_folder_comes_first_kind_by_kind(tmp_path):

@@ -57,7 +57,7 @@ def test_miri_states_its_averaged_frames_by_the_divisor(tmp_path):
     cards = {"NFRAMES": 1, "FRMDIVSR": 4}
     observation = mipscore.load(write_jwst(tmp_path / "a.fits", instrument="MIRI", frames=4, cards=cards).path)
     assert (observation.exposure.frames_per_group, observation.exposure.scale) == (4, 1.0)
-    assert observation.report.warnings == []
+    assert observation.report.warnings == ()
 
 
 def test_times_that_disagree_get_a_warning(tmp_path):
@@ -169,7 +169,7 @@ def test_a_folder_gives_an_observation_for_each_sound_file_of_ramps(tmp_path):
     (tmp_path / "cut.fits").write_bytes(truth.path.read_bytes()[:20_000])
     found = load_all([tmp_path])
     assert [(each.name, each.stem) for each in found] == [("ramps_x", "X"), ("ramps_x_2", "x_2")]
-    assert "cut.fits: is cut short" in found[0].report.damaged[0]
+    assert "cut.fits: is cut short" in found[0].report.sentences("damaged")[0]
     with pytest.raises(mipscore.InputError, match="holds ramps_x, ramps_x_2"):
         mipscore.load(tmp_path)
     assert mipscore.load(tmp_path, "ramps_x_2").exposure.instrument == "HST WFC3/IR"

@@ -48,7 +48,7 @@ class Page(HTMLParser):
 def result(tmp_path_factory):
     write_download(tiny(160), folder := tmp_path_factory.mktemp("download"))
     observation = replace(mipscore.load(folder), target=MARKUP, data_sets=(MARKUP + "#1",))
-    observation.report.warnings.append(f"A warning on {MARKUP}")
+    observation.report.add("warning", f"A warning on {MARKUP}")
     plan = Plan.default(observation).changed("jumps", threshold=4.5)
     plan = plan.with_edits(Edit.at("add_jump", observation, 5, (0, 3), (12, 12)))
     plan = plan.with_tuning(LatentTuning(parameter="a1", mode="factor", value=1.2))

@@ -21,7 +21,7 @@ from mipscore.instrument.arrays import Array
 from mipscore.instrument.cautions import source_cautions
 from mipscore.io.file_types import split_type
 from mipscore.io.fits.extensions import plain_cards
-from mipscore.io.fits.header import Header, Unreadable, plain
+from mipscore.io.fits.header import Header, Unreadable
 from mipscore.io.images import ViewedImage, read_for_viewing
 from mipscore.io.sources import Source
 from mipscore.io.units import is_native
@@ -34,6 +34,7 @@ from mipscore.pipeline.error_records import ErrorRecords, read_error_records
 from mipscore.pipeline.export import provenance
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
+from mipscore.wording import plain
 
 Layer = str
 """One of "image", "uncertainty", "coverage" and `COADDED_LAYERS`, or the number and name of a file's extension."""

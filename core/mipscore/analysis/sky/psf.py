@@ -11,9 +11,10 @@ from mipscore.instrument.arrays import Array
 from mipscore.instrument.optics import pixel_side, psf_profile
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, SourceSpectrum
 from mipscore.io.fits.extensions import plain_cards
-from mipscore.io.fits.header import Header, number, plain
+from mipscore.io.fits.header import Header, number
 from mipscore.io.images import read_for_viewing
 from mipscore.mosaic.geometry.grid import Grid
+from mipscore.wording import plain
 
 _WIDTH_RANGE = 0.6, 2.0
 """The FWHM of a user's PSF over the band's, outside which it is of another band or has a wrong pixel size."""

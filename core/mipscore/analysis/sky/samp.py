@@ -18,10 +18,10 @@ from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.region_fluxes import RegionFlux, write_fluxes
 from mipscore.errors import InputError
 from mipscore.io.atomic import Writer, write_atomically
-from mipscore.io.fits.header import plain
 from mipscore.io.products import ascii_text
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export import mosaic_writer
+from mipscore.wording import plain
 
 PATIENCE = 60.0
 """Seconds for the whole exchange with the hub."""

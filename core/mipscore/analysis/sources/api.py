@@ -23,13 +23,13 @@ from mipscore.analysis.vetting.source import usual_aperture
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, REFERENCE_WAVELENGTH, SourceSpectrum, colour_correction
-from mipscore.io.notes import count
 from mipscore.io.tables.regions import read_regions
 from mipscore.mosaic.geometry.astrometry import AstrometrySettings
 from mipscore.parallel import Progress, no_progress, serial_blas
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian
 from mipscore.version import __version__
+from mipscore.wording import count
 
 if TYPE_CHECKING:
     from astropy.table import QTable

@@ -28,7 +28,6 @@ from mipscore.calibration.recovery.silicon import Exposures, combine_flats, fit_
 from mipscore.calibration.silicon.flats import FlatSettings, choose_flats, mirror_positions
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Frames, Observation
-from mipscore.io.calibration_files import file_name
 from mipscore.parallel import Progress, no_progress, part_of, serial_blas
 from mipscore.ramps.germanium import GeCorrector
 from mipscore.ramps.noise import measure_noise
@@ -61,8 +60,8 @@ def _with_recovered(
     observation: Observation, kind: str, data: np.ndarray, text: str, **tables: np.ndarray
 ) -> Observation:
     report = observation.report
-    report.missing[:] = [each for each in report.missing if each != file_name(observation.band, kind)]
-    report.found.append(f"{kind}: {RECOVERED}; {text}")
+    report.withdraw("missing", subject=kind)
+    report.add("found", f"{kind}: {RECOVERED}; {text}", subject=kind)
     data.flags.writeable = False
     file = CalibrationFile(RECOVERED, data, tables, {"SUMMARY": text}, recovered=True)
     return replace(observation, calibration=observation.calibration | {kind: file})
@@ -102,10 +101,11 @@ def _germanium(observation: Observation, archive: ArchiveFrames, progress: Progr
                 text = f"median {nanmedian(illumination):.3f} ± {max(found.scale_error, 0.005):.1%}"
                 observation = _with_recovered(observation, "IC", illumination, text)
             if found.scale_error > _WELL_KNOWN:
-                observation.report.warnings.append(
+                observation.report.add(
+                    "warning",
                     "The sky is too uniform to separate the dark from the illumination well. The background is that "
                     f"of the BCDs, but fluxes are uncertain by {found.scale_error:.0%}; `mipsview calibrate from-bcds` "
-                    "on an AOR with bright sources gives better files for --cal"
+                    "on an AOR with bright sources gives better files for --cal",
                 )
 
     def frames_of(rows: np.ndarray) -> Frames:
@@ -182,7 +182,7 @@ def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progre
         text = f"q = ({found.q * 1e6:.2f} ± {found.q_error * 1e6:.2f}) × 10⁻⁶ per DN, for the whole array"
         observation = _with_recovered(observation, "LIN", np.full(observation.shape, found.q, np.float32), text)
     elif not has_q:
-        observation.report.assumed.append("No source is bright enough to show the nonlinearity in the BCDs")
+        observation.report.add("assumed", "No source is bright enough to show the nonlinearity in the BCDs")
         found = fit_response(exposures, width, False)
     if not has_dark and "FLAT" in observation.calibration:
         flats = choose_flats(observation, observation.calibration["FLAT"], FlatSettings())
@@ -196,9 +196,10 @@ def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progre
         dark = found.dark
         text = f"± {found.dark_error:.2g}, by row"
         if found.dark_error > _WELL_KNOWN * sky:
-            observation.report.warnings.append(
+            observation.report.add(
+                "warning",
                 "The sky is too uniform to separate the dark from the flat well. The background is that of the BCDs, "
-                f"but fluxes are uncertain by {found.dark_error / max(sky, found.dark_error):.0%}"
+                f"but fluxes are uncertain by {found.dark_error / max(sky, found.dark_error):.0%}",
             )
     if dark is None:
         return observation
@@ -268,9 +269,10 @@ def calibrate_from_bcds(observation: Observation, progress: Progress = no_progre
         note = f"{', '.join(recovered)}: from these BCDs, so the pixels agree by construction; the DCEs need not"
         agreement = replace(agreement, summary=(*agreement.summary, note))
     if agreement.problems:
-        observation.report.warnings.append(
+        observation.report.add(
+            "warning",
             f"Our frames disagree with the archive's BCDs: {'; '.join(agreement.problems)}. Do not trust the result "
-            "before you know why; see `mipsview inspect` for what was assumed and which calibration files were used"
+            "before you know why; see `mipsview inspect` for what was assumed and which calibration files were used",
         )
     return replace(observation, agreement=agreement)
 

@@ -48,7 +48,7 @@ def with_absent_flashes(observation: Observation) -> Observation:
     mask[added] = Flag.STIM | Flag.MISSING
     files = np.array(observation.files, object)[rows]
     files[added] = ""
-    observation.report.assumed.append(f"There are no stim BCDs; {len(gaps)} regular gaps in DCENUM are the flashes")
+    observation.report.add("assumed", f"There are no stim BCDs; {len(gaps)} regular gaps in DCENUM are the flashes")
     return replace(
         observation,
         reads=observation.reads[rows],

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mipscore.instrument.arrays import BAND_OF_CHANNEL
+from mipscore.instrument.findings import Report
 from mipscore.io.archive.grouping import keep_valid
 from mipscore.io.calibration_files import CAL_FOLDERS, can_list, parse_calibration_name
 from mipscore.io.catalogue import Entry, make_catalogue
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, Source, find_sources
 from mipscore.parallel import Progress, no_progress
 
@@ -49,7 +49,7 @@ def _place(source: Source) -> Path:
     return path if source.member or source.named_by_user else path.parent
 
 
-def _samples(sources: list[Source], opener: Opener, skipped: Skipped, progress: Progress) -> list[_Sample]:
+def _samples(sources: list[Source], opener: Opener, skipped: Report, progress: Progress) -> list[_Sample]:
     """Files that share a folder, and an AORKEY and channel in their names, are identified by the first readable one."""
     alike: dict[tuple[str, int, int], list[Source]] = defaultdict(list)
     for source in sources:
@@ -60,9 +60,9 @@ def _samples(sources: list[Source], opener: Opener, skipped: Skipped, progress: 
         progress(number / len(alike))
         name = files[0].archive_name()
         # Damage among named files is reported by the AOR's own reduction.
-        catalogue = make_catalogue(files, opener, Skipped() if name else skipped, no_progress, limit=1)
+        catalogue = make_catalogue(files, opener, Report() if name else skipped, no_progress, limit=1)
         for source in catalogue.exposures:
-            skipped.damaged(source.name, "ramps of another instrument are reduced without --each")
+            source.leave_out(skipped, "damaged", "ramps of another instrument are reduced without --each")
         entries = catalogue.raw + catalogue.calibrated
         samples += [_Sample(each.identity[0], each.band, files if name else [each.source], each) for each in entries]
         is_mips = name and name.instrument == "m" and name.channel in BAND_OF_CHANNEL
@@ -75,7 +75,7 @@ def _wanted(samples: list[_Sample], band: int | None, settings: ImportSettings) 
     """Those of one AOR's samples that loading it alone would use."""
     samples = [each for each in samples if band in (None, each.band)]
     samples = [each for each in samples if each.is_raw] or samples
-    valid = set(keep_valid([each.entry for each in samples if each.entry], settings, Skipped()))
+    valid = set(keep_valid([each.entry for each in samples if each.entry], settings, Report()))
     return [each for each in samples if each.entry is None or each.entry in valid]
 
 
@@ -102,7 +102,7 @@ class _CalibrationIndex:
     def beside(self, folder: Path) -> list[Source]:
         """The files in a nearby cal/, which loading finds even if it is not among the inputs."""
         near = [parent / name for parent in (folder, folder.parent) for name in CAL_FOLDERS]
-        return find_sources([each for each in near if can_list(each)], self._opener, Skipped())
+        return find_sources([each for each in near if can_list(each)], self._opener, Report())
 
 
 def _distinct(groups: Iterable[list[Source]]) -> list[Source]:
@@ -114,7 +114,7 @@ def find_aors(
     paths: Sequence[Path], band: int | None, settings: ImportSettings, progress: Progress = no_progress
 ) -> tuple[list[AorBand], list[str]]:
     """By AORKEY and band; and a sentence for each kind of damage that cannot be traced to an AOR."""
-    skipped = Skipped()
+    skipped = Report()
     with Opener() as opener:
         sources = find_sources(paths, opener, skipped)
         calibration = _CalibrationIndex([each for each in sources if parse_calibration_name(each.name)], opener)
@@ -136,7 +136,7 @@ def find_aors(
                 shared = any(owners.get(place, set()) - {aorkey} for place in places)
                 beside = of_band(_distinct(map(calibration.beside, folders)), own_band)
                 found.append(AorBand(aorkey, own_band, places, shared, tuple(_distinct([files, given, beside]))))
-    return found, skipped.damage()
+    return found, list(skipped.sentences("damaged"))
 
 
 def of_band(sources: list[Source], band: int) -> list[Source]:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.instrument.pointing import unit_vectors
 from mipscore.io.archive.moving_target import is_moving
 from mipscore.io.catalogue import Entry

@@ -11,8 +11,9 @@ from mipscore.io.exposures.formats import holds_ramps
 from mipscore.io.file_types import ANY_COMPANION, BY_PRODUCTS, MOSAIC_TYPES, split_type
 from mipscore.io.fits.extensions import open_hdus, science_hdus
 from mipscore.io.fits.hdus import without_unit_axes
-from mipscore.io.fits.header import NotFits, Unreadable, plain, read_header, text
+from mipscore.io.fits.header import NotFits, Unreadable, read_header, text
 from mipscore.io.sources import Opener, file_source
+from mipscore.wording import plain
 
 _MAY_HOLD_FRAMES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".tbz", ".tbz2", ".xz", ".txz")
 _MOST_PLANES = 10_000

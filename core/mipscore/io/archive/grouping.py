@@ -5,13 +5,13 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import Mode
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
 from mipscore.io.catalogue import Entry
 from mipscore.io.file_types import IMAGE_TYPES, split_type
 from mipscore.io.fits.header import Header, Unreadable, get_int, text
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener
 
 _MODES: dict[str, Mode] = {"scn": "scan", "pht": "photometry", "sed": "sed", "tpm": "total_power"}
@@ -23,7 +23,6 @@ _TEMPLATES: dict[str, Mode] = {
 }
 _SUFFIXES = {"sed": "sed", "total_power": "tp", "dark": "dark"}
 _LAST_WIDE_FOVID = 117
-DUPLICATE = "another version of this DCE is used"
 
 
 class Setup(NamedTuple):
@@ -92,7 +91,7 @@ def _suffix(group: Group, beside_raw: bool) -> str:
     return suffix or {24: "sur", 70: "wide", 160: "image"}[setup.band]
 
 
-def keep_valid(entries: list[Entry], settings: ImportSettings, skipped: Skipped) -> list[Entry]:
+def keep_valid(entries: list[Entry], settings: ImportSettings, skipped: Report) -> list[Entry]:
     """Apply PRIMEARR: 1 is prime, 2 not prime, 3 not valid."""
     codes = [get_int(entry.header, "PRIMEARR", 1) for entry in entries]
     has_prime = any(code not in (2, 3) for code in codes)
@@ -100,15 +99,15 @@ def keep_valid(entries: list[Entry], settings: ImportSettings, skipped: Skipped)
     kept = []
     for entry, code in zip(entries, codes, strict=True):
         if code == 3:
-            skipped.unwanted(entry.source.name, "marked as not valid (PRIMEARR = 3)")
+            entry.leave_out(skipped, "unwanted", "marked as not valid (PRIMEARR = 3)")
         elif code == 2 and skip_non_prime:
-            skipped.unwanted(entry.source.name, f"{entry.band} µm was not the prime array (import.non_prime)")
+            entry.leave_out(skipped, "unwanted", f"{entry.band} µm was not the prime array", setting="import.non_prime")
         else:
             kept.append(entry)
     return kept
 
 
-def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, skipped: Skipped) -> list[Group]:
+def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, skipped: Report) -> list[Group]:
     """By band and then by field, each DCE once. The largest come first, but darks, BCDs and mosaics last."""
     members: dict[Setup, list[Entry]] = defaultdict(list)
     modes: dict[Setup, Counter[Mode]] = defaultdict(Counter)
@@ -153,7 +152,7 @@ def _by_field(group: Group, settings: ImportSettings) -> list[Group]:
     ]
 
 
-def without_duplicates(entries: list[Entry], opener: Opener, skipped: Skipped) -> list[Entry]:
+def without_duplicates(entries: list[Entry], opener: Opener, skipped: Report) -> list[Entry]:
     versions: dict[object, list[Entry]] = defaultdict(list)
     for entry in entries:
         is_numbered = min(entry.identity[1:]) >= 0
@@ -162,7 +161,7 @@ def without_duplicates(entries: list[Entry], opener: Opener, skipped: Skipped) -
     return [each[0] if len(each) == 1 else _best_version(each, opener, skipped) for each in versions.values()]
 
 
-def _best_version(versions: list[Entry], opener: Opener, skipped: Skipped) -> Entry:
+def _best_version(versions: list[Entry], opener: Opener, skipped: Report) -> Entry:
     """The latest that can be read."""
 
     def rank(entry: Entry) -> tuple[int, list[int], int]:
@@ -176,8 +175,8 @@ def _best_version(versions: list[Entry], opener: Opener, skipped: Skipped) -> En
             opener.read_all(best.source)
             break
         except Unreadable as error:
-            skipped.damaged(best.source.name, error)
+            best.leave_out(skipped, "damaged", error)
             best, *others = others
     for other in others:
-        skipped.duplicate(other.source.name, DUPLICATE)
+        other.leave_out(skipped, "duplicate", "another version of this DCE is used")
     return best

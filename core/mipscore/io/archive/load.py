@@ -7,22 +7,22 @@ from pathlib import Path
 
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
+from mipscore.instrument.findings import LEFT_OUT, Report
 from mipscore.instrument.observation import Observation
 from mipscore.io.archive.grouping import Group, keep_valid, make_groups, without_duplicates
 from mipscore.io.archive.reader import Reader
 from mipscore.io.calibration_files import CalibrationSearch
 from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
 from mipscore.io.exposures.load import load_exposures
-from mipscore.io.fits.header import plain
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.limits import Stack, check_memory
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener, Source, find_sources
 from mipscore.parallel import Progress, no_progress, part_of
+from mipscore.wording import plain
 
 _HEADER_SHARE = 0.4
 """The fraction of the progress bar that reading the headers takes."""
-_OTHER_AOR = "of another AOR (import.aorkeys)"
+_OTHER_AOR = "of another AOR"
 
 
 class Refusal(InputError):
@@ -78,7 +78,7 @@ def _load(
     if band and band not in ARRAYS:
         raise InputError(f"band {band}: MIPS has the bands 24, 70 and 160")
     settings = settings or ImportSettings()
-    skipped = Skipped()
+    skipped = Report()
     cal = None if cal is None else Path(cal)
     observations = []
     with Opener() as opener:
@@ -108,15 +108,13 @@ def _load(
             observations += [replace(each, import_settings=settings.model_dump()) for each in found]
         else:
             for source in catalogue.exposures:
-                skipped.unwanted(source.name, "ramps of another instrument, which `reduce` fits if no band is given")
+                source.leave_out(
+                    skipped, "unwanted", "ramps of another instrument, which `reduce` fits if no band is given"
+                )
     if not observations:
-        raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.sentences())
+        raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.skipped)
     for observation in observations:
-        observation.report.skipped.extend(skipped.sentences())
-        observation.report.damaged.extend(skipped.damage())
-        observation.report.duplicates.extend(skipped.duplicates())
-        for sentences in vars(observation.report).values():
-            sentences[:] = dict.fromkeys(sentences)
+        observation.report.extend(skipped.select())
     progress(1.0)
     origin = tuple(path.absolute() for path in inputs)
     observations = [replace(each, inputs=origin, cal_folder=cal and cal.absolute()) for each in observations]
@@ -136,21 +134,21 @@ def _size(group: Group, limit: int | None) -> Stack:
     return Stack(band, len(entries), planes, math.prod(ARRAYS[band].shape if band else entries[0].block.shape[-2:]))
 
 
-def _named_for(sources: list[Source], aorkeys: set[int], skipped: Skipped) -> list[Source]:
+def _named_for(sources: list[Source], aorkeys: set[int], skipped: Report) -> list[Source]:
     """Select by file name, which avoids opening every file in a survey's zip for each of its AORs."""
     kept = []
     for source in sources:
         if (name := source.archive_name()) and name.aorkey not in aorkeys:
-            skipped.unwanted(source.name, _OTHER_AOR)
+            source.leave_out(skipped, "unwanted", _OTHER_AOR, setting="import.aorkeys")
         else:
             kept.append(source)
     return kept
 
 
-def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Skipped) -> Catalogue:
+def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Report) -> Catalogue:
     for entry in catalogue.raw + catalogue.calibrated:
         if entry.identity[0] not in aorkeys:
-            skipped.unwanted(entry.source.name, _OTHER_AOR)
+            entry.leave_out(skipped, "unwanted", _OTHER_AOR, setting="import.aorkeys")
     dces, frames = (
         [entry for entry in entries if entry.identity[0] in aorkeys]
         for entries in (catalogue.raw, catalogue.calibrated)
@@ -159,7 +157,7 @@ def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Skipped) -> Catal
 
 
 def _choose(
-    catalogue: Catalogue, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Skipped
+    catalogue: Catalogue, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Report
 ) -> tuple[list[Entry], list[Entry]]:
     """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
     dces, frames = (
@@ -168,38 +166,39 @@ def _choose(
     )
     if not (use_raw and dces):
         for entry in dces:
-            skipped.unwanted(entry.source.name, "raw DCE; calibrated frames were asked for")
+            entry.leave_out(skipped, "unwanted", "raw DCE; calibrated frames were asked for")
         return frames, []
     with_raw = {(entry.band, entry.identity[0]) for entry in dces}
     alone = []
     paired = []
     for entry in frames:
         if entry.is_export or not entry.band or min(entry.identity[1:]) < 0:
-            skipped.unwanted(entry.source.name, "calibrated frame; the raw DCEs are used")
+            entry.leave_out(skipped, "unwanted", "calibrated frame; the raw DCEs are used")
         elif (entry.band, entry.identity[0]) not in with_raw:
             alone.append(entry)
         elif entry.is_filtered:
-            skipped.unwanted(entry.source.name, "filtered BCD, which holds no calibration; the raw DCEs are used")
+            entry.leave_out(skipped, "unwanted", "filtered BCD, which holds no calibration; the raw DCEs are used")
         elif settings.use_bcds:
             paired.append(entry)
         else:
-            skipped.unwanted(entry.source.name, "BCD; the raw DCEs are used alone (import.use_bcds)")
+            entry.leave_out(skipped, "unwanted", "BCD; the raw DCEs are used alone", setting="import.use_bcds")
     return dces + alone, paired
 
 
 def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
-    return without_duplicates([each for each in frames if each.band == band], opener, Skipped())
+    return without_duplicates([each for each in frames if each.band == band], opener, Report())
 
 
 def _nothing_usable(
-    inputs: tuple[Path, ...], band: int | None, use_raw: bool, catalogue: Catalogue, skipped: Skipped
+    inputs: tuple[Path, ...], band: int | None, use_raw: bool, catalogue: Catalogue, skipped: Report
 ) -> str:
     where = _name(inputs)
     wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"
     bands = sorted({entry.mips_band for entry in catalogue.raw + catalogue.calibrated} - {0})
     if band and bands and band not in bands:
         return f"{where}: no {band} µm data, only {' and '.join(map(str, bands))} µm"
-    cause = skipped.summary()
+    causes = skipped.sentences("damaged", files_shown=1) or skipped.sentences(*LEFT_OUT, files_shown=1)
+    cause = causes[0] if causes else ""
     if not cause and catalogue.companions:
         cause = "by their names, these are uncertainty, mask or coverage files; give their images too"
     return f"{where}: no usable {wanted}" + (f" ({cause})" if cause else "")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.instrument.pointing import Pointing, sky_angles, tangent_axes, unit_vectors
 from mipscore.io.fits.header import Header, column, text
 from mipscore.io.import_settings import ImportSettings
@@ -49,7 +49,7 @@ def follow_target(
     if not (rate.any() or any(map(is_moving, headers))):
         return pointing, None
     if not settings.follow_target:
-        report.warnings.append("The target moves, and the mosaic does not follow it (import.follow_target)")
+        report.add("warning", "The target moves, and the mosaic does not follow it", setting="import.follow_target")
         return pointing, None
     seconds = dces["time"] + dces["exptime"] / 2
     middle = (seconds[0] + seconds[-1]) / 2
@@ -57,14 +57,16 @@ def follow_target(
     offsets = hours[:, None] * rate if rate.any() else _track(headers, hours)
     if offsets is None:
         cause = "RA_REF and DEC_REF give no smooth track"
-        report.warnings.append(f"The target moves, but {cause}, so it is smeared and loses flux; {_ADVICE}")
+        report.add("warning", f"The target moves, but {cause}, so it is smeared and loses flux; {_ADVICE}")
         return pointing, None
     axes = tangent_axes(pointing.crval)
     moved = axes[:, 2] - np.einsum("fk,fki->fi", np.radians(offsets / 3600), axes[:, :2])
     mjd = float(dces["mjd"][0] + (middle - dces["time"][0]) / 86400)
     origin = "at the given rate" if rate.any() else "by RA_REF and DEC_REF"
-    report.assumed.append(
+    report.add(
+        "assumed",
         f"The mosaic follows a target that moves {np.hypot(*(offsets[-1] - offsets[0])):.1f}″, {origin}. It lies where "
-        "it was halfway through, and stars are trailed (import.follow_target)"
+        "it was halfway through, and stars are trailed",
+        setting="import.follow_target",
     )
     return replace(pointing, crval=np.column_stack(sky_angles(moved))), mjd

@@ -3,14 +3,14 @@
 import numpy as np
 
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.observation import MISSING, ArchiveFrames, Report
+from mipscore.instrument.findings import Report
+from mipscore.instrument.observation import MISSING, ArchiveFrames
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
 from mipscore.io.file_types import Companions
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.frames.bcd import FrameReader
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import Skipped
 from mipscore.io.sources import Opener
 from mipscore.parallel import Progress
 from mipscore.robust import nanmedian
@@ -31,19 +31,18 @@ def read_paired(
     settings: ImportSettings,
     opener: Opener,
     report: Report,
-    skipped: Skipped,
     progress: Progress,
 ) -> ArchiveFrames | None:
     """The BCD of each science DCE, on the flight flux factor; None if too few of them can be read."""
     wanted = [(dce, entry) for dce, entry in enumerate(bcds) if entry and not stim[dce]]
     if len(wanted) < FEWEST_BCDS:
         for entry in filter(None, bcds):
-            skipped.unwanted(entry.source.name, f"BCD; it takes {FEWEST_BCDS} to compare them with the raw DCEs")
+            entry.leave_out(report, "unwanted", f"BCD; it takes {FEWEST_BCDS} to compare them with the raw DCEs")
         return None
     sci = new_cube((len(bcds), *array.shape), np.float32)
     present = np.zeros(len(bcds), bool)
     seen = np.zeros(array.shape, bool)
-    reader = FrameReader(companions, array, settings, opener, report, skipped, beside_raw=True)
+    reader = FrameReader(companions, array, settings, opener, report, beside_raw=True)
     for done, (dce, entry) in enumerate(wanted):
         if done % 64 == 0:
             release(sci)
@@ -51,7 +50,7 @@ def read_paired(
         try:
             image = reader.read(entry).sci
         except Unreadable as error:
-            skipped.damaged(entry.source.name, error)
+            entry.leave_out(report, "damaged", error)
             continue
         sci[dce] = image
         present[dce] = np.isfinite(image).any()

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
+from mipscore.instrument.findings import LEFT_OUT, POINTING, Report
 from mipscore.instrument.flags import Flag
-from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Observation, Report
+from mipscore.instrument.observation import RECOVERED, ArchiveFrames, CalibrationFile, Observation
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.archive.absent_flashes import with_absent_flashes
 from mipscore.io.archive.grouping import Group
 from mipscore.io.archive.moving_target import MOVING_TARGET, follow_target, is_moving
 from mipscore.io.archive.paired_bcds import adopt_pointing, mirrored_against, read_paired
 from mipscore.io.archive.report import note_contents
-from mipscore.io.calibration_files import BAD_PIXEL, CalibrationSearch, file_name, mirrored, shows_orientation
+from mipscore.io.calibration_files import BAD_PIXEL, CalibrationSearch, mirrored, shows_orientation
 from mipscore.io.catalogue import Catalogue, Entry
 from mipscore.io.fits.header import Header, escape_markup
 from mipscore.io.frames import raw
@@ -25,9 +26,9 @@ from mipscore.io.frames.orientation import decide_mirroring, find_constant_pixel
 from mipscore.io.frames.star_match import wcs_fits_pixels
 from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import Skipped, count
 from mipscore.io.sources import Opener
 from mipscore.parallel import Progress, part_of
+from mipscore.wording import count
 
 _RAW_SHARE = 0.7
 """The fraction of the progress bar that the raw DCEs take, where there are BCDs too."""
@@ -39,7 +40,8 @@ class Reader:
 
     settings: ImportSettings
     opener: Opener
-    skipped: Skipped
+    skipped: Report
+    """Takes the files that belong to no observation."""
     catalogue: Catalogue
     calibration_search: CalibrationSearch
     limit: int | None
@@ -50,11 +52,13 @@ class Reader:
         band = group.setup.band
         report = Report()
         array = MIPS70_FINE if group.setup.fine else ARRAYS.get(band) or other_array(group.entries, self.settings)
-        entries, dces = make_dce_table(group.entries, array, report, self.skipped)
+        entries, dces = make_dce_table(group.entries, array, report)
         group = replace(group, entries=entries[: self.limit])
         read = self._read_calibrated if group.setup.readout == "bcd" else self._read_raw
         observation = read(group, array, dces, report, progress)
-        if observation is not None:
+        if observation is None:
+            self.skipped.extend(report.select(*LEFT_OUT))
+        else:
             _freeze(observation)
         return observation
 
@@ -64,7 +68,7 @@ class Reader:
         settings = self.settings
         share = _RAW_SHARE if self.bcds else 1.0
         raw_progress = part_of(progress, 0, share)
-        stack = raw.read_stack(group.entries, array, settings, self.opener, report, self.skipped, raw_progress)
+        stack = raw.read_stack(group.entries, array, settings, self.opener, report, raw_progress)
         if not stack.kept:
             return None
         entries = [group.entries[index] for index in stack.kept]
@@ -74,7 +78,7 @@ class Reader:
             raw.average_coadded(reads, dces, settings, report)
             raw.find_resets(reads, dces, entries, array.band, settings, report)
         bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
-        context = self.catalogue.companions, array, settings, self.opener, report, self.skipped
+        context = self.catalogue.companions, array, settings, self.opener, report
         archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))
         pointing_report = Report()
         pointing = self._pointing(entries, stack.layouts, pointing_report)
@@ -95,12 +99,11 @@ class Reader:
         if adopted := self._pointing_of_bcds(bcds, archive, pointing, report):
             pointing = adopted
         else:
-            for heading, sentences in vars(pointing_report).items():
-                getattr(report, heading).extend(sentences)
+            report.extend(pointing_report.select())
         if archive is not None and "PMASK" not in calibration:
             calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL), recovered=True)
-            report.missing.remove(file_name(array.band, "PMASK"))
-            report.found.append(f"PMASK: {RECOVERED}, as the pixels that have no value in any of them")
+            report.withdraw("missing", subject="PMASK")
+            report.add("found", f"PMASK: {RECOVERED}, as the pixels that have no value in any of them", subject="PMASK")
         dead = find_dead_pixels(constant, array, calibration, settings, report)
         observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
         headers = [
@@ -123,8 +126,9 @@ class Reader:
         known = np.isfinite(theirs.crval[:, 0])
         if not known.any() or (pointing.sip.any() and not theirs.sip.any()):
             return None
-        report.assumed += notes.assumed
-        report.found.append(f"Pointing{' and distortion' * bool(theirs.sip.any())}: from {count(known.sum(), 'BCD')}")
+        report.extend(notes.select("assumed"))
+        adopted = "Pointing and distortion" if theirs.sip.any() else "Pointing"
+        report.add("found", f"{adopted}: from {count(known.sum(), 'BCD')}", subject=POINTING)
         return adopt_pointing(pointing, theirs.take(known), np.flatnonzero([bool(each) for each in bcds])[known])
 
     def _follow(self, observation: Observation, headers: list[Header]) -> Observation:
@@ -136,7 +140,7 @@ class Reader:
         self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
     ) -> Observation | None:
         frames, kept = read_frames(
-            group.entries, self.catalogue.companions, array, self.settings, self.opener, report, self.skipped, progress
+            group.entries, self.catalogue.companions, array, self.settings, self.opener, report, progress
         )
         if not kept:
             return None

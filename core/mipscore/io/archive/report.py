@@ -5,14 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from mipscore.instrument.observation import Observation, Report
+from mipscore.instrument.findings import CONTENTS, Report
+from mipscore.instrument.observation import Observation
 from mipscore.io.archive.grouping import Group, stated_mode
 from mipscore.io.calibration_files import KINDS, file_name
-from mipscore.io.fits.header import get_int, plain
+from mipscore.io.fits.header import get_int
 from mipscore.io.frames.dce_table import STIM_KEYWORDS
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import count, some_of
 from mipscore.version import __version__
+from mipscore.wording import count, plain, some_of
 
 _GAP = 120.0
 """Seconds between DCEs of one AOR beyond which the pause is reported."""
@@ -32,19 +33,22 @@ def note_contents(group: Group, dces: np.ndarray, settings: ImportSettings, repo
     if band in STIM_KEYWORDS and dces["stim"].any():
         found.append(count(int(dces["stim"].sum()), "stim DCE"))
     elif band in STIM_KEYWORDS and group.setup.readout == "raw" and is_whole:
-        report.missing.append(f"Stim flashes: no DCE has {STIM_KEYWORDS[band]} above 0")
+        report.add("missing", f"Stim flashes: no DCE has {STIM_KEYWORDS[band]} above 0")
     pauses = (np.diff(dces["time"]) - dces["exptime"][:-1])[np.diff(dces["aorkey"]) == 0]
     if (gaps := pauses[pauses > _GAP]).size:
         found.append(f"{count(gaps.size, 'gap')} in time, the longest {gaps.max():.0f} s")
-    report.found[:0] = found
+    for text in found:
+        report.add("found", text, subject=CONTENTS)
     if is_whole and (absent := _absent_dces(dces)):
-        report.missing.append(f"DCEs inside an exposure: {some_of(absent, 8)}")
+        report.add("missing", f"DCEs inside an exposure: {some_of(absent, 8)}")
     headers = [entry.header for entry in group.entries]
     if band and settings.mode == "auto" and not all(map(stated_mode, headers)):
-        report.assumed.append("DCEs with no known EXPTYPE or AOT_TYPE are photometry (import.mode)")
+        report.add("assumed", "DCEs with no known EXPTYPE or AOT_TYPE are photometry", setting="import.mode")
     if non_prime := sum(get_int(header, "PRIMEARR", 1) == 2 for header in headers):
-        report.assumed.append(
-            f"Taken while another array was prime, but used: {count(non_prime, 'DCE')} (import.non_prime)"
+        report.add(
+            "assumed",
+            f"Taken while another array was prime, but used: {count(non_prime, 'DCE')}",
+            setting="import.non_prime",
         )
 
 
@@ -80,7 +84,7 @@ def describe(observations: Sequence[Observation], skipped: Sequence[str] = ()) -
         lines += ["", _title(observation)]
         lines += [f"  Observed: {dates}" for dates in [dates_of(observation)] if dates]
         lines += [f"  Warning: {sentence}" for sentence in report.warnings]
-        missing = report.missing + _optional_files_lacking(observation)
+        missing = [*report.missing, *_optional_files_lacking(observation)]
         for heading, sentences in (("Found", report.found), ("Assumed", report.assumed), ("Missing", missing)):
             lines += [f"  {heading}:", *(f"    {sentence}" for sentence in sentences or ["nothing"])]
         if observation.agreement:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mipscore.instrument.exposure import Exposure
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.hdus import locate_data
 from mipscore.io.fits.header import Header, Unreadable, number

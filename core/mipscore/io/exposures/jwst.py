@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mipscore.instrument.exposure import Amplifiers, Exposure
+from mipscore.instrument.findings import Report
 from mipscore.instrument.flags import ReadFlag
-from mipscore.instrument.observation import Report
 from mipscore.io.exposures.content import (
     Content,
     OpenFile,
@@ -168,7 +168,7 @@ def _timing(header: Header, report: Report) -> tuple[int, float, float]:
     frames = get_int(header, "NFRAMES", 0)
     if not frames:
         frames = 1
-        report.assumed.append("Each group is one frame: there is no NFRAMES card")
+        report.add("assumed", "Each group is one frame: there is no NFRAMES card")
     if _is_miri(header) and frames == 1:
         # MIRI's grouped patterns state the frames that were averaged only as the divisor.
         frames = get_int(header, "FRMDIVSR", 1) or 1
@@ -180,9 +180,10 @@ def _timing(header: Header, report: Report) -> tuple[int, float, float]:
             raise Unreadable("has no read times: it needs the card TGROUP, or TFRAME and NFRAMES")
         return frames, frame_time, frames_apart * frame_time
     if frame_time > 0 and not math.isclose(group_time, frames_apart * frame_time, rel_tol=0.01):
-        report.warnings.append(
+        report.add(
+            "warning",
             f"TGROUP is {group_time:g} s, but NFRAMES, GROUPGAP and TFRAME give {frames_apart * frame_time:g} s. "
-            "TGROUP is used, and the slopes are wrong if it is"
+            "TGROUP is used, and the slopes are wrong if it is",
         )
     return frames, group_time / frames_apart, group_time
 
@@ -248,7 +249,7 @@ def _reference_pixels(header: Header, shape: tuple[int, ...], report: Report) ->
     """Four columns at each side of the full frame; in the near infrared, four rows at its top and bottom too."""
     height, width = _full_shape(header)
     if shape != (height, width) and not ("SUBSTRT1" in header and "SUBSTRT2" in header):
-        report.assumed.append("The subarray has no reference pixels: SUBSTRT1 and SUBSTRT2 do not say where it lies")
+        report.add("assumed", "The subarray has no reference pixels: SUBSTRT1 and SUBSTRT2 do not say where it lies")
         return np.zeros(shape, bool)
     y, x = _on_detector(header, shape)
     if _is_miri(header):

@@ -9,16 +9,17 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.observation import DCE_DTYPE, Observation, Report
+from mipscore.instrument.findings import CONTENTS, Report
+from mipscore.instrument.observation import DCE_DTYPE, Observation
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.exposures.content import Content
 from mipscore.io.exposures.formats import open_in_format
 from mipscore.io.fits.hdus import shape_text
-from mipscore.io.fits.header import Unreadable, escape_markup, plain
-from mipscore.io.notes import Skipped, count
+from mipscore.io.fits.header import Unreadable, escape_markup
 from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source
 from mipscore.parallel import Progress
 from mipscore.spill import machine_memory
+from mipscore.wording import count, plain
 
 KIND = "ramps"
 """The start of each observation's name, and the recipe's table for all of them."""
@@ -28,7 +29,7 @@ _MEMORY_PER_BYTE = 2
 
 
 def load_exposures(
-    sources: Sequence[Source], opener: Opener, skipped: Skipped, progress: Progress, limit: int | None = None
+    sources: Sequence[Source], opener: Opener, skipped: Report, progress: Progress, limit: int | None = None
 ) -> list[Observation]:
     """One observation for each file. One that cannot be read raises `InputError` if the user named it."""
     needed = _MEMORY_PER_BYTE * sum(source.size for source in sources)
@@ -46,7 +47,7 @@ def load_exposures(
         except Unreadable as error:
             if source.named_by_user:
                 raise InputError(f"{source}: {error}") from None
-            skipped.damaged(source.name, error)
+            source.leave_out(skipped, "damaged", error)
         else:
             observations.append(_observation(content, source, _free_stem(source, observations)))
     return observations
@@ -130,7 +131,9 @@ def _report(content: Content) -> Report:
         found.append(f"{count(int(unusable.sum()), 'pixel')} that the file says not to use")
     if exposure.applied:
         found.append(f"Already corrected in the file: {', '.join(exposure.applied)}")
-    return replace(content.report, found=found)
+    for text in found:
+        content.report.add("found", text, subject=CONTENTS)
+    return content.report
 
 
 def read_rates(path: Path | str, observation: Observation) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mipscore.instrument.exposure import Amplifiers, Exposure
+from mipscore.instrument.findings import Report
 from mipscore.instrument.flags import ReadFlag
-from mipscore.instrument.observation import Report
 from mipscore.io.exposures.content import (
     Content,
     OpenFile,
@@ -108,8 +108,9 @@ def read(file: OpenFile, limit: int | None) -> Content:
     )
     report = Report()
     if text(header, "SCAN_TYP") in ("c", "d"):
-        report.warnings.append(
-            "This is a spatial scan. A source lights each pixel for part of the ramp, so its slopes are not its flux"
+        report.add(
+            "warning",
+            "This is a spatial scan. A source lights each pixel for part of the ramp, so its slopes are not its flux",
         )
     return Content(
         exposure,

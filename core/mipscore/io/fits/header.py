@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from mipscore.io.limits import MAX_HEADER_BYTES
+from mipscore.wording import plain
 
 Value = float | int | str | bool
 Header = dict[str, Value]
@@ -30,11 +31,6 @@ class Unreadable(Exception):
 
 class NotFits(Unreadable):
     """The file is of another format."""
-
-
-def plain(text: str) -> str:
-    """One line of printable characters."""
-    return text if text.isprintable() else "".join(each if each.isprintable() else "?" for each in text)
 
 
 def escape_markup(text: str) -> str:

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
+from mipscore.instrument.findings import Kind, Report
 from mipscore.instrument.flags import Flag
-from mipscore.instrument.observation import Frames, Report
+from mipscore.instrument.observation import Frames
 from mipscore.io.catalogue import Entry
 from mipscore.io.exported_frames import NOT_IN_MOSAIC
 from mipscore.io.file_types import COMPANION_TYPES, Companions
@@ -27,11 +28,11 @@ from mipscore.io.layers import (
     scaled_sigma,
 )
 from mipscore.io.limits import allocate_stack
-from mipscore.io.notes import Skipped, count, some_of
-from mipscore.io.sources import Opener
+from mipscore.io.sources import Opener, Source
 from mipscore.io.units import Factor, brightness_factor, is_native, pixel_areas
 from mipscore.parallel import Progress
 from mipscore.robust import image_noise
+from mipscore.wording import count
 
 # By band: what the archive's mask bits mean here, and those that leave a pixel without a value.
 _GE_BITS = ({0: Flag.STIM, 14: Flag.DEAD}, (0, 14))
@@ -135,7 +136,6 @@ class FrameReader:
         settings: ImportSettings,
         opener: Opener,
         report: Report,
-        skipped: Skipped,
         beside_raw: bool = False,
     ) -> None:
         errors = COMPANION_TYPES["error"] if beside_raw else ()
@@ -144,9 +144,7 @@ class FrameReader:
         self._settings = settings
         self._opener = opener
         self._report = report
-        self._skipped = skipped
         self._beside_raw = beside_raw
-        self.with_zero_areas: list[str] = []
 
     def read(self, entry: Entry) -> Frame:
         """Raises `Unreadable`."""
@@ -159,7 +157,8 @@ class FrameReader:
             sci[np.isinf(sigma)] = np.nan
         elif not self._beside_raw and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
             sci[zeros] = np.nan
-            self.with_zero_areas.append(entry.source.name)
+            text = "areas that are exactly 0 are taken as blank"
+            self._report.add("warning", text, setting="import.blank_zeros", files=[str(entry.source)])
         if layers.keys() & {"mask", "coverage", "weight"}:
             sci[masked_pixels(layers, NOT_IN_MOSAIC if entry.planes else self._settings.fatal_bcd_bits)] = np.nan
         if (scale := self._to_final_calibration(entry)) != 1:
@@ -185,8 +184,12 @@ class FrameReader:
             layers = read_layers(stream, entry.chip, primary=(entry.header, entry.block) if entry.is_primary else None)
         if layers["sci"].values.shape != entry.block.shape:
             raise Unreadable("its SCI extension is not of the size of its primary image; unpack the file")
-        add_companions(layers, entry.source, self._companions, self._opener, self._skipped.damaged, entry.chip)
+        add_companions(layers, entry.source, self._companions, self._opener, self._leave_out, entry.chip)
         return layers
+
+    def _leave_out(self, companion: Source, error: Unreadable) -> None:
+        # Its DCE is still used, so the finding names none.
+        self._report.add("damaged", error, files=[str(companion)])
 
     def _pixel_areas(self, entry: Entry) -> Factor:
         return pixel_areas(partial(read_pointing([entry], self._settings, Report()).to_sky, 0), entry.block.shape)
@@ -198,17 +201,17 @@ class FrameReader:
         stated = escape_markup(sci.unit)
         given = self._settings.unit.strip()
         if sci.unit and (factor := brightness_factor(sci.unit, sci.header, area)) is not None:
-            self._report.found.append(f"Frames in {stated}, converted to MJy/sr")
+            self._report.add("found", f"Frames in {stated}, converted to MJy/sr")
             return factor
         if given and (factor := brightness_factor(given, sci.header, area)) is not None:
-            self._report.assumed.append(f"Frames with BUNIT {stated or 'absent'} are in {given} (import.unit)")
+            self._report.add("assumed", f"Frames with BUNIT {stated or 'absent'} are in {given}", setting="import.unit")
             return factor
         if given:
             raise Unreadable(f"import.unit is {escape_markup(given)}, which {_NOT_CONVERTED}")
         if sci.unit:
             raise Unreadable(f"BUNIT is {stated}, which {_NOT_CONVERTED}; {_UNIT_ADVICE}")
-        notes = self._report.assumed if entry.band else self._report.warnings
-        notes.append(f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
+        kind: Kind = "assumed" if entry.band else "warning"
+        self._report.add(kind, f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
         return 1.0
 
     def _to_final_calibration(self, entry: Entry) -> float:
@@ -220,7 +223,7 @@ class FrameReader:
         is_known = abs(factor / _OLDER_FACTORS.get(entry.mips_band, np.nan) - 1) < 1e-3
         if not (is_known or (self._beside_raw and 1e-4 < abs(factor / array.flux_factor - 1) < _VERSION_SPREAD)):
             return 1.0
-        self._report.assumed.append(f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
+        self._report.add("assumed", f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
         return array.flux_factor / factor
 
     def _on_array(self, image: np.ndarray, fill: float) -> np.ndarray:
@@ -239,7 +242,7 @@ def _uncertainty(frame: Frame, report: Report) -> np.ndarray:
     if lacking.any():
         err[lacking] = image_noise(frame.sci) or 1.0
         if frame.sigma is not None:
-            report.assumed.append("Pixels with a value but no valid uncertainty have the noise of their image")
+            report.add("assumed", "Pixels with a value but no valid uncertainty have the noise of their image")
     return np.where(np.isnan(frame.sci), np.nan, err)
 
 
@@ -254,9 +257,10 @@ def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]
 
     applied = [of_one(entry) + ["flux_nonlinearity"] * (entry.header.get("FLUXNL") is True) for entry in entries]
     if filtered := sum("median_filter" in keys for keys in applied):
-        report.warnings.append(
+        report.add(
+            "warning",
             f"{count(filtered, 'frame')} went through median filters, which remove the background and extended "
-            "emission and dim bright sources; use the unfiltered _bcd files for anything but faint point sources"
+            "emission and dim bright sources; use the unfiltered _bcd files for anything but faint point sources",
         )
     return {key: np.array([key in keys for keys in applied]) for key in sorted(set().union(*applied))}
 
@@ -268,7 +272,6 @@ def read_frames(
     settings: ImportSettings,
     opener: Opener,
     report: Report,
-    skipped: Skipped,
     progress: Progress,
 ) -> tuple[Frames, list[int]]:
     """The frames that could be read, and their places in `entries`."""
@@ -278,7 +281,7 @@ def read_frames(
     err = allocate_stack(shape, np.float32, first)
     mask = allocate_stack(shape, np.uint16, first)
     kept: list[int] = []
-    reader = FrameReader(companions, array, settings, opener, report, skipped)
+    reader = FrameReader(companions, array, settings, opener, report)
     no_uncertainty = 0
     masks = []
     for index, entry in enumerate(entries):
@@ -286,7 +289,7 @@ def read_frames(
         try:
             frame = reader.read(entry)
         except Unreadable as error:
-            skipped.damaged(entry.source.name, error)
+            entry.leave_out(report, "damaged", error)
             continue
         row = len(kept)
         sci[row] = frame.sci
@@ -296,14 +299,12 @@ def read_frames(
         no_uncertainty += frame.sigma is None
         masks.append(frame.masks)
     if no_uncertainty:
-        report.missing.append(f"Uncertainty files for {count(no_uncertainty, 'frame')}: estimated from each image")
+        report.add("missing", f"Uncertainty files for {count(no_uncertainty, 'frame')}: estimated from each image")
     if no_mask := masks.count(frozenset()):
-        report.missing.append(f"Mask files for {count(no_mask, 'frame')}")
+        report.add("missing", f"Mask files for {count(no_mask, 'frame')}")
     if any("bits" in each for each in masks):
         pattern = _fatal_bits(array, settings)
-        report.assumed.append(f"The mask bits in the pattern {pattern} are fatal (import.fatal_bcd_bits)")
+        report.add("assumed", f"The mask bits in the pattern {pattern} are fatal", setting="import.fatal_bcd_bits")
     if any("mask" in each for each in masks):
-        report.found.append("Mask extensions; their flagged pixels are left out (import.fatal_bcd_bits)")
-    if names := reader.with_zero_areas:
-        report.warnings.append(f"Areas that are exactly 0 in {some_of(names)} are taken as blank (import.blank_zeros)")
+        report.add("found", "Mask extensions; their flagged pixels are left out", setting="import.fatal_bcd_bits")
     return Frames(sci[: len(kept)], err[: len(kept)], mask[: len(kept)]), kept

@@ -6,10 +6,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.observation import DCE_DTYPE, Report
+from mipscore.instrument.findings import Report
+from mipscore.instrument.observation import DCE_DTYPE
 from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Header, column, text
-from mipscore.io.notes import Skipped, count
+from mipscore.wording import count
 
 _DAY = 86400.0
 _EPOCH = datetime(1980, 1, 1, tzinfo=UTC)
@@ -20,9 +21,7 @@ STIM_KEYWORDS = {70: "STMFL_70", 160: "STMFL160"}
 RESET_KEYWORDS = {70: "RSTP_70", 160: "RSTP160"}
 
 
-def make_dce_table(
-    entries: list[Entry], array: Array, report: Report, skipped: Skipped
-) -> tuple[list[Entry], np.ndarray]:
+def make_dce_table(entries: list[Entry], array: Array, report: Report) -> tuple[list[Entry], np.ndarray]:
     """The entries in time order and their `DCE_DTYPE` rows. `time` does not start at zero yet."""
     headers = [entry.header for entry in entries]
     dces = np.zeros(len(entries), DCE_DTYPE)
@@ -35,7 +34,7 @@ def make_dce_table(
         # No step needs the times of other images.
         dces["time"] = np.nan_to_num(dces["time"], nan=np.nanmax(dces["time"]))
     for index in np.flatnonzero(np.isnan(dces["time"])):
-        skipped.damaged(entries[index].source.name, f"has no valid time in {', '.join(_CLOCKS)}")
+        entries[index].leave_out(report, "damaged", f"has no valid time in {', '.join(_CLOCKS)}")
     order = np.lexsort((dces["dcenum"], dces["expid"], dces["aorkey"], dces["time"]))
     order = order[np.isfinite(dces["time"][order])]
     dces = dces[order]
@@ -58,7 +57,7 @@ def _fill_timing(dces: np.ndarray, headers: list[Header], array: Array, report: 
     exptime = _within(column(headers, "EXPTIME"), 1e-3, 1e5)
     is_raw = bool(dces["planes"].any())
     if is_raw and (lacking := int(np.isnan(interval).sum())):
-        report.assumed.append(f"No valid SAMPTIME in {count(lacking, 'DCE')}: reads are {array.read_time} s apart")
+        report.add("assumed", f"No valid SAMPTIME in {count(lacking, 'DCE')}: reads are {array.read_time} s apart")
     interval = np.nan_to_num(interval, nan=array.read_time)
     coadded = np.ones(len(dces))
     if is_raw and array.is_ge:
@@ -67,7 +66,7 @@ def _fill_timing(dces: np.ndarray, headers: list[Header], array: Array, report: 
     dces["read_time"] = interval
     if is_raw and (lacking := int(np.isnan(exptime).sum())):
         source = "taken as 10 s DCEs" if array.band == 24 and dces["planes"].max() == 2 else "taken from the reads"
-        report.assumed.append(f"No valid EXPTIME in {count(lacking, 'DCE')}: {source}")
+        report.add("assumed", f"No valid EXPTIME in {count(lacking, 'DCE')}: {source}")
     intervals = dces["planes"]
     if array.band == 24:
         intervals = np.where(intervals > 2, intervals, 20) - np.where(dces["dcenum"] == 0, 3, 1)
@@ -97,7 +96,7 @@ def _fill_instrument_state(dces: np.ndarray, headers: list[Header], array: Array
         ignored = np.where(dces["dcenum"] == 0, column(headers, "IGN_FRM1"), column(headers, "IGN_FRM2"))
         ignored = _within(ignored, 0, 60)
         if np.isnan(ignored).any() and dces["planes"].max() == 2:
-            report.assumed.append("No valid IGN_FRM1 or IGN_FRM2: the on-board fit left out one read")
+            report.add("assumed", "No valid IGN_FRM1 or IGN_FRM2: the on-board fit left out one read")
         dces["ignored_reads"] = np.nan_to_num(ignored, nan=1)
     elif array.band:
         dces["stim_level"] = column(headers, STIM_KEYWORDS[array.band], 0)
@@ -162,9 +161,9 @@ def _fill_times(dces: np.ndarray, headers: list[Header], report: Report) -> None
         order = np.lexsort((dces["dcenum"], dces["expid"], dces["aorkey"]))
         lengths = np.where(dces["exptime"] > 0, dces["exptime"], 1)[order]
         dces["time"][order] = np.cumsum(lengths) - lengths
-        report.assumed.append("No running clock in any file: the DCEs follow each other without gaps")
+        report.add("assumed", "No running clock in any file: the DCEs follow each other without gaps")
     elif used != ["SCLK_OBS"]:
-        report.assumed.append(f"Not every file has a valid SCLK_OBS: times come from {' and '.join(used)}")
+        report.add("assumed", f"Not every file has a valid SCLK_OBS: times come from {' and '.join(used)}")
 
 
 def is_timed(headers: list[Header]) -> bool:
@@ -178,4 +177,4 @@ def _number_the_unnumbered(dces: np.ndarray, report: Report) -> None:
     if unnumbered.any():
         dces["expid"][unnumbered] = min(int(dces["expid"][~unnumbered].max(initial=-1)) + 1, 2**31 - 1)
         dces["dcenum"][unnumbered] = np.arange(unnumbered.sum())
-        report.assumed.append(f"No EXPID or DCENUM in {count(int(unnumbered.sum()), 'file')}: numbered in time order")
+        report.add("assumed", f"No EXPID or DCENUM in {count(int(unnumbered.sum()), 'file')}: numbered in time order")

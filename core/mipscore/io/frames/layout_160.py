@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.frames.wcs_cards import remap_axis
 from mipscore.io.import_settings import ImportSettings
@@ -45,20 +45,22 @@ def detect_layout(cubes: list[np.ndarray], settings: ImportSettings, report: Rep
     if rows == 3:
         blank = np.flatnonzero(~read_range.any(axis=1)).tolist()
         if blank in ([0], [2]):
-            report.assumed.append(f"Row {blank[0] + 1} of the 160 µm frames is blank: the other two are the detectors")
+            report.add("assumed", f"Row {blank[0] + 1} of the 160 µm frames is blank: the other two are the detectors")
             return Layout((1, 2) if blank == [0] else (0, 1))
         if 1 not in blank:
-            report.assumed.append("The middle row of the 160 µm frames is not blank, but is left out as the gap")
+            report.add("assumed", "The middle row of the 160 µm frames is not blank, but is left out as the gap")
         return Layout((0, 2))
     if columns == _DETECTORS:
-        report.found.append("160 µm frames of 20×2, placed on the 20×3 grid")
+        report.add("found", "160 µm frames of 20×2, placed on the 20×3 grid")
         return Layout((0, 1))
     side = settings.engineering_160
     if side == "auto":
         left, right = (np.percentile(part, 75) for part in (read_range[:, :_ENGINEERING], read_range[:, _DETECTORS:]))
         side = "left" if left < 0.1 * right else "right"
-    report.assumed.append(
-        f"160 µm frames of 28×2 have their engineering columns on the {side} (import.engineering_160)"
+    report.add(
+        "assumed",
+        f"160 µm frames of 28×2 have their engineering columns on the {side}",
+        setting="import.engineering_160",
     )
     return Layout((0, 1), _ENGINEERING if side == "left" else 0)
 
@@ -81,4 +83,4 @@ def move_pointing(
         remap_axis(pointing, frames, 1, 2, -1 - 2 * layout.rows[0])
     elif meaning == "no_gap":
         pointing.crpix[frames, 1] += 0.5 - layout.rows[0]
-    report.assumed.append(f'The WCS of the two-row frames is of the kind "{meaning}" (import.wcs_160)')
+    report.add("assumed", f'The WCS of the two-row frames is of the kind "{meaning}"', setting="import.wcs_160")

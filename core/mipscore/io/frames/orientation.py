@@ -5,7 +5,8 @@ from functools import reduce
 import numpy as np
 
 from mipscore.instrument.arrays import MIPS24, MIPS70, Array
-from mipscore.instrument.observation import MISSING, CalibrationFile, Report
+from mipscore.instrument.findings import Report
+from mipscore.instrument.observation import MISSING, CalibrationFile
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.import_settings import ImportSettings
 
@@ -150,16 +151,22 @@ def decide_mirroring(
         frames = False
         why = "going by the stars" if wcs_fits else ""
     if frames:
-        report.assumed.append(f"The frames are mirrored left to right, {why}, and were turned (import.mirror_frames)")
+        report.add(
+            "assumed", f"The frames are mirrored left to right, {why}, and were turned", setting="import.mirror_frames"
+        )
     elif why:
-        report.found.append(f"The frames are not mirrored, {why}")
+        report.add("found", f"The frames are not mirrored, {why}")
     else:
-        report.assumed.append("The frames are not mirrored; nothing in the data shows it (import.mirror_frames)")
+        report.add(
+            "assumed", "The frames are not mirrored; nothing in the data shows it", setting="import.mirror_frames"
+        )
     files = settings.mirror_calibration == "yes"
     if settings.mirror_calibration == "auto" and disagree is not None:
         files = disagree != frames
     if files and calibration:
-        report.assumed.append("The calibration files were mirrored to match the frames (import.mirror_calibration)")
+        report.add(
+            "assumed", "The calibration files were mirrored to match the frames", setting="import.mirror_calibration"
+        )
     return frames, files
 
 
@@ -179,16 +186,19 @@ def find_dead_pixels(
         if side == "auto" and (fatal is None or (calibration["PMASK"].recovered and fatal.mean() < 0.5)):
             side_a = side_of_dead_readout(constant)
             side = "none" if side_a is None else "right" if side_a == "left" else "left"
-            report.assumed.append(
-                f"With no PMASK, the {side} half is left out as side B, opposite the dead readout (import.side_b)"
+            report.add(
+                "assumed",
+                f"With no PMASK, the {side} half is left out as side B, opposite the dead readout"
                 if side_a
-                else "With no PMASK and no dead readout to go by, both halves of the array are used (import.side_b)"
+                else "With no PMASK and no dead readout to go by, both halves of the array are used",
+                setting="import.side_b",
             )
         if side in ("left", "right"):
             dead[:, slice(0, 16) if side == "left" else slice(16, 32)] = True
     detectors = np.s_[::2] if array.band == 160 else np.s_[:]
-    report.found.append(
+    report.add(
+        "found",
         f"{dead[detectors].sum()} of {dead[detectors].size} pixels are dead; "
-        f"{constant[detectors].sum()} of them never change in the data"
+        f"{constant[detectors].sum()} of them never change in the data",
     )
     return dead

@@ -8,7 +8,8 @@ from itertools import groupby
 import numpy as np
 
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.observation import MISSING, Report
+from mipscore.instrument.findings import Report
+from mipscore.instrument.observation import MISSING
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
 from mipscore.io.fits.extensions import open_hdus, science_hdus, stored_numbers
@@ -19,9 +20,9 @@ from mipscore.io.frames.storage import Storage, detect_storage, storage_cards
 from mipscore.io.frames.wcs_cards import remap_axis
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.limits import MAX_FILE_BYTES, allocate_stack
-from mipscore.io.notes import Skipped, count
 from mipscore.io.sources import Opener, is_packed
 from mipscore.parallel import Job, Progress, two_threads
+from mipscore.wording import count
 
 _SAMPLE = 5
 _READS_AT_ONCE = 1 << 17
@@ -73,9 +74,11 @@ def _detect_formats(
         cubes = _sample(members, opener) or [np.zeros(members[0].block.shape, members[0].block.dtype)]
         storage = detect_storage(members[0].header, cubes, array, is_sur, settings)
         if storage.offset != array.zero:
-            report.assumed.append("The stored numbers are 32768 away from DN, and were shifted (import.storage)")
+            report.add(
+                "assumed", "The stored numbers are 32768 away from DN, and were shifted", setting="import.storage"
+            )
         elif array.is_ge and not storage.zero and members[0].block.dtype.itemsize == 2:
-            report.assumed.append("There is no BZERO, and the stored numbers are unsigned (import.storage)")
+            report.add("assumed", "There is no BZERO, and the stored numbers are unsigned", setting="import.storage")
         layout = None
         if array.band == 160:
             layout = detect_layout([storage.decode(cube)[0] for cube in cubes], settings, report)
@@ -108,7 +111,6 @@ def read_stack(
     settings: ImportSettings,
     opener: Opener,
     report: Report,
-    skipped: Skipped,
     progress: Progress,
 ) -> RawReads:
     planes = max(entry.block.shape[0] for entry in entries)
@@ -124,7 +126,7 @@ def read_stack(
                 cubes.append(_read_cube(entries[index], opener))
                 kept.append(index)
             except Unreadable as error:
-                skipped.damaged(entries[index].source.name, error)
+                entries[index].leave_out(report, "damaged", error)
         return cubes
 
     size = _READS_AT_ONCE // reads[0].size + 1
@@ -140,7 +142,7 @@ def read_stack(
             missing += marked
     missing += pending()
     if missing:
-        report.found.append(f"{count(missing, 'read')} marked as missing (import.missing_value)")
+        report.add("found", f"{count(missing, 'read')} marked as missing", setting="import.missing_value")
     return RawReads(reads[: len(kept)], kept, [formats[entries[index]][1] for index in kept])
 
 
@@ -149,7 +151,9 @@ def average_coadded(reads: np.ndarray, dces: np.ndarray, settings: ImportSetting
     coadded = np.flatnonzero(dces["coadded"] > 1)
     if coadded.size:
         numbers = " or ".join(map(str, np.unique(dces["coadded"][coadded])))
-        report.assumed.append(f"Coadded planes are {numbers} reads {settings.coadding} on board (import.coadding)")
+        report.add(
+            "assumed", f"Coadded planes are {numbers} reads {settings.coadding} on board", setting="import.coadding"
+        )
     for index in coadded if settings.coadding == "summed" else ():
         mean = np.round(reads[index] / dces["coadded"][index])
         reads[index] = np.where(reads[index] == 65535, 65535, mean)
@@ -169,7 +173,9 @@ def find_resets(
         after = _find_reset(reads[frames[:: max(1, len(frames) // 16)], :planes])
         dces["reset_after"][frames] = after
         finding = f"a reset after plane {after}" if after else "no reset"
-        report.assumed.append(f"No {keyword}: the ramps of {planes} planes show {finding} (import.reset_after)")
+        report.add(
+            "assumed", f"No {keyword}: the ramps of {planes} planes show {finding}", setting="import.reset_after"
+        )
 
 
 def _find_reset(reads: np.ndarray) -> int:
@@ -206,6 +212,6 @@ def mirror_pointing(
         flip = np.linalg.det(pointing.cd) > 0
     remap_axis(pointing, np.flatnonzero(flip), 0, -1, width + 1)
     if flip.any():
-        report.assumed.append("The WCS is mirrored left to right, and was turned (import.mirror_wcs)")
+        report.add("assumed", "The WCS is mirrored left to right, and was turned", setting="import.mirror_wcs")
     elif frames_mirrored:
-        report.assumed.append("The WCS already describes the turned frames (import.mirror_wcs)")
+        report.add("assumed", "The WCS already describes the turned frames", setting="import.mirror_wcs")

@@ -9,18 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mipscore.instrument.observation import Report
+from mipscore.instrument.findings import POINTING, Report
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.catalogue import Entry
 from mipscore.io.celestial import COARSE_PIXEL, WCS_CARD
 from mipscore.io.fits.header import Header, Unreadable, Value, column
 from mipscore.io.frames.other_wcs import fitted_pointing
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.notes import count, some_of
 from mipscore.io.sources import Opener
-
-NO_POINTING = "A valid pointing in "
-"""The start of the report's sentences about frames that cannot be placed."""
+from mipscore.wording import count
 
 _SIP_TERM = re.compile(r"([AB])_(\d)_(\d)")
 _TANGENT = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
@@ -69,16 +66,22 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
     good = np.ones(len(entries), bool)
     good[list(causes)] = False
     for cause in dict.fromkeys(causes.values()):
-        names = [entries[index].source.name for index in sorted(causes) if causes[index] == cause]
-        report.missing.append(f"{NO_POINTING}{some_of(names)}: left out of the mosaic, as {cause}")
+        unplaced = [entries[index] for index in sorted(causes) if causes[index] == cause]
+        report.add(
+            "missing",
+            f"no valid pointing, so left out of the mosaic, as {cause}",
+            subject=POINTING,
+            files=[str(entry.source) for entry in unplaced],
+            dces=[entry.identity for entry in unplaced],
+        )
     crval[~good], crpix[~good], sip[~good] = np.nan, centres[~good], 0
     cd[~good] = cd[good][0] if good.any() else np.diag([-1, 1]) / 3600
     if centred[good].any():
-        report.assumed.append("No CRPIX in some headers: the pointing is that of the array's centre")
+        report.add("assumed", "No CRPIX in some headers: the pointing is that of the array's centre")
     if not all(_TANGENT.keys() <= headers[index].keys() for index in np.flatnonzero(good).tolist()):
-        report.assumed.append("No CTYPE in some headers: the WCS is RA and Dec in the TAN projection")
+        report.add("assumed", "No CTYPE in some headers: the WCS is RA and Dec in the TAN projection")
     if (undistorted := good & plain & ~sip.any(axis=(1, 2, 3))).any():
-        report.assumed.append(f"No distortion in {undistorted.sum()} of {len(good)} frames, for want of SIP terms")
+        report.add("assumed", f"No distortion in {undistorted.sum()} of {len(good)} frames, for want of SIP terms")
     return pointing
 
 
@@ -107,7 +110,7 @@ def _fit_others(
         pointing.sip[index] = 0
         pointing.sip[index, :, : one.sip.shape[-1], : one.sip.shape[-1]] = one.sip[0]
     worst = max(0.001, *(error for _, error in fitted.values()))
-    report.found.append(f"WCS of {count(len(fitted), 'frame')}: converted to ICRS, within {worst:.2g} pixel")
+    report.add("found", f"WCS of {count(len(fitted), 'frame')}: converted to ICRS, within {worst:.2g} pixel")
     return pointing, causes
 
 

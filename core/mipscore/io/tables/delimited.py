@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mipscore.io.fits.header import Unreadable
-from mipscore.io.notes import some_of
 from mipscore.io.spreadsheet import unescape_formula
 from mipscore.io.tables import cells
 from mipscore.io.tables.table import UserTable, Wanted
+from mipscore.wording import some_of
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A)")

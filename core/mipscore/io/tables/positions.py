@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mipscore.errors import InputError
-from mipscore.io.fits.header import plain
-from mipscore.io.notes import count, some_of
 from mipscore.io.tables.cells import BLANKS, HOURS, SEXAGESIMAL, SEXAGESIMAL_UNIT, Heading, clean
 from mipscore.io.tables.frames import astropy_frame, frame_name, stated_frame
 from mipscore.io.tables.reading import from_astropy, read_tables
 from mipscore.io.tables.table import Names, UserTable, Wanted, has_columns
+from mipscore.wording import count, plain, some_of
 
 _NAMES = ("NAME", "Object name", "Source name", "Target name", "Object", "Source", "Target", "Star", "Designation")
 _NAMES += ("MAIN_ID", "Identifier", "ID", "Source ID", "Label", "Number")

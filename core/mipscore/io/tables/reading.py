@@ -12,13 +12,13 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
-from mipscore.io.fits.header import Unreadable, plain
-from mipscore.io.notes import count
+from mipscore.io.fits.header import Unreadable
 from mipscore.io.sources import Opener, cause_of, file_source
 from mipscore.io.tables.cells import heading_of
 from mipscore.io.tables.delimited import read_delimited
 from mipscore.io.tables.table import Names, UserTable, Wanted, has_columns
 from mipscore.io.text import decode
+from mipscore.wording import count, plain
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _ESCAPE = re.compile(r"\\(x[89a-f][0-9a-f]|u[0-9a-f]{4}|U000[0-9a-f]{5})")

@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from mipscore.errors import InputError
 from mipscore.instrument.pointing import sky_angles, tangent_axes, unit_vectors
 from mipscore.io.atomic import write_atomically
-from mipscore.io.fits.header import plain
 from mipscore.io.text import decode
+from mipscore.wording import plain
 
 Shape = Literal["circle", "ellipse", "box", "polygon", "line", "point", "text"]
 Pair = tuple[float, float]

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from mipscore.errors import InputError
-from mipscore.io.fits.header import plain
 from mipscore.io.tables.cells import Heading, clean, key_of, number_of, unit_of
+from mipscore.wording import plain
 
 Names = tuple[str, ...]
 """The names that one column may have, the preferred one first. Case and punctuation do not count."""

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from mipscore.errors import Unreducible
+from mipscore.instrument.findings import POINTING
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.frames.wcs_cards import NO_POINTING
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid, stray_frames
 from mipscore.mosaic.geometry.overlaps import BASE_BUDGET, Overlaps
@@ -77,7 +77,7 @@ def find_overlaps(
         hint = ""
         if observation.mode == "dark":
             hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence"
-        why = [each.removeprefix(NO_POINTING) for each in observation.report.missing if each.startswith(NO_POINTING)]
+        why = observation.report.sentences("missing", subject=POINTING)
         cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
         raise Unreducible(f"{observation.origin}: {cause}")
     grid = plan_grid(pointing, live, used, observation.array.mosaic_pixel, settings, shapes=observation.frame_shapes)
