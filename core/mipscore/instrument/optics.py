@@ -8,6 +8,8 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, SourceSpectrum
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+"""Of a Gaussian."""
 DIAMETER = 0.85
 OBSCURATION = 320 / 850
 """Of the primary mirror in m, and the fraction of that which is hidden (Spitzer Telescope Handbook, table 3.3)."""

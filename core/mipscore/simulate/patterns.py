@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.simulate.parameters import Galaxy
-
-FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtr
 
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.simulate.geometry import pixel_scale
 from mipscore.simulate.parameters import SedSource, Simulation
-from mipscore.simulate.patterns import FWHM_PER_SIGMA
 from mipscore.simulate.sky import JY_PER_ARCSEC2
 
 FIRST_ORDER_ROWS = 27

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from mipscore.errors import InputError
-from mipscore.instrument.optics import psf_profile
+from mipscore.instrument.optics import FWHM_PER_SIGMA, psf_profile
 from mipscore.simulate import patterns
 from mipscore.simulate.geometry import ARCSEC, Field, half_size, live_centre
 from mipscore.simulate.parameters import Simulation
@@ -56,7 +56,7 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
         image = source.at(*field.to_sky(u, v[:, None]), cell)
         level = source.level
         if sky.convolve:
-            image = gaussian_filter(image, _CELLS_PER_BEAM / patterns.FWHM_PER_SIGMA, mode="nearest")
+            image = gaussian_filter(image, _CELLS_PER_BEAM / FWHM_PER_SIGMA, mode="nearest")
     radius = 0.0 if sky.kind == "blank" and sky.file is None else sky.radius + fwhm
     if sky.galaxy:
         pattern = patterns.galaxy(simulation.random("sky", "galaxy"), sky.galaxy, fwhm)
@@ -137,7 +137,7 @@ def _draw_stars(stars: np.ndarray, u: np.ndarray, v: np.ndarray, simulation: Sim
         if has_rings:
             profile = np.interp(r, *psf_profile(simulation.array))
         else:
-            sigma = fwhm / patterns.FWHM_PER_SIGMA
+            sigma = fwhm / FWHM_PER_SIGMA
             profile = np.exp(-0.5 * (r / sigma) ** 2) / (2 * np.pi * sigma**2)
         image[rows, columns] += profile * flux / JY_PER_ARCSEC2
     return image

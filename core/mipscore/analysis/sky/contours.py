@@ -8,6 +8,7 @@ import numpy as np
 
 from mipscore.analysis.sky.maps import SkyMap
 from mipscore.errors import InputError
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.robust import MAD_TO_SIGMA
 
@@ -50,7 +51,7 @@ def trace_contours(image: SkyMap, grid: Grid, levels: tuple[float, ...] = (), sm
     """
     from contourpy import contour_generator
 
-    sigma = smoothing / math.sqrt(8 * math.log(2)) / image.grid.pixel_size
+    sigma = smoothing / FWHM_PER_SIGMA / image.grid.pixel_size
     rows, columns = _part_on(image.grid, grid, 2 + 4 * sigma)
     values = image.mosaic.sci[rows, columns]
     block = max(math.ceil(max(values.shape) / LARGEST_SIDE), 1)

@@ -7,6 +7,7 @@ import numpy as np
 from mipscore.calibration.chopped.chopping import Differences
 from mipscore.calibration.combine import Combined
 from mipscore.instrument.observation import Frames, Observation
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.robust import divide
 from mipscore.settings import Settings, setting
 
@@ -184,7 +185,7 @@ def _inside(x: np.ndarray, centre: np.ndarray | float, width: float) -> np.ndarr
 def beam_sigma(observation: Observation, wavelength: np.ndarray) -> np.ndarray:
     """Pixels: the width of a diffraction-limited core, taken as a Gaussian."""
     array = observation.array
-    return array.fwhm / array.pixel_size / np.sqrt(8 * np.log(2)) * wavelength / REFERENCE_WAVELENGTH
+    return array.fwhm / array.pixel_size / FWHM_PER_SIGMA * wavelength / REFERENCE_WAVELENGTH
 
 
 def enclosed(width: float, sigma: np.ndarray) -> np.ndarray:
