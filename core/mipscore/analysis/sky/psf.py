@@ -18,6 +18,8 @@ from mipscore.wording import plain
 
 _WIDTH_RANGE = 0.6, 2.0
 """The FWHM of a user's PSF over the band's, outside which it is of another band or has a wrong pixel size."""
+_SIZE_CARDS = (("PIXSCALE", "PIXSCALE"), ("PIXELSCL", "PIXELSCL"), ("PIXSCALX", "PIXSCALY"))
+"""In arcsec, for x and y."""
 
 
 class Psf(Protocol):
@@ -58,7 +60,8 @@ class ImagePsf:
     """A source as the mosaic shows it, with the mosaic's axes. The image is taken to hold all the flux."""
 
     spline: np.ndarray
-    pixel_size: float
+    pixel_size: np.ndarray
+    """Arcsec in x and y."""
     centre: tuple[float, float]
     """y and x."""
     fwhm: float
@@ -71,21 +74,19 @@ class ImagePsf:
         file = read_for_viewing(path)
         name = plain(str(path))
         image = np.nan_to_num(file.sci.astype(float))
-        size = _stated_pixel_size(plain_cards(file.header))
-        if not size > 0:
-            raise InputError(f"{name}: states no pixel size; add the card PIXSCALE, in arcsec")
+        size = _stated_pixel_size(plain_cards(file.header), name)
         if not image.sum() > 0:
             raise InputError(f"{name}: is not a PSF, since its pixels do not add up to a positive flux")
         patches = label(image > image.max() / 2)[0]
         core = patches == patches.flat[image.argmax()]
-        fwhm = 2 * size * float(np.sqrt(core.sum() / np.pi))
+        fwhm = 2 * float(np.sqrt(core.sum() * size.prod() / np.pi))
         if not _WIDTH_RANGE[0] < fwhm / array.fwhm < _WIDTH_RANGE[1]:
             expected = f"the image's beam is about {array.fwhm:g}″; check its band and its pixel size"
             raise InputError(f"{name}: this PSF is {fwhm:.3g}″ wide, but {expected}")
         if image[core].sum() < 0.1 * image.sum():
             raise InputError(f"{name}: its core holds under a tenth of its light; subtract the sky from it")
         centre = center_of_mass((image - image.max() / 2) * core)
-        return cls(spline_filter(image / image.sum() / size**2), size, centre, fwhm)
+        return cls(spline_filter(image / image.sum() / size.prod()), size, centre, fwhm)
 
     def at(self, across: np.ndarray, up: np.ndarray, scale: np.ndarray) -> np.ndarray:
         from scipy.ndimage import map_coordinates
@@ -95,9 +96,47 @@ class ImagePsf:
         return map_coordinates(self.spline, places, prefilter=False)
 
 
-def _stated_pixel_size(header: Header) -> float:
-    """Arcsec, or 0. PSF files seldom have a whole WCS."""
-    in_arcsec = (abs(number(header, key, 0.0)) for key in ("PIXSCALE", "PIXELSCL", "PXSCAL1", "PIXSCALX"))
-    step = np.hypot(number(header, "CD1_1", 0.0), number(header, "CD2_1", 0.0))
-    step = step or number(header, "CDELT1", 0.0) * np.hypot(number(header, "PC1_1", 1.0), number(header, "PC2_1", 0.0))
-    return next(filter(None, in_arcsec), 3600 * abs(float(step)))
+def _stated_pixel_size(header: Header, name: str) -> np.ndarray:
+    """Arcsec in x and y. Raises `InputError` if the header gives none, or two that differ."""
+    stated = {x_key: _card_pair(header, x_key, y_key) for x_key, y_key in _SIZE_CARDS if number(header, x_key, 0.0)}
+    steps = _wcs_steps(header)
+    units = [str(header.get(f"CUNIT{axis}") or header.get("CUNIT1") or "").strip().lower() for axis in (1, 2)]
+    # With no unit, a step of 1 is a placeholder, and one that repeats another card is in arcsec.
+    adds_nothing = not any(units) and any(np.allclose(steps, each) for each in [1, *stated.values()])
+    has_steps = any(key in header for key in ("CDELT1", "CD1_1", "CD2_1", "PC1_1")) and steps.all()
+    if has_steps and not adds_nothing and not units[0].startswith("pix"):
+        stated["its WCS"] = steps * [_arcsec_per(unit or "deg", name) for unit in units]
+    elif not stated and number(header, "PXSCAL1", 0.0):  # the archive's card, which no program that resamples updates
+        stated["PXSCAL1"] = _card_pair(header, "PXSCAL1", "PXSCAL2")
+    if not stated:
+        raise InputError(f"{name}: states no pixel size; add the card PIXSCALE, in arcsec")
+    size, *others = stated.values()
+    if not all(np.allclose(size, each, rtol=0.01) for each in others):
+        sizes = " and ".join(f"{each[0]:.4g}″ × {each[1]:.4g}″ by {key}" for key, each in stated.items())
+        raise InputError(f"{name}: its pixels are {sizes}; correct or delete the wrong card")
+    return size
+
+
+def _card_pair(header: Header, x_key: str, y_key: str) -> np.ndarray:
+    width = number(header, x_key, 0.0)
+    return np.abs([width, number(header, y_key, 0.0) or width])
+
+
+def _wcs_steps(header: Header) -> np.ndarray:
+    """The sides of a pixel in CUNIT. PSF files seldom have a WCS whole enough for astropy."""
+    cd = np.array([[number(header, f"CD{i}_{j}", 0.0) for j in (1, 2)] for i in (1, 2)])
+    if not cd.any():
+        pc = [[number(header, f"PC{i}_{j}", 1.0 if i == j else 0.0) for j in (1, 2)] for i in (1, 2)]
+        cdelt = _card_pair(header, "CDELT1", "CDELT2")
+        cd = (cdelt[:, None] if cdelt.all() else 1) * np.array(pc)
+    width, height = np.linalg.norm(cd, axis=0)
+    return np.array([width, height or width])
+
+
+def _arcsec_per(unit: str, name: str) -> float:
+    from astropy.units import Unit
+
+    try:
+        return float(Unit(unit if unit == "mas" else unit.removesuffix("s")).to("arcsec"))
+    except ValueError:
+        raise InputError(f"{name}: its CUNIT, {plain(unit)}, is no angle; give deg or arcsec") from None
