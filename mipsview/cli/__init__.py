@@ -42,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # a log in a Latin encoding has no σ or τ
     arguments = list(sys.argv[1:] if argv is None else argv)
     if arguments and arguments[0] in (*COMMANDS, "-h", "--help", "--version"):
-        args = _command_parser().parse_args(arguments)
+        from mipsview.cli.measure import shield_negatives
+
+        args = _command_parser().parse_args(shield_negatives(arguments))
     else:
         from mipsview.cli.window import window_parser
 

@@ -12,14 +12,21 @@ _SHOWN = 10
 _PASSED_ON = "radius sky_inner sky_outer psf psf_file threshold temperature index catalogue band"
 
 
+def shield_negatives(arguments: list[str]) -> list[str]:
+    """Put a space before a value such as -12:36:00, which argparse would take for an option."""
+    shielded = []
+    for index, argument in enumerate(arguments):
+        follows_option = {"--at", "--index"} & set(arguments[max(index - 2, 0) : index])
+        shielded.append(f" {argument}" if follows_option and re.match(r"-\.?\d", argument) else argument)
+    return shielded
+
+
 def add_parser(subparsers: options.Subparsers) -> None:
     parser = subparsers.add_parser(
         "measure",
         help="measure sources on a mosaic, in apertures or by fitting the PSF",
         description="Write a table of fluxes in Jy, with errors and flags, from our mosaic or the archive's.",
     )
-    # Otherwise a southern declination such as -12:36:00 would be taken for an option.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     parser.add_argument("image", type=Path, metavar="IMAGE")
     parser.add_argument(
         "-o", "--output", required=True, type=Path, metavar="TABLE", help="ending in .ecsv, .csv, .fits, .tbl or .vot"
@@ -29,7 +36,7 @@ def add_parser(subparsers: options.Subparsers) -> None:
 
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("--at", nargs=2, action="append", metavar=("RA", "DEC"), help="ICRS, degrees or sexagesimal; may be repeated")
-    add("--positions", type=Path, metavar="FILE", help="a table with RA and Dec, or DS9 regions (.reg)")
+    add("--positions", type=Path, metavar="FILE", help="a table with RA and Dec, or regions of DS9, CIAO or CASA")
     add("--find", action="store_true", help="find the point sources")
 
     add = parser.add_argument_group("method").add_argument
@@ -58,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{args.output}: is an input of this measurement; write to another place")
     check_free(args.output, args.overwrite)
-    positions = [parse_position(" ".join(each)) for each in args.at] if args.at else args.positions
+    positions = [parse_position(" ".join(map(str.strip, each))) for each in args.at] if args.at else args.positions
     with options.progress_bar() as show:
         chosen = {name: getattr(args, name) for name in _PASSED_ON.split()}
         table = measure(args.image, positions, **chosen, progress=lambda done: show("Measuring", done))
