@@ -6,6 +6,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
 from mipscore.kernel_cache import kernel_being_compiled
+from mipsview.document import late_imports
 from mipsview.document.document import Document
 from mipsview.document.session import Session
 from mipsview.document.words import name_of_dce, worded
@@ -25,7 +26,7 @@ def describe_selection(document: Document) -> str:
     several_aors = (document.observation.dces["aorkey"] != row["aorkey"]).any()
     name = worded(f"DCE {name_of_dce(document.observation, document.dce)}", document.observation)
     parts = [name + (f" of AOR {row['aorkey']}" if several_aors else ""), f"x {x + 1}  y {y + 1}"]
-    if document.sky_position:
+    if document.sky_position and late_imports.is_loaded(late_imports.ANGLES):
         parts.append(format_position(*document.sky_position))
     if (ramp := document.ramp) is not None:
         if math.isfinite(ramp.slope):
@@ -77,7 +78,11 @@ class StatusBar(QStatusBar):
         self._expiry.start()
 
     def _show_selection(self) -> None:
-        self.readout.setText(describe_selection(self._document))
+        document = self._document
+        self.readout.setText(describe_selection(document))
+        is_drawn = document.ramp is not None or document.observation.frames is not None
+        if is_drawn and document.sky_position and not late_imports.is_loaded(late_imports.ANGLES):
+            late_imports.load_after_paint(document.background, late_imports.ANGLES, self._show_selection)
 
     def _show_image(self) -> None:
         if image := self._document.images.shown:

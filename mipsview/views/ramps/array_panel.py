@@ -14,6 +14,7 @@ from mipscore.analysis.rough_slopes import rough_slopes
 from mipscore.instrument.flags import Flag, describe_flags
 from mipscore.instrument.observation import Observation
 from mipscore.ramps.settings import JumpSettings
+from mipsview.document import late_imports
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_pixels
 from mipsview.views.ramps.comparisons import Comparisons
@@ -179,6 +180,10 @@ class ArrayPanel(ImageView):
     def _draw_picture(self) -> None:
         document = self._document
         picture = self._picture(document.detail)
+        if not (isinstance(picture, str) or late_imports.is_loaded(late_imports.SCALES)):
+            late_imports.load_after_paint(document.background, late_imports.SCALES, self.redraw)
+            self._drawn_from = None
+            picture = "The picture is on its way."
         self.canvas.set_placeholder(picture if isinstance(picture, str) else "")
         if isinstance(picture, str):
             self.set_image(None)

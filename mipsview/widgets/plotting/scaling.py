@@ -1,7 +1,6 @@
 """From an image's values to colours: limits, stretches, colour maps and contrast."""
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -34,50 +33,20 @@ COLOUR_MAPS = {
 _SAMPLE = 250_000
 _AT_ONCE = 1 << 19
 _LEVELS = 4096
-_CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "linear": lambda x: x,
-    "sqrt": np.sqrt,
-    "log": lambda x: np.log1p(1000 * x) / np.log(1001),
-    "asinh": lambda x: np.arcsinh(10 * x) / np.arcsinh(10),
-}
-"""These and `_zscale` agree with astropy.visualization, which takes half a second to import."""
 
 
 def find_limits(image: np.ndarray, method: str) -> tuple[float, float]:
     """Finite limits that differ, whatever the image holds."""
+    from astropy.visualization import PercentileInterval, ZScaleInterval
+
     low = high = 0.0
     if method != "min-max" and (sample := finite_sample(image)).size:
-        if method == "zscale":
-            low, high = _zscale(sample)
-        else:
-            tail = (100 - _PERCENT_KEPT[method]) / 2
-            low, high = np.percentile(sample, [tail, 100 - tail])
+        interval = ZScaleInterval() if method == "zscale" else PercentileInterval(_PERCENT_KEPT[method])
+        low, high = interval.get_limits(sample.astype(float))
     if high - low <= 1e-9 * abs(high) and (values := _finite(image)).size:
         low = float(values.min())
         high = float(values.max())
     return (float(low), float(high)) if high > low else (low, low + (abs(low) or 1.0))
-
-
-def _zscale(values: np.ndarray) -> tuple[float, float]:
-    """IRAF's limits, with its usual parameters: a line is fitted to the sorted values, and made four times steeper."""
-    ordered = np.sort(values[:: max(len(values) // 1000, 1)][:1000]).astype(float)
-    count = len(ordered)
-    rank = np.arange(count)
-    kept = np.ones(count, bool)
-    fewest = max(5, count // 2)
-    for _ in range(5 if count >= fewest else 0):
-        slope, level = np.polyfit(rank[kept], ordered[kept], 1)
-        residuals = ordered - (level + slope * rank)
-        before = kept.sum()
-        rejected = ~kept | (np.abs(residuals) > 2.5 * residuals[kept].std())
-        kept = np.convolve(rejected, np.ones(max(count // 100, 1)), "same") == 0
-        if not fewest <= kept.sum() < before:
-            break
-    if kept.sum() < fewest:
-        return ordered[0], ordered[-1]
-    middle = (count - 1) // 2
-    low, high = np.median(ordered) + 4 * slope * np.array([1 - middle, count - middle])
-    return max(ordered[0], low), min(ordered[-1], high)
 
 
 def finite_sample(image: np.ndarray) -> np.ndarray:
@@ -92,7 +61,10 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 @cache
 def _stretch_table(stretch: str) -> np.ndarray:
-    return np.append(0, 1 + np.rint(254 * _CURVES[stretch](np.linspace(0, 1, _LEVELS)))).astype(np.uint8)
+    from astropy import visualization
+
+    curve = getattr(visualization, f"{stretch.capitalize()}Stretch")()
+    return np.append(0, 1 + np.rint(254 * curve(np.linspace(0, 1, _LEVELS)))).astype(np.uint8)
 
 
 def quantise(image: np.ndarray, limits: tuple[float, float], stretch: str) -> np.ndarray:

@@ -84,17 +84,15 @@ def test_a_file_is_of_the_kind_chosen_in_the_menu_whatever_its_name(view, tmp_pa
     assert (tmp_path / "threshold_4.5").read_bytes().startswith(start)
 
 
-@pytest.mark.parametrize("count", [3, 7, 60, 500, 30_000])
-def test_zscale_and_the_stretches_agree_with_astropy(count):
-    from astropy import visualization
-
-    random = np.random.default_rng(count)
-    image = (random.normal(10, 1, count) + random.pareto(1, count) * (random.random(count) < 0.2))[None]
-    assert scaling.find_limits(image, "zscale") == pytest.approx(visualization.ZScaleInterval().get_limits(image))
-    values = np.linspace(0, 1, 4096)
-    for stretch in scaling.STRETCHES:
-        wanted = 1 + np.rint(254 * getattr(visualization, f"{stretch.capitalize()}Stretch")()(values))
-        assert np.array_equal(scaling.quantise(values, (0, 1), stretch), wanted)
+def test_zscale_hugs_the_background_and_the_stretches_have_ds9s_curves():
+    image = np.random.default_rng(0).normal(10, 1, (100, 100))
+    image[::13, ::7] = 1e4
+    assert scaling.find_limits(image, "zscale") == pytest.approx((7, 16), abs=1)
+    assert scaling.find_limits(np.arange(101.0)[None], "95%") == pytest.approx((2.5, 97.5))
+    x = np.linspace(0, 1, 4096)
+    curves = x, np.sqrt(x), np.log1p(1000 * x) / np.log(1001), np.arcsinh(10 * x) / np.arcsinh(10)
+    for stretch, curve in zip(scaling.STRETCHES, curves, strict=True):
+        assert np.array_equal(scaling.quantise(x, (0, 1), stretch), 1 + np.rint(254 * curve))
 
 
 def test_an_image_that_is_coloured_in_strips_looks_the_same(monkeypatch):

@@ -27,24 +27,25 @@ class GridLine:
     """A place for the label: the lowest point of a line that runs upward, else the leftmost."""
 
 
-def _sexagesimal(value: float, decimals: int, wrap: int) -> str:
-    """Rounded as a whole, so that 59.99 carries into the minutes."""
-    scale = 10**decimals
-    minutes, ticks = divmod(round(value * 3600 * scale), 60 * scale)
-    whole, minutes = divmod(minutes, 60)
-    return f"{whole % wrap:02d}:{minutes:02d}:{ticks / scale:0{2 + (decimals > 0) + decimals}.{decimals}f}"
+def _sexagesimal(value: float, unit: str, decimals: int) -> str:
+    from astropy.coordinates import Angle
+
+    return str(Angle(value, unit).to_string(sep=":", precision=decimals, pad=True))
 
 
 def format_ra(ra: float, decimals: int = 1) -> str:
     """Degrees as hours, such as 22:29:38.5."""
-    return _sexagesimal(float(ra) % 360 / 15, decimals, 24) if math.isfinite(ra) else "–"
+    if not math.isfinite(ra):
+        return "–"
+    hours = round(float(ra) * 240, decimals) / 3600  # rounded first, so that 23:59:59.99 becomes 0
+    return _sexagesimal(hours % 24, "hourangle", decimals)
 
 
 def format_dec(dec: float, decimals: int = 0) -> str:
     """Degrees with a sign, such as −20:50:13."""
     if not math.isfinite(dec):
         return "–"
-    text = _sexagesimal(abs(float(dec)), decimals, 360)
+    text = _sexagesimal(round(abs(float(dec)) * 3600, decimals) / 3600, "deg", decimals)
     return ("−" if dec < 0 and text.strip("0:.") else "+") + text
 
 
