@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mipscore.instrument.pointing import separation
+
 if TYPE_CHECKING:
     from mipscore.analysis.ramp_detail import DceDetail
     from mipscore.instrument.observation import Observation
@@ -102,12 +104,10 @@ class OpenObservation:
         if observation.exposure is not None:
             return
         y, x = np.nonzero(~observation.dead)
-        away = (
-            _distance(observation.pointing.crval[:, 0], observation.pointing.crval[:, 1], position)
-            + 4 * observation.dces["stim"]
-        )
+        away = separation(observation.pointing.crval.T, position)
+        away[observation.dces["stim"]] = np.inf
         frames = np.argsort(away)[:_FRAMES_TRIED]
-        distances = np.array([_distance(*observation.pointing.to_sky(dce, x, y), position) for dce in frames])
+        distances = np.array([separation(observation.pointing.to_sky(dce, x, y), position) for dce in frames])
         if np.isfinite(distances).any():
             frame, nearest = np.unravel_index(np.nanargmin(distances), distances.shape)
             self.dce = int(frames[frame])
@@ -135,11 +135,3 @@ def _central_pixel(dead: np.ndarray) -> Pixel:
     distance[dead] = np.inf
     y, x = np.unravel_index(distance.argmin(), dead.shape)
     return int(y), int(x)
-
-
-def _distance(ra: np.ndarray, dec: np.ndarray, position: tuple[float, float]) -> np.ndarray:
-    """The haversine of the separation, which is enough for ranking."""
-    ra = np.radians(ra)
-    dec = np.radians(dec)
-    (ra0, dec0) = np.radians(position)
-    return np.sin((dec - dec0) / 2) ** 2 + np.cos(dec) * np.cos(dec0) * np.sin((ra - ra0) / 2) ** 2

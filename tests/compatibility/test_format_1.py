@@ -20,8 +20,9 @@ from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.edits import Action
 from mipscore.io.calibration_files import parse_calibration_name, read_calibration_file
 from mipscore.io.images import read_image
+from mipscore.io.regions.files import read_regions
+from mipscore.io.regions.shapes import centre_of, name_of, role_of, semi_axes, shape_of
 from mipscore.io.tables.positions import read_positions
-from mipscore.io.tables.regions import read_regions
 from mipsview.document.folders import Preferences
 from support.chopped import power_folder, sed_folder
 from support.command import succeeds
@@ -226,11 +227,11 @@ def test_a_stored_mosaic_is_measured_again_with_the_same_columns(stored, tmp_pat
 def test_saved_marks_keep_their_shapes_and_roles(stored):
     regions, notes = read_regions(stored / "tables/marks.reg")
     assert not notes
-    assert [each.shape for each in regions] == ["circle", "circle", "line", "circle", "circle"]
-    assert [each.role for each in regions] == ["source", "background", "source", "source", "background"]
-    assert [each.name for each in regions] == ["aperture", "", "cut", "", ""]
-    np.testing.assert_allclose([each.size[0] for each in regions], [24, 128, 0, 60, 30], atol=1e-3)
-    np.testing.assert_allclose([regions[3].ra, regions[3].dec], [83.2, -12.6], atol=1e-7)
+    assert [shape_of(each) for each in regions] == ["circle", "circle", "line", "circle", "circle"]
+    assert [role_of(each) for each in regions] == ["source", "background", "source", "source", "background"]
+    assert [name_of(each) for each in regions] == ["aperture", "", "cut", "", ""]
+    np.testing.assert_allclose([semi_axes(each)[0] for each in regions], [24, 128, 0, 60, 30], atol=1e-3)
+    np.testing.assert_allclose(centre_of(regions[3]), [83.2, -12.6], atol=1e-7)
 
 
 @written_by("1.1.0")

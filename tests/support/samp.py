@@ -30,7 +30,7 @@ def isolate(monkeypatch, folder):
 @contextlib.contextmanager
 def running_hub():
     """Call `isolate` first."""
-    with warnings.catch_warnings(action="ignore"):  # astropy's hub leaves sockets for the collector
+    with warnings.catch_warnings(action="ignore"):  # the hub leaves sockets for the collector
         hub = samp_module().SAMPHubServer(addr="127.0.0.1", web_profile=False, pool_size=2)
         hub.start()
         try:

@@ -1,6 +1,6 @@
 """The TAN-SIP world coordinates of many frames, as stacked arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
 from functools import lru_cache
 
@@ -32,6 +32,12 @@ def sky_angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """RA and Dec in degrees of (..., 3) directions of any length."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def separation(first: Iterable[ArrayLike], second: Iterable[ArrayLike]) -> np.ndarray:
+    """Arcsec between positions, each given as RA and Dec in degrees. The first ramp cannot wait for astropy's."""
+    chord = np.linalg.norm(unit_vectors(*first) - unit_vectors(*second), axis=-1)
+    return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))) * 3600
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +75,7 @@ class Pointing:
 
     def separation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Arcsec between the reference points of two lists of frames."""
-        (ra1, dec1) = np.radians(self.crval[first]).T
-        (ra2, dec2) = np.radians(self.crval[second]).T
-        haversine = np.sin((dec2 - dec1) / 2) ** 2 + np.cos(dec1) * np.cos(dec2) * np.sin((ra2 - ra1) / 2) ** 2
-        return np.degrees(2 * np.arcsin(np.sqrt(haversine))) * 3600
+        return separation(self.crval[first].T, self.crval[second].T)
 
     def cards(self, frame: int) -> dict[str, float | int | str]:
         """The FITS keywords of one frame."""

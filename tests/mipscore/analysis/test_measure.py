@@ -162,6 +162,15 @@ def test_the_users_psf_is_fitted_and_gives_the_aperture_correction(tmp_path):
             mipscore.measure(path, psf_file=psf)
 
 
+def test_a_physical_profile_from_zero_is_measured_ring_by_ring_on_a_cutout(tmp_path):
+    path = write_archive_mosaic(tmp_path, np.zeros(GRID.shape))
+    fits.setval(path, "LTV1", value=-40)
+    (tmp_path / "rings.txt").write_text("physical\nannulus(121,71,0,5,9)\n")
+    table = mipscore.measure(path, tmp_path / "rings.txt")
+    np.testing.assert_allclose(GRID.to_pixel(table["RA"].value, table["DEC"].value), [[80, 80], [70, 70]], atol=1e-3)
+    assert any("No sky is subtracted from 2 regions" in each for each in table.meta["WARNINGS"])
+
+
 def test_regions_keep_their_own_shapes_and_skies(image, tmp_path):
     first, second, third, _ = (f"{ra},{dec}" for ra, dec in places(STARS))
     lines = [f'circle({first},20") # text={{A}}', f'annulus({first},50",70")', f"point({second})"]

@@ -17,8 +17,8 @@ from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.region_fluxes import aperture_regions, measure_regions, write_fluxes
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
+from mipscore.io.regions.shapes import icrs, labelled, make_region
 from mipscore.io.tables.positions import read_positions
-from mipscore.io.tables.regions import Region
 from mipscore.mosaic.geometry.grid import Grid
 from support.samp import isolate, listener, running_hub
 from support.star_field import FWHM, SKY, STAR, solid_angle, write_star_image
@@ -34,6 +34,10 @@ def star(tmp_path_factory):
 
 def measure(sky, *regions):
     return measure_regions(sky, regions, USUAL, ARRAYS[70])
+
+
+def drawn(shape, place, *size, name="", role="source", **options):
+    return labelled(make_region(shape, icrs(*place), *size, **options), name, role=role)
 
 
 def shifted(east, north):
@@ -76,17 +80,17 @@ def test_levels_are_numbers_and_a_decimal_comma_is_not_taken_for_two():
 @pytest.mark.parametrize(
     ("region", "area"),
     [
-        (Region("circle", *STAR, (50, 50)), math.pi * 2500),
-        (Region("ellipse", *STAR, (80, 45), angle=25), math.pi * 3600),
-        (Region("box", *STAR, (70, 40), angle=110), 11200),
-        (Region("polygon", *STAR, vertices=(shifted(-90, -50), shifted(90, -50), shifted(0, 110))), 14400),
+        (drawn("circle", STAR, (50, 50)), math.pi * 2500),
+        (drawn("ellipse", STAR, (80, 45), angle=115), math.pi * 3600),
+        (drawn("box", STAR, (70, 40), angle=20), 11200),
+        (drawn("polygon", np.transpose([shifted(-90, -50), shifted(90, -50), shifted(0, 110)])), 14400),
     ],
 )
 def test_a_shape_holds_the_star_and_its_area_of_sky_until_that_is_subtracted(star, region, area):
     (row,) = measure(star, region)
     assert (row.area, row.found.flux) == pytest.approx((area, 2 + SKY * 1e6 * area * solid_angle(1)), rel=3e-4)
     assert (row.sky_from, row.warning) == ("none", "nonlinear")
-    (row,) = measure(star, region, Region("box", *shifted(150, 0), (20, 20), role="background"))
+    (row,) = measure(star, region, drawn("box", shifted(150, 0), (20, 20), role="background"))
     assert (row.found.flux, row.found.sky, row.sky_from) == (
         pytest.approx(2, rel=1e-4),
         pytest.approx(SKY),
@@ -96,15 +100,15 @@ def test_a_shape_holds_the_star_and_its_area_of_sky_until_that_is_subtracted(sta
 
 def test_a_point_and_a_circle_in_its_annulus_are_the_standard_aperture(star):
     circle, annulus = aperture_regions(STAR, USUAL)
-    rows = measure(star, Region("point", *STAR, name="a"), circle, annulus, Region("text", *STAR))
+    rows = measure(star, drawn("point", STAR, name="a"), circle, annulus, drawn("text", STAR))
     assert [(row.name, row.sky_from) for row in rows] == [("a", "annulus"), ("2", "annulus")]
     assert rows[0].found.corrected[0] == rows[1].found.corrected[0] == pytest.approx(2 * 1.198, rel=1e-3)
 
 
 def test_an_excluded_region_and_a_hole_are_left_out(star):
     sky = SKY * 1e6 * solid_angle(1) * math.pi * (90**2 - 45**2)
-    cut = Region("circle", *STAR, (90, 90)), Region("circle", *STAR, (45, 45), role="excluded")
-    for regions in (cut, [Region("circle", *STAR, (90, 90), (45, 45))]):
+    cut = drawn("circle", STAR, (90, 90)), drawn("circle", STAR, (45, 45), role="excluded")
+    for regions in (cut, [drawn("circle", STAR, (90, 90), hole=(45, 45))]):
         (row,) = measure(star, *regions)
         assert (row.found.flux, row.warning) == (pytest.approx(sky, rel=3e-4), "")
 
@@ -112,26 +116,31 @@ def test_an_excluded_region_and_a_hole_are_left_out(star):
 def test_a_shape_that_leaves_the_image_says_so(star):
     edge = star.position_of(-0.5, 80)
     far = (STAR[0] + 180, -STAR[1])
-    rows = measure(star, *(Region("ellipse", *at, (30, 20)) for at in (edge, shifted(3000, 0), far)))
+    rows = measure(star, *(drawn("ellipse", at, (30, 20)) for at in (edge, shifted(3000, 0), far)))
     assert rows[0].found.covered == pytest.approx(0.5, abs=1e-3) and "% has data" in rows[0].warning
     assert [(math.isnan(row.found.flux), row.warning) for row in rows[1:]] == [(True, "no data")] * 2
 
 
+def test_a_shape_far_larger_than_the_image_holds_just_the_image(star):
+    (row,) = measure(star, drawn("box", STAR, (20_000, 30_000), angle=30))
+    assert row.found.covered == pytest.approx(star.grid.pixel_areas().sum() / row.area, rel=1e-3)
+
+
 def test_an_image_in_counts_gives_no_fluxes(tmp_path):
     with pytest.raises(InputError, match="its BUNIT is counts"):
-        measure(SkyMap.read(write_star_image(tmp_path / "a.fits", 2, "counts")), Region("point", *STAR))
+        measure(SkyMap.read(write_star_image(tmp_path / "a.fits", 2, "counts")), drawn("point", STAR))
 
 
 @pytest.mark.parametrize("suffix", ["ecsv", "csv", "fits", "vot"])
 def test_a_saved_table_reads_back(star, tmp_path, suffix):
-    write_fluxes(tmp_path / f"t.{suffix}", measure(star, Region("point", *STAR, name="α Boo")))
+    write_fluxes(tmp_path / f"t.{suffix}", measure(star, drawn("point", STAR, name="α Boo")))
     found = read_positions(tmp_path / f"t.{suffix}")
     assert (found.ra[0], found.tables[0].numbers(("FLUX",), "mJy")[0]) == pytest.approx((STAR[0], 2000), rel=1e-3)
 
 
 def test_samp_sends_an_image_and_a_table_or_says_what_is_missing(star, tmp_path, monkeypatch):
     hosts = isolate(monkeypatch, tmp_path)
-    rows = measure(star, Region("point", *STAR))
+    rows = measure(star, drawn("point", STAR))
     with pytest.raises(InputError, match="No SAMP hub is running"):
         samp.send_map(star, "star")
     with running_hub() as hub, listener(hub, "image.load.fits", "DS9") as images:

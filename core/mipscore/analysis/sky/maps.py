@@ -23,6 +23,7 @@ from mipscore.io.file_types import split_type
 from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.header import Header, Unreadable
 from mipscore.io.images import ViewedImage, read_for_viewing
+from mipscore.io.regions.placing import ImagePixels
 from mipscore.io.sources import Source
 from mipscore.io.units import is_native
 from mipscore.mosaic.coadd import Mosaic, coadd_weights
@@ -111,6 +112,11 @@ class SkyMap:
         # The plain parser passes over HIERARCH cards.
         settings = {key: value for key, value in self.file.header.items() if key.startswith("GRID ")}
         return plain_cards(self.file.header) | settings
+
+    @property
+    def pixels(self) -> ImagePixels:
+        """For placing regions that were drawn in its pixels."""
+        return ImagePixels(self.grid.to_sky, self.grid.pixel_size, self._cards)
 
     @property
     def summary(self) -> list[str]:

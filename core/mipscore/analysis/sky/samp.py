@@ -7,7 +7,6 @@ import shutil
 import tempfile
 import threading
 import time
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from functools import cache
@@ -27,7 +26,7 @@ PATIENCE = 60.0
 """Seconds for the whole exchange with the hub."""
 REPLY_SECONDS = 20
 """For each program to say that it has loaded the file."""
-NO_HUB = "No SAMP hub is running. Start TOPCAT or the command samp_hub, connect DS9 to it, and send again."
+NO_HUB = "No SAMP hub is running. Start TOPCAT or Aladin, connect DS9 to it, and send again."
 _TAKERS = {"image.load.fits": "images. Start DS9", "table.load.votable": "tables. Start TOPCAT"}
 
 
@@ -51,12 +50,9 @@ def send_fluxes(fluxes: Sequence[RegionFlux], name: str, progress: Progress = no
 
 
 def samp_module() -> Any:
-    """astropy's, which is told not to probe the internet. Raises `InputError` if astropy no longer has it."""
-    with warnings.catch_warnings(action="ignore"):  # deprecated from astropy 8
-        try:
-            from astropy import samp
-        except ImportError:
-            raise InputError("This astropy has no SAMP. Install astropy 8 or older, or export the file.") from None
+    """pyvo's, which is told not to probe the internet."""
+    from pyvo import samp
+
     samp.conf.use_internet = False
     return samp
 
@@ -70,7 +66,7 @@ def _outbox() -> str:
 
 
 def _send(kind: str, name: str, suffix: str, write: Writer, progress: Progress) -> str:
-    """astropy's sockets have no time limit, so the exchange runs on a thread that can be left behind."""
+    """pyvo's sockets have no time limit, so the exchange runs on a thread that can be left behind."""
     from http.client import HTTPException
     from xmlrpc.client import Error as RpcError
 

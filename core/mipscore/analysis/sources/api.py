@@ -23,7 +23,8 @@ from mipscore.analysis.vetting.source import usual_aperture
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, REFERENCE_WAVELENGTH, SourceSpectrum, colour_correction
-from mipscore.io.tables.regions import read_regions
+from mipscore.io.regions.files import read_regions
+from mipscore.io.regions.shapes import semi_axes, shape_of
 from mipscore.mosaic.geometry.astrometry import AstrometrySettings
 from mipscore.parallel import Progress, no_progress, serial_blas
 from mipscore.pipeline.result import Result
@@ -192,7 +193,7 @@ def _at_positions(
 def _in_regions(
     sky: SkyMap, path: Path, aperture: Aperture, psf: Psf, fit: bool, warnings: list[str], progress: Progress
 ) -> list[Row]:
-    regions, notes = read_regions(path, sky.grid.to_sky)
+    regions, notes = read_regions(path, sky.pixels)
     warnings += [f"{path.name}: {note}" for note in notes]
     fluxes = measure_regions(sky, regions, aperture, sky.array, progress)
     rows = []
@@ -202,10 +203,8 @@ def _in_regions(
         advice = "draw an annulus or a background region"
         warnings.append(f"No sky is subtracted from {count(bare, 'region')}; {advice}")
     for each in fluxes:
-        region = each.region
-        place = (region.ra, region.dec)
-        radius = region.size[0] if region.shape == "circle" else math.nan
-        rows.append(Row(each.name, *place, _corrected(sky, each.found, place, psf), radius))
+        radius = semi_axes(each.region)[0] if shape_of(each.region) == "circle" else math.nan
+        rows.append(Row(each.name, *each.position, _corrected(sky, each.found, each.position, psf), radius))
     if fit:
         fits = fit_sources(sky, psf, *_pixels(sky, rows), progress)
         rows = [replace(row, fit=each) for row, each in zip(rows, fits, strict=True)]

@@ -8,13 +8,14 @@ import numpy as np
 
 from mipscore.analysis.sky.apertures import Aperture
 from mipscore.errors import InputError
+from mipscore.io.regions.files import holds_regions
 from mipscore.io.tables.positions import parse_position, positions_in, read_positions
 
 _FORMS = "give RA and Dec in degrees as a pair or as rows of pairs, a SkyCoord, a table with RA and DEC, or a file"
 
 
 def is_region_file(positions: Any) -> bool:
-    return isinstance(positions, str | os.PathLike) and Path(positions).suffix.lower() in (".reg", ".ds9")
+    return isinstance(positions, str | os.PathLike) and holds_regions(Path(positions))
 
 
 class Places(NamedTuple):

@@ -16,7 +16,15 @@ from numpy.polynomial.polynomial import polyval2d
 from numpy.typing import ArrayLike
 
 from mipscore.errors import InputError
-from mipscore.instrument.pointing import WORST_FIT, Pointing, fit_pointing, sky_angles, tangent_axes, unit_vectors
+from mipscore.instrument.pointing import (
+    WORST_FIT,
+    Pointing,
+    fit_pointing,
+    separation,
+    sky_angles,
+    tangent_axes,
+    unit_vectors,
+)
 from mipscore.io.celestial import EXTERNAL_CARD, WCS_CARD, is_icrs, wcs_to_pixel, wcs_to_sky
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.units import interpolate_areas, lattice_areas
@@ -208,8 +216,7 @@ class Grid:
 
     def separation(self, start: tuple[ArrayLike, ArrayLike], end: tuple[ArrayLike, ArrayLike]) -> np.ndarray:
         """Arcsec on the sky between positions (x, y)."""
-        chord = np.linalg.norm(unit_vectors(*self.to_sky(*end)) - unit_vectors(*self.to_sky(*start)), axis=-1)
-        return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))) * 3600
+        return separation(self.to_sky(*start), self.to_sky(*end))
 
     def _distortion(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray | float, np.ndarray | float]:
         """What SIP adds to x and y. Off the image, where a polynomial would run wild, it stays as at the edge."""

@@ -11,6 +11,7 @@ from mipscore.analysis.sky.contours import parse_levels
 from mipscore.analysis.sky.graticule import format_position
 from mipscore.analysis.sky.region_fluxes import RegionFlux
 from mipscore.errors import InputError
+from mipscore.io.regions.shapes import hole_of, semi_axes, shape_of
 from mipsview.views.mosaic.display import with_unit
 from mipsview.views.mosaic.overlays.layers import ContourOverlay
 from mipsview.views.mosaic.tool import radius_box
@@ -63,16 +64,19 @@ class LevelsDialog(QDialog):
 
 
 def _shape_text(row: RegionFlux) -> str:
-    region = row.region
-    if region.shape == "circle":
-        return f"annulus {region.hole[0]:.4g}–{region.size[0]:.4g}″" if region.hole[0] else f"r = {region.size[0]:.4g}″"
-    return region.shape + " annulus" * bool(region.hole[0])
+    shape = shape_of(row.region)
+    inner = hole_of(row.region)[0]
+    outer = semi_axes(row.region)[0]
+    if shape == "circle":
+        return f"annulus {inner:.4g}–{outer:.4g}″" if inner else f"r = {outer:.4g}″"
+    return f"{shape} annulus" if inner else shape
 
 
 def _sky_text(row: RegionFlux) -> str:
     if row.sky_from == "none":
         return "not subtracted"
-    return with_error(row.found.sky, 0) + f" ({row.sky_from})" * math.isfinite(row.found.sky)
+    level = with_error(row.found.sky, 0)
+    return f"{level} ({row.sky_from})" if math.isfinite(row.found.sky) else level
 
 
 def _total(row: RegionFlux) -> tuple[float, float]:
@@ -81,7 +85,7 @@ def _total(row: RegionFlux) -> tuple[float, float]:
 
 _COLUMNS: dict[str, Callable[[RegionFlux], tuple[str, str | float]]] = {
     "Name": lambda row: (row.name, row.name.rjust(12) if row.name.isdigit() else row.name),
-    "Position": lambda row: (format_position(row.region.ra, row.region.dec), row.region.ra),
+    "Position": lambda row: (format_position(*row.position), row.position[0]),
     "Shape": lambda row: (_shape_text(row), row.area),
     "Flux (Jy)": lambda row: (with_error(row.found.flux, row.found.error), row.found.flux),
     "Corrected (Jy)": lambda row: (with_error(*_total(row)), _total(row)[0]),

@@ -2,15 +2,21 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mipscore.analysis.sky.contours import trace_contours
 from mipscore.analysis.sky.maps import SkyMap
+from mipscore.io.regions import shapes
+from mipscore.io.regions.files import read_regions
 from mipscore.io.tables.positions import read_positions
-from mipscore.io.tables.regions import Region, read_regions
 from mipscore.mosaic.geometry.grid import Grid
+
+if TYPE_CHECKING:
+    from regions import SkyRegion
+
+_BREAK = np.full((2, 1), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +35,27 @@ def _is_on(grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return (x >= -0.5) & (x <= grid.shape[1] - 0.5) & (y >= -0.5) & (y <= grid.shape[0] - 0.5)
 
 
+def _outline_and_centre(region: "SkyRegion") -> np.ndarray:
+    """(RA and Dec, point): each edge followed by NaN, and last the centre."""
+    edges = [np.hstack([edge, _BREAK]) for edge in shapes.edges_of(region)]
+    return np.column_stack([*edges, shapes.centre_of(region)])
+
+
 @dataclass(frozen=True, eq=False)
 class RegionOverlay:
     name: str
-    regions: list[Region]
+    regions: list["SkyRegion"]
     notes: list[str]
 
     @classmethod
-    def read(cls, path: Path, grid: Grid) -> Self:
-        return cls(path.name, *read_regions(path, grid.to_sky))
+    def read(cls, path: Path, sky: SkyMap) -> Self:
+        return cls(path.name, *read_regions(path, sky.pixels))
 
-    def to_measure(self, grid: Grid) -> list[Region]:
+    def to_measure(self, grid: Grid) -> list["SkyRegion"]:
         return self.regions
 
     def draw(self, grid: Grid) -> Drawing:
-        outlines = [np.column_stack([each.outline(), (each.ra, each.dec)]) for each in self.regions]
+        outlines = [_outline_and_centre(each) for each in self.regions]
         ends = np.cumsum([each.shape[1] for each in outlines])[:-1]
         lines: dict[tuple[str, bool], list[np.ndarray]] = {}
         points: dict[str, list[np.ndarray]] = {}
@@ -51,17 +63,19 @@ class RegionOverlay:
         seen = 0
         placed = np.split(np.array(grid.to_pixel(*np.hstack(outlines))), ends, axis=1)
         for region, pixels in zip(self.regions, placed, strict=True):
-            seen += bool(_is_on(grid, *pixels).any())
+            if _is_on(grid, *pixels).any():
+                seen += 1
             tops.append(pixels[:, np.nan_to_num(pixels[1], nan=-np.inf).argmax()])
-            if region.shape == "point":
-                points.setdefault(region.colour, []).append(pixels)
-            elif region.shape != "text":
-                lines.setdefault((region.colour, region.role != "source"), []).append(pixels[:, :-1])
+            colour = shapes.colour_of(region)
+            if shapes.shape_of(region) == "point":
+                points.setdefault(colour, []).append(pixels)
+            elif shapes.shape_of(region) != "text":
+                lines.setdefault((colour, shapes.role_of(region) != "source"), []).append(pixels[:, :-1])
         return Drawing(
             "; ".join([f"{seen} of {len(self.regions)} regions are on this image", *self.notes]),
             {style: np.hstack(each) for style, each in lines.items()},
             {colour: np.hstack(each) for colour, each in points.items()},
-            (np.transpose(tops), [each.name for each in self.regions]),
+            (np.transpose(tops), [shapes.name_of(each) for each in self.regions]),
         )
 
 
@@ -78,12 +92,14 @@ class CatalogueOverlay:
         found = read_positions(path)
         return cls(path.name, found.ra, found.dec, found.names, tuple(found.notes))
 
-    def to_measure(self, grid: Grid) -> list[Region]:
+    def to_measure(self, grid: Grid) -> list["SkyRegion"]:
         """The sources on the grid, by name or else by row."""
-        return [
-            Region("point", self.ra[row], self.dec[row], name=self.names[row] if self.names else f"row {row + 1}")
-            for row in np.flatnonzero(_is_on(grid, *grid.to_pixel(self.ra, self.dec)))
-        ]
+        places = shapes.icrs(self.ra, self.dec)
+        points = []
+        for row in np.flatnonzero(_is_on(grid, *grid.to_pixel(self.ra, self.dec))):
+            name = self.names[row] if self.names else f"row {row + 1}"
+            points.append(shapes.labelled(shapes.make_region("point", places[row]), name))
+        return points
 
     def draw(self, grid: Grid) -> Drawing:
         pixels = np.array(grid.to_pixel(self.ra, self.dec))
@@ -111,7 +127,8 @@ class ContourOverlay:
         summary = f"contours at {', '.join(f'{each:g}' for each in found.levels)} {self.image.unit}"
         if not len(found.x):
             summary = "no contours here: it shows other sky, or does not cross the levels"
-        summary += f", averaged over {found.block}×{found.block} pixels" * (found.block > 1)
+        if found.block > 1:
+            summary += f", averaged over {found.block}×{found.block} pixels"
         return Drawing(summary, {("", False): np.array([found.x, found.y])}, levels=found.levels)
 
 

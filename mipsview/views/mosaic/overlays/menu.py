@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QAction
@@ -13,8 +14,10 @@ from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.region_fluxes import RegionFlux, aperture_regions, measure_regions, write_fluxes
 from mipscore.analysis.sky.samp import send_fluxes, send_map
 from mipscore.errors import InputError
-from mipscore.io.tables.regions import Region, write_regions
+from mipscore.io.regions.files import write_regions
+from mipscore.io.regions.shapes import icrs, labelled, make_region
 from mipscore.io.tables.writing import TABLE_FORMATS
+from mipscore.parallel import Progress
 from mipsview.views.base import View
 from mipsview.views.mosaic.aperture_tool import ApertureTool
 from mipsview.views.mosaic.cut_tool import CutTool
@@ -23,7 +26,11 @@ from mipsview.views.mosaic.overlays.layers import CatalogueOverlay, ContourOverl
 from mipsview.views.mosaic.overlays.shown import Entry, ShownOverlays
 from mipsview.widgets.parts import menu_button
 
-_REGIONS = "DS9 regions (*.reg);;All files (*)"
+if TYPE_CHECKING:
+    from regions import SkyRegion
+
+_REGIONS = "Regions (*.reg *.ds9 *.crtf);;All files (*)"
+_DS9_REGIONS = "DS9 regions (*.reg);;All files (*)"
 _CATALOGUES = "Tables (*.csv *.ecsv *.tsv *.txt *.dat *.tbl *.cat *.fits *.vot *.xml);;All files (*)"
 _IMAGES = "FITS images (*.fits *.fit *.fts *.fz *.gz);;All files (*)"
 _TABLES = f"Tables ({' '.join('*' + suffix for suffix in TABLE_FORMATS)})"
@@ -82,8 +89,8 @@ class OverlayMenu(QMenu):
                 del self._tables[dialog]
 
     def open_regions(self, path: Path) -> None:
-        if grid := self.overlays.grid:
-            self.overlays.open(str(path), partial(RegionOverlay.read, path, grid))
+        if sky := self._current:
+            self.overlays.open(str(path), partial(RegionOverlay.read, path, sky))
 
     def open_catalogue(self, path: Path) -> None:
         self.overlays.open(str(path), partial(CatalogueOverlay.read, path))
@@ -164,7 +171,11 @@ class OverlayMenu(QMenu):
 
     def _measure(self, overlay: RegionOverlay | CatalogueOverlay) -> None:
         if sky := self._current:
-            work = partial(measure_regions, sky, overlay.to_measure(sky.grid), self._aperture_tool.aperture, sky.array)
+            aperture = self._aperture_tool.aperture
+
+            def work(progress: Progress) -> list[RegionFlux]:
+                return measure_regions(sky, overlay.to_measure(sky.grid), aperture, sky.array, progress)
+
             self._document.background.clear_error()
             show = partial(self._show_fluxes, sky, overlay)
             self._document.background.submit_long("mosaic overlay fluxes", f"Measuring {overlay.name}", work, show)
@@ -186,14 +197,14 @@ class OverlayMenu(QMenu):
         self.refresh()
 
     def _look_at(self, row: RegionFlux) -> None:
-        position = row.region.ra, row.region.dec
+        position = row.position
         if (sky := self._current) and sky.is_near(position):
             self.picked.emit(sky.pixel_of(position))
 
     def _save_fluxes(self, rows: list[RegionFlux], name: str) -> None:
         self._save("Save the fluxes", f"{name}.ecsv", _TABLES, partial(write_fluxes, fluxes=rows, overwrite=True))
 
-    def _marks(self, sky: SkyMap) -> list[Region]:
+    def _marks(self, sky: SkyMap) -> list["SkyRegion"]:
         """The aperture and the cut, if they lie in this field, and what was drawn on the mask."""
         position = self._aperture_tool.position
         ends = self._cut_tool.ends
@@ -201,10 +212,13 @@ class OverlayMenu(QMenu):
         if position and sky.is_near(position):
             marks += aperture_regions(position, self._aperture_tool.aperture, "aperture")
         if ends and sky.is_near(ends[0]):
-            marks.append(Region("line", *ends[0], vertices=tuple(ends), name="cut"))
+            marks.append(labelled(make_region("line", icrs(*zip(*ends, strict=True))), "cut"))
         for each in self._document.plan.regions if sky.result else ():
-            circle = Region("circle", each.ra, each.dec, (each.radius, each.radius), colour="magenta")
-            marks.append(circle if each.kind == "source" else replace(circle, colour="cyan", role="background"))
+            circle = make_region("circle", icrs(each.ra, each.dec), (each.radius, each.radius))
+            if each.kind == "source":
+                marks.append(labelled(circle, colour="magenta"))
+            else:
+                marks.append(labelled(circle, colour="cyan", role="background"))
         return marks
 
     def _save_marks(self) -> None:
@@ -213,13 +227,14 @@ class OverlayMenu(QMenu):
             self._document.message.emit("There is nothing to save. Place an aperture or a cut, or draw on the mask.")
             return
         write = partial(write_regions, regions=marks, overwrite=True)
-        self._save("Save DS9 regions", f"{self._name_of(sky)}.reg", _REGIONS, write)
+        self._save("Save DS9 regions", f"{self._name_of(sky)}.reg", _DS9_REGIONS, write)
 
     def _send_map(self) -> None:
         if self._document.stale:
             self._document.message.emit("The mosaic is out of date. Send it when the reduction has finished.")
         elif sky := self._current:
-            self._send(partial(send_map, sky, self._name_of(sky) + "_mosaic" * bool(sky.result)))
+            name = f"{self._name_of(sky)}_mosaic" if sky.result else self._name_of(sky)
+            self._send(partial(send_map, sky, name))
 
     def _send(self, work: Callable[..., str]) -> None:
         self._document.background.clear_error()

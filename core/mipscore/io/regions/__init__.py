@@ -1,0 +1,3 @@
+"""Region files, and the `regions` package's objects that stand for their shapes."""
+
+__all__: list[str] = []
