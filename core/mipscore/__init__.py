@@ -1,4 +1,4 @@
-"""The MIPS reduction core. The names in `__all__` are public and stay compatible; the sub-packages are not."""
+"""The MIPS reduction core. The names in `__all__` are public; the sub-packages are not."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

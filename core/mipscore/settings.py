@@ -27,7 +27,7 @@ class Declaration:
     name: str = ""
     kind: type = float
     default: Any = None
-    choices: tuple[str | bool, ...] = ()
+    choices: tuple[str, ...] = ()
 
     def default_for(self, band: int) -> Any:
         return self.by_band.get(band, self.default)
@@ -66,7 +66,7 @@ class Settings(BaseModel):
         found = []
         for name, info in cls.model_fields.items():
             declared = next(item for item in info.metadata if isinstance(item, Declaration))
-            choices = get_args(info.annotation) if get_origin(info.annotation) is Literal else declared.choices
+            choices = get_args(info.annotation) if get_origin(info.annotation) is Literal else ()
             kind = str if choices else info.annotation
             known = {"name": name, "kind": kind, "default": info.default, "choices": choices}
             found.append(Declaration(**(vars(declared) | known)))

@@ -29,6 +29,17 @@ def _command_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Those of a command, or else of the window."""
+    if arguments and arguments[0] in (*COMMANDS, "-h", "--help", "--version"):
+        from mipsview.cli.measure import shield_negatives
+
+        return _command_parser().parse_args(shield_negatives(list(arguments)))
+    from mipsview.cli.window import window_parser
+
+    return window_parser().parse_args(arguments)
+
+
 def _abandon_stdout() -> None:
     """Flush what can be. The rest is dropped, or the flush at exit would fail too."""
     try:
@@ -40,15 +51,7 @@ def _abandon_stdout() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a log in a Latin encoding has no σ or τ
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    if arguments and arguments[0] in (*COMMANDS, "-h", "--help", "--version"):
-        from mipsview.cli.measure import shield_negatives
-
-        args = _command_parser().parse_args(shield_negatives(arguments))
-    else:
-        from mipsview.cli.window import window_parser
-
-        args = window_parser().parse_args(arguments)
+    args = parse(sys.argv[1:] if argv is None else argv)
     try:
         status = int(args.run(args))
         print(end="", flush=True)

@@ -79,8 +79,7 @@ class SettingsForm(QWidget):
             combo = QComboBox()
             WheelNeedsFocus(combo)
             for choice in declared.choices:
-                text = choice.replace("_", " ") if isinstance(choice, str) else "on" if choice else "off"
-                combo.addItem(text, choice)
+                combo.addItem(choice.replace("_", " "), choice)
             combo.activated.connect(lambda index: self.changed.emit(name, declared.choices[index], False))
             return combo, lambda value: combo.setCurrentIndex(declared.choices.index(value))
         if declared.low is not None and declared.high is not None:

@@ -29,6 +29,10 @@ from support.command import succeeds
 
 SAMPLES = {"1.0.0": "format_1.zip", "1.1.0": "format_1_release_1.1.0.zip"}
 TABLE_SUFFIXES = ("ecsv", "csv", "tsv", "txt", "tbl", "fits", "vot")
+MODE_BY_STEP = {"chop": "sed", "dark_position": "total_power"}
+FILTERS = ("level_aors", "sources", "redundancy", "median_filter", "match_backgrounds")
+NEVER_APPLIED = {"total_power": FILTERS, "sed": (*FILTERS, "astrometry", "grid", "outliers", "coadd")}
+"""Steps whose settings were listed for modes that have no such step."""
 
 
 def written_by(release):
@@ -64,8 +68,13 @@ def layout(path):
 
 def assert_recipe_kept(old, new, observation):
     assert old["import"].items() <= new["import"].items()
+    mode = next((mode for step, mode in MODE_BY_STEP.items() if step in old[observation]), "")
     for key, content in old[observation].items():
+        if key in NEVER_APPLIED.get(mode, ()):
+            continue
         kept = new[observation][key]
+        if key == "latents" and "second_term" in content:
+            content["second_term"] = {True: "yes", False: "no", "auto": "auto"}[content["second_term"]]
         assert content == kept if isinstance(content, list) else content.items() <= kept.items()
 
 
@@ -91,6 +100,15 @@ def test_a_recipe_finds_its_data_and_keeps_every_setting_and_edit(stored, tmp_pa
         np.testing.assert_allclose(now, then, rtol=2e-3)
 
 
+@written_by("1.1.0")
+def test_a_converted_recipe_gives_the_mosaic_that_it_gave_and_says_what_changed(stored, tmp_path):
+    said = succeeds("reduce", "--recipe", stored / "export/mips160_recipe.toml", "-o", tmp_path / "again")
+    assert "sources.roughness = 8.25" in said and "will differ" not in said
+    for extension in ("SCI", "ERR"):
+        now = fits.getdata(tmp_path / "again/mips160_mosaic.fits", extension)
+        np.testing.assert_allclose(now, fits.getdata(stored / "export/mips160_mosaic.fits", extension), rtol=1e-5)
+
+
 def test_products_keep_their_cards_extensions_and_columns(stored, tmp_path):
     recipe = stored / "export/mips160_recipe.toml"
     succeeds("reduce", "--recipe", recipe, "-o", tmp_path / "export", "--per-dce", "--split")
@@ -99,7 +117,9 @@ def test_products_keep_their_cards_extensions_and_columns(stored, tmp_path):
     products = [path for folder in ("export", "sed", "total_power") for path in (stored / folder).rglob("*.fits")]
     assert len(products) > 50
     for path in products:
-        assert layout(path) - layout(tmp_path / path.relative_to(stored)) == set(), path.name
+        lost = layout(path) - layout(tmp_path / path.relative_to(stored))
+        unused = tuple(f"{step.upper()} " for step in NEVER_APPLIED.get(path.parent.name, ()))
+        assert {each for each in lost if not (each[0] == "PRIMARY" and each[1].startswith(unused))} == set(), path.name
 
 
 def test_a_mosaic_opens_and_its_per_dce_files_make_it_again(stored, tmp_path):

@@ -65,7 +65,7 @@ def _stem(band: int | None) -> str:
 
 def _for_band(recipe: Recipe, band: int) -> tuple[Recipe, list[Path]]:
     """The recipe for one band, with absolute paths and no inputs; and the files that its settings name."""
-    tables = {name: table for name, table in recipe._tables.items() if name.startswith((EVERY_BAND, _stem(band)))}
+    tables = {name: table for name, table in recipe.tables.items() if name.startswith((EVERY_BAND, _stem(band)))}
     files = []
     for name, table in tables.items():
         values = {step: dict(settings) for step, settings in table.values.items()}
@@ -75,7 +75,7 @@ def _for_band(recipe: Recipe, band: int) -> tuple[Recipe, list[Path]]:
                     files.append(Path(os.path.expanduser(settings[each.name])).absolute())  # noqa: PTH111 (never raises)
                     settings[each.name] = str(files[-1])
         tables[name] = replace(table, values=values)
-    return Recipe(tables, _import=sources_of(recipe)[2]), files
+    return Recipe(tables, import_settings=sources_of(recipe)[2]), files
 
 
 def _size_and_date(path: Path | str) -> tuple[int, int]:

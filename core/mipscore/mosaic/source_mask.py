@@ -39,19 +39,36 @@ class SourceMaskSettings(Settings):
 
     threshold: float = setting(
         4.0,
-        "Threshold",
-        "Emission that stands this far out from the rest of the sky, on any scale, is a source.",
+        "Threshold for filters",
+        "For the median filters and self-calibration: emission that stands this far out from the rest of the sky, "
+        "on any scale, is a source.",
         unit="σ",
         low=2.0,
         high=20.0,
     )
     margin: float = setting(
         1.0,
-        "Margin",
-        "Added around every source; up to three times as much around a large, faint one.",
+        "Margin for filters",
+        "Added around each of those sources; up to three times as much around a large, faint one.",
         unit="FWHM",
         low=0.0,
         high=8.0,
+    )
+    roughness: float = setting(
+        6.0,
+        "Roughness for redundancy",
+        "For redundancy: sky whose variance is this many times the usual, on any scale, is a source.",
+        unit="×",
+        low=3.0,
+        high=30.0,
+    )
+    spread: int = setting(
+        1,
+        "Spread for redundancy",
+        "Each of those sources is grown by this many cells, and on each wider scale by one fewer of its nodes.",
+        unit="cells",
+        low=0,
+        high=8,
     )
 
 

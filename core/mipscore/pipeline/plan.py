@@ -9,7 +9,7 @@ from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import Edit
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.regions import SkyRegion
-from mipscore.pipeline.steps import idle_rows, stages_of
+from mipscore.pipeline.steps import stages_of
 from mipscore.settings import Settings
 
 S = TypeVar("S", bound=Settings)
@@ -27,7 +27,7 @@ class Plan:
 
     @classmethod
     def default(cls, observation: Observation) -> Self:
-        rows = chain(*stages_of(observation).values(), idle_rows(observation))
+        rows = chain(*stages_of(observation).values())
         return cls({row.key: row.for_band(observation.band) for row in rows})
 
     def __getitem__(self, step: type[S]) -> S:

@@ -42,11 +42,6 @@ class Recipe(RecipeContent):
         """
         return cls(**vars(read_recipe(source)))
 
-    @property
-    def notice(self) -> str:
-        """For a recipe just loaded: which methods have changed since the release that saved it; or empty."""
-        return self._notice
-
     def save(self, path: Path | str, overwrite: bool = False) -> None:
         """Write the recipe as TOML.
 
@@ -57,7 +52,7 @@ class Recipe(RecipeContent):
         overwrite
             Whether to replace a file that exists. Otherwise that raises `InputError`.
         """
-        write_recipe(self, Path(path), overwrite)
+        write_recipe(self, Path(path), overwrite=overwrite)
 
     def set(self, name: str, value: Any) -> Self:
         """Change one setting.
@@ -84,14 +79,14 @@ class Recipe(RecipeContent):
             known = [f"{key}.{each}" for key, model in ALL_STEPS.items() for each in model.model_fields]
             raise InputError(f"{name!r} is not of the form STEP.NAME; did you mean {nearest_name(name, known)}?")
         if step == ImportSettings.key:
-            return replace(self, _import=self._import.changed(**{setting: value}))
+            return replace(self, import_settings=self.import_settings.changed(**{setting: value}))
         new = checked(step, {setting: value})
-        tables = dict(self._tables)
+        tables = dict(self.tables)
         wide = scope[0] if scope else EVERY_BAND
         for target in dict.fromkeys([wide, *(each for each in tables if in_scope(each, wide))]):
             table = tables.get(target, Table())
             tables[target] = replace(table, values={**table.values, step: {**table.values.get(step, {}), **new}})
-        return replace(self, _tables=tables)
+        return replace(self, tables=tables)
 
 
 def _tables_for(observation: Observation) -> list[str]:
@@ -101,7 +96,7 @@ def _tables_for(observation: Observation) -> list[str]:
 def plan_for(recipe: Recipe, observation: Observation) -> Plan:
     """The defaults, then what the recipe says of all bands, of this kind in any field, and of this observation."""
     plan = Plan.default(observation)
-    for table in (recipe._tables.get(name, Table()) for name in _tables_for(observation)):
+    for table in (recipe.tables.get(name, Table()) for name in _tables_for(observation)):
         for key, values in table.values.items():
             if key in plan.steps:
                 used = {each.name for each in plan.steps[key].declarations() if each.applies_to(observation.band)}
@@ -130,12 +125,12 @@ def recipe_of(*planned: tuple[Observation, Plan]) -> Recipe:
 
 def sources_of(recipe: Recipe) -> tuple[tuple[Path, ...], Path | None, ImportSettings]:
     """The inputs, calibration folder and import settings."""
-    return recipe._inputs, recipe._cal, recipe._import
+    return recipe.inputs, recipe.cal, recipe.import_settings
 
 
 def unused_settings(names: Iterable[str], complete: Iterable[Recipe]) -> list[str]:
     """Those of the settings `names`, written as for `Recipe.set`, that no observation of the `complete` recipes has."""
-    tables = [each for recipe in complete for each in recipe._tables.items()]
+    tables = [each for recipe in complete for each in recipe.tables.items()]
 
     def is_used(*parts: str) -> bool:
         scope, step, setting = (EVERY_BAND, *parts)[-3:]
@@ -147,4 +142,4 @@ def unused_settings(names: Iterable[str], complete: Iterable[Recipe]) -> list[st
 
 def names_in(recipe: Recipe) -> list[str]:
     """The observations that the recipe has a table for."""
-    return [name for name in recipe._tables if name != EVERY_BAND]
+    return [name for name in recipe.tables if name != EVERY_BAND]

@@ -46,10 +46,11 @@ def in_scope(name: str, scope: str) -> bool:
 
 @dataclass(frozen=True)
 class RecipeContent:
-    """The tables by name, and where the data come from. The fields are private, as `Recipe` inherits them."""
+    """The tables by name, and where the data come from."""
 
-    _tables: Mapping[str, Table] = field(default_factory=dict)
-    _inputs: tuple[Path, ...] = ()
-    _cal: Path | None = None
-    _import: ImportSettings = field(default_factory=ImportSettings)
-    _notice: str = field(default="", compare=False, repr=False)
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    inputs: tuple[Path, ...] = ()
+    cal: Path | None = None
+    import_settings: ImportSettings = field(default_factory=ImportSettings)
+    notice: str = field(default="", compare=False, repr=False)
+    """What was changed as the recipe was converted from an earlier format; or empty."""

@@ -18,27 +18,20 @@ from mipscore.io.import_settings import ImportSettings
 from mipscore.io.text import decode
 from mipscore.mosaic.regions import SkyRegion
 from mipscore.pipeline.recipe_content import EVERY_BAND, TABLE_NAME, RecipeContent, Table, checked
-from mipscore.pipeline.recipe_paths import BACKSLASH_HINT, locate, stored
+from mipscore.pipeline.recipe_migration import migrate_from_format_1
+from mipscore.pipeline.recipe_paths import locate, stored
 from mipscore.pipeline.steps import ALL_STEPS
 from mipscore.settings import nearest_name
 from mipscore.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 LARGEST = 64 << 20
 PRESETS = {"point-sources": "Point sources", "extended-emission": "Extended emission", "paper": "The paper's methods"}
 
 _LISTS: dict[str, type[BaseModel]] = {"edits": Edit, "tunings": LatentTuning, "regions": SkyRegion}
 _TOP = ("format", "mipsview", "folder", "inputs", "cal", "import")
-_HINTS = {
-    r'".*\\': BACKSLASH_HINT,
-    "[“”‘’]": "use straight quotes",
-    r"=\s*-?\d+,\d": "use a decimal point",
-    r"=\s*(True|False|TRUE|FALSE)": "write true and false in lower case",
-    "[\u00a0\u200b\ufeff]": "retype the line, which holds an invisible character",
-}
-_NEW_MAP_MAKER = (
-    "This recipe is from mipsview 1.0. All its settings still apply, but the redundancy step has a better method now, "
-    "as have bright stars and outliers at 24 µm, so the mosaic will differ."
+_TOML_RULES = (
+    "TOML needs straight quotes, single quotes around backslashes, a decimal point, and true and false in lower case"
 )
 
 
@@ -49,11 +42,11 @@ def _with_paths(step: str, values: dict[str, Any], convert: Callable[[str], Path
 def recipe_text(recipe: RecipeContent, folder: Path) -> str:
     """The TOML for a file in `folder`, which is recorded so that the recipe can be moved along with its data."""
     document: dict[str, Any] = {"format": FORMAT, "mipsview": __version__, "folder": str(folder.absolute())}
-    document["inputs"] = [stored(path) for path in recipe._inputs]
-    if recipe._cal:
-        document["cal"] = stored(recipe._cal)
-    document["import"] = recipe._import.model_dump()
-    for name, table in recipe._tables.items():
+    document["inputs"] = [stored(path) for path in recipe.inputs]
+    if recipe.cal:
+        document["cal"] = stored(recipe.cal)
+    document["import"] = recipe.import_settings.model_dump()
+    for name, table in recipe.tables.items():
         document[name] = {step: _with_paths(step, dict(values), stored) for step, values in table.values.items()}
         for key in _LISTS:
             if items := getattr(table, key):
@@ -73,8 +66,8 @@ def recipe_writer(recipe: RecipeContent, path: Path) -> Callable[[Path], None]:
     return write
 
 
-def write_recipe(recipe: RecipeContent, path: Path, overwrite: bool) -> None:
-    write_atomically(path, recipe_writer(recipe, path), overwrite)
+def write_recipe(recipe: RecipeContent, path: Path, *, overwrite: bool) -> None:
+    write_atomically(path, recipe_writer(recipe, path), overwrite=overwrite)
 
 
 def read_recipe(source: Path | str) -> RecipeContent:
@@ -99,12 +92,11 @@ def read_recipe(source: Path | str) -> RecipeContent:
 def _toml(text: str) -> dict[str, Any]:
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
     try:
-        return tomllib.loads("\n".join(lines))
+        return tomllib.loads("\n".join(lines) + "\n")
     except tomllib.TOMLDecodeError as error:
         number = re.search(r"at line (\d+)", str(error))
-        line = lines[int(number[1]) - 1].strip() if number else ""
-        hint = next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
-        raise InputError(f"is not a TOML recipe: {error}{f': {line[:80]!r}' if line else ''}{hint}") from None
+        quoted = f": {lines[int(number[1]) - 1].strip()[:80]!r}" if number else ""
+        raise InputError(f"is not a TOML recipe: {error}{quoted}. {_TOML_RULES}") from None
 
 
 def _typed(value: Any, kind: type, name: str) -> Any:
@@ -125,21 +117,21 @@ def _parse(document: dict[str, Any], folder: Path) -> RecipeContent:
     def find(name: str) -> Path:
         return locate(_typed(name, str, "a path"), saved_in, folder)
 
-    tables = {}
+    written = {}
     for name, table in document.items():
         if TABLE_NAME.fullmatch(name):
-            tables[name] = _parse_table(name, _typed(table, dict, name), find)
+            written[name] = _typed(table, dict, name)
         elif name in ALL_STEPS:
             raise InputError(f"[{name}] needs a band; did you mean [{EVERY_BAND}.{name}]?")
         elif name not in _TOP:
             valid = [*_TOP, EVERY_BAND, "mips24", "mips70", "mips160"]
             raise InputError(f"unknown name {name!r}; did you mean {nearest_name(name, valid)!r}?")
+    notice = migrate_from_format_1(written) if version == 1 else ""
+    tables = {name: _parse_table(name, table, find) for name, table in written.items()}
     inputs = tuple(find(name) for name in _typed(document.get("inputs", []), list, "inputs"))
     cal = find(document["cal"]) if "cal" in document else None
     imports = ImportSettings().changed(**_typed(document.get("import", {}), dict, "import"))
-    return RecipeContent(
-        tables, inputs, cal, imports, _NEW_MAP_MAKER * str(document.get("mipsview")).startswith("1.0.")
-    )
+    return RecipeContent(tables, inputs, cal, imports, notice)
 
 
 def _parse_table(name: str, table: dict[str, Any], find: Callable[[str], Path]) -> Table:

@@ -7,14 +7,12 @@ from pathlib import Path, PurePath, PurePosixPath, PureWindowsPath
 
 from mipscore.errors import InputError
 
-_WINDOWS = re.compile(r"[A-Za-z]:[\\/]|\\\\")
-BACKSLASH_HINT = "put a path with backslashes in single quotes"
-
 
 def _as_written(name: str) -> PurePath:
     """By the rules of the system that the path is from."""
-    if _WINDOWS.match(name) or ("\\" in name and not name.startswith("/")):
-        return PureWindowsPath(re.sub(r"^\\\\\?\\(UNC(?=\\))?", lambda found: "\\" * bool(found[1]), name))
+    windows = PureWindowsPath(name)
+    if not name.startswith("/") and (windows.is_absolute() or "\\" in name):
+        return windows
     return PurePosixPath(name)
 
 
@@ -50,19 +48,17 @@ def locate(name: str, saved_in: str, folder: Path) -> Path:
 
     That is the same place relative to the recipe if there is something there, or else the place as written.
     """
-    if re.match(r"[A-Za-z]:|\\", name) and re.search(r"[\b\t\n\f\r]", name):
-        raise InputError(f"the path {name!r} holds a control character; {BACKSLASH_HINT}")
-    if re.match(r"~($|[/\\])", name):
-        name = str(Path.home().joinpath(*_as_written(name).parts[1:]))
     path = _as_written(name)
-    origin = _as_written(saved_in)
+    if PureWindowsPath(name).drive and re.search(r"[\b\t\n\f\r]", name):  # TOML read "D:\new" with a newline
+        raise InputError(f"the path {name!r} holds a control character; put a path with backslashes in single quotes")
+    if path.parts[:1] == ("~",):
+        path = Path.home().joinpath(*path.parts[1:])
+        name = str(path)
     if not path.anchor:
-        as_given = folder / name
-        if os.path.exists(as_given):  # noqa: PTH110
-            return as_given
         return _existing(folder, path.parts) or folder.joinpath(*path.parts)
-    for steps, shared in enumerate([origin, *origin.parents]):
-        if type(path) is type(shared) and shared.anchor and path.is_relative_to(shared):
-            start = Path(os.path.normpath(folder.joinpath(*[".."] * steps)))
+    origin = _as_written(saved_in)
+    for steps_up, shared in enumerate([origin, *origin.parents]):
+        if shared.anchor and path.is_relative_to(shared):
+            start = Path(os.path.normpath(folder.joinpath(*[".."] * steps_up)))
             return _existing(start, path.parts[len(shared.parts) :]) or Path(name)
     return Path(name)

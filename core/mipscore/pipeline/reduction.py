@@ -1,6 +1,5 @@
 """An observation with its cache: run a plan, in whole or in part."""
 
-from dataclasses import replace
 from itertools import chain, takewhile
 
 from mipscore.calibration.calibrated import Calibrated
@@ -12,7 +11,7 @@ from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.runner import Cache, Products, Run, StepProgress
 from mipscore.pipeline.slope_result import SlopeResult
-from mipscore.pipeline.steps import CALIBRATION, RAMPS, idle_rows, sequence_of
+from mipscore.pipeline.steps import CALIBRATION, RAMPS, sequence_of
 from mipscore.ramps.noise import measure_ramp_noise, preview_noise
 from mipscore.ramps.settings import JumpSettings, NoiseSettings, SlopeSettings
 from mipscore.ramps.silicon.reads import NO_CORRECTIONS
@@ -42,10 +41,6 @@ class Reduction:
         run = Run(self.observation, plan, self._cache, progress).go_through(self._steps)
         made = run.products
         notes = run.notes
-        for row in idle_rows(self.observation):
-            notes[row.key] = (
-                notes[row.key] if notes[row.key].state == "off" else replace(notes[row.key], state="skipped")
-            )
         if self.observation.exposure:
             return SlopeResult(self.observation, plan, notes, made["slopes"], made["fitter"])
         calibrated = made["calibrated"]

@@ -112,6 +112,8 @@ class Run:
             source, name = (self._plan.steps, each.settings.key) if each.settings else (self.products, each.name)
             if name in source:
                 arguments[each.name] = source[name]
+            elif each.settings and step.settings is None and not each.optional:  # an unlisted step has no row to set
+                arguments[each.name] = each.settings.for_band(self._observation.band)
             elif not (each.optional or name in ("observation", "file", "note", "progress")):
                 raise LookupError(f"the step {step.function.__name__} takes {name!r}, which nothing before it gives")
         return arguments

@@ -183,8 +183,3 @@ def sequence_of(observation: Observation) -> dict[str, Steps]:
 def stages_of(observation: Observation) -> dict[str, Rows]:
     """The rows of the list of steps, under the title of their stage."""
     return {title: rows for title, steps in sequence_of(observation).items() if (rows := rows_of(steps))}
-
-
-def idle_rows(observation: Observation) -> Rows:
-    """Those that the mode never applies. Its recipes and headers list them all the same."""
-    return rows_of({"sed": _MOSAIC, "total_power": _FILTERS}.get(observation.mode, ()))

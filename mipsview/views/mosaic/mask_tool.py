@@ -27,7 +27,7 @@ Brush = Literal["source", "blank"]
 CLEAR, FOUND, DRAWN_SOURCE, DRAWN_BLANK = range(4)
 _COLOURS = "#00000000", "#50ffa420", "#60ff5fc4", "#5035d0e8"
 """For each of the above, with alpha first."""
-_NEVER_ANCHORED = "Redundancy's anchor is set to never, so it uses no mask."
+_NEVER_ANCHORED = "Redundancy's anchor is set to never, or its method to paper, so it uses no mask."
 _SPACING = 0.6
 """Radii between the circles of a stroke."""
 
@@ -41,7 +41,7 @@ def _overlay(mask: SourceMask | None, grid: Grid, regions: tuple[SkyRegion, ...]
 
 
 def _is_unanchored(result: Result) -> bool:
-    return result.sky.redundancy is not None and result.plan[RedundancySettings].anchor == "never"
+    return result.sky.redundancy is not None and not result.sky.redundancy.anchored
 
 
 def _sentence(text: str) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 
 from mipscore.analysis.sky.graticule import format_position
 from mipscore.analysis.sky.maps import SkyMap, plan_changes
-from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipsview.views.mosaic.display import MosaicLayers
 from mipsview.views.mosaic.tool import Point
 from mipsview.widgets.figures import with_error
@@ -53,6 +52,6 @@ def warning_for(current: SkyMap) -> str:
     if current.is_filtered:
         return "The archive has filtered this image, so extended sources have lost most of their flux."
     result = current.result
-    if result and result.sky.redundancy and result.plan[RedundancySettings].anchor == "never":
+    if result and result.sky.redundancy and not result.sky.redundancy.anchored:
         return "Redundancy: not anchored, so only what the overlaps constrain is removed."
     return ""

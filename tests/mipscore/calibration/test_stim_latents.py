@@ -5,7 +5,7 @@ import pytest
 
 import mipscore
 from mipscore.calibration.latents.fold import BASIS_TAUS, basis_coefficients
-from mipscore.calibration.latents.model import LatentSettings, LatentTuning
+from mipscore.calibration.latents.model import LatentTuning
 from mipscore.pipeline.reduction import Reduction
 from mipscore.simulate import parameters
 from mipscore.simulate.parameters import IDEAL_GE, GeEffects, Simulation, Sky
@@ -91,8 +91,8 @@ def test_growth_is_measured(growth):
 def test_a_second_term_is_found_at_160():
     ge = GeEffects(stim=20_000.0, latent_a2=0.004, latent_tau2=25.0)
     folder = simulated(MEDIUM_SCAN[160], sky=BLANK, ge=ge)
-    assert np.median(fitted(folder, second_term=True).a2) == pytest.approx(0.004, rel=0.25)
-    assert not fitted(folder, second_term=False).a2.any()
+    assert np.median(fitted(folder, second_term="yes").a2) == pytest.approx(0.004, rel=0.25)
+    assert not fitted(folder, second_term="no").a2.any()
 
 
 def scan_with(a2, seed=7, **changes):
@@ -105,7 +105,7 @@ def test_a_clear_second_term_is_taken_unasked_and_puts_tau1_right():
     reduction, plan, live = opened(folders[0])
     auto, off = (
         np.median([(fitted(each, second_term=choice).tau1 / truth(each, "LATENT_TAU1"))[live] for each in folders])
-        for choice in ("auto", False)
+        for choice in ("auto", "no")
     )
     assert auto == pytest.approx(1, abs=0.1) and off < 0.8
     result = reduction.run(plan.with_tuning(LatentTuning(parameter="a2", value=0.0)))
@@ -115,13 +115,8 @@ def test_a_clear_second_term_is_taken_unasked_and_puts_tau1_right():
 
 @pytest.mark.parametrize("sky", [Sky(), Sky(kind="cirrus", cirrus_rms=15.0)], ids=["nebula", "bright cirrus"])
 def test_data_without_a_second_term_are_fitted_as_if_it_were_off(sky):
-    auto, off = (fitted(scan_with(0.0, sky=sky), second_term=each) for each in ("auto", False))
+    auto, off = (fitted(scan_with(0.0, sky=sky), second_term=each) for each in ("auto", "no"))
     np.testing.assert_equal(vars(auto), vars(off))
-
-
-@pytest.mark.parametrize(("text", "value"), [("auto", "auto"), ("true", True), ("false", False), ("off", False)])
-def test_the_second_term_is_still_set_as_a_switch(text, value):
-    assert LatentSettings().changed(second_term=text).second_term == value
 
 
 def test_the_true_values_remove_the_latents_of_all_earlier_flashes():

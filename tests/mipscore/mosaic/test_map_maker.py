@@ -190,7 +190,7 @@ def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
 def test_the_papers_iteration_removes_latents_that_vary(tmp_path):
     simulation = replace(GALAXY, band=70, sky=Sky(kind="blank"), ge=GeEffects(latent_scatter=0.3, drift_scale=0.0))
     field = observe(tmp_path, simulation, [0.0], "")
-    paper = mipscore.Recipe().set("redundancy.anchor", "never").set("redundancy.drift", False)
+    paper = mipscore.Recipe().set("redundancy.method", "paper")
     on, off = under_each(field.load(), *(paper.set("redundancy.enabled", each) for each in (True, False)))
     assert list(on.sky.redundancy.signatures) == ["latent residual"] and on.sky.uncertainty is None
     assert smoothed_error(field, on) < smoothed_error(field, off)

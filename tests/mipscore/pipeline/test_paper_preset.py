@@ -23,7 +23,7 @@ MJY_PER_DN = 0.0454 / 0.524288
 
 
 def of_paper(model):
-    return model(**PAPER._tables["all"].values[model.key])
+    return model(**PAPER.tables["all"].values[model.key])
 
 
 def sur(seconds, jansky=0.8):

@@ -102,12 +102,12 @@ def test_a_recipe_saved_by_a_windows_editor_opens(scan, tmp_path, mark, encoding
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("format = 1\n[all.jumps]\ntreshold = 5", "did you mean jumps.threshold"),
-        ("format = 1\n[mips70.jmups]\nthreshold = 5", "did you mean 'jumps'"),
-        ("format = 1\n[jumps]\nthreshold = 5", r"did you mean \[all.jumps\]"),
-        ("format = 1\n[all.jumps]\nthreshold = 500", "jumps.threshold = 500.*less than or equal to 20"),
-        ("format = 1\n[[mips70.edits]]\naction = 'add_jump'\nx = 1\ny = 1", "entry 1: add_jump needs aorkey"),
-        ("format = 2", "has format 2.*upgrade"),
+        ("format = 2\n[all.jumps]\ntreshold = 5", "did you mean jumps.threshold"),
+        ("format = 2\n[mips70.jmups]\nthreshold = 5", "did you mean 'jumps'"),
+        ("format = 2\n[jumps]\nthreshold = 5", r"did you mean \[all.jumps\]"),
+        ("format = 2\n[all.jumps]\nthreshold = 500", "jumps.threshold = 500.*less than or equal to 20"),
+        ("format = 2\n[[mips70.edits]]\naction = 'add_jump'\nx = 1\ny = 1", "entry 1: add_jump needs aorkey"),
+        ("format = 3", "has format 3.*upgrade"),
         ("[project]", "is not a recipe"),
         ("SIMPLE  =  T", "is not a TOML recipe"),
     ],

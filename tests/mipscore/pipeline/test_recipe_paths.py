@@ -12,7 +12,7 @@ def moved(tmp_path):
     (tmp_path / "cal" / "latent.fits").touch()
 
     def load(*lines):
-        (tmp_path / "out" / "r.toml").write_text("\r\n".join(["format = 1", *lines]), "utf-8-sig")
+        (tmp_path / "out" / "r.toml").write_text("\r\n".join(["format = 2", *lines]), "utf-8-sig")
         return Recipe.load(tmp_path / "out" / "r.toml")
 
     return load
@@ -24,8 +24,8 @@ def moved(tmp_path):
         (r"D:\field\out", r"D:\field", "\\"),
         (r"d:\Field\OUT", "D:/field", "/"),
         (r"D:\out", "D:", "\\"),
-        (r"\\server\share\out", r"\\?\UNC\server\share", "\\"),
-        (r"\\?\C:\field\out", r"C:\field", "\\"),
+        (r"\\server\share\out", r"\\server\share", "\\"),
+        (r"\\?\C:\field\out", r"\\?\C:\field", "\\"),
         (r"D:\field\out", "..", "\\"),
         ("/Users/me/field/out", "/Users/me/field", "/"),
     ],
@@ -40,7 +40,7 @@ def test_data_and_calibration_files_are_found_after_a_move(moved, tmp_path, fold
     )
     (found,), cal, _ = sources_of(recipe)
     assert found.samefile(tmp_path / "données") and cal.samefile(tmp_path / "cal")
-    assert (tmp_path / "cal" / "latent.fits").samefile(recipe._tables["all"].values["latents"]["file"])
+    assert (tmp_path / "cal" / "latent.fits").samefile(recipe.tables["all"].values["latents"]["file"])
 
 
 def test_data_from_another_drive_are_not_guessed_and_their_path_is_kept(moved, tmp_path):
@@ -59,11 +59,11 @@ def test_a_tilde_is_the_home_folder(moved, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "hint"),
     [
-        (r'cal = "D:\data"', "line 2.*single quotes"),
+        (r'cal = "D:\data"', "line 2.*D:.*data.*single quotes"),
         (r'cal = "D:\field\new"', "single quotes"),
-        ("cal = “cal”", "line 2.*straight quotes"),
-        ("all.jumps.threshold = 4,5", "line 2.*decimal point"),
-        ("all.jumps.enabled = False", "line 2.*lower case"),
+        ("cal = “cal”", "line 2.*“cal”.*straight quotes"),
+        ("all.jumps.threshold = 4,5", "line 2.*4,5.*decimal point"),
+        ("all.jumps.enabled = False", "line 2.*False.*lower case"),
     ],
 )
 def test_a_slip_of_typing_is_named_with_its_cure(moved, line, hint):

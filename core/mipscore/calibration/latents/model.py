@@ -34,11 +34,10 @@ class LatentSettings(Switchable):
         "With too little data for a fit, the file and then the paper stand in.",
     )
     file: str = setting("", "File", "A latent file from another export, in place of the one in cal/.", is_file=True)
-    second_term: Literal["auto"] | bool = setting(
+    second_term: Literal["auto", "yes", "no"] = setting(
         "auto",
         "Second term",
         "Fit a2 and τ2 as well. With auto, they are fitted only if the data show them clearly.",
-        choices=("auto", True, False),
         bands=(160,),
     )
     fit_growth: bool = setting(True, "Fit growth", "Let the amplitude change through the AOR.", bands=(70, 160))

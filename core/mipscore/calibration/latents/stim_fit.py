@@ -308,7 +308,7 @@ def study_stim_latents(
     cycles = _cycles(observation, flashes, sub, settings.stim_length)
     fit = partial(_fit, cycles, fallback, observation, sky_seen, settings.fit_growth)
     # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
-    model, weighted = fit(settings.second_term is True)
+    model, weighted = fit(settings.second_term == "yes")
     if settings.second_term == "auto" and observation.band == 160 and len(cycles) >= _FEWEST_TO_TEST:
         significance = _second_term_significance(weighted, model, live)
         if significance > _SIGNIFICANT and np.median(model.a1[live]) > _LEAST_A1:

@@ -67,6 +67,8 @@ class Redundancy:
     unsteady: np.ndarray = field(default_factory=lambda: np.ones(1, np.float32))
     """(live pixel,): the factor by which each one's errors were too small."""
     parallel_legs: bool = False
+    anchored: bool = True
+    """Whether `mask` was used."""
 
     def findings(self) -> list[str]:
         """Phrases for the user."""

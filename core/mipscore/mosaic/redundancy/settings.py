@@ -12,6 +12,12 @@ class RedundancySettings(Switchable):
     title = "Redundancy"
 
     enabled: bool = switch(True, by_band={0: False})
+    method: Literal["joint", "paper"] = setting(
+        "joint",
+        "Method",
+        "Joint fits the sky and the signatures together. Paper iterates on the mosaic as Gordon et al. (2005) do, "
+        "with no anchor and no drift. Arrays of over 1024 pixels, as at 24 µm, always get the joint fit.",
+    )
     anchor: Literal["auto", "always", "never"] = setting(
         "auto",
         "Anchor on blank sky",
@@ -40,8 +46,3 @@ class RedundancySettings(Switchable):
         3.0, "Significance", "A signature is removed only if it is this significant.", unit="σ", low=0.0, high=10.0
     )
     iterations: int = setting(8, "Most iterations", "It stops earlier once nothing new is found.", low=1, high=30)
-
-    @property
-    def as_in_paper(self) -> bool:
-        """Whether nothing needs a prior, so that the iteration of Gordon et al. (2005) is all there is to do."""
-        return self.anchor == "never" and not self.drift

@@ -51,8 +51,8 @@ def _options(
         anchor=settings.anchor,
         keep_gradient=settings.keep_gradient,
         drift=settings.drift,
-        threshold=1.5 * masking.threshold,
-        margin=masking.margin,
+        threshold=masking.roughness,
+        margin=masking.spread,
         drawn=drawn,
     )
 
@@ -141,7 +141,7 @@ def remove_detector_signatures(
     options = _options(sky, settings, masking, regions, in_blocks=in_blocks)
     if in_blocks:
         found = fit_frame_offsets(observation, sky, values, weights, settings, options, progress)
-    elif settings.as_in_paper:
+    elif settings.method == "paper":
         found = iterate_on_mosaic(
             observation, sky, values, weights, latents=latents, settings=settings, progress=progress
         )
@@ -149,10 +149,11 @@ def remove_detector_signatures(
         found = fit_germanium(
             observation, sky, values, weights, latents=latents, settings=settings, options=options, progress=progress
         )
-    found = replace(found, parallel_legs=has_parallel_legs(observation, sky))
+    anchored = settings.anchor != "never" and (in_blocks or settings.method == "joint")
+    found = replace(found, parallel_legs=has_parallel_legs(observation, sky), anchored=anchored)
     note("; ".join(found.findings()))
     note(
-        "not used" if settings.anchor == "never" else f"{1 - found.mask.blank_fraction:.0%} of the sky has sources",
+        f"{1 - found.mask.blank_fraction:.0%} of the sky has sources" if anchored else "not used",
         about=SourceMaskSettings,
     )
     if stims and found.has_drift:

@@ -19,7 +19,6 @@ from mipscore.pipeline.report import figures
 from mipscore.pipeline.report.markup import Html, bullets, document, figure, join, table, tag
 from mipscore.pipeline.report.methods import methods
 from mipscore.pipeline.report.statistics import jump_rates, science_events, typical_error
-from mipscore.pipeline.steps import idle_rows
 from mipscore.version import __version__
 
 Section = Iterator[Html]
@@ -184,10 +183,9 @@ def _steps(result: Reduced) -> Section:
         for each in settings.declarations():
             if (value := getattr(settings, each.name)) != each.default_for(observation.band):
                 changed.append(f"{key}.{each.name} = {Path(value).name if each.is_file else value}")
-        if type(settings) not in idle_rows(observation):
-            outcome = note.text if note.state == "done" else ": ".join(filter(None, [note.state, note.text]))
-            own = [tag("div", f"Not the default: {', '.join(changed)}", class_="muted")] if changed else []
-            rows.append((settings.title, join([outcome or "done", *own])))
+        outcome = note.text if note.state == "done" else ": ".join(filter(None, [note.state, note.text]))
+        own = [tag("div", f"Not the default: {', '.join(changed)}", class_="muted")] if changed else []
+        rows.append((settings.title, join([outcome or "done", *own])))
     yield table(rows)
 
 
