@@ -19,13 +19,13 @@ from mipscore.mosaic.coadd import coadd
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
-from mipscore.simulate import patterns
 from mipscore.simulate.defaults import resolve
-from mipscore.simulate.light import Light
 from mipscore.simulate.parameters import Galaxy, GeEffects, ObservingPlan, Simulation, Sky
 from mipscore.simulate.run import simulate
 from mipscore.simulate.schedule import make_schedule
-from mipscore.simulate.sky import JY_PER_ARCSEC2, make_sky
+from mipscore.simulate.sky import patterns
+from mipscore.simulate.sky.light import Light
+from mipscore.simulate.sky.true_sky import JY_PER_ARCSEC2, make_sky
 
 # Legs, DCEs per leg, and the arcsec from the centre that they cover.
 _SIZES = {

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, get_args
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.simulate.parameters import AUTO, Mode, Simulation, SkyKind
-from mipscore.simulate.sky_file import read_sky_file
+from mipscore.simulate.sky.file import read_sky_file
 
 T = TypeVar("T")
 Values = dict[str, Any]

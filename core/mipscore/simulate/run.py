@@ -9,11 +9,11 @@ from mipscore.errors import InputError
 from mipscore.parallel import Progress, no_progress
 from mipscore.simulate.archive import ORIGIN, RawWriter, channel_folder
 from mipscore.simulate.defaults import resolve
-from mipscore.simulate.ge_ramps import GeRamps
+from mipscore.simulate.germanium.ramps import GeRamps
 from mipscore.simulate.parameters import Simulation
 from mipscore.simulate.schedule import make_schedule
-from mipscore.simulate.si_ramps import SiRamps
-from mipscore.simulate.sky import make_sky
+from mipscore.simulate.silicon.ramps import SiRamps
+from mipscore.simulate.sky.true_sky import make_sky
 from mipscore.simulate.truth import truth_file
 
 _CHUNK_DCES = {24: 4, 70: 16, 160: 128}

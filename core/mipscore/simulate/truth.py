@@ -5,8 +5,8 @@ from astropy.io import fits
 
 from mipscore.simulate.archive import ORIGIN
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.sed import true_spectrum
-from mipscore.simulate.sky import TrueSky
+from mipscore.simulate.sky.sed import true_spectrum
+from mipscore.simulate.sky.true_sky import TrueSky
 
 FORMAT_VERSION = 1
 

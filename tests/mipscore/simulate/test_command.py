@@ -8,7 +8,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from mipscore.errors import InputError
-from mipscore.simulate.sky import JY_PER_ARCSEC2
+from mipscore.simulate.sky.true_sky import JY_PER_ARCSEC2
 from mipsview.cli import simulate as command
 from support.simulated import raw_files, truth
 

@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter
 
 from mipscore.errors import InputError
 from mipscore.simulate.parameters import IDEAL_GE, Galaxy, ObservingPlan, Simulation, Sky
-from mipscore.simulate.patterns import power_law_noise
 from mipscore.simulate.run import simulate
+from mipscore.simulate.sky.patterns import power_law_noise
 from support.shared import needs_shared, score
 from support.simulated import compare, raw_files, simulated, tiny, true_sky, truth, truth_header
 

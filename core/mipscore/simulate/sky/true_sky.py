@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter
 
 from mipscore.errors import InputError
 from mipscore.instrument.optics import FWHM_PER_SIGMA, psf_profile
-from mipscore.simulate import patterns
 from mipscore.simulate.geometry import ARCSEC, Field, half_size, live_centre
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.sky_file import read_sky_file
+from mipscore.simulate.sky import patterns
+from mipscore.simulate.sky.file import read_sky_file
 
 JY_PER_ARCSEC2 = 1e6 * ARCSEC**2
 """In one MJy/sr."""

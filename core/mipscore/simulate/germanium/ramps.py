@@ -29,10 +29,10 @@ import numpy as np
 from astropy.io import fits
 
 from mipscore.simulate.events import EVENT_DTYPE, Events, draw_events, log_uniform
-from mipscore.simulate.ge_detector import GeDetector, enl_correction
-from mipscore.simulate.ge_signal import GeSignal
+from mipscore.simulate.germanium.detector import GeDetector, enl_correction
+from mipscore.simulate.germanium.signal import GeSignal
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.sky import TrueSky
+from mipscore.simulate.sky.true_sky import TrueSky
 
 STIM_RESET = 20
 """Reads before the reset of a stim DCE, 2.5 MIPS seconds in."""

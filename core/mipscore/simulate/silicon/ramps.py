@@ -17,10 +17,10 @@ import numpy as np
 from astropy.io import fits
 
 from mipscore.simulate.events import EVENT_DTYPE, Events, draw_events
-from mipscore.simulate.light import Light, steady_rate
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.si_detector import SiDetector
-from mipscore.simulate.sky import TrueSky
+from mipscore.simulate.silicon.detector import SiDetector
+from mipscore.simulate.sky.light import Light, steady_rate
+from mipscore.simulate.sky.true_sky import TrueSky
 
 _BOOST_FRAMES = 2
 _ADC_LIMIT = 32767

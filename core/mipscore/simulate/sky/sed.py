@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.simulate.geometry import pixel_scale
 from mipscore.simulate.parameters import SedSource, Simulation
-from mipscore.simulate.sky import JY_PER_ARCSEC2
+from mipscore.simulate.sky.true_sky import JY_PER_ARCSEC2
 
 FIRST_ORDER_ROWS = 27
 _ROWS = np.arange(1, 33)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mipscore.instrument.arrays import MIPS_SECOND
-from mipscore.simulate.ge_detector import ADC_TOP, GeDetector
-from mipscore.simulate.light import Light, steady_rate
+from mipscore.simulate.germanium.detector import ADC_TOP, GeDetector
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.sky import TrueSky
+from mipscore.simulate.sky.light import Light, steady_rate
+from mipscore.simulate.sky.true_sky import TrueSky
 
 STIM_OFF = 2 * MIPS_SECOND
 FLASH_DTYPE = np.dtype([("EXPID", "i2"), ("DCENUM", "i2"), ("AMPLITUDE", "f8"), ("LATENT", "f8"), ("CORRUPT", "?")])

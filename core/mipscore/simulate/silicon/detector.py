@@ -5,8 +5,8 @@ from astropy.io import fits
 
 from mipscore.simulate.archive import BAD_PIXEL, image_file
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.patterns import power_law_noise
 from mipscore.simulate.schedule import ARCSEC_PER_COUNT, MIRROR_CENTRE
+from mipscore.simulate.sky.patterns import power_law_noise
 
 _SPOTS = 14
 _SPOT_SIGMA = 1.5

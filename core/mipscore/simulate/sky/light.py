@@ -8,8 +8,8 @@ from scipy.ndimage import spline_filter
 from mipscore.compiling import kernel
 from mipscore.simulate.geometry import ARCSEC, frame_axes, pixel_samples
 from mipscore.simulate.parameters import Simulation
-from mipscore.simulate.sed import slit_images
-from mipscore.simulate.sky import TrueSky
+from mipscore.simulate.sky.sed import slit_images
+from mipscore.simulate.sky.true_sky import TrueSky
 
 _STEADY_LEVELS = np.array([1.05, 0.7, 0.95, 0.85])
 _SPLINE_ORDER = 2

@@ -1,0 +1,3 @@
+"""The simulated 70 and 160 µm arrays."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The simulated 24 µm array."""
+
+__all__: list[str] = []
