@@ -44,7 +44,8 @@ def add_parser(subparsers: Any) -> None:
     add(
         "--psf",
         choices=("gaussian", "telescope"),
-        help="of the stars: with no wings, or with those that aperture corrections allow for (default: gaussian)",
+        default="telescope",
+        help="of the stars: with no wings, or with those that aperture corrections allow for (default: telescope)",
     )
     add("--centre", "--center", type=float, nargs=2, metavar=("RA", "DEC"), help="in degrees")
 

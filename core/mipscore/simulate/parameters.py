@@ -64,8 +64,8 @@ class Sky:
     """Radius within which stars fall. Give it to see the same stars at any scan angle. None fills the map."""
     sources: tuple[tuple[float, float, float], ...] = ()
     """Further stars, each as (east, north, flux)."""
-    psf: Literal["gaussian", "telescope", "airy"] = "gaussian"
-    """Of stars. Photometry assumes the telescope's, for which "airy" is another name. Diffuse light gets a Gaussian."""
+    psf: Literal["gaussian", "telescope"] = "gaussian"
+    """Of stars. The command and the demo use the telescope's, as photometry does. Diffuse light gets a Gaussian."""
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,8 @@ def test_the_command_loads_without_numpy():
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
-@pytest.mark.parametrize(("option", "enclosed"), [("", 1.0), ("--psf telescope", 1 / 1.14)])
-def test_stars_have_wings_only_if_asked(tmp_path, option, enclosed):
+@pytest.mark.parametrize(("option", "enclosed"), [("--psf gaussian", 1.0), ("", 1 / 1.14)])
+def test_stars_have_wings_unless_asked_otherwise(tmp_path, option, enclosed):
     run(tmp_path, f"--band 24 --sky blank --stars 1 --background 0 {option}")
     (star,) = fits.getdata(tmp_path / "truth.fits", "STARS")
     (sky, header) = fits.getdata(tmp_path / "truth.fits", header=True)

@@ -48,9 +48,7 @@ def test_the_fine_scale_is_as_distorted_as_in_the_paper():
     assert (area.min(), area.max()) == pytest.approx((0.8913, 1.1929), abs=0.005)
 
 
-@pytest.mark.parametrize(
-    ("psf", "tolerance", "fwhm"), [("gaussian", 1e-3, 18), ("telescope", 0.03, 16.5), ("airy", 0.03, 16.5)]
-)
+@pytest.mark.parametrize(("psf", "tolerance", "fwhm"), [("gaussian", 1e-3, 18), ("telescope", 0.03, 16.5)])
 def test_a_star_has_its_flux_position_and_width(psf, tolerance, fwhm):
     folder = simulated(SMALL, sky=Sky(kind="blank", stars=0, sources=((30.0, -20.0, 2.0),), psf=psf))
     (star,) = truth(folder, "STARS")

@@ -127,7 +127,7 @@ def _place_stars(simulation: Simulation, field: Field, dces: np.ndarray) -> np.n
 
 def _draw_stars(stars: np.ndarray, u: np.ndarray, v: np.ndarray, simulation: Simulation) -> np.ndarray:
     fwhm = simulation.array.fwhm
-    has_rings = simulation.sky.psf != "gaussian"
+    has_rings = simulation.sky.psf == "telescope"
     image = np.zeros((len(v), len(u)), np.float32)
     reach = fwhm * (30 if has_rings else 3)
     for star_u, star_v, flux in stars:
