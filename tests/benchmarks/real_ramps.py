@@ -1,4 +1,7 @@
-"""The fitter on the real ramps of MIRI and WFC3/IR."""
+"""The fitter on the real ramps of MIRI and WFC3/IR.
+
+Steps of 20 DN are added to the MIRI ramps. The steps are put before any of reads 4 to 47, in a fifth of the ramps.
+"""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""Default settings against the truth: our own simulator's skies and stim latents."""
+"""Default settings against the truth: our own simulator's skies and stim latents.
+
+To measure how far latents fall, a scan is simulated twice with the same sky, noise and hits, with latents and
+without. The latent is the difference of their frames in the DCEs that start within 2τ of a flash.
+"""
 
 from dataclasses import replace
 

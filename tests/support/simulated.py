@@ -2,6 +2,10 @@
 
 folder = simulated(band=160, plan=Plan(legs=4), ge=GeEffects(hit_rate=0))   # shared between tests: never write here
 figures = compare(mosaic_path, folder)                                      # or compare((image, wcs), folder)
+
+Tests share their inputs, and must not change them. `support.simulated` makes each simulation once in a run, for all
+workers, and `support.reductions` reduces it once in each worker. A test of the cache, or one that patches the
+reduction, makes its own `Reduction`.
 """
 
 import hashlib

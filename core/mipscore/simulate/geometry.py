@@ -1,4 +1,7 @@
-"""Where each pixel looks. The field is a tangent plane with axes u and v, in arcsec, along the array's x and y."""
+"""Where each pixel looks. The field is a tangent plane with axes u and v, in arcsec, along the array's x and y.
+
+The distortion spans about the pixel areas that the paper gives.
+"""
 
 from dataclasses import dataclass
 

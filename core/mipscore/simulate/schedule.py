@@ -1,4 +1,8 @@
-"""The sequence of DCEs: when each starts, where it points, and what the lamp and the scan mirror do."""
+"""The sequence of DCEs: when each starts, where it points, and what the lamp and the scan mirror do.
+
+At 70 and 160 µm (the Ge arrays), each leg begins and ends with a stim flash. The first has no background DCE. Every
+flash but the first repeats the pointing of the DCE before it.
+"""
 
 import numpy as np
 

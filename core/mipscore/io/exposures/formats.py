@@ -2,6 +2,10 @@
 
 In a format, `made` knows the instrument by its primary header, and `holds_ramps` tells its ramps from its finished
 images. `NAME` is its name in messages, and `IDENTITY` the cards that match the pipeline's slopes to the ramps.
+
+JWST's gains and noise are those of each instrument's "Detector Performance" page in the JWST User Documentation.
+NIRISS and NIRSpec are given the noise of NIRCam's short-wave arrays, which are of the same type. WFC3's gain is
+from table 7.1 of its Data Handbook, and its noise from table 5.1 of its Instrument Handbook.
 """
 
 import contextlib

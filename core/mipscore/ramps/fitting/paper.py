@@ -1,4 +1,12 @@
-"""The jump search and line fit of Gordon et al. (2005), sections "Ramp Jumps" and "Line Fitting"."""
+"""The jump search and line fit of Gordon et al. (2005), sections "Ramp Jumps" and "Line Fitting".
+
+1. The worst difference is clipped, repeatedly, while it lies more than 4 √(2s + w) from the mean of the others.
+2. A clipped difference is a spike if lines on either side of the stray read show no step, and otherwise a jump.
+3. A jump is tried before every read by fitting a line to each side. The best is kept if it passes 4σ, and this
+   repeats.
+
+Here s and w are the white and the correlated variance of a read.
+"""
 
 import numpy as np
 
