@@ -131,7 +131,7 @@ def _table(path: str, lines: Sequence[str], layout: _Layout, wanted: Wanted) -> 
         units = _fitted(rows.pop(0), headings, lines, delimiter)
     elif len(below) == len(names) and _is_units(below):
         units = below
-    described = dict(found.groups() for line in lines[:start] if (found := _VIZIER_COLUMN.match(line)))
+    described = {found[1]: found[2] for line in lines[:start] if (found := _VIZIER_COLUMN.match(line))}
     headings = [
         cells.heading_of(name, unit, description=described.get(name, ""))
         for name, unit in zip(names, units, strict=True)

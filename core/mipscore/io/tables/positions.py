@@ -16,8 +16,8 @@ from mipscore.io.tables.reading import from_astropy, read_tables
 from mipscore.io.tables.table import Names, UserTable, Wanted, has_columns
 from mipscore.wording import count, plain, some_of
 
-_NAMES = ("NAME", "Object name", "Source name", "Target name", "Object", "Source", "Target", "Star", "Designation")
-_NAMES += ("MAIN_ID", "Identifier", "ID", "Source ID", "Label", "Number")
+_NAMES: Names = ("NAME", "Object name", "Source name", "Target name", "Object", "Source", "Target", "Star")
+_NAMES += ("Designation", "MAIN_ID", "Identifier", "ID", "Source ID", "Label", "Number")
 _NAMES += tuple(f"{name}_1" for name in _NAMES)
 
 # The keys of a longitude and its latitude, the preferred pair first, and the system that they imply.
@@ -89,7 +89,7 @@ def _joined(tables: list[UserTable]) -> Positions:
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     if len(tables) > 1:
         notes.append(f"has {len(tables)} tables of positions, which are read as one")
-    names = None
+    names: list[str] | None = None
     if any(table.find(_NAMES) is not None for table in tables):
         names = []
         for table in tables:
@@ -137,7 +137,7 @@ def _icrs(table: UserTable) -> np.ndarray:
     table.require(pair.latitude, ~(np.abs(degrees[1]) > 90), "a declination or latitude of −90 to 90°")
     is_blank = np.isnan(degrees).any(axis=0)
     degrees[:, is_blank] = np.nan
-    if blank := [table.place(row) for row in np.flatnonzero(is_blank)]:
+    if blank := [table.place(row) for row in np.flatnonzero(is_blank).tolist()]:
         table.notes.append(f"{count(len(blank), 'row')} without a position: {some_of(blank)}")
     for frame, is_in_frame in frames.items():
         if frame[0] != "icrs" and frame != ("fk5", 2000):
@@ -163,12 +163,22 @@ def _frames(table: UserTable, pair: _Pair) -> dict[tuple[str, float], np.ndarray
     frames: dict[tuple[str, float], np.ndarray] = {}
     for in_row in np.unique(by_row).tolist():
         try:
-            texts = (pair.frame, in_row, heading.description, in_cards, in_titles, "ICRS")
-            frame = next(filter(None, (stated_frame(text, equatorial=is_ra) for text in texts)))
+            frame = _first_stated([pair.frame, in_row, heading.description, in_cards, in_titles], equatorial=is_ra)
         except ValueError as error:
             table.refuse(pair.longitude, f"{error}; name the frame in the heading, as in RA (ICRS) or RA (FK5 J1975)")
         frames[frame] = frames.get(frame, False) | (by_row == in_row)
     return frames
+
+
+def _first_stated(texts: list[str], *, equatorial: bool) -> tuple[str, float]:
+    """A text that gives a system but no year takes the next equinox that is stated."""
+    for index, text in enumerate(texts):
+        if frame := stated_frame(text, equatorial=equatorial):
+            later = re.search(r"equinox \S+", " ".join(texts[index + 1 :]))
+            if later and not re.search(r"\d{4}", text):
+                return stated_frame(f"{text} {later[0]}", equatorial=equatorial) or frame
+            return frame
+    return "icrs", 2000.0
 
 
 def _statement(values: dict[str, str]) -> str:

@@ -124,16 +124,16 @@ def _votable_tables(data: bytes) -> Iterator[Any]:
     from astropy.io import votable
 
     document = votable.parse(io.BytesIO(data), verify="ignore")
-    systems = {each.ID: each for each in document.iter_coosys()}
-    only_system = next(iter(systems.values())) if len(systems) == 1 else None
+    systems = {each.ID: f"{each.system} equinox {each.equinox or ''}" for each in document.iter_coosys()}
     for element in document.iter_tables():
         if element.array is None or not element.fields:
             continue
         table = element.to_table(use_names_over_ids=True)
         table.meta |= {each.name: each.value for each in element.params}
+        if len(systems) == 1:
+            table.meta.setdefault("COORDSYS", *systems.values())
         for field, column in zip(element.fields, table.itercols(), strict=True):
-            if system := systems.get(field.ref, only_system):
-                column.meta["frame"] = f"{system.system} equinox {system.equinox or ''}"
+            column.meta["frame"] = systems.get(field.ref, "")
         yield table
 
 
