@@ -57,14 +57,18 @@ def _numbered(total: int) -> list[str]:
     return [str(number) for number in range(1, total + 1)]
 
 
-def choose_aperture(usual: Aperture, *radii: Any) -> Aperture:
-    """The radius and the two of the annulus, in arcsec or as quantities. One that is None follows from the others."""
+def _arcsec(radius: Any) -> float | None:
     from astropy.units import Quantity
 
     try:
-        radius, inner, outer = (None if each is None else float(Quantity(each, "arcsec").value) for each in radii)
+        return None if radius is None else float(Quantity(radius, "arcsec").value)
     except (TypeError, ValueError):
-        raise InputError(f"radii {radii}: give each in arcsec") from None
+        raise InputError(f"radius {radius!r}: give each in arcsec") from None
+
+
+def choose_aperture(usual: Aperture, *radii: Any) -> Aperture:
+    """The radius and the two of the annulus, in arcsec or as quantities. One that is None follows from the others."""
+    radius, inner, outer = map(_arcsec, radii)
     radius = usual.radius if radius is None else radius
     if outer == 0:
         return Aperture(radius)
