@@ -8,6 +8,11 @@ def plain(text: str) -> str:
     return text if text.isprintable() else "".join(each if each.isprintable() else "?" for each in text)
 
 
+def mode_name(mode: str) -> str:
+    """An observing mode, as the handbook writes it."""
+    return {"sed": "SED", "total_power": "Total Power"}.get(mode, mode)
+
+
 def count(number: int, noun: str) -> str:
     """Such as "1 DCE" or "3 DCEs"."""
     return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

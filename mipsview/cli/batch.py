@@ -39,8 +39,9 @@ def print_table(rows: list["Row"]) -> None:
 
 def _log(rows: Iterable["Row"]) -> None:
     """In place of the bar, so that the log of a long batch shows how far it is."""
-    for row in rows if not sys.stderr.isatty() else ():
-        print(f"{row.aorkey} {row.observation} {row.status}", flush=True)
+    if not sys.stderr.isatty():
+        for row in rows:
+            print(f"{row.aorkey} {row.observation} {row.status}", flush=True)
 
 
 def _log_wait(text: str) -> None:

@@ -26,7 +26,6 @@ def run(args: argparse.Namespace) -> int:
     from mipscore.io.sources import FITS_ENDING
     from mipscore.pipeline.export import mosaic_writer, refuse_inputs, report_writer, split_writers
     from mipscore.pipeline.job import reduce_all
-    from mipscore.pipeline.recipe import sources_of
     from mipscore.pipeline.result import Result
 
     recipe = options.recipe_from(args)
@@ -34,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
         recipe = recipe.set("grid.pixel_size", args.pixel_size)
     check_free(args.output, args.overwrite)
     with options.progress_bar() as show:
-        settings = sources_of(recipe)[2]
+        settings = recipe.import_settings
         found = load_calibrated(
             args.paths, band=args.band, settings=settings, progress=lambda done: show("Reading", done)
         )

@@ -92,8 +92,9 @@ def print_summary(result: "Outcome") -> None:
     for heading in ("Assumed", "Missing", "Skipped"):
         for sentence in getattr(observation.report, heading.lower()):
             print(f"  {heading:<18} {sentence}")
-    for sentence in observation.agreement.summary[1:3] if observation.agreement else ():
-        print(f"  {'Against the BCDs':<18} {sentence}")
+    if observation.agreement:
+        for sentence in observation.agreement.summary[1:3]:
+            print(f"  {'Against the BCDs':<18} {sentence}")
     for sentence in result.warnings:
         print(f"Warning: {observation.name}: {sentence}")
 

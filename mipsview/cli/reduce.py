@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
             refuse_existing(observations, args.output)
         results = reduce_all(observations, job.recipe, show)
         show("Writing", 0)
-        written = export(results, args.output, args.overwrite, products)
+        written = export(results, args.output, overwrite=args.overwrite, chosen=products)
     for result in results:
         options.print_summary(result)
     options.warn_of_unused_settings(args, [result.recipe for result in results])

@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     simulations = [resolve(each) for each in (share_field(wanted, bands) if len(bands) > 1 else [wanted])]
     truths = [f"truth{band}.fits" for band in bands] if len(bands) > 1 else ["truth.fits"]
     for simulation, truth in zip(simulations, truths, strict=True):
-        check_output(args.output, simulation, truth, args.overwrite)
+        check_output(args.output, simulation, truth, overwrite=args.overwrite)
     console = Console(stderr=True)
     for simulation, truth in zip(simulations, truths, strict=True):
         with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -56,7 +56,7 @@ def _make_window(args: argparse.Namespace, remember: bool) -> "MainWindow":
     from mipsview.window.main_window import MainWindow
 
     application()
-    window = MainWindow(remember)
+    window = MainWindow(remember=remember)
     if args.theme:
         theme().set_dark(args.theme == "dark")
     window.show()

@@ -28,7 +28,7 @@ from mipscore.builders.kinds import BUILDERS, Builder
 from mipscore.errors import InputError
 from mipscore.pipeline.job import resolve
 from mipscore.pipeline.recipe import Recipe
-from mipsview.document.worker import Report, Worker
+from mipsview.document.worker import ShowProgress, Worker
 from mipsview.widgets.form import SettingsForm
 from mipsview.widgets.label import Label
 from mipsview.widgets.path_field import PathField
@@ -257,7 +257,7 @@ class CalibrateDialog(QDialog):
         cal = self.cal.path()
         output = self.output.path()
 
-        def work(report: Report) -> tuple[list[Product], list[str]]:
+        def work(report: ShowProgress) -> tuple[list[Product], list[str]]:
             recipe = (Recipe.load(source) if source else Recipe()).set("import.aorkeys", "")
             for change in changes:
                 recipe = recipe.set(*change.partition("=")[::2])

@@ -21,7 +21,6 @@ from mipscore import __version__
 from mipscore.errors import InputError
 from mipscore.io.archive.report import describe
 from mipscore.io.import_settings import ImportSettings
-from mipscore.pipeline.recipe import sources_of
 from mipsview.dialogs.agreement_page import AgreementPage
 from mipsview.document.session import Session
 from mipsview.widgets.form import SettingsForm
@@ -87,7 +86,7 @@ class InspectPanel(QDialog):
             inputs = [f"Input: {path}" for path in job.paths]
             lines = [f"mipsview {__version__}", *inputs, "", "Not opened:", f"  {self._session.why_unread}"]
             self.report.setPlainText("\n".join(lines))
-            self._settings = sources_of(job.recipe)[2]
+            self._settings = job.recipe.import_settings
         elif document.is_open:
             partly = "Only the first DCEs have been read so far.\n\n" if document.partly_read else ""
             self.report.setPlainText(partly + describe(document.observations))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from PyQt6.QtCore import QObject, pyqtSignal
 
 from mipscore.errors import InputError
-from mipsview.document.worker import Report, Worker
+from mipsview.document.worker import ShowProgress, Worker
 
 if TYPE_CHECKING:
     from mipscore.parallel import Progress
@@ -62,7 +62,7 @@ class Background(QObject):
         `progress_changed`.
         """
 
-        def work(report: Report) -> T:
+        def work(report: ShowProgress) -> T:
             report(label, 0.0)
             return function(partial(report, label))
 

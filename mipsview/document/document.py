@@ -189,7 +189,7 @@ class Document(QObject):
         """Open observations that are already in memory, with a recipe's plans or the defaults."""
         self._source = SourceChoice()
         self.rates.forget_all()
-        self._open(open_all(observations, recipe), partly_read)
+        self._open(open_all(observations, recipe), partly_read=partly_read)
         self._absent_plans.clear()
         self.undo_stack.clear()
 
@@ -207,7 +207,7 @@ class Document(QObject):
             self.undo_stack.resetClean()
         self._open(by_name, partly_read=False)
 
-    def _open(self, by_name: dict[str, OpenObservation], partly_read: bool) -> None:
+    def _open(self, by_name: dict[str, OpenObservation], *, partly_read: bool) -> None:
         self.by_name = by_name
         self.partly_read = partly_read
         self.images.close()
@@ -327,7 +327,9 @@ class Document(QObject):
         before = {name: self.by_name[name].plan for name in plans}
         if plans != before:
             key = None if merge_key is None else (merge_key, tuple(plans), self._drag)
-            self.undo_stack.push(PlanChange(text, self._install, self._revisit, before, plans, key))
+            self.undo_stack.push(
+                PlanChange(text, self._install, self._revisit, before=before, after=plans, merge_key=key)
+            )
 
     def end_drag(self) -> None:
         """Call it when a slider or handle is let go, so that the next drag is an undo step of its own."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from mipscore.errors import Unreducible
 from mipsview.document.open_observation import OpenObservation
-from mipsview.document.worker import Report
+from mipsview.document.worker import ShowProgress
 
 if TYPE_CHECKING:
     from mipscore.pipeline.plan import Plan
@@ -28,7 +28,12 @@ class Exported:
 
 
 def export_all(
-    plans: dict[OpenObservation, Plan], folder: Path, products: Collection[str] | None, overwrite: bool, report: Report
+    plans: dict[OpenObservation, Plan],
+    folder: Path,
+    report: ShowProgress,
+    *,
+    products: Collection[str] | None,
+    overwrite: bool,
 ) -> Exported:
     """A band that cannot be reduced does not hold back the others. With no `products`, the default ones."""
     from mipscore.pipeline.export import DEFAULT_PRODUCTS, export, writers_for
@@ -50,5 +55,7 @@ def export_all(
     if not overwrite:
         outcome.existing = [path for each in results for path in writers_for(each, folder, products) if path.exists()]
     if not outcome.existing:
-        outcome.written = export(results, folder, overwrite, products, lambda done: report("Writing", done))
+        outcome.written = export(
+            results, folder, overwrite=overwrite, chosen=products, progress=lambda done: report("Writing", done)
+        )
     return outcome

@@ -130,7 +130,9 @@ def pixel_with_clear_jump(detail: DceDetail) -> Pixel | None:
 
 
 def _central_pixel(dead: np.ndarray) -> Pixel:
-    rows, columns = (np.square(np.arange(size, dtype=np.float32) - size / 2) for size in dead.shape)
+    height, width = dead.shape
+    rows = np.square(np.arange(height, dtype=np.float32) - height / 2)
+    columns = np.square(np.arange(width, dtype=np.float32) - width / 2)
     distance = rows[:, None] + columns
     distance[dead] = np.inf
     y, x = np.unravel_index(distance.argmin(), dead.shape)

@@ -17,7 +17,7 @@ from mipsview.document.exporting import Exported, export_all
 from mipsview.document.folders import cache_folder
 from mipsview.document.open_observation import OpenObservation, pixel_with_clear_jump
 from mipsview.document.pipeline_rates import rates_beside_ramps
-from mipsview.document.worker import Report
+from mipsview.document.worker import ShowProgress
 
 if TYPE_CHECKING:
     from mipscore.analysis.sky.maps import SkyMap
@@ -148,7 +148,7 @@ class Session(QObject):
 
     # Reading
 
-    def open(self, paths: Sequence[Path], recovered: bool = False) -> None:
+    def open(self, paths: Sequence[Path], *, recovered: bool = False) -> None:
         """`recovered`: the path is an autosave, so its work is still unsaved.
 
         A file of the pipeline's rates that comes with a file of ramps is compared with them.
@@ -174,7 +174,7 @@ class Session(QObject):
         self._open(lambda _: _images_or_job(paths), done)
 
     def open_demo(self) -> None:
-        def make(report: Report) -> Job:
+        def make(report: ShowProgress) -> Job:
             from mipscore.simulate.demo import demo_folder
 
             return job_for([demo_folder(cache_folder(), partial(report, "Simulating the demo"))])
@@ -185,13 +185,13 @@ class Session(QObject):
 
         self._open(make, done)
 
-    def _open(self, make_job: Callable[[Report], _Images | Job], done: Callable[[], None]) -> None:
+    def _open(self, make_job: Callable[[ShowProgress], _Images | Job], done: Callable[[], None]) -> None:
         tried: list[Job] = []
 
         def fail(error: Exception) -> None:
             self._fail(error, tried[0] if tried else None)
 
-        def read_first(report: Report) -> _Found:
+        def read_first(report: ShowProgress) -> _Found:
             report("Starting", 0.0)
             self._preload()
             job = make_job(report)
@@ -255,7 +255,7 @@ class Session(QObject):
         self.document.background.runner.cancel("run")
         self.document.background.runner.submit("open", read_first, partial(show, self._plans), fail)
 
-    def _read(self, job: Job, is_change: bool = False) -> None:
+    def _read(self, job: Job, *, is_change: bool = False) -> None:
         def show(observations: list[Observation]) -> None:
             try:
                 self.document.replace_observations(observations, job.recipe)
@@ -266,7 +266,7 @@ class Session(QObject):
             if is_change:
                 self.document.undo_stack.resetClean()
 
-        def work(report: Report) -> list[Observation]:
+        def work(report: ShowProgress) -> list[Observation]:
             report("Reading", 0.0)
             while not self._ramp_shown.wait(0.05):  # reading holds the GIL, and would slow the first ramp severalfold
                 report("Reading", 0.0)
@@ -370,6 +370,7 @@ class Session(QObject):
         folder: Path,
         products: Collection[str] | None = None,
         names: Collection[str] | None = None,
+        *,
         overwrite: bool = False,
     ) -> None:
         """Reduce the bands in `names`, or all, under their present plans; then write all the products or none."""
@@ -384,7 +385,9 @@ class Session(QObject):
                 if opened.stale:
                     document.take_result(opened, result)
             if outcome.existing:
-                self.export_blocked.emit(outcome.existing, partial(self.export, folder, products, names, True))
+                self.export_blocked.emit(
+                    outcome.existing, partial(self.export, folder, products, names, overwrite=True)
+                )
                 return
             document.message.emit(f"Exported {len(outcome.written)} files to {folder}")
             if outcome.left_out:
@@ -393,5 +396,5 @@ class Session(QObject):
                 document.undo_stack.setClean()  # the recipe is among the products
 
         document.background.clear_error()
-        work = partial(export_all, plans, folder, products, overwrite)
+        work = partial(export_all, plans, folder, products=products, overwrite=overwrite)
         document.background.runner.submit("export", work, done, document.background.report_error, interrupt=False)

@@ -22,6 +22,7 @@ class PlanChange(QUndoCommand):
         text: str,
         install: Callable[[dict[str, Plan]], None],
         revisit: Callable[[dict[str, Plan], dict[str, Plan]], None],
+        *,
         before: dict[str, Plan],
         after: dict[str, Plan],
         merge_key: Hashable | None,

@@ -11,7 +11,7 @@ from PyQt6.QtCore import QObject, Qt, pyqtSignal
 from mipscore.errors import Cancelled
 from mipscore.parallel import trim_heap
 
-Report = Callable[[str, float], None]
+ShowProgress = Callable[[str, float], None]
 """Tells what is running and the fraction done. It raises `Cancelled` once the work is no longer wanted."""
 
 _REPORT_SECONDS = 0.1
@@ -21,7 +21,7 @@ _REPORT_SECONDS = 0.1
 @dataclass(eq=False)
 class _Request:
     key: str
-    work: Callable[[Report], Any]
+    work: Callable[[ShowProgress], Any]
     on_done: Callable[[Any], None]
     on_error: Callable[[Exception], None]
     cancelled: bool = False
@@ -34,7 +34,7 @@ class Worker(QObject):
     """`busy`, `paused` or `progress` may have changed."""
     _posted = pyqtSignal(object)
 
-    def __init__(self, name: str, parent: QObject, heavy: bool = False) -> None:
+    def __init__(self, name: str, parent: QObject, *, heavy: bool = False) -> None:
         """A `heavy` one hands freed memory back to the system after each request."""
         super().__init__(parent)
         self._heavy = heavy
@@ -63,9 +63,10 @@ class Worker(QObject):
     def submit(
         self,
         key: str,
-        work: Callable[[Report], Any],
+        work: Callable[[ShowProgress], Any],
         on_done: Callable[[Any], None],
         on_error: Callable[[Exception], None],
+        *,
         interrupt: bool = True,
     ) -> None:
         """Replace any request with this key. Without `interrupt`, one that is under way is still delivered."""

@@ -46,7 +46,7 @@ class Enlarger(QObject):
             self._before.append((splitter, splitter.saveState(), [splitter.isCollapsible(each) for each in places]))
             for each in places:
                 splitter.setCollapsible(each, each != place)
-            splitter.setSizes([sum(splitter.sizes()) * (each == place) for each in places])
+            splitter.setSizes([sum(splitter.sizes()) if each == place else 0 for each in places])
         self.changed.emit(bool(self._before))
 
     def restore(self) -> None:

@@ -36,7 +36,7 @@ _FRAME = QSize(10, 40)
 
 
 class MainWindow(QMainWindow):
-    def __init__(self, remember: bool = True) -> None:
+    def __init__(self, *, remember: bool = True) -> None:
         """Without `remember` it neither reads nor changes the user's preferences and autosaves."""
         super().__init__(acceptDrops=True)
         self.preferences = Preferences(remember)
@@ -48,7 +48,14 @@ class MainWindow(QMainWindow):
         self.demo_hints: DemoHints | None = None
         self.inspect_panel: InspectPanel | None = None
         self.edit_list: EditList | None = None
-        self.menus = Menus(self, self.session, self.files, self.preferences, self.show_inspection, self.show_edits)
+        self.menus = Menus(
+            self,
+            self.session,
+            self.files,
+            self.preferences,
+            show_inspection=self.show_inspection,
+            show_edits=self.show_edits,
+        )
         self._recoverable = autosave.find_recoverable() if remember else []
         self._dismissed: set[str] = set()
         self._lay_out()

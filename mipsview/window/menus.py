@@ -41,6 +41,7 @@ class Menus(QObject):
         session: Session,
         files: Files,
         preferences: Preferences,
+        *,
         show_inspection: Callable[[], None],
         show_edits: Callable[[], None],
     ) -> None:
@@ -73,7 +74,7 @@ class Menus(QObject):
         self._enable()
 
     def _add(
-        self, menu: str, key: str, text: str, slot: Callable[[], Any], keys: str = "", needs_data: bool = True
+        self, menu: str, key: str, text: str, slot: Callable[[], Any], keys: str = "", *, needs_data: bool = True
     ) -> QAction:
         action = self.actions[key] = QAction(text, self)
         self.menus[menu].addAction(action)
@@ -83,7 +84,7 @@ class Menus(QObject):
             self._need_data.append(action)
         return action
 
-    def _submenu(self, menu: str, text: str, fill: Callable[[QMenu], None], needs_data: bool = True) -> QMenu:
+    def _submenu(self, menu: str, text: str, fill: Callable[[QMenu], None], *, needs_data: bool = True) -> QMenu:
         """Filled afresh each time that it opens."""
         submenu = QMenu(text, self.menus[menu])
         action = self.menus[menu].addMenu(submenu)
@@ -158,7 +159,9 @@ class Menus(QObject):
 
     def _help(self) -> None:
         def page(key: str, title: str, html: Callable[[], str], size: tuple[int, int], keys: str = "") -> QAction:
-            return self._add("Help", key, title, lambda: pages.Page(self._window, title, html(), size), keys, False)
+            return self._add(
+                "Help", key, title, lambda: pages.Page(self._window, title, html(), size), keys, needs_data=False
+            )
 
         for name, title in _MANUAL_PAGES.items():
             self._add("Help", name, title, partial(self._show_manual, name), needs_data=False)

@@ -6,21 +6,23 @@ from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QToolButton, QWidget
 from mipscore.instrument.observation import Observation
 from mipscore.io.archive.report import dates_of
 from mipscore.pipeline.hand_work import by_hand
+from mipscore.wording import count, mode_name
 from mipsview.document.document import Document
 from mipsview.widgets.label import make_bold
 from mipsview.widgets.parts import action_button
 
 
-def band_title(observation: Observation, with_field: bool = False) -> str:
+def band_title(observation: Observation, *, with_field: bool = False) -> str:
     if observation.exposure is not None:
         return observation.name if with_field else observation.exposure.instrument
     if with_field:
         return " · ".join(filter(None, [observation.target[:30], dates_of(observation), band_title(observation)]))
     if not observation.band:
         return observation.kind
-    mode = {"sed": "SED", "total_power": "Total Power"}.get(observation.mode, observation.mode)
+    mode = mode_name(observation.mode)
     readout = observation.readout.upper() if observation.band == 24 or observation.readout == "bcd" else ""
-    return " ".join(filter(None, [f"{observation.band} µm", "fine" * observation.array.fine, mode, readout]))
+    scale = "fine" if observation.array.fine else ""
+    return " ".join(filter(None, [f"{observation.band} µm", scale, mode, readout]))
 
 
 class ObservationBar(QWidget):
@@ -59,10 +61,10 @@ class ObservationBar(QWidget):
         several = len({(each.field_name, each.target) for each in document.observations}) > 1
         several |= document.slopes_only and len(document.observations) > 1
         for observation in document.observations:
-            self.band_box.addItem(band_title(observation, several), observation.name)
+            self.band_box.addItem(band_title(observation, with_field=several), observation.name)
         self.band_box.setCurrentIndex(self.band_box.findData(document.observation.name))
         notes = len(report.assumed) + len(report.missing) + len(report.skipped)
-        self.files_button.setText(f"Files: {notes} note{'s' * (notes > 1)}" if notes else "Files")
+        self.files_button.setText(f"Files: {count(notes, 'note')}" if notes else "Files")
         self.export_button.setEnabled(not document.partly_read)
 
     def _count_edits(self) -> None:

@@ -6,6 +6,7 @@ from PyQt6.QtCore import QTimer
 from PyQt6.QtWidgets import QProgressBar, QStatusBar, QToolButton
 
 from mipscore.kernel_cache import kernel_being_compiled
+from mipscore.wording import count
 from mipsview.document import late_imports
 from mipsview.document.document import Document
 from mipsview.document.session import Session
@@ -32,7 +33,7 @@ def describe_selection(document: Document) -> str:
         if math.isfinite(ramp.slope):
             parts.append(f"{with_error(ramp.slope, ramp.error)} DN/s" + ", provisional" * document.provisional)
         if jumps := int((ramp.jumps["kind"] == JumpKind.JUMP).sum()):
-            parts.append(f"{jumps} jump{'s' * (jumps > 1)}")
+            parts.append(count(jumps, "jump"))
         parts += describe_flags(ramp.mask & ~Flag.JUMP.value)
     elif (frames := document.observation.frames) is not None:
         parts.append(f"{with_error(frames.sci[document.dce, y, x], frames.err[document.dce, y, x])} MJy/sr")

@@ -13,6 +13,7 @@ from mipscore.instrument.roles import ROLES_BY_MODE, frame_roles
 from mipscore.pipeline.outcome import Outcome
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian
+from mipscore.wording import count
 from mipsview.document.document import Document
 from mipsview.document.drops import dropped_dces, edits_over, without_dces
 from mipsview.document.words import worded
@@ -135,7 +136,7 @@ class Timeline(View):
         if not dropped_dces(observation, document.plan)[dces].all():
             plan = plan.with_edits(*edits_over("drop_dces", observation, dces))
             verb = "Drop"
-        text = worded(f"{verb} {len(dces)} DCE{'s' * (len(dces) > 1)}", observation)
+        text = worded(f"{verb} {count(len(dces), 'DCE')}", observation)
         document.apply(plan, text)
         document.message.emit(text)
 
@@ -143,7 +144,7 @@ class Timeline(View):
         document = self.document
         dces = self.selected
         plan = without_dces(document.plan, "set_role", document.observation, dces)
-        text = f"Mark {len(dces)} DCE{'s' * (len(dces) > 1)} as {role}"
+        text = f"Mark {count(len(dces), 'DCE')} as {role}"
         document.apply(plan.with_edits(*edits_over("set_role", document.observation, dces, role)), text)
         document.message.emit(text)
 
@@ -170,9 +171,9 @@ class Timeline(View):
             action.setVisible(role in roles)
             action.setEnabled(role in roles)  # every action comes into view again with the window
         self.role_button.setVisible(bool(roles))
-        count = len(self.selected)
+        selected = len(self.selected)
         verb = "Restore" if dropped[self.selected].all() else "Drop"
-        self.drop_button.setText(worded(f"{verb} {count} DCEs" if count > 1 else f"{verb} DCE", observation))
+        self.drop_button.setText(worded(f"{verb} {selected} DCEs" if selected > 1 else f"{verb} DCE", observation))
         with QSignalBlocker(self.dce_box):
             self.dce_box.setValue(document.dce + 1)
 

@@ -19,7 +19,7 @@ from mipscore.io.sources import Opener, find_sources
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export import DEFAULT_PRODUCTS, refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
-from mipscore.pipeline.recipe import Recipe, sources_of
+from mipscore.pipeline.recipe import Recipe
 from mipscore.pipeline.recipe_content import EVERY_BAND
 from mipscore.pipeline.recipe_file import recipe_text
 from mipscore.pipeline.result import Result
@@ -75,7 +75,7 @@ def _for_band(recipe: Recipe, band: int) -> tuple[Recipe, list[Path]]:
                     files.append(Path(os.path.expanduser(settings[each.name])).absolute())  # noqa: PTH111 (never raises)
                     settings[each.name] = str(files[-1])
         tables[name] = replace(table, values=values)
-    return Recipe(tables, import_settings=sources_of(recipe)[2]), files
+    return Recipe(tables, import_settings=recipe.import_settings), files
 
 
 def _size_and_date(path: Path | str) -> tuple[int, int]:
@@ -115,7 +115,7 @@ def make_tasks(
     """A task for each AOR and band under the job's paths, and sentences on damage that belongs to none of them."""
     with Opener() as opener:
         chosen = find_sources([job.cal], opener, Report()) if job.cal else []
-    parts, damage = find_aors(job.paths, job.band, sources_of(job.recipe)[2], progress)
+    parts, damage = find_aors(job.paths, job.band, job.recipe.import_settings, progress)
     if not parts:
         wanted = f"{job.band} µm data" if job.band else "raw MIPS DCEs or calibrated frames"
         raise InputError(f"{plain(str(job.paths[0]))}: no AOR with {wanted}" + (f" ({damage[0]})" if damage else ""))

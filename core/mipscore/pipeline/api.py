@@ -8,7 +8,7 @@ from typing import NoReturn
 from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.pipeline.loading import load_observations
-from mipscore.pipeline.recipe import Recipe, plan_for, sources_of
+from mipscore.pipeline.recipe import Recipe, plan_for
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.slope_result import SlopeResult
@@ -51,7 +51,8 @@ def load(
         If nothing is usable, the band is ambiguous, or a file in `cal` is wrong.
     """
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
-    _, recipe_cal, settings = sources_of(_as_recipe(recipe))
+    recipe = _as_recipe(recipe)
+    settings = recipe.import_settings
     number = int(band) if band is not None and str(band).isdigit() else None
 
     def choose(found: list[Observation]) -> list[Observation]:
@@ -71,7 +72,7 @@ def load(
             )
         return [chosen]
 
-    return load_observations(paths, number, recipe_cal if cal is None else Path(cal), settings, choose=choose)[0]
+    return load_observations(paths, number, recipe.cal if cal is None else Path(cal), settings, choose=choose)[0]
 
 
 def _refuse(found: list[Observation], content: str) -> NoReturn:

@@ -316,7 +316,9 @@ def writers_for(result: Outcome, folder: Path, chosen: Collection[str] = DEFAULT
 def refuse_inputs(paths: Sequence[Path], results: Sequence[Outcome]) -> None:
     """Even with `overwrite`, a file that the reduction read is never replaced."""
     existing = {path.resolve(): path for path in paths if os.path.lexists(path)}
-    for result in results if existing else ():
+    if not existing:
+        return
+    for result in results:
         named = [getattr(step, name) for step in result.plan.steps.values() for name in step.file_settings()]
         for name in (
             *result.observation.files,
@@ -331,6 +333,7 @@ def refuse_inputs(paths: Sequence[Path], results: Sequence[Outcome]) -> None:
 def export(
     results: Sequence[Outcome],
     folder: Path,
+    *,
     overwrite: bool = False,
     chosen: Collection[str] = DEFAULT_PRODUCTS,
     progress: Progress = no_progress,

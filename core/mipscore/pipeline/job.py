@@ -11,7 +11,7 @@ from mipscore.instrument.observation import Observation
 from mipscore.io.atomic import check_free
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.loading import load_observations
-from mipscore.pipeline.recipe import Recipe, names_in, plan_for, sources_of
+from mipscore.pipeline.recipe import Recipe, names_in, plan_for
 from mipscore.pipeline.recipe_paths import is_foreign
 from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
@@ -40,13 +40,13 @@ class Job:
                     f"{path}: is a path on another system, and is not in the same place relative to the recipe; "
                     "name the data (and --cal) yourself, or correct the recipe"
                 )
-        return load_observations(self.paths, self.band, self.cal, sources_of(self.recipe)[2], progress, limit, choose)
+        return load_observations(self.paths, self.band, self.cal, self.recipe.import_settings, progress, limit, choose)
 
 
 def resolve(recipe: Recipe, paths: Sequence[Path] = (), cal: Path | None = None, band: int | None = None) -> Job:
     """What is given takes the place of what the recipe says. With no paths, only its own observations are redone."""
-    inputs, recipe_cal, _ = sources_of(recipe)
-    return Job(recipe, tuple(paths) or inputs, cal or recipe_cal, band, () if paths else tuple(names_in(recipe)))
+    names = () if paths else tuple(names_in(recipe))
+    return Job(recipe, tuple(paths) or recipe.inputs, cal or recipe.cal, band, names)
 
 
 def refuse_existing(observations: Sequence[Observation], folder: Path) -> None:

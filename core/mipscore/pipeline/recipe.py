@@ -123,11 +123,6 @@ def recipe_of(*planned: tuple[Observation, Plan]) -> Recipe:
     return Recipe(tables, first.inputs, first.cal_folder, ImportSettings().changed(**first.import_settings))
 
 
-def sources_of(recipe: Recipe) -> tuple[tuple[Path, ...], Path | None, ImportSettings]:
-    """The inputs, calibration folder and import settings."""
-    return recipe.inputs, recipe.cal, recipe.import_settings
-
-
 def unused_settings(names: Iterable[str], complete: Iterable[Recipe]) -> list[str]:
     """Those of the settings `names`, written as for `Recipe.set`, that no observation of the `complete` recipes has."""
     tables = [each for recipe in complete for each in recipe.tables.items()]

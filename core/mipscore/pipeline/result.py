@@ -107,7 +107,8 @@ class Result(Reduced):
         list of pathlib.Path
             The files written.
         """
-        return export([self], Path(folder), overwrite, choose_products(per_dce=per_dce, split=split, report=report))
+        chosen = choose_products(per_dce=per_dce, split=split, report=report)
+        return export([self], Path(folder), overwrite=overwrite, chosen=chosen)
 
     def __repr__(self) -> str:
         return f"<Result {self.observation.name}: {len(self.observation)} DCEs>"

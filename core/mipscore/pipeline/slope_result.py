@@ -53,7 +53,7 @@ class SlopeResult(Outcome):
         list of pathlib.Path
             The files written.
         """
-        return export([self], Path(folder), overwrite)
+        return export([self], Path(folder), overwrite=overwrite)
 
     def __repr__(self) -> str:
         return f"<SlopeResult {self.observation.name}: {len(self.observation)} integrations>"

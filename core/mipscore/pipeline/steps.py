@@ -17,7 +17,7 @@ from mipscore.settings import Settings
 from mipscore.step import Step, row_for
 
 Steps = tuple[Step, ...]
-Rows = tuple[type[Settings], ...]
+StepRows = tuple[type[Settings], ...]
 
 RAMPS = "Ramps to slopes"
 CALIBRATION = "Calibration"
@@ -136,7 +136,7 @@ _TOTAL_POWER = (
 )
 
 
-def rows_of(steps: Steps) -> Rows:
+def rows_of(steps: Steps) -> StepRows:
     return tuple(dict.fromkeys(step.settings for step in steps if step.settings))
 
 
@@ -175,11 +175,11 @@ def sequence_of(observation: Observation) -> dict[str, Steps]:
     if observation.mode != "total_power":
         return stages | {MOSAIC: _MOSAIC}
     # Nothing may take a level or a pattern out of an absolute brightness.
-    never: Rows = (*rows_of(_FILTERS), self_calibration.SelfCalibrationSettings)
+    never: StepRows = (*rows_of(_FILTERS), self_calibration.SelfCalibrationSettings)
     stages |= {TOTAL_POWER: _TOTAL_POWER, MOSAIC: _MOSAIC}
     return {title: _without(steps, *never) for title, steps in stages.items()}
 
 
-def stages_of(observation: Observation) -> dict[str, Rows]:
+def stages_of(observation: Observation) -> dict[str, StepRows]:
     """The rows of the list of steps, under the title of their stage."""
     return {title: rows for title, steps in sequence_of(observation).items() if (rows := rows_of(steps))}

@@ -30,7 +30,7 @@ def simulate(
     """Write `r<AORKEY>/ch<N>/raw/`, `cal/` beside it, and the truth into `folder`, and return `folder`."""
     folder = Path(folder)
     simulation = resolve(simulation)
-    check_output(folder, simulation, truth_name, overwrite)
+    check_output(folder, simulation, truth_name, overwrite=overwrite)
     dces = make_schedule(simulation)
     sky = make_sky(simulation, dces)
     ramps = GeRamps(simulation, dces, sky) if simulation.array.is_ge else SiRamps(simulation, dces, sky)
@@ -56,7 +56,7 @@ def simulate(
     return folder
 
 
-def check_output(folder: Path, simulation: Simulation, truth_name: str, overwrite: bool) -> None:
+def check_output(folder: Path, simulation: Simulation, truth_name: str, *, overwrite: bool) -> None:
     """Refuse to replace files without `overwrite`, and never replace one that was not simulated."""
     channel = channel_folder(folder, simulation)
     existing = [path for path in (*sorted(channel.rglob("*")), folder / truth_name) if path.is_file()]

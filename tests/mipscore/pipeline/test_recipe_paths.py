@@ -2,7 +2,6 @@ import pytest
 
 from mipscore import InputError, Recipe
 from mipscore.pipeline.job import resolve
-from mipscore.pipeline.recipe import sources_of
 
 
 @pytest.fixture
@@ -38,8 +37,8 @@ def test_data_and_calibration_files_are_found_after_a_move(moved, tmp_path, fold
         f"cal = '{root}{slash}cal{slash}'",
         f"all.latents.file = '{slash.join([root, 'Cal', 'LATENT.fits'])}'",
     )
-    (found,), cal, _ = sources_of(recipe)
-    assert found.samefile(tmp_path / "données") and cal.samefile(tmp_path / "cal")
+    (found,) = recipe.inputs
+    assert found.samefile(tmp_path / "données") and recipe.cal.samefile(tmp_path / "cal")
     assert (tmp_path / "cal" / "latent.fits").samefile(recipe.tables["all"].values["latents"]["file"])
 
 
@@ -48,12 +47,12 @@ def test_data_from_another_drive_are_not_guessed_and_their_path_is_kept(moved, t
     with pytest.raises(InputError, match=r"^E:\\field\\données: is a path on another system"):
         resolve(recipe).load()
     recipe.save(tmp_path / "again.toml")
-    assert sources_of(Recipe.load(tmp_path / "again.toml"))[0] == sources_of(recipe)[0]
+    assert Recipe.load(tmp_path / "again.toml").inputs == recipe.inputs
 
 
 def test_a_tilde_is_the_home_folder(moved, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    assert sources_of(moved("cal = '~/cal'"))[1] == tmp_path / "cal"
+    assert moved("cal = '~/cal'").cal == tmp_path / "cal"
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from mipscore.io.fits.header import get_int
 from mipscore.io.frames.dce_table import STIM_KEYWORDS
 from mipscore.io.import_settings import ImportSettings
 from mipscore.version import __version__
-from mipscore.wording import count, plain, some_of
+from mipscore.wording import count, mode_name, plain, some_of
 
 _GAP = 120.0
 """Seconds between DCEs of one AOR beyond which the pause is reported."""
@@ -121,5 +121,5 @@ def _title(observation: Observation) -> str:
         return f"{observation.name}: {observation.exposure.instrument} ramps, {columns}×{rows}{target}"
     array = f"{observation.band} µm" if observation.band else f"another instrument's {columns}×{rows}"
     scale = " fine scale" if observation.array.fine else ""
-    mode = {"sed": "SED", "total_power": "Total Power"}.get(observation.mode, observation.mode)
+    mode = mode_name(observation.mode)
     return f"{observation.name}: {array}{scale} {mode}, {_READOUTS[observation.readout]}{target}"

@@ -6,6 +6,7 @@ from mipscore.calibration.flux import FluxSettings, flux_factor
 from mipscore.pipeline.reduced import Reduced
 from mipscore.ramps.settings import JumpSettings, SlopeSettings
 from mipscore.version import __version__
+from mipscore.wording import count
 
 REFERENCES = {
     "Gordon et al. 2005": "PASP 117, 503",
@@ -60,8 +61,7 @@ def _opening(result: Reduced) -> str:
     kind = "raw exposures" if observation.readout != "bcd" else "calibrated frames" if observation.band else "mosaics"
     aorkeys = [str(each) for each in np.unique(observation.dces["aorkey"]) if each]
     origin = f" (AORKEY {_listed(aorkeys)})" if aorkeys else ""
-    mode = " in SED mode (Lu et al. 2008)" * (observation.mode == "sed")
-    mode += " in Total Power mode" * (observation.mode == "total_power")
+    mode = {"sed": " in SED mode (Lu et al. 2008)", "total_power": " in Total Power mode"}.get(observation.mode, "")
     return (
         f"We reduced {len(observation)} {kind}{origin}, taken at {array.band} µm{mode} with the Multiband Imaging "
         f"Photometer for Spitzer (MIPS; Rieke et al. 2004), with {program}."
@@ -69,8 +69,10 @@ def _opening(result: Reduced) -> str:
 
 
 def _slopes(result: Reduced) -> str:
+    if result.observation.readout == "sur":
+        return "We started from the slopes fitted on board."
     if result.observation.readout != "raw":
-        return "We started from the slopes fitted on board." * (result.observation.readout == "sur")
+        return ""
     by_paper = result.plan[SlopeSettings].method == "paper"
     jumps = result.plan[JumpSettings]
     fit = "a line for each segment" if by_paper else "generalised least squares on the differences of reads"
@@ -119,7 +121,7 @@ def methods(result: Reduced, hand_edits: int) -> tuple[str, list[str]]:
     if array and array.is_ge and not result.linearised:
         sentences.append("No correction was made for flux nonlinearity.")
     if hand_edits:
-        sentences.append(f"We made {hand_edits} edit{'s' * (hand_edits > 1)} by hand.")
+        sentences.append(f"We made {count(hand_edits, 'edit')} by hand.")
     text = " ".join(filter(None, sentences))
     cited = [f"{name}, {place}" for name, place in REFERENCES.items() if name in text]
     return text, cited + [f"The data set {each}" for each in observation.data_sets]

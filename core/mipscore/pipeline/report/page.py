@@ -20,10 +20,10 @@ from mipscore.pipeline.report.markup import Html, bullets, document, figure, joi
 from mipscore.pipeline.report.methods import methods
 from mipscore.pipeline.report.statistics import jump_rates, science_events, typical_error
 from mipscore.version import __version__
+from mipscore.wording import mode_name
 
 Section = Iterator[Html]
 
-_MODES = {"sed": "SED", "total_power": "Total Power"}
 _READOUTS = {"raw": "raw ramps", "sur": "on-board slopes (SUR)", "bcd": "calibrated frames"}
 
 
@@ -36,7 +36,7 @@ def _summary(result: Reduced) -> Iterator[tuple[str, str]]:
     array = result.observation.array.mips
     mosaic = result.sky.mosaic
     times = {key: value for key, (value, _) in time_cards(observation, result.frames_used).items()}
-    mode = f"{_MODES.get(observation.mode, observation.mode)}, " if observation.band else ""
+    mode = f"{mode_name(observation.mode)}, " if observation.band else ""
     yield "Data", f"{mode}{_READOUTS[observation.readout]}; {result.frames_used.sum()} of {len(observation)} DCEs used"
     if aorkeys := [str(each) for each in np.unique(observation.dces["aorkey"]) if each]:
         yield "AORKEY", ", ".join(aorkeys)

@@ -41,7 +41,9 @@ def nebula(rng: np.random.Generator, radius: float, peak: float, fwhm: float) ->
     north, east = (np.indices((size, size)) - (size - 1) / 2) * cell / radius
     r = np.hypot(east, north)
     azimuth = np.arctan2(north, east) - rng.uniform(0, np.pi)
-    warp, clumps, wisps = (power_law_noise(rng, size, index) for index in (-4.0, -2.6, -2.2))
+    warp = power_law_noise(rng, size, -4.0)
+    clumps = power_law_noise(rng, size, -2.6)
+    wisps = power_law_noise(rng, size, -2.2)
 
     def ring(major: float, flattening: float, tilt: float, width: float) -> np.ndarray:
         elliptical = r * np.hypot(np.cos(azimuth - tilt), np.sin(azimuth - tilt) / flattening)
