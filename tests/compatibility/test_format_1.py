@@ -203,7 +203,6 @@ def test_a_frames_file_makes_its_mosaic_again(stored, tmp_path):
 
 
 @written_by("1.1.0")
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the reader of frames does not join CONTINUE cards")
 def test_every_step_of_a_continued_applied_card_is_known_to_be_done(stored):
     path = stored / "export24/mips24_frames.fits"
     card = fits.getheader(path).cards["APPLIED"]

@@ -13,9 +13,10 @@ from mipscore.batch.record import Record, Stamp
 from mipscore.batch.summary import Row, aor_folder, row_of
 from mipscore.errors import Cancelled, InputError
 from mipscore.instrument.findings import Report
-from mipscore.io.archive.aors import AorBand, find_aors, of_band
+from mipscore.io.archive.aors import AorBand, find_aors
 from mipscore.io.atomic import Writer, check_free, write_all_or_nothing
-from mipscore.io.sources import Opener, find_sources
+from mipscore.io.calibration_search import of_band
+from mipscore.io.sources import Opener, find_files
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.export import DEFAULT_PRODUCTS, refuse_inputs, writers_for
 from mipscore.pipeline.job import Job, Show, reduce_all
@@ -114,7 +115,7 @@ def make_tasks(
 ) -> tuple[list[Task], list[str]]:
     """A task for each AOR and band under the job's paths, and sentences on damage that belongs to none of them."""
     with Opener() as opener:
-        chosen = find_sources([job.cal], opener, Report()) if job.cal else []
+        chosen = find_files([job.cal], opener, Report()) if job.cal else []
     parts, damage = find_aors(job.paths, job.band, job.recipe.import_settings, progress)
     if not parts:
         wanted = f"{job.band} µm data" if job.band else "raw MIPS DCEs or calibrated frames"

@@ -1,8 +1,7 @@
-"""Find, read and check calibration files."""
+"""Name, read and check calibration files."""
 
+import io
 import re
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import get_args
@@ -11,16 +10,15 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
-from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import CalibrationFile, Mode
-from mipscore.io.fits.hdus import read_hdus, shape_text, without_unit_axes
+from mipscore.io.fits.data import shape_text, without_unit_axes
+from mipscore.io.fits.file import FitsFile
 from mipscore.io.fits.header import Header, Unreadable, number
-from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source, find_sources
-from mipscore.wording import plain, some_of
+from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source
+from mipscore.wording import plain
 
 FORMAT_VERSION = 1
 """The FORMATV card of the calibration files and frames that this release writes."""
-CAL_FOLDERS = ("cal", "CAL", "Cal")
 BAD_PIXEL = 1 << 14
 _GE = (70, 160)
 
@@ -87,12 +85,15 @@ def read_calibration_file(path: Path | str, kind: str, array: Array) -> Calibrat
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"{plain(str(path))}: {cause_of(error)}") from None
     with Opener() as opener:
-        return _read(source, kind, array, opener)
+        return read_calibration_source(source, kind, array, opener)
 
 
-def _read(source: Source, kind: str, array: Array, opener: Opener) -> CalibrationFile:
+def read_calibration_source(source: Source, kind: str, array: Array, opener: Opener) -> CalibrationFile:
+    """As `read_calibration_file`."""
     try:
-        cards, data, extensions, units = read_hdus(opener.read_all(source))
+        whole = FitsFile(io.BytesIO(opener.read_all(source)))
+        data = whole.primary.values()
+        cards, extensions, units = _extensions(whole)
         check_version(cards)
         if KINDS[kind].axes and not data.size:
             names = [name for name in ("SCI", "PRIMARY", "COMPRESSED_IMAGE", "HDU1", kind) if name in extensions]
@@ -112,6 +113,24 @@ def _read(source: Source, kind: str, array: Array, opener: Opener) -> Calibratio
     for values in (file.data, *file.extensions.values()):
         values.flags.writeable = False
     return file
+
+
+def _extensions(file: FitsFile) -> tuple[Header, dict[str, np.ndarray], dict[str, str]]:
+    """The cards of all HDUs, the earliest first; images and columns by name; and the columns' units."""
+    cards = file.header
+    extensions: dict[str, np.ndarray] = {}
+    units: dict[str, str] = {}
+    for hdu in file.hdus[1:]:
+        cards = hdu.header | cards
+        if hdu.is_image:
+            extensions[hdu.name or f"HDU{len(extensions) + 1}"] = hdu.values()
+            continue
+        columns = hdu.columns()
+        if len(columns) == 1 and hdu.name:
+            columns = {hdu.name: next(iter(columns.values()))}
+        extensions |= columns
+        units |= {column: str(hdu.header.get(f"TUNIT{n}", "")).strip() for n, column in enumerate(columns, 1)}
+    return cards, extensions, units
 
 
 def _mask_bits(data: np.ndarray) -> np.ndarray:
@@ -173,126 +192,3 @@ def mirrored(file: CalibrationFile, array: Array) -> CalibrationFile:
         return flipped
 
     return replace(file, data=flip(file.data), extensions={name: flip(each) for name, each in file.extensions.items()})
-
-
-class CalibrationSearch:
-    """Finds the calibration files for a set of DCEs."""
-
-    def __init__(self, among_inputs: list[Source], cal_folder: Path | None, opener: Opener) -> None:
-        self._opener = opener
-        self._among_inputs = among_inputs
-        self._cal_folder = cal_folder
-        self._chosen = [source for source in among_inputs if source.named_by_user]
-        if cal_folder is not None:
-            self._chosen += self._files_under(cal_folder)
-        self.refused: list[str] = []
-        """Why each file that the user chose cannot be used."""
-
-    def files_for(
-        self, dces: list[Source], array: Array, mode: Mode, planes: int, report: Report
-    ) -> dict[str, CalibrationFile]:
-        """By kind. The user's choice comes first, then the nearest to the folder that holds most of the DCEs."""
-        variant = "sed" if mode == "sed" else "fine" if array.fine else ""
-        folders = Counter(source.folder for source in dces).most_common()
-        nearby = [self._near(Path(folder)) for folder, _ in folders]
-        # The download's own cal/ holds the same files whether it is found or given as --cal.
-        found_nearby = {(each.folder, each.name) for groups in nearby for group in groups for each in group}
-        named = [each for each in self._chosen if each.named_by_user or (each.folder, each.name) not in found_nearby]
-        files = {}
-        for kind, layout in KINDS.items():
-            if array.band not in layout.bands:
-                continue
-            wanted = (named, kind, array, variant, planes, report)
-            found = [self._pick([self._chosen], *wanted)]
-            if found[0] is None:
-                found = [self._pick(groups, *wanted) for groups in nearby]
-            if usable := [file for file in found if file is not None]:
-                files[kind] = usable[0]
-                _report_choice(kind, usable, report)
-            elif layout.expected:
-                report.add("missing", file_name(array.band, kind), subject=kind)
-        if self._cal_folder is not None and not any(f"mips{array.band}" in each.stem for each in self._chosen):
-            report.add("missing", f"Any {array.band} µm calibration file in {plain(str(self._cal_folder))}")
-        return files
-
-    def _files_under(self, path: Path) -> list[Source]:
-        return [each for each in find_sources([path], self._opener, Report()) if parse_calibration_name(each.name)]
-
-    def _near(self, folder: Path) -> list[list[Source]]:
-        """The files in `folder`, and in each `cal` beside or above it, the nearest first."""
-        groups = [[source for source in self._among_inputs if Path(source.folder) == folder]]
-        for depth, parent in enumerate([folder, *folder.parents]):
-            # A cal/ that contains the data is not a calibration folder.
-            names = [parent / name for name in CAL_FOLDERS if not folder.is_relative_to(parent / name)]
-            group = [each for each in self._among_inputs if any(map(Path(each.folder).is_relative_to, names))]
-            if not group and depth < 2:
-                # The user may have named raw/ or single files, so that cal/ was not searched.
-                group = [each for name in names if can_list(name) for each in self._files_under(name)]
-            groups.append(group)
-        return groups
-
-    def _pick(
-        self,
-        groups: list[list[Source]],
-        named: list[Source],
-        kind: str,
-        array: Array,
-        variant: str,
-        planes: int,
-        report: Report,
-    ) -> CalibrationFile | None:
-        def readable(sources: list[Source]) -> Iterator[CalibrationFile]:
-            for source in sources:
-                try:
-                    yield replace(_read(source, kind, array, self._opener), named=source in named)
-                except InputError as error:
-                    report.add("damaged", error, subject=kind)
-                    self.refused += [str(error)] * (source in named)
-
-        for group in groups:
-            for meant_for in dict.fromkeys([variant, ""]):
-                alike = [each for each in group if parse_calibration_name(each.name) == (array.band, kind, meant_for)]
-                # The plain name comes first; otherwise the last in name order, which is often the latest.
-                alike.sort(key=lambda each: (each.stem == f"mips{array.band}_{kind.lower()}", each.name), reverse=True)
-                if (kind, array.band) == ("DARK", 24):
-                    if dark := _matching_dark(list(readable(alike)), planes, report):
-                        return dark
-                elif file := next(readable(alike), None):
-                    if others := some_of([each.name for each in alike if str(each) != file.path]):
-                        report.add("assumed", f"{Path(file.path).name} is the {kind} to use, rather than {others}")
-                    return file
-        return None
-
-
-def can_list(folder: Path) -> bool:
-    try:
-        next(folder.iterdir(), None)
-    except OSError:
-        return False
-    return True
-
-
-def _matching_dark(files: list[CalibrationFile], planes: int, report: Report) -> CalibrationFile | None:
-    """For SUR an image; for RAW the shortest dark ramp that is long enough, or else the longest."""
-    matching = [file for file in files if (file.data.ndim == 2) == (planes == 2)]
-    if files and not matching:
-        cause = "SUR data need a dark image, not a ramp" if planes == 2 else "RAW data need a dark ramp, not an image"
-        report.add("unwanted", f"{some_of([file.path for file in files])}: {cause}", subject="DARK")
-    return min(matching, key=lambda file: (len(file.data) < planes, abs(len(file.data) - planes)), default=None)
-
-
-def _same_content(first: CalibrationFile, second: CalibrationFile) -> bool:
-    def content(file: CalibrationFile) -> dict[str, bytes]:
-        return {name: values.tobytes() for name, values in ({"": file.data} | file.extensions).items()}
-
-    return first.path == second.path or content(first) == content(second)
-
-
-def _report_choice(kind: str, candidates: list[CalibrationFile], report: Report) -> None:
-    used = candidates[0]
-    report.add("found", f"{kind}: {used.path}", subject=kind)
-    if different := sorted({file.path for file in candidates if not _same_content(used, file)}):
-        report.add(
-            "assumed",
-            f"{used.path} serves for every AOR, though {some_of(different)} differs; reduce them apart to use both",
-        )

@@ -1,14 +1,12 @@
 """Take the frames file of an export apart into its frames."""
 
-from typing import Any
-
 import numpy as np
 
 from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.fits.extensions import plain_cards
-from mipscore.io.fits.hdus import Block, locate_data
+from mipscore.io.fits.data import Block
+from mipscore.io.fits.file import FitsFile
 from mipscore.io.fits.header import Header, Unreadable, get_int, text
 from mipscore.io.units import SURFACE_BRIGHTNESS
 
@@ -17,15 +15,13 @@ _CUBES = {"sci": "SCI", "error": "ERR", "mask": "MASK"}
 _CARDS = {name: name for name in ("AORKEY", "EXPID", "DCENUM", "EXPTIME", "CSM_PRED")} | {"MJD_OBS": "MJD"}
 
 
-def exported_frames(hdus: Any, primary: Header) -> list[tuple[Header, dict[str, Block]]]:
+def exported_frames(file: FitsFile) -> list[tuple[Header, dict[str, Block]]]:
     """For each science DCE with a pointing, a header like a per-DCE file's, and where its layers lie."""
+    primary = file.header
     if text(primary, "OBSMODE") == "sed":
         raise Unreadable("holds SED frames, which make no map; to redo that reduction, use its recipe with --recipe")
-    cubes = {
-        role: locate_data(plain_cards(hdus[name].header), hdus[name].fileinfo()["datLoc"])
-        for role, name in _CUBES.items()
-    }
-    dces = hdus["DCES"].data
+    cubes = {role: file.required(name).block for role, name in _CUBES.items()}
+    dces = file.required("DCES").columns()
     shared = primary | {"BUNIT": SURFACE_BRIGHTNESS}
     if array := ARRAYS.get(get_int(primary, "BAND", 0)):
         shared |= {"CHNLNUM": array.channel, "EXPTYPE": "scn" if text(primary, "OBSMODE") == "scan" else "pht"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,17 +14,18 @@ from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
 from mipscore.io.celestial import read_wcs, wcs_to_sky
 from mipscore.io.file_types import companions_in
-from mipscore.io.fits.extensions import full_header, layer_hdus, open_hdus, plain_cards, science_hdus, stored_numbers
-from mipscore.io.fits.hdus import physical_values, without_unit_axes
-from mipscore.io.fits.header import Unreadable, read_header
-from mipscore.io.layers import Layer, Layers, add_companions, layers_in, masked_pixels, scaled_image, scaled_sigma
+from mipscore.io.fits.data import physical_values, without_unit_axes
+from mipscore.io.fits.extensions import full_astropy_header, layer_hdus, lookup_tables, science_hdus
+from mipscore.io.fits.file import FitsFile, Hdu, as_damage, open_fits
+from mipscore.io.fits.header import Header, Unreadable
+from mipscore.io.layers import Layer, Layers, add_companions, masked_pixels, read_layers, scaled_image, scaled_sigma
 from mipscore.io.limits import MAX_IMAGE_BYTES
 from mipscore.io.sources import Opener, Source, cause_of, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
 from mipscore.wording import plain
 
 if TYPE_CHECKING:
-    from astropy.io.fits import Header
+    from astropy.io import fits
     from astropy.wcs import WCS
 
 
@@ -38,7 +39,7 @@ class Image:
     coverage: np.ndarray | None
     unit: str
     """MJy/sr; or the file's own unit if that cannot be converted; empty if it states none."""
-    header: "Header"
+    header: "fits.Header"
     """As in the file, BUNIT too. An extension's includes the cards of the primary header."""
 
 
@@ -51,6 +52,8 @@ class SkyImage(Image):
 class ViewedImage(Image):
     """An image with all that a viewer shows of its file."""
 
+    cards: Header
+    """The values in `header`."""
     wcs: "WCS | None"
     wcs_problem: str
     """Why there is no `wcs`."""
@@ -74,40 +77,38 @@ def read_sky_image(path: Path | str) -> SkyImage:
 def read_for_viewing(path: Path, chip: int = 0, plane: int | None = None) -> ViewedImage:
     """As `read_sky_image`, but the image needs no WCS. `chip` chooses among a file's images, `plane` in a cube."""
     with _naming(path), Opener() as opener:
-        with opener.open(file_source(path)) as stream:
-            check_version(read_header(stream)[0])
-            with open_hdus(stream) as hdus:
-                layers = layers_in(hdus, chip, MAX_IMAGE_BYTES, plane)
-                science = science_hdus(hdus)[chip]
-                header = full_header(hdus, science)
-                extensions = _other_images(hdus, science, plane or 0)
-                headers = {
-                    f"{number} {plain(hdu.name)}".strip(): hdu.header.tostring("\n", endcard=False, padding=False)
-                    for number, hdu in enumerate(hdus)
-                }
-                try:
-                    wcs = read_wcs(header, hdus)
-                    problem = ""
-                except Unreadable as cause:
-                    wcs = None
-                    problem = str(cause)
+        with _open_image(path, opener) as file:
+            layers = read_layers(file, chip, plane=plane)
+            cards = layers["sci"].header
+            science = science_hdus(file)[chip]
+            header = full_astropy_header(file, science)
+            extensions = _other_images(file, science, plane or 0)
+            headers = {
+                f"{number} {hdu.name}".strip(): hdu.astropy_header().tostring("\n", endcard=False, padding=False)
+                for number, hdu in enumerate(file.hdus)
+            }
+            try:
+                wcs = read_wcs(header, lookup_tables(file, cards))
+                problem = ""
+            except Unreadable as cause:
+                wcs = None
+                problem = str(cause)
         if plane is None:
             _add_companions(path, opener, layers, chip)
-        return ViewedImage(*_converted(layers, wcs), header, wcs, problem, extensions, headers)
+        return ViewedImage(*_converted(layers, wcs), header, cards, wcs, problem, extensions, headers)
 
 
-def _other_images(hdus: Any, science: Any, plane: int) -> dict[str, tuple[np.ndarray, str]]:
-    chips = science_hdus(hdus)
+def _other_images(file: FitsFile, science: Hdu, plane: int) -> dict[str, tuple[np.ndarray, str]]:
+    chips = science_hdus(file)
     shape = without_unit_axes(science.shape)
     found = {}
-    shown = chips + [hdu for role, hdu in layer_hdus(hdus, science).items() if role in ("error", "coverage")]
-    for number, hdu in enumerate(hdus):
-        belongs = hdu not in shown and (len(chips) == 1 or hdu.ver == science.ver)
+    shown = chips + [hdu for role, hdu in layer_hdus(file, science).items() if role in ("error", "coverage")]
+    for number, hdu in enumerate(file.hdus):
+        belongs = hdu not in shown and (len(chips) == 1 or hdu.version == science.version)
         if belongs and hdu.is_image and len(hdu.shape) >= 2 and without_unit_axes(hdu.shape) == shape:
-            cards = plain_cards(hdu.header)
-            stored = stored_numbers(hdu, MAX_IMAGE_BYTES).reshape(-1, *shape[-2:])[plane]
-            layer = Layer(physical_values(stored, cards), cards)
-            found[f"{number} {plain(hdu.name)}".strip()] = scaled_image(layer, 1.0), layer.unit
+            stored = hdu.stored().reshape(-1, *shape[-2:])[plane]
+            layer = Layer(physical_values(stored, hdu.header), hdu.header)
+            found[f"{number} {hdu.name}".strip()] = scaled_image(layer, 1.0), layer.unit
     return found
 
 
@@ -116,7 +117,9 @@ def _add_companions(path: Path | str, opener: Opener, layers: Layers, chip: int 
         raise Unreadable(f"{plain(companion.name)}, which goes with it: {error}; correct it or move it away")
 
     source = file_source(Path(path))
-    add_companions(layers, source, companions_in(source.folder), opener, refuse, chip, MAX_IMAGE_BYTES)
+    add_companions(
+        layers, source, companions_in(source.folder), opener, on_damage=refuse, chip=chip, limit=MAX_IMAGE_BYTES
+    )
 
 
 def _converted(layers: Layers, wcs: "WCS | None") -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
@@ -149,10 +152,15 @@ def _naming(path: Path | str) -> Iterator[None]:
         raise InputError(f"{plain(str(path))}: {' '.join(cause_of(error).split())}") from None
 
 
-def _read(path: Path | str, opener: Opener) -> tuple[Layers, "Header", "WCS"]:
-    with opener.open(file_source(Path(path))) as stream:
-        check_version(read_header(stream)[0])
-        with open_hdus(stream) as hdus:
-            layers = layers_in(hdus, 0, MAX_IMAGE_BYTES)
-            header = full_header(hdus, science_hdus(hdus)[0])
-            return layers, header, read_wcs(header, hdus)
+def _read(path: Path | str, opener: Opener) -> tuple[Layers, "fits.Header", "WCS"]:
+    with _open_image(path, opener) as file:
+        layers = read_layers(file)
+        header = full_astropy_header(file, science_hdus(file)[0])
+        return layers, header, read_wcs(header, lookup_tables(file, layers["sci"].header))
+
+
+@contextlib.contextmanager
+def _open_image(path: Path | str, opener: Opener) -> Iterator[FitsFile]:
+    with open_fits(file_source(Path(path)), opener, limit=MAX_IMAGE_BYTES) as file, as_damage():
+        check_version(file.header)
+        yield file

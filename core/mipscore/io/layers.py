@@ -2,22 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import IO, Any
 
 import numpy as np
 
 from mipscore.io.file_types import Companions, companions_of, split_type
-from mipscore.io.fits.extensions import (
-    VARIANCE_POWERS,
-    full_header,
-    layer_hdus,
-    open_hdus,
-    plain_cards,
-    science_hdus,
-    stored_numbers,
-)
-from mipscore.io.fits.hdus import Block, locate_data, physical_values, shape_text, without_unit_axes
-from mipscore.io.fits.header import BLOCK, Header, Unreadable, escape_markup, read_header, text
+from mipscore.io.fits.data import physical_values, shape_text, without_unit_axes
+from mipscore.io.fits.extensions import VARIANCE_POWERS, full_header, layer_hdus, science_hdus
+from mipscore.io.fits.file import FitsFile, open_fits
+from mipscore.io.fits.header import Header, Unreadable, escape_markup, text
 from mipscore.io.limits import MAX_FILE_BYTES
 from mipscore.io.sources import Opener, Source
 from mipscore.io.units import Factor, brightness_factor, unit_ratio
@@ -43,9 +35,11 @@ Layers = dict[str, Layer]
 """By role: "sci", and any of "error", "mask", "bits" (a Spitzer mask), "coverage" and "weight"."""
 
 
-def layers_in(hdus: Any, chip: int, limit: int, plane: int | None = None) -> Layers:
+def read_layers(file: FitsFile, chip: int = 0, *, plane: int | None = None) -> Layers:
     """Of one of the images in an open file. A cube is refused unless one `plane` of it is asked for."""
-    chips = science_hdus(hdus)
+    if len(file.primary.shape) == 2:
+        file.primary.stored()  # on the way to any extensions, so that a compressed frame is unpacked only once
+    chips = science_hdus(file)
     if len(chips) <= chip:
         raise Unreadable("holds no image")
     science = chips[chip]
@@ -53,32 +47,13 @@ def layers_in(hdus: Any, chip: int, limit: int, plane: int | None = None) -> Lay
     shape = without_unit_axes(science.shape)
     if len(shape) > 2 and plane is None:
         raise Unreadable(f"is a cube of {shape_text(science.shape)}, not an image")
-    for role, hdu in ({"sci": science} | layer_hdus(hdus, science)).items():
+    for role, hdu in ({"sci": science} | layer_hdus(file, science)).items():
         if without_unit_axes(hdu.shape) != shape:
             raise Unreadable(f"extension {hdu.name} is {shape_text(hdu.shape)}, but the image is {shape_text(shape)}")
-        header = plain_cards(full_header(hdus, hdu) if role == "sci" else hdu.header)
-        stored = stored_numbers(hdu, limit).reshape(-1, *shape[-2:])[plane or 0]
+        header = full_header(file, hdu) if role == "sci" else hdu.header
+        stored = hdu.stored().reshape(-1, *shape[-2:])[plane or 0]
         layers[role] = Layer(physical_values(stored, header), header, hdu.name.lower())
     return layers
-
-
-def read_layers(
-    stream: IO[bytes], chip: int = 0, limit: int = MAX_FILE_BYTES, primary: tuple[Header, Block] | None = None
-) -> Layers:
-    """A file of one image and nothing else is read directly, and any other by astropy.
-
-    `primary` saves parsing the first header again.
-    """
-    if primary is None:
-        header, size = read_header(stream)
-        primary = header, locate_data(header, size)
-    header, block = primary
-    if len(block.shape) == 2 and 0 < block.size <= MAX_FILE_BYTES:
-        stored = block.read(stream)
-        if b"XTENSION" not in stream.read(BLOCK + 8):
-            return {"sci": Layer(physical_values(stored, header), header)}
-    with open_hdus(stream) as hdus:
-        return layers_in(hdus, chip, limit)
 
 
 def add_companions(
@@ -86,6 +61,7 @@ def add_companions(
     source: Source,
     companions: Companions,
     opener: Opener,
+    *,
     on_damage: Callable[[Source, Unreadable], None],
     chip: int = 0,
     limit: int = MAX_FILE_BYTES,
@@ -96,8 +72,8 @@ def add_companions(
         if role in layers:
             continue
         try:
-            with opener.open(companion) as stream:
-                found = read_layers(stream, chip, limit)["sci"]
+            with open_fits(companion, opener, limit=limit) as file:
+                found = read_layers(file, chip)["sci"]
             if found.values.shape != shape:
                 raise Unreadable(f"is {shape_text(found.values.shape)}, but its image is {shape_text(shape)}")
             layers[role] = Layer(found.values, found.header, split_type(companion)[1])

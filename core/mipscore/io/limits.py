@@ -12,6 +12,11 @@ from mipscore.errors import InputError
 from mipscore.spill import machine_memory, temporary_space
 
 MAX_HEADER_BYTES = 2**20
+MAX_ALL_HEADER_BYTES = 16 * 2**20
+"""Of all the HDUs in one file."""
+MAX_LAYERS = 8
+"""A compressed file may unpack to this many times the limit on one of its images."""
+MAX_FOLDER_DEPTH = 100
 MAX_PLANES = 256
 MAX_FILE_BYTES = 256 * 2**20
 """One DCE, calibrated frame or calibration file, unpacked."""

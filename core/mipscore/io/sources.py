@@ -18,7 +18,7 @@ from typing import IO, Any, cast
 from mipscore.errors import InputError
 from mipscore.instrument.findings import Kind, Report
 from mipscore.io.fits.header import Unreadable
-from mipscore.io.limits import MAX_FILE_BYTES, MAX_ZIP_BYTES, too_large
+from mipscore.io.limits import MAX_FILE_BYTES, MAX_FOLDER_DEPTH, MAX_ZIP_BYTES, too_large
 from mipscore.wording import plain
 
 FITS_ENDING = re.compile(r"\.(fits?|fts)(\.fz)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -118,12 +118,35 @@ class _Bundle:
         stream = stack.enter_context(Path(file).open("rb"))  # noqa: SIM115
         if file.lower().endswith(".tar") and stream.peek(262)[257:262] == b"ustar":
             return stream
-        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         with _unpacker(stream)(stream) as unpacked:
-            while chunk := unpacked.read(2**20):
-                if copy.write(chunk) + copy.tell() > MAX_ZIP_BYTES:
-                    raise InputError(f"{plain(file)}: unpacked, it {too_large(copy.tell(), MAX_ZIP_BYTES)}")
+            return stack.enter_context(_temporary_copy(unpacked, file))
+
+
+@contextlib.contextmanager
+def _temporary_disk(file: str) -> Iterator[None]:
+    """A failure here is the machine's, so the archive must not be skipped as damaged."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{plain(file)}: cannot be unpacked into the temporary folder {plain(str(tempfile.tempdir or ''))} "
+            f"({cause_of(error)}); make room there, set TMPDIR to another folder, or unpack it yourself"
+        ) from None
+
+
+def _temporary_copy(unpacked: IO[bytes], file: str) -> IO[bytes]:
+    with contextlib.ExitStack() as stack:
+        with _temporary_disk(file):
+            # Unbuffered, so that every failure to write comes at once, and none at closing.
+            copy = stack.enter_context(tempfile.TemporaryFile(buffering=0))
+        while chunk := unpacked.read(2**20):
+            if (size := copy.tell() + len(chunk)) > MAX_ZIP_BYTES:
+                raise InputError(f"{plain(file)}: unpacked, it {too_large(size, MAX_ZIP_BYTES)}")
+            with _temporary_disk(file):
+                while chunk:
+                    chunk = chunk[copy.write(chunk) :]
         copy.seek(0)
+        stack.pop_all()
         return copy
 
 
@@ -152,6 +175,8 @@ class Opener(contextlib.AbstractContextManager["Opener"]):
             stream = self.bundle(source.file).open(source.member) if source.member else open(source.file, "rb", _BUFFER)  # noqa: PTH123, SIM115
             with stream, _unpacker(stream)(stream) as unpacked:
                 yield unpacked
+        except InputError:
+            raise
         except _READ_ERRORS as error:
             raise Unreadable(cause_of(error)) from None
 
@@ -166,24 +191,27 @@ class Opener(contextlib.AbstractContextManager["Opener"]):
             return stream.read(size)
 
 
-def find_sources(paths: Sequence[Path], opener: Opener, skipped: Report) -> list[Source]:
+def find_files(paths: Sequence[Path], opener: Opener, skipped: Report) -> list[Source]:
     """Every file at or under `paths`, once, in name order. Hidden files are passed over."""
     found: dict[tuple[str, str], Source] = {}
     visited: set[Path] = set()
     for path in paths:
-        try:
-            path.stat()
-            if path.is_dir():
-                os.scandir(path).close()
-                files = list(_walk(path, visited, skipped))
-            else:
-                files = [file_source(path)]
-        except (OSError, ValueError) as error:
-            raise InputError(f"{plain(str(path))}: {cause_of(error)}") from None
-        for file in files:
+        for file in files_at(path, visited, skipped):
             for source in _members(file, opener, skipped) if _BUNDLE_ENDING.search(file.name) else [file]:
                 found.setdefault((source.folder, source.name), source)
     return list(found.values())
+
+
+def files_at(path: Path, visited: set[Path], skipped: Report) -> Iterator[Source]:
+    """The file, or those under the folder, without opening archives. Folders that were `visited` are passed over."""
+    try:
+        path.stat()
+        if not path.is_dir():
+            return iter([file_source(path)])
+        os.scandir(path).close()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{plain(str(path))}: {cause_of(error)}") from None
+    return _walk(path, visited, skipped, depth=0)
 
 
 def file_source(path: Path) -> Source:
@@ -198,7 +226,10 @@ def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
 
-def _walk(folder: Path, visited: set[Path], skipped: Report) -> Iterator[Source]:
+def _walk(folder: Path, visited: set[Path], skipped: Report, *, depth: int) -> Iterator[Source]:
+    if depth > MAX_FOLDER_DEPTH:
+        top = plain(str(folder.parents[depth - 1]))
+        raise InputError(f"{top}: its folders are nested beyond the limit of {MAX_FOLDER_DEPTH}; name a deeper one")
     try:
         real = folder.resolve()
         if real in visited:
@@ -212,7 +243,7 @@ def _walk(folder: Path, visited: set[Path], skipped: Report) -> Iterator[Source]
     for entry in entries:
         try:
             if entry.is_dir():
-                yield from _walk(Path(entry.path), visited, skipped)
+                yield from _walk(Path(entry.path), visited, skipped, depth=depth + 1)
             elif entry.is_file():
                 yield Source(entry.path, str(real), entry.name, entry.stat().st_size)
             else:
@@ -236,6 +267,8 @@ def _members(file: Source, opener: Opener, skipped: Report) -> list[Source]:
     sources = []
     for member in sorted(sizes):
         *folders, name = [part for part in re.split(r"[/\\]", member) if part != "."] or [""]
+        if len(folders) > MAX_FOLDER_DEPTH:
+            raise InputError(f"{file}: its folders are nested beyond the limit of {MAX_FOLDER_DEPTH}")
         if name and not any(map(_is_hidden, [*folders, name])):
             folder = "/".join([file.folder, file.name, *folders])
             sources.append(Source(file.file, folder, name, sizes[member], member))

@@ -7,8 +7,9 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io import products
-from mipscore.io.fits.extensions import open_hdus
+from mipscore.io.fits.file import as_damage, open_fits
 from mipscore.io.fits.header import Unreadable
+from mipscore.io.limits import MAX_IMAGE_BYTES
 from mipscore.io.sources import Opener, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.geometry.grid import Grid
@@ -43,14 +44,15 @@ def read_error_records(path: Path) -> ErrorRecords:
 
     found = ErrorRecords()
     try:
-        with Opener() as opener, opener.open(file_source(path)) as stream, open_hdus(stream) as hdus:
-            if "DRIFT" in hdus:
-                stripes = hdus["DRIFT"].data.astype(np.float32)
-                grid = Grid.from_wcs(WCS(hdus["DRIFT"].header).celestial, stripes.shape)
-                sky, drift, large_scale = (hdus[0].header[key] for key in _SIZES)
+        with Opener() as opener, open_fits(file_source(path), opener, limit=MAX_IMAGE_BYTES) as file, as_damage():
+            if drifts := file.extension("DRIFT"):
+                stripes = drifts.values().astype(np.float32)
+                grid = Grid.from_wcs(WCS(drifts.astropy_header()).celestial, stripes.shape)
+                sky, drift, large_scale = (float(file.header[key]) for key in _SIZES)
                 found = ErrorRecords(Uncertainty(sky, drift, large_scale, stripes, grid))
-            if "SATURATED" in hdus:
-                found = found._replace(saturated=np.array([hdus["SATURATED"].data[key] for key in ("RA", "DEC")]))
+            if saturated := file.extension("SATURATED"):
+                places = saturated.columns()
+                found = found._replace(saturated=np.array([places["RA"], places["DEC"]]))
     except (Unreadable, EOFError, OSError) as cause:
         raise InputError(f"{plain(str(path))}: {cause}") from None
     return found

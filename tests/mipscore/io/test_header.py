@@ -1,12 +1,16 @@
 import io
 import string
 
+import numpy as np
 import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mipscore.io import products
+from mipscore.io.fits.file import open_fits
 from mipscore.io.fits.header import column, read_header
+from mipscore.io.sources import Opener, file_source
 from support.raw_files import load_one, make_dces, write_dces
 
 
@@ -36,6 +40,38 @@ def test_standard_cards_are_read_as_they_were_written(values):
     assert header == {
         key: pytest.approx(value, 1e-12, 0) if type(value) is float else value for key, value, *_ in cards
     }
+
+
+TEXTS = st.text(string.ascii_letters + " '&/=,µ″é\n", max_size=250) | st.text("a '&", min_size=60, max_size=150)
+NAMES = st.text(string.ascii_lowercase + "_", min_size=1, max_size=16)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=100)
+@given(st.lists(VALUES | TEXTS, max_size=6), st.dictionaries(NAMES, VALUES | TEXTS, max_size=6))
+def test_any_header_that_we_write_reads_the_same_through_our_opener_and_astropy(tmp_path_factory, values, step):
+    texts = [products.ascii_text(each) if isinstance(each, str) else each for each in values]
+    cards = {f"KEY{index}": value for index, value in enumerate(texts)}
+    header = products.opening_cards("mosaic")
+    header.update(cards)
+    header.add_history("KEY0    = 'not a card'")
+    products.add_settings(header, {"import": step})
+    image = np.zeros((1, 2, 3), np.float32)
+    extensions = [
+        products.image("SCI", image, "DN/s", cards),
+        products.Cube("ERR", image, cards),
+        products.table("DCES", {"TIME": np.zeros(2)}, {"TIME": "s"}),
+    ]
+    path = tmp_path_factory.mktemp("header") / "a.fits"
+    products.writer(lambda: extensions, header)(path)
+    with Opener() as opener, open_fits(file_source(path), opener) as ours, fits.open(path, checksum=True) as theirs:
+        for hdu, peer in zip(ours.hdus, theirs, strict=True):
+            expected = {key: (type(value), value) for key, value in peer.header.items() if key != "HISTORY"}
+            assert {key: (type(value), value) for key, value in hdu.header.items()} == expected
+
+
+def test_a_long_value_is_joined_and_a_stray_continue_card_is_passed_over():
+    cards = (b"APPLIED = 'a b &'", b"CONTINUE  'it''s &'", b"CONTINUE  'c' / steps", b"GAIN    = 2", b"CONTINUE  'x'")
+    assert parse(*cards) == {"APPLIED": "a b it's c", "GAIN": 2}
 
 
 @pytest.mark.parametrize(

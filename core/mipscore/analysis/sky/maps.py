@@ -20,7 +20,6 @@ from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.cautions import source_cautions
 from mipscore.io.file_types import split_type
-from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.header import Header, Unreadable
 from mipscore.io.images import ViewedImage, read_for_viewing
 from mipscore.io.regions.placing import ImagePixels
@@ -105,13 +104,9 @@ class SkyMap:
             return self.result.observation.array
         return self.stated_array or array_of(self._cards if self.on_sky else {}, self.grid)
 
-    @cached_property
+    @property
     def _cards(self) -> Header:
-        if self.file is None:
-            return {}
-        # The plain parser passes over HIERARCH cards.
-        settings = {key: value for key, value in self.file.header.items() if key.startswith("GRID ")}
-        return plain_cards(self.file.header) | settings
+        return {} if self.file is None else self.file.cards
 
     @property
     def pixels(self) -> ImagePixels:

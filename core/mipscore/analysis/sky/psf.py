@@ -10,7 +10,6 @@ from mipscore.errors import InputError
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.optics import pixel_side, psf_profile
 from mipscore.instrument.passbands import CALIBRATION_SPECTRUM, SourceSpectrum
-from mipscore.io.fits.extensions import plain_cards
 from mipscore.io.fits.header import Header, number
 from mipscore.io.images import read_for_viewing
 from mipscore.mosaic.geometry.grid import Grid
@@ -74,7 +73,7 @@ class ImagePsf:
         file = read_for_viewing(path)
         name = plain(str(path))
         image = np.nan_to_num(file.sci.astype(float))
-        size = _stated_pixel_size(plain_cards(file.header), name)
+        size = _stated_pixel_size(file.cards, name)
         if not image.sum() > 0:
             raise InputError(f"{name}: is not a PSF, since its pixels do not add up to a positive flux")
         patches = label(image > image.max() / 2)[0]

@@ -8,10 +8,12 @@ from pathlib import Path
 from mipscore.instrument.arrays import BAND_OF_CHANNEL
 from mipscore.instrument.findings import Report
 from mipscore.io.archive.grouping import keep_valid
-from mipscore.io.calibration_files import CAL_FOLDERS, can_list, parse_calibration_name
-from mipscore.io.catalogue import Entry, make_catalogue
+from mipscore.io.archive.inventory import take_inventory
+from mipscore.io.calibration_files import parse_calibration_name
+from mipscore.io.calibration_search import CalibrationSearch, of_band
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.sources import Opener, Source, find_sources
+from mipscore.io.sources import Opener, Source, find_files
 from mipscore.parallel import Progress, no_progress
 
 
@@ -60,13 +62,13 @@ def _samples(sources: list[Source], opener: Opener, skipped: Report, progress: P
         progress(number / len(alike))
         name = files[0].archive_name()
         # Damage among named files is reported by the AOR's own reduction.
-        catalogue = make_catalogue(files, opener, Report() if name else skipped, no_progress, limit=1)
-        for source in catalogue.exposures:
+        inventory = take_inventory(files, opener, Report() if name else skipped, limit=1)
+        for source in inventory.exposures:
             source.leave_out(skipped, "damaged", "ramps of another instrument are reduced without --each")
-        entries = catalogue.raw + catalogue.calibrated
+        entries = inventory.raw + inventory.calibrated
         samples += [_Sample(each.identity[0], each.band, files if name else [each.source], each) for each in entries]
         is_mips = name and name.instrument == "m" and name.channel in BAND_OF_CHANNEL
-        if name and is_mips and not catalogue.raw and any(each.stem.endswith("raw") for each in files):
+        if name and is_mips and not inventory.raw and any(each.stem.endswith("raw") for each in files):
             samples.append(_Sample(name.aorkey, BAND_OF_CHANNEL[name.channel], files, None))
     return samples
 
@@ -77,32 +79,6 @@ def _wanted(samples: list[_Sample], band: int | None, settings: ImportSettings) 
     samples = [each for each in samples if each.is_raw] or samples
     valid = set(keep_valid([each.entry for each in samples if each.entry], settings, Report()))
     return [each for each in samples if each.entry is None or each.entry in valid]
-
-
-class _CalibrationIndex:
-    """The survey's calibration files, and which of them serve a folder of DCEs."""
-
-    def __init__(self, sources: list[Source], opener: Opener) -> None:
-        self._opener = opener
-        self._named = [each for each in sources if each.named_by_user]
-        self._within: dict[Path, list[Source]] = defaultdict(list)
-        self._under: dict[Path, list[Source]] = defaultdict(list)
-        for source in sources:
-            folder = Path(source.folder)
-            self._within[folder].append(source)
-            if cal := next((each for each in (folder, *folder.parents) if each.name in CAL_FOLDERS), None):
-                self._under[cal].append(source)
-
-    def among_inputs(self, folder: Path) -> list[Source]:
-        cal_folders = [parent / name for parent in (folder, *folder.parents) for name in CAL_FOLDERS]
-        # A cal/ that contains the data is not a calibration folder.
-        above = [each for cal in cal_folders if not folder.is_relative_to(cal) for each in self._under.get(cal, ())]
-        return [*self._named, *self._within.get(folder, ()), *above]
-
-    def beside(self, folder: Path) -> list[Source]:
-        """The files in a nearby cal/, which loading finds even if it is not among the inputs."""
-        near = [parent / name for parent in (folder, folder.parent) for name in CAL_FOLDERS]
-        return find_sources([each for each in near if can_list(each)], self._opener, Report())
 
 
 def _distinct(groups: Iterable[list[Source]]) -> list[Source]:
@@ -116,8 +92,10 @@ def find_aors(
     """By AORKEY and band; and a sentence for each kind of damage that cannot be traced to an AOR."""
     skipped = Report()
     with Opener() as opener:
-        sources = find_sources(paths, opener, skipped)
-        calibration = _CalibrationIndex([each for each in sources if parse_calibration_name(each.name)], opener)
+        sources = find_files(paths, opener, skipped)
+        among_inputs = [each for each in sources if parse_calibration_name(each.name)]
+        search = CalibrationSearch(among_inputs, opener)
+        inputs = set(among_inputs)
         by_aor: dict[int, list[_Sample]] = defaultdict(list)
         owners: dict[Path, set[int]] = defaultdict(set)
         for sample in _samples(sources, opener, skipped, progress):
@@ -131,14 +109,10 @@ def find_aors(
             for own_band in sorted({each.band for each in samples}):
                 files = _distinct(each.files for each in samples if each.band == own_band)
                 folders = [Path(folder) for folder in dict.fromkeys(each.folder for each in files)]
-                given = of_band(_distinct(map(calibration.among_inputs, folders)), own_band)
+                nearby = (group for folder in folders for group in search.near(folder))
+                calibration = of_band(_distinct([search.chosen, *nearby]), own_band)
+                given = [each for each in calibration if each in inputs]
                 places = tuple(dict.fromkeys(map(_place, files + given)))
                 shared = any(owners.get(place, set()) - {aorkey} for place in places)
-                beside = of_band(_distinct(map(calibration.beside, folders)), own_band)
-                found.append(AorBand(aorkey, own_band, places, shared, tuple(_distinct([files, given, beside]))))
+                found.append(AorBand(aorkey, own_band, places, shared, tuple(_distinct([files, calibration]))))
     return found, list(skipped.sentences("damaged"))
-
-
-def of_band(sources: list[Source], band: int) -> list[Source]:
-    """The calibration files of one array."""
-    return [each for each in sources if (parse_calibration_name(each.name) or (None,))[0] == band]

@@ -8,9 +8,9 @@ import numpy as np
 from mipscore.instrument.findings import Report
 from mipscore.instrument.pointing import unit_vectors
 from mipscore.io.archive.moving_target import is_moving
-from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import text
 from mipscore.io.frames.wcs_cards import read_pointing
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 
 IMAGING_GAP = 0.5

@@ -1,21 +1,22 @@
 """Tell images that are to be looked at from frames that are to be reduced."""
 
 import math
-import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from mipscore.io.exposures.formats import holds_ramps
-from mipscore.io.file_types import ANY_COMPANION, BY_PRODUCTS, MOSAIC_TYPES, split_type
-from mipscore.io.fits.extensions import open_hdus, science_hdus
-from mipscore.io.fits.hdus import without_unit_axes
-from mipscore.io.fits.header import NotFits, Unreadable, read_header, text
-from mipscore.io.sources import Opener, file_source
+from mipscore.errors import InputError
+from mipscore.instrument.findings import Report
+from mipscore.io.fits.data import without_unit_axes
+from mipscore.io.fits.extensions import science_hdus
+from mipscore.io.fits.file import open_fits
+from mipscore.io.fits.header import Unreadable
+from mipscore.io.identify import identify
+from mipscore.io.limits import MAX_IMAGE_BYTES
+from mipscore.io.sources import Opener, Source, file_source, files_at
 from mipscore.wording import plain
 
-_MAY_HOLD_FRAMES = (".zip", ".tar", ".gz", ".tgz", ".bz2", ".tbz", ".tbz2", ".xz", ".txz")
 _MOST_PLANES = 10_000
 
 
@@ -40,68 +41,53 @@ def finished_images(paths: Sequence[Path]) -> list[ImageFile]:
             if len(paths) == 1 and paths[0].is_file():
                 return _images_in(paths[0], opener)
             return _mosaics_alone(paths, opener)
-        except (Unreadable, OSError):
+        except (Unreadable, InputError, OSError):
             return []
 
 
 def _images_in(path: Path, opener: Opener) -> list[ImageFile]:
     """A cube gives an image for each plane, unless it may be ramps or exported frames."""
     source = file_source(path)
+    identity = identify(source, opener)
+    if identity.kind in ("ramps", "frames", "spectrum") or any(entry.is_raw for entry in identity.entries):
+        return []
+    with open_fits(source, opener, limit=MAX_IMAGE_BYTES) as file:
+        chips = science_hdus(file)
     found = []
-    with opener.open(source) as stream:
-        header = read_header(stream)[0]
-        is_mips = text(header, "INSTRUME").startswith("mips") or source.archive_name() is not None
-        if text(header, "PRODUCT") in ("frames", "spectrum") or holds_ramps(source, header, opener):
-            return []
-        with open_hdus(stream) as hdus:
-            chips = science_hdus(hdus)
-            for chip, hdu in enumerate(chips):
-                name = plain(path.name) + f"[{hdus.index(hdu)}]" * (len(chips) > 1)
-                planes = math.prod(without_unit_axes(hdu.shape)[:-2])
-                if planes == 1:
-                    found.append(ImageFile(path, name, chip))
-                elif not is_mips:
-                    shown = range(min(planes, _MOST_PLANES))
-                    found += [ImageFile(path, f"{name}, plane {each + 1} of {planes}", chip, each) for each in shown]
+    for chip, hdu in enumerate(chips):
+        name = plain(f"{path.name}[{file.hdus.index(hdu)}]" if len(chips) > 1 else path.name)
+        planes = math.prod(without_unit_axes(hdu.shape)[:-2])
+        if planes == 1:
+            found.append(ImageFile(path, name, chip))
+        elif not identity.is_damaged:
+            shown = range(min(planes, _MOST_PLANES))
+            found += [ImageFile(path, f"{name}, plane {each + 1} of {planes}", chip, each) for each in shown]
     return found
 
 
 def _mosaics_alone(paths: Sequence[Path], opener: Opener) -> list[ImageFile]:
     found = []
     for top in paths:
-        for path in _files_under(top):
-            source = file_source(path)
-            kind = split_type(source)[1]
-            product = ""
-            if kind in ANY_COMPANION or kind in BY_PRODUCTS:
+        mosaics = []
+        for source in files_at(top, set(), Report()):
+            if _is_copy(source, top):
                 continue
-            try:
-                with opener.open(source) as stream:
-                    header = read_header(stream)[0]
-            except NotFits:
-                if path == top or path.suffix.lower() in _MAY_HOLD_FRAMES:
-                    return []
-                continue
-            if text(header, "CREATOR").startswith("mipsview"):
-                product = text(header, "PRODUCT")
-            if kind in MOSAIC_TYPES or product == "mosaic":
-                found.append(ImageFile(path, plain(path.name if path == top else str(path.relative_to(top)))))
-            elif product in ("", "frame"):
+            kind = identify(source, opener).kind
+            if kind in ("data", "ramps", "packed") or (kind == "other" and source.named_by_user):
                 return []
+            if kind == "mosaic":
+                path = Path(source.file)
+                mosaics.append(ImageFile(path, plain(path.name if path == top else str(path.relative_to(top)))))
+        found += sorted(mosaics, key=lambda each: (len(each.path.parts), _by_band(each.name)))
     # The archive's filtered mosaics lack their extended emission, so they are never shown first.
     return sorted(found, key=lambda each: "mfilt" in each.name.lower())
 
 
-def _files_under(top: Path) -> Iterator[Path]:
-    """Without hidden files, and without the per-DCE copies that an export may include."""
-    if not top.is_dir():
-        yield top
-    for folder, folders, names in os.walk(top):
-        copies = {name.replace("_mosaic.fits", "_dces") for name in names}
-        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in copies)
-        # A link is not followed here, but may lead to frames.
-        yield from (Path(folder, name) for name in folders if Path(folder, name).is_symlink())
-        yield from (Path(folder, name) for name in sorted(names, key=_by_band) if not name.startswith("."))
+def _is_copy(source: Source, top: Path) -> bool:
+    """Whether it is one of the per-DCE files that an export may put in a folder beside its mosaic."""
+    stem = source.folder.removesuffix("_dces")
+    is_below = not source.named_by_user and Path(source.file).parent != top
+    return stem != source.folder and is_below and Path(f"{stem}_mosaic.fits").exists()
 
 
 def _by_band(name: str) -> list[str]:

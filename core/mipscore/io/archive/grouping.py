@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple
 from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import Mode
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
-from mipscore.io.catalogue import Entry
 from mipscore.io.file_types import IMAGE_TYPES, split_type
 from mipscore.io.fits.header import Header, Unreadable, get_int, text
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.sources import Opener
 

@@ -10,13 +10,14 @@ from mipscore.instrument.arrays import ARRAYS
 from mipscore.instrument.findings import LEFT_OUT, Report
 from mipscore.instrument.observation import Observation
 from mipscore.io.archive.grouping import Group, keep_valid, make_groups, without_duplicates
+from mipscore.io.archive.inventory import Inventory, take_inventory
 from mipscore.io.archive.reader import Reader
-from mipscore.io.calibration_files import CalibrationSearch
-from mipscore.io.catalogue import Catalogue, Entry, make_catalogue
+from mipscore.io.calibration_search import CalibrationSearch
 from mipscore.io.exposures.load import load_exposures
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.limits import Stack, check_memory
-from mipscore.io.sources import Opener, Source, find_sources
+from mipscore.io.sources import Opener, Source, find_files
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.wording import plain
 
@@ -82,21 +83,21 @@ def _load(
     cal = None if cal is None else Path(cal)
     observations = []
     with Opener() as opener:
-        sources = find_sources(inputs, opener, skipped)
+        sources = find_files(inputs, opener, skipped)
         if settings.aorkeys:
             sources = _named_for(sources, settings.wanted_aorkeys, skipped)
         header_progress = part_of(progress, 0, _HEADER_SHARE)
-        catalogue = make_catalogue(sources, opener, skipped, header_progress, limit)
-        catalogue.settle_images(skipped)
+        inventory = take_inventory(sources, opener, skipped, progress=header_progress, limit=limit)
+        inventory.settle_images(skipped)
         if settings.aorkeys:
-            catalogue = _of_aors(catalogue, settings.wanted_aorkeys, skipped)
-        entries, paired = _choose(catalogue, band, use_raw, settings, skipped)
+            inventory = _of_aors(inventory, settings.wanted_aorkeys, skipped)
+        entries, paired = _choose(inventory, band, use_raw, settings, skipped)
         entries = keep_valid(entries, settings, skipped)
         bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
         groups = make_groups(entries, settings, opener, skipped)
         check_memory([_size(group, limit) for group in groups], _name(inputs))
-        calibration_search = CalibrationSearch(catalogue.calibration, cal, opener)
-        reader = Reader(settings, opener, skipped, catalogue, calibration_search, limit, bcds)
+        calibration_search = CalibrationSearch(inventory.calibration, opener, cal_folder=cal)
+        reader = Reader(settings, opener, skipped, inventory, calibration_search, limit, bcds)
         done = _HEADER_SHARE
         for group in groups:
             share = (1 - _HEADER_SHARE) * len(group.entries) / len(entries)
@@ -104,15 +105,15 @@ def _load(
                 observations.append(observation)
             done += share
         if use_raw and not band:
-            found = load_exposures(catalogue.exposures, opener, skipped, part_of(progress, done, 1 - done), limit)
+            found = load_exposures(inventory.exposures, opener, skipped, part_of(progress, done, 1 - done), limit)
             observations += [replace(each, import_settings=settings.model_dump()) for each in found]
         else:
-            for source in catalogue.exposures:
+            for source in inventory.exposures:
                 source.leave_out(
                     skipped, "unwanted", "ramps of another instrument, which `reduce` fits if no band is given"
                 )
     if not observations:
-        raise Refusal(_nothing_usable(inputs, band, use_raw, catalogue, skipped), skipped=skipped.skipped)
+        raise Refusal(_nothing_usable(inputs, band, use_raw, inventory, skipped), skipped=skipped.skipped)
     for observation in observations:
         observation.report.extend(skipped.select())
     progress(1.0)
@@ -145,24 +146,24 @@ def _named_for(sources: list[Source], aorkeys: set[int], skipped: Report) -> lis
     return kept
 
 
-def _of_aors(catalogue: Catalogue, aorkeys: set[int], skipped: Report) -> Catalogue:
-    for entry in catalogue.raw + catalogue.calibrated:
+def _of_aors(inventory: Inventory, aorkeys: set[int], skipped: Report) -> Inventory:
+    for entry in inventory.raw + inventory.calibrated:
         if entry.identity[0] not in aorkeys:
             entry.leave_out(skipped, "unwanted", _OTHER_AOR, setting="import.aorkeys")
     dces, frames = (
         [entry for entry in entries if entry.identity[0] in aorkeys]
-        for entries in (catalogue.raw, catalogue.calibrated)
+        for entries in (inventory.raw, inventory.calibrated)
     )
-    return replace(catalogue, raw=dces, calibrated=frames)
+    return replace(inventory, raw=dces, calibrated=frames)
 
 
 def _choose(
-    catalogue: Catalogue, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Report
+    inventory: Inventory, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Report
 ) -> tuple[list[Entry], list[Entry]]:
     """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
     dces, frames = (
         [entry for entry in entries if band in (None, entry.band, entry.mips_band)]
-        for entries in (catalogue.raw, catalogue.calibrated)
+        for entries in (inventory.raw, inventory.calibrated)
     )
     if not (use_raw and dces):
         for entry in dces:
@@ -190,15 +191,15 @@ def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
 
 
 def _nothing_usable(
-    inputs: tuple[Path, ...], band: int | None, use_raw: bool, catalogue: Catalogue, skipped: Report
+    inputs: tuple[Path, ...], band: int | None, use_raw: bool, inventory: Inventory, skipped: Report
 ) -> str:
     where = _name(inputs)
     wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"
-    bands = sorted({entry.mips_band for entry in catalogue.raw + catalogue.calibrated} - {0})
+    bands = sorted({entry.mips_band for entry in inventory.raw + inventory.calibrated} - {0})
     if band and bands and band not in bands:
         return f"{where}: no {band} µm data, only {' and '.join(map(str, bands))} µm"
     causes = skipped.sentences("damaged", files_shown=1) or skipped.sentences(*LEFT_OUT, files_shown=1)
     cause = causes[0] if causes else ""
-    if not cause and catalogue.companions:
+    if not cause and inventory.companions:
         cause = "by their names, these are uncertainty, mask or coverage files; give their images too"
     return f"{where}: no usable {wanted}" + (f" ({cause})" if cause else "")

@@ -6,10 +6,10 @@ from mipscore.instrument.arrays import Array
 from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import MISSING, ArchiveFrames
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.catalogue import Entry
 from mipscore.io.file_types import Companions
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.frames.bcd import FrameReader
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.sources import Opener
 from mipscore.parallel import Progress

@@ -12,11 +12,12 @@ from mipscore.instrument.observation import RECOVERED, ArchiveFrames, Calibratio
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.archive.absent_flashes import with_absent_flashes
 from mipscore.io.archive.grouping import Group
+from mipscore.io.archive.inventory import Inventory
 from mipscore.io.archive.moving_target import MOVING_TARGET, follow_target, is_moving
 from mipscore.io.archive.paired_bcds import adopt_pointing, mirrored_against, read_paired
 from mipscore.io.archive.report import note_contents
-from mipscore.io.calibration_files import BAD_PIXEL, CalibrationSearch, mirrored, shows_orientation
-from mipscore.io.catalogue import Catalogue, Entry
+from mipscore.io.calibration_files import BAD_PIXEL, mirrored, shows_orientation
+from mipscore.io.calibration_search import CalibrationSearch
 from mipscore.io.fits.header import Header, escape_markup
 from mipscore.io.frames import raw
 from mipscore.io.frames.bcd import other_array, read_frames, steps_applied
@@ -25,6 +26,7 @@ from mipscore.io.frames.layout_160 import Layout, move_pointing
 from mipscore.io.frames.orientation import decide_mirroring, find_constant_pixels, find_dead_pixels
 from mipscore.io.frames.star_match import wcs_fits_pixels
 from mipscore.io.frames.wcs_cards import read_pointing
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.sources import Opener
 from mipscore.parallel import Progress, part_of
@@ -42,7 +44,7 @@ class Reader:
     opener: Opener
     skipped: Report
     """Takes the files that belong to no observation."""
-    catalogue: Catalogue
+    inventory: Inventory
     calibration_search: CalibrationSearch
     limit: int | None
     bcds: dict[tuple[int, tuple[int, int, int]], Entry]
@@ -78,12 +80,12 @@ class Reader:
             raw.average_coadded(reads, dces, settings, report)
             raw.find_resets(reads, dces, entries, array.band, settings, report)
         bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
-        context = self.catalogue.companions, array, settings, self.opener, report
+        context = self.inventory.companions, array, settings, self.opener, report
         archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))
         pointing_report = Report()
         pointing = self._pointing(entries, stack.layouts, pointing_report)
         sources = [entry.source for entry in entries]
-        calibration = self.calibration_search.files_for(sources, array, group.mode, reads.shape[1], report)
+        calibration = self.calibration_search.files_for(sources, array, report, mode=group.mode, planes=reads.shape[1])
         constant = find_constant_pixels(reads, array, group.setup.readout == "sur")
         oriented = {kind: file for kind, file in calibration.items() if shows_orientation(file)}
         by_bcds = None if archive is None else mirrored_against(reads, archive)
@@ -140,7 +142,7 @@ class Reader:
         self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
     ) -> Observation | None:
         frames, kept = read_frames(
-            group.entries, self.catalogue.companions, array, self.settings, self.opener, report, progress
+            group.entries, self.inventory.companions, array, self.settings, self.opener, report, progress
         )
         if not kept:
             return None

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mipscore.instrument.exposure import Exposure
 from mipscore.instrument.findings import Report
-from mipscore.io.fits.extensions import plain_cards
-from mipscore.io.fits.hdus import locate_data
+from mipscore.io.fits.file import FitsFile, Hdu
 from mipscore.io.fits.header import Header, Unreadable, number
 from mipscore.io.limits import MAX_STACK_BYTES, too_large
 from mipscore.spill import machine_memory
@@ -41,70 +39,52 @@ class Content:
     report: Report = field(default_factory=Report)
 
 
-@dataclass(frozen=True, eq=False)
-class OpenFile:
-    """A file that astropy has opened."""
+def check_whole(file: FitsFile, hdu: Hdu) -> None:
+    """Raise `Unreadable` if the file ends before this HDU's data do."""
+    file.stream.seek(hdu.data_start + hdu.data_size - 1)
+    if not file.stream.read(1):
+        raise Unreadable(f"is cut short: the end of its {hdu.name} extension is missing")
 
-    hdus: Any
-    stream: IO[bytes]
 
-    @property
-    def header(self) -> Header:
-        return plain_cards(self.hdus[0].header)
+def fill(file: FitsFile, values: np.ndarray, hdu: Hdu) -> np.ndarray:
+    """Fill `values`, which is contiguous, with the first of the image's numbers, scaled by BSCALE and BZERO."""
+    header = hdu.header
+    scale = number(header, "BSCALE", 1)
+    zero = number(header, "BZERO", 0)
+    flat = values.reshape(-1)
+    for some, stored in _pieces(file, hdu, flat.size):
+        if values.dtype.kind == "f":
+            flat[some] = stored if (scale, zero) == (1, 0) else stored * scale + zero
+            if "BLANK" in header and stored.dtype.kind != "f":
+                flat[some][stored == header["BLANK"]] = np.nan
+        else:
+            # Unsigned integers are stored less their zero, and so wrap round to their values.
+            flat[some] = stored
+            flat[some] += values.dtype.type(zero)
+    return values
 
-    def extension(self, name: str, version: int = 1) -> Any:
-        """None if there is none."""
-        return next((hdu for hdu in self.hdus if (hdu.name, hdu.ver) == (name, version)), None)
 
-    def check_whole(self, hdu: Any) -> None:
-        """Raise `Unreadable` if the file ends before this HDU's data do."""
-        place = hdu.fileinfo()
-        size = place["datSpan"] if _is_tiled(hdu) else hdu.size
-        self.stream.seek(place["datLoc"] + size - 1)
-        if not self.stream.read(1):
+def _pieces(file: FitsFile, hdu: Hdu, count: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """The stored numbers, a few at a time, so that the cube is not held twice."""
+    if hdu.is_tiled:
+        yield slice(None), hdu.stored().reshape(-1)[:count]
+        return
+    dtype = hdu.block.dtype
+    file.stream.seek(hdu.data_start)
+    for start in range(0, count, _VALUES_AT_ONCE):
+        size = min(_VALUES_AT_ONCE, count - start)
+        content = file.stream.read(size * dtype.itemsize)
+        if len(content) < size * dtype.itemsize:
             raise Unreadable(f"is cut short: the end of its {hdu.name} extension is missing")
-
-    def fill(self, values: np.ndarray, hdu: Any) -> np.ndarray:
-        """Fill `values`, which is contiguous, with the first of the image's numbers, scaled by BSCALE and BZERO."""
-        header = plain_cards(hdu.header)
-        scale = number(header, "BSCALE", 1)
-        zero = number(header, "BZERO", 0)
-        flat = values.reshape(-1)
-        for some, stored in self._pieces(hdu, header, flat.size):
-            if values.dtype.kind == "f":
-                flat[some] = stored if (scale, zero) == (1, 0) else stored * scale + zero
-                if "BLANK" in header and stored.dtype.kind != "f":
-                    flat[some][stored == header["BLANK"]] = np.nan
-            else:
-                # Unsigned integers are stored less their zero, and so wrap round to their values.
-                flat[some] = stored
-                flat[some] += values.dtype.type(zero)
-        return values
-
-    def _pieces(self, hdu: Any, header: Header, count: int) -> Iterator[tuple[slice, np.ndarray]]:
-        """The stored numbers, a few at a time: astropy would hold the cube twice, and rewind a gzip for each plane."""
-        if _is_tiled(hdu):
-            yield slice(None), hdu.data.reshape(-1)[:count]
-            return
-        dtype = locate_data(header, 0).dtype
-        self.stream.seek(hdu.fileinfo()["datLoc"])
-        for start in range(0, count, _VALUES_AT_ONCE):
-            size = min(_VALUES_AT_ONCE, count - start)
-            content = self.stream.read(size * dtype.itemsize)
-            if len(content) < size * dtype.itemsize:
-                raise Unreadable(f"is cut short: the end of its {hdu.name} extension is missing")
-            yield slice(start, start + size), np.frombuffer(content, dtype)
-
-    def image(self, hdu: Any, dtype: DTypeLike) -> np.ndarray:
-        self.check_whole(hdu)
-        return self.fill(allocate(hdu.shape, dtype), hdu)
+        yield slice(start, start + size), np.frombuffer(content, dtype)
 
 
-def _is_tiled(hdu: Any) -> bool:
-    return hasattr(hdu, "compression_type")
+def whole_image(file: FitsFile, hdu: Hdu, dtype: DTypeLike) -> np.ndarray:
+    check_whole(file, hdu)
+    return fill(file, allocate(hdu.shape, dtype), hdu)
 
 
-def dtype_of_reads(hdu: Any) -> type:
+def dtype_of_reads(hdu: Hdu) -> type:
     """uint16 for the converter's own numbers, and float32 for any others."""
     header = hdu.header
     is_unsigned = (header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO")) == (16, 1, _UNSIGNED_ZERO)

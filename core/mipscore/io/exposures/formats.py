@@ -15,9 +15,10 @@ from typing import Protocol
 import numpy as np
 
 from mipscore.io.exposures import jwst, wfc3
-from mipscore.io.exposures.content import Content, OpenFile
-from mipscore.io.fits.extensions import open_hdus
-from mipscore.io.fits.header import Header, Unreadable, read_header
+from mipscore.io.exposures.content import Content
+from mipscore.io.fits.file import FitsFile, as_damage, open_fits
+from mipscore.io.fits.header import Header, Truncated, Unreadable
+from mipscore.io.limits import MAX_STACK_BYTES
 from mipscore.io.sources import Opener, Source
 
 
@@ -28,9 +29,9 @@ class Format(Protocol):
     IDENTITY: str
 
     def made(self, header: Header) -> bool: ...
-    def holds_ramps(self, file: OpenFile) -> bool: ...
-    def read(self, file: OpenFile, limit: int | None) -> Content: ...
-    def read_rates(self, file: OpenFile) -> np.ndarray: ...
+    def holds_ramps(self, file: FitsFile) -> bool: ...
+    def read(self, file: FitsFile, limit: int | None) -> Content: ...
+    def read_rates(self, file: FitsFile) -> np.ndarray: ...
 
 
 FORMATS: tuple[Format, ...] = (
@@ -47,15 +48,17 @@ def format_of(header: Header) -> Format | None:
 
 
 @contextlib.contextmanager
-def open_in_format(source: Source, opener: Opener) -> Iterator[tuple[Format, OpenFile]]:
+def open_in_format(source: Source, opener: Opener) -> Iterator[tuple[Format, FitsFile]]:
     """Every failure within the block becomes `Unreadable`."""
-    with opener.open(source) as stream:
-        found = format_of(read_header(stream)[0])
+    with open_fits(source, opener, limit=MAX_STACK_BYTES) as file:
+        found = format_of(file.header)
         if found is None:
             raise Unreadable(f"is not from {' or '.join(each.NAME for each in FORMATS)}, by TELESCOP and INSTRUME")
         try:
-            with open_hdus(stream) as hdus:
-                yield found, OpenFile(hdus, stream)
+            with as_damage():
+                yield found, file
+        except Truncated:
+            raise Unreadable("is cut short: the end of an extension is missing") from None
         except EOFError:
             raise Unreadable("is cut short: the end of its compressed data is missing") from None
 

@@ -4,7 +4,7 @@ The layout is that of "Science products" in the jwst pipeline's manual. SCI is (
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +13,17 @@ from mipscore.instrument.findings import Report
 from mipscore.instrument.flags import ReadFlag
 from mipscore.io.exposures.content import (
     Content,
-    OpenFile,
     allocate,
     cards_among,
     check_size,
+    check_whole,
     completed,
     dtype_of_reads,
+    fill,
+    whole_image,
 )
-from mipscore.io.fits.hdus import shape_text
+from mipscore.io.fits.data import shape_text
+from mipscore.io.fits.file import FitsFile, Hdu
 from mipscore.io.fits.header import Header, Unreadable, get_int, number, text
 
 NAME = "JWST"
@@ -77,7 +80,7 @@ def made(header: Header) -> bool:
     return text(header, "TELESCOP") == "jwst" or text(header, "INSTRUME") in _NAMES
 
 
-def holds_ramps(file: OpenFile) -> bool:
+def holds_ramps(file: FitsFile) -> bool:
     """A file that is a primary header and no more counts too, so that it is reported as cut short."""
     science = file.extension("SCI")
     if science is None:
@@ -85,14 +88,14 @@ def holds_ramps(file: OpenFile) -> bool:
     return len(science.shape) == 4
 
 
-def read(file: OpenFile, limit: int | None) -> Content:
+def read(file: FitsFile, limit: int | None) -> Content:
     """With `limit`, only that many integrations."""
     header = file.header
     science = file.extension("SCI")
     if science is None:
         raise Unreadable("has no SCI extension, which holds the ramps; it may be cut short")
-    file.check_whole(science)
-    file.check_whole(file.hdus[-1])
+    check_whole(file, science)
+    check_whole(file, file.hdus[-1])
     integrations, groups = science.shape[:2]
     shape = science.shape[2:]
     if not all(science.shape):
@@ -102,7 +105,7 @@ def read(file: OpenFile, limit: int | None) -> Content:
     report = Report()
     frames, frame_time, group_time = _timing(header, report)
     reads = allocate((min(integrations, limit or integrations), groups, *shape), dtype_of_reads(science))
-    file.fill(reads, science)
+    fill(file, reads, science)
     applied = completed(header, _CORRECTIONS)
     pixel_quality = _pixel_quality(file, shape, required=bool(applied))
     reference = _reference_pixels(header, shape, report) | (pixel_quality & _REFERENCE_PIXEL > 0)
@@ -208,7 +211,7 @@ def _detector(header: Header, shape: tuple[int, ...]) -> _Detector:
     return _MIRI if instrument == "miri" else _NIRISS
 
 
-def _quality_extension(file: OpenFile, name: str, shape: tuple[int, ...], *, required: bool) -> Any:
+def _quality_extension(file: FitsFile, name: str, shape: tuple[int, ...], *, required: bool) -> Hdu | None:
     hdu = file.extension(name)
     if hdu is None and required:
         raise Unreadable(f"has been through the pipeline, but has no {name} extension; it may be cut short")
@@ -217,19 +220,19 @@ def _quality_extension(file: OpenFile, name: str, shape: tuple[int, ...], *, req
     return hdu
 
 
-def _pixel_quality(file: OpenFile, shape: tuple[int, ...], *, required: bool) -> np.ndarray:
+def _pixel_quality(file: FitsFile, shape: tuple[int, ...], *, required: bool) -> np.ndarray:
     hdu = _quality_extension(file, "PIXELDQ", shape, required=required)
-    return np.zeros(shape, np.uint32) if hdu is None else file.image(hdu, np.uint32)
+    return np.zeros(shape, np.uint32) if hdu is None else whole_image(file, hdu, np.uint32)
 
 
-def _read_quality(file: OpenFile, shape: tuple[int, ...], *, required: bool) -> np.ndarray | None:
+def _read_quality(file: FitsFile, shape: tuple[int, ...], *, required: bool) -> np.ndarray | None:
     """The pipeline's own jumps are left out, since the search for them is made afresh."""
-    hdu = _quality_extension(file, "GROUPDQ", file.extension("SCI").shape, required=required)
+    hdu = _quality_extension(file, "GROUPDQ", file.required("SCI").shape, required=required)
     if hdu is None:
         return None
     bits = np.arange(256)
     read_flags = np.select([bits & _SATURATED > 0, bits & _DO_NOT_USE > 0], [ReadFlag.SATURATED, ReadFlag.FILE_FLAGGED])
-    quality = file.fill(allocate(shape, np.uint8), hdu)
+    quality = fill(file, allocate(shape, np.uint8), hdu)
     for plane in quality.reshape(-1, *shape[2:]):
         plane[:] = read_flags.astype(np.uint8).take(plane)
     return quality
@@ -283,18 +286,19 @@ def _amplifiers(header: Header, usable: np.ndarray) -> Amplifiers:
     return Amplifiers(channel, usable & _in_border(line, length), sides, lines_are_rows)
 
 
-def read_rates(file: OpenFile) -> np.ndarray:
+def read_rates(file: FitsFile) -> np.ndarray:
     """(1 or integration, y, x) in DN/s, with NaN where the pipeline says not to use them."""
     header = file.header
     science = file.extension("SCI")
     if science is None or len(science.shape) not in (2, 3):
         raise Unreadable("holds no rates: choose a _rate or _rateints file")
-    unit = science.header.get("BUNIT", "DN/s")
+    unit = str(science.header.get("BUNIT", "DN/s"))
     if unit.upper() != "DN/S":
         raise Unreadable(f"is in {unit}, not DN/s: choose a _rate or _rateints file")
-    rates = file.image(science, np.float32)
+    rates = whole_image(file, science, np.float32)
     quality = _quality_extension(file, "DQ", science.shape, required=True)
-    rates[file.image(quality, np.uint32) & (_DO_NOT_USE | _REFERENCE_PIXEL) > 0] = np.nan
+    assert quality is not None
+    rates[whole_image(file, quality, np.uint32) & (_DO_NOT_USE | _REFERENCE_PIXEL) > 0] = np.nan
     if header.get("S_GANSCL") == "COMPLETE":
         # The pipeline has rescaled NIRSpec's subarrays to the gain of a full frame.
         rates /= number(header, "GAINFACT", 1)

@@ -14,7 +14,7 @@ from mipscore.instrument.observation import DCE_DTYPE, Observation
 from mipscore.instrument.pointing import Pointing
 from mipscore.io.exposures.content import Content
 from mipscore.io.exposures.formats import open_in_format
-from mipscore.io.fits.hdus import shape_text
+from mipscore.io.fits.data import shape_text
 from mipscore.io.fits.header import Unreadable, escape_markup
 from mipscore.io.sources import FITS_ENDING, Opener, Source, cause_of, file_source
 from mipscore.parallel import Progress

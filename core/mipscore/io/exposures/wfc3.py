@@ -4,7 +4,6 @@ The layout is that of chapter 2 of the WFC3 Data Handbook. Each read has five ex
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from mipscore.instrument.findings import Report
 from mipscore.instrument.flags import ReadFlag
 from mipscore.io.exposures.content import (
     Content,
-    OpenFile,
     allocate,
     cards_among,
     check_size,
+    check_whole,
     completed,
     dtype_of_reads,
+    fill,
+    whole_image,
 )
-from mipscore.io.fits.extensions import plain_cards
-from mipscore.io.fits.hdus import shape_text
+from mipscore.io.fits.data import shape_text
+from mipscore.io.fits.file import FitsFile, Hdu
 from mipscore.io.fits.header import Header, Unreadable, get_int, number, text
 
 NAME = "WFC3/IR"
@@ -58,14 +59,14 @@ def made(header: Header) -> bool:
     return text(header, "INSTRUME") == "wfc3" and text(header, "DETECTOR") == "ir"
 
 
-def holds_ramps(file: OpenFile) -> bool:
+def holds_ramps(file: FitsFile) -> bool:
     """A finished image has one SCI extension, but so has a file of ramps that is cut short."""
     if file.extension("SCI", 2) is not None:
         return True
     return get_int(file.header, "NEXTEND", 0) == 5 * get_int(file.header, "NSAMP", -1) > len(file.hdus) - 1
 
 
-def read(file: OpenFile, limit: int | None) -> Content:
+def read(file: FitsFile, limit: int | None) -> Content:
     """The file is one integration, so `limit` changes nothing."""
     header = file.header
     images = _science_extensions(file)
@@ -81,7 +82,7 @@ def read(file: OpenFile, limit: int | None) -> Content:
     # In the file's order, so that a gzip is never rewound.
     for index in reversed(range(len(images))):
         hdu = images[index]
-        file.fill(reads[0, index], hdu)
+        fill(file, reads[0, index], hdu)
         if not is_raw:
             reads[0, index][~reference] *= _to_dn(header, hdu) * (times[index] if _is_rate(hdu) else 1)
         bits = _quality_bits(file, hdu)
@@ -129,13 +130,13 @@ def _saturation(applied: tuple[str, ...]) -> float:
     return _WELL if "bias" in applied else _WELL + _BIAS
 
 
-def _science_extensions(file: OpenFile) -> list[Any]:
+def _science_extensions(file: FitsFile) -> list[Hdu]:
     """In time order."""
     images = [hdu for hdu in file.hdus if hdu.name == "SCI"]
     expected = get_int(file.header, "NSAMP", len(images))
     if len(images) < expected:
         raise Unreadable(f"is cut short: it has {len(images)} of the {expected} reads that NSAMP states")
-    file.check_whole(file.hdus[-1])
+    check_whole(file, file.hdus[-1])
     if any(len(hdu.shape) != 2 or hdu.shape != images[0].shape for hdu in images):
         raise Unreadable("its SCI extensions are not images of one size")
     if min(images[0].shape) <= 2 * _BORDER:
@@ -143,27 +144,29 @@ def _science_extensions(file: OpenFile) -> list[Any]:
     return images[::-1]
 
 
-def _read_times(images: list[Any]) -> np.ndarray:
-    times = np.array([number(plain_cards(hdu.header), "SAMPTIME") for hdu in images])
+def _read_times(images: list[Hdu]) -> np.ndarray:
+    times = np.array([number(hdu.header, "SAMPTIME") for hdu in images])
     if np.isnan(times).any():
-        raise Unreadable(f"has no read times: extension SCI,{images[np.isnan(times).argmax()].ver} has no SAMPTIME")
+        raise Unreadable(f"has no read times: extension SCI,{images[np.isnan(times).argmax()].version} has no SAMPTIME")
     if (np.diff(times) <= 0).any():
         raise Unreadable("has no usable read times: SAMPTIME does not fall from each SCI extension to the next")
     return times
 
 
-def _unit(hdu: Any) -> str:
+def _unit(hdu: Hdu) -> str:
     unit = str(hdu.header.get("BUNIT", "")).lower()
     if unit not in _UNITS:
-        raise Unreadable(f"the BUNIT of SCI,{hdu.ver} is {unit or 'missing'}; it must be one of {', '.join(_UNITS)}")
+        raise Unreadable(
+            f"the BUNIT of SCI,{hdu.version} is {unit or 'missing'}; it must be one of {', '.join(_UNITS)}"
+        )
     return unit
 
 
-def _is_rate(hdu: Any) -> bool:
+def _is_rate(hdu: Hdu) -> bool:
     return _unit(hdu).endswith("/s")
 
 
-def _to_dn(header: Header, hdu: Any) -> float:
+def _to_dn(header: Header, hdu: Hdu) -> float:
     """With the flat, calwf3 multiplies by the mean gain of the four amplifiers."""
     if _unit(hdu).startswith("counts"):
         return 1.0
@@ -173,16 +176,16 @@ def _to_dn(header: Header, hdu: Any) -> float:
     return len(gains) / sum(gains)
 
 
-def _quality_bits(file: OpenFile, science: Any) -> np.ndarray:
+def _quality_bits(file: FitsFile, science: Hdu) -> np.ndarray:
     """(y, x), or one number if it is the same for all pixels: such an extension has no data, only PIXVALUE."""
-    hdu = file.extension("DQ", science.ver)
+    hdu = file.extension("DQ", science.version)
     if hdu is None:
-        raise Unreadable(f"has no extension DQ,{science.ver}; it may be cut short")
+        raise Unreadable(f"has no extension DQ,{science.version}; it may be cut short")
     if not hdu.shape:
-        return np.array(get_int(plain_cards(hdu.header), "PIXVALUE", 0))
+        return np.array(get_int(hdu.header, "PIXVALUE", 0))
     if hdu.shape != science.shape:
-        raise Unreadable(f"its DQ,{hdu.ver} is {shape_text(hdu.shape)}, and its SCI is {shape_text(science.shape)}")
-    return file.fill(allocate(hdu.shape, np.uint16), hdu)
+        raise Unreadable(f"its DQ,{hdu.version} is {shape_text(hdu.shape)}, and its SCI is {shape_text(science.shape)}")
+    return fill(file, allocate(hdu.shape, np.uint16), hdu)
 
 
 def _amplifiers(shape: tuple[int, ...]) -> Amplifiers:
@@ -193,13 +196,13 @@ def _amplifiers(shape: tuple[int, ...]) -> Amplifiers:
     return Amplifiers(np.zeros(shape, np.uint8), level_pixels)
 
 
-def read_rates(file: OpenFile) -> np.ndarray:
+def read_rates(file: FitsFile) -> np.ndarray:
     """(1, y, x) in DN/s, with NaN for bad pixels and for the reference pixels that it trims."""
     header = file.header
     science = file.extension("SCI")
     if science is None or len(science.shape) != 2 or holds_ramps(file):
         raise Unreadable("holds no rates: choose a _flt file")
-    rates = file.image(science, np.float32) * np.float32(_to_dn(header, science))
+    rates = whole_image(file, science, np.float32) * np.float32(_to_dn(header, science))
     if not _is_rate(science):
         raise Unreadable("is not in counts or electrons per second (UNITCORR)")
     rates[_quality_bits(file, science) & _UNUSABLE > 0] = np.nan

@@ -1,17 +1,13 @@
-"""Images in extensions, tile-compressed or not, and the layers that go with them. These are read by astropy."""
+"""Which HDUs of a file are images of the sky, and which layers and cards go with each."""
 
-import contextlib
-import io
-import math
 import re
-import warnings
-from collections.abc import Iterator
-from typing import IO, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
+from mipscore.io.fits.file import FitsFile, Hdu, as_damage
+from mipscore.io.fits.header import Header
 
-from mipscore.io.fits.header import Header, Unreadable, read_header
-from mipscore.io.limits import too_large
+if TYPE_CHECKING:
+    from astropy.io import fits
 
 VARIANCE_POWERS = {
     **dict.fromkeys(["var", "variance", "varianceuncertainty"], 2),
@@ -30,78 +26,69 @@ _WCS = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d+_\d+|[A
 _PLACE = ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2")
 
 
-@contextlib.contextmanager
-def open_hdus(stream: IO[bytes]) -> Iterator[Any]:
-    """An HDU list whose numbers are as stored. Every failure within the block becomes `Unreadable`."""
-    from astropy.io import fits
-
-    try:
-        stream.seek(0)
-        # Archive headers break the standard in harmless ways.
-        with (
-            warnings.catch_warnings(action="ignore"),
-            fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False) as hdus,
-        ):
-            yield hdus
-    except (Unreadable, EOFError):
-        raise
-    except Exception as error:  # astropy raises many kinds on a damaged file
-        raise Unreadable(f"is damaged ({' '.join(str(error).split())})") from None
+def _images(file: FitsFile) -> list[Hdu]:
+    return [hdu for hdu in file.hdus if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)]
 
 
-def _images(hdus: Any) -> list[Any]:
-    return [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2 and all(hdu.shape)]
-
-
-def science_hdus(hdus: Any) -> list[Any]:
+def science_hdus(file: FitsFile) -> list[Hdu]:
     """Those named SCI; or else the first image, and any other that lies elsewhere, as a camera's chips do."""
-    images = _images(hdus)
+    images = _images(file)
+    if len(images) == 1:
+        return images
     if named := [hdu for hdu in images if hdu.name.lower() == "sci"]:
         return named
-    by_place: dict[tuple[object, ...], Any] = {}
+    by_place: dict[tuple[object, ...], Hdu] = {}
     for hdu in images:
         if hdu.name.lower() not in _NOT_SKY and (not by_place or "CRVAL1" in hdu.header):
-            header = full_header(hdus, hdu)
+            header = full_header(file, hdu)
             by_place.setdefault(tuple(map(header.get, _PLACE)), hdu)
     return list(by_place.values()) or images[:1]
 
 
-def layer_hdus(hdus: Any, science: Any) -> dict[str, Any]:
+def layer_hdus(file: FitsFile, science: Hdu) -> dict[str, Hdu]:
     """The error, mask, coverage and weight of one image, as far as the file has them."""
-    chips = science_hdus(hdus)
+    others = [hdu for hdu in _images(file) if hdu is not science]
+    if not others:
+        return {}
+    chips = science_hdus(file)
     found = {}
     for layer, names in _LAYER_NAMES.items():
         for name in reversed(names):
-            alike = [hdu for hdu in _images(hdus) if hdu.name.lower() == name and hdu is not science]
+            alike = [hdu for hdu in others if hdu.name.lower() == name]
             if len(alike) == len(chips):
                 found[layer] = alike[chips.index(science)]
-            elif own := [hdu for hdu in alike if hdu.ver == science.ver]:
+            elif own := [hdu for hdu in alike if hdu.version == science.version]:
                 found[layer] = own[0]
     return found
 
 
-def full_header(hdus: Any, hdu: Any) -> Any:
-    """An HDU's cards, and those of the primary header that it lacks. Two WCSs are never mixed."""
-    header = hdu.header.copy()
-    has_wcs = "CRVAL1" in header
-    for card in hdus[0].header.cards if hdu is not hdus[0] else ():
-        keyword = card.keyword
-        if not (keyword in header or _STRUCTURE.fullmatch(keyword) or (has_wcs and _WCS.fullmatch(keyword))):
-            header.append(card, end=True)
+def _is_inherited(keyword: str, hdu: Hdu) -> bool:
+    """Whether a card of the primary header holds for an extension too. Two WCSs are never mixed."""
+    if keyword in hdu.header or _STRUCTURE.fullmatch(keyword):
+        return False
+    return not ("CRVAL1" in hdu.header and _WCS.fullmatch(keyword))
+
+
+def full_header(file: FitsFile, hdu: Hdu) -> Header:
+    """An HDU's cards, and those of the primary header that it lacks."""
+    if hdu is file.primary:
+        return hdu.header
+    return hdu.header | {keyword: value for keyword, value in file.header.items() if _is_inherited(keyword, hdu)}
+
+
+def full_astropy_header(file: FitsFile, hdu: Hdu) -> "fits.Header":
+    """The same cards with their comments."""
+    header = hdu.astropy_header()
+    if hdu is not file.primary:
+        with as_damage():
+            cards = file.primary.astropy_header().cards
+            header.extend([card for card in cards if _is_inherited(card.keyword, hdu)], strip=False, end=True)
     return header
 
 
-def plain_cards(header: Any) -> Header:
-    """An astropy header as a dict."""
-    return read_header(io.BytesIO(header.tostring().encode("latin-1", "replace")), b"")[0]
+def lookup_tables(file: FitsFile, header: Header) -> "fits.HDUList":
+    """The extensions from which astropy takes the rest of this header's WCS."""
+    from astropy.io import fits
 
-
-def stored_numbers(hdu: Any, limit: int) -> np.ndarray:
-    """Before BSCALE and BZERO. `limit` is the most bytes that they may take as floats."""
-    size = math.prod(hdu.shape) * max(4, abs(hdu.header["BITPIX"]) // 8)
-    if size > limit:
-        raise Unreadable(too_large(size, limit))
-    try:
-        return hdu.data
-    except (TypeError, ValueError):
-        raise Unreadable("truncated") from None
+    names = {"WCSDVARR", "D2IMARR", *(str(header[key]).upper() for key in ("PS1_0", "PS2_0") if key in header)}
+    return fits.HDUList([fits.PrimaryHDU(), *(hdu.in_astropy() for hdu in file.hdus[1:] if hdu.name in names)])

@@ -1,25 +1,32 @@
-"""FITS headers, parsed directly: astropy takes longer over one header than the reduction does over its DCE."""
+"""One kind of FITS header, a dict. It is parsed directly, as astropy takes longer than a DCE's whole reduction."""
 
 import functools
 import math
 import re
 import struct
+import warnings
 from collections.abc import Sequence
-from typing import IO
+from itertools import pairwise
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from mipscore.io.limits import MAX_HEADER_BYTES
 from mipscore.wording import plain
 
+if TYPE_CHECKING:
+    from astropy.io import fits
+
 Value = float | int | str | bool
 Header = dict[str, Value]
+"""Keywords are in capitals, without any HIERARCH. Commentary cards, and those with no value, are left out."""
 
 BLOCK = 2880
 _CARDS = struct.Struct("80s" * 36)
 _END = ("END", True)
 _NOTHING = ("", "")
-_CARD = re.compile(r" {0,7}([A-Za-z0-9_-]{1,8})\s*=\s*(?:'((?:[^']|'')*)'?|([^/]*))")
+_CONTINUE = ("CONTINUE", True)
+_CARD = re.compile(r"(?:HIERARCH +([^=]*?)| {0,7}([A-Za-z0-9_-]{1,8}))\s*=\s*(?:'((?:[^']|'')*)'?|([^/]*))")
 _NUMBER_CARD = re.compile(rb"(?!COMMENT|HISTORY|END)([A-Z0-9_-]{1,8}) *= *(-?\d+(\.\d*(?:E[-+]?\d+)?)?) *(?:/|\Z)")
 """The usual form of the cards that change from one DCE to the next."""
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([EeDd][-+]?\d+)?")
@@ -31,6 +38,10 @@ class Unreadable(Exception):
 
 class NotFits(Unreadable):
     """The file is of another format."""
+
+
+class Truncated(Unreadable):
+    """The file ends too soon."""
 
 
 def escape_markup(text: str) -> str:
@@ -52,13 +63,15 @@ def _parse_card(card: bytes) -> tuple[str, Value]:
         return usual[1].decode(), float(usual[2]) if usual[3] else int(usual[2])
     if card.rstrip(b" \0") == b"END":
         return _END
+    if card.startswith(b"CONTINUE"):
+        return _CONTINUE
     found = _CARD.match(card.decode("latin-1").replace("\0", " "))
-    if found is None or found[1] in ("COMMENT", "HISTORY", "END"):
+    if found is None or found[2] in ("COMMENT", "HISTORY", "END"):
         return _NOTHING
-    keyword = found[1].upper()
-    if found[2] is not None:
-        return keyword, plain(found[2].replace("''", "'").strip())
-    word = found[3].strip()
+    keyword = (found[2] or found[1]).upper()
+    if found[3] is not None:
+        return keyword, plain(found[3].replace("''", "'").rstrip())
+    word = found[4].strip()
     if word in ("T", "F"):
         return keyword, word == "T"
     value = _parse_number(word)
@@ -67,29 +80,70 @@ def _parse_card(card: bytes) -> tuple[str, Value]:
     return (keyword, plain(word)) if word else _NOTHING
 
 
+@functools.lru_cache(maxsize=256)
+def _long_string(cards: bytes) -> str:
+    """The value of a card and of the CONTINUE cards after it."""
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return plain(str(fits.Card.fromstring(cards.decode("latin-1")).value))
+    except (fits.VerifyError, ValueError):
+        raise Unreadable(
+            f"the long value of its card {plain(cards[:8].decode('latin-1')).strip()} is damaged"
+        ) from None
+
+
+def _with_long_strings(cards: list[tuple[str, Value]], content: bytes) -> list[tuple[str, Value]]:
+    starts = [index for index, card in enumerate(cards) if card != _CONTINUE]
+    joined = []
+    for start, stop in pairwise([*starts, len(cards)]):
+        keyword, value = cards[start]
+        if stop > start + 1 and isinstance(value, str) and value.endswith("&"):
+            value = _long_string(content[80 * start : 80 * stop])
+        joined.append((keyword, value))
+    return joined
+
+
+def _as_header(cards: list[tuple[str, Value]]) -> Header:
+    # Of two cards with one keyword the first counts, as in astropy.
+    header = dict(reversed(cards))
+    header.pop("", None)
+    return header
+
+
 def read_header(stream: IO[bytes], first_keyword: bytes = b"SIMPLE") -> tuple[Header, int]:
     """The cards up to END, and the bytes that they take. Cards that make no sense are passed over."""
     cards: list[tuple[str, Value]] = []
+    blocks = []
     for size in range(BLOCK, MAX_HEADER_BYTES, BLOCK):
         block = stream.read(BLOCK)
         if size == BLOCK and not block.startswith(first_keyword):
             raise NotFits("not a FITS file" if block else "empty file")
         if len(block) < BLOCK:
-            raise Unreadable("truncated in the header")
+            raise Truncated("truncated in the header")
+        blocks.append(block)
         cards += map(_parse_card, _CARDS.unpack(block))
         if _END in cards[-36:]:
-            # Of two cards with one keyword the first counts, as in astropy.
-            header = dict(reversed(cards[: cards.index(_END, -36)]))
-            header.pop("", None)
+            del cards[cards.index(_END, -36) :]
+            header = _as_header(cards)
+            if "CONTINUE" in header:
+                header = _as_header(_with_long_strings(cards, b"".join(blocks)))
             return header, size
     raise Unreadable(f"no END card in the first {MAX_HEADER_BYTES // 2**20} MiB")
+
+
+def cards_of(header: "fits.Header") -> Header:
+    """The values in a header that astropy has made."""
+    cards = [(key.upper(), value) for key, value in header.items() if key not in ("COMMENT", "HISTORY")]
+    return _as_header([card for card in cards if isinstance(card[1], Value)])
 
 
 def number(header: Header, keyword: str, default: float = math.nan) -> float:
     """A finite number, even if it was written in quotes; otherwise `default`."""
     value: Value | None = header.get(keyword)
     if isinstance(value, str):
-        value = _parse_number(value)
+        value = _parse_number(value.strip())
     return float(value) if value is not None and abs(value) < 1e30 else default
 
 
@@ -102,7 +156,7 @@ def get_int(header: Header, keyword: str, default: int) -> int:
 
 def text(header: Header, keyword: str) -> str:
     """A value in lower case, for comparing."""
-    return str(header.get(keyword, "")).lower()
+    return str(header.get(keyword, "")).strip().lower()
 
 
 def column(headers: Sequence[Header], keyword: str, default: float = math.nan) -> np.ndarray:

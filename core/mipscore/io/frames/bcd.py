@@ -10,13 +10,13 @@ from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
 from mipscore.instrument.findings import Kind, Report
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames
-from mipscore.io.catalogue import Entry
 from mipscore.io.exported_frames import NOT_IN_MOSAIC
 from mipscore.io.file_types import COMPANION_TYPES, Companions
-from mipscore.io.fits.hdus import physical_values
+from mipscore.io.fits.data import physical_values
 from mipscore.io.fits.header import Unreadable, escape_markup, get_int, number, text
 from mipscore.io.frames.layout_160 import Layout
 from mipscore.io.frames.wcs_cards import read_pointing
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.layers import (
     Layer,
@@ -175,16 +175,16 @@ class FrameReader:
         )
 
     def _layers(self, entry: Entry) -> Layers:
-        with self._opener.open(entry.source) as stream:
+        with entry.open(self._opener) as file:
             if entry.planes:
                 return {
-                    role: Layer(physical_values(block.read(stream), {}), entry.header)
+                    role: Layer(physical_values(block.read(file.stream), {}), entry.header)
                     for role, block in entry.planes.items()
                 }
-            layers = read_layers(stream, entry.chip, primary=(entry.header, entry.block) if entry.is_primary else None)
+            layers = read_layers(file, entry.chip)
         if layers["sci"].values.shape != entry.block.shape:
             raise Unreadable("its SCI extension is not of the size of its primary image; unpack the file")
-        add_companions(layers, entry.source, self._companions, self._opener, self._leave_out, entry.chip)
+        add_companions(layers, entry.source, self._companions, self._opener, on_damage=self._leave_out, chip=entry.chip)
         return layers
 
     def _leave_out(self, companion: Source, error: Unreadable) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from mipscore.instrument.arrays import Array
 from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import DCE_DTYPE
-from mipscore.io.catalogue import Entry
 from mipscore.io.fits.header import Header, column, text
+from mipscore.io.identify import Entry
 from mipscore.wording import count
 
 _DAY = 86400.0

@@ -5,10 +5,11 @@ import re
 from typing import Any
 
 from mipscore.instrument.pointing import WORST_FIT, Pointing, fit_pointing
-from mipscore.io.catalogue import Entry
 from mipscore.io.celestial import EXTERNAL_CARD, WCS_CARD, read_wcs, wcs_to_sky
-from mipscore.io.fits.extensions import full_header, open_hdus, science_hdus
+from mipscore.io.fits.extensions import full_astropy_header, lookup_tables, science_hdus
+from mipscore.io.fits.file import as_damage
 from mipscore.io.fits.header import Header, Unreadable, Value, text
+from mipscore.io.identify import Entry
 from mipscore.io.sources import Opener, cause_of
 
 _DISTORTION = re.compile(r"[AB]_.*|C[PQ]DIS\d|D2IM.*|AXISCORR|WAT.*|PLTRAH")
@@ -27,10 +28,10 @@ def fitted_pointing(entry: Entry, defaults: Header, distorted: bool, opener: Ope
     shape = entry.block.shape[-2], entry.block.shape[-1]
     if not any(map(EXTERNAL_CARD.fullmatch, cards)):
         return _fit_cards(tuple(cards.items()), shape)
-    with opener.open(entry.source) as stream, open_hdus(stream) as hdus:
-        header = full_header(hdus, science_hdus(hdus)[entry.chip])
+    with entry.open(opener) as file, as_damage():
+        header = full_astropy_header(file, science_hdus(file)[entry.chip])
         header.update({key: value for key, value in cards.items() if key not in header})
-        return _fit(read_wcs(header, hdus), shape)
+        return _fit(read_wcs(header, lookup_tables(file, cards)), shape)
 
 
 def _undistorted(cards: Header) -> Header:

@@ -11,15 +11,15 @@ from mipscore.instrument.arrays import Array
 from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import MISSING
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.catalogue import Entry
-from mipscore.io.fits.extensions import open_hdus, science_hdus, stored_numbers
+from mipscore.io.fits.extensions import science_hdus
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.frames.dce_table import RESET_KEYWORDS, set_resets
 from mipscore.io.frames.layout_160 import Layout, detect_layout
 from mipscore.io.frames.storage import Storage, detect_storage, storage_cards
 from mipscore.io.frames.wcs_cards import remap_axis
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.limits import MAX_FILE_BYTES, allocate_stack
+from mipscore.io.limits import allocate_stack
 from mipscore.io.sources import Opener, is_packed
 from mipscore.parallel import Job, Progress, two_threads
 from mipscore.wording import count
@@ -38,11 +38,10 @@ class RawReads:
 
 
 def _read_cube(entry: Entry, opener: Opener) -> np.ndarray:
+    if not entry.is_primary:
+        with entry.open(opener) as file:
+            return science_hdus(file)[entry.chip].stored().astype(entry.block.dtype).reshape(entry.block.shape)
     with opener.open(entry.source) as stream:
-        if not entry.is_primary:
-            with open_hdus(stream) as hdus:
-                stored = stored_numbers(science_hdus(hdus)[entry.chip], MAX_FILE_BYTES)
-                return stored.astype(entry.block.dtype).reshape(entry.block.shape)
         cube = entry.block.read(stream)
         if entry.source.member or is_packed(stream):
             stream.read(2**16)  # it is checked against its checksum only at its end

@@ -11,10 +11,10 @@ import numpy as np
 
 from mipscore.instrument.findings import POINTING, Report
 from mipscore.instrument.pointing import Pointing
-from mipscore.io.catalogue import Entry
 from mipscore.io.celestial import COARSE_PIXEL, WCS_CARD
 from mipscore.io.fits.header import Header, Unreadable, Value, column
 from mipscore.io.frames.other_wcs import fitted_pointing
+from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.sources import Opener
 from mipscore.wording import count
