@@ -16,6 +16,10 @@ class InputError(ValueError):
 class Unreducible(InputError):
     """The files are sound, but this observation lacks what a reduction needs, such as stim flashes or a pointing."""
 
+    def __init__(self, cause: str, *, origin: str = "") -> None:
+        super().__init__(f"{origin}: {cause}" if origin else cause)
+        self.cause = cause
+
 
 class Cancelled(Exception):
     """Raised by a progress callback to abandon work that is no longer wanted."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+READOUT_NAMES = {"raw": "raw ramps", "sur": "on-board slopes (SUR)", "bcd": "calibrated frames"}
+
 
 def plain(text: str) -> str:
     """One line of printable characters."""

@@ -25,8 +25,9 @@ def run(args: argparse.Namespace) -> int:
     from mipscore.pipeline.loading import load_observations
 
     values = {name.removeprefix("import."): value for name, value in options.assignments(args, "import")}
+    settings = ImportSettings().changed(**values)
     try:
-        print(describe(load_observations(args.paths, None, args.cal, ImportSettings().changed(**values))))
+        print(describe(load_observations(args.paths, band=None, cal=args.cal, settings=settings)))
     except Refusal as refusal:
         print(describe(refusal.observations, refusal.skipped))
         raise

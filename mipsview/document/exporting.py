@@ -37,18 +37,14 @@ def export_all(
 ) -> Exported:
     """A band that cannot be reduced does not hold back the others. With no `products`, the default ones."""
     from mipscore.pipeline.export import DEFAULT_PRODUCTS, export, writers_for
-    from mipscore.pipeline.job import refuse_empty
+    from mipscore.pipeline.job import reduce_each
 
-    outcome = Exported()
     products = DEFAULT_PRODUCTS if products is None else products
-    for opened, plan in plans.items():
-        try:
-            result = opened.run(plan, lambda title, done: report(f"Export: {title}", done))
-            refuse_empty(result)
-            outcome.results[opened] = result
-        except Unreducible as error:
-            cause = str(error).removeprefix(f"{opened.observation.origin}: ")
-            outcome.left_out.append(f"{opened.observation.name} was not exported: {cause}.")
+    reduced, failures = reduce_each(
+        plans, lambda opened: opened.run(plans[opened], lambda title, done: report(f"Export: {title}", done))
+    )
+    left_out = [f"{opened.observation.name} was not exported: {error.cause}." for opened, error in failures.items()]
+    outcome = Exported(reduced, left_out)
     if not (results := list(outcome.results.values())):
         raise Unreducible(" ".join(outcome.left_out))
     report("Writing", 0.0)

@@ -156,7 +156,7 @@ def _check(file: CalibrationFile, kind: str, array: Array) -> None:
     frame = shape_text(array.shape)
     if layout.axes:
         if data.ndim not in layout.axes or data.shape[-2:] != array.shape:
-            wanted = " or ".join(frame + "×n" * (axes - 2) for axes in layout.axes)
+            wanted = " or ".join(f"{frame}×n" if axes == 3 else frame for axes in layout.axes)
             found = shape_text(data.shape if data.size else ())
             raise Unreadable(f"is {found}, but a {array.band} µm {kind} file must be {wanted}")
         if not np.isfinite(data).any():
@@ -173,7 +173,9 @@ def _check(file: CalibrationFile, kind: str, array: Array) -> None:
     for name in layout.images:
         if name not in file.extensions:
             raise Unreadable(f"unrecognised {kind} layout: it has no extension {name}")
-    for name, values in file.extensions.items() if layout.images else ():
+    if not layout.images:
+        return
+    for name, values in file.extensions.items():
         if (name in layout.images or values.ndim == 2) and values.shape != array.shape:
             raise Unreadable(f"extension {name} is {shape_text(values.shape)}, but must be {frame}")
 

@@ -15,6 +15,16 @@ _CUBES = {"sci": "SCI", "error": "ERR", "mask": "MASK"}
 _CARDS = {name: name for name in ("AORKEY", "EXPID", "DCENUM", "EXPTIME", "CSM_PRED")} | {"MJD_OBS": "MJD"}
 
 
+def upgraded_frames_header(header: Header) -> Header:
+    """The migration of frames that were exported before there was an APPLIED card.
+
+    Those that were made from ramps had their latents removed by default.
+    """
+    if "APPLIED" in header:
+        return header
+    return header | {"APPLIED": "" if text(header, "READOUT") == "bcd" else "latents"}
+
+
 def exported_frames(file: FitsFile) -> list[tuple[Header, dict[str, Block]]]:
     """For each science DCE with a pointing, a header like a per-DCE file's, and where its layers lie."""
     primary = file.header

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from mipscore.instrument.arrays import ARRAYS, BAND_OF_CHANNEL
 from mipscore.instrument.findings import DceKey, Kind, Report
 from mipscore.io.calibration_files import check_version, parse_calibration_name
@@ -73,6 +75,17 @@ class Entry:
     def open(self, opener: Opener) -> AbstractContextManager[FitsFile]:
         known = (self.header, self.block) if self.is_primary and not self.planes else None
         return open_fits(self.source, opener, known=known)
+
+    def read_cube(self, opener: Opener) -> np.ndarray:
+        """A raw DCE's numbers as they are stored."""
+        if not self.is_primary:
+            with self.open(opener) as file:
+                return science_hdus(file)[self.chip].stored().astype(self.block.dtype).reshape(self.block.shape)
+        with opener.open(self.source) as stream:
+            cube = self.block.read(stream)
+            if self.source.member or is_packed(stream):
+                stream.read(2**16)  # it is checked against its checksum only at its end
+            return cube
 
     def leave_out(self, report: Report, kind: Kind, cause: object, *, setting: str = "") -> None:
         """Record why it is not used."""

@@ -18,7 +18,15 @@ from mipscore.io.fits.data import physical_values, without_unit_axes
 from mipscore.io.fits.extensions import full_astropy_header, layer_hdus, lookup_tables, science_hdus
 from mipscore.io.fits.file import FitsFile, Hdu, as_damage, open_fits
 from mipscore.io.fits.header import Header, Unreadable
-from mipscore.io.layers import Layer, Layers, add_companions, masked_pixels, read_layers, scaled_image, scaled_sigma
+from mipscore.io.layers import (
+    FileLayer,
+    FileLayers,
+    add_companions,
+    masked_pixels,
+    read_layers,
+    scaled_image,
+    scaled_sigma,
+)
 from mipscore.io.limits import MAX_IMAGE_BYTES
 from mipscore.io.sources import Opener, Source, cause_of, file_source
 from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
@@ -107,12 +115,12 @@ def _other_images(file: FitsFile, science: Hdu, plane: int) -> dict[str, tuple[n
         belongs = hdu not in shown and (len(chips) == 1 or hdu.version == science.version)
         if belongs and hdu.is_image and len(hdu.shape) >= 2 and without_unit_axes(hdu.shape) == shape:
             stored = hdu.stored().reshape(-1, *shape[-2:])[plane]
-            layer = Layer(physical_values(stored, hdu.header), hdu.header)
+            layer = FileLayer(physical_values(stored, hdu.header), hdu.header)
             found[f"{number} {hdu.name}".strip()] = scaled_image(layer, 1.0), layer.unit
     return found
 
 
-def _add_companions(path: Path | str, opener: Opener, layers: Layers, chip: int = 0) -> None:
+def _add_companions(path: Path | str, opener: Opener, layers: FileLayers, chip: int = 0) -> None:
     def refuse(companion: Source, error: Unreadable) -> None:
         raise Unreadable(f"{plain(companion.name)}, which goes with it: {error}; correct it or move it away")
 
@@ -122,7 +130,7 @@ def _add_companions(path: Path | str, opener: Opener, layers: Layers, chip: int 
     )
 
 
-def _converted(layers: Layers, wcs: "WCS | None") -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
+def _converted(layers: FileLayers, wcs: "WCS | None") -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None, str]:
     """The image, its uncertainty, its coverage and its unit."""
     image = layers["sci"]
     area = cache(lambda: math.nan if wcs is None else pixel_areas(partial(wcs_to_sky, wcs), image.values.shape))
@@ -152,7 +160,7 @@ def _naming(path: Path | str) -> Iterator[None]:
         raise InputError(f"{plain(str(path))}: {' '.join(cause_of(error).split())}") from None
 
 
-def _read(path: Path | str, opener: Opener) -> tuple[Layers, "fits.Header", "WCS"]:
+def _read(path: Path | str, opener: Opener) -> tuple[FileLayers, "fits.Header", "WCS"]:
     with _open_image(path, opener) as file:
         layers = read_layers(file)
         header = full_astropy_header(file, science_hdus(file)[0])

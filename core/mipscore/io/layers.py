@@ -19,7 +19,7 @@ _LARGEST = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class FileLayer:
     """The physical values (y, x) of one HDU. `name` is its EXTNAME or its file's type, in lower case."""
 
     values: np.ndarray
@@ -31,11 +31,11 @@ class Layer:
         return str(self.header.get("BUNIT", "")).strip()
 
 
-Layers = dict[str, Layer]
+FileLayers = dict[str, FileLayer]
 """By role: "sci", and any of "error", "mask", "bits" (a Spitzer mask), "coverage" and "weight"."""
 
 
-def read_layers(file: FitsFile, chip: int = 0, *, plane: int | None = None) -> Layers:
+def read_layers(file: FitsFile, chip: int = 0, *, plane: int | None = None) -> FileLayers:
     """Of one of the images in an open file. A cube is refused unless one `plane` of it is asked for."""
     if len(file.primary.shape) == 2:
         file.primary.stored()  # on the way to any extensions, so that a compressed frame is unpacked only once
@@ -52,12 +52,12 @@ def read_layers(file: FitsFile, chip: int = 0, *, plane: int | None = None) -> L
             raise Unreadable(f"extension {hdu.name} is {shape_text(hdu.shape)}, but the image is {shape_text(shape)}")
         header = full_header(file, hdu) if role == "sci" else hdu.header
         stored = hdu.stored().reshape(-1, *shape[-2:])[plane or 0]
-        layers[role] = Layer(physical_values(stored, header), header, hdu.name.lower())
+        layers[role] = FileLayer(physical_values(stored, header), header, hdu.name.lower())
     return layers
 
 
 def add_companions(
-    layers: Layers,
+    layers: FileLayers,
     source: Source,
     companions: Companions,
     opener: Opener,
@@ -76,12 +76,12 @@ def add_companions(
                 found = read_layers(file, chip)["sci"]
             if found.values.shape != shape:
                 raise Unreadable(f"is {shape_text(found.values.shape)}, but its image is {shape_text(shape)}")
-            layers[role] = Layer(found.values, found.header, split_type(companion)[1])
+            layers[role] = FileLayer(found.values, found.header, split_type(companion)[1])
         except Unreadable as error:
             on_damage(companion, error)
 
 
-def masked_pixels(layers: Layers, fatal_bits: int = 0) -> np.ndarray:
+def masked_pixels(layers: FileLayers, fatal_bits: int = 0) -> np.ndarray:
     """(y, x): true where the mask is set, or has one of `fatal_bits` if given, or the coverage or weight is zero."""
     masked = np.zeros(layers["sci"].values.shape, bool)
     if "mask" in layers:
@@ -94,7 +94,7 @@ def masked_pixels(layers: Layers, fatal_bits: int = 0) -> np.ndarray:
     return masked
 
 
-def scaled_image(layer: Layer, factor: Factor) -> np.ndarray:
+def scaled_image(layer: FileLayer, factor: Factor) -> np.ndarray:
     """As float32, with NaN for infinities and placeholders."""
     with np.errstate(all="ignore"):
         image = (layer.values * factor).astype(np.float32, copy=False)
@@ -102,7 +102,7 @@ def scaled_image(layer: Layer, factor: Factor) -> np.ndarray:
     return image
 
 
-def scaled_sigma(layers: Layers, factor: Factor | None, pixel_area: Callable[[], Factor]) -> np.ndarray | None:
+def scaled_sigma(layers: FileLayers, factor: Factor | None, pixel_area: Callable[[], Factor]) -> np.ndarray | None:
     """1σ as float32, in the unit to which `factor` takes the image; with None, in the image's own.
 
     It is infinite where the file says that a pixel is worthless, and NaN where it says nothing. The result is None if
@@ -123,7 +123,7 @@ def scaled_sigma(layers: Layers, factor: Factor | None, pixel_area: Callable[[],
 
 
 def _power_and_scale(
-    error: Layer, sci: Layer, factor: Factor | None, pixel_area: Callable[[], Factor]
+    error: FileLayer, sci: FileLayer, factor: Factor | None, pixel_area: Callable[[], Factor]
 ) -> tuple[int, Factor]:
     """The power of σ that the layer holds, by its name or else by its unit, and the factor for σ."""
     named = VARIANCE_POWERS.get(text(error.header, "UTYPE")) or VARIANCE_POWERS.get(error.name)

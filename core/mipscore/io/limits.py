@@ -37,7 +37,7 @@ _WAYS_OUT = (
 )
 
 
-class Stack(NamedTuple):
+class StackSize(NamedTuple):
     """The size of one observation, as its headers give it. Calibrated frames have no `planes`."""
 
     band: int
@@ -51,17 +51,18 @@ class Stack(NamedTuple):
 
     @property
     def work_bytes(self) -> float:
-        work, spilled = (self.dces * self.pixels * each for each in (_WORK_BYTES.get(self.band, 5), _SPILLED_BYTES))
+        work = self.dces * self.pixels * _WORK_BYTES.get(self.band, 5)
+        spilled = self.dces * self.pixels * _SPILLED_BYTES
         return work + (max(spilled - temporary_space(), 0) if self.band == 24 else 0)
 
 
-def memory_needed(stacks: Sequence[Stack]) -> float:
+def memory_needed(stacks: Sequence[StackSize]) -> float:
     """Bytes, roughly, to hold all the observations and to reduce the largest with the default settings."""
     held = sum(each.input_bytes for each in stacks)
     return _PROGRAM_BYTES + held + max((each.work_bytes for each in stacks), default=0)
 
 
-def check_memory(stacks: Sequence[Stack], name: str) -> None:
+def check_memory(stacks: Sequence[StackSize], name: str) -> None:
     """Refuse observations that this machine could not reduce, before their pixels are read."""
     needed = memory_needed(stacks)
     present = machine_memory()

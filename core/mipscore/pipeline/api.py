@@ -72,7 +72,8 @@ def load(
             )
         return [chosen]
 
-    return load_observations(paths, number, recipe.cal if cal is None else Path(cal), settings, choose=choose)[0]
+    cal_folder = recipe.cal if cal is None else Path(cal)
+    return load_observations(paths, band=number, cal=cal_folder, settings=settings, choose=choose)[0]
 
 
 def _refuse(found: list[Observation], content: str) -> NoReturn:

@@ -1,8 +1,9 @@
 """A whole job: the files to read and the recipe to reduce them with."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mipscore.pipeline.reduction import Reduction
 from mipscore.pipeline.result import Result
 from mipscore.pipeline.slope_result import SlopeResult
 
+T = TypeVar("T")
 Show = Callable[[str, float], None]
 """Told in words what is running, and how far it has got. It may raise `Cancelled`."""
 
@@ -40,7 +42,10 @@ class Job:
                     f"{path}: is a path on another system, and is not in the same place relative to the recipe; "
                     "name the data (and --cal) yourself, or correct the recipe"
                 )
-        return load_observations(self.paths, self.band, self.cal, self.recipe.import_settings, progress, limit, choose)
+        settings = self.recipe.import_settings
+        return load_observations(
+            self.paths, band=self.band, cal=self.cal, settings=settings, progress=progress, limit=limit, choose=choose
+        )
 
 
 def resolve(recipe: Recipe, paths: Sequence[Path] = (), cal: Path | None = None, band: int | None = None) -> Job:
@@ -57,13 +62,31 @@ def refuse_existing(observations: Sequence[Observation], folder: Path) -> None:
             check_free(folder / f"{observation.stem}_{product}", overwrite=False)
 
 
-def refuse_empty(result: Result | SlopeResult) -> None:
+def _refuse_empty(result: Result | SlopeResult) -> None:
     observation = result.observation
     if observation.exposure and np.isnan(result.sci).all():
-        raise Unreducible(f"{observation.origin}: no ramp has a slope: all are saturated, missing, flagged or dropped")
+        raise Unreducible(
+            "no ramp has a slope: all are saturated, missing, flagged or dropped", origin=observation.origin
+        )
     if observation.mode != "sed" and np.isnan(result.sci).all():
         cause = "every measurement is saturated, missing, uncalibrated or dropped"
-        raise Unreducible(f"{observation.origin}: the {observation.name} mosaic is empty: {cause}")
+        raise Unreducible(f"the {observation.name} mosaic is empty: {cause}", origin=observation.origin)
+
+
+def reduce_each(
+    items: Iterable[T], reduce: Callable[[T], Result | SlopeResult]
+) -> tuple[dict[T, Result | SlopeResult], dict[T, Unreducible]]:
+    """The results; and the errors of those that cannot be reduced or come out empty, which hold back no other."""
+    results = {}
+    failures = {}
+    for item in items:
+        try:
+            result = reduce(item)
+            _refuse_empty(result)
+            results[item] = result
+        except Unreducible as error:
+            failures[item] = error
+    return results, failures
 
 
 def reduce_all(
@@ -73,26 +96,20 @@ def reduce_all(
 
     def reduce_one(observation: Observation) -> Result | SlopeResult:
         plan = plan_for(recipe, observation)
-        result = Reduction(observation).run(
+        return Reduction(observation).run(
             plan, lambda key, done: show(f"{observation.name}: {plan.steps[key].title}", done)
         )
-        refuse_empty(result)
-        return result
 
-    results = []
-    failures = []
-    for observation in observations:
-        try:
-            results.append(reduce_one(observation))
-        except Unreducible as error:
-            failures.append((observation, error))
-    for observation, failure in failures:
-        other = next((each.observation for each in results if each.observation.band == observation.band), None)
+    results, failures = reduce_each(observations, reduce_one)
+    for observation, failure in failures.items():
+        other = next((each for each in results if each.band == observation.band), None)
         if other is None:
             raise Unreducible(f"{failure}; --band reduces the others") if results else failure
-        cause = str(failure).removeprefix(f"{observation.origin}: ")
         dces = observation.dces[["aorkey", "expid", "dcenum"]].tolist()
         other.report.add(
-            "unwanted", f"{observation.name}, {len(observation)} DCEs: {cause}", subject=observation.name, dces=dces
+            "unwanted",
+            f"{observation.name}, {len(observation)} DCEs: {failure.cause}",
+            subject=observation.name,
+            dces=dces,
         )
-    return results
+    return list(results.values())

@@ -55,6 +55,7 @@ def _warn_of_missing_files(observation: Observation) -> None:
 
 def load_observations(
     paths: Sequence[Path | str],
+    *,
     band: int | None,
     cal: Path | None,
     settings: ImportSettings,

@@ -31,7 +31,7 @@ class Reduction:
             cause = "is dead, by PMASK or because it never changes"
             if observation.exposure:
                 cause = "is a reference pixel, or is flagged in the file"
-            raise Unreducible(f"{observation.origin}: every pixel of {observation.name} {cause}")
+            raise Unreducible(f"every pixel of {observation.name} {cause}", origin=observation.origin)
         self.observation = observation
         self._cache = Cache()
         self._stages = sequence_of(observation)

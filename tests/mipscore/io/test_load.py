@@ -88,7 +88,7 @@ def test_a_stack_beyond_the_limit_is_refused(tmp_path, monkeypatch):
 
 def test_more_than_the_machine_can_reduce_is_refused_before_the_reading(tmp_path, monkeypatch):
     folder = write_dces(tmp_path, make_dces())
-    one = limits.Stack(70, 1, load_all([folder])[0].reads.shape[1], 1024)
+    one = limits.StackSize(70, 1, load_all([folder])[0].reads.shape[1], 1024)
     monkeypatch.setenv("MIPSVIEW_MEMORY_GB", str(limits.memory_needed([one._replace(dces=2.5)]) / 1e9))
     assert len(load_all([folder], limit=2)[0]) == 2
     monkeypatch.setattr("mipscore.io.archive.load.Reader", None)
@@ -97,7 +97,7 @@ def test_more_than_the_machine_can_reduce_is_refused_before_the_reading(tmp_path
 
 
 def test_cubes_with_no_room_on_disk_count_as_memory(monkeypatch):
-    scan = [limits.Stack(24, 1414, 2, 128**2)]
+    scan = [limits.StackSize(24, 1414, 2, 128**2)]
     needed = []
     for space in (10**12, 0):
         monkeypatch.setattr(limits, "temporary_space", lambda space=space: space)

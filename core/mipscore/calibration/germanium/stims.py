@@ -228,7 +228,7 @@ def measure_stims(
     flashes = measure_flashes(observation, slopes, settings, flash_edits)
     if not flashes.good.any():
         cause = _why_no_flash(observation, flashes)
-        raise Unreducible(f"{observation.origin}: cannot be calibrated at {observation.band} µm: {cause}")
+        raise Unreducible(f"cannot be calibrated at {observation.band} µm: {cause}", origin=observation.origin)
     used, corrupt = (np.count_nonzero(flashes.state == state) for state in (FlashState.GOOD, FlashState.CORRUPT))
     text = f"{used} of {len(flashes)} flashes used" + (f", {corrupt} corrupt" if corrupt else "")
     aorkeys = observation.dces["aorkey"]

@@ -37,7 +37,10 @@ def with_absent_flashes(observation: Observation) -> Observation:
         return observation
     rows = np.insert(np.arange(len(observation)), gaps, gaps)
     added = gaps + np.arange(len(gaps))
-    dces, sci, err, mask = (each[rows] for each in (observation.dces, frames.sci, frames.err, frames.mask))
+    dces = observation.dces[rows]
+    sci = frames.sci[rows]
+    err = frames.err[rows]
+    mask = frames.mask[rows]
     cadence = np.median(np.diff(observation.dces["time"]))
     dces["stim"][added] = True
     dces["stim_level"][added] = 1.0

@@ -20,7 +20,7 @@ CHOPPED_GAP = 1 / 60
 _LONGEST_NAME = 24
 
 
-def split_fields(entries: list[Entry], gap: float, by_motion: bool) -> list[list[Entry]]:
+def split_fields(entries: list[Entry], gap: float, *, by_motion: bool) -> list[list[Entry]]:
     """The DCEs of each field, the largest first. An AOR is never split.
 
     With `by_motion`, an AOR that follows a moving target is a field by itself. One with no pointing joins the largest.
@@ -42,7 +42,7 @@ def split_fields(entries: list[Entry], gap: float, by_motion: bool) -> list[list
             linked[first, second] = trees[first].count_neighbors(trees[second], np.radians(gap)) > 0
     labels = connected_components(linked, directed=False)[1]
     pointed = np.array([tree.n > 0 for tree in trees])
-    labels[~pointed] = np.bincount(labels, pointed * [len(aor) for aor in aors]).argmax()
+    labels[~pointed] = np.bincount(labels, np.where(pointed, [len(aor) for aor in aors], 0)).argmax()
     fields: dict[int, list[Entry]] = defaultdict(list)
     for label, aor in zip(labels, aors, strict=True):
         fields[label] += aor

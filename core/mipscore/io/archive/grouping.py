@@ -80,13 +80,15 @@ def _setup(entry: Entry, mode: Mode, settings: ImportSettings) -> Setup:
     return setup._replace(readout="sur") if entry.is_raw and entry.band == 24 and entry.block.shape[0] == 2 else setup
 
 
-def _suffix(group: Group, beside_raw: bool) -> str:
+def _suffix(group: Group, *, beside_raw: bool) -> str:
     setup = group.setup
     if not setup.band and group.entries[0].mips_band:
         return "mosaics"
     if not setup.band:
         return "_{}_{}x{}".format(setup.other_instrument, *reversed(group.entries[0].block.shape))
-    ramps = "raw" if setup.band == 24 and setup.readout == "raw" else "bcd" if beside_raw else ""
+    ramps = "bcd" if beside_raw else ""
+    if setup.band == 24 and setup.readout == "raw":
+        ramps = "raw"
     suffix = ("fine" if setup.fine else "") + _SUFFIXES.get(setup.mode, "") + ramps
     return suffix or {24: "sur", 70: "wide", 160: "image"}[setup.band]
 
@@ -126,7 +128,7 @@ def make_groups(entries: list[Entry], settings: ImportSettings, opener: Opener, 
         band = group.entries[0].mips_band
         readout = group.setup.readout
         first = next((each.setup for each in named if each.entries[0].mips_band == band), None)
-        suffix = _suffix(group, readout == "bcd" != first.readout) if first else ""
+        suffix = _suffix(group, beside_raw=readout == "bcd" != first.readout) if first else ""
         named += _by_field(replace(group, name=(f"mips{band}" if band else "frames") + suffix), settings)
     return named
 
@@ -142,7 +144,7 @@ def _by_field(group: Group, settings: ImportSettings) -> list[Group]:
         return [group]
     gap = CHOPPED_GAP if group.mode in ("sed", "total_power") else IMAGING_GAP
     by_header = settings.follow_target and not (settings.rate_east or settings.rate_north)
-    fields = split_fields(group.entries, gap, by_header)
+    fields = split_fields(group.entries, gap, by_motion=by_header)
     if len(fields) == 1:
         return [group]
     modes = [Counter(_mode(entry, settings) for entry in entries).most_common(1)[0][0] for entries in fields]

@@ -16,7 +16,7 @@ from mipscore.io.calibration_search import CalibrationSearch
 from mipscore.io.exposures.load import load_exposures
 from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
-from mipscore.io.limits import Stack, check_memory
+from mipscore.io.limits import StackSize, check_memory
 from mipscore.io.sources import Opener, Source, find_files
 from mipscore.parallel import Progress, no_progress, part_of
 from mipscore.wording import plain
@@ -49,7 +49,7 @@ def load_all(
     Files in the folder `cal` take the place of those found beside the data. `limit` reads only that many DCEs of each
     observation, for a first look. Raises `InputError` if nothing is usable or a chosen calibration file is wrong.
     """
-    return _load(paths, band, cal, settings, progress, limit, use_raw=True)
+    return _load(paths, band=band, cal=cal, settings=settings, progress=progress, limit=limit, use_raw=True)
 
 
 def load_calibrated(
@@ -61,11 +61,12 @@ def load_calibrated(
     limit: int | None = None,
 ) -> list[Observation]:
     """As `load_all`, but the calibrated frames even where there are raw DCEs."""
-    return _load(paths, band, None, settings, progress, limit, use_raw=False)
+    return _load(paths, band=band, cal=None, settings=settings, progress=progress, limit=limit, use_raw=False)
 
 
 def _load(
     paths: Sequence[Path | str],
+    *,
     band: int | None,
     cal: Path | None,
     settings: ImportSettings | None,
@@ -91,9 +92,9 @@ def _load(
         inventory.settle_images(skipped)
         if settings.aorkeys:
             inventory = _of_aors(inventory, settings.wanted_aorkeys, skipped)
-        entries, paired = _choose(inventory, band, use_raw, settings, skipped)
+        entries, paired = _choose(inventory, settings, skipped, band=band, use_raw=use_raw)
         entries = keep_valid(entries, settings, skipped)
-        bcds = {(each.band, each.identity): each for band in ARRAYS for each in _best_of(paired, band, opener)}
+        bcds = {(each.band, each.identity): each for own in ARRAYS for each in _best_of(paired, own, opener)}
         groups = make_groups(entries, settings, opener, skipped)
         check_memory([_size(group, limit) for group in groups], _name(inputs))
         calibration_search = CalibrationSearch(inventory.calibration, opener, cal_folder=cal)
@@ -105,7 +106,9 @@ def _load(
                 observations.append(observation)
             done += share
         if use_raw and not band:
-            found = load_exposures(inventory.exposures, opener, skipped, part_of(progress, done, 1 - done), limit)
+            found = load_exposures(
+                inventory.exposures, opener, skipped, progress=part_of(progress, done, 1 - done), limit=limit
+            )
             observations += [replace(each, import_settings=settings.model_dump()) for each in found]
         else:
             for source in inventory.exposures:
@@ -113,7 +116,7 @@ def _load(
                     skipped, "unwanted", "ramps of another instrument, which `reduce` fits if no band is given"
                 )
     if not observations:
-        raise Refusal(_nothing_usable(inputs, band, use_raw, inventory, skipped), skipped=skipped.skipped)
+        raise Refusal(_nothing_usable(inputs, inventory, skipped, band=band, use_raw=use_raw), skipped=skipped.skipped)
     for observation in observations:
         observation.report.extend(skipped.select())
     progress(1.0)
@@ -128,11 +131,11 @@ def _name(inputs: tuple[Path, ...]) -> str:
     return plain(str(inputs[0])) + (f" and {len(inputs) - 1} more" if len(inputs) > 1 else "")
 
 
-def _size(group: Group, limit: int | None) -> Stack:
+def _size(group: Group, limit: int | None) -> StackSize:
     band = group.setup.band
     entries = group.entries[:limit]
     planes = 0 if group.setup.readout == "bcd" else max(entry.block.shape[0] for entry in entries)
-    return Stack(band, len(entries), planes, math.prod(ARRAYS[band].shape if band else entries[0].block.shape[-2:]))
+    return StackSize(band, len(entries), planes, math.prod(ARRAYS[band].shape if band else entries[0].block.shape[-2:]))
 
 
 def _named_for(sources: list[Source], aorkeys: set[int], skipped: Report) -> list[Source]:
@@ -150,21 +153,17 @@ def _of_aors(inventory: Inventory, aorkeys: set[int], skipped: Report) -> Invent
     for entry in inventory.raw + inventory.calibrated:
         if entry.identity[0] not in aorkeys:
             entry.leave_out(skipped, "unwanted", _OTHER_AOR, setting="import.aorkeys")
-    dces, frames = (
-        [entry for entry in entries if entry.identity[0] in aorkeys]
-        for entries in (inventory.raw, inventory.calibrated)
-    )
+    dces = [entry for entry in inventory.raw if entry.identity[0] in aorkeys]
+    frames = [entry for entry in inventory.calibrated if entry.identity[0] in aorkeys]
     return replace(inventory, raw=dces, calibrated=frames)
 
 
 def _choose(
-    inventory: Inventory, band: int | None, use_raw: bool, settings: ImportSettings, skipped: Report
+    inventory: Inventory, settings: ImportSettings, skipped: Report, *, band: int | None, use_raw: bool
 ) -> tuple[list[Entry], list[Entry]]:
     """The files to reduce, and the archive's BCDs of the raw DCEs among them."""
-    dces, frames = (
-        [entry for entry in entries if band in (None, entry.band, entry.mips_band)]
-        for entries in (inventory.raw, inventory.calibrated)
-    )
+    dces = [entry for entry in inventory.raw if band in (None, entry.band)]
+    frames = [entry for entry in inventory.calibrated if band in (None, entry.band, entry.mips_band)]
     if not (use_raw and dces):
         for entry in dces:
             entry.leave_out(skipped, "unwanted", "raw DCE; calibrated frames were asked for")
@@ -191,7 +190,7 @@ def _best_of(frames: list[Entry], band: int, opener: Opener) -> list[Entry]:
 
 
 def _nothing_usable(
-    inputs: tuple[Path, ...], band: int | None, use_raw: bool, inventory: Inventory, skipped: Report
+    inputs: tuple[Path, ...], inventory: Inventory, skipped: Report, *, band: int | None, use_raw: bool
 ) -> str:
     where = _name(inputs)
     wanted = "raw MIPS DCEs or calibrated frames" if use_raw else "calibrated frames"

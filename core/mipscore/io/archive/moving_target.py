@@ -39,7 +39,7 @@ def _track(headers: list[Header], hours: np.ndarray) -> np.ndarray | None:
 
 
 def follow_target(
-    pointing: Pointing, headers: list[Header], dces: np.ndarray, settings: ImportSettings, report: Report
+    pointing: Pointing, headers: list[Header], dces: np.ndarray, *, settings: ImportSettings, report: Report
 ) -> tuple[Pointing, float | None]:
     """The pointing with the target's motion taken out, and the MJD at which it is also correct for the stars.
 

@@ -14,17 +14,17 @@ from mipscore.io.archive.absent_flashes import with_absent_flashes
 from mipscore.io.archive.grouping import Group
 from mipscore.io.archive.inventory import Inventory
 from mipscore.io.archive.moving_target import MOVING_TARGET, follow_target, is_moving
-from mipscore.io.archive.paired_bcds import adopt_pointing, mirrored_against, read_paired
+from mipscore.io.archive.paired_bcds import adopt_pointing, read_paired
 from mipscore.io.archive.report import note_contents
-from mipscore.io.calibration_files import BAD_PIXEL, mirrored, shows_orientation
+from mipscore.io.calibration_files import BAD_PIXEL
 from mipscore.io.calibration_search import CalibrationSearch
 from mipscore.io.fits.header import Header, escape_markup
-from mipscore.io.frames import raw
-from mipscore.io.frames.bcd import other_array, read_frames, steps_applied
+from mipscore.io.frames.bcd import FrameReader, other_array, read_frames, steps_applied
 from mipscore.io.frames.dce_table import is_timed, make_dce_table
 from mipscore.io.frames.layout_160 import Layout, move_pointing
-from mipscore.io.frames.orientation import decide_mirroring, find_constant_pixels, find_dead_pixels
-from mipscore.io.frames.star_match import wcs_fits_pixels
+from mipscore.io.frames.orientation import fatal_pixels
+from mipscore.io.frames.raw import apply_format, dead_pixels, read_stack
+from mipscore.io.frames.raw_format import guess_encodings, guess_format
 from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
@@ -57,7 +57,7 @@ class Reader:
         entries, dces = make_dce_table(group.entries, array, report)
         group = replace(group, entries=entries[: self.limit])
         read = self._read_calibrated if group.setup.readout == "bcd" else self._read_raw
-        observation = read(group, array, dces, report, progress)
+        observation = read(group, array, dces, report=report, progress=progress)
         if observation is None:
             self.skipped.extend(report.select(*LEFT_OUT))
         else:
@@ -65,55 +65,59 @@ class Reader:
         return observation
 
     def _read_raw(
-        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
+        self, group: Group, array: Array, dces: np.ndarray, *, report: Report, progress: Progress
     ) -> Observation | None:
         settings = self.settings
         share = _RAW_SHARE if self.bcds else 1.0
-        raw_progress = part_of(progress, 0, share)
-        stack = raw.read_stack(group.entries, array, settings, self.opener, report, raw_progress)
-        if not stack.kept:
+        raw = read_stack(
+            group.entries,
+            dces,
+            array=array,
+            encodings=guess_encodings(group.entries, array, settings=settings, opener=self.opener, report=report),
+            opener=self.opener,
+            report=report,
+            progress=part_of(progress, 0, share),
+        )
+        if not raw.entries:
             return None
-        entries = [group.entries[index] for index in stack.kept]
-        dces = dces[stack.kept]
-        reads = stack.reads
-        if array.is_ge:
-            raw.average_coadded(reads, dces, settings, report)
-            raw.find_resets(reads, dces, entries, array.band, settings, report)
-        bcds = [self.bcds.get((entry.band, entry.identity)) for entry in entries]
-        context = self.inventory.companions, array, settings, self.opener, report
-        archive = read_paired(bcds, dces["stim"], *context, part_of(progress, share, 1 - share))
-        pointing_report = Report()
-        pointing = self._pointing(entries, stack.layouts, pointing_report)
-        sources = [entry.source for entry in entries]
-        calibration = self.calibration_search.files_for(sources, array, report, mode=group.mode, planes=reads.shape[1])
-        constant = find_constant_pixels(reads, array, group.setup.readout == "sur")
-        oriented = {kind: file for kind, file in calibration.items() if shows_orientation(file)}
-        by_bcds = None if archive is None else mirrored_against(reads, archive)
-        wcs_fits = wcs_fits_pixels(reads, pointing) if array.band == 24 else None
-        evidence = oriented, pointing, wcs_fits, by_bcds
-        mirror_frames, mirror_files = decide_mirroring(reads, constant, *evidence, settings, report)
-        if mirror_frames:
-            raw.mirror_reads(reads)
-            constant = constant[:, ::-1]
-        if mirror_files:
-            calibration |= {kind: mirrored(file, array) for kind, file in oriented.items()}
-        raw.mirror_pointing(pointing, array.shape[1], mirror_frames, wcs_fits, settings, pointing_report)
+        group = replace(group, entries=raw.entries)
+        bcds = [self.bcds.get((entry.band, entry.identity)) for entry in raw.entries]
+        reader = self._frame_reader(array, report, beside_raw=True)
+        archive = read_paired(bcds, raw.dces["stim"], reader=reader, progress=part_of(progress, share, 1 - share))
+        own_wcs = Report()
+        pointing = self._pointing(raw.entries, [each.layout for each in raw.encodings], own_wcs)
+        sources = [entry.source for entry in raw.entries]
+        calibration = self.calibration_search.files_for(
+            sources, array, report, mode=group.mode, planes=raw.reads.shape[1]
+        )
+        if archive is not None and "PMASK" not in calibration:
+            calibration["PMASK"] = _recovered_mask(archive, report)
+
+        guessed = guess_format(
+            raw, array, pointing=pointing, calibration=calibration, archive=archive, settings=settings, report=report
+        )
+        apply_format(guessed, raw, array, pointing=pointing, calibration=calibration)
+
         if adopted := self._pointing_of_bcds(bcds, archive, pointing, report):
             pointing = adopted
         else:
-            report.extend(pointing_report.select())
-        if archive is not None and "PMASK" not in calibration:
-            calibration["PMASK"] = CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL), recovered=True)
-            report.withdraw("missing", subject="PMASK")
-            report.add("found", f"PMASK: {RECOVERED}, as the pixels that have no value in any of them", subject="PMASK")
-        dead = find_dead_pixels(constant, array, calibration, settings, report)
-        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
+            report.extend(own_wcs.select())
+        dead = dead_pixels(guessed, array, fatal_pixels(calibration, settings), report)
+        observation = self._assemble(
+            group, array, reads=raw.reads, dces=raw.dces, pointing=pointing, dead=dead, report=report
+        )
         headers = [
-            (bcd if bcd and is_moving(bcd.header) else own).header for own, bcd in zip(entries, bcds, strict=True)
+            (bcd if bcd and is_moving(bcd.header) else own).header for own, bcd in zip(raw.entries, bcds, strict=True)
         ]
-        data_sets = _data_sets([*entries, *filter(None, bcds)])
+        data_sets = _data_sets([*raw.entries, *filter(None, bcds)])
         return self._follow(
             replace(observation, calibration=calibration, archive=archive, data_sets=data_sets), headers
+        )
+
+    def _frame_reader(self, array: Array, report: Report, *, beside_raw: bool) -> FrameReader:
+        companions = self.inventory.companions
+        return FrameReader(
+            companions, array, settings=self.settings, opener=self.opener, report=report, beside_raw=beside_raw
         )
 
     def _pointing_of_bcds(
@@ -128,22 +132,22 @@ class Reader:
         known = np.isfinite(theirs.crval[:, 0])
         if not known.any() or (pointing.sip.any() and not theirs.sip.any()):
             return None
+        report.withdraw(subject=POINTING)
         report.extend(notes.select("assumed"))
         adopted = "Pointing and distortion" if theirs.sip.any() else "Pointing"
         report.add("found", f"{adopted}: from {count(known.sum(), 'BCD')}", subject=POINTING)
         return adopt_pointing(pointing, theirs.take(known), np.flatnonzero([bool(each) for each in bcds])[known])
 
     def _follow(self, observation: Observation, headers: list[Header]) -> Observation:
-        arguments = observation.pointing, headers, observation.dces, self.settings, observation.report
-        pointing, epoch = follow_target(*arguments)
+        pointing, epoch = follow_target(
+            observation.pointing, headers, observation.dces, settings=self.settings, report=observation.report
+        )
         return replace(observation, pointing=pointing, target_epoch=epoch)
 
     def _read_calibrated(
-        self, group: Group, array: Array, dces: np.ndarray, report: Report, progress: Progress
+        self, group: Group, array: Array, dces: np.ndarray, *, report: Report, progress: Progress
     ) -> Observation | None:
-        frames, kept = read_frames(
-            group.entries, self.inventory.companions, array, self.settings, self.opener, report, progress
-        )
+        frames, kept = read_frames(group.entries, self._frame_reader(array, report, beside_raw=False), progress)
         if not kept:
             return None
         entries = [group.entries[index] for index in kept]
@@ -155,7 +159,8 @@ class Reader:
         frames.sci[dces["stim"]] = frames.err[dces["stim"]] = np.nan
         pointing = self._pointing(entries, _usual_layouts(entries), report)
         reads = np.zeros((len(kept), 0, *array.shape), np.uint16)
-        observation = self._assemble(replace(group, entries=entries), array, reads, dces, pointing, dead, report)
+        group = replace(group, entries=entries)
+        observation = self._assemble(group, array, reads=reads, dces=dces, pointing=pointing, dead=dead, report=report)
         headers = [entry.header for entry in entries]
         numbered = min(entry.identity[2] for entry in entries) >= 0
         corrected = steps_applied(entries, report)
@@ -179,13 +184,14 @@ class Reader:
         pointing = read_pointing(entries, self.settings, report)
         for layout in filter(None, dict.fromkeys(layouts)):
             frames = np.flatnonzero([each == layout for each in layouts])
-            move_pointing(pointing, frames, layout, self.settings, report)
+            move_pointing(pointing, frames, layout, settings=self.settings, report=report)
         return pointing
 
     def _assemble(
         self,
         group: Group,
         array: Array,
+        *,
         reads: np.ndarray,
         dces: np.ndarray,
         pointing: Pointing,
@@ -212,6 +218,12 @@ class Reader:
         )
 
 
+def _recovered_mask(archive: ArchiveFrames, report: Report) -> CalibrationFile:
+    report.withdraw("missing", subject="PMASK")
+    report.add("found", f"PMASK: {RECOVERED}, as the pixels that have no value in any of them", subject="PMASK")
+    return CalibrationFile(RECOVERED, archive.dead * np.int32(BAD_PIXEL), recovered=True)
+
+
 def _data_sets(entries: list[Entry]) -> tuple[str, ...]:
     """From DS_IDENT, and from the cards DS_ID002 and so on in which an export lists any more."""
     found = set()
@@ -220,8 +232,8 @@ def _data_sets(entries: list[Entry]) -> tuple[str, ...]:
         number = 1
         while keyword in header:
             found.add(str(header[keyword]))
-            keyword = f"DS_ID{number + 1:03d}"
-            number = number + 1
+            number += 1
+            keyword = f"DS_ID{number:03d}"
     return tuple(sorted(found - {""}))
 
 

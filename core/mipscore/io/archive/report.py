@@ -13,14 +13,13 @@ from mipscore.io.fits.header import get_int
 from mipscore.io.frames.dce_table import STIM_KEYWORDS
 from mipscore.io.import_settings import ImportSettings
 from mipscore.version import __version__
-from mipscore.wording import count, mode_name, plain, some_of
+from mipscore.wording import READOUT_NAMES, count, mode_name, plain, some_of
 
 _GAP = 120.0
 """Seconds between DCEs of one AOR beyond which the pause is reported."""
-_READOUTS = {"raw": "raw ramps", "sur": "on-board slopes (SUR)", "bcd": "calibrated frames"}
 
 
-def note_contents(group: Group, dces: np.ndarray, settings: ImportSettings, report: Report, is_whole: bool) -> None:
+def note_contents(group: Group, dces: np.ndarray, settings: ImportSettings, report: Report, *, is_whole: bool) -> None:
     """Add what the table of DCEs shows. Absences are reported only if the whole observation was read."""
     aors = [str(key) for key in dict.fromkeys(dces["aorkey"].tolist())]
     exposures = len(set(zip(dces["aorkey"].tolist(), dces["expid"].tolist(), strict=True)))
@@ -56,7 +55,7 @@ def _ramp_lengths(dces: np.ndarray) -> list[str]:
     kinds, numbers = np.unique(dces[["planes", "read_time", "reset_after"]], return_counts=True)
     return [
         f"{count(number, 'DCE')} of {planes} reads, {interval:.4g} s apart"
-        + (f", reset after read {reset}" * (reset > 0))
+        + (f", reset after read {reset}" if reset else "")
         for (planes, interval, reset), number in zip(kinds.tolist(), numbers.tolist(), strict=True)
     ]
 
@@ -76,13 +75,15 @@ def describe(observations: Sequence[Observation], skipped: Sequence[str] = ()) -
     lines = [f"mipsview {__version__}"]
     lines += [f"Input: {path}" for path in dict.fromkeys(path for each in observations for path in each.inputs)]
     defaults = ImportSettings().model_dump()
-    for name, value in observations[0].import_settings.items() if observations else ():
+    chosen = observations[0].import_settings if observations else {}
+    for name, value in chosen.items():
         if value != defaults.get(name):
             lines.append(f"Setting: import.{name} = {value}")
     for observation in observations:
         report = observation.report
         lines += ["", _title(observation)]
-        lines += [f"  Observed: {dates}" for dates in [dates_of(observation)] if dates]
+        if dates := dates_of(observation):
+            lines.append(f"  Observed: {dates}")
         lines += [f"  Warning: {sentence}" for sentence in report.warnings]
         missing = [*report.missing, *_optional_files_lacking(observation)]
         for heading, sentences in (("Found", report.found), ("Assumed", report.assumed), ("Missing", missing)):
@@ -122,4 +123,4 @@ def _title(observation: Observation) -> str:
     array = f"{observation.band} µm" if observation.band else f"another instrument's {columns}×{rows}"
     scale = " fine scale" if observation.array.fine else ""
     mode = mode_name(observation.mode)
-    return f"{observation.name}: {array}{scale} {mode}, {_READOUTS[observation.readout]}{target}"
+    return f"{observation.name}: {array}{scale} {mode}, {READOUT_NAMES[observation.readout]}{target}"

@@ -29,7 +29,7 @@ _MEMORY_PER_BYTE = 2
 
 
 def load_exposures(
-    sources: Sequence[Source], opener: Opener, skipped: Report, progress: Progress, limit: int | None = None
+    sources: Sequence[Source], opener: Opener, skipped: Report, *, progress: Progress, limit: int | None = None
 ) -> list[Observation]:
     """One observation for each file. One that cannot be read raises `InputError` if the user named it."""
     needed = _MEMORY_PER_BYTE * sum(source.size for source in sources)

@@ -10,7 +10,7 @@ from mipscore.instrument.arrays import ARRAYS, MIPS70_FINE, Array
 from mipscore.instrument.findings import Kind, Report
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames
-from mipscore.io.exported_frames import NOT_IN_MOSAIC
+from mipscore.io.exported_frames import NOT_IN_MOSAIC, upgraded_frames_header
 from mipscore.io.file_types import COMPANION_TYPES, Companions
 from mipscore.io.fits.data import physical_values
 from mipscore.io.fits.header import Unreadable, escape_markup, get_int, number, text
@@ -19,8 +19,8 @@ from mipscore.io.frames.wcs_cards import read_pointing
 from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.layers import (
-    Layer,
-    Layers,
+    FileLayer,
+    FileLayers,
     add_companions,
     masked_pixels,
     read_layers,
@@ -85,7 +85,7 @@ def other_array(entries: list[Entry], settings: ImportSettings) -> Array:
     )
 
 
-def _apply_mask(bits: np.ndarray, band: int, fatal_bits: int, sci: np.ndarray, flags: np.ndarray) -> None:
+def _apply_mask(bits: np.ndarray, band: int, fatal_bits: int, *, sci: np.ndarray, flags: np.ndarray) -> None:
     meanings = _MASK_BITS[band][0]
     bits = np.where(np.abs(bits) < 2**31, bits, 0).astype(np.int32)
     for bit, flag in meanings.items():
@@ -93,10 +93,6 @@ def _apply_mask(bits: np.ndarray, band: int, fatal_bits: int, sci: np.ndarray, f
     unexplained = fatal_bits & ~sum(1 << bit for bit in meanings)
     flags[(bits & unexplained) != 0] |= np.uint16(Flag.DEAD)
     sci[(bits & fatal_bits) != 0] = np.nan
-
-
-def _fatal_bits(array: Array, settings: ImportSettings) -> int:
-    return settings.fatal_bcd_bits or sum(1 << bit for bit in _MASK_BITS[array.band][1])
 
 
 def _zero_areas(sci: np.ndarray) -> np.ndarray:
@@ -109,7 +105,10 @@ def _zero_areas(sci: np.ndarray) -> np.ndarray:
     empty = zero | np.isnan(sci)
     square = np.ones((3, 3), bool)
     squares = binary_propagation(binary_erosion(zero, square), square, zero)
-    return zero & (squares | empty.all(axis=0) * (len(sci) > 3) | empty.all(axis=1, keepdims=True))
+    areas = squares | empty.all(axis=1, keepdims=True)
+    if len(sci) > 3:
+        areas |= empty.all(axis=0)
+    return zero & areas
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +132,7 @@ class FrameReader:
         self,
         companions: Companions,
         array: Array,
+        *,
         settings: ImportSettings,
         opener: Opener,
         report: Report,
@@ -140,11 +140,12 @@ class FrameReader:
     ) -> None:
         errors = COMPANION_TYPES["error"] if beside_raw else ()
         self._companions = {key: source for key, source in companions.items() if key[2] not in errors}
-        self._array = array
+        self.array = array
         self._settings = settings
         self._opener = opener
-        self._report = report
+        self.report = report
         self._beside_raw = beside_raw
+        self.fatal_bits = settings.fatal_bcd_bits or sum(1 << bit for bit in _MASK_BITS[array.band][1])
 
     def read(self, entry: Entry) -> Frame:
         """Raises `Unreadable`."""
@@ -158,15 +159,15 @@ class FrameReader:
         elif not self._beside_raw and self._settings.blank_zeros and (zeros := _zero_areas(sci)).any():
             sci[zeros] = np.nan
             text = "areas that are exactly 0 are taken as blank"
-            self._report.add("warning", text, setting="import.blank_zeros", files=[str(entry.source)])
+            self.report.add("warning", text, setting="import.blank_zeros", files=[str(entry.source)])
         if layers.keys() & {"mask", "coverage", "weight"}:
             sci[masked_pixels(layers, NOT_IN_MOSAIC if entry.planes else self._settings.fatal_bcd_bits)] = np.nan
         if (scale := self._to_final_calibration(entry)) != 1:
             sci = sci * scale
             sigma = None if sigma is None else sigma * scale
-        flags = np.isnan(sci) * np.uint16(Flag.MISSING)
+        flags = np.where(np.isnan(sci), np.uint16(Flag.MISSING), np.uint16(0))
         if "bits" in layers:
-            _apply_mask(layers["bits"].values, entry.band, _fatal_bits(self._array, self._settings), sci, flags)
+            _apply_mask(layers["bits"].values, entry.band, self.fatal_bits, sci=sci, flags=flags)
         return Frame(
             self._on_array(sci, np.nan),
             None if sigma is None else self._on_array(sigma, np.nan),
@@ -174,11 +175,11 @@ class FrameReader:
             frozenset(layers.keys() & {"mask", "bits"}),
         )
 
-    def _layers(self, entry: Entry) -> Layers:
+    def _layers(self, entry: Entry) -> FileLayers:
         with entry.open(self._opener) as file:
             if entry.planes:
                 return {
-                    role: Layer(physical_values(block.read(file.stream), {}), entry.header)
+                    role: FileLayer(physical_values(block.read(file.stream), {}), entry.header)
                     for role, block in entry.planes.items()
                 }
             layers = read_layers(file, entry.chip)
@@ -189,50 +190,50 @@ class FrameReader:
 
     def _leave_out(self, companion: Source, error: Unreadable) -> None:
         # Its DCE is still used, so the finding names none.
-        self._report.add("damaged", error, files=[str(companion)])
+        self.report.add("damaged", error, files=[str(companion)])
 
     def _pixel_areas(self, entry: Entry) -> Factor:
         return pixel_areas(partial(read_pointing([entry], self._settings, Report()).to_sky, 0), entry.block.shape)
 
-    def _factor(self, entry: Entry, sci: Layer, area: Callable[[], Factor]) -> Factor:
+    def _factor(self, entry: Entry, sci: FileLayer, area: Callable[[], Factor]) -> Factor:
         """From the frame's unit to MJy/sr."""
         if is_native(sci.unit):
             return 1.0
         stated = escape_markup(sci.unit)
         given = self._settings.unit.strip()
         if sci.unit and (factor := brightness_factor(sci.unit, sci.header, area)) is not None:
-            self._report.add("found", f"Frames in {stated}, converted to MJy/sr")
+            self.report.add("found", f"Frames in {stated}, converted to MJy/sr")
             return factor
         if given and (factor := brightness_factor(given, sci.header, area)) is not None:
-            self._report.add("assumed", f"Frames with BUNIT {stated or 'absent'} are in {given}", setting="import.unit")
+            self.report.add("assumed", f"Frames with BUNIT {stated or 'absent'} are in {given}", setting="import.unit")
             return factor
         if given:
             raise Unreadable(f"import.unit is {escape_markup(given)}, which {_NOT_CONVERTED}")
         if sci.unit:
             raise Unreadable(f"BUNIT is {stated}, which {_NOT_CONVERTED}; {_UNIT_ADVICE}")
         kind: Kind = "assumed" if entry.band else "warning"
-        self._report.add(kind, f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
+        self.report.add(kind, f"Frames with no BUNIT are taken to be in MJy/sr; if they are not, {_UNIT_ADVICE}")
         return 1.0
 
     def _to_final_calibration(self, entry: Entry) -> float:
         """The factor that takes a MIPS image from an older pipeline's flux factor to the final one."""
-        array = self._array.mips
+        array = self.array.mips
         factor = number(entry.header, "FLUXCONV")
         if array is None:
             return 1.0
         is_known = abs(factor / _OLDER_FACTORS.get(entry.mips_band, np.nan) - 1) < 1e-3
         if not (is_known or (self._beside_raw and 1e-4 < abs(factor / array.flux_factor - 1) < _VERSION_SPREAD)):
             return 1.0
-        self._report.add("assumed", f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
+        self.report.add("assumed", f"BCDs with FLUXCONV = {factor:g} are rescaled to the final {array.flux_factor:g}")
         return array.flux_factor / factor
 
     def _on_array(self, image: np.ndarray, fill: float) -> np.ndarray:
         """A smaller image takes the first rows and columns, so that its WCS still holds."""
-        if self._array.band == 160:
+        if self.array.band == 160:
             return Layout.usual(image.shape).on_grid(image, fill)
-        if image.shape == self._array.shape:
+        if image.shape == self.array.shape:
             return image
-        spare = np.subtract(self._array.shape, image.shape)
+        spare = np.subtract(self.array.shape, image.shape)
         return np.pad(image, [(0, spare[0]), (0, spare[1])], constant_values=fill)
 
 
@@ -246,16 +247,19 @@ def _uncertainty(frame: Frame, report: Report) -> np.ndarray:
     return np.where(np.isnan(frame.sci), np.nan, err)
 
 
+def _steps_of(entry: Entry) -> list[str]:
+    if entry.is_export:
+        steps = str(upgraded_frames_header(entry.header)["APPLIED"]).split()
+    else:
+        steps = ["median_filter"] if entry.is_filtered else []
+    if entry.header.get("FLUXNL") is True:
+        steps.append("flux_nonlinearity")
+    return steps
+
+
 def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]:
     """By step key, (frame,): true for the frames that have been through that step."""
-
-    def of_one(entry: Entry) -> list[str]:
-        if not entry.is_export:
-            return ["median_filter"] * entry.is_filtered
-        # Before the card APPLIED, frames that were made from ramps had their latents removed by default.
-        return str(entry.header.get("APPLIED", "latents" * (text(entry.header, "READOUT") != "bcd"))).split()
-
-    applied = [of_one(entry) + ["flux_nonlinearity"] * (entry.header.get("FLUXNL") is True) for entry in entries]
+    applied = [_steps_of(entry) for entry in entries]
     if filtered := sum("median_filter" in keys for keys in applied):
         report.add(
             "warning",
@@ -265,23 +269,16 @@ def steps_applied(entries: list[Entry], report: Report) -> dict[str, np.ndarray]
     return {key: np.array([key in keys for keys in applied]) for key in sorted(set().union(*applied))}
 
 
-def read_frames(
-    entries: list[Entry],
-    companions: Companions,
-    array: Array,
-    settings: ImportSettings,
-    opener: Opener,
-    report: Report,
-    progress: Progress,
-) -> tuple[Frames, list[int]]:
+def read_frames(entries: list[Entry], reader: FrameReader, progress: Progress) -> tuple[Frames, list[int]]:
     """The frames that could be read, and their places in `entries`."""
+    array = reader.array
+    report = reader.report
     shape = (len(entries), *array.shape)
     first = str(entries[0].source)
     sci = allocate_stack(shape, np.float32, first)
     err = allocate_stack(shape, np.float32, first)
     mask = allocate_stack(shape, np.uint16, first)
     kept: list[int] = []
-    reader = FrameReader(companions, array, settings, opener, report)
     no_uncertainty = 0
     masks = []
     for index, entry in enumerate(entries):
@@ -296,14 +293,15 @@ def read_frames(
         err[row] = _uncertainty(frame, report)
         mask[row] = frame.flags
         kept.append(index)
-        no_uncertainty += frame.sigma is None
+        if frame.sigma is None:
+            no_uncertainty += 1
         masks.append(frame.masks)
     if no_uncertainty:
         report.add("missing", f"Uncertainty files for {count(no_uncertainty, 'frame')}: estimated from each image")
     if no_mask := masks.count(frozenset()):
         report.add("missing", f"Mask files for {count(no_mask, 'frame')}")
     if any("bits" in each for each in masks):
-        pattern = _fatal_bits(array, settings)
+        pattern = reader.fatal_bits
         report.add("assumed", f"The mask bits in the pattern {pattern} are fatal", setting="import.fatal_bcd_bits")
     if any("mask" in each for each in masks):
         report.add("found", "Mask extensions; their flagged pixels are left out", setting="import.fatal_bcd_bits")

@@ -101,13 +101,13 @@ def _fill_instrument_state(dces: np.ndarray, headers: list[Header], array: Array
     elif array.band:
         dces["stim_level"] = column(headers, STIM_KEYWORDS[array.band], 0)
         dces["stim"] = dces["stim_level"] > 0
-        set_resets(dces, column(headers, RESET_KEYWORDS[array.band], 0))
+        dces["reset_after"] = reset_planes(dces, column(headers, RESET_KEYWORDS[array.band], 0))
 
 
-def set_resets(dces: np.ndarray, after_read: np.ndarray | int) -> None:
-    """Fill `reset_after` from the number of the read, before coadding, that the reset follows."""
+def reset_planes(dces: np.ndarray, after_read: np.ndarray | int) -> np.ndarray:
+    """`reset_after`, from the number of the read, before coadding, that the reset follows."""
     planes = after_read // dces["coadded"]
-    dces["reset_after"] = np.where((planes > 0) & (planes < dces["planes"]), planes, 0)
+    return np.where((planes > 0) & (planes < dces["planes"]), planes, 0)
 
 
 def _date_seconds(header: Header) -> float:

@@ -55,7 +55,8 @@ def detect_layout(cubes: list[np.ndarray], settings: ImportSettings, report: Rep
         return Layout((0, 1))
     side = settings.engineering_160
     if side == "auto":
-        left, right = (np.percentile(part, 75) for part in (read_range[:, :_ENGINEERING], read_range[:, _DETECTORS:]))
+        left = np.percentile(read_range[:, :_ENGINEERING], 75)
+        right = np.percentile(read_range[:, _DETECTORS:], 75)
         side = "left" if left < 0.1 * right else "right"
     report.add(
         "assumed",
@@ -66,7 +67,7 @@ def detect_layout(cubes: list[np.ndarray], settings: ImportSettings, report: Rep
 
 
 def move_pointing(
-    pointing: Pointing, frames: np.ndarray, layout: Layout, settings: ImportSettings, report: Report
+    pointing: Pointing, frames: np.ndarray, layout: Layout, *, settings: ImportSettings, report: Report
 ) -> None:
     """Make the WCS of `frames` describe the 20×3 grid."""
     first = next((frame for frame in frames if np.isfinite(pointing.crval[frame, 0])), frames[0])
@@ -80,7 +81,7 @@ def move_pointing(
         is_centred = abs(pointing.crpix[first, 1] - layout.rows[0] - 1.5) < 0.25
         meaning = "two_rows" if height > 1.5 * width else "no_gap" if is_centred else "three_rows"
     if meaning == "two_rows":
-        remap_axis(pointing, frames, 1, 2, -1 - 2 * layout.rows[0])
+        remap_axis(pointing, frames, axis=1, scale=2, shift=-1 - 2 * layout.rows[0])
     elif meaning == "no_gap":
         pointing.crpix[frames, 1] += 0.5 - layout.rows[0]
     report.add("assumed", f'The WCS of the two-row frames is of the kind "{meaning}"', setting="import.wcs_160")

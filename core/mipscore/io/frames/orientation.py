@@ -34,8 +34,9 @@ def _never_changes(reads: np.ndarray) -> np.ndarray:
     return (highest <= lowest) & (highest < _TOP_RAIL)
 
 
-def find_constant_pixels(reads: np.ndarray, array: Array, is_sur: bool) -> np.ndarray:
+def find_constant_pixels(reads: np.ndarray, array: Array) -> np.ndarray:
     """(y, x): true where every read of the observation is the same or missing."""
+    is_sur = not array.is_ge and reads.shape[1] == 2
     if is_sur and (len(reads) < 4 or np.median(_sample(reads)[:, 0, ::8, ::8]) < array.zero + 5):
         # A slope of zero also comes from the dark, and from a star that saturates at once.
         return reads.max(axis=(0, 1)) == MISSING
@@ -46,11 +47,14 @@ def find_constant_pixels(reads: np.ndarray, array: Array, is_sur: bool) -> np.nd
 
 def side_of_dead_readout(constant: np.ndarray) -> str | None:
     """The half of a 70 µm frame that is side A: "left" as in BCDs, "right", or None if the data do not say."""
-    left, right = (bool(image[_DEAD_READOUT].all()) for image in (constant, constant[:, ::-1]))
+    left = bool(constant[_DEAD_READOUT].all())
+    right = bool(constant[:, ::-1][_DEAD_READOUT].all())
     if left and right:
         left = not constant[:, :16].all()
         right = not constant[:, 16:].all()
-    return None if left == right else "left" if left else "right"
+    if left == right:
+        return None
+    return "left" if left else "right"
 
 
 def fatal_pixels(calibration: dict[str, CalibrationFile], settings: ImportSettings) -> np.ndarray | None:
@@ -73,7 +77,8 @@ def _masks_disagree(constant: np.ndarray, marked: np.ndarray) -> bool | None:
 def _patterns_disagree(seen: np.ndarray, expected: np.ndarray) -> bool | None:
     """Whether the pixel-to-pixel pattern follows the mirror image better. Using only signs suppresses stars."""
     with np.errstate(all="ignore"):
-        ours, theirs = (np.nan_to_num(np.sign(np.diff(image, 2, axis=1))) for image in (seen, expected))
+        ours = np.nan_to_num(np.sign(np.diff(seen, 2, axis=1)))
+        theirs = np.nan_to_num(np.sign(np.diff(expected, 2, axis=1)))
     sigma = (ours * (theirs[:, ::-1] - theirs)).sum() / np.sqrt(3 * ours.size)
     return None if abs(sigma) < _DECISIVE_SIGMA else bool(sigma > 0)
 
@@ -118,6 +123,7 @@ def _calibration_disagrees(
 def decide_mirroring(
     reads: np.ndarray,
     constant: np.ndarray,
+    *,
     calibration: dict[str, CalibrationFile],
     pointing: Pointing,
     wcs_fits: bool | None,
@@ -168,37 +174,3 @@ def decide_mirroring(
             "assumed", "The calibration files were mirrored to match the frames", setting="import.mirror_calibration"
         )
     return frames, files
-
-
-def find_dead_pixels(
-    constant: np.ndarray,
-    array: Array,
-    calibration: dict[str, CalibrationFile],
-    settings: ImportSettings,
-    report: Report,
-) -> np.ndarray:
-    """Constant pixels, PMASK's fatal ones, and the unusable side of the 70 µm array."""
-    fatal = fatal_pixels(calibration, settings)
-    dead = constant.copy() if fatal is None else constant | fatal
-    if array.band == 70:
-        side = settings.side_b
-        # BCDs may have values on side B, and a PMASK that comes from them then lacks it.
-        if side == "auto" and (fatal is None or (calibration["PMASK"].recovered and fatal.mean() < 0.5)):
-            side_a = side_of_dead_readout(constant)
-            side = "none" if side_a is None else "right" if side_a == "left" else "left"
-            report.add(
-                "assumed",
-                f"With no PMASK, the {side} half is left out as side B, opposite the dead readout"
-                if side_a
-                else "With no PMASK and no dead readout to go by, both halves of the array are used",
-                setting="import.side_b",
-            )
-        if side in ("left", "right"):
-            dead[:, slice(0, 16) if side == "left" else slice(16, 32)] = True
-    detectors = np.s_[::2] if array.band == 160 else np.s_[:]
-    report.add(
-        "found",
-        f"{dead[detectors].sum()} of {dead[detectors].size} pixels are dead; "
-        f"{constant[detectors].sum()} of them never change in the data",
-    )
-    return dead

@@ -15,7 +15,7 @@ from mipscore.io.sources import Opener, cause_of
 _DISTORTION = re.compile(r"[AB]_.*|C[PQ]DIS\d|D2IM.*|AXISCORR|WAT.*|PLTRAH")
 
 
-def fitted_pointing(entry: Entry, defaults: Header, distorted: bool, opener: Opener) -> tuple[Pointing, float]:
+def fitted_pointing(entry: Entry, defaults: Header, opener: Opener, *, distorted: bool) -> tuple[Pointing, float]:
     """One frame's pointing, and its largest error in pixels. `defaults` stand in for missing cards.
 
     Raises `Unreadable`, with the cause and the way out.

@@ -80,7 +80,7 @@ def storage_cards(header: Header) -> tuple[float, float, float | None]:
 
 
 def detect_storage(
-    header: Header, cubes: list[np.ndarray], array: Array, is_sur: bool, settings: ImportSettings
+    header: Header, cubes: list[np.ndarray], array: Array, *, is_sur: bool, settings: ImportSettings
 ) -> Storage:
     """From a few DCEs as stored. Ramps start low in the range, and on-board slopes lie near zero."""
     storage = Storage(*storage_cards(header), array.zero, is_sur, settings.missing_value)

@@ -43,7 +43,8 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
     distorted = settings.distortion == "header"
     sizes = np.array([entry.block.shape[:-3:-1] for entry in entries])
     centres = (sizes + 1) / 2
-    crval, crpix = (_columns(headers, keywords, f"{name}1", f"{name}2") for name in ("CRVAL", "CRPIX"))
+    crval = _columns(headers, keywords, "CRVAL1", "CRVAL2")
+    crpix = _columns(headers, keywords, "CRPIX1", "CRPIX2")
     # The standard's default is 0, but a MIPS pointing is that of the array's centre.
     centred = np.isnan(crpix) & np.array([[entry.band > 0] for entry in entries])
     crpix = np.where(centred, centres, crpix)
@@ -53,7 +54,7 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
     plain[plain] = np.abs(np.linalg.det(cd[plain])) > COARSE_PIXEL**2  # for finer pixels, FK5 is not ICRS
     # At the pole LONPOLE has another default. Far from the tangent point, CRVAL and CD do not describe the frame.
     plain &= (np.abs(crval) < (720, 90)).all(axis=1) & (np.abs(crpix - centres).max(axis=1) <= sizes.max(axis=1))
-    pointing, causes = _fit_others(entries, Pointing(crval, crpix, cd, sip), ~plain, distorted, report)
+    pointing, causes = _fit_others(entries, Pointing(crval, crpix, cd, sip), ~plain, distorted=distorted, report=report)
 
     crval = pointing.crval
     crpix = pointing.crpix
@@ -74,7 +75,9 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
             files=[str(entry.source) for entry in unplaced],
             dces=[entry.identity for entry in unplaced],
         )
-    crval[~good], crpix[~good], sip[~good] = np.nan, centres[~good], 0
+    crval[~good] = np.nan
+    crpix[~good] = centres[~good]
+    sip[~good] = 0
     cd[~good] = cd[good][0] if good.any() else np.diag([-1, 1]) / 3600
     if centred[good].any():
         report.add("assumed", "No CRPIX in some headers: the pointing is that of the array's centre")
@@ -86,7 +89,7 @@ def read_pointing(entries: list[Entry], settings: ImportSettings, report: Report
 
 
 def _fit_others(
-    entries: list[Entry], pointing: Pointing, others: np.ndarray, distorted: bool, report: Report
+    entries: list[Entry], pointing: Pointing, others: np.ndarray, *, distorted: bool, report: Report
 ) -> tuple[Pointing, dict[int, str]]:
     """The pointing with the `others` read by astropy, and by index the causes for those that could not be."""
     fitted: dict[int, tuple[Pointing, float]] = {}
@@ -96,7 +99,7 @@ def _fit_others(
             entry = entries[index]
             defaults = _default_cards(entry, pointing.crpix[index], pointing.cd[index])
             try:
-                fitted[index] = fitted_pointing(entry, defaults, distorted, opener)
+                fitted[index] = fitted_pointing(entry, defaults, opener, distorted=distorted)
             except Unreadable as error:
                 causes[index] = re.sub("^has", "it has", str(error))
     if not fitted:
@@ -159,11 +162,10 @@ def _rotated(scales: np.ndarray, degrees: np.ndarray) -> np.ndarray:
 @np.errstate(invalid="ignore")
 def _cd_matrices(headers: list[Header], keywords: set[str]) -> np.ndarray:
     """From CD; or CDELT with PC or CROTA2; or PXSCAL with PA. Not finite if they are incomplete, or CD meets PC."""
-    cd, pc = (
-        _columns(headers, keywords, *(f"{name}{i}_{j}" for i in "12" for j in "12")).reshape(-1, 2, 2)
-        for name in ("CD", "PC")
-    )
-    has_cd, has_pc = (~np.isnan(each).all(axis=(1, 2), keepdims=True) for each in (cd, pc))
+    cd = _columns(headers, keywords, "CD1_1", "CD1_2", "CD2_1", "CD2_2").reshape(-1, 2, 2)
+    pc = _columns(headers, keywords, "PC1_1", "PC1_2", "PC2_1", "PC2_2").reshape(-1, 2, 2)
+    has_cd = ~np.isnan(cd).all(axis=(1, 2), keepdims=True)
+    has_pc = ~np.isnan(pc).all(axis=(1, 2), keepdims=True)
     cd = np.where(has_pc, np.nan, np.where(np.isnan(cd), 0, cd))
     if has_cd.all():
         return cd
@@ -188,7 +190,7 @@ def _sip_terms(headers: list[Header], keywords: set[str]) -> tuple[np.ndarray, n
     return sip, ((sip == 0) | (within & np.isfinite(sip))).all(axis=(1, 2, 3))
 
 
-def remap_axis(pointing: Pointing, frames: np.ndarray, axis: int, scale: float, shift: float) -> None:
+def remap_axis(pointing: Pointing, frames: np.ndarray, *, axis: int, scale: float, shift: float) -> None:
     """Keep the sky in place, in `frames`, when pixel p of an axis (0 is x) becomes pixel scale × p + shift."""
     pointing.crpix[frames, axis] = scale * pointing.crpix[frames, axis] + shift
     pointing.cd[frames, :, axis] /= scale

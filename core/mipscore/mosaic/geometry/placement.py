@@ -79,7 +79,7 @@ def find_overlaps(
             hint = "; `mipsview calibrate dark` makes a DARK file of a dark sequence"
         why = observation.report.sentences("missing", subject=POINTING)
         cause = f"no science DCE of {observation.name} has a usable pointing{f' ({why[0]})' if why else ''}{hint}"
-        raise Unreducible(f"{observation.origin}: {cause}")
+        raise Unreducible(cause, origin=observation.origin)
     grid = plan_grid(pointing, live, used, observation.array.mosaic_pixel, settings, shapes=observation.frame_shapes)
     text = f"{grid.shape[1]} × {grid.shape[0]} pixels of {grid.pixel_size:.3g}″"
     note(text + (f"; {stray.sum()} DCEs with a wild pointing left out" if stray.any() else ""))

@@ -20,11 +20,9 @@ from mipscore.pipeline.report.markup import Html, bullets, document, figure, joi
 from mipscore.pipeline.report.methods import methods
 from mipscore.pipeline.report.statistics import jump_rates, science_events, typical_error
 from mipscore.version import __version__
-from mipscore.wording import mode_name
+from mipscore.wording import READOUT_NAMES, mode_name
 
 Section = Iterator[Html]
-
-_READOUTS = {"raw": "raw ramps", "sur": "on-board slopes (SUR)", "bcd": "calibrated frames"}
 
 
 def _remark(text: str) -> Html:
@@ -37,7 +35,10 @@ def _summary(result: Reduced) -> Iterator[tuple[str, str]]:
     mosaic = result.sky.mosaic
     times = {key: value for key, (value, _) in time_cards(observation, result.frames_used).items()}
     mode = f"{mode_name(observation.mode)}, " if observation.band else ""
-    yield "Data", f"{mode}{_READOUTS[observation.readout]}; {result.frames_used.sum()} of {len(observation)} DCEs used"
+    yield (
+        "Data",
+        f"{mode}{READOUT_NAMES[observation.readout]}; {result.frames_used.sum()} of {len(observation)} DCEs used",
+    )
     if aorkeys := [str(each) for each in np.unique(observation.dces["aorkey"]) if each]:
         yield "AORKEY", ", ".join(aorkeys)
     if dates := [times[key][:19].replace("T", " ") for key in ("DATE-OBS", "DATE-END") if key in times]:

@@ -1,8 +1,8 @@
-"""Tell from the stars whether the WCS of 24 µm frames describes their pixels or their mirror image."""
+"""Tell from the sky in raw frames whether they are the mirror image of their WCS, or of their BCDs."""
 
 import numpy as np
 
-from mipscore.instrument.observation import MISSING
+from mipscore.instrument.observation import MISSING, ArchiveFrames
 from mipscore.instrument.pointing import Pointing
 from mipscore.robust import image_noise, nanmedian
 
@@ -16,6 +16,19 @@ _MATCH = 4.0
 """Arcsec."""
 _FEWEST_VOTES = 8
 _MAJORITY = 4
+_SAMPLED_PIXELS = 300_000
+_MOST_SAMPLED_DCES = 400
+_DECISIVE_SIGMA = 6
+
+
+def _rough_rates(reads: np.ndarray) -> np.ndarray:
+    """(DCE, y, x), in DN per read with any offset: SUR slopes, or the mean of each ramp's middle differences."""
+    values = np.where(reads == MISSING, np.nan, reads.astype(np.float32))
+    if reads.shape[1] == 2:
+        return values[:, 0]
+    steps = np.sort(np.diff(values[:, 1:], axis=1), axis=1)
+    trim = steps.shape[1] // 5
+    return steps[:, trim : steps.shape[1] - trim].mean(axis=1)
 
 
 def _overlapping(pointing: Pointing) -> np.ndarray:
@@ -28,9 +41,7 @@ def _overlapping(pointing: Pointing) -> np.ndarray:
 
 def _rough_images(reads: np.ndarray) -> np.ndarray:
     """(DCE, y, x): the signal, less the detector's fixed pattern."""
-    values = np.where(reads == MISSING, np.nan, reads.astype(np.float32))
-    # The first two reads of a ramp may be bias-boost frames.
-    signal = values[:, 0] if reads.shape[1] == 2 else values[:, -1] - values[:, 2]
+    signal = _rough_rates(reads)
     signal = signal - nanmedian(signal.reshape(len(signal), -1), axis=1)[:, None, None]
     return signal - nanmedian(signal, axis=0)
 
@@ -65,6 +76,28 @@ def wcs_fits_pixels(reads: np.ndarray, pointing: Pointing) -> bool | None:
     as_stored = _coincide([pointing.to_sky(frame, x, y) for frame, (x, y) in stars])
     mirrored = _coincide([pointing.to_sky(frame, reads.shape[-1] - 1 - x, y) for frame, (x, y) in stars])
     # A star votes if it has a match in one orientation that it lacks in the other.
-    for_it, against = (int(each.any(axis=1).sum()) for each in (as_stored & ~mirrored, mirrored & ~as_stored))
+    for_it = int((as_stored & ~mirrored).any(axis=1).sum())
+    against = int((mirrored & ~as_stored).any(axis=1).sum())
     decisive = max(for_it, against) >= max(_FEWEST_VOTES, _MAJORITY * min(for_it, against))
     return for_it > against if decisive else None
+
+
+def _fluctuation_signs(cube: np.ndarray) -> np.ndarray:
+    """Whether each pixel rose or fell since the DCE before, by more than its frame did; 0 where unknown."""
+    change = np.diff(cube, axis=0)
+    change[change == 0] = np.nan
+    return np.nan_to_num(np.sign(change - nanmedian(change.reshape(len(change), -1), axis=1)[:, None, None]))
+
+
+def mirrored_against(reads: np.ndarray, archive: ArchiveFrames) -> bool | None:
+    """Whether the raw frames are the mirror image of their BCDs; None if neither way fits better.
+
+    A DCE and its BCD share their noise as well as their sources, so this works on blank sky.
+    """
+    rows = np.flatnonzero(archive.present)
+    rows = rows[:: len(rows) // min(_SAMPLED_PIXELS // archive.dead.size, _MOST_SAMPLED_DCES) + 1]
+    ours = _fluctuation_signs(_rough_rates(reads[rows]))
+    theirs = _fluctuation_signs(archive.sci[rows])
+    votes = (ours[..., ::-1] - ours) * theirs
+    sigma = votes.sum() / max(np.sqrt(np.square(votes).sum()), 1)
+    return None if abs(sigma) < _DECISIVE_SIGMA else bool(sigma > 0)
