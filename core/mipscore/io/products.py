@@ -19,7 +19,6 @@ from mipscore.instrument.flags import FLAG_LABELS, Flag, JumpKind
 from mipscore.instrument.observation import Frames, Observation
 from mipscore.io.atomic import start_saving
 from mipscore.io.calibration_files import FORMAT_VERSION
-from mipscore.io.fits.checksums import BLANK_SUMS, fill_checksums
 from mipscore.io.fits.header import BLOCK
 from mipscore.io.observation_cards import band_cards, data_set_cards, time_cards
 from mipscore.io.units import SURFACE_BRIGHTNESS
@@ -35,6 +34,7 @@ _SPELT_OUT = str.maketrans(
 )
 _ARCHIVE_BITS = {Flag.JUMP: 9, Flag.DEAD: 11, Flag.SATURATED: 13}
 _UNUSABLE_BIT = 14
+_SUM_CARDS = {"CHECKSUM": ("0" * 16, "HDU checksum"), "DATASUM": ("0", "Data checksum")}
 _PACKERS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": partial(gzip.compress, mtime=0),
     ".bz2": bz2.compress,
@@ -54,13 +54,12 @@ class Cube:
     minus: np.ndarray | None = None
     """What to subtract from the values."""
 
-    def append_to(self, path: Path) -> int:
-        """Returns the sum of the data's words, for `fill_checksums`."""
+    def append_to(self, path: Path) -> None:
         from astropy.io import fits
 
         plane: np.ndarray = np.zeros((1, *self.values.shape[1:]), self.dtype)
         header = fits.ImageHDU(plane, name=self.name).header
-        header.update({**self.cards, **BLANK_SUMS}, NAXIS3=len(self.values))
+        header.update({**self.cards, **_SUM_CARDS}, NAXIS3=len(self.values))
         size = len(self.values) * plane.nbytes
         lock = threading.Lock()
 
@@ -76,11 +75,25 @@ class Cube:
             return int(planes.view(np.uint32).sum(dtype=np.uint64))
 
         with path.open("rb+") as stream:
-            start = stream.seek(0, os.SEEK_END) + stream.write(header.tostring().encode())
+            header_start = stream.seek(0, os.SEEK_END)
+            start = header_start + len(header.tostring())
             total = sum(over_frames(work, *(each for each in (self.values, self.minus) if each is not None)))
             stream.seek(start + size)
             stream.write(bytes(-size % BLOCK))
-        return total
+            # astropy would need the whole cube in memory. Two words with the same sum stand in for it.
+            stand_in = fits.ImageHDU(np.array([total], ">u8").view(">i4"))
+            stand_in.header.clear()
+            stand_in.header.extend(header, strip=False)
+            _add_checksums(stand_in)
+            stream.seek(header_start)
+            stream.write(stand_in.header.tostring().encode())
+
+
+def _add_checksums(hdu: Any) -> None:
+    """With comments of our own, as astropy's would hold the time."""
+    hdu.header.update(_SUM_CARDS)
+    hdu.add_datasum(when=_SUM_CARDS["DATASUM"][1])
+    hdu.add_checksum(when=_SUM_CARDS["CHECKSUM"][1], override_datasum=True)
 
 
 def ascii_text(text: str) -> str:
@@ -147,24 +160,20 @@ def writer(
     from astropy.io import fits
 
     def write(path: Path) -> None:
-        # astropy would choose a compression by the name, which could then be neither appended to nor summed.
+        # astropy would choose a compression by the name, which could then not be appended to.
         plain = path.with_name(f"{path.name}.fits") if path.suffix in _PACKERS else path
         try:
             primary = fits.PrimaryHDU(None if data is None else _stored(data), header)
-            primary.header.update(BLANK_SUMS)
             if extensions := make():
                 primary.header.set("EXTEND", True, after=f"NAXIS{primary.header['NAXIS'] or ''}")
+            _add_checksums(primary)
             fits.HDUList([primary]).writeto(plain)
-            sums = {}
             for hdu in extensions:
                 made = hdu() if callable(hdu) else hdu
                 if isinstance(made, Cube):
-                    start = plain.stat().st_size
-                    sums[start] = made.append_to(plain)
+                    made.append_to(plain)
                 else:
-                    made.header.update(BLANK_SUMS)
-                    fits.append(plain, made.data, made.header, verify=False)
-            fill_checksums(plain, sums)
+                    _append(made, plain)
             if plain != path:
                 path.write_bytes(_PACKERS[path.suffix](plain.read_bytes()))
         finally:
@@ -172,6 +181,19 @@ def writer(
                 plain.unlink(missing_ok=True)
 
     return write
+
+
+def _append(hdu: Any, path: Path) -> None:
+    """astropy settles a table's cards only as it writes them, so the sums are taken from the file."""
+    from astropy.io import fits
+
+    hdu.header.update(_SUM_CARDS)
+    fits.append(path, hdu.data, hdu.header, verify=False)
+    with fits.open(path, do_not_scale_image_data=True) as hdus, path.open("rb+") as stream:
+        written = hdus[-1]
+        _add_checksums(written)
+        stream.seek(written.fileinfo()["hdrLoc"])
+        stream.write(written.header.tostring().encode())
 
 
 def _stored(data: np.ndarray) -> np.ndarray:
@@ -238,7 +260,7 @@ def jump_table(observation: Observation, jumps: np.ndarray) -> fits.BinTableHDU:
 
 
 def single_dce_writers(
-    observation: Observation, frames: Frames, dce: int, header: fits.Header, folder: Path
+    observation: Observation, frames: Frames, dce: int, *, header: fits.Header, folder: Path
 ) -> dict[Path, Callable[[Path], None]]:
     """The image, uncertainty and mask of one DCE, named and flagged as the archive's BCDs are."""
     row = observation.dces[dce]
@@ -261,7 +283,7 @@ def single_dce_writers(
                 }
             )
             if observation.band:
-                own["FOVNAME"] = f"MIPS_{observation.band}um" + "_fine" * observation.array.fine
+                own["FOVNAME"] = "MIPS_70um_fine" if observation.array.fine else f"MIPS_{observation.band}um"
             if kind in ("bcd", "bunc"):
                 data = (frames.sci if kind == "bcd" else frames.err)[dce]
                 own["BUNIT"] = SURFACE_BRIGHTNESS

@@ -195,7 +195,7 @@ def _per_dce_files(result: Reduced, folder: Path) -> dict[Path, Writer]:
     header = products.primary_header(result.observation, "frame")
     header.update(_linearity_cards(result), APPLIED=" ".join(_steps_applied(result)))
     each = [
-        products.single_dce_writers(_as_placed(result), result.sky.frames, int(dce), header, folder)
+        products.single_dce_writers(_as_placed(result), result.sky.frames, int(dce), header=header, folder=folder)
         for dce in np.flatnonzero(result.sky.overlaps.used)
     ]
     writers = {path: write for one in each for path, write in one.items()}

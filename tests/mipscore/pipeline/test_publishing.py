@@ -72,6 +72,13 @@ def test_a_cube_that_is_written_in_parts_is_whole_and_has_true_checksums(tmp_pat
         np.testing.assert_array_equal([hdus["A"].data, hdus["B"].data], [values - less, flags])
 
 
+def test_a_table_of_converted_columns_has_true_checksums(tmp_path):
+    columns = {"STIM": np.array([True, False]), "BITS": np.arange(2, dtype=np.uint16), "CD": np.ones((2, 2, 2))}
+    products.writer(lambda: [products.table("A", columns, {"CD": "deg"})], fits.Header())(tmp_path / "a.fits")
+    with fits.open(tmp_path / "a.fits") as hdus:
+        assert {(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus} == {(1, 1)}
+
+
 def test_the_inverse_sip_terms_undo_the_forward_ones(out):
     wcs = WCS(fits.getheader(sorted(out.glob("*/*_bcd.fits"))[5]))
     pixels = np.indices((33, 33)).reshape(2, -1).T + 0.5
