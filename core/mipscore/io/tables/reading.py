@@ -12,6 +12,7 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
+from mipscore.io.fits.file import FitsFile
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.sources import Opener, cause_of, file_source
 from mipscore.io.tables.cells import heading_of
@@ -100,15 +101,14 @@ def _parse(name: str, data: bytes, wanted: Wanted) -> list[UserTable]:
 
 
 def _fits_tables(data: bytes) -> Iterator[Any]:
-    from astropy.io import fits
     from astropy.table import Table
 
-    with fits.open(io.BytesIO(data)) as hdus:
-        for hdu in hdus:
-            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                table = Table.read(hdu, unit_parse_strict="silent")
-                table.meta = dict(table.meta) | dict(hdus[0].header)
-                yield _unescaped(table)
+    file = FitsFile(io.BytesIO(data))
+    for hdu in file.hdus:
+        if not hdu.is_image:
+            table = Table.read(hdu.in_astropy(), unit_parse_strict="silent")
+            table.meta = dict(table.meta) | file.header
+            yield _unescaped(table)
 
 
 def _unescaped(table: Any) -> Any:
