@@ -69,7 +69,7 @@ def _measure(
 def _method(measured: SkyMap, found: Photometry) -> str:
     """What the figures rest on."""
     if measured.has_flux and measured.array.band:
-        return found.note + " The error is estimated from the image alone." * (not found.exact)
+        return found.note if found.exact else f"{found.note} The error is estimated from the image alone."
     no_flux = "" if measured.has_flux else "A flux in Jy needs a WCS and a known unit. "
     return f"{no_flux}The error takes the pixels as independent."
 

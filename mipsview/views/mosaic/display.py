@@ -182,7 +182,7 @@ class MosaicDisplay(QWidget):
         has_a = shown and shown.reference and self.mode not in (CompareMode.NOW, CompareMode.DIFFERENCE)
         return bool(shown and has_a and (self.own_scale or not shown.comparable))
 
-    def values(self, of_a: bool) -> np.ndarray:
+    def values(self, *, of_a: bool) -> np.ndarray:
         """The image from which the limits are found."""
         shown = self.shown
         assert shown is not None
@@ -192,19 +192,19 @@ class MosaicDisplay(QWidget):
             return shown.then
         return shown.current.layer(_SCALED_AS[shown.layer]) if shown.layer in _SCALED_AS else shown.now
 
-    def scale(self, of_a: bool = False) -> Scale:
-        if (key := self._scale_key(of_a)) not in self._scales:
-            stretch = _sky_stretch(self.values(of_a)) if self._kind == "image" else "linear"
+    def scale(self, *, of_a: bool = False) -> Scale:
+        if (key := self._scale_key(of_a=of_a)) not in self._scales:
+            stretch = _sky_stretch(self.values(of_a=of_a)) if self._kind == "image" else "linear"
             self._scales[key] = Scale(_LIMITS.get(self._kind, "99%"), stretch)
         return self._scales[key]
 
-    def limits(self, of_a: bool = False) -> tuple[float, float]:
+    def limits(self, *, of_a: bool = False) -> tuple[float, float]:
         """The values at the ends of the colour bar."""
         low, high = self._limits[of_a]
         return (-max(-low, high), max(-low, high)) if self.main.symmetric else (low, high)
 
-    def set_scale(self, scale: Scale, of_a: bool = False) -> None:
-        self._scales[self._scale_key(of_a)] = scale
+    def set_scale(self, scale: Scale, *, of_a: bool = False) -> None:
+        self._scales[self._scale_key(of_a=of_a)] = scale
         self.main.reset_contrast()
         self._draw()
 
@@ -288,7 +288,7 @@ class MosaicDisplay(QWidget):
         subtracted = self.mode == CompareMode.DIFFERENCE and self.shown.reference
         return "difference" if subtracted else _SCALED_AS.get(self.shown.layer, self.shown.layer)
 
-    def _scale_key(self, of_a: bool) -> tuple[object, str, bool]:
+    def _scale_key(self, *, of_a: bool) -> tuple[object, str, bool]:
         """The planes of a cube share a scale."""
         files = self.document.images.files
         file = files[self.document.images.index] if files else None
@@ -302,14 +302,16 @@ class MosaicDisplay(QWidget):
         shown = self.shown
         assert shown is not None
         mode = self.mode if shown.reference else CompareMode.NOW
-        scales = (self.scale(), self.scale(self.scales_differ))
+        scales = (self.scale(), self.scale(of_a=self.scales_differ))
         preview = self.document.preview if shown.layer == "image" and shown.current is self.current else None
         wanted = shown, mode, scales, self.scales_differ
         if self._drawn == wanted and preview is self._preview:
             return
         if self._drawn != wanted:  # a preview takes the limits of the mosaic before it
-            self._limits[False] = scales[0].limits_of(self.values(False))
-            self._limits[True] = scales[1].limits_of(self.values(True)) if self.scales_differ else self._limits[False]
+            self._limits[False] = scales[0].limits_of(self.values(of_a=False))
+            self._limits[True] = (
+                scales[1].limits_of(self.values(of_a=True)) if self.scales_differ else self._limits[False]
+            )
         self._drawn = wanted
         self._preview = preview
         self._blinked = False
@@ -333,7 +335,7 @@ class MosaicDisplay(QWidget):
         if is_a and shown.reference and shown.then is not None:
             image = shown.then
             source = shown.reference
-        pane.choose_stretch(self.scale(is_a and self.scales_differ).stretch)
+        pane.choose_stretch(self.scale(of_a=is_a and self.scales_differ).stretch)
         label = layer_label(source, shown.layer)
         if self._preview is not None and not is_a:
             image = self._preview

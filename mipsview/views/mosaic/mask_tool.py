@@ -118,7 +118,7 @@ class MaskTool(Tool):
 
     def hover(self, shown: MosaicLayers, point: Point) -> None:
         if not self._stroke:
-            radii = [self.radius.value()] * bool(self.brush and math.isfinite(point[0]))
+            radii = [self.radius.value()] if self.brush and math.isfinite(point[0]) else []
             self._brush.set_circles(shown.current.grid, *point, *radii)
 
     def handle_at(self, shown: MosaicLayers, point: Point, reach: float) -> str:
@@ -196,7 +196,8 @@ class MaskTool(Tool):
 
     def _show_redundancy(self, result: Result) -> None:
         found = result.sky.redundancy
-        mask_note, note = (result.notes.get(step.key) for step in (SourceMaskSettings, RedundancySettings))
+        mask_note = result.notes.get(SourceMaskSettings.key)
+        note = result.notes.get(RedundancySettings.key)
         unused = "No step uses the mask: switch on Redundancy, or the median filters with sources masked."
         text = unused if result.sky.mask is None else _sentence(mask_note.text if mask_note else "")
         self.mask_note.setText(_NEVER_ANCHORED if _is_unanchored(result) else text)

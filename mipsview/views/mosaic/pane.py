@@ -53,7 +53,7 @@ class SkyPane(ImageView):
         zoomed = not self.canvas.fitted
         centre = self.centre
         scale = self.scale
-        self.set_image(image, unit, limits, symmetric)
+        self.set_image(image, unit, limits, symmetric=symmetric)
         grid = self.marks.grid = on.grid if on.on_sky else None
         if old is not None and grid is not None and zoomed and old != grid:
             x, y = (float(each) for each in grid.to_pixel(*old.to_sky(*centre)))
@@ -105,7 +105,7 @@ class Outline:
             else:
                 edge = pg.PlotCurveItem(pen=pg.mkPen((0, 0, 0, 90), width=3), connect="finite", antialias=True)
                 self.items.append(canvas.add_item(edge, bounds=False))
-                self.items.append(canvas.add_curve(name, colour, 1.5, dashed, bounds=False))
+                self.items.append(canvas.add_curve(name, colour, 1.5, dashed=dashed, bounds=False))
 
     def set(self, x: Sequence[float] | np.ndarray = (), y: Sequence[float] | np.ndarray = ()) -> None:
         """Grid pixels counted from 0; NaN breaks a line. With no arguments, nothing is drawn."""

@@ -65,8 +65,8 @@ class ScalePanel(QWidget):
         shown = self.display.shown
         if shown is None or not self.isVisible():
             return
-        scale = display.scale(self.of_a)
-        limits = display.limits(self.of_a)
+        scale = display.scale(of_a=self.of_a)
+        limits = display.limits(of_a=self.of_a)
         self.limits_box.setCurrentIndex(self.limits_box.findText(str(scale.limits)))
         self.stretch_box.setCurrentText("linear" if display.main.symmetric else scale.stretch)
         self.stretch_box.setEnabled(not display.main.symmetric)
@@ -92,18 +92,18 @@ class ScalePanel(QWidget):
 
     def _draw_histogram(self, low: float, high: float) -> None:
         edges = np.linspace(low - _MARGIN * (high - low), high + _MARGIN * (high - low), _BINS + 1)
-        counts = np.histogram(scaling.finite_sample(self.display.values(self.of_a)), edges)[0]
+        counts = np.histogram(scaling.finite_sample(self.display.values(of_a=self.of_a)), edges)[0]
         heights = np.log10(np.maximum(counts, 0.5))
         self.histogram.setData(np.repeat(edges, 2)[1:-1], np.repeat(heights, 2))
         self.plot.frame((edges[0], edges[-1]), (math.log10(0.5), 1.1 * max(heights.max(), 1)))
 
     def _change(self, **changes: object) -> None:
         if self.display.shown:
-            self.display.set_scale(replace(self.display.scale(self.of_a), **changes), self.of_a)  # type: ignore[arg-type]
+            self.display.set_scale(replace(self.display.scale(of_a=self.of_a), **changes), of_a=self.of_a)  # type: ignore[arg-type]
 
     def _set_limit(self, end: int, value: float) -> bool:
         """Returns whether it could be set. Limits around zero move together."""
-        limits = list(self.display.limits(self.of_a))
+        limits = list(self.display.limits(of_a=self.of_a))
         limits[end] = value
         low, high = (-abs(value), abs(value)) if self.display.main.symmetric else limits
         if valid := -1e30 < low < high < 1e30:
@@ -112,7 +112,7 @@ class ScalePanel(QWidget):
 
     def _take_typed(self, end: int) -> None:
         text = self.edits[end].text()
-        limits = self.display.limits(self.of_a)
+        limits = self.display.limits(of_a=self.of_a)
         if text == _limit_text(limits[end], limits):
             return
         try:

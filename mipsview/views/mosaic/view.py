@@ -165,7 +165,8 @@ class MosaicView(View):
         for tool, key in zip(self.tools, ("I", "E", "C", "Shift+M"), strict=True):
             self.tabs.addTab(tool, tool.title)
             action = self.add_action(f"{tool.title} tool", partial(self.tabs.setCurrentWidget, tool), key)
-            self._need_frames += [action] * (tool in (self.pixel_tool, self.mask_tool))
+            if tool in (self.pixel_tool, self.mask_tool):
+                self._need_frames.append(action)
         self.add_action("Centre the aperture on its source", self.aperture_tool.centre_on_source, menu="Edit")
         self.add_action("Copy the aperture's figures", self.aperture_tool.copy, menu="Edit")
         for kind, text, key in (("source", "sources", "M"), ("blank", "blank sky", "U")):

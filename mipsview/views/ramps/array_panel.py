@@ -115,7 +115,9 @@ class ArrayPanel(ImageView):
         self._drawn_from: object = None
         self._from_result = False
         self.zoom_button: QToolButton | None = None
-        self.pins = [self.canvas.add_points("", role, symbol, 12, False, False) for role, symbol in SERIES]
+        self.pins = [
+            self.canvas.add_points("", role, symbol, 12, filled=False, bounds=False) for role, symbol in SERIES
+        ]
         self.describe = self._describe
         self.quantity_box.currentIndexChanged.connect(self.changed)
         self.read_box.valueChanged.connect(self.changed)
@@ -193,7 +195,9 @@ class ArrayPanel(ImageView):
         self._mark_flags()
         self.canvas.view_box.setAspectLocked(True, 0.4 if len(picture.image) <= 3 else 1)  # 160 µm is a thin strip
         self.canvas.fit_to(~document.observation.dead)
-        self.set_image(picture.image, picture.unit, picture.limits, picture.symmetric, self._keeps_limits(picture))
+        self.set_image(
+            picture.image, picture.unit, picture.limits, symmetric=picture.symmetric, steady=self._keeps_limits(picture)
+        )
 
     def _mark_pixels(self) -> None:
         document = self._document

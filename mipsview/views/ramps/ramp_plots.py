@@ -196,7 +196,7 @@ class RampPlots(QWidget):
         significance.add_line()
         self.read_flags = {
             read_flag: reads.add_points(
-                READ_FLAG_LABELS[read_flag], role, symbol, 6 if read_flag == ReadFlag.USED else 8, filled
+                READ_FLAG_LABELS[read_flag], role, symbol, 6 if read_flag == ReadFlag.USED else 8, filled=filled
             )
             for read_flag, (role, symbol, filled) in _READ_FLAG_STYLES.items()
         }
@@ -212,8 +212,8 @@ class RampPlots(QWidget):
         self._rises = {}
         for name, (role, symbol, filled) in _EVENTS.items():
             self._rises[name] = reads.add_curve("", role, 1.2, dashed=True)
-            self.events[name] = reads.add_points(name, role, symbol, 9, filled)
-            self.candidates[name] = significance.add_points("", role, symbol, 9, filled)
+            self.events[name] = reads.add_points(name, role, symbol, 9, filled=filled)
+            self.candidates[name] = significance.add_points("", role, symbol, 9, filled=filled)
         self.spikes = significance.add_points("", "red", "star", 9, filled=False)
         self.doubts = [
             plot.add_points("read in doubt" if plot is reads else "", "orange", "o", 16, filled=False)

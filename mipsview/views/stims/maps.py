@@ -86,7 +86,9 @@ class ArrayMap(ImageView):
         if tuner is None:
             return
         if kind == "residual":
-            self.set_image(100 * tuner.residuals, f"Residual (% of {self._light})", (-self._reach, self._reach), True)
+            self.set_image(
+                100 * tuner.residuals, f"Residual (% of {self._light})", (-self._reach, self._reach), symmetric=True
+            )
         elif kind == "significance":
             self.set_image(tuner.significance, "Residual (σ)", (-6, 6), symmetric=True)
         elif kind == "uncorrected":

@@ -81,7 +81,7 @@ class Canvas(pg.GraphicsView):
             self._placeholder = text
             self.viewport().update()
 
-    def add_item(self, item: T, name: str = "", style: Callable[[], None] | None = None, bounds: bool = True) -> T:
+    def add_item(self, item: T, name: str = "", style: Callable[[], None] | None = None, *, bounds: bool = True) -> T:
         """Any pyqtgraph item. `style` is called now and at each change of theme. `bounds`: include it in the zoom."""
         self.view_box.addItem(item, ignoreBounds=not bounds)
         self.legend.names[item] = name
@@ -95,11 +95,11 @@ class Canvas(pg.GraphicsView):
         self.legend.refresh()
 
     def add_curve(
-        self, name: str = "", role: str = "accent", width: float = 1.5, dashed: bool = False, bounds: bool = True
+        self, name: str = "", role: str = "accent", width: float = 1.5, *, dashed: bool = False, bounds: bool = True
     ) -> Any:
         """A `PlotCurveItem`, broken at NaN. For thousands of points keep `width` at 1, which draws much faster."""
         curve = Curve(connect="finite", antialias=True)
-        return self.add_item(curve, name, lambda: curve.setPen(theme().pen(role, width, dashed)), bounds)
+        return self.add_item(curve, name, lambda: curve.setPen(theme().pen(role, width, dashed)), bounds=bounds)
 
     def add_points(
         self,
@@ -107,6 +107,7 @@ class Canvas(pg.GraphicsView):
         role: str = "accent",
         symbol: Any = "o",
         size: float = 6,
+        *,
         filled: bool = True,
         bounds: bool = True,
     ) -> Any:
@@ -117,14 +118,14 @@ class Canvas(pg.GraphicsView):
             points.setPen(pg.mkPen(None) if filled else theme().pen(role, 1.3))
             points.setBrush(theme().colour(role, 255 if filled else 0))
 
-        return self.add_item(points, name, style, bounds)
+        return self.add_item(points, name, style, bounds=bounds)
 
     def add_error_bars(self, role: str = "faint") -> Any:
         """An `ErrorBarItem`: `setData(x=…, y=…, height=2 * error)`."""
         bars = pg.ErrorBarItem()
         return self.add_item(bars, "", lambda: bars.setData(pen=theme().pen(role)))
 
-    def add_line(self, name: str = "", role: str = "faint", vertical: bool = False, movable: bool = False) -> Any:
+    def add_line(self, name: str = "", role: str = "faint", *, vertical: bool = False, movable: bool = False) -> Any:
         """An `InfiniteLine`: `setValue`, and if movable, `sigDragged` and `sigPositionChangeFinished`."""
         line = pg.InfiniteLine(0, 90 if vertical else 0, movable=movable)
         if movable:
@@ -163,7 +164,7 @@ class Canvas(pg.GraphicsView):
             painter.setPen(theme().colour("muted"))
             flags = Qt.AlignmentFlag.AlignCenter.value | Qt.TextFlag.TextWordWrap.value
             painter.drawText(self.sceneRect().adjusted(12, 0, -12, 0), flags, self._placeholder)
-        elif text := self._badge or "out of date" * self._stale:
+        elif text := self._badge or ("out of date" if self._stale else ""):
             area = self.view_box.sceneBoundingRect()
             if not self._badge:
                 painter.fillRect(area, theme().colour("background", 90))

@@ -83,7 +83,8 @@ class ImageCanvas(Canvas):
 
         Call it before the image is drawn.
         """
-        y, x = (np.flatnonzero(wanted.any(axis=axis)) for axis in (1, 0))
+        y = np.flatnonzero(wanted.any(axis=1))
+        x = np.flatnonzero(wanted.any(axis=0))
         crop = np.s_[int(y[0]) : int(y[-1]) + 1, int(x[0]) : int(x[-1]) + 1]
         if crop != self._crop:
             self._crop = crop
@@ -134,7 +135,9 @@ class ImageCanvas(Canvas):
 
     def rows(self) -> Rows:
         yield "x (pixel)", "y (pixel)", self.unit or "value"
-        for (y, x), value in np.ndenumerate(self.values) if self.values is not None else ():
+        if self.values is None:
+            return
+        for (y, x), value in np.ndenumerate(self.values):
             yield x + 1, y + 1, value
 
     def keyPressEvent(self, event: QKeyEvent) -> None:

@@ -79,6 +79,7 @@ class ImageView(QWidget):
         image: np.ndarray | None,
         unit: str = "",
         limits: tuple[float, float] | None = None,
+        *,
         symmetric: bool = False,
         steady: bool = False,
     ) -> None:
@@ -98,7 +99,7 @@ class ImageView(QWidget):
             self._symmetric = symmetric
             self._recolour()
         self.canvas.set_values(image, unit)
-        self._rescale(steady)
+        self._rescale(steady=steady)
         self._show_readout()
 
     def set_marker(self, pixel: Pixel | None) -> None:
@@ -177,7 +178,7 @@ class ImageView(QWidget):
         self._rescale()
         self.scale_changed.emit()
 
-    def _rescale(self, steady: bool = False) -> None:
+    def _rescale(self, *, steady: bool = False) -> None:
         if self.image is None:
             return
         low, high = self._fixed or (

@@ -43,7 +43,7 @@ class Legend(pg.GraphicsWidget):
     def entries(self) -> list[tuple[Any, str]]:
         return [(item, name) for item, name in self.names.items() if name and item.isVisible() and has_data(item)]
 
-    def refresh(self, force: bool = False) -> None:
+    def refresh(self, *, force: bool = False) -> None:
         """Catch up with the items. The height only grows, so that the plot holds still as entries come and go."""
         entries = self.entries()
         if entries != self._shown or force:

@@ -137,5 +137,6 @@ def _smoothed(values: np.ndarray, sigma: float) -> np.ndarray:
         return values
     seen = np.isfinite(values)
     sigma = min(sigma, max(values.shape))
-    total, weight = (gaussian_filter(each, sigma, mode="constant") for each in (np.where(seen, values, 0), seen * 1.0))
+    total = gaussian_filter(np.where(seen, values, 0), sigma, mode="constant")
+    weight = gaussian_filter(seen.astype(float), sigma, mode="constant")
     return total / np.where(seen, weight, np.nan)

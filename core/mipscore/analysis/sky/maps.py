@@ -66,7 +66,7 @@ class SkyMap:
         return cls(result.sky.mosaic, result)
 
     @classmethod
-    def read(cls, path: Path, chip: int = 0, plane: int | None = None, needs_wcs: bool = True) -> Self:
+    def read(cls, path: Path, chip: int = 0, plane: int | None = None, *, needs_wcs: bool = True) -> Self:
         """The image keeps its own pixels. Raises `InputError`."""
         image = read_for_viewing(path, chip, plane)
         (rows, columns) = image.sci.shape
@@ -80,7 +80,8 @@ class SkyMap:
         if problem and needs_wcs:
             raise InputError(f"{plain(str(path))}: {problem}")
         records = read_error_records(path) if "FORMATV" in image.header else ErrorRecords()
-        err, cov = (_unknown(grid) if each is None else each for each in (image.err, image.coverage))
+        err = _unknown(grid) if image.err is None else image.err
+        cov = _unknown(grid) if image.coverage is None else image.coverage
         return cls(Mosaic(image.sci, err, cov, grid), None, plain(path.name), image.unit[:30], image, problem, records)
 
     @property
@@ -118,12 +119,13 @@ class SkyMap:
         """A file's target, band, size and any change of unit, as short phrases."""
         stated = str(self._cards.get("BUNIT", ""))
         (rows, columns) = self.grid.shape
-        phrases = [
-            str(self._cards.get("OBJECT") or self.name),
-            f"MIPS {self.array.band} µm" * bool(self.array.band),
-            f"{columns} × {rows} pixels" + f" of {self.grid.pixel_size:.4g}″" * self.on_sky,
-            f"converted from {stated}" * (self.unit == MJY_PER_SR and bool(stated) and not is_native(stated)),
-        ]
+        phrases = [str(self._cards.get("OBJECT") or self.name)]
+        if self.array.band:
+            phrases.append(f"MIPS {self.array.band} µm")
+        size = f"{columns} × {rows} pixels"
+        phrases.append(f"{size} of {self.grid.pixel_size:.4g}″" if self.on_sky else size)
+        if self.unit == MJY_PER_SR and stated and not is_native(stated):
+            phrases.append(f"converted from {stated}")
         return list(filter(None, phrases))
 
     @property
@@ -190,7 +192,7 @@ class SkyMap:
         found = measure_aperture(self.mosaic, x, y, aperture, array, *self.error_model)
         return self.checked(found, array, is_compact=aperture.radius <= _COMPACT * (array.mips or array).fwhm)
 
-    def checked(self, found: Photometry, array: Array, is_compact: bool = False) -> Photometry:
+    def checked(self, found: Photometry, array: Array, *, is_compact: bool = False) -> Photometry:
         """A measurement of this map, with its saturation flag and its cautions."""
         band = (array.mips or array).band
         (total, error) = found.corrected or (found.flux, found.error)
@@ -241,7 +243,9 @@ def plan_changes(old: Plan, new: Plan) -> list[str]:
 
     changes = []
     for key, step in new.steps.items():
-        for each in step.declarations() if old.steps.get(key, step) != step else ():
+        if old.steps.get(key, step) == step:
+            continue
+        for each in step.declarations():
             before = getattr(old.steps[key], each.name)
             after = getattr(step, each.name)
             if before != after:

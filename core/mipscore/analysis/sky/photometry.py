@@ -69,9 +69,12 @@ class Photometry:
         if self.correction is None:
             return "No point-source correction applies."
         known = f" (published: {self.published.factor:g})" if self.published and self.published.confirmed else ""
-        error = " The error is the noise alone." * self.noise_only
-        error += " Most of the error is structure in the sky nearby." * (2 * self.sky_error**2 > self.error**2)
-        return f"Point-source correction ×{self.correction.factor:.3f}{known}.{error}"
+        sentences = [f"Point-source correction ×{self.correction.factor:.3f}{known}."]
+        if self.noise_only:
+            sentences.append("The error is the noise alone.")
+        if 2 * self.sky_error**2 > self.error**2:
+            sentences.append("Most of the error is structure in the sky nearby.")
+        return " ".join(sentences)
 
 
 def measure_aperture(
@@ -231,7 +234,8 @@ def cut(
     """Arcsec from `start` and the image's value there, about once per pixel along a line between two (x, y)."""
     length = math.dist(start, end)
     along = np.linspace(0, 1, min(math.ceil(length), 4 * sum(image.shape)) + 1)
-    x, y = (a + along * (b - a) for a, b in zip(start, end, strict=True))
+    x = start[0] + along * (end[0] - start[0])
+    y = start[1] + along * (end[1] - start[1])
     return grid.separation(start, (x, y)), interpolate(image, x, y)
 
 

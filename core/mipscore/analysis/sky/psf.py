@@ -41,7 +41,10 @@ class ModelPsf:
         if array.mips is None:
             return None
         # A pixel averages the sky once as it measures, and again as the coadd spreads it over its area.
-        squares = 2 * [pixel_side(array.mips)] + 2 * [array.pixel_size] * (not array.band) + [grid.pixel_size]
+        squares = 2 * [pixel_side(array.mips)]
+        if not array.band:
+            squares += 2 * [array.pixel_size]
+        squares.append(grid.pixel_size)
         return cls(*psf_profile(array.mips, tuple(round(side, 3) for side in squares), spectrum))
 
     @property

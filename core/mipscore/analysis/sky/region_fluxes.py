@@ -211,7 +211,7 @@ def flux_table(fluxes: Sequence[RegionFlux]) -> Any:
     )
 
 
-def write_fluxes(path: Path, fluxes: Sequence[RegionFlux], overwrite: bool = False) -> None:
+def write_fluxes(path: Path, fluxes: Sequence[RegionFlux], *, overwrite: bool = False) -> None:
     """In the format that the suffix names, whole or not at all. Raises `InputError`."""
     table = flux_table(fluxes)
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):  # these have no other place for units

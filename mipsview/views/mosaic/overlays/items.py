@@ -51,7 +51,9 @@ class Names(pg.GraphicsObject):
         painter.setClipRect(self._box.rect())
         taken: list[QRectF] = []
         self.written = []
-        for index in seen if len(seen) <= MOST_NAMES else ():
+        if len(seen) > MOST_NAMES:
+            return
+        for index in seen:
             area = QRectF(painter.fontMetrics().boundingRect(self._names[index])).adjusted(-3, 0, 3, 0)
             above = QPointF(0, area.height() / 2 + 7)
             area.moveCenter(self._box.childTransform().map(QPointF(x[index], y[index])) - above)

@@ -213,7 +213,9 @@ class OverlayMenu(QMenu):
             marks += aperture_regions(position, self._aperture_tool.aperture, "aperture")
         if ends and sky.is_near(ends[0]):
             marks.append(labelled(make_region("line", icrs(*zip(*ends, strict=True))), "cut"))
-        for each in self._document.plan.regions if sky.result else ():
+        if not sky.result:
+            return marks
+        for each in self._document.plan.regions:
             circle = make_region("circle", icrs(each.ra, each.dec), (each.radius, each.radius))
             if each.kind == "source":
                 marks.append(labelled(circle, colour="magenta"))
