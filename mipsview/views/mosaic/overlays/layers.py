@@ -41,6 +41,13 @@ def _outline_and_centre(region: "SkyRegion") -> np.ndarray:
     return np.column_stack([*edges, shapes.centre_of(region)])
 
 
+def _labels(regions: list["SkyRegion"]) -> list[str]:
+    """Of the rings of one annulus, only the outermost shows the name."""
+    outermost = {each.meta.get("component", index): index for index, each in enumerate(regions)}
+    shown = set(outermost.values())
+    return [shapes.name_of(each) if index in shown else "" for index, each in enumerate(regions)]
+
+
 @dataclass(frozen=True, eq=False)
 class RegionOverlay:
     name: str
@@ -75,7 +82,7 @@ class RegionOverlay:
             "; ".join([f"{seen} of {len(self.regions)} regions are on this image", *self.notes]),
             {style: np.hstack(each) for style, each in lines.items()},
             {colour: np.hstack(each) for colour, each in points.items()},
-            (np.transpose(tops), [shapes.name_of(each) for each in self.regions]),
+            (np.transpose(tops), _labels(self.regions)),
         )
 
 
