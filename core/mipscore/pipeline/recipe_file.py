@@ -108,8 +108,10 @@ def _typed(value: Any, kind: type, name: str) -> Any:
 
 def _parse(document: dict[str, Any], folder: Path) -> RecipeContent:
     version = document.get("format")
-    if type(version) is not int or version < 1:
+    if version is None:
         raise InputError(f"is not a recipe: it needs the line `format = {FORMAT}`")
+    if type(version) is not int or version < 1:
+        raise InputError(f"format = {version!r}: it should be a whole number from 1, with no quotes")
     if version > FORMAT:
         raise InputError(f"has format {version}, and this mipsview reads up to {FORMAT}; upgrade it")
     saved_in = _typed(document.get("folder", str(folder)), str, "folder")

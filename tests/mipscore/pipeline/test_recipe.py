@@ -108,6 +108,7 @@ def test_a_recipe_saved_by_a_windows_editor_opens(scan, tmp_path, mark, encoding
         ("format = 2\n[all.jumps]\nthreshold = 500", "jumps.threshold = 500.*less than or equal to 20"),
         ("format = 2\n[[mips70.edits]]\naction = 'add_jump'\nx = 1\ny = 1", "entry 1: add_jump needs aorkey"),
         ("format = 3", "has format 3.*upgrade"),
+        ("format = '1'", "no quotes"),
         ("[project]", "is not a recipe"),
         ("SIMPLE  =  T", "is not a TOML recipe"),
     ],
