@@ -104,7 +104,7 @@ def _stated_pixel_size(header: Header, name: str) -> np.ndarray:
     steps = _wcs_steps(header)
     units = [str(header.get(f"CUNIT{axis}") or header.get("CUNIT1") or "").strip().lower() for axis in (1, 2)]
     # With no unit, a step of 1 is a placeholder, and one that repeats another card is in arcsec.
-    adds_nothing = not any(units) and any(np.allclose(steps, each) for each in [1, *stated.values()])
+    adds_nothing = not any(units) and any(np.allclose(steps, each) for each in [np.ones(2), *stated.values()])
     has_steps = any(key in header for key in ("CDELT1", "CD1_1", "CD2_1", "PC1_1")) and steps.all()
     if has_steps and not adds_nothing and not units[0].startswith("pix"):
         stated["its WCS"] = steps * [_arcsec_per(unit or "deg", name) for unit in units]
