@@ -53,7 +53,7 @@ def trim_heap() -> None:
 
 
 def map_chunks(
-    work: Callable[[slice], T], count: int, size: int, progress: Progress = no_progress, threads: int | None = None
+    work: Callable[[slice], T], count: int, size: int, progress: Progress = no_progress, *, threads: int | None = None
 ) -> list[T]:
     """Apply `work` to consecutive slices of `range(count)` and return the results in order.
 

@@ -80,7 +80,7 @@ def over_frames(work: Callable[[slice], T], *cubes: np.ndarray, progress: Progre
             release(*cubes)
         return result
 
-    results = map_chunks(run, len(cubes[0]), size, progress, min(thread_count(), MOST_THREADS))
+    results = map_chunks(run, len(cubes[0]), size, progress, threads=min(thread_count(), MOST_THREADS))
     release(*cubes)
     return results
 

@@ -101,7 +101,7 @@ def _subtract_decay(reads: np.ndarray, total: np.ndarray, remaining: np.ndarray,
             store_padded(load_padded(reads, k, first) - (start - left), reads, k, first)
 
 
-def _lookup_table(observation: Observation, live: np.ndarray, linearise: bool) -> tuple[np.ndarray, np.ndarray]:
+def _lookup_table(observation: Observation, live: np.ndarray, *, linearise: bool) -> tuple[np.ndarray, np.ndarray]:
     """The piece of the table that each ADC level falls in, and (piece, pixel, 2): corrected = a + b × raw."""
     nodes = np.array([0.0, ADC_LEVELS])
     added = np.zeros((2, len(live)))
@@ -132,7 +132,7 @@ class GeCorrector:
             levels = sat.data.ravel()[self._live]
             self._high = np.fmin(self._high, np.where(levels > 0, levels, np.nan)).astype(np.int32)
         self._plateau = ADC_LEVELS / 2 if reject.enabled and reject.plateaus else np.inf
-        self._table = _lookup_table(observation, self._live, linearise.enabled)
+        self._table = _lookup_table(observation, self._live, linearise=linearise.enabled)
 
     def subtracting(self, latents: Decays) -> "GeCorrector":
         other = copy(self)

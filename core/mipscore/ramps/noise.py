@@ -198,6 +198,7 @@ def measure_noise(
     observation: Observation,
     corrector: Corrector,
     settings: NoiseSettings,
+    *,
     dces: np.ndarray | None = None,
     progress: Progress = no_progress,
 ) -> Noise:
@@ -326,4 +327,4 @@ def preview_noise(
     if latest is not None and latest.measured_with == settings:
         return latest
     nearest = np.argsort(np.abs(np.arange(len(observation)) - dce) + len(observation) * observation.dces["stim"])
-    return measure_noise(observation, corrector, settings, np.sort(nearest[:_DCES_FOR_A_PREVIEW]))
+    return measure_noise(observation, corrector, settings, dces=np.sort(nearest[:_DCES_FOR_A_PREVIEW]))

@@ -54,7 +54,7 @@ class Part:
         ramp = int(np.searchsorted(self.pixels, pixel))
         return ramp if ramp < len(self.pixels) and self.pixels[ramp] == pixel else None
 
-    def images(self, per_ramp: np.ndarray, fill: float = np.nan) -> np.ndarray:
+    def images(self, per_ramp: np.ndarray, *, fill: float = np.nan) -> np.ndarray:
         """(DCE, row, x) from a value for each ramp, or (read, row, x) from those of one DCE's reads."""
         count = len(per_ramp) if per_ramp.ndim == 2 else len(self.dces)
         images = np.full((count, *self.live.shape), fill, per_ramp.dtype)

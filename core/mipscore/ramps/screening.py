@@ -152,7 +152,8 @@ def _flag_rails(
 def _scales(reads: np.ndarray, gain: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """The factor for each ramp: a power of two, which rounds nothing."""
     if not noise.all():
-        gain, noise = (np.full(reads.shape[1], each) for each in (gain, noise))
+        gain = np.full(reads.shape[1], gain)
+        noise = np.full(reads.shape[1], noise)
         noiseless = np.flatnonzero(noise == 0)
         some = reads[:: len(reads) // 8 + 1, noiseless].astype(float)
         typical = nanmedian(np.abs(np.diff(np.where(np.isfinite(some), some, np.nan), axis=0)), axis=0)
@@ -182,19 +183,24 @@ def screened_block(ramps: Ramps, chunk: slice, reject_first: int) -> tuple[RampB
     count = len(reads[0])
     # A number that holds for all ramps stays one number for as long as it can.
     maps = ramps.gain, ramps.read_noise, ramps.correlated_noise, ramps.saturation
-    gain, noise, walk, tops = (each[chunk] if any(each.strides) else each[:1] for each in maps)
-    bad = np.isnan(gain + noise + walk + tops)
+    gain, noise, correlated_noise, tops = (each[chunk] if any(each.strides) else each[:1] for each in maps)
+    bad = np.isnan(gain + noise + correlated_noise + tops)
     if bad.any():
         read_flags[:, np.broadcast_to(bad, count)] = _MISSING
-        gain, noise, walk, tops = (np.where(bad, 1.0, each) for each in (gain, noise, walk, tops))
+        gain, noise, correlated_noise, tops = (
+            np.where(bad, 1.0, each) for each in (gain, noise, correlated_noise, tops)
+        )
     bottom, top = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (-np.inf, np.inf)
-    scale = _scales(ramps.reads[:, chunk], gain, np.maximum(noise, walk))
+    scale = _scales(ramps.reads[:, chunk], gain, np.maximum(noise, correlated_noise))
     ranges = np.empty((3, count), precision)
     _scale_reads(given, offset, np.full(count, scale, precision), reads, read_flags, ranges)
-    factors, noises, tops = (np.full(count, each) for each in (scale, noise, np.minimum(tops, float(top))))
+    factors = np.full(count, scale)
+    noises = np.full(count, noise)
+    tops = np.full(count, np.minimum(tops, float(top)))
     first = min(reject_first, len(reads))
     _flag_rails(reads, read_flags, factors, noises, float(bottom), tops, first, ramps.intervals, *ranges)
-    variances = (noise * scale) ** 2 / ramps.frames, (walk * scale) ** 2, scale / gain
-    white, walk, photon = (np.full(count, each, np.float32) for each in variances)
+    white = np.full(count, (noise * scale) ** 2 / ramps.frames, np.float32)
+    walk = np.full(count, (correlated_noise * scale) ** 2, np.float32)
+    photon = np.full(count, scale / gain, np.float32)
     marks = np.zeros_like(read_flags)
     return RampBlock(reads, read_flags, marks, white, walk, photon, ramps.intervals, ramps.averaging), scale

@@ -162,7 +162,7 @@ class RampFitter:
         flags[edited] |= Flag.HAND_EDITED.value
         table = self.observation.dces[part.dces]
         read_time = table["read_time"].astype(np.float32)[:, None, None]
-        mask = part.images(flags, Flag.DEAD.value)
+        mask = part.images(flags, fill=Flag.DEAD.value)
         mask[table["stim"]] |= Flag.STIM.value
         slopes = Slopes(
             slope=part.images(fit.slope) / read_time,
@@ -189,7 +189,7 @@ class RampFitter:
 
     def _edits_in(self, part: Part) -> Iterator[tuple[int, Edit]]:
         """Each edit of the part's ramps, after the number of its ramp."""
-        for position, dce in enumerate(part.dces if self.edits else ()):
+        for position, dce in enumerate(part.dces):
             for edit in self.edits.get(dce, ()):
                 if edit.pixel and (ramp := part.ramp_at(*edit.pixel)) is not None:
                     yield position * len(part.pixels) + ramp, edit
@@ -234,7 +234,7 @@ class RampFitter:
         order = np.argsort(ramps.astype(np.int64) * len(block.reads) + rows["read"], kind="stable")
         return ramps[order], rows.take(order)
 
-    def fit_all(self, progress: Progress = no_progress, start_from: Slopes | None = None) -> Slopes:
+    def fit_all(self, progress: Progress = no_progress, *, start_from: Slopes | None = None) -> Slopes:
         """Fit every DCE; or, given the slopes without hand edits, only the parts that have edits."""
         observation = self.observation
         if start_from is None:
@@ -323,8 +323,9 @@ def apply_read_edits(
         Fits any DCE again in the same way.
     """
     fitter = RampFitter(observation, corrector, noise, jumps, fit, read_edits)
-    slopes = fitter.fit_all(progress, unedited)
-    found, spikes = (np.count_nonzero(slopes.jumps["kind"] == kind.value) for kind in (JumpKind.JUMP, JumpKind.SPIKE))
+    slopes = fitter.fit_all(progress, start_from=unedited)
+    found = np.count_nonzero(slopes.jumps["kind"] == JumpKind.JUMP.value)
+    spikes = np.count_nonzero(slopes.jumps["kind"] == JumpKind.SPIKE.value)
     note(f"{found:,} jumps, {spikes:,} spikes")
     reads = observation.dces["planes"].sum() * np.count_nonzero(~observation.dead)
     text = f"{slopes.reads_used.sum() / reads:.0%} of reads used"

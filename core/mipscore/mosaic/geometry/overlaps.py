@@ -165,7 +165,7 @@ class Overlaps:
                 len(batch),
                 1,
                 part_of(progress, first / len(chosen), len(batch) / len(chosen)),
-                threads,
+                threads=threads,
             )
 
         for first in range(0, len(chosen), size):
@@ -183,7 +183,7 @@ class Overlaps:
                 release(*reading)
             return result
 
-        results = map_chunks(run, self.tile_count, 1, progress, min(thread_count(), MOST_THREADS))
+        results = map_chunks(run, self.tile_count, 1, progress, threads=min(thread_count(), MOST_THREADS))
         release(*reading)
         return results
 

@@ -179,7 +179,9 @@ def fit_block(
         searcher.allow_for_nonlinearity(unsearched, searched, bent)
     solution = searcher.solve(searched)
     # A ramp may have more or less of a shared curve than was taken out, so that casts doubt as its own would.
-    misfit = solution.misfit if block.shared_curvature is None else solution.misfit + (solution.excess > 0)
+    misfit = solution.misfit
+    if block.shared_curvature is not None:
+        misfit = np.where(solution.excess > 0, misfit + 1, misfit)
     doubtful = find_doubtful(block, searched.found, misfit)
     if "curves" in allow_for and len(doubtful):
         again = searched.take(doubtful)

@@ -71,7 +71,8 @@ class ResetLevels:
     def drop_hit_ramps(self, block: RampBlock, threshold: float) -> tuple[np.ndarray, ...]:
         """Drop the reads of ramps that start too high, until the next reset. Returns read, ramp, DN and σ of each."""
         first, level, signal = _starts(block.reads, block.read_flags)
-        usual, scatter = (np.tile(each, level.shape[1] // each.shape[1]) for each in (self.level, self.scatter))
+        usual = np.tile(self.level, level.shape[1] // self.level.shape[1])
+        scatter = np.tile(self.scatter, level.shape[1] // self.scatter.shape[1])
         sigma = (level - usual) / np.hypot(scatter, _SIGNAL_SHARE * signal)
         resets, ramps = np.nonzero(sigma > threshold)
         allowed = block.marks[first[resets, ramps].astype(int), ramps] & VETO == 0

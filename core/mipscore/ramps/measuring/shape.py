@@ -141,7 +141,7 @@ def _as_ramps(steps: np.ndarray, known: np.ndarray, like: RampBlock, white: floa
     return solve(block, none + correlated, none)
 
 
-def measure_shapes(block: RampBlock, groups: int = 1, *, whole: bool = False) -> Shapes:
+def measure_shapes(block: RampBlock, *, groups: int = 1, whole: bool = False) -> Shapes:
     """From a sample of each group's ramps, one group after another, that has not been searched.
 
     A step that each ramp would show by itself is a jump, and stays out of the shape. A shape too small to matter to
@@ -183,7 +183,7 @@ def _off_the_line(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return ratio > (_WIDER + _CLIP / np.sqrt(2 * count.clip(1))) * nanmedian(ratio)
 
 
-def find_off_line_ends(block: RampBlock, groups: int = 1) -> np.ndarray:
+def find_off_line_ends(block: RampBlock, *, groups: int = 1) -> np.ndarray:
     """(read,): true for the first and last reads that are off the line, up to a quarter of the ramp at each end.
 
     Such a read makes a step in all ramps, or one that varies from ramp to ramp. It must also kink the ramp, or the
@@ -195,7 +195,7 @@ def find_off_line_ends(block: RampBlock, groups: int = 1) -> np.ndarray:
     for _ in range(most):
         trial = replace(block, reads=block.reads.copy(), read_flags=block.read_flags.copy())
         reject_ends(trial, off)
-        residuals = _residuals(measure_shapes(trial, groups).subtract(trial), groups)
+        residuals = _residuals(measure_shapes(trial, groups=groups).subtract(trial), groups)
         values = residuals.values.reshape(len(residuals.spans), -1)
         count = np.isfinite(values).sum(axis=1)
         tested = np.flatnonzero(count >= max(count.max() / 2, FEWEST_RAMPS))

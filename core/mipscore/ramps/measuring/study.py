@@ -115,11 +115,11 @@ def study_integrations(
         return study
     least = max(floor, 1e-4 * guess)
     if shared_shape:
-        study = replace(study, off_line=find_off_line_ends(study.attach(sample), len(settled)))
+        study = replace(study, off_line=find_off_line_ends(study.attach(sample), groups=len(settled)))
     for _ in range(3):
         block = study.attach(sample)
         if shared_shape:
-            block = measure_shapes(block, len(settled), whole=True).subtract(block)
+            block = measure_shapes(block, groups=len(settled), whole=True).subtract(block)
         spread = measure_spread(block)
         white, walk = _variances_between_jumps(block, spread) or (study.white, study.walk)
         study = replace(study, white=max(white, least), walk=walk, spread=spread)
@@ -127,7 +127,7 @@ def study_integrations(
         return study
 
     def work(chunk: slice) -> Shapes:
-        return measure_shapes(study.attach(sample_of(integrations[chunk], size)), chunk.stop - chunk.start)
+        return measure_shapes(study.attach(sample_of(integrations[chunk], size)), groups=chunk.stop - chunk.start)
 
     return replace(study, shapes=Shapes.join(map_chunks(work, len(integrations), _INTEGRATIONS_SAMPLED, progress)))
 

@@ -272,7 +272,9 @@ class SurFitter:
 
     def fit_all(self, progress: Progress = no_progress) -> Slopes:
         shape = (len(self.observation), *self.observation.shape)
-        slope, error, mask = (new_cube(shape, kind) for kind in (np.float32, np.float32, np.uint16))
+        slope = new_cube(shape, np.float32)
+        error = new_cube(shape, np.float32)
+        mask = new_cube(shape, np.uint16)
         used = np.empty(shape[0], int)
 
         def work(chunk: slice) -> None:
@@ -290,7 +292,7 @@ class SurFitter:
                     ) * frames.fitted.count + 2 * replaced
             release(slope, error, mask)
 
-        map_chunks(work, shape[0], _DCES_PER_CHUNK, progress, min(thread_count(), MOST_THREADS))
+        map_chunks(work, shape[0], _DCES_PER_CHUNK, progress, threads=min(thread_count(), MOST_THREADS))
         return Slopes(slope, error, mask, np.empty(0, JUMP_DTYPE), used)
 
     def _lines(self, dce: int) -> tuple[Line, Line]:
@@ -420,13 +422,12 @@ def correct_onboard_slopes(
     fitter = SurFitter(observation, corrections, on_board, saturation, noise)
     slopes = fitter.fit_all(progress)
     last = fitter.fit(len(observation) - 1)
-    saturated, replaced = (
-        sum(int(np.count_nonzero(mask & flag.value)) for mask in slopes.mask)
-        for flag in (Flag.SATURATED, Flag.FIRST_DIFFERENCE)
-    )
+    saturated = sum(int(np.count_nonzero(mask & Flag.SATURATED.value)) for mask in slopes.mask)
+    replaced = sum(int(np.count_nonzero(mask & Flag.FIRST_DIFFERENCE.value)) for mask in slopes.mask)
     release(slopes.mask)
     text = f"{replaced:,} slopes replaced, above {last.threshold:.0f} DN per read"
-    text += f"; {saturated - replaced:,} saturated too early" * (saturated > replaced)
+    if saturated > replaced:
+        text += f"; {saturated - replaced:,} saturated too early"
     note(text, warning=lost_core_warning(saturated - replaced), about=SaturationSettings)
     note(f"reads {last.fitted.first + 1} to {last.fitted.last + 1}")
     note(f"{noise.white:.1f} DN white, as given: SUR keeps no ramps to measure", about=NoiseSettings)
