@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, Any, NamedTuple, cast
 
 from mipscore.errors import InputError
 from mipscore.instrument.findings import Kind, Report
@@ -36,8 +36,7 @@ _BUFFER = 1 << 13
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
 
 
-@dataclass(frozen=True, slots=True)
-class ArchiveName:
+class ArchiveName(NamedTuple):
     """What a name such as SPITZER_M2_12345678_0001_0004_2_raw.fits says."""
 
     instrument: str
@@ -64,12 +63,16 @@ class Source:
 
     @property
     def stem(self) -> str:
-        return FITS_ENDING.sub("", self.name).lower()
+        name = self.name.lower()
+        return name.removesuffix(".fits") if name.endswith(".fits") else FITS_ENDING.sub("", name)
 
     def archive_name(self) -> ArchiveName | None:
         name = self.name.lower()
         found = _ARCHIVE_NAME.match(name) or _INTERNAL_NAME.match(name)
-        return ArchiveName(found[1], *(int(part or 0) for part in found.groups()[1:])) if found else None
+        if found is None:
+            return None
+        instrument, channel, aorkey, expid, dcenum, version = found.groups()
+        return ArchiveName(instrument, int(channel), int(aorkey), int(expid), int(dcenum), int(version or 0))
 
     def leave_out(self, report: Report, kind: Kind, cause: object, *, setting: str = "") -> None:
         """Record why it is not used. Only its name can tell which DCE it is of."""
@@ -86,7 +89,7 @@ def cause_of(error: Exception) -> str:
 
 def is_packed(stream: IO[bytes]) -> bool:
     """Whether it is unpacked as it is read, so that its length is not that of its file."""
-    return isinstance(stream, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
+    return type(stream) in (gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile)
 
 
 def _unpacker(stream: IO[bytes]) -> Callable[[IO[bytes]], Any]:

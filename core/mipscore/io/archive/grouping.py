@@ -1,5 +1,6 @@
 """Sort DCEs into observations: which to use, which belong together, and what each observation is called."""
 
+import functools
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from mipscore.instrument.findings import Report
 from mipscore.instrument.observation import Mode
 from mipscore.io.archive.fields import CHOPPED_GAP, IMAGING_GAP, field_names, split_fields
 from mipscore.io.file_types import IMAGE_TYPES, split_type
-from mipscore.io.fits.header import Header, Unreadable, get_int, text
+from mipscore.io.fits.header import Header, Unreadable, Value, get_int, text
 from mipscore.io.identify import Entry
 from mipscore.io.import_settings import ImportSettings
 from mipscore.io.sources import Opener
@@ -21,6 +22,7 @@ _TEMPLATES: dict[str, Mode] = {
     "mipssed": "sed",
     "mipstp": "total_power",
 }
+_DARK = re.compile(r"d\d[a-z]?|dark|drk")
 _SUFFIXES = {"sed": "sed", "total_power": "tp", "dark": "dark"}
 _LAST_WIDE_FOVID = 117
 
@@ -46,8 +48,15 @@ class Group:
 
 def stated_mode(header: Header) -> Mode | None:
     """The observing mode, if the header gives it."""
+    return _mode_in(header.get("EXPTYPE", ""), header.get("FOVNAME", ""), header.get("AOT_TYPE", ""))
+
+
+# It is asked of every DCE, and an observation's DCEs all say the same.
+@functools.lru_cache(maxsize=64)
+def _mode_in(exposure_type: Value, field_of_view: Value, template: Value) -> Mode | None:
+    header = {"EXPTYPE": exposure_type, "FOVNAME": field_of_view, "AOT_TYPE": template}
     exposure = text(header, "EXPTYPE")
-    if re.fullmatch(r"d\d[a-z]?|dark|drk", exposure):
+    if _DARK.fullmatch(exposure):
         return "dark"
     if "_sed" in text(header, "FOVNAME"):
         return "sed"

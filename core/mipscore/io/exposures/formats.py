@@ -42,7 +42,7 @@ FORMATS: tuple[Format, ...] = (
 
 def format_of(header: Header) -> Format | None:
     """By the primary header. Our own products name their instrument too, but are not in its format."""
-    if str(header.get("CREATOR", "")).startswith("mipsview"):
+    if header.get("INSTRUME") == "MIPS" or str(header.get("CREATOR", "")).startswith("mipsview"):
         return None
     return next((each for each in FORMATS if each.made(header)), None)
 

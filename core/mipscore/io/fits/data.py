@@ -8,7 +8,11 @@ import numpy as np
 
 from mipscore.io.fits.header import Header, Truncated, Unreadable, get_int, number
 
-_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_DTYPES = {
+    bitpix: np.dtype(code)
+    for bitpix, code in {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}.items()
+}
+_AXES = [f"NAXIS{axis}" for axis in range(1, 10)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,10 +47,10 @@ class Block:
 def locate_data(header: Header, start: int) -> Block:
     dtype = _DTYPES.get(int(number(header, "BITPIX", 0)))
     axes = get_int(header, "NAXIS", -1)
-    shape = tuple(get_int(header, f"NAXIS{axis}", -1) for axis in range(min(axes, 9), 0, -1))
+    shape = tuple([get_int(header, keyword, -1) for keyword in reversed(_AXES[:axes])])
     if dtype is None or not 0 <= axes <= 9 or -1 in shape:
         raise Unreadable("BITPIX or NAXIS is missing or invalid")
-    return Block(start, shape, np.dtype(dtype))
+    return Block(start, shape, dtype)
 
 
 def without_unit_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
