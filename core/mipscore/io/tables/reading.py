@@ -13,7 +13,7 @@ import numpy as np
 from mipscore.errors import InputError
 from mipscore.io.calibration_files import check_version
 from mipscore.io.fits.file import FitsFile
-from mipscore.io.fits.header import Unreadable
+from mipscore.io.fits.header import Truncated, Unreadable
 from mipscore.io.sources import Opener, cause_of, file_source
 from mipscore.io.tables.cells import heading_of
 from mipscore.io.tables.delimited import read_delimited
@@ -162,6 +162,8 @@ def _converted(name: str, kind: str, tables: Iterator[Any], *, lines: Sequence[s
     try:
         with warnings.catch_warnings(action="ignore"):
             found = [from_astropy(name, table, rows=rows) for table in tables]
+    except Truncated as error:
+        raise Unreadable(f"is not valid {kind}: {error}") from None
     except Unreadable:
         raise
     except Exception as error:  # astropy's parsers raise many kinds for a damaged file
