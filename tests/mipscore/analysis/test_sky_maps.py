@@ -72,7 +72,7 @@ def test_a_stack_averages_to_its_sky_pixel_without_the_outlier(result):
 
 def test_changes_of_plan_are_put_into_words(result):
     plan = result.plan.changed("redundancy", enabled=False).changed("sources", threshold=5.5)
-    assert plan_changes(result.plan, plan) == ["Source mask threshold 4 → 5.5", "Redundancy on → off"]
+    assert plan_changes(result.plan, plan) == ["Source mask threshold for filters 4 → 5.5", "Redundancy on → off"]
 
 
 def test_the_error_of_an_image_from_elsewhere_is_that_of_independent_pixels(tmp_path):
