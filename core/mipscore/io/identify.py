@@ -22,10 +22,10 @@ from mipscore.io.file_types import (
 )
 from mipscore.io.fits.data import Block, shape_text, without_unit_axes
 from mipscore.io.fits.extensions import full_header, science_hdus
-from mipscore.io.fits.file import FitsFile, as_damage, open_fits
+from mipscore.io.fits.file import FitsFile, as_damage, is_packed
 from mipscore.io.fits.header import Header, NotFits, Unreadable, get_int, number, text
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_IMAGE_BYTES, MAX_PLANES, too_large
-from mipscore.io.sources import FITS_ENDING, Opener, Source, is_packed
+from mipscore.io.sources import FITS_ENDING, Opener, Source, open_fits
 
 FileKind = Literal[
     "data",  # raw MIPS DCEs, or any instrument's images

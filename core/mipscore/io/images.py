@@ -16,7 +16,7 @@ from mipscore.io.celestial import read_wcs, wcs_to_sky
 from mipscore.io.file_types import companions_in
 from mipscore.io.fits.data import physical_values, without_unit_axes
 from mipscore.io.fits.extensions import full_astropy_header, layer_hdus, lookup_tables, science_hdus
-from mipscore.io.fits.file import FitsFile, Hdu, as_damage, open_fits
+from mipscore.io.fits.file import FitsFile, Hdu, as_damage
 from mipscore.io.fits.header import Header, Unreadable
 from mipscore.io.layers import (
     FileLayer,
@@ -28,7 +28,7 @@ from mipscore.io.layers import (
     scaled_sigma,
 )
 from mipscore.io.limits import MAX_IMAGE_BYTES
-from mipscore.io.sources import Opener, Source, cause_of, file_source
+from mipscore.io.sources import Opener, Source, cause_of, file_source, open_fits
 from mipscore.io.units import SURFACE_BRIGHTNESS, brightness_factor, pixel_areas
 from mipscore.wording import plain
 

@@ -8,10 +8,10 @@ import numpy as np
 from mipscore.io.file_types import Companions, companions_of, split_type
 from mipscore.io.fits.data import physical_values, shape_text, without_unit_axes
 from mipscore.io.fits.extensions import VARIANCE_POWERS, full_header, layer_hdus, science_hdus
-from mipscore.io.fits.file import FitsFile, open_fits
+from mipscore.io.fits.file import FitsFile
 from mipscore.io.fits.header import Header, Unreadable, escape_markup, text
 from mipscore.io.limits import MAX_FILE_BYTES
-from mipscore.io.sources import Opener, Source
+from mipscore.io.sources import Opener, Source, open_fits
 from mipscore.io.units import Factor, brightness_factor, unit_ratio
 
 _LARGEST = 1e30

@@ -17,7 +17,9 @@ from typing import IO, Any, NamedTuple, cast
 
 from mipscore.errors import InputError
 from mipscore.instrument.findings import Kind, Report
-from mipscore.io.fits.header import Unreadable
+from mipscore.io.fits.data import Block
+from mipscore.io.fits.file import FitsFile, is_packed
+from mipscore.io.fits.header import Header, Unreadable
 from mipscore.io.limits import MAX_FILE_BYTES, MAX_FOLDER_DEPTH, MAX_ZIP_BYTES, too_large
 from mipscore.wording import plain
 
@@ -85,11 +87,6 @@ def cause_of(error: Exception) -> str:
     if isinstance(error, EOFError):
         return "truncated"
     return plain(getattr(error, "strerror", None) or str(error))
-
-
-def is_packed(stream: IO[bytes]) -> bool:
-    """Whether it is unpacked as it is read, so that its length is not that of its file."""
-    return type(stream) in (gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile)
 
 
 def _unpacker(stream: IO[bytes]) -> Callable[[IO[bytes]], Any]:
@@ -192,6 +189,15 @@ class Opener(contextlib.AbstractContextManager["Opener"]):
             if size > MAX_FILE_BYTES:
                 raise Unreadable(f"unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB")
             return stream.read(size)
+
+
+@contextlib.contextmanager
+def open_fits(
+    source: Source, opener: Opener, *, limit: int = MAX_FILE_BYTES, known: tuple[Header, Block] | None = None
+) -> Iterator[FitsFile]:
+    """A `FitsFile`, whether or not it is compressed or in an archive."""
+    with opener.open(source) as stream:
+        yield FitsFile(stream, limit=limit, known=known)
 
 
 def find_files(paths: Sequence[Path], opener: Opener, skipped: Report) -> list[Source]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from mipscore.errors import InputError
 from mipscore.io import products
-from mipscore.io.fits.file import as_damage, open_fits
+from mipscore.io.fits.file import as_damage
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.limits import MAX_IMAGE_BYTES
-from mipscore.io.sources import Opener, file_source
+from mipscore.io.sources import Opener, file_source, open_fits
 from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.products import MosaicProducts

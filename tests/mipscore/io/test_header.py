@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mipscore.io import products
-from mipscore.io.fits.file import open_fits
 from mipscore.io.fits.header import column, read_header
-from mipscore.io.sources import Opener, file_source
+from mipscore.io.sources import Opener, file_source, open_fits
 from support.raw_files import load_one, make_dces, write_dces
 
 

@@ -10,11 +10,10 @@ from mipscore.errors import InputError
 from mipscore.instrument.findings import Report
 from mipscore.io.fits.data import without_unit_axes
 from mipscore.io.fits.extensions import science_hdus
-from mipscore.io.fits.file import open_fits
 from mipscore.io.fits.header import Unreadable
 from mipscore.io.identify import identify
 from mipscore.io.limits import MAX_IMAGE_BYTES
-from mipscore.io.sources import Opener, Source, file_source, files_at
+from mipscore.io.sources import Opener, Source, file_source, files_at, open_fits
 from mipscore.wording import plain
 
 _MOST_PLANES = 10_000

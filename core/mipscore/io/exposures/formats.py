@@ -16,10 +16,10 @@ import numpy as np
 
 from mipscore.io.exposures import jwst, wfc3
 from mipscore.io.exposures.content import Content
-from mipscore.io.fits.file import FitsFile, as_damage, open_fits
+from mipscore.io.fits.file import FitsFile, as_damage
 from mipscore.io.fits.header import Header, Truncated, Unreadable
 from mipscore.io.limits import MAX_STACK_BYTES
-from mipscore.io.sources import Opener, Source
+from mipscore.io.sources import Opener, Source, open_fits
 
 
 class Format(Protocol):

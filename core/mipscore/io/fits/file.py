@@ -4,8 +4,11 @@ A plain image is read directly, which is 25 times faster than astropy and spares
 HDU, a table or a tile-compressed image, and is given that HDU's bytes alone, so that the limits hold for it too.
 """
 
+import bz2
 import contextlib
+import gzip
 import io
+import lzma
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,12 +19,16 @@ import numpy as np
 from mipscore.io.fits.data import Block, locate_data, physical_values
 from mipscore.io.fits.header import BLOCK, Header, NotFits, Truncated, Unreadable, cards_of, get_int, read_header, text
 from mipscore.io.limits import MAX_ALL_HEADER_BYTES, MAX_FILE_BYTES, MAX_LAYERS, too_large
-from mipscore.io.sources import Opener, Source, is_packed
 
 if TYPE_CHECKING:
     from astropy.io import fits
 
 _MOST_COLUMNS = 999
+
+
+def is_packed(stream: IO[bytes]) -> bool:
+    """Whether it is unpacked as it is read, so that its length is not that of its file."""
+    return type(stream) in (gzip.GzipFile, bz2.BZ2File, lzma.LZMAFile)
 
 
 @contextlib.contextmanager
@@ -185,12 +192,3 @@ class FitsFile:
         if get_int(header, "TFIELDS", 0) > _MOST_COLUMNS:
             raise Unreadable("holds an invalid table")
         return Hdu(self.stream, header, locate_data(header, start + size), start=start, limit=self._limit)
-
-
-@contextlib.contextmanager
-def open_fits(
-    source: Source, opener: Opener, *, limit: int = MAX_FILE_BYTES, known: tuple[Header, Block] | None = None
-) -> Iterator[FitsFile]:
-    """A `FitsFile`, whether or not it is compressed or in an archive."""
-    with opener.open(source) as stream:
-        yield FitsFile(stream, limit=limit, known=known)
