@@ -56,15 +56,19 @@ def run_each(job: "Job", products: tuple[str, ...], args: argparse.Namespace) ->
     from mipscore.batch.summary import check_summary_free, write_summary
     from mipscore.batch.tasks import make_tasks, run_batch, run_serially
 
-    check_summary_free(args.output, args.overwrite)
+    check_summary_free(args.output, overwrite=args.overwrite)
     if args.report:
-        check_index_free(args.output, args.overwrite)
+        check_index_free(args.output, overwrite=args.overwrite)
     chosen = (
         contextlib.nullcontext(run_serially) if args.scheduler is None else cluster_runner(args.scheduler, _log_wait)
     )
     with chosen as runner, options.progress_bar() as show:
         tasks, damage = make_tasks(
-            job, args.output, products, args.overwrite, lambda done: show("Looking for AORs", done)
+            job,
+            args.output,
+            products=products,
+            overwrite=args.overwrite,
+            progress=lambda done: show("Looking for AORs", done),
         )
         rows = run_batch(tasks, runner, show, _log)
     print_table(rows)

@@ -66,7 +66,7 @@ def run(outer: argparse.Namespace) -> int:
     job = resolve(options.recipe_from(args), args.paths, args.cal or earlier_files(args.output), args.band)
     with options.progress_bar() as show:
         products, skipped = build(args.builder, job, model().changed(**given), show)
-    written = write_products(products, args.output, args.overwrite)
+    written = write_products(products, args.output, overwrite=args.overwrite)
     for product in products:
         print(product.summary)
         for title, lines in (("Used", product.used), ("Caution", product.cautions)):

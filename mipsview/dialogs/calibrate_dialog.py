@@ -23,7 +23,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
-from mipscore.builders.build import Product, build, earlier_files, write_products
+from mipscore.builders.build import CalibrationProduct, build, earlier_files, write_products
 from mipscore.builders.kinds import BUILDERS, Builder
 from mipscore.errors import InputError
 from mipscore.pipeline.job import resolve
@@ -61,7 +61,7 @@ class CalibrateDialog(QDialog):
     def __init__(self, parent: QWidget | None = None) -> None:
         super().__init__(parent)
         self.setWindowTitle("Build calibration files")
-        self.products: list[Product] = []
+        self.products: list[CalibrationProduct] = []
         self._skipped: list[str] = []
         self._parameters = {name: builder.parameters() for name, builder in BUILDERS.items()}
         self._is_current = False
@@ -257,7 +257,7 @@ class CalibrateDialog(QDialog):
         cal = self.cal.path()
         output = self.output.path()
 
-        def work(report: ShowProgress) -> tuple[list[Product], list[str]]:
+        def work(report: ShowProgress) -> tuple[list[CalibrationProduct], list[str]]:
             recipe = (Recipe.load(source) if source else Recipe()).set("import.aorkeys", "")
             for change in changes:
                 recipe = recipe.set(*change.partition("=")[::2])
@@ -273,7 +273,7 @@ class CalibrateDialog(QDialog):
             self.worker.cancel()
             self._say("Cancelled. Nothing was written.")
 
-    def _built(self, outcome: tuple[list[Product], list[str]]) -> None:
+    def _built(self, outcome: tuple[list[CalibrationProduct], list[str]]) -> None:
         self._is_current = True
         self._set_products(*outcome)
         self._say("Built, and not yet saved.")
@@ -283,7 +283,7 @@ class CalibrateDialog(QDialog):
             logging.getLogger(__name__).error("Building a calibration file failed", exc_info=error)
         self._say(str(error) if isinstance(error, InputError) else f"Unexpected error: {error!r}", "error")
 
-    def _set_products(self, products: list[Product], skipped: list[str]) -> None:
+    def _set_products(self, products: list[CalibrationProduct], skipped: list[str]) -> None:
         self.products = products
         self._skipped = skipped
         self.product_box.clear()

@@ -9,6 +9,7 @@ from mipscore.calibration.latents.model import LatentTuning
 from mipscore.instrument.edits import FLASH_ACTIONS, Edit, only
 from mipscore.instrument.observation import Observation
 from mipscore.pipeline.hand_work import HandWork, by_hand, without
+from mipscore.wording import count
 from mipsview.document.document import Document
 from mipsview.document.words import describe_edit, worded
 from mipsview.views.stims.commands import describe_tunings
@@ -35,7 +36,9 @@ class EditList(QDialog):
         self.list.setModel(self.model)
         self.list.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self.list.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        self.go_button, self.remove_button, close = (QPushButton(text) for text in ("Go to", "Remove", "Close"))
+        self.go_button = QPushButton("Go to")
+        self.remove_button = QPushButton("Remove")
+        close = QPushButton("Close")
         self.remove_button.setShortcut(QKeySequence.StandardKey.Delete)
         row = QHBoxLayout()
         layout = QVBoxLayout(self)
@@ -69,7 +72,7 @@ class EditList(QDialog):
         if (edits := by_hand(plan)) != self._edits:
             self._edits = edits
             self.model.setStringList([_describe(each, observation) for each in edits])
-        parts = [f"{observation.name}: {len(edits) or 'no'} edit{'s' * (len(edits) != 1)}."]
+        parts = [f"{observation.name}: {count(len(edits), 'edit') if edits else 'no edits'}."]
         if not self._document.slopes_only:
             parts.append("DCEs are named EXPID/DCENUM.")
         parts.append("Where two edits disagree, the later holds.")

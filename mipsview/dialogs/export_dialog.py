@@ -16,6 +16,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from mipscore.wording import count
 from mipsview.document.document import Document
 from mipsview.document.folders import Preferences
 from mipsview.document.words import worded
@@ -73,7 +74,7 @@ class ExportDialog(QDialog):
     def products(self) -> list[str]:
         return [key for key, box in self.product_boxes.items() if box.isChecked() and box.isEnabled()]
 
-    def _add_box(self, heading: str, text: str, remark: str, on: bool) -> QCheckBox:
+    def _add_box(self, heading: str, text: str, remark: str, *, on: bool) -> QCheckBox:
         row = self._grid.rowCount()
         box = QCheckBox(text.replace("&", "&&"), checked=on)
         if heading:
@@ -90,12 +91,11 @@ class ExportDialog(QDialog):
 
         for name, opened in self._document.by_name.items():
             edits = len(by_hand(opened.plan))
-            count = len(opened.observation)
-            remark = worded(f"{count} DCE{'s' * (count > 1)}", opened.observation)
+            remark = worded(count(len(opened.observation), "DCE"), opened.observation)
             if edits:
-                remark += f", {edits} hand edit{'s' * (edits > 1)}"
+                remark += f", {count(edits, 'hand edit')}"
             heading = "Exposures" if self._document.slopes_only else "Bands"
-            self.band_boxes[name] = self._add_box("" if self.band_boxes else heading, name, remark, True)
+            self.band_boxes[name] = self._add_box("" if self.band_boxes else heading, name, remark, on=True)
 
     def _add_products(self) -> None:
         from mipscore.pipeline.export import PRODUCTS
@@ -104,7 +104,7 @@ class ExportDialog(QDialog):
             if any(map(product.applies, self._document.observations)):
                 on = product.by_default or self._preferences.get(key, "") == "yes"
                 heading = "" if self.product_boxes else "Products"
-                self.product_boxes[key] = self._add_box(heading, product.title, product.help, on)
+                self.product_boxes[key] = self._add_box(heading, product.title, product.help, on=on)
 
     def _enable(self) -> None:
         from mipscore.pipeline.export import PRODUCTS

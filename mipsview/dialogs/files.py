@@ -23,7 +23,7 @@ _ENDINGS = "*.fits *.fit *.FITS *.FIT *.fz *.gz *.bz2 *.xz *.zip *.tar *.tgz *.t
 _INPUTS = f"FITS files, archives and recipes ({_ENDINGS});;All files (*)"
 
 
-def ask(parent: QWidget, title: str, text: str, buttons: Button, default: Button) -> Button:
+def ask(parent: QWidget, title: str, text: str, buttons: Button, *, default: Button) -> Button:
     box = QMessageBox(QMessageBox.Icon.Question, title, "", buttons, parent)
     box.setTextFormat(Qt.TextFormat.PlainText)
     box.setText(text)
@@ -83,13 +83,15 @@ class Files(QObject):
         """Whether what is open may be closed. Asks if that would lose anything."""
         if self._session.document.background.is_working("export"):
             text = "An export is under way. Abandon it?"
-            if ask(self._window, "Export", text, Button.Yes | Button.No, Button.No) != Button.Yes:
+            if ask(self._window, "Export", text, Button.Yes | Button.No, default=Button.No) != Button.Yes:
                 return False
             self._session.document.background.runner.cancel("export")
         if not self._session.unsaved:
             return True
         text = "Your settings and hand edits are not saved. Save them as a recipe?"
-        answer = ask(self._window, "Unsaved work", text, Button.Save | Button.Discard | Button.Cancel, Button.Save)
+        answer = ask(
+            self._window, "Unsaved work", text, Button.Save | Button.Discard | Button.Cancel, default=Button.Save
+        )
         return answer == Button.Discard or (answer == Button.Save and self.save())
 
     def open(self, paths: Sequence[Path]) -> None:
@@ -138,7 +140,7 @@ class Files(QObject):
             return self.save_as()
         if absent := self._session.only_in_recipe_file:
             text = f"{path.name} also holds work on {' and '.join(absent)}, which is not open. Save without that work?"
-            if ask(self._window, "Save the recipe", text, Button.Yes | Button.No, Button.No) != Button.Yes:
+            if ask(self._window, "Save the recipe", text, Button.Yes | Button.No, default=Button.No) != Button.Yes:
                 return False
         return self._session.save(path)
 
@@ -168,9 +170,11 @@ class Files(QObject):
         return dialog
 
     def _may_replace(self, paths: list[Path]) -> bool:
-        names = [path.name for path in paths[:6]] + [f"and {len(paths) - 6} more"] * (len(paths) > 6)
+        names = [path.name for path in paths[:6]]
+        if len(paths) > 6:
+            names.append(f"and {len(paths) - 6} more")
         text = f"Replace these files in {paths[0].parent}?\n\n" + "\n".join(names)
-        return ask(self._window, "Replace files", text, Button.Yes | Button.No, Button.No) == Button.Yes
+        return ask(self._window, "Replace files", text, Button.Yes | Button.No, default=Button.No) == Button.Yes
 
     def _ask_to_replace(self, paths: list[Path], proceed: Callable[[], None]) -> None:
         if self._may_replace(paths):

@@ -69,7 +69,9 @@ class PageBrowser(QTextBrowser):
         return image
 
     def _restyle(self) -> None:
-        border, shade, link = (theme().colour(role).name() for role in ("border", "window", "accent"))
+        border = theme().colour("border").name()
+        shade = theme().colour("window").name()
+        link = theme().colour("accent").name()
         self.document().setDefaultStyleSheet(
             f"a[href] {{ color: {link} }} th, pre {{ background: {shade} }} th {{ text-align: left }}"
             f"table {{ border-collapse: collapse; border-color: {border}; margin: 6px 0 }}"

@@ -63,8 +63,8 @@ class View(QWidget):
         slot: Callable[[], object],
         shortcut: str = "",
         menu: str = "View",
-        checkable: bool = False,
         *,
+        checkable: bool = False,
         needs_sky: bool = False,
     ) -> QAction:
         """Call it in `__init__`. The action is in `menu` (File, Edit, View or Reduce) and on the Help page.

@@ -58,7 +58,8 @@ class DceBox(QSpinBox):
         dces = self._dces
         here = min(self.value(), len(self._dces)) - 1
         found = np.flatnonzero((dces["expid"] == int(name[1])) & (dces["dcenum"] == int(name[2])))
-        away = np.abs(found - here) + len(dces) * (dces["aorkey"][found] != dces["aorkey"][here])
+        away = np.abs(found - here)
+        away[dces["aorkey"][found] != dces["aorkey"][here]] += len(dces)  # the present AOR comes first
         return int(found[away.argmin()]) + 1 if len(found) else None
 
 

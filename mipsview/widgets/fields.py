@@ -20,7 +20,7 @@ class ShortcutsFirst(QObject):
     def eventFilter(self, box: QObject | None, event: QEvent | None) -> bool:
         if not isinstance(event, QKeyEvent) or event.type() != QEvent.Type.ShortcutOverride:
             return False
-        if _is_for_box(event, isinstance(box, QLineEdit)):
+        if _is_for_box(event, takes_words=isinstance(box, QLineEdit)):
             return False
         if isinstance(box, QAbstractSpinBox):
             box.interpretText()
@@ -30,7 +30,7 @@ class ShortcutsFirst(QObject):
         return True
 
 
-def _is_for_box(event: QKeyEvent, takes_words: bool) -> bool:
+def _is_for_box(event: QKeyEvent, *, takes_words: bool) -> bool:
     """Ctrl with Alt is how some keyboards type a backslash."""
     held = event.modifiers()
     if held & Qt.KeyboardModifier.ControlModifier and not held & Qt.KeyboardModifier.AltModifier:

@@ -99,7 +99,14 @@ class SettingsForm(QWidget):
         for value in (declared.default, low, *declared.by_band.values()):
             while abs(round(value, decimals) - value) > 1e-3 * abs(value):
                 decimals += 1
-        slider = FloatSlider(low, high, declared.unit, decimals, low > 0 and high > 300 * low, declared.zero_means)
+        slider = FloatSlider(
+            low,
+            high,
+            declared.unit,
+            decimals=decimals,
+            log=low > 0 and high > 300 * low,
+            zero_means=declared.zero_means,
+        )
         slider.spin.setFixedWidth(max(_SPIN_WIDTH, min(slider.spin.sizeHint().width(), 130)))
         slider.changed.connect(lambda value: self.changed.emit(declared.name, declared.kind(value), slider.dragging))
         slider.drag_finished.connect(self.drag_finished)

@@ -18,7 +18,7 @@ class Label(QLabel):
     """Always plain text, in a theme colour. With `elide` it is one line that never widens its layout."""
 
     def __init__(
-        self, text: str = "", role: str = "text", wrap: bool = False, elide: bool = False, bold: bool = False
+        self, text: str = "", role: str = "text", *, wrap: bool = False, elide: bool = False, bold: bool = False
     ) -> None:
         super().__init__()
         if bold:

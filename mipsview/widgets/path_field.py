@@ -6,7 +6,7 @@ from PyQt6.QtWidgets import QFileDialog, QLineEdit, QStyle
 
 
 class PathField(QLineEdit):
-    def __init__(self, title: str, placeholder: str = "", folder: bool = True) -> None:
+    def __init__(self, title: str, placeholder: str = "", *, folder: bool = True) -> None:
         super().__init__()
         self._title = title
         self._folder = folder

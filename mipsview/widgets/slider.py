@@ -22,6 +22,7 @@ class FloatSlider(QWidget):
         low: float,
         high: float,
         unit: str = "",
+        *,
         decimals: int | None = None,
         log: bool = False,
         zero_means: str = "",

@@ -64,7 +64,7 @@ class Theme(QObject):
         colour.setAlpha(alpha)
         return colour
 
-    def pen(self, role: str, width: float = 1.0, dashed: bool = False) -> QPen:
+    def pen(self, role: str, width: float = 1.0, *, dashed: bool = False) -> QPen:
         if width > 1 and (screen := QApplication.primaryScreen()):  # a cosmetic pen counts in the screen's own pixels
             width *= screen.devicePixelRatio()
         pen = QPen(self.colour(role), width, Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine)
@@ -96,7 +96,8 @@ class _ToggleStyle(QObject):
         self._restyle()
 
     def _restyle(self) -> None:
-        fill, text = (theme().colour(role).name() for role in ("accent", "background"))
+        fill = theme().colour("accent").name()
+        text = theme().colour("background").name()
         on = f"background: {fill}; color: {text}; border: 1px solid {fill}; border-radius: 3px"
         self._button.setStyleSheet(f"QAbstractButton:checked {{ {on} }}")
 

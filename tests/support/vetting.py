@@ -59,7 +59,7 @@ def brightest_source(result):
 
 def overruled(observation, row):
     """What a user would do: reverse a close call, or drop a ramp that has any other fault."""
-    if sum(applies(row, each) for each in CLOSE_CALLS) == np.isfinite(row["doubt"]).sum():
+    if sum(applies(row, each) for each in CLOSE_CALLS) == np.isfinite(row["possible_error"]).sum():
         return overruling(observation, row)
     return Edit.at("drop_ramp", observation, *place_of(observation, row["ramp"]))
 

@@ -34,7 +34,7 @@ class FlashReview:
 
 
 def review_flashes(
-    observation: Observation, stims: Stims, jumps: np.ndarray, edits: Iterable[Edit], region: np.ndarray
+    observation: Observation, stims: Stims, jumps: np.ndarray, *, edits: Iterable[Edit], region: np.ndarray
 ) -> FlashReview:
     """`region` (y, x) is true for the pixels to average; `jumps` are those of `Slopes`."""
     history = flash_history(observation, stims, region)
@@ -59,7 +59,7 @@ def review_flashes(
 
 
 def edits_to_use_flash(
-    observation: Observation, edits: Iterable[Edit], dce: int, region: np.ndarray, use: bool
+    observation: Observation, edits: Iterable[Edit], dce: int, *, region: np.ndarray, use: bool
 ) -> tuple[list[Edit], list[Edit]]:
     """The edits to remove and to add so that a region's pixels use a flash, or do not.
 

@@ -125,7 +125,7 @@ def _shares(result: Result, terms: tuple[np.ndarray, np.ndarray]) -> tuple[np.nd
 
 def _distances(grid: Grid, source: ChosenSource) -> np.ndarray:
     """(y, x): arcsec from the source."""
-    x, y = (float(each) for each in grid.to_pixel(*source.position))
+    x, y = map(float, grid.to_pixel(*source.position))
     rows, columns = np.indices(grid.shape)
     return np.nan_to_num(np.hypot(*np.tensordot(grid.scale_at(x, y), [columns - x, rows - y], 1)), nan=np.inf)
 
@@ -135,11 +135,12 @@ def _aperture_terms(mosaic: Mosaic, source: ChosenSource) -> np.ndarray:
     aperture = source.aperture
     size = mosaic.grid.pixel_size
     distance = _distances(mosaic.grid, source)
-    inside, inner, outer = (
-        np.clip((radius - distance) / size + 0.5, 0, 1) * np.isfinite(mosaic.sci)
-        for radius in (aperture.radius, aperture.inner, aperture.outer)
-    )
-    ring = (outer - inner) * (aperture.outer > 0)
+
+    def disc(radius: float) -> np.ndarray:
+        return np.where(np.isfinite(mosaic.sci), np.clip((radius - distance) / size + 0.5, 0, 1), 0)
+
+    inside = disc(aperture.radius)
+    ring = disc(aperture.outer) - disc(aperture.inner) if aperture.outer > 0 else np.zeros_like(inside)
     return (inside - inside.sum() * ring / (ring.sum() or 1)) * size**2 * JY_PER_SQUARE_ARCSEC
 
 
@@ -156,10 +157,11 @@ def _fit_stripes(mosaic: Mosaic, pattern: np.ndarray, beam: float) -> tuple[np.n
     blank = seen
 
     def around(image: np.ndarray, weight: np.ndarray, beams: float) -> np.ndarray:
-        return np.nan_to_num(smooth(image, weight * 1.0, beams * beam)[0])
+        return np.nan_to_num(smooth(image, weight.astype(float), beams * beam)[0])
 
     for is_last in (False, False, True):
-        sharp_sky, sharp = ((each - around(each, blank, _WIDTH)) * seen for each in (sci, pattern))
+        sharp_sky = np.where(seen, sci - around(sci, blank, _WIDTH), 0)
+        sharp = np.where(seen, pattern - around(pattern, blank, _WIDTH), 0)
         norm = np.sum(sharp[blank] ** 2)
         if not norm > 1e-12:
             return nothing
@@ -170,12 +172,13 @@ def _fit_stripes(mosaic: Mosaic, pattern: np.ndarray, beam: float) -> tuple[np.n
             blank = seen & (roughness <= _ROUGH * np.median(roughness[seen]))
     scale = pattern[blank].std()
     side = math.ceil(_BLOCK * beam)
-    weighted = sharp * blank * scale / norm
+    weighted = np.where(blank, sharp, 0) * scale / norm
     y, x = np.nonzero(blank)
     blocks = np.bincount(y // side * sci.shape[1] + x // side, (weighted * left)[blank])
     if np.count_nonzero(blocks) < _FEWEST_BLOCKS:
         return nothing
     # Taking the surroundings from the mosaic is the same as taking its transpose from the coefficients.
-    nearby = smooth(sci, blank * 1.0, _WIDTH * beam)[1]
-    terms = weighted - blank * smooth(sci, divide(weighted, nearby, fill=0), _WIDTH * beam)[1]
+    nearby = smooth(sci, blank.astype(float), _WIDTH * beam)[1]
+    surroundings = smooth(sci, divide(weighted, nearby, fill=0), _WIDTH * beam)[1]
+    terms = weighted - np.where(blank, surroundings, 0)
     return terms, float(amplitude * scale), float(np.sqrt(np.sum(blocks**2)))

@@ -134,7 +134,8 @@ class LatentTuner:
             # The model is linear in a1, so two trials give the least-squares value.
             with_tau = self.trying([self.tuning_for("tau1", tau, mode)])
             step = self.fit("a1") or 0.01
-            zero, trial = (with_tau.trying([self.tuning_for("a1", a1, mode)]).curve for a1 in (0.0, step))
+            zero = with_tau.trying([self.tuning_for("a1", 0.0, mode)]).curve
+            trial = with_tau.trying([self.tuning_for("a1", step, mode)]).curve
             shape = (trial.model - zero.model) / zero.error
             residuals = zero.residual / zero.error
             scale = float(divide(shape @ residuals, np.asarray(shape @ shape), fill=1))
@@ -152,15 +153,15 @@ class LatentTuner:
     def hours(self) -> float:
         """The mean time into the AOR of the flashes in the fold."""
         term = len(BASIS_TAUS) // 2
-        steady, growing = (
-            np.sum(self.folded.weight * self.folded.response[..., term + part]) for part in (0, len(BASIS_TAUS))
-        )
+        steady = np.sum(self.folded.weight * self.folded.response[..., term])
+        growing = np.sum(self.folded.weight * self.folded.response[..., term + len(BASIS_TAUS)])
         return float(growing / steady) if steady > 0 else 0.0
 
     def _term(self, amplitude: Parameter, times: np.ndarray) -> np.ndarray:
         """The region's mean of one term, without its sign."""
         pixels = self._mean.pixels
-        heights, taus = (getattr(self.applied, name)[pixels] for name in (amplitude, _TAU_OF[amplitude]))
+        heights = getattr(self.applied, amplitude)[pixels]
+        taus = getattr(self.applied, _TAU_OF[amplitude])[pixels]
         return (
             np.exp(-times[:, None] / taus) @ (self._mean.weights * heights) if heights.any() else np.zeros(len(times))
         )
@@ -189,14 +190,16 @@ class LatentTuner:
         amplitude = next(name for name, tau in _TAU_OF.items() if parameter in (name, tau))
         start = self.value(amplitude)
         at = np.array([self.handle_times()[amplitude]])
-        is_height = parameter == amplitude
-        height = float(self.smooth(at)[0]) + move * is_height
-        turned = [] if is_height else [self.tuning_for(parameter, self.value(parameter) + move, mode)]
+        height = float(self.smooth(at)[0])
+        turned = []
+        if parameter == amplitude:
+            height += move
+        else:
+            turned.append(self.tuning_for(parameter, self.value(parameter) + move, mode))
         # The curve is linear in the amplitude, so two trials give the value.
         step = abs(start) or 0.01
-        zero, trial = (
-            self.trying([*turned, self.tuning_for(amplitude, each, mode)]).smooth(at)[0] for each in (0, step)
-        )
+        zero = self.trying([*turned, self.tuning_for(amplitude, 0, mode)]).smooth(at)[0]
+        trial = self.trying([*turned, self.tuning_for(amplitude, step, mode)]).smooth(at)[0]
         value = step * (height - zero) / (trial - zero) if trial != zero else start
         return (*turned, self.tuning_for(amplitude, max(value, min(start, 0.0)), mode))
 
@@ -222,10 +225,8 @@ class LatentTuner:
 
     def residual_scale(self) -> float:
         """A scale for `residuals` that ignores hand values: a sixth of the latent, or six times the fit's residual."""
-        latent, residual = (
-            np.nan_to_num(nanmedian(np.abs(each)))
-            for each in (self.uncorrected(), self.folded.residual_map(self.fitted))
-        )
+        latent = np.nan_to_num(nanmedian(np.abs(self.uncorrected())))
+        residual = np.nan_to_num(nanmedian(np.abs(self.folded.residual_map(self.fitted))))
         return float(max(latent / 6, 6 * residual, 1e-5))
 
     def worst_pixels(self) -> list[tuple[int, int]]:
@@ -233,5 +234,5 @@ class LatentTuner:
         y, x = np.nonzero(np.isfinite(self.residuals))
         size = np.abs(self.residuals[y, x])
         sigma = np.abs(self.significance[y, x])
-        order = np.lexsort((-sigma, -size * (sigma > _SIGNIFICANT)))
+        order = np.lexsort((-sigma, np.where(sigma > _SIGNIFICANT, -size, 0)))
         return list(zip(y[order].tolist(), x[order].tolist(), strict=True))

@@ -148,7 +148,7 @@ class DceDetail:
         slopes = self._fitted.slopes if self.whole else self._latest
         if slopes is None:
             blank = np.broadcast_to(np.float32(np.nan), self._observation.shape)
-            mask = self._observation.dead * np.uint16(Flag.DEAD)
+            mask = np.where(self._observation.dead, np.uint16(Flag.DEAD), 0)
             return _Images(rough_slopes(self._observation, self.dce), blank, mask, blank, np.empty(0, JUMP_DTYPE))
         assert slopes.chi2 is not None
         at = 0 if self.whole else self.dce
@@ -292,7 +292,7 @@ class SurDetail(DceDetail):
         raw = (
             apply_nonlinearity(corrected, self._sur.q[pixels])
             + frame.added[pixels] * read
-            + (read == 1) * self._sur.read2[pixels]
+            + np.where(read == 1, self._sur.read2[pixels], 0)
         )
         saturated = self.mask[pixels] & Flag.SATURATED.value > 0
         first = np.where(saturated, frame.difference.first, frame.fitted.first)

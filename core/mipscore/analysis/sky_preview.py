@@ -71,7 +71,8 @@ def _with_slopes(last: Result, new: Slopes) -> _Cubes:
     usable = usable_in(frames)
     for start in range(0, len(sci), size := _RAMPS_AT_ONCE // sci[0].size + 1):
         dces = slice(start, start + size)
-        sci[dces], err[dces] = frames.sci[dces], frames.err[dces]
+        sci[dces] = frames.sci[dces]
+        err[dces] = frames.err[dces]
         ramps = start * sci[0].size + np.flatnonzero(usable[dces] & (new.slope[dces] != old.slope[dces]))
         step = new.slope.take(ramps) - old.slope.take(ramps)
         sci.flat[ramps] += step * brightness_per_slope(last, ramps)

@@ -10,7 +10,7 @@ from mipscore.batch.summary import Row
 from mipscore.batch.tasks import Runner, Task, run_task
 from mipscore.errors import InputError
 from mipscore.pipeline.job import Show
-from mipscore.wording import plain
+from mipscore.wording import count, plain
 
 PATIENCE = 10.0
 """Seconds to wait for the scheduler to answer."""
@@ -83,5 +83,5 @@ def _run(
         if not (workers or has_waited):
             has_waited = True
             on_wait(NO_WORKERS)
-        show(f"on {workers} worker{'s' * (workers > 1)}" if workers else NO_WORKERS, 0.0)
+        show(f"on {count(workers, 'worker')}" if workers else NO_WORKERS, 0.0)
         time.sleep(_POLL)

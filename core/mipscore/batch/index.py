@@ -11,7 +11,7 @@ INDEX_NAME = "index.html"
 _HEADINGS = "AORKEY", "Report", "Target", "Mode", "Status", "DCEs", "Noise (MJy/sr)", "Jumps (/pixel/s)"
 
 
-def check_index_free(folder: Path, overwrite: bool) -> None:
+def check_index_free(folder: Path, *, overwrite: bool) -> None:
     check_free(folder / INDEX_NAME, overwrite or starts_with(folder / INDEX_NAME, OPENING.encode()))
 
 
@@ -23,7 +23,9 @@ def remove_index(folder: Path) -> None:
 
 def _cells(row: Row) -> tuple[object, ...]:
     link = tag("a", row.observation, href=quote(f"{aor_folder(row.aorkey)}/{row.observation}_report.html"))
-    report, status = (row.observation, tag("strong", "failed")) if row.status == "failed" else (link, "done")
+    failed = row.status == "failed"
+    report = row.observation if failed else link
+    status = tag("strong", "failed") if failed else "done"
     figures = row.noise_mjy_sr, row.jumps_per_pixel_per_s, row.stim_repeatability_percent
     shown = ("–" if each is None else f"{each:.3g}" for each in figures)
     return row.aorkey, report, row.target, row.mode.replace("_", " "), status, row.dces or "–", *shown, row.remarks

@@ -75,7 +75,7 @@ def starts_with(path: Path, opening: bytes) -> bool:
         return False
 
 
-def check_summary_free(folder: Path, overwrite: bool) -> None:
+def check_summary_free(folder: Path, *, overwrite: bool) -> None:
     """An earlier batch's table may be replaced, but no other file of that name."""
     path = folder / SUMMARY_NAME
     heading = csv_bytes([[each.name for each in fields(Row)]])

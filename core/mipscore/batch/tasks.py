@@ -53,7 +53,7 @@ class Task:
 
     def failure(self, error: BaseException) -> list[Row]:
         cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {str(error)[:300]}"
-        return [Row(self.aorkey, self.name, "failed", remarks=plain(" ".join(cause.split())))]
+        return [Row(aorkey=self.aorkey, observation=self.name, status="failed", remarks=plain(" ".join(cause.split())))]
 
 
 Runner = Callable[[Sequence[Task], Show], Iterator[tuple[Task, list[Row]]]]
@@ -88,7 +88,7 @@ def _size_and_date(path: Path | str) -> tuple[int, int]:
 
 
 def _task(
-    part: AorBand, job: Job, cal_files: list[str], output: Path, products: tuple[str, ...], overwrite: bool
+    part: AorBand, job: Job, *, cal_files: list[str], output: Path, products: tuple[str, ...], overwrite: bool
 ) -> Task:
     recipe, named_files = _for_band(job.recipe.set("import.aorkeys", ""), part.band)
     files = {*(each.file for each in part.files), *cal_files, *map(str, named_files)}
@@ -109,6 +109,7 @@ def _task(
 def make_tasks(
     job: Job,
     output: Path,
+    *,
     products: tuple[str, ...] = DEFAULT_PRODUCTS,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -121,7 +122,10 @@ def make_tasks(
         wanted = f"{job.band} µm data" if job.band else "raw MIPS DCEs or calibrated frames"
         raise InputError(f"{plain(str(job.paths[0]))}: no AOR with {wanted}" + (f" ({damage[0]})" if damage else ""))
     cal_files = {part.band: [each.file for each in of_band(chosen, part.band)] for part in parts}
-    return [_task(part, job, cal_files[part.band], output, products, overwrite) for part in parts], damage
+    return [
+        _task(part, job, cal_files=cal_files[part.band], output=output, products=products, overwrite=overwrite)
+        for part in parts
+    ], damage
 
 
 def _store(task: Task, writers: dict[Path, Writer], rows: list[Row]) -> None:

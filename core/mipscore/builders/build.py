@@ -20,7 +20,7 @@ from mipscore.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Product:
+class CalibrationProduct:
     """One calibration file, not yet written."""
 
     name: str
@@ -44,7 +44,7 @@ def earlier_files(folder: Path) -> Path | None:
 
 
 def _header(
-    context: BuildContext, kind: str, parameters: Settings, built: Built, cautions: Sequence[str]
+    context: BuildContext, kind: str, parameters: Settings, *, built: Built, cautions: Sequence[str]
 ) -> fits.Header:
     observation = context.observation
     header = primary_header(observation, kind)
@@ -64,8 +64,8 @@ def _header(
 
 
 def build_one(
-    builder: Builder, observation: Observation, parameters: Settings, recipe: Recipe, show: Show
-) -> list[Product]:
+    builder: Builder, observation: Observation, parameters: Settings, *, recipe: Recipe, show: Show
+) -> list[CalibrationProduct]:
     method = builder.methods[observation.band]
     files = dict(observation.calibration)
     old = files.pop(method.kind, None)
@@ -80,10 +80,10 @@ def build_one(
     )
     used = tuple(files[kind].path for kind in method.needs if kind in files)
     return [
-        Product(
+        CalibrationProduct(
             f"{prefix}_{kind}{built.suffix}.fits",
             built,
-            _header(context, kind, parameters, built, cautions),
+            _header(context, kind, parameters, built=built, cautions=cautions),
             cautions,
             used,
         )
@@ -93,7 +93,7 @@ def build_one(
 
 def build(
     builder: Builder, job: Job, parameters: Settings, show: Show = no_progress
-) -> tuple[list[Product], list[str]]:
+) -> tuple[list[CalibrationProduct], list[str]]:
     """A product for each observation that suits the builder, and why each of the others does not."""
     bands = " and ".join(map(str, builder.bands))
     # A calibration belongs to the detector, so every field counts toward it.
@@ -104,11 +104,11 @@ def build(
         raise InputError(f"{found[0].origin}: holds no data at {bands} µm, where {builder.name} applies")
     if builder.one_band and len({each.band for each in observations}) > 1:
         raise InputError(f"{found[0].origin}: holds several bands, and {builder.name} needs one to be chosen")
-    products: dict[str, Product] = {}
+    products: dict[str, CalibrationProduct] = {}
     passed_over = []
     for observation in observations:
         try:
-            made = build_one(builder, observation, parameters, job.recipe, show)
+            made = build_one(builder, observation, parameters, recipe=job.recipe, show=show)
         except Unsuitable as error:
             passed_over.append(str(error))
         else:
@@ -120,7 +120,7 @@ def build(
     return list(products.values()), passed_over
 
 
-def write_products(products: Sequence[Product], folder: Path, overwrite: bool = False) -> list[Path]:
+def write_products(products: Sequence[CalibrationProduct], folder: Path, *, overwrite: bool = False) -> list[Path]:
     writers = {
         folder / each.name: writer(each.built.extensions.copy, each.header, each.built.data) for each in products
     }

@@ -26,6 +26,7 @@ from mipscore.io.tables.positions import parse_position, read_positions
 from mipscore.pipeline.result import Result
 from mipscore.robust import nanmedian, robust_std
 from mipscore.settings import Settings, setting
+from mipscore.wording import count
 
 _LEAST_SIGNAL = 10.0
 """σ at which a star must be detected."""
@@ -133,7 +134,8 @@ def _measure(result: Result, aperture: Aperture, position: tuple[float, float] |
     if not allowed.any():
         return _Star(math.nan, math.nan, Photometry())
     peak = np.argmax(np.where(allowed, compact, -np.inf))
-    weight = np.maximum(compact, 1e-30) * (np.hypot(x - x.flat[peak], y - y.flat[peak]) <= beam)
+    in_beam = np.hypot(x - x.flat[peak], y - y.flat[peak]) <= beam
+    weight = np.where(in_beam, np.maximum(compact, 1e-30), 0)
     centre = float(np.average(x, weights=weight)), float(np.average(y, weights=weight))
     found = measure_aperture(mosaic, *centre, aperture, array)
     return _Star(*centre, mark_saturation(found, mosaic.grid, result.sky.saturated))
@@ -287,7 +289,7 @@ def flux_nonlinearity(context: BuildContext, parameters: FluxNonlinearityParamet
     if known is not None:
         stars = _star_responses(_with_table(context.part(~paired), found), parameters, known)
         found = replace(found, overall=star_curves(np.array(stars), found.overall))
-        origin.append(f"{len(stars)} star{'s' * (len(stars) > 1)}")
+        origin.append(count(len(stars), "star"))
     preview = np.where(observation.dead, np.nan, 1.0)
     parts = []
     if found.overall:

@@ -35,18 +35,29 @@ def from_bcds(context: BuildContext, _: FromBcdParameters) -> dict[str, Built]:
     context.plan()
     context.cautions += bare.report.warnings
     cards = {"FROMBCD": (True, "Recovered from the archive's BCDs")}
-    pmask = observation.dead * np.int16(BAD_PIXEL)
+    pmask = np.where(observation.dead, np.int16(BAD_PIXEL), 0)
     built = {
         "PMASK": Built(
-            f"{observation.dead.sum()} pixels are marked", observation.dead * 1.0, "Dead", pmask, cards=cards
+            f"{observation.dead.sum()} pixels are marked", observation.dead.astype(float), "Dead", pmask, cards=cards
         )
     }
     for kind in (kind for kind in kinds if kind in found.calibration):
         file = found.calibration[kind]
         extensions = [image(name, values) for name, values in file.extensions.items()]
-        suffix = "_ramp" if kind == "DARK" and file.data.ndim == 3 else context.scale_suffix * (kind == "IC")
+        suffix = ""
+        if kind == "DARK" and file.data.ndim == 3:
+            suffix = "_ramp"
+        elif kind == "IC":
+            suffix = context.scale_suffix
         preview = file.data.reshape(-1, *observation.shape)[-1]
         built[kind] = Built(
-            str(file.cards["SUMMARY"]), preview, _LABELS[kind], file.data, "", extensions, cards, suffix
+            str(file.cards["SUMMARY"]),
+            preview,
+            _LABELS[kind],
+            file.data,
+            unit="",
+            extensions=extensions,
+            cards=cards,
+            suffix=suffix,
         )
     return built

@@ -50,30 +50,40 @@ class IlluminationParameters(Combining):
     )
 
 
-def image_product(found: Combined, count: int, summary: str, label: str, unit: str = "", suffix: str = "") -> Built:
+def image_product(found: Combined, count: int, summary: str, label: str, *, unit: str = "", suffix: str = "") -> Built:
     cards = {"NCOMBINE": (count, "DCEs combined")}
-    return Built(summary, found.value, label, found.value, unit, [image("ERR", found.error, unit)], cards, suffix)
+    return Built(
+        summary,
+        found.value,
+        label,
+        found.value,
+        unit=unit,
+        extensions=[image("ERR", found.error, unit)],
+        cards=cards,
+        suffix=suffix,
+    )
 
 
 def combine_darks(
-    context: BuildContext, frames: Frames, used: np.ndarray, parameters: DarkParameters, unit: str
+    context: BuildContext, frames: Frames, used: np.ndarray, parameters: DarkParameters, *, unit: str
 ) -> Built:
     used = used & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_DARK)
     dark = (median if parameters.combine == "median" else clipped_mean)(frames.sci[used], frames.err[used])
     summary = f"median {typical(dark.value):.4g} ± {typical(dark.error):.2g} {unit} per pixel, from {used.sum()} DCEs"
-    return image_product(dark, int(used.sum()), summary, f"Dark ({unit})", "DN/s" if unit == "DN/s" else "")
+    return image_product(dark, int(used.sum()), summary, f"Dark ({unit})", unit="DN/s" if unit == "DN/s" else "")
 
 
 def ge_dark(context: BuildContext, parameters: DarkParameters) -> Built:
     context.need_dark_sequence()
     frames = context.up_to(DarkSettings)["frames"]
-    return combine_darks(context, frames, context.settled(parameters.after_flash), parameters, "stim units")
+    return combine_darks(context, frames, context.settled(parameters.after_flash), parameters, unit="stim units")
 
 
 def sources_in(context: BuildContext, frames: Frames, used: np.ndarray) -> np.ndarray:
     """(DCE, y, x): the measurements that fall on sources, in frames that have not been flattened."""
-    sci, err = (np.where(used[:, None, None], each, np.nan) for each in (frames.sci, frames.err))
+    sci = np.where(used[:, None, None], frames.sci, np.nan)
+    err = np.where(used[:, None, None], frames.err, np.nan)
     rough = flat_field(sci[used], err[used], np.zeros(sci[used].shape, bool), by_median=True).value
     if not np.isfinite(rough).any():
         context.refuse("shows no light above the dark")
@@ -87,7 +97,7 @@ def illumination(context: BuildContext, parameters: IlluminationParameters) -> B
     used = context.settled(parameters.after_flash) & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_ILLUMINATION)
     source = sources_in(context, frames, used)[used]
-    flat = flat_field(frames.sci[used], frames.err[used], source, parameters.combine == "median")
+    flat = flat_field(frames.sci[used], frames.err[used], source, by_median=parameters.combine == "median")
     level = parameters.level or 1.0
     if not parameters.level and context.replaced is not None:
         level = typical(np.where(np.isfinite(flat.value) & (context.replaced > 0), context.replaced, np.nan))

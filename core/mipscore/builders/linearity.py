@@ -93,4 +93,4 @@ def ge_linearity(context: BuildContext, parameters: LinearityParameters) -> Buil
     )
     cards = {"NCOMBINE": (int(used.sum()), "DCEs fitted")}
     label = f"Correction at {nodes[-1]:,.0f} DN (DN)"
-    return Built(summary, table[-1], label, table, "DN", [image("NODES", nodes, "DN")], cards)
+    return Built(summary, table[-1], label, table, unit="DN", extensions=[image("NODES", nodes, "DN")], cards=cards)

@@ -32,7 +32,7 @@ class Sums:
         return Sums(*added, np.maximum(self.top, other.top))  # type: ignore[call-arg]
 
 
-def _sums(target: np.ndarray, terms: np.ndarray, use: np.ndarray, level: np.ndarray, pixels: int) -> Sums:
+def _sums(target: np.ndarray, terms: np.ndarray, *, use: np.ndarray, level: np.ndarray, pixels: int) -> Sums:
     """From (difference, ramp) and (term, difference, ramp), each with its mean over the ramp subtracted."""
     rows = np.concatenate([terms, target[None]]) * use
     rows = rows.reshape(len(rows), -1, pixels)
@@ -56,12 +56,12 @@ def _ramp_mean(values: np.ndarray, use: np.ndarray) -> np.ndarray:
     return divide((values * use).sum(axis=-2, keepdims=True), use.sum(axis=0).astype(float), fill=0)
 
 
-def gain_sums(reads: np.ndarray, linked: np.ndarray, pixels: int, degree: int, full_scale: float) -> Sums:
+def gain_sums(reads: np.ndarray, linked: np.ndarray, pixels: int, *, degree: int, full_scale: float) -> Sums:
     """For log gain = Σ aⱼ (raw / full scale)ʲ, from raw reads (read, ramp) of one DCE's pixels after another's."""
     difference, level, use = _differences(reads, linked)
     rate = _ramp_mean(difference, use)
     powers = (level / full_scale) ** np.arange(1, degree + 1)[:, None, None]
-    return _sums(difference - rate, rate * (powers - _ramp_mean(powers, use)), use, level, pixels)
+    return _sums(difference - rate, rate * (powers - _ramp_mean(powers, use)), use=use, level=level, pixels=pixels)
 
 
 def quadratic_sums(reads: np.ndarray, linked: np.ndarray, guess: np.ndarray) -> Sums:
@@ -76,7 +76,7 @@ def quadratic_sums(reads: np.ndarray, linked: np.ndarray, guess: np.ndarray) -> 
     rate = divide(_ramp_mean(difference, use), _ramp_mean(gain, use), fill=0)
     change = -2 * level / gain
     term = rate * (change - gain * divide(_ramp_mean(change, use), _ramp_mean(gain, use), fill=0))
-    return _sums(difference - rate * gain + q * term, term[None], use, level, len(guess))
+    return _sums(difference - rate * gain + q * term, term[None], use=use, level=level, pixels=len(guess))
 
 
 def solve_pooled(sums: Sums) -> np.ndarray:
@@ -96,7 +96,7 @@ def solve_pooled(sums: Sums) -> np.ndarray:
     spread = (own[well_measured] - centre).T @ (own[well_measured] - centre) / well_measured.sum()
     eigenvalues, eigenvectors = np.linalg.eigh(spread - typical)
     prior = eigenvectors * np.maximum(eigenvalues, 0) @ eigenvectors.T + 0.05 * typical
-    own_weight = prior @ np.linalg.pinv(prior + noise) * known[:, None, None]
+    own_weight = np.where(known[:, None, None], prior @ np.linalg.pinv(prior + noise), 0)
     return centre + np.einsum("pij,pj->pi", own_weight, own - centre)
 
 

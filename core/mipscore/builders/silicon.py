@@ -72,7 +72,16 @@ def _dark_ramp(context: BuildContext, parameters: DarkParameters) -> Built:
     rate = (ramp[-1] - ramp[first]) / ((length - 1 - first) * observation.dces["read_time"][used[0]])
     summary = f"{length} reads that rise by {typical(rate):.3g} DN/s, ± {typical(error):.2g} DN, from {len(used)} DCEs"
     cards = {"NCOMBINE": (len(used), "DCEs combined")}
-    return Built(summary, rate, "Dark current (DN/s)", ramp, "DN", [image("ERR", error, "DN")], cards, "_ramp")
+    return Built(
+        summary,
+        rate,
+        "Dark current (DN/s)",
+        ramp,
+        unit="DN",
+        extensions=[image("ERR", error, "DN")],
+        cards=cards,
+        suffix="_ramp",
+    )
 
 
 def dark(context: BuildContext, parameters: DarkParameters) -> Built:
@@ -81,7 +90,7 @@ def dark(context: BuildContext, parameters: DarkParameters) -> Built:
         return _dark_ramp(context, parameters)
     # The dark comes off first, so it is measured before all that follows it.
     frames = context.up_to(JailbarSettings, "dark", "rowdroop", "droop", "linearise", "latents")["frames"]
-    return combine_darks(context, frames, _after_boost(context, context.plans[-1]), parameters, "DN/s")
+    return combine_darks(context, frames, _after_boost(context, context.plans[-1]), parameters, unit="DN/s")
 
 
 def flat(context: BuildContext, parameters: FlatParameters) -> Built:
@@ -95,7 +104,7 @@ def flat(context: BuildContext, parameters: FlatParameters) -> Built:
     sci = frames.sci[used]
     err = frames.err[used]
     source = sources_in(context, frames, used)[used]
-    common = flat_field(sci, err, source, by_median)
+    common = flat_field(sci, err, source, by_median=by_median)
     mirror = observation.dces["csm_pred"][used]
     positions = mirror_positions(mirror, plan[FlatSettings].tolerance)
     if not (parameters.by_mirror and positions):
@@ -107,7 +116,7 @@ def flat(context: BuildContext, parameters: FlatParameters) -> Built:
     planes = []
     for number, rows in enumerate(enough):
         context.show(f"{observation.name}: Mirror positions", number / len(enough))
-        own = flat_field(sci[rows], err[rows], source[rows], by_median)
+        own = flat_field(sci[rows], err[rows], source[rows], by_median=by_median)
         # Better to miss a shadow than to take in a star.
         blank = (np.isfinite(sci[rows]) & ~source[rows]).sum(axis=0) >= _FEWEST_BLANK
         planes.append(np.where(blank, own, common))
@@ -149,5 +158,10 @@ def linearity(context: BuildContext, _: LinearityParameters) -> Built:
     found = np.where(live, q, np.nan)
     summary = f"median q {typical(found):.3g} per DN, from {used.sum()} DCEs that reach {top:,.0f} DN"
     return Built(
-        summary, found * 1e6, "q (10⁻⁶ per DN)", found, "1/DN", cards={"NCOMBINE": (int(used.sum()), "DCEs fitted")}
+        summary,
+        found * 1e6,
+        "q (10⁻⁶ per DN)",
+        found,
+        unit="1/DN",
+        cards={"NCOMBINE": (int(used.sum()), "DCEs fitted")},
     )

@@ -63,7 +63,7 @@ def _aperture_correction(observation: Observation, spectrum: Spectrum, wide: Ext
     for position, narrow in zip(spectrum.positions, spectrum.signals, strict=True):
         whole = extract(position, sigma, wide)[0]
         ratios.append(divide(whole.value, narrow.value))
-        weights.append(divide(narrow.value, whole.error) * position.on_target)
+        weights.append(divide(narrow.value, whole.error) if position.on_target else np.zeros_like(whole.error))
     ratio = np.ravel(ratios)
     weight = np.ravel(weights)
     known = np.isfinite(ratio) & (weight > 0)

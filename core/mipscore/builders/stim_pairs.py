@@ -10,8 +10,10 @@ from mipscore.calibration.germanium.flux_nonlinearity import Curves
 from mipscore.calibration.germanium.stims import Stims
 from mipscore.robust import divide, nanmedian
 
-_SAME_BACKGROUND = 0.2, 0.002
-"""Backgrounds within this fraction, plus this many stim units, share a curve."""
+_SAME_FRACTION = 0.2
+"""Backgrounds share a curve if they differ by less than this fraction, plus `_SAME_FLOOR`."""
+_SAME_FLOOR = 0.002
+"""Stim units."""
 _NODES = 9
 
 
@@ -31,8 +33,7 @@ def alike(backgrounds: np.ndarray) -> list[np.ndarray]:
     """Indices in groups of similar background."""
     order = np.argsort(backgrounds)
     rising = backgrounds[order]
-    (fraction, floor) = _SAME_BACKGROUND
-    return np.split(order, np.flatnonzero(np.diff(rising) > fraction * np.abs(rising[:-1]) + floor) + 1)
+    return np.split(order, np.flatnonzero(np.diff(rising) > _SAME_FRACTION * np.abs(rising[:-1]) + _SAME_FLOOR) + 1)
 
 
 def stim_ratios(stims: Stims, sci: np.ndarray) -> list[Ratios]:
@@ -40,11 +41,14 @@ def stim_ratios(stims: Stims, sci: np.ndarray) -> list[Ratios]:
     flashes = stims.flashes
     second = np.flatnonzero(flashes.state == FlashState.OTHER_LEVEL)
     dce = flashes.dce[second]
-    ratio, error = (divide(each[second], stims.signal[dce]) for each in (flashes.signal, flashes.error))
+    ratio = divide(flashes.signal[second], stims.signal[dce])
+    error = divide(flashes.error[second], stims.signal[dce])
     skies = nanmedian(sci[dce - 1].reshape(len(dce), sci[0].size), axis=1)
     known = np.flatnonzero(np.isfinite(skies))
+    if not len(known):
+        return []
     found = []
-    for group in alike(skies[known]) if len(known) else ():
+    for group in alike(skies[known]):
         own = known[group]
         commanded = flashes.level[second[own]].round(3)
         levels = np.unique(commanded)
@@ -55,14 +59,15 @@ def stim_ratios(stims: Stims, sci: np.ndarray) -> list[Ratios]:
 
 
 def _through_standard(
-    signal: np.ndarray, response: np.ndarray, error: np.ndarray, degree: int, nodes: np.ndarray
+    signal: np.ndarray, response: np.ndarray, error: np.ndarray, *, degree: int, nodes: np.ndarray
 ) -> np.ndarray:
     """(node, ...): polynomials fitted along the first axis. Each is 1 at the standard flash, as it is by definition."""
     usable = np.isfinite(signal + response) & (error > 0)
     inverse_error = np.where(usable, divide(np.ones(1), error), 0)
     powers = np.arange(1, degree + 1)
     # A curve has no more terms than it has points.
-    terms = np.nan_to_num(signal - 1)[..., None] ** powers * (powers <= usable.sum(axis=0)[..., None])
+    allowed = powers <= usable.sum(axis=0)[..., None]
+    terms = np.where(allowed, np.nan_to_num(signal - 1)[..., None] ** powers, 0)
     design = np.moveaxis(terms * inverse_error[..., None], 0, -2)
     target = np.moveaxis(np.nan_to_num(response - 1) * inverse_error, 0, -1)
     coefficients = (np.linalg.pinv(design) @ target[..., None])[..., 0]
@@ -91,7 +96,7 @@ def pixel_curves(sets: list[Ratios], degree: int) -> Curves:
     for each in sets:
         typical = _typical(each.ratio)[:, None, None]
         nodes = _nodes(each)
-        curves = _through_standard(each.ratio, each.ratio / typical, each.error / typical, degree, nodes)
+        curves = _through_standard(each.ratio, each.ratio / typical, each.error / typical, degree=degree, nodes=nodes)
         parts.append((float(nanmedian(each.background)), nodes, curves))
     return _join(parts)
 
@@ -102,7 +107,9 @@ def commanded_curves(sets: list[Ratios], degree: int) -> Curves:
     for each in sets:
         typical = _typical(each.ratio)
         nodes = _nodes(each)
-        curve = _through_standard(typical, typical / each.level, _typical(each.error) / each.level, degree, nodes)
+        curve = _through_standard(
+            typical, typical / each.level, _typical(each.error) / each.level, degree=degree, nodes=nodes
+        )
         parts.append((float(nanmedian(each.background)), nodes, curve))
     return _join(parts)
 

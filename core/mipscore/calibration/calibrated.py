@@ -39,4 +39,13 @@ def keep_calibrated(
     flux_factor: float | None = None,
 ) -> Calibrated:
     """Keep the frames as they are before any later step changes them."""
-    return Calibrated(frames, slopes, fitter, stims, latents, flashes, flats, flux_factor)
+    return Calibrated(
+        frames,
+        slopes=slopes,
+        fitter=fitter,
+        stims=stims,
+        latents=latents,
+        flashes=flashes,
+        flats=flats,
+        flux_factor=flux_factor,
+    )

@@ -46,7 +46,7 @@ def normalised(image: Combined) -> Combined:
     return Combined(value / level, np.where(image.value > 0, image.error / level, np.nan))
 
 
-def flat_field(sci: np.ndarray, err: np.ndarray, source: np.ndarray, by_median: bool = False) -> Combined:
+def flat_field(sci: np.ndarray, err: np.ndarray, source: np.ndarray, *, by_median: bool = False) -> Combined:
     """The response to uniform sky, from dithered frames (frame, y, x) whose sky levels may differ.
 
     Measurements where `source` is true are left out, except in a pixel that has hardly any others.

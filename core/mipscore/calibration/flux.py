@@ -79,7 +79,9 @@ def to_surface_brightness(frames: Frames, flat: np.ndarray | None, factor: float
     explained = frames.mask & (Flag.DEAD | Flag.STIM | Flag.NO_SLOPE | Flag.HAND_DROPPED).value > 0
     err = frames.err * scale
     sci[empty] = err[empty] = np.nan
-    return Frames(sci, err, frames.mask | (empty & ~explained) * np.uint16(Flag.UNCALIBRATED))
+    mask = frames.mask.copy()
+    mask[empty & ~explained] |= np.uint16(Flag.UNCALIBRATED)
+    return Frames(sci, err, mask)
 
 
 @step(None, "flux_factor", uses=("FLUXCONV",))

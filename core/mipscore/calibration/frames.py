@@ -46,5 +46,6 @@ def drop_by_hand(observation: Observation, frames: Frames, drop_edits: tuple[Edi
     if not drop_edits:
         return frames
     mask = flag_drops(frames.mask, observation, drop_edits)
-    sci, err = (np.where(mask & Flag.HAND_DROPPED.value, np.nan, cube) for cube in (frames.sci, frames.err))
+    sci = np.where(mask & Flag.HAND_DROPPED.value, np.nan, frames.sci)
+    err = np.where(mask & Flag.HAND_DROPPED.value, np.nan, frames.err)
     return Frames(sci, err, mask)

@@ -205,9 +205,8 @@ class ArrayPanel(ImageView):
         if document.pixel != self.marker and not self.canvas.view_box.viewRect().contains(x + 1, y + 1):
             self.canvas.centre_on(x + 1, y + 1)
         self.set_marker(document.pixel)
-        for index, (points, pixel) in enumerate(
-            zip(self.pins, [*document.pinned, *[None] * len(SERIES)], strict=False)
-        ):
+        for index, points in enumerate(self.pins):
+            pixel = document.pinned[index] if index < len(document.pinned) else None
             points.setData(*(([pixel[1] + 1], [pixel[0] + 1]) if pixel else ()))
             self.canvas.legend.names[points] = "pinned" if index == 0 else ""
 
@@ -254,7 +253,8 @@ class ArrayPanel(ImageView):
             return "Fitting…"
         if quantity in _BY_READ:
             with QSignalBlocker(self.read_box):
-                self.read_box.setRange(1 + (quantity == ArrayQuantity.DIFFERENCE), len(detail.time))
+                first = 2 if quantity == ArrayQuantity.DIFFERENCE else 1
+                self.read_box.setRange(first, len(detail.time))
             read = self.read_box.value()
             if quantity == ArrayQuantity.READ:
                 return _Picture(detail.raw_image(read - 1), f"Raw read {read} (DN)")

@@ -114,7 +114,9 @@ class Comparisons(QObject):
         if (detail := self._detail("fitter", method, plan.changed(SlopeSettings.key, method=method))) is None:
             return None
         other = detail.ramp(*self._document.pixel)
-        reads = ", ".join(str(read + 1) for read in other.jumps["read"][:4]) + "…" * (len(other.jumps) > 4)
+        reads = ", ".join(str(read + 1) for read in other.jumps["read"][:4])
+        if len(other.jumps) > 4:
+            reads += "…"
         name = f"{_FITTERS[method]}: {_slope(other)}, " + (f"events at {reads}" if reads else "no jump")
         return Overlay(name, model=other.model, residual=other.residual)
 

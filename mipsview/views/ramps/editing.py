@@ -34,7 +34,8 @@ class Editor:
         away = np.abs(jumps["sigma"] if reads is None else jumps["read"] - np.clip(jumps["read"], *reads))
         added = []
         removed = []
-        for jump in jumps[away == 0] if (away == 0).any() else jumps[[away.argmin()]]:
+        chosen = jumps[away == 0] if (away == 0).any() else jumps[[away.argmin()]]
+        for jump in chosen:
             at = (int(jump["read"]),) * 2
             if jump["hand"]:
                 removed.append(self._edit("add_jump", at))

@@ -227,7 +227,8 @@ class RampPlots(QWidget):
         self._heights = np.empty(0)
         for signal in (reads.view_box.sigRangeChanged, reads.view_box.sigResized):
             signal.connect(self._place_labels)
-        self.upward_line, self.downward_line = (significance.add_line("", "orange", movable=True) for _ in range(2))
+        self.upward_line = significance.add_line("", "orange", movable=True)
+        self.downward_line = significance.add_line("", "orange", movable=True)
         self._line_labels = []
         for line, anchor in ((self.upward_line, (1, 0.85)), (self.downward_line, (1, 0.15))):
             line.setToolTip("Drag to change the threshold")
@@ -315,7 +316,7 @@ class RampPlots(QWidget):
             axis.setStyle(showValues=alone)
         self.reads.set_labels(x=self.significance.labels["bottom"] if alone else "")
 
-    def show_thresholds(self, upward: float, downward: float, ramp: RampDetail, movable: bool) -> None:
+    def show_thresholds(self, upward: float, downward: float, ramp: RampDetail, *, movable: bool) -> None:
         """Call it before `show_ramp`. The scale holds still while a line is dragged."""
         if movable and not (self.upward_line.moving or self.downward_line.moving):
             highest = min(span(ramp.significance, below=0, above=0)[1] + 1.5, 12.0)

@@ -80,7 +80,9 @@ class SkyPanel(View):
         overlaps = result.sky.overlaps
         grid = result.sky.mosaic.grid
         reach = round(_REACH * overlaps.detector_pixel / grid.pixel_size) + 2
-        bottom, left = self._corner = y - reach, x - reach
+        bottom = y - reach
+        left = x - reach
+        self._corner = (bottom, left)
         part = result.sci[max(bottom, 0) : y + reach + 1, max(left, 0) : x + reach + 1]
         image = np.full((2 * reach + 1,) * 2, np.nan, np.float32)
         image[max(-bottom, 0) :, max(-left, 0) :][: part.shape[0], : part.shape[1]] = part

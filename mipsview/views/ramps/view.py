@@ -24,8 +24,9 @@ from mipsview.widgets.parts import action_button, holder, menu_button
 from mipsview.widgets.theme import SERIES, theme
 
 _ONE_PLANE = [3000, 6500]
+"""The widths of the array and of the ramp, in proportion."""
 _TWO_PLANES = [5900, 3600]
-"""The widths of the arrays and of the ramp, in proportion."""
+"""The same when two arrays are shown."""
 _PROVISIONAL = "The slope may change once the full run has measured the noise, and whatever else all ramps share."
 _POOR_FIT = "The reads scatter about the line by far more than their noise. The error has been widened to cover that."
 _FIRST_FIT = (
@@ -194,10 +195,10 @@ class RampsView(View):
             return
         dead = bool(document.observation.dead[document.pixel])
         searched = JumpSettings.key in document.plan.steps and document.plan[JumpSettings].enabled
-        self.plots.show_thresholds(detail.upward_threshold, detail.threshold, ramp, searched)
+        self.plots.show_thresholds(detail.upward_threshold, detail.threshold, ramp, movable=searched)
         overlays = {} if dead else self._overlays(detail, ramp)
         self.plots.show_ramp(ramp, overlays, dead=dead, doubtful_read=document.doubtful_read)
-        self._show_heading(detail, ramp, dead)
+        self._show_heading(detail, ramp, dead=dead)
         self._show_readout()
 
     def _show_unfitted(self) -> None:
@@ -259,7 +260,7 @@ class RampsView(View):
                 overlays[f"pin {index}"] = pinned_overlay(detail.ramp(*pixel), pixel, ramp)
         return {key: overlay for key, overlay in overlays.items() if overlay}
 
-    def _show_heading(self, detail: DceDetail, ramp: RampDetail, dead: bool) -> None:
+    def _show_heading(self, detail: DceDetail, ramp: RampDetail, *, dead: bool) -> None:
         document = self.document
         (y, x) = self.document.pixel
         dropped = is_dropped(document.observation, document.plan, detail.dce, document.pixel)
@@ -290,7 +291,8 @@ class RampsView(View):
             if np.isfinite(sigma := ramp.significance[read]):
                 parts.append(f"jump before it: {sigma:+.1f}σ")
         elif isinstance(detail, SurDetail):
-            slope, first = (plane[self.document.pixel] for plane in (detail.onboard_slope, detail.first_difference))
+            slope = detail.onboard_slope[self.document.pixel]
+            first = detail.first_difference[self.document.pixel]
             parts = [f"slope {slope:g}, first difference {first:g}, limit {detail.saturation_threshold:.0f} DN/read"]
         else:
             parts = [

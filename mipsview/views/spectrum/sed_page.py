@@ -51,8 +51,9 @@ class SpectrumPlot(Plot):
         for number, points in enumerate(self._positions):
             own = spectrum.as_flux(several[number]).value if number < len(several) else np.full(len(flux), np.nan)
             points.setData(wavelength[np.isfinite(own)], own[np.isfinite(own)])
+            name = f"position {number + 1}"
             apart = number < len(several) and not spectrum.positions[number].on_target
-            self.rename(points, f"position {number + 1}" + ", not in the mean" * apart)
+            self.rename(points, f"{name}, not in the mean" if apart else name)
 
     def _select(self, x: float, y: float) -> None:
         spectrum = self._spectrum

@@ -20,7 +20,7 @@ def describe_tunings(observation: Observation, tunings: Sequence[LatentTuning]) 
     return f"{', '.join(map(tuning_text, tunings))} for {where}"
 
 
-def tune(document: Document, tunings: Sequence[LatentTuning], dragging: bool) -> None:
+def tune(document: Document, tunings: Sequence[LatentTuning], *, dragging: bool) -> None:
     merge_key = ("latent", tunings[0].parameter) if dragging else None
     text = f"Set {describe_tunings(document.observation, tunings)}"
     document.apply(reduce(Plan.with_tuning, tunings, document.plan), text, merge_key)

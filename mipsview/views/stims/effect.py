@@ -48,14 +48,19 @@ class EffectTable(pg.GraphicsObject):
         self.setZValue(25)
         view_box.sigResized.connect(self._place)
 
-    def show_rows(self, rows: list[Row], estimated: bool) -> None:
+    def show_rows(self, rows: list[Row], *, estimated: bool) -> None:
         """Columns only widen while `estimated`, so that they hold still in a drag."""
         if (rows, estimated) != (self.rows, self.estimated):
             self.prepareGeometryChange()
             self.rows = rows
             self.estimated = estimated
             self._widths = [
-                max([old * estimated, *(self._metrics.horizontalAdvance(row[i]) + _GAP for row in rows if row[i])])
+                max(
+                    [
+                        old if estimated else 0,
+                        *(self._metrics.horizontalAdvance(row[i]) + _GAP for row in rows if row[i]),
+                    ]
+                )
                 for i, old in enumerate(self._widths)
             ]
             self.update()
@@ -69,7 +74,7 @@ class EffectTable(pg.GraphicsObject):
         metrics = self._metrics
         painter.fillRect(area, theme().colour("background", 215))
         painter.setFont(self._font)
-        footer = [(_FOOTER, "", "")] * self.estimated
+        footer = [(_FOOTER, "", "")] if self.estimated else []
         for line, row in enumerate(self.rows + footer):
             for column, text in enumerate(row):
                 painter.setPen(theme().colour("text" if column == 1 else "muted"))
@@ -80,23 +85,27 @@ class EffectTable(pg.GraphicsObject):
         self.setPos(view_box.width(), 0)
 
 
-def _with_error(value: float, error: float, unit: str, estimated: bool, sign: str = "") -> str:
+def _with_error(value: float, error: float, unit: str, *, estimated: bool, sign: str = "") -> str:
     digits = min(max(-math.floor(math.log10(error / 2)), 0), 6) if 0 < error < math.inf else 3
     number = f"{value:{sign}z.{digits}f}".replace("-", "−")
     return f"≈ {number} {unit}" if estimated else f"{number} ± {error:.{digits}f} {unit}"
 
 
-def effect_rows(now: LatentEffect, untuned: LatentEffect | None, name: str, estimated: bool) -> list[Row]:
+def effect_rows(now: LatentEffect, untuned: LatentEffect | None, name: str, *, estimated: bool) -> list[Row]:
     """`untuned` is the effect without hand values, if there are any."""
     rows = [(name, "not on the mosaic", "")]
     if math.isfinite(now.flux):
         change = f"{(now.flux - untuned.flux) / abs(untuned.flux):+z.2%} by hand" if untuned and untuned.flux else ""
-        rows = [(name, _with_error(now.flux, now.flux_error, "Jy", estimated), change.replace("-", "−"))]
+        rows = [(name, _with_error(now.flux, now.flux_error, "Jy", estimated=estimated), change.replace("-", "−"))]
     if math.isfinite(now.stripes):
         remark = "bright bars" if now.stripes > 0 else "dark bars"
         remark = remark if abs(now.stripes) > _SIGNIFICANT * now.stripes_error else "none seen"
         rows.append(
-            ("Flash stripes in mosaic", _with_error(now.stripes, now.stripes_error, "MJy/sr", estimated, "+"), remark)
+            (
+                "Flash stripes in mosaic",
+                _with_error(now.stripes, now.stripes_error, "MJy/sr", estimated=estimated, sign="+"),
+                remark,
+            )
         )
     return rows
 
@@ -153,7 +162,7 @@ class EffectTracker(QObject):
         if plan.tunings and self._untuned and self._untuned[1] == self.source:
             untuned = self._untuned[2] if same_outcome(replace(plan, tunings=()), self._untuned[0]) else None
         rows = effect_rows(
-            now, untuned or (estimator.estimate(tuner.fitted) if plan.tunings else None), name, estimated
+            now, untuned or (estimator.estimate(tuner.fitted) if plan.tunings else None), name, estimated=estimated
         )
         if untuned is None and not estimated and rows[0][2]:
             rows[0] = (*rows[0][:2], f"≈ {rows[0][2]}")

@@ -61,7 +61,8 @@ class FoldPlots(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.plot, self.residual_plot = plot, below = _LatentPlot(), _FixedRangePlot("", "Residual (%)")
+        self.plot = plot = _LatentPlot()
+        self.residual_plot = below = _FixedRangePlot("", "Residual (%)")
         self.unobserved = [self._add_shading(plot, "not observed"), self._add_shading(below, "")]
         for each in (plot, below):
             each.add_line()
@@ -151,7 +152,7 @@ class FoldPlots(QWidget):
             if name in ("a1", "a2") and tuner.value(name):
                 text += "\nat 0 s" if left else " at 0 s"
             role = "hand" if tuner.own(name) else "green" if name in wanted else "orange"
-            handle.place(time, y, text, role, left)
+            handle.place(time, y, text, role, left=left)
             handle.setVisible(len(curve.time) > 0 and (wanted.get(name, True) or (dragging and handle.isVisible())))
         if self._automatic:
             self._frame(tuner, dragging)
@@ -178,7 +179,9 @@ class FoldPlots(QWidget):
             return
         self._points = curve.observed
         count = f"{tuner.folded.cycles} {'DCEs' if self._band == 24 else 'cycles'}"
-        self.plot.rename(self.observed, count + ", growth taken out" * (tuner.value("growth") != 0))
+        if tuner.value("growth") != 0:
+            count += ", growth taken out"
+        self.plot.rename(self.observed, count)
         self.observed.setData(curve.time, height(100 * curve.observed))
         low = height(100 * (curve.observed - curve.error))
         high = height(100 * (curve.observed + curve.error))

@@ -34,7 +34,7 @@ class Handle(pg.GraphicsObject):
         self.setToolTip(tip)
         self.setZValue(30)
 
-    def place(self, x: float, y: float, text: str, role: str, left: bool = False) -> None:
+    def place(self, x: float, y: float, text: str, role: str, *, left: bool = False) -> None:
         """The label lies above and to the right, or with `left`, below and to the left."""
         self.prepareGeometryChange()
         size = QFontMetrics(self._font).size(0, text)

@@ -48,7 +48,7 @@ class FlashHistoryPlot(Plot):
         self.view_box.setDefaultPadding(0.03)
         self.scene().sigMouseMoved.connect(self._hover)
 
-    def show_review(self, review: FlashReview, aorkeys: np.ndarray, with_hits: bool) -> None:
+    def show_review(self, review: FlashReview, aorkeys: np.ndarray, *, with_hits: bool) -> None:
         self.review = review
         history = review.history
         time = review.minutes[history.dce]
@@ -177,7 +177,7 @@ class HistoryPanel(QWidget):
             stims = result.calibrated.stims if current else None
             if stims is None:
                 stims = interpolate_stims(observation, measure_flashes(observation, slopes, settings, edits), settings)
-            return review_flashes(observation, stims, slopes.jumps, edits, region)
+            return review_flashes(observation, stims, slopes.jumps, edits=edits, region=region)
 
         document.background.submit("flash history", review, lambda found: self._show(found, region), live=True)
 
@@ -221,7 +221,9 @@ class HistoryPanel(QWidget):
             document.message.emit(f"Flash {flash + 1} cannot be used: {reason}.")
             return
         use = state != FlashState.GOOD
-        remove, add = edits_to_use_flash(document.observation, plan.edits, history.dce[flash], self._region, use)
+        remove, add = edits_to_use_flash(
+            document.observation, plan.edits, history.dce[flash], region=self._region, use=use
+        )
         text = f"{'Use' if use else 'Exclude'} flash {flash + 1} for {region_text(document.observation, self._region)}"
         document.apply(plan.without_edits(remove).with_edits(*add), text)
         document.message.emit(text)

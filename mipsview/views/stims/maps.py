@@ -95,10 +95,8 @@ class ArrayMap(ImageView):
             self.set_image(self._uncorrected, f"First 30 s (% of {self._light})")
         else:
             quantity = QUANTITIES[kind]
-            fitted, applied = (
-                np.where(self._dead, np.nan, quantity.scale * getattr(model, kind))
-                for model in (tuner.fitted, tuner.applied)
-            )
+            fitted = np.where(self._dead, np.nan, quantity.scale * getattr(tuner.fitted, kind))
+            applied = np.where(self._dead, np.nan, quantity.scale * getattr(tuner.applied, kind))
             limits = find_limits(np.vstack([fitted, applied]), "99%")
             self.set_image(applied, f"{quantity.symbol} ({quantity.unit})", limits)
         self.hand_outline.setData(*outline(tuner.by_hand(kind if kind in PARAMETERS else None, locally=True)))

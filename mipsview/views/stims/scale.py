@@ -34,8 +34,9 @@ class LatentAxis(RoundAxis):
         room = _TICK_ROOM * (high - low) / max(size, 1)
         first = math.floor(math.log10(self.knee))
         heights = [0.0]
+        digits = (1, 3) if room < math.log(3) else (1,)
         for decade in range(first, first + 8):
-            for digit in (1, 3) if room < math.log(3) else (1,):
+            for digit in digits:
                 if (height := float(self.to_height(digit * 10.0**decade))) > heights[-1] + room:
                     heights.append(height)
         return [(1.0, [each for each in (*heights, *(-each for each in heights[1:])) if low <= each <= high])]

@@ -85,7 +85,8 @@ class StimsView(View):
         tuner = LatentTuner(latents.fitted, latents.folded, document.plan.tunings, region)
         self._show_tuner(tuner)
         self.effect.follow(result)
-        self.fold.effect.show_rows(*self.effect.rows(tuner))
+        rows, estimated = self.effect.rows(tuner)
+        self.fold.effect.show_rows(rows, estimated=estimated)
         self.preview.show_source(self.effect.source)
         # Hand values and the flashes' settings leave the folded data as they are; any other setting may not.
         stale = any(step != result.plan.steps[key] for key, step in document.plan.steps.items() if key != "stims")

@@ -18,16 +18,18 @@ COLUMNS = (
         "",
         lambda row: figure(row["before"]),
         lambda rows: rows["before"],
-        True,
+        numeric=True,
     ),
-    Column("After (DN/s)", "The slope now", "", lambda row: figure(row["after"]), lambda rows: rows["after"], True),
+    Column(
+        "After (DN/s)", "The slope now", "", lambda row: figure(row["after"]), lambda rows: rows["after"], numeric=True
+    ),
     Column(
         "Move (σ)",
         "In units of the slope's smaller uncertainty; sorts by size",
         "",
         lambda row: figure(row["sigma"]),
         lambda rows: np.abs(rows["sigma"]),
-        True,
+        numeric=True,
         ranks=True,
     ),
     Column(

@@ -20,7 +20,7 @@ from mipsview.widgets.parts import add_choices
 class ContactSheet(View):
     """Add buttons to `side`. The page turns to follow the table's place."""
 
-    def __init__(self, document: Document, table: RampTable, large: bool = False) -> None:
+    def __init__(self, document: Document, table: RampTable, *, large: bool = False) -> None:
         super().__init__(document)
         self.table = table
         self.plot = SheetPlot()

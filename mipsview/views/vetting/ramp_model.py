@@ -132,7 +132,7 @@ class RampModel(QAbstractTableModel):
     def data(self, index: QModelIndex, role: int = Role.DisplayRole) -> Any:
         column = self.columns[index.column()]
         if role == Role.DisplayRole or (role == Role.ToolTipRole and column is self.columns[-1]):
-            return column.text(self.rows[self.order[index.row()]]) + _PADDING * column.numeric
+            return _padded(column.text(self.rows[self.order[index.row()]]), column)
         if role == Role.TextAlignmentRole:
             return _alignment(column)
         if role == Role.ForegroundRole:
@@ -145,7 +145,7 @@ class RampModel(QAbstractTableModel):
             return None
         column = self.columns[section]
         answers = {
-            Role.DisplayRole: column.title + _PADDING * column.numeric,
+            Role.DisplayRole: _padded(column.title, column),
             Role.ToolTipRole: column.tip,
             Role.TextAlignmentRole: _alignment(column),
         }
@@ -155,6 +155,10 @@ class RampModel(QAbstractTableModel):
         height, width = self.observation.shape
         y, x = np.divmod(rows["ramp"] % (height * width), width)
         return x * height + y
+
+
+def _padded(text: str, column: Column) -> str:
+    return text + _PADDING if column.numeric else text
 
 
 def _alignment(column: Column) -> int:

@@ -43,7 +43,9 @@ def _values(ramp: RampDetail, style: CellStyle) -> tuple[np.ndarray, np.ndarray]
     """The reads and the fit, less what the style takes out."""
     if style == CellStyle.RESIDUALS and np.isfinite(ramp.model).any():
         return ramp.residual, 0 * ramp.model
-    trend = ramp.time * np.nan_to_num(ramp.slope) * (style != CellStyle.READS)
+    if style == CellStyle.READS:
+        return ramp.corrected, ramp.model
+    trend = ramp.time * np.nan_to_num(ramp.slope)
     return ramp.corrected - trend, ramp.model - trend
 
 
@@ -119,7 +121,8 @@ class SheetPlot(Plot):
     def show_cells(self, cells: list[Cell], grid: tuple[int, int], style: CellStyle) -> None:
         self.cells = cells
         self.grid = grid
-        self.set_title(_AXES + "; the reads are only implied" * any(cell.ramp.implied for cell in cells))
+        implied = any(cell.ramp.implied for cell in cells)
+        self.set_title(f"{_AXES}; the reads are only implied" if implied else _AXES)
         self.zoom_to_fit()
         captions = (2 * QFontMetrics(small_font()).height() + 8) * grid[0] / max(self.view_box.height(), 1)
         parts: dict[str, list[np.ndarray]] = {name: [np.empty((2, 0))] for name in _SERIES}

@@ -92,8 +92,11 @@ class SourceLine(QWidget):
         flux = found.flux
         note = ""
         if not same_outcome(influence.result.plan, plan):
-            known = estimated is not None and same_outcome(estimated, plan)
-            flux, note = (estimate, ", provisional") if known else (flux, ", out of date")
+            if estimated is not None and same_outcome(estimated, plan):
+                flux = estimate
+                note = ", provisional"
+            else:
+                note = ", out of date"
         elif found.core_missing:
             note = ", too low: bright pixels are missing"
         unit, scale = unit_for(found.error)

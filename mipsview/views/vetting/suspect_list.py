@@ -146,7 +146,8 @@ class SuspectList(QWidget):
         if influence:
             columns = _source_columns(influence.photometry.error)
         self.table.set_columns(columns)
-        shift, frames = (self.table.ramps.columns.index(column) for column in columns[1:3])
+        shift = self.table.ramps.columns.index(columns[1])
+        frames = self.table.ramps.columns.index(columns[2])
         self.table.setColumnHidden(shift, influence is not None)
         self.table.setColumnHidden(frames, slopes_only)
         if self.document.is_open:

@@ -99,7 +99,7 @@ class Canvas(pg.GraphicsView):
     ) -> Any:
         """A `PlotCurveItem`, broken at NaN. For thousands of points keep `width` at 1, which draws much faster."""
         curve = Curve(connect="finite", antialias=True)
-        return self.add_item(curve, name, lambda: curve.setPen(theme().pen(role, width, dashed)), bounds=bounds)
+        return self.add_item(curve, name, lambda: curve.setPen(theme().pen(role, width, dashed=dashed)), bounds=bounds)
 
     def add_points(
         self,

@@ -93,15 +93,15 @@ def test_a_close_call_is_in_doubt_by_what_moving_the_threshold_does(method, reas
     moved = reduced(usual_scan(), slopes={"method": method}, jumps={"threshold": 4 + change})
     suspects = find_suspects(result)
     rows = suspects.rows[applies(suspects.rows, reason) & ~suspects.rows["left_out"]]
-    noise = suspects.candidates.noise_fraction(rows["measure"][:, reason])
+    noise = suspects.candidates.noise_fraction(rows["statistic"][:, reason])
     wrong = noise if reason == Reason.WEAK_JUMP else 1 - noise
     shift = np.nan_to_num(moved.calibrated.slopes.slope - result.calibrated.slopes.slope).ravel()[rows["ramp"]]
     assert len(rows) > 30
-    np.testing.assert_allclose(rows["doubt"][:, reason], np.abs(shift) * np.sqrt(wrong), atol=0.01)
+    np.testing.assert_allclose(rows["possible_error"][:, reason], np.abs(shift) * np.sqrt(wrong), atol=0.01)
     row = rows[rows["reason"] == reason][0]
     dce, pixel = place_of(usual_scan(), row["ramp"])
     drawn = DceDetail(result.calibrated.fitter, dce).ramp(*pixel).significance
-    assert drawn[doubtful_read(row)] == row["measure"][reason]
+    assert drawn[doubtful_read(row)] == row["statistic"][reason]
 
 
 @pytest.mark.parametrize("weighting", ["uncertainty", "equal"])
@@ -118,7 +118,7 @@ def test_the_pull_is_what_moving_the_slope_does_to_the_mosaic(weighting):
         per_slope = 702 / (result.calibrated.stims.signal[at] * observation.calibration["IC"].data[pixel])
         assert np.isfinite(slopes.slope[at])
         sci = sky.frames.sci.copy()
-        sci[at] += row["doubt"][Reason.NEAR_MISS] * per_slope
+        sci[at] += row["possible_error"][Reason.NEAR_MISS] * per_slope
         moved = coadd(sky.overlaps, sci, sky.frames.err, sky.usable, sky.coadding).sci - result.sci
         assert sky.overlaps.model(moved)[at] == pytest.approx(row["shift"], rel=0.05)
         assert sky.overlaps.model(moved / result.err)[at] == pytest.approx(row["sigma"], rel=0.05)

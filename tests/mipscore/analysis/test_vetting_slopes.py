@@ -52,7 +52,7 @@ def test_a_planted_fault_is_listed_with_its_reason_and_its_read(quiet, reason, a
     assert row["read"][reason] == np.flatnonzero(added)[0] == doubtful_read(row)
     assert words in explain(row)
     if reason == Reason.POOR_FIT:
-        assert row["measure"][reason] == result.slopes.chi2[1, 50, 9]
+        assert row["statistic"][reason] == result.slopes.chi2[1, 50, 9]
 
 
 def test_segments_of_one_slope_agree_when_the_reads_are_uneven(tmp_path):
@@ -79,7 +79,7 @@ def test_a_suspect_s_effect_is_what_moving_the_threshold_does_to_its_slope(quiet
     suspects = find_suspects(result)
     assert np.all(np.diff(suspects.rows["sigma"]) <= 0)
     rows = suspects.rows[suspects.rows["reason"] == Reason.NEAR_MISS]
-    real = 1 - suspects.candidates.noise_fraction(rows["measure"][:, Reason.NEAR_MISS])
+    real = 1 - suspects.candidates.noise_fraction(rows["statistic"][:, Reason.NEAR_MISS])
     shift = np.abs(moved.sci - result.sci).ravel()[rows["ramp"]] * np.sqrt(real)
     assert len(rows) > 30
     np.testing.assert_allclose(rows["shift"], shift, atol=1e-4)

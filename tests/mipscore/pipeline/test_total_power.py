@@ -90,7 +90,9 @@ def chop(sci, pairing):
     dces = np.zeros(len(sci), DCE_DTYPE)
     dces["time"] = 10.0 * np.arange(len(sci))
     frames = Frames(sci, np.ones_like(sci), np.zeros(sci.shape, np.uint16))
-    return subtract_references(frames, dces, np.arange(1, len(sci), 2), np.arange(0, len(sci), 2), pairing)
+    return subtract_references(
+        frames, dces, on=np.arange(1, len(sci), 2), references=np.arange(0, len(sci), 2), pairing=pairing
+    )
 
 
 def test_interpolation_removes_a_steady_drift_and_steps_over_a_missing_value():

@@ -14,7 +14,7 @@ from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.photometry import Photometry, aperture_shapes, point_correction
 from mipscore.analysis.sky.psf import ImagePsf, ModelPsf, Psf
 from mipscore.analysis.sky.region_fluxes import measure_regions
-from mipscore.analysis.sources.finding import find_sources
+from mipscore.analysis.sources.finding import detect_point_sources
 from mipscore.analysis.sources.fitting import Fit, fit_sources, neighbours_within
 from mipscore.analysis.sources.offset import measure_offset, search_radius
 from mipscore.analysis.sources.places import Places, choose_aperture, is_region_file, sky_positions
@@ -119,9 +119,15 @@ def measure(
         "CALERR": mips.calibration_error,
     }
     with serial_blas():
-        found = find_sources(sky, shape, threshold, progress) if positions is None or catalogue is not None else []
+        found = (
+            detect_point_sources(sky, shape, threshold, progress=progress)
+            if positions is None or catalogue is not None
+            else []
+        )
         if is_region_file(positions):
-            rows = _in_regions(sky, Path(positions), aperture, shape, psf, warnings, progress)
+            rows = _in_regions(
+                sky, Path(positions), aperture=aperture, psf=shape, fit=psf, warnings=warnings, progress=progress
+            )
         else:
             meta |= {"RADIUS": aperture.radius, "SKYINNER": aperture.inner, "SKYOUTER": aperture.outer}
             places = sky_positions(
@@ -130,14 +136,14 @@ def measure(
             warnings += places.notes
             fits = found
             if psf and positions is not None:
-                fits = fit_sources(sky, shape, *sky.grid.to_pixel(*places.degrees.T), progress)
+                fits = fit_sources(sky, shape, *sky.grid.to_pixel(*places.degrees.T), progress=progress)
             rows = _at_positions(sky, places, aperture, shape, fits=fits if psf else None, progress=progress)
     rows = _flagged(sky, rows, shape)
     colour = colour_correction(mips.band, spectrum) if has_spectrum else None
     if colour is not None:
         meta |= {"SPECTRUM": str(spectrum), "COLOUR": float(f"{colour:.4g}")}
     if reference is not None:
-        meta |= _offset_cards(sky, found, reference, shape, warnings)
+        meta |= _offset_cards(sky, found, reference, psf=shape, warnings=warnings)
     meta["WARNINGS"] = warnings + _summary(rows)
     return make_table(rows, mips.calibration_error, colour, meta)
 
@@ -162,7 +168,9 @@ def _open(image: Result | Path | str, band: int | None) -> tuple[SkyMap, list[st
         sky = replace(sky, stated_array=ARRAYS[band])
     header = sky.file.header if sky.file else {}
     is_filtered = "filtered=1" in str(header.get("FILTERS")) or "mfilt" in sky.name
-    warnings = ["This mosaic is filtered, which takes flux from bright and extended sources"] * is_filtered
+    warnings = []
+    if is_filtered:
+        warnings.append("This mosaic is filtered, which takes flux from bright and extended sources")
     if sky.file and sky.file.err is None:
         warnings.append("The image has no uncertainties, so the errors rest on its scatter")
     return sky, warnings
@@ -191,7 +199,7 @@ def _at_positions(
 
 
 def _in_regions(
-    sky: SkyMap, path: Path, aperture: Aperture, psf: Psf, fit: bool, warnings: list[str], progress: Progress
+    sky: SkyMap, path: Path, *, aperture: Aperture, psf: Psf, fit: bool, warnings: list[str], progress: Progress
 ) -> list[Row]:
     regions, notes = read_regions(path, sky.pixels)
     warnings += [f"{path.name}: {note}" for note in notes]
@@ -206,7 +214,7 @@ def _in_regions(
         radius = semi_axes(each.region)[0] if shape_of(each.region) == "circle" else math.nan
         rows.append(Row(each.name, *each.position, _corrected(sky, each.found, each.position, psf), radius))
     if fit:
-        fits = fit_sources(sky, psf, *_pixels(sky, rows), progress)
+        fits = fit_sources(sky, psf, *_pixels(sky, rows), progress=progress)
         rows = [replace(row, fit=each) for row, each in zip(rows, fits, strict=True)]
     return rows
 
@@ -258,7 +266,7 @@ def _summary(rows: list[Row]) -> list[str]:
 
 
 def _offset_cards(
-    sky: SkyMap, found: list[Fit], reference: np.ndarray, psf: Psf, warnings: list[str]
+    sky: SkyMap, found: list[Fit], reference: np.ndarray, *, psf: Psf, warnings: list[str]
 ) -> dict[str, Any]:
     """The offset that is left, and the settings that would remove it along with any that was applied."""
     places = np.reshape([sky.position_of(each.x, each.y) for each in found if not each.is_poor], (-1, 2))
@@ -268,7 +276,8 @@ def _offset_cards(
         warnings.append(f"No offset: too few of the {len(places)} sources found agree on a catalogue match {within}")
         return {}
     header = sky.file.header if sky.file else {}
-    east, north = (float(header.get(f"ASTROMETRY {side}", 0)) for side in ("EAST", "NORTH"))
+    east = float(header.get("ASTROMETRY EAST", 0))
+    north = float(header.get("ASTROMETRY NORTH", 0))
     if sky.result and isinstance(applied := sky.result.plan.steps.get(AstrometrySettings.key), AstrometrySettings):
         east = applied.east
         north = applied.north

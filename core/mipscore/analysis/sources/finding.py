@@ -17,7 +17,7 @@ _RINGS_REACH = 12.0
 """FWHM."""
 
 
-def find_sources(sky: SkyMap, psf: Psf, threshold: float, progress: Progress = no_progress) -> list[Fit]:
+def detect_point_sources(sky: SkyMap, psf: Psf, threshold: float, *, progress: Progress = no_progress) -> list[Fit]:
     """The point sources whose fitted flux is `threshold` times its error or more, the brightest first."""
     from photutils.detection import find_peaks
 
@@ -28,9 +28,10 @@ def find_sources(sky: SkyMap, psf: Psf, threshold: float, progress: Progress = n
         peaks = find_peaks(significance, _MARGIN * threshold, box_size=max(int(psf.fwhm / sky.grid.pixel_size) | 1, 3))
     if peaks is None:
         return []
-    x, y = (np.array(peaks[name], int) for name in ("x_peak", "y_peak"))
-    kept = ~_in_rings(sky, psf, scale, x, y, flux[y, x])
-    fits = fit_sources(sky, psf, x[kept].astype(float), y[kept].astype(float), progress)
+    x = np.array(peaks["x_peak"], int)
+    y = np.array(peaks["y_peak"], int)
+    kept = ~_in_rings(sky, psf, scale, x=x, y=y, flux=flux[y, x])
+    fits = fit_sources(sky, psf, x[kept].astype(float), y[kept].astype(float), progress=progress)
     return sorted((each for each in fits if each.flux >= threshold * each.error.total), key=lambda each: -each.flux)
 
 
@@ -41,7 +42,7 @@ def _filter(sky: SkyMap, psf: Psf, scale: np.ndarray) -> tuple[np.ndarray, np.nd
     reach = math.ceil(FIT_RADIUS * psf.fwhm / sky.grid.pixel_size)
     up, across = np.mgrid[reach : -reach - 1 : -1, reach : -reach - 1 : -1].astype(float)
     disc = np.hypot(across, up) <= reach
-    star = psf.at(across, up, scale) * disc
+    star = np.where(disc, psf.at(across, up, scale), 0)
     star = star / star.max()
     weight = depth_of(sky.mosaic).astype(float)
     data = np.where(weight > 0, sky.mosaic.sci - nanmedian(sky.mosaic.sci[::3, ::3]), 0) * weight
@@ -55,7 +56,9 @@ def _filter(sky: SkyMap, psf: Psf, scale: np.ndarray) -> tuple[np.ndarray, np.nd
     return flux, np.nan_to_num(signal / scatter)
 
 
-def _in_rings(sky: SkyMap, psf: Psf, scale: np.ndarray, x: np.ndarray, y: np.ndarray, flux: np.ndarray) -> np.ndarray:
+def _in_rings(
+    sky: SkyMap, psf: Psf, scale: np.ndarray, *, x: np.ndarray, y: np.ndarray, flux: np.ndarray
+) -> np.ndarray:
     """True for the peaks that are no higher than the rings of a brighter one."""
     beam = psf.fwhm / sky.grid.pixel_size
     radii = np.linspace(0, _RINGS_REACH * beam, 200)

@@ -19,16 +19,18 @@ from mipscore.robust import robust_std
 FIT_RADIUS = 2.0
 """It takes in the first ring."""
 _FREE_WITHIN = 3.0
+"""The fluxes of neighbours this near are fitted again with the source's."""
 _SUBTRACTED_WITHIN = 12.0
-"""Neighbours' fluxes are fitted again with the source's; farther out, their light is subtracted as last fitted."""
+"""Out to here, the light of other neighbours is subtracted as last fitted."""
 _SAME_SOURCE = 0.3
 _FARTHEST_MOVE = 0.6
 _NUDGE = 0.02
 LEAST_TO_CENTRE = 5.0
 """S/N. A fainter source would move to the nearest peak of the noise, and come out too bright."""
 _STRETCH = 1.3
+"""The factor by which the PSF is widened, to test whether a source is extended."""
 _WORST_WIDTH = 0.6
-"""A wider PSF, and how far a point source may seem to lie towards it, or away from it."""
+"""How far a point source may seem to lie towards that wider PSF, or away from it."""
 
 
 class Fit(NamedTuple):
@@ -49,7 +51,7 @@ def depth_of(mosaic: Mosaic, window: tuple[slice, slice] = np.s_[:, :]) -> np.nd
 class _Stamp:
     """The pixels around one source, and the linear problem that they pose."""
 
-    def __init__(self, sky: SkyMap, psf: Psf, x: float, y: float, others: list[Fit]) -> None:
+    def __init__(self, sky: SkyMap, psf: Psf, x: float, y: float, *, others: list[Fit]) -> None:
         self._sky = sky
         self._psf = psf
         self._scale = sky.grid.scale_at(x, y)
@@ -59,7 +61,9 @@ class _Stamp:
         self._used = weight > 0
         self._weight = weight[self._used]
         self._values = sky.mosaic.sci[self._window][self._used].astype(float)
-        self._y, self._x = (at + part.start for at, part in zip(np.nonzero(self._used), self._window, strict=True))
+        rows, columns = np.nonzero(self._used)
+        self._y = rows + self._window[0].start
+        self._x = columns + self._window[1].start
         self._columns = [np.ones(len(self._x)), self._x - x, self._y - y]
         fitted = [(x, y)]
         for other in others:
@@ -82,10 +86,10 @@ class _Stamp:
         root = np.sqrt(self._weight)
         return np.linalg.pinv(design * root[:, None]) * root
 
-    def _solve(self, x: float, y: float, free: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, x: float, y: float, *, free: bool) -> tuple[np.ndarray, np.ndarray]:
         """The design matrix and its inverse. The flux comes first, then flux × the step in x and y if `free`."""
         nudge = _NUDGE * self.beam
-        steps = [(nudge, 0), (0, nudge)] * free
+        steps = [(nudge, 0), (0, nudge)] if free else []
         slopes = [(self._star(x + dx, y + dy) - self._star(x - dx, y - dy)) / (2 * nudge) for dx, dy in steps]
         design = np.column_stack([self._star(x, y), *slopes, *self._columns])
         return design, self._inverse(design)
@@ -93,7 +97,7 @@ class _Stamp:
     def centre(self, x: float, y: float) -> tuple[float, float] | None:
         """The best position near this one, by Gauss-Newton steps; None if there is none."""
         for _ in range(20):
-            flux, *pull = self._solve(x, y, True)[1][:3] @ self._values
+            flux, *pull = self._solve(x, y, free=True)[1][:3] @ self._values
             if not flux > 0:
                 break
             step = np.clip(np.array(pull) / flux, -0.25 * self.beam, 0.25 * self.beam)
@@ -103,8 +107,8 @@ class _Stamp:
                 return x, y
         return None
 
-    def fit(self, x: float, y: float, free: bool) -> Fit:
-        design, inverse = self._solve(x, y, free)
+    def fit(self, x: float, y: float, *, free: bool) -> Fit:
+        design, inverse = self._solve(x, y, free=free)
         best = inverse @ self._values
         residuals = self._values - design @ best
         terms = np.zeros(self._used.shape)
@@ -128,13 +132,15 @@ def neighbours_within(sky: SkyMap, x: np.ndarray, y: np.ndarray, arcsec: float) 
     placed = np.flatnonzero(np.isfinite(x + y))
     directions = unit_vectors(*sky.grid.to_sky(x[placed], y[placed]))
     found: list[list[int]] = [[] for _ in x]
-    for first, second in sorted(KDTree(directions).query_pairs(math.radians(arcsec / 3600))) if len(placed) else ():
+    if not len(placed):
+        return found
+    for first, second in sorted(KDTree(directions).query_pairs(math.radians(arcsec / 3600))):
         found[placed[first]].append(placed[second])
         found[placed[second]].append(placed[first])
     return found
 
 
-def fit_sources(sky: SkyMap, psf: Psf, x: np.ndarray, y: np.ndarray, progress: Progress = no_progress) -> list[Fit]:
+def fit_sources(sky: SkyMap, psf: Psf, x: np.ndarray, y: np.ndarray, *, progress: Progress = no_progress) -> list[Fit]:
     """Fit a point source near each position, in grid pixels. Those that are too faint to centre stay where they are."""
     fits = [Fit(*place) for place in zip(x.tolist(), y.tolist(), strict=True)]
     rows, columns = sky.grid.shape
@@ -145,12 +151,12 @@ def fit_sources(sky: SkyMap, psf: Psf, x: np.ndarray, y: np.ndarray, progress: P
     for done, index in enumerate(order):
         progress(done / len(order))
         given = float(x[index]), float(y[index])
-        stamp = _Stamp(sky, psf, *given, [fits[other] for other in neighbours[index]])
+        stamp = _Stamp(sky, psf, *given, others=[fits[other] for other in neighbours[index]])
         if not stamp.is_usable:
             continue
         best = stamp.centre(*given)
-        found = stamp.fit(*best, True) if best and math.dist(best, given) < _FARTHEST_MOVE * stamp.beam else None
+        found = stamp.fit(*best, free=True) if best and math.dist(best, given) < _FARTHEST_MOVE * stamp.beam else None
         if found is None or found.flux < LEAST_TO_CENTRE * found.error.total:
-            found = stamp.fit(*given, False)
+            found = stamp.fit(*given, free=False)
         fits[index] = found
     return fits

@@ -10,6 +10,7 @@ from mipscore.ramps.slopes import FittedDces
 
 REACH = 20.0
 BIN = 0.2
+"""σ."""
 EDGES = np.linspace(-REACH, REACH, round(2 * REACH / BIN) + 1)
 """σ."""
 BINS = len(EDGES) + 1
@@ -48,7 +49,8 @@ class Candidates:
 
     def noise_fraction(self, sigma: np.ndarray) -> np.ndarray:
         """The fraction of the candidates near each `sigma` that noise accounts for, clipped to 0.05–0.95."""
-        expected, found = (np.convolve(each, np.ones(3), "same") for each in (self.expected, self.counts))
+        expected = np.convolve(self.expected, np.ones(3), "same")
+        found = np.convolve(self.counts, np.ones(3), "same")
         return np.interp(sigma, EDGES[:-1] + BIN / 2, np.clip(expected / np.maximum(found, 1), 0.05, 0.95))
 
 

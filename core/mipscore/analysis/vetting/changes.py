@@ -59,7 +59,8 @@ def explain_change(row: np.void) -> str:
     parts = parts or ["same jumps"]
     if np.isinf(row["sigma"]):
         parts = ["slope lost or dropped" if np.isnan(row["after"]) else "slope regained"]
-    return ", ".join(parts).capitalize() + " (stim flash)" * bool(row["stim"])
+    text = ", ".join(parts).capitalize()
+    return f"{text} (stim flash)" if row["stim"] else text
 
 
 def compare(before: Outcome, after: Outcome) -> Changes:
@@ -75,7 +76,8 @@ def compare(before: Outcome, after: Outcome) -> Changes:
     moved = _moved_ramps(old, new)
     ramps = np.unique(np.concatenate([moved, gained, lost]))
     rows = np.zeros(len(ramps), CHANGE_DTYPE)
-    rows["ramp"], rows["stim"] = ramps, after.observation.dces["stim"][ramps // new.slope[0].size]
+    rows["ramp"] = ramps
+    rows["stim"] = after.observation.dces["stim"][ramps // new.slope[0].size]
     rows["before"], rows["after"], rows["sigma"] = _moves(old, new, ramps)
     for name, events in (("gained", gained), ("lost", lost)):
         rows[name] = np.bincount(np.searchsorted(ramps, events), minlength=len(ramps))
@@ -113,7 +115,7 @@ def describe_cause(before: Plan, after: Plan) -> str:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _events(slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
@@ -124,9 +126,8 @@ def _events(slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _moves(old: Slopes, new: Slopes, at: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    before, after = (
-        np.where(each.mask.ravel()[at] & Flag.HAND_DROPPED.value, np.nan, each.slope.ravel()[at]) for each in (old, new)
-    )
+    before = np.where(old.mask.ravel()[at] & Flag.HAND_DROPPED.value, np.nan, old.slope.ravel()[at])
+    after = np.where(new.mask.ravel()[at] & Flag.HAND_DROPPED.value, np.nan, new.slope.ravel()[at])
     sigma = np.nan_to_num(divide(after - before, np.fmin(old.error.ravel()[at], new.error.ravel()[at])))
     return before, after, np.where(np.isnan(before) != np.isnan(after), np.inf, sigma)
 

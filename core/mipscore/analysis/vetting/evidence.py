@@ -37,26 +37,32 @@ _NEVER_USED = np.isin(
 
 
 class _Findings:
-    """Collects the evidence on a block's ramps. `doubt` is the possible error of the slope, in DN per read."""
+    """Collects the evidence on a block's ramps. `possible_error` is that of the slope, in DN per read."""
 
     def __init__(self) -> None:
         self._parts: list[tuple[Reason, np.ndarray, np.ndarray, np.ndarray | float, np.ndarray | int]] = []
 
     def add(
-        self, reason: Reason, ramps: np.ndarray, doubt: np.ndarray, measure: np.ndarray | float, read: np.ndarray | int
+        self,
+        reason: Reason,
+        ramps: np.ndarray,
+        *,
+        possible_error: np.ndarray,
+        statistic: np.ndarray | float,
+        read: np.ndarray | int,
     ) -> None:
-        self._parts.append((reason, ramps, np.nan_to_num(np.abs(doubt)), measure, read))
+        self._parts.append((reason, ramps, np.nan_to_num(np.abs(possible_error)), statistic, read))
 
     def rows(self, fitter: RampFitter, part: Part) -> np.ndarray:
         suspects = np.unique(np.concatenate([each[1] for each in self._parts]))
         dce, y, x = part.locate(suspects)
         rows = blank_rows(np.ravel_multi_index((dce, y, x), (len(fitter.observation), *part.dead.shape)))
-        for reason, ramps, doubt, measure, read in self._parts:
+        for reason, ramps, possible_error, statistic, read in self._parts:
             at = np.searchsorted(suspects, ramps), reason
-            rows["doubt"][at] = doubt
-            rows["measure"][at] = measure
+            rows["possible_error"][at] = possible_error
+            rows["statistic"][at] = statistic
             rows["read"][at] = read
-        rows["doubt"] /= fitter.observation.dces["read_time"][dce, None]
+        rows["possible_error"] /= fitter.observation.dces["read_time"][dce, None]
         rows["stim"] = fitter.observation.dces["stim"][dce]
         return rows
 
@@ -76,7 +82,8 @@ def examine(fitter: RampFitter, part: Part) -> tuple[np.ndarray, np.ndarray]:
     _unequal_segments(findings, fitted, use, extra)
     _few_reads(findings, fitted)
     _readout_jumps(findings, fitter, fitted)
-    return findings.rows(fitter, part), tally_candidates(fitted) * ~fitter.observation.dces["stim"][part.dces, None]
+    stim = fitter.observation.dces["stim"][part.dces, None]
+    return findings.rows(fitter, part), np.where(stim, 0, tally_candidates(fitted))
 
 
 def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
@@ -85,8 +92,8 @@ def examine_sur(slopes: Slopes, dces: np.ndarray) -> np.ndarray:
     position, pixel = np.nonzero(mask & Flag.SATURATED.value)
     rows = blank_rows(dces[position] * mask.shape[1] + pixel)
     error = slopes.error.ravel()[rows["ramp"]]
-    rows["doubt"][:, Reason.FEW_READS] = np.nan_to_num(error)
-    rows["measure"][:, Reason.FEW_READS] = 2 * np.isfinite(error)
+    rows["possible_error"][:, Reason.FEW_READS] = np.nan_to_num(error)
+    rows["statistic"][:, Reason.FEW_READS] = np.where(np.isfinite(error), 2, 0)
     return rows
 
 
@@ -111,7 +118,13 @@ def _near_misses(findings: _Findings, fitter: RampFitter, fitted: FittedDces, le
     close = np.flatnonzero(past.max(axis=0) > -MARGIN)
     ramps = moved[close]
     reads = past[:, close].argmax(axis=0)
-    findings.add(Reason.NEAR_MISS, ramps, lenient_slopes[ramps] - fitted.fit.slope[ramps], sigma[reads, close], reads)
+    findings.add(
+        Reason.NEAR_MISS,
+        ramps,
+        possible_error=lenient_slopes[ramps] - fitted.fit.slope[ramps],
+        statistic=sigma[reads, close],
+        read=reads,
+    )
 
 
 def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, strict_slopes: np.ndarray) -> None:
@@ -119,7 +132,13 @@ def _weak_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces, str
     found = found[(found["kind"] == JumpKind.JUMP) & (_past_threshold(fitter, found["sigma"]) < MARGIN)]
     found = found[np.unique(found["ramp"], return_index=True)[1]]
     ramps = found["ramp"]
-    findings.add(Reason.WEAK_JUMP, ramps, strict_slopes[ramps] - fitted.fit.slope[ramps], found["sigma"], found["read"])
+    findings.add(
+        Reason.WEAK_JUMP,
+        ramps,
+        possible_error=strict_slopes[ramps] - fitted.fit.slope[ramps],
+        statistic=found["sigma"],
+        read=found["read"],
+    )
 
 
 def _intervals(block: RampBlock) -> np.ndarray:
@@ -138,10 +157,16 @@ def _poor_fits(findings: _Findings, fitted: FittedDces, use: np.ndarray, extra: 
     spread = 2 / (9 * dof)
     unlikely = np.cbrt(excess) - 1 + spread > UNLIKELY * np.sqrt(spread)  # Wilson and Hilferty's normal approximation
     # Where the fit itself found that no line fits, its variance has been widened already.
-    doubt = np.sqrt(fit.variance[ramps] * np.where(fit.poor[ramps], 1, excess))
+    possible_error = np.sqrt(fit.variance[ramps] * np.where(fit.poor[ramps], 1, excess))
     suspect = unlikely | fit.poor[ramps]
     ramps = ramps[suspect]
-    findings.add(Reason.POOR_FIT, ramps, doubt[suspect], fit.chi2[ramps], _worst_reads(fitted, use, ramps))
+    findings.add(
+        Reason.POOR_FIT,
+        ramps,
+        possible_error=possible_error[suspect],
+        statistic=fit.chi2[ramps],
+        read=_worst_reads(fitted, use, ramps),
+    )
 
 
 def _worst_reads(fitted: FittedDces, use: np.ndarray, ramps: np.ndarray) -> np.ndarray:
@@ -157,9 +182,15 @@ def _unequal_segments(findings: _Findings, fitted: FittedDces, use: np.ndarray, 
     block = fitted.block
     broken = np.flatnonzero((use[1:] & ~use[:-1]).sum(axis=0, dtype=np.int16) + use[0] > 1)
     noise = fitted.fit.white, fitted.fit.correlated, extra
-    sigma, doubt, read = _deviant_segments(block.reads, use, _intervals(block), broken, *noise)
+    sigma, possible_error, read = _deviant_segments(block.reads, use, _intervals(block), broken, *noise)
     deviant = sigma > UNLIKELY
-    findings.add(Reason.SEGMENTS, broken[deviant], doubt[deviant], sigma[deviant], read[deviant])
+    findings.add(
+        Reason.SEGMENTS,
+        broken[deviant],
+        possible_error=possible_error[deviant],
+        statistic=sigma[deviant],
+        read=read[deviant],
+    )
 
 
 @kernel(error_model="numpy")
@@ -177,7 +208,7 @@ def _deviant_segments(
     That read is where the ramp breaks off before the deviant segment, or after it if it is the first.
     """
     sigmas = np.zeros(len(ramps))
-    doubts = np.zeros(len(ramps))
+    possible_errors = np.zeros(len(ramps))
     named = np.zeros(len(ramps), np.int64)
     weights = np.zeros(len(reads))
     sums = np.zeros(len(reads))
@@ -207,9 +238,9 @@ def _deviant_segments(
             sigma = gap / np.sqrt(1 / weights[k] + 1 / rest + extra[ramp])
             if sigma > sigmas[row]:
                 sigmas[row] = sigma
-                doubts[row] = gap * min(weights[k], rest) / weight
+                possible_errors[row] = gap * min(weights[k], rest) / weight
                 named[row] = stops[max(k - 1, 0)]
-    return sigmas, doubts, named
+    return sigmas, possible_errors, named
 
 
 def _few_reads(findings: _Findings, fitted: FittedDces) -> None:
@@ -221,7 +252,13 @@ def _few_reads(findings: _Findings, fitted: FittedDces) -> None:
     possible = used[ramps] + lost.sum(axis=0)
     few = (used[ramps] <= np.maximum(FEW * possible, 2)) & (used[ramps] < possible)
     ramps = ramps[few]
-    findings.add(Reason.FEW_READS, ramps, np.sqrt(fitted.fit.variance[ramps]), used[ramps], lost.argmax(axis=0)[few])
+    findings.add(
+        Reason.FEW_READS,
+        ramps,
+        possible_error=np.sqrt(fitted.fit.variance[ramps]),
+        statistic=used[ramps],
+        read=lost.argmax(axis=0)[few],
+    )
 
 
 def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces) -> None:
@@ -230,4 +267,10 @@ def _readout_jumps(findings: _Findings, fitter: RampFitter, fitted: FittedDces) 
     pixel = np.ravel_multi_index((jumps["y"], jumps["x"]), fitter.observation.shape)
     ramps = np.searchsorted(fitted.part.dces, jumps["dce"]) * len(pixels) + np.searchsorted(pixels, pixel)
     ramps, first = np.unique(ramps, return_index=True)
-    findings.add(Reason.READOUT, ramps, np.sqrt(fitted.fit.variance[ramps]), 0.0, jumps["read"][first])
+    findings.add(
+        Reason.READOUT,
+        ramps,
+        possible_error=np.sqrt(fitted.fit.variance[ramps]),
+        statistic=0.0,
+        read=jumps["read"][first],
+    )

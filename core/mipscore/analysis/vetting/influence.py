@@ -36,8 +36,8 @@ _TERMS = np.dtype(
         ("value", "f8"),  # MJy/sr
         ("weight", "f8"),
         ("error", "f8"),  # MJy/sr
-        ("pull", "f8"),  # Jy per MJy/sr and per unit of weight
-        ("level", "f8"),  # `pull` times the mosaic under the measurement
+        ("flux_gain", "f8"),  # Jy per MJy/sr and per unit of weight
+        ("level", "f8"),  # `flux_gain` times the mosaic under the measurement
         ("share", "f8"),  # its fraction of the weight there, per unit of weight
     ]
 )
@@ -78,7 +78,8 @@ class Influence:
             if stims is not None and (own := wanted[reach.rows]).any():
                 for changes, steps in ((reversal, step[reach.rows]), (drop, np.full(len(own), np.nan))):
                     changes[reach.rows[own]] = self._of_flash(stims, reach, steps, variance[reach.rows])[own]
-        drop *= np.any([applies(rows, each) for each in Reason if each not in CLOSE_CALLS], axis=0)
+        droppable = np.any([applies(rows, each) for each in Reason if each not in CLOSE_CALLS], axis=0)
+        drop[~droppable & np.isfinite(drop)] = 0
         np.copyto(drop, reversal, where=np.abs(reversal) >= np.abs(drop))
         return drop
 
@@ -99,13 +100,13 @@ class Influence:
         """What other flashes would add to each measurement in MJy/sr, and to its variance."""
         ramps = self._terms["ramp"]
         again = interpolate_stims(self.result.observation, flashes, self.result.plan[StimSettings])
-        signal, error, new_signal, new_error = (
-            cube.ravel()[ramps].astype(float) for cube in (stims.signal, stims.error, again.signal, again.error)
-        )
+        signal = stims.signal.ravel()[ramps].astype(float)
+        error = stims.error.ravel()[ramps].astype(float)
+        new_signal = again.signal.ravel()[ramps].astype(float)
+        new_error = again.error.ravel()[ramps].astype(float)
         variance = (new_error / new_signal) ** 2 - (error / signal) ** 2
-        return self._scaled * (signal / new_signal - 1), self.result.calibrated.frames.sci.ravel()[
-            ramps
-        ] ** 2 * variance
+        sci = self.result.calibrated.frames.sci.ravel()[ramps]
+        return self._scaled * (signal / new_signal - 1), sci**2 * variance
 
     def _reverse_close_calls(self, rows: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The change of each row's slope in DN/s, and of its variance, when the `wanted` ones are fitted again."""
@@ -174,8 +175,8 @@ class Influence:
         weight = terms["weight"]
         error = np.sqrt(np.maximum(terms["error"] ** 2 + variance, terms["error"] ** 2 / 100))
         new_weight = self._weights.if_measured(terms["ramp"], terms["value"] + step, error)
-        excess = terms["pull"] * terms["value"] - terms["level"]
-        change = new_weight * (excess + terms["pull"] * np.nan_to_num(step)) - weight * excess
+        excess = terms["flux_gain"] * terms["value"] - terms["level"]
+        change = new_weight * (excess + terms["flux_gain"] * np.nan_to_num(step)) - weight * excess
         return change / np.maximum(1 + terms["share"] * (new_weight - weight), 0.1)
 
     def _find_terms(self) -> np.ndarray:
@@ -193,17 +194,17 @@ class Influence:
             level = sky.mosaic.sci[tile.window].ravel()
             starts, entries, area = tile.stacks((local != 0) & (total > 0))
             pixel = np.repeat(np.arange(len(local)), np.diff(starts.astype(int)))
-            pull = local[pixel] * area / total[pixel]
+            flux_gain = local[pixel] * area / total[pixel]
             members, which = np.unique(entries, return_inverse=True)
-            columns = pull, pull * level[pixel], np.abs(pull) * area / total[pixel], np.abs(pull)
+            columns = flux_gain, flux_gain * level[pixel], np.abs(flux_gain) * area / total[pixel], np.abs(flux_gain)
             return tile.samples[members], np.array([np.bincount(which, each, len(members)) for each in columns])
 
         samples, sums = zip(*sky.overlaps.sweep(work, within=window), strict=True)
         ramps, which = np.unique(np.concatenate(samples), return_inverse=True)
-        pull, level, share, norm = (np.bincount(which, each, len(ramps)) for each in np.hstack(sums))
+        flux_gain, level, share, norm = (np.bincount(which, each, len(ramps)) for each in np.hstack(sums))
         terms = np.zeros(len(ramps), _TERMS)
         terms["ramp"] = ramps
-        terms["pull"] = pull
+        terms["flux_gain"] = flux_gain
         terms["level"] = level
         terms["share"] = divide(share, norm, 0.0)
         terms["value"], terms["weight"], terms["error"] = weights.at(ramps).T
@@ -212,9 +213,10 @@ class Influence:
 
 def _differences(new: Slopes, old: Slopes, ramps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the slopes of these ramps, and of their variances."""
-    slope, error, old_slope, old_error = (
-        cube.ravel()[ramps].astype(float) for cube in (new.slope, new.error, old.slope, old.error)
-    )
+    slope = new.slope.ravel()[ramps].astype(float)
+    error = new.error.ravel()[ramps].astype(float)
+    old_slope = old.slope.ravel()[ramps].astype(float)
+    old_error = old.error.ravel()[ramps].astype(float)
     return slope - old_slope, error**2 - old_error**2
 
 

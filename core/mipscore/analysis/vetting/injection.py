@@ -75,7 +75,9 @@ def inject_jumps(
     chance = trials * SIZES / sum(map(_ramp_count, parts))
 
     def work(chunk: slice) -> np.ndarray:
-        return _run_trials(fitter, parts[chunk.start], sizes, chance, np.random.default_rng(chunk.start))
+        return _run_trials(
+            fitter, parts[chunk.start], sizes=sizes, chance=chance, rng=np.random.default_rng(chunk.start)
+        )
 
     injected, recovered, shifts = sum(map_chunks(work, len(parts), 1, progress), np.zeros((3, SIZES)))
     if not injected.any():
@@ -101,7 +103,7 @@ def _sample(observation: Observation, dces: np.ndarray, ramps: int) -> list[Part
 
 
 def _run_trials(
-    fitter: RampFitter, part: Part, sizes: np.ndarray, chance: float, rng: np.random.Generator
+    fitter: RampFitter, part: Part, *, sizes: np.ndarray, chance: float, rng: np.random.Generator
 ) -> np.ndarray:
     """(3, size): jumps injected, jumps recovered, and the sum of the slopes' changes in σ."""
     block = fitter.block(part)
@@ -111,16 +113,16 @@ def _run_trials(
     for offset in (-1, 0, 1):
         free[np.clip(existing["read"] - 1 + offset, 0, len(free) - 1), existing["ramp"]] = False
     hit = (free.sum(axis=0) > 0) & (rng.random(free.shape[1]) < chance)
-    read = 1 + np.argmax(free * (1 + rng.random(free.shape)), axis=0)
+    read = 1 + np.argmax(np.where(free, 1 + rng.random(free.shape), 0), axis=0)
     size = rng.integers(SIZES, size=len(hit))
     # The step ends at the next reset; otherwise it would look like a hit among the rejected reads.
     after = np.arange(len(block.reads))[:, None] >= read
     after &= ~np.logical_or.accumulate(after & (block.read_flags == ReadFlag.RESET))
-    steps = after * (hit * sizes[size]).astype(np.float32)
+    steps = np.where(after & hit, sizes[size].astype(np.float32), 0)
     fit = fitter.fit(part, block=replace(block, reads=block.reads + steps)).fit
 
     found = fit.found[(fit.found["kind"] == JumpKind.JUMP) & (fit.found["dn"] > 0)]
     recovered = np.zeros(len(hit), bool)
     recovered[found["ramp"][np.abs(found["read"] - read[found["ramp"]]) <= 1]] = True
     shift = np.nan_to_num(divide(fit.slope - baseline.fit.slope, np.sqrt(baseline.fit.variance)))
-    return np.array([np.bincount(size, hit * each, SIZES) for each in (1.0, recovered, shift)])
+    return np.array([np.bincount(size, np.where(hit, each, 0.0), SIZES) for each in (1.0, recovered, shift)])

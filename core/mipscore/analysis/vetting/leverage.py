@@ -15,8 +15,9 @@ from mipscore.robust import divide
 DEVIANT = 4.0
 """σ from the other frames at which a measurement that is still in the mosaic is suspect."""
 _SOURCE_TOL = 0.1
+"""Frames sample a source at different places, so they may differ by this fraction of its height."""
 _CONTRAST_TOL = 0.5
-"""Frames sample a source at different places, so may differ by these fractions of its height and contrast."""
+"""The same, as a fraction of its contrast."""
 
 # Sums over the mosaic pixels under a measurement, each weighted by the overlap. The last four need other frames.
 _AREA, _SHARE, _SHARE_PER_ERROR, _SEEN, _OTHERS, _SQUARES, _VARIANCE = range(7)

@@ -43,12 +43,16 @@ REASON_LABELS = {
 SUSPECT_DTYPE = np.dtype(
     [
         ("ramp", "i8"),  # index into a flattened (DCE, y, x) cube
-        ("doubt", "f4", len(Reason)),  # DN/s by which each reason could move the slope; NaN if it does not apply
-        ("measure", "f4", len(Reason)),  # the number that `explain` quotes
+        (
+            "possible_error",
+            "f4",
+            len(Reason),
+        ),  # DN/s by which each reason could move the slope; NaN if it does not apply
+        ("statistic", "f4", len(Reason)),  # the number that `explain` quotes
         ("read", "i2", len(Reason)),  # where in the ramp, from 0; −1 if nowhere in particular
         ("stim", "?"),  # a stim flash, which acts through the measurements that it calibrates
         ("left_out", "?"),  # rejected from the mosaic as an outlier
-        ("reason", "i1"),  # the one with the largest doubt; −1 if there is none
+        ("reason", "i1"),  # the one with the largest possible error; −1 if there is none
         ("shift", "f4"),  # MJy/sr by which the mosaic under the pixel could move; with no mosaic, DN/s of the slope
         ("sigma", "f4"),  # the same, in units of the uncertainty of the mosaic there, or of the slope
         ("share", "f4"),  # the ramp's fraction of the weight there
@@ -63,7 +67,7 @@ def blank_rows(ramps: np.ndarray) -> np.ndarray:
     """Rows for these ramps, with no reason set."""
     rows = np.zeros(len(ramps), SUSPECT_DTYPE)
     rows["ramp"] = ramps
-    rows["doubt"] = np.nan
+    rows["possible_error"] = np.nan
     rows["read"] = -1
     rows["reason"] = -1
     rows["flux"] = np.nan
@@ -71,12 +75,16 @@ def blank_rows(ramps: np.ndarray) -> np.ndarray:
 
 
 def applies(rows: np.ndarray, reason: Reason) -> np.ndarray:
-    return ~np.isnan(rows["doubt"][..., reason])
+    return ~np.isnan(rows["possible_error"][..., reason])
 
 
 def reasons_of(row: np.void) -> list[Reason]:
     """The reasons that apply, the largest possible slope error first."""
-    return [Reason(each) for each in np.argsort(-row["doubt"], kind="stable") if not np.isnan(row["doubt"][each])]
+    return [
+        Reason(each)
+        for each in np.argsort(-row["possible_error"], kind="stable")
+        if not np.isnan(row["possible_error"][each])
+    ]
 
 
 def doubtful_read(row: np.void) -> int | None:
@@ -97,10 +105,10 @@ def headline(row: np.void) -> str:
 
 def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
     """A short and a full description of one reason."""
-    measure = float(row["measure"][reason])
+    statistic = float(row["statistic"][reason])
     read = int(row["read"][reason]) + 1
-    size = f"{abs(measure):.1f}σ"
-    step = "jump" if measure > 0 else "drop"
+    size = f"{abs(statistic):.1f}σ"
+    step = "jump" if statistic > 0 else "drop"
     first_lost = f", the first lost is read {read}" if read else ""
     match reason:
         case Reason.NEAR_MISS:
@@ -109,15 +117,15 @@ def _phrases(row: np.void, reason: Reason) -> tuple[str, str]:
             return f"weak {step}, {size}", f"weak {step} at read {read}: {size}, just over the threshold"
         case Reason.POOR_FIT:
             worst = f", worst at read {read}" if read else ""
-            return f"poor fit, χ²/ν {measure:.1f}", f"poor fit: reduced χ² {measure:.1f}{worst}"
+            return f"poor fit, χ²/ν {statistic:.1f}", f"poor fit: reduced χ² {statistic:.1f}{worst}"
         case Reason.SEGMENTS:
             return "segments differ", f"segments disagree by {size} at read {read}"
-        case Reason.FEW_READS if measure:
-            return f"{measure:.0f} reads left", f"only {measure:.0f} reads left{first_lost}"
+        case Reason.FEW_READS if statistic:
+            return f"{statistic:.0f} reads left", f"only {statistic:.0f} reads left{first_lost}"
         case Reason.FEW_READS:
             return "no slope", "too few reads for a slope"
         case Reason.READOUT:
             return "readout jump", f"readout jump at read {read}"
     outcome = "left out" if row["left_out"] else "kept"
-    distance = f": {size} {'above' if measure > 0 else 'below'} the other frames" if measure else ""
+    distance = f": {size} {'above' if statistic > 0 else 'below'} the other frames" if statistic else ""
     return f"outlier, {outcome}", f"mosaic outlier, {outcome}{distance}"

@@ -1,6 +1,6 @@
 """Rank an observation's doubtful ramps by how much each could move the mosaic or, with no mosaic, its own slope.
 
-A ramp has a possible error of its slope for each reason to doubt it.
+A ramp has a possible error of its slope for each reason to possible_error it.
 
 With no mosaic, as for JWST and WFC3/IR, the effect is the largest of these errors over the slope's own uncertainty.
 The list keeps about the 20,000 largest, and every ramp that the user has accepted or edited.
@@ -92,18 +92,18 @@ def _with_slope_effect(result: SlopeResult, examined: _Examined, named: np.ndarr
     rows = blank_rows(np.union1d(found["ramp"], named))
     rows[np.searchsorted(rows["ramp"], found["ramp"])] = found
     _discount_marginal_jumps(rows, examined.candidates)
-    rows["reason"], rows["shift"] = _main_doubt(rows)
+    rows["reason"], rows["shift"] = _main_reason(rows)
     rows["sigma"] = rows["effect"] = _in_errors(result, rows["ramp"], rows["shift"])
     rows["share"] = 1
     rows["coverage"] = np.nan
     return rows
 
 
-def _main_doubt(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reason with the largest doubt, or −1 if there is none, and that doubt in DN/s."""
-    doubts = np.nan_to_num(rows["doubt"], nan=-1.0)
-    largest = doubts.max(axis=1)
-    return np.where(largest < 0, -1, doubts.argmax(axis=1)), np.maximum(largest, 0)
+def _main_reason(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The reason with the largest possible error, or −1 if there is none, and that error in DN/s."""
+    errors = np.nan_to_num(rows["possible_error"], nan=-1.0)
+    largest = errors.max(axis=1)
+    return np.where(largest < 0, -1, errors.argmax(axis=1)), np.maximum(largest, 0)
 
 
 def _in_errors(result: SlopeResult, ramps: np.ndarray, shift: np.ndarray) -> np.ndarray:
@@ -117,7 +117,7 @@ def _weightiest(rows: np.ndarray, result: SlopeResult, candidates: Candidates) -
     keep = np.isin(rows["ramp"], named_ramps(result.observation, result.plan.edits))
     discounted = rows.copy()
     _discount_marginal_jumps(discounted, candidates)
-    sigma = _in_errors(result, rows["ramp"], _main_doubt(discounted)[1])
+    sigma = _in_errors(result, rows["ramp"], _main_reason(discounted)[1])
     keep[np.argpartition(-sigma, MOST_SUSPECTS)[:MOST_SUSPECTS]] = True
     return rows[keep]
 
@@ -211,8 +211,8 @@ def _edited_strips(before: RampFitter, now: RampFitter, shape: tuple[int, ...]) 
 def _discount_marginal_jumps(rows: np.ndarray, candidates: Candidates) -> None:
     """Most marginal decisions are right, so each slope error is scaled by √(the chance that it is wrong)."""
     for reason in CLOSE_CALLS:
-        noise = candidates.noise_fraction(rows["measure"][:, reason])
-        rows["doubt"][:, reason] *= np.sqrt(noise if reason == Reason.WEAK_JUMP else 1 - noise)
+        noise = candidates.noise_fraction(rows["statistic"][:, reason])
+        rows["possible_error"][:, reason] *= np.sqrt(noise if reason == Reason.WEAK_JUMP else 1 - noise)
 
 
 def brightness_per_slope(result: Result, ramps: np.ndarray) -> np.ndarray:
@@ -235,12 +235,14 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     # In SED mode, pixels that look at the same sky see other wavelengths, so they need not agree.
     deviant = (np.abs(leverage.deviation) > DEVIANT) & (leverage.share > 0) & (result.observation.mode != "sed")
     outlier = rows["left_out"] | deviant
-    rows["doubt"][outlier, Reason.OUTLIER] = divide(np.abs(leverage.difference), scale, 0.0)[outlier]
-    rows["measure"][outlier, Reason.OUTLIER] = leverage.deviation[outlier]
+    rows["possible_error"][outlier, Reason.OUTLIER] = divide(np.abs(leverage.difference), scale, 0.0)[outlier]
+    rows["statistic"][outlier, Reason.OUTLIER] = leverage.deviation[outlier]
     # A rejected outlier does no harm. Once corrected, it would return with only its usual uncertainty.
     error = np.nan_to_num(divide(result.sky.frames.err.ravel()[rows["ramp"]], scale))
-    rows["doubt"] = np.where(rows["left_out"][:, None], np.minimum(rows["doubt"], error[:, None]), rows["doubt"])
-    reason, largest = _main_doubt(rows)
+    rows["possible_error"] = np.where(
+        rows["left_out"][:, None], np.minimum(rows["possible_error"], error[:, None]), rows["possible_error"]
+    )
+    reason, largest = _main_reason(rows)
     rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, reason)
     brightness = largest * scale
     rows["shift"] = brightness * leverage.share
@@ -249,7 +251,7 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     _add_stim_effect(rows, result, largest)
 
 
-def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> None:
+def _add_stim_effect(rows: np.ndarray, result: Result, possible_error: np.ndarray) -> None:
     """A wrong flash scales many measurements. `shift` is that of the brightest, and `sigma` sums all in quadrature."""
     frames = result.sky.frames
     level = unscaled_level(result)
@@ -257,7 +259,7 @@ def _add_stim_effect(rows: np.ndarray, result: Result, doubt: np.ndarray) -> Non
     for reach in reaches(result, rows["ramp"]):
         y, x = np.unravel_index(reach.pixels, result.observation.shape)
         at = reach.dces, y, x
-        moved = np.nan_to_num(np.abs(frames.sci[at] - level)) * reach.gain * doubt[reach.rows]
+        moved = np.nan_to_num(np.abs(frames.sci[at] - level)) * reach.gain * possible_error[reach.rows]
         rows["shift"][reach.rows] = moved.max(axis=0) / coverage
         rows["sigma"][reach.rows] = np.sqrt(np.square(divide(moved, frames.err[at], 0.0)).sum(axis=0) / coverage)
 
@@ -273,7 +275,8 @@ def _add_coverage(rows: np.ndarray, result: Result) -> None:
     """One ramp decides the mosaic at a map's edge, but nobody trusts the edge, so thin coverage lowers the rank."""
     overlaps = result.sky.overlaps
     dce, y, x = np.unravel_index(rows["ramp"], overlaps.shape)
-    rows["stim"], placed = result.observation.dces["stim"][dce], np.flatnonzero(overlaps.used[dce])
+    rows["stim"] = result.observation.dces["stim"][dce]
+    placed = np.flatnonzero(overlaps.used[dce])
     column, row = np.rint(overlaps.to_grid(dce[placed], y[placed], x[placed]))
     on_grid = (row >= 0) & (row < result.cov.shape[0]) & (column >= 0) & (column < result.cov.shape[1])
     rows["coverage"] = np.where(rows["stim"], np.nan, 0)

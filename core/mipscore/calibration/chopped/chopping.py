@@ -182,7 +182,7 @@ def unchopped(frames: Frames, on: np.ndarray) -> Differences:
 
 
 def subtract_references(
-    frames: Frames, dces: np.ndarray, on: np.ndarray, references: np.ndarray, pairing: Pairing
+    frames: Frames, dces: np.ndarray, *, on: np.ndarray, references: np.ndarray, pairing: Pairing
 ) -> Differences:
     """`on` and `references` are indices of DCEs. An on frame whose AOR has no reference is left out."""
     weights = _reference_weights(dces, on, references, pairing)
@@ -193,7 +193,7 @@ def subtract_references(
     err = frames.err[on]
     for row, shares in enumerate(weights):
         used = references[shares > 0]
-        share = shares[shares > 0, None, None] * np.isfinite(frames.sci[used])
+        share = np.where(np.isfinite(frames.sci[used]), shares[shares > 0, None, None], 0)
         share = divide(share, share.sum(axis=0))
         sci[row] -= (share * np.nan_to_num(frames.sci[used])).sum(axis=0)
         err[row] = np.sqrt(err[row] ** 2 + np.square(share * np.nan_to_num(frames.err[used])).sum(axis=0))
@@ -223,11 +223,12 @@ class TotalPower:
 
     def __str__(self) -> str:
         places = int(np.clip(1 - np.floor(np.log10(self.error)), 0, 4)) if self.error > 0 else 3
-        value, error = (f"{each:.{places}f}" for each in (self.brightness, self.error))
+        value = f"{self.brightness:.{places}f}"
+        error = f"{self.error:.{places}f}"
         return f"{value} ± {error} (statistical) ± {self.calibration_error:.{min(places, 2)}f} (calibration) MJy/sr"
 
 
-def _array_means(sci: np.ndarray, err: np.ndarray, clip: bool) -> Combined:
+def _array_means(sci: np.ndarray, err: np.ndarray, *, clip: bool) -> Combined:
     """Of each frame. Pixels count equally: weights would favour the fainter sky."""
     means = np.full((2, len(sci)), np.nan)
     for row, (image, error) in enumerate(zip(sci, err, strict=True)):
@@ -251,9 +252,9 @@ def measure_total_power(
     frames: Frames, dces: np.ndarray, differences: Differences, settings: TotalPowerSettings
 ) -> TotalPower:
     every = np.arange(len(differences.dces))
-    levels = _array_means(frames.sci, frames.err, settings.clip_sources)
+    levels = _array_means(frames.sci, frames.err, clip=settings.clip_sources)
     per_dce = np.full((2, len(dces)), np.nan)
-    per_dce[:, differences.dces] = _array_means(differences.sci, differences.err, settings.clip_sources)
+    per_dce[:, differences.dces] = _array_means(differences.sci, differences.err, clip=settings.clip_sources)
     brightness, error = map(float, clipped_mean(*per_dce))
     error = np.hypot(error * differences.sharing, np.linalg.norm(differences.lamp_errors(every)) * brightness)
     # The scatter of the cycles holds the lamp's too, so it is a second estimate of the whole error.

@@ -19,6 +19,7 @@ _PIVOT_ROW = 11
 _DETECTED = 5.0
 """σ."""
 _SAME_POINTING = 0.3
+"""Pixels."""
 _HALF_SLIT = 1.0
 """Pixels."""
 _LEAST_SEEN = 0.4
@@ -146,7 +147,18 @@ def find_positions(
         centroid = _centroid(image.value, round(column) - 1) if significance > _DETECTED else column
         aimed = bool(on_target[number])
         lamp = differences.lamp_errors(groups[number])
-        positions.append(SlitPosition(own, image, column, offsets[number], centroid, significance, aimed, lamp))
+        positions.append(
+            SlitPosition(
+                dces=own,
+                image=image,
+                column=column,
+                offset=offsets[number],
+                centroid=centroid,
+                significance=significance,
+                on_target=aimed,
+                lamp_errors=lamp,
+            )
+        )
     return positions
 
 
@@ -172,7 +184,7 @@ def aperture_levels(frames: Frames, positions: list[SlitPosition], settings: Ext
     apertures = np.array([_inside(x, each.trace(settings)[_SEARCH_ROWS, None], settings.width) for each in positions])
     sci = frames.sci[:, _SEARCH_ROWS]
     err = frames.err[:, _SEARCH_ROWS]
-    weight = apertures[nearest] * np.isfinite(sci)
+    weight = np.where(np.isfinite(sci), apertures[nearest], 0)
     sums = np.nansum(weight * sci, axis=(1, 2)), np.sqrt(np.nansum(np.square(weight * err), axis=(1, 2)))
     return Combined(*(divide(each, weight.sum(axis=(1, 2))) for each in sums))
 
@@ -200,14 +212,15 @@ def extract(position: SlitPosition, sigma: np.ndarray, settings: ExtractionSetti
     """The sum in the aperture for the first `len(sigma)` rows, and the share of it that stands in for bad pixels."""
     from scipy.special import ndtr
 
-    value, error = (image[: len(sigma)] for image in position.image)
+    value = position.image.value[: len(sigma)]
+    error = position.image.error[: len(sigma)]
     trace = position.trace(settings)[: len(sigma), None]
     x = np.arange(1, value.shape[1] + 1)
     good = np.isfinite(value)
     inside = _inside(x, trace, settings.width)
     from_source = x - (trace + position.centroid - position.column)
     light = inside * (ndtr((from_source + 0.5) / sigma[:, None]) - ndtr((from_source - 0.5) / sigma[:, None]))
-    seen = divide((light * good).sum(axis=1), light.sum(axis=1), fill=0)
+    seen = divide(np.where(good, light, 0).sum(axis=1), light.sum(axis=1), fill=0)
     scale = np.where(seen >= _LEAST_SEEN, divide(np.ones(1), seen), np.nan)
     total = np.nansum(inside * value, axis=1)
     variance = np.nansum(np.square(inside * error), axis=1)

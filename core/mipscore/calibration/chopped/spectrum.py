@@ -171,6 +171,7 @@ def make_spectrum(
     observation: Observation,
     frames: Frames,
     positions: list[SlitPosition],
+    *,
     extraction: ExtractionSettings,
     wavelength: np.ndarray,
     table: ResponseTable | None,
@@ -192,4 +193,13 @@ def make_spectrum(
         if settings.aperture_correction:
             correction = _aperture_correction(table, extraction.width, sigma)
     levels = aperture_levels(frames, positions, extraction)
-    return Spectrum(wavelength, signal, filled, positions, signals, levels, correction, response)
+    return Spectrum(
+        wavelength=wavelength,
+        signal=signal,
+        filled=filled,
+        positions=positions,
+        signals=signals,
+        levels=levels,
+        correction=correction,
+        response=response,
+    )

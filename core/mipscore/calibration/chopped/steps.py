@@ -61,7 +61,7 @@ def _subtract_reference(
     usable = measured(frames) & ~observation.dces["stim"]
     on = np.flatnonzero(usable & (roles == "on"))
     references = np.flatnonzero(usable & (roles == reference))
-    found = subtract_references(frames, observation.dces, on, references, settings.pairing)
+    found = subtract_references(frames, observation.dces, on=on, references=references, pairing=settings.pairing)
     if not len(found.dces):
         cause = "the headers give no mirror position" if (roles == "").all() else f"no on and {reference} pair"
         note(f"{cause}; set the roles of the DCEs by hand", "skipped")
@@ -214,7 +214,16 @@ def calibrate_spectrum(
             note("no DCE is on the source", "skipped", about=row)
         return None
     factor = flux_factor or observation.array.flux_factor
-    spectrum = make_spectrum(observation, frames, positions, extraction, wavelength, response, settings, factor)
+    spectrum = make_spectrum(
+        observation,
+        frames,
+        positions,
+        extraction=extraction,
+        wavelength=wavelength,
+        table=response,
+        settings=settings,
+        flux_factor=factor,
+    )
     note(*_describe_extraction(spectrum, extraction), _lamp_warning(flash_scatter), about=ExtractionSettings)
     note(*_describe_response(response, settings, extraction.width))
     return spectrum
@@ -253,5 +262,7 @@ def keep_sky_frames(frames: Frames, differences: Differences) -> Frames:
     sci = np.array(frames.sci)
     err = np.array(frames.err)
     mask = frames.mask | np.uint16(Flag.LEFT_OUT)
-    sci[on], err[on], mask[on] = differences.sci, differences.err, frames.mask[on]
+    sci[on] = differences.sci
+    err[on] = differences.err
+    mask[on] = frames.mask[on]
     return Frames(sci, err, mask)

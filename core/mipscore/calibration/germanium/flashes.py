@@ -148,13 +148,16 @@ def measure_flashes(
         FlashState.GOOD,
     ).astype(np.uint8)
     usable = state == FlashState.GOOD
-    for aorkey in np.unique(observation.dces["aorkey"][dce]) if settings.corrupt else ():
-        own = np.flatnonzero(usable & (observation.dces["aorkey"][dce] == aorkey))
-        if len(own) >= 3:
-            trusted = np.where(pixel_state[own] == FlashState.GOOD, signal[own], np.nan).reshape(len(own), -1)
-            whole, single = _find_corrupt(trusted, error[own].reshape(len(own), -1), settings.corrupt / 100)
-            state[own[whole]] = FlashState.CORRUPT
-            pixel_state[own] = np.where(single.reshape(-1, *observation.shape), FlashState.CORRUPT, pixel_state[own])
+    if settings.corrupt:
+        for aorkey in np.unique(observation.dces["aorkey"][dce]):
+            own = np.flatnonzero(usable & (observation.dces["aorkey"][dce] == aorkey))
+            if len(own) >= 3:
+                trusted = np.where(pixel_state[own] == FlashState.GOOD, signal[own], np.nan).reshape(len(own), -1)
+                whole, single = _find_corrupt(trusted, error[own].reshape(len(own), -1), settings.corrupt / 100)
+                state[own[whole]] = FlashState.CORRUPT
+                pixel_state[own] = np.where(
+                    single.reshape(-1, *observation.shape), FlashState.CORRUPT, pixel_state[own]
+                )
     # A lamp that did not light leaves noise about zero.
     failed = (pixel_state == FlashState.CORRUPT)[:, ~observation.dead].mean(axis=1) > 0.3
     state[usable & failed] = FlashState.CORRUPT
@@ -167,7 +170,15 @@ def measure_flashes(
             pixel_state[where] = np.where(signal[where] > 0, wanted, pixel_state[where])
             if edit.pixel is None:
                 state[flash] = wanted
-    return Flashes(dce, level, signal, error, state, pixel_state, mask & Flag.JUMP.value > 0)
+    return Flashes(
+        dce=dce,
+        level=level,
+        signal=signal,
+        error=error,
+        state=state,
+        pixel_state=pixel_state,
+        hit=mask & Flag.JUMP.value > 0,
+    )
 
 
 def standard_level(observation: Observation) -> float:

@@ -37,7 +37,8 @@ def look_up(nodes: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray
         return np.interp(at, nodes, values)
     place = np.interp(np.nan_to_num(at), nodes, np.arange(len(nodes)))
     lower = place.astype(np.intp)
-    below, above = (np.take_along_axis(values, np.minimum(lower + step, len(nodes) - 1), 0) for step in (0, 1))
+    below = np.take_along_axis(values, lower, 0)
+    above = np.take_along_axis(values, np.minimum(lower + 1, len(nodes) - 1), 0)
     return below + (above - below) * (place - lower)
 
 
@@ -149,5 +150,6 @@ def correct_flux(observation: Observation, frames: Frames, settings: FluxNonline
     if not stages:
         note(f"{name} has no stage that is switched on", "skipped")
         return frames
-    note(f"{' and '.join(stages)} stage{'s' * (len(stages) > 1)} from {name}")
+    noun = "stages" if len(stages) > 1 else "stage"
+    note(f"{' and '.join(stages)} {noun} from {name}")
     return correct_flux_nonlinearity(frames, observation.dces["aorkey"], list(stages.values()))

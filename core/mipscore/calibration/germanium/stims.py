@@ -109,7 +109,9 @@ def _interpolate(
     return out, outside
 
 
-def _spline(times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, good: np.ndarray, out: np.ndarray) -> None:
+def _spline(
+    times: np.ndarray, flash_times: np.ndarray, signals: np.ndarray, good: np.ndarray, *, out: np.ndarray
+) -> None:
     """Replace the values in `out` (pixel, DCE) between flashes; the nearest flash stands outside them."""
     from scipy.interpolate import CubicSpline
 
@@ -145,9 +147,11 @@ def interpolate_stims(observation: Observation, flashes: Flashes, settings: Stim
                 continue
             found, outside = _interpolate(times, flash_times, values, errors, good, side)
             if settings.interpolation == "spline":
-                _spline(times, flash_times, values, good, found[0])
+                _spline(times, flash_times, values, good, out=found[0])
             found[0][found[0] <= 0] = np.nan
-            signal[rows, some], error[rows, some], extrapolated[rows, some] = found[0].T, found[1].T, outside.T
+            signal[rows, some] = found[0].T
+            error[rows, some] = found[1].T
+            extrapolated[rows, some] = outside.T
 
     map_chunks(work, pixels, _PIXELS_AT_ONCE)
     return Stims(flashes, *(each.reshape(-1, *observation.shape) for each in (signal, error, extrapolated)))
@@ -182,7 +186,13 @@ def flash_history(observation: Observation, stims: Stims, pixels: np.ndarray) ->
     dces = observation.dces[flashes.dce[used]]
     hits = flashes.hit[:, pixels].sum(axis=1) / max(pixels.sum(), 1)
     return FlashHistory(
-        flashes.dce, mean, error, state, hits, curve, _repeatability(dces["time"], dces["aorkey"], mean[used])
+        dce=flashes.dce,
+        signal=mean,
+        error=error,
+        state=state,
+        hit_fraction=hits,
+        curve=curve,
+        repeatability=_repeatability(dces["time"], dces["aorkey"], mean[used]),
     )
 
 
@@ -205,8 +215,10 @@ def _why_no_flash(observation: Observation, flashes: Flashes) -> str:
     of_live_pixels = flashes.pixel_state[:, ~observation.dead]
     commonest = Counter(FlashState(int(np.bincount(each).argmax())) for each in of_live_pixels)
     states = ", ".join(f"{FLASH_LABELS[state]}: {number}" for state, number in commonest.most_common())
-    hint = "; the ramps are saturated, or too few reads lie between reject.stim_first and reject.stim_last"
-    return f"none of its {len(flashes)} stim flashes is usable ({states}){hint * (FlashState.NO_SLOPE in commonest)}"
+    cause = f"none of its {len(flashes)} stim flashes is usable ({states})"
+    if FlashState.NO_SLOPE in commonest:
+        cause += "; the ramps are saturated, or too few reads lie between reject.stim_first and reject.stim_last"
+    return cause
 
 
 @step(StimSettings, "stims", even_if_off=True)
@@ -229,7 +241,8 @@ def measure_stims(
     if not flashes.good.any():
         cause = _why_no_flash(observation, flashes)
         raise Unreducible(f"cannot be calibrated at {observation.band} µm: {cause}", origin=observation.origin)
-    used, corrupt = (np.count_nonzero(flashes.state == state) for state in (FlashState.GOOD, FlashState.CORRUPT))
+    used = np.count_nonzero(flashes.state == FlashState.GOOD)
+    corrupt = np.count_nonzero(flashes.state == FlashState.CORRUPT)
     text = f"{used} of {len(flashes)} flashes used" + (f", {corrupt} corrupt" if corrupt else "")
     aorkeys = observation.dces["aorkey"]
     without = np.setdiff1d(aorkeys, aorkeys[flashes.dce[flashes.good.any(axis=(1, 2))]])
@@ -251,7 +264,8 @@ def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:
     Frames
         In stim units. Stim DCEs and what the user dropped are NaN.
     """
-    sci, err = (new_cube(slopes.slope.shape, np.float32) for _ in range(2))
+    sci = new_cube(slopes.slope.shape, np.float32)
+    err = new_cube(slopes.slope.shape, np.float32)
     mask = np.empty_like(slopes.mask)
 
     def work(rows: slice) -> None:
@@ -266,7 +280,7 @@ def divide_by_stims(slopes: Slopes, stims: Stims) -> Frames:
 
 
 def without_stim_error(
-    observation: Observation, frames: Frames, stims: Stims, blank: np.ndarray, timescale: float
+    observation: Observation, frames: Frames, stims: Stims, *, blank: np.ndarray, timescale: float
 ) -> np.ndarray:
     """The frames' errors once drifts slower than `timescale` s have been removed from the `blank` measurements.
 

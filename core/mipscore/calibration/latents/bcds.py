@@ -43,7 +43,8 @@ def mean_latent(decays: Decays, exptime: np.ndarray) -> np.ndarray:
     """(DCE, y, x): the latent's mean over each DCE of `exptime` s, in the unit of the flash."""
     total = np.zeros((len(exptime), *decays.tau.shape[1:]), np.float32)
     for level, tau in zip(decays.level.astype(np.float32), decays.tau.astype(np.float32), strict=True):
-        start, length = (np.minimum(each[:, None, None] / tau, 40) for each in (decays.elapsed, exptime.clip(1e-3)))
+        start = np.minimum(decays.elapsed[:, None, None] / tau, 40)
+        length = np.minimum(exptime.clip(1e-3)[:, None, None] / tau, 40)
         total += level[decays.flash] * np.exp(-start) * -np.expm1(-length) / length
     return total
 

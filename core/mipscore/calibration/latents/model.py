@@ -83,8 +83,15 @@ class LatentModel:
 
     @classmethod
     def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str, source: str = "fit") -> Self:
-        a1_image, tau1_image, a2, tau2, growth = (np.full(shape, value) for value in (a1, tau1, 0.0, PAPER_TAU2, 0.0))
-        return cls(a1_image, tau1_image, a2, tau2, growth, origin, source)
+        return cls(
+            a1=np.full(shape, a1),
+            tau1=np.full(shape, tau1),
+            a2=np.zeros(shape),
+            tau2=np.full(shape, PAPER_TAU2),
+            growth=np.zeros(shape),
+            origin=origin,
+            source=source,
+        )
 
     @classmethod
     def from_file(cls, file: CalibrationFile, shape: tuple[int, int], origin: str) -> Self:

@@ -77,19 +77,34 @@ class _Likelihood:
 
 
 def _fit_population(
-    likelihood: _Likelihood, typical_tau: float, growth: bool, second_term: bool, earlier: Population | None
+    likelihood: _Likelihood, typical_tau: float, *, growth: bool, second_term: bool, earlier: Population | None
 ) -> Population:
     from scipy.optimize import minimize
 
     column = np.argmin(np.abs(_LOG_TAUS - np.log(typical_tau)))
     a1 = float(np.clip(likelihood.y1[0][:, column].sum() / max(likelihood.x11[0][:, column].sum(), 1e-30), -20, 20))
-    start = Population(a1, np.log(0.3 * abs(a1) + 0.03), np.log(typical_tau), np.log(0.2))
+    start = Population(
+        a1=a1, log_a1_width=np.log(0.3 * abs(a1) + 0.03), log_tau1=np.log(typical_tau), log_tau1_width=np.log(0.2)
+    )
     if second_term:
         start = start._replace(a2=0.1, log_a2_width=np.log(0.3))
     # Weak priors, as widths about the start, which matter only where the data give no constraint.
-    prior_widths = np.array(Population(10.0, 1.5, 0.7, 0.5, 1.0, 3.0, 1.5, 0.3))
+    prior_widths = np.array(
+        Population(
+            a1=10.0,
+            log_a1_width=1.5,
+            log_tau1=0.7,
+            log_tau1_width=0.5,
+            growth=1.0,
+            a2=3.0,
+            log_a2_width=1.5,
+            log_tau2=0.3,
+        )
+    )
     bounds = np.array([(-50, 50), (-6, 3), (0.5, 4), (-2.7, 0), (-0.9, 10), (-50, 50), (-6, 3), (1, 4.3)])
-    free = np.array([True] * 4 + [growth] + [second_term] * 3)
+    free = np.ones(len(start), bool)
+    free[Population._fields.index("growth")] = growth
+    free[Population._fields.index("a2") :] = second_term
 
     def unpack(values: np.ndarray) -> Population:
         parameters = np.array(start)
@@ -122,6 +137,7 @@ def fit_pixels(
     gram: np.ndarray,
     projection: np.ndarray,
     typical_tau: float,
+    *,
     growth: bool,
     second_term: bool,
     earlier: Population | None = None,
@@ -129,7 +145,11 @@ def fit_pixels(
     """Each pixel's parameters, its errors of a1 and τ1, and the array's values, from the pixels' normal equations."""
     some = np.linspace(0, len(gram) - 1, min(len(gram), _MOST_PIXELS)).astype(int)
     population = _fit_population(
-        _Likelihood(gram[some], projection[some], _LOG_TAUS), typical_tau, growth, second_term, earlier
+        _Likelihood(gram[some], projection[some], _LOG_TAUS),
+        typical_tau,
+        growth=growth,
+        second_term=second_term,
+        earlier=earlier,
     )
     fine = np.linspace(_LOG_TAUS[0], _LOG_TAUS[-1], 4 * len(_LOG_TAUS))
     log, a1, a2, a1_variance = _Likelihood(gram, projection, fine).solve(population)
@@ -139,7 +159,7 @@ def fit_pixels(
     values = {
         "a1": a1[pixels, chosen] * _PERCENT,
         "tau1": np.exp(fine[chosen]),
-        "a2": a2[pixels, chosen] * _PERCENT * second_term,
+        "a2": a2[pixels, chosen] * _PERCENT if second_term else np.zeros(len(gram)),
         "tau2": np.full(len(gram), np.exp(population.log_tau2)),
         "growth": np.full(len(gram), population.growth),
     }

@@ -132,7 +132,11 @@ def _follow(
                 # The scatter on the ring shows how much the sky itself may add.
                 variance = max(scatter, noise**2) / size[n] ** 2 + _FLOOR**2
                 row = rows[found]
-                row[0], row[1], row[2], row[3], row[-1] = n, since, value / size[n], 1 / variance, origin[n]
+                row[0] = n
+                row[1] = since
+                row[2] = value / size[n]
+                row[3] = 1 / variance
+                row[-1] = origin[n]
                 for k in range(terms):
                     row[4 + k] = held[n, k] * mean[dce, k] / size[n]
                 found += 1
@@ -148,7 +152,7 @@ def _follow(
 
 
 def _samples(
-    observation: Observation, slopes: Slopes, flats: Flats, pixels: np.ndarray, noise: np.ndarray, progress: Progress
+    observation: Observation, slopes: Slopes, flats: Flats, *, pixels: np.ndarray, noise: np.ndarray, progress: Progress
 ) -> _Samples:
     dces = observation.dces
     (y, x) = np.nonzero(pixels)
@@ -214,8 +218,8 @@ def _fold(samples: _Samples, weight: np.ndarray, pixels: np.ndarray) -> FoldedLa
     observed = divide(summed(samples.value), total, fill=0)
     # A bin whose error exceeds any likely latent would only stretch the plot.
     precise = total.sum(axis=1) > PAPER_VALUES[24][0] ** -2
-    time, observed, total, response = (each[precise] for each in (time, observed, total, response))
-    return FoldedLatent(pixels, time, observed, total, response, len(np.unique(samples.source_dce)))
+    cycles = len(np.unique(samples.source_dce))
+    return FoldedLatent(pixels, time[precise], observed[precise], total[precise], response[precise], cycles)
 
 
 def study_source_latents(
@@ -223,7 +227,7 @@ def study_source_latents(
 ) -> tuple[LatentModel | None, FoldedLatent]:
     """The fit, or None if the data cannot improve on the paper's values; and the folded data of the pixels with any."""
     pixels, noise = _brightest_pixels(slopes, flats, part_of(progress, 0, 0.5))
-    samples = _samples(observation, slopes, flats, pixels, noise, part_of(progress, 0.5, 0.5))
+    samples = _samples(observation, slopes, flats, pixels=pixels, noise=noise, progress=part_of(progress, 0.5, 0.5))
     if len(samples.value) < _FEWEST_SAMPLES:
         return None, _fold(samples, samples.weight, pixels)
     a1, error, tau, weight = _fit(samples)

@@ -70,15 +70,17 @@ def subtract_source_latents(
     Frames
         In the same unit. The errors grow where an overexposed pixel left a latent of unknown size.
     """
-    remover = LatentRemover(observation, latents.applied, settings.above_background)
+    remover = LatentRemover(observation, latents.applied, above_background=settings.above_background)
     sci = new_cube(frames.sci.shape, np.float32)
     err = frames.err
     for dce, is_pending in enumerate(observation.pending(settings.key)):
         if is_pending:
-            sci[dce], doubt = remover(dce, frames.sci[dce], flats[dce], frames.mask[dce] & _OVEREXPOSED == _OVEREXPOSED)
-            if doubt.ndim:
+            sci[dce], latent_error = remover(
+                dce, frames.sci[dce], flats[dce], frames.mask[dce] & _OVEREXPOSED == _OVEREXPOSED
+            )
+            if latent_error.ndim:
                 err = copy_of(err) if err is frames.err else err
-                err[dce] = np.hypot(err[dce], doubt)
+                err[dce] = np.hypot(err[dce], latent_error)
         else:
             sci[dce] = frames.sci[dce]
         if (dce + 1) % _DCES_PER_RELEASE == 0 or dce + 1 == len(sci):

@@ -83,7 +83,7 @@ class Traps:
 class LatentRemover:
     """Takes the latents out of an observation's slopes. Call it for every DCE, in time order."""
 
-    def __init__(self, observation: Observation, model: LatentModel, above_background: bool) -> None:
+    def __init__(self, observation: Observation, model: LatentModel, *, above_background: bool) -> None:
         dces = observation.dces
         self._above_background = above_background
         terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
@@ -96,7 +96,7 @@ class LatentRemover:
         self, dce: int, slope: np.ndarray, flat: np.ndarray, overexposed: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slope without latents, and their error where `overexposed` pixels left one of unknown size."""
-        doubt = self._unknown.release(dce)
+        latent_error = self._unknown.release(dce)
         for _, traps in self._terms:
             slope = slope - traps.release(dce)
         background = sky_level(slope, flat) * flat
@@ -109,7 +109,7 @@ class LatentRemover:
             self._unknown.fill(2 * signal * overexposed * self._terms[0][0])
         for amplitude, traps in self._terms:
             traps.fill(signal * (amplitude * (1 + self._growth * float(self._hours[dce]))))
-        return slope, doubt
+        return slope, latent_error
 
 
 def hours_into_aor(dces: np.ndarray) -> np.ndarray:

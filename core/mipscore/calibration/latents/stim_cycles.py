@@ -166,7 +166,9 @@ def _weigh_pairs(share: np.ndarray, within: np.ndarray, weight: np.ndarray, pair
             for second in range(first, share.shape[1]):
                 for p in range(share.shape[2]):
                     shared = (weight[d, p] - within[d, p]) * share[d, second, p]
-                    pairs[row, p] = share[d, first, p] * (shared + within[d, p] * (first == second))
+                    if first == second:
+                        shared += within[d, p]
+                    pairs[row, p] = share[d, first, p] * shared
                 row += 1
 
 

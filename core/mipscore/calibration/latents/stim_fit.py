@@ -60,8 +60,9 @@ _SIGNIFICANT = 3.0
 _LEAST_A1 = 0.01
 """Where there is hardly a first term, two would only fit the sky."""
 _LEAST_A2 = 0.001
+"""A smaller second term hardly changes τ1."""
 _MOST_A2 = 0.03
-"""A smaller term hardly changes τ1. The paper saw none larger, but bright sky can drive both terms up to cancel."""
+"""The paper saw none larger, but bright sky can drive both terms up to cancel."""
 _FEWEST_TO_TEST = 10
 """Fewer cycles do not measure their own scatter well enough to test for the second term."""
 
@@ -124,8 +125,9 @@ def _basis_levels(flashes: FlashTrain, ends: np.ndarray, hours: np.ndarray) -> n
 def basis_in_dces(observation: Observation, flashes: FlashTrain, stim_length: float) -> np.ndarray:
     """(DCE, 2 × basis): the mean over each DCE of what each of `model_coefficients` adds, as a fraction of a flash."""
     ends, hours, latest, elapsed = _flash_times(observation, flashes.dce, stim_length)
-    times = elapsed, observation.dces["exptime"].clip(1e-3)
-    start, length = (np.minimum(each[:, None] / np.tile(BASIS_TAUS, 2), 100) for each in times)
+    taus = np.tile(BASIS_TAUS, 2)
+    start = np.minimum(elapsed[:, None] / taus, 100)
+    length = np.minimum(observation.dces["exptime"].clip(1e-3)[:, None] / taus, 100)
     return _basis_levels(flashes, ends, hours)[latest] * np.exp(-start) * -np.expm1(-length) / length
 
 
@@ -145,7 +147,8 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
     if sub.duration:
         summed *= np.sinh(sub.duration / 2 / taus) / (sub.duration / 2 / taus)  # the mean over a part, by its middle
     period = np.minimum(np.diff(ends, append=np.inf), _LONGEST_CYCLE / _TAIL)
-    owner = np.where(np.isinf(elapsed), 0, latest + (elapsed > _TAIL * period[latest]))
+    owner = np.where(elapsed > _TAIL * period[latest], latest + 1, latest)
+    owner[np.isinf(elapsed)] = 0
     pause = np.diff(dces["time"], prepend=-np.inf) > 3 * (sub.duration or dces["planes"] * dces["read_time"])
     label = np.cumsum(pause | (np.diff(owner, prepend=-1) != 0))
 
@@ -166,8 +169,19 @@ def _cycles(observation: Observation, flashes: FlashTrain, sub: SubSlopes, stim_
         time = time / max(np.abs(time).max(), 1)
         signal = np.where(known, signal, 0)
         share = divide(weight, total[:, None], fill=0)
-        signal, share, total = (np.ascontiguousarray(each) for each in (signal, share, total))
-        return Cycle(rows, signal, share, total, basis, since, time, basis_products(basis))
+        signal = np.ascontiguousarray(signal)
+        share = np.ascontiguousarray(share)
+        total = np.ascontiguousarray(total)
+        return Cycle(
+            rows=rows,
+            signal=signal,
+            share=share,
+            weight=total,
+            basis=basis,
+            since=since,
+            time=time,
+            products=basis_products(basis),
+        )
 
     numbers = _at_most(np.unique(label), _MOST_RAMPS * (label[-1] + 1) // sub.slope[:, 0].size)
     return [each for each in for_each(cycle, list(numbers)) if each]
@@ -236,6 +250,7 @@ def _fit(
     start: LatentModel,
     observation: Observation,
     sky_seen: SkyModel | None,
+    *,
     growth: bool,
     second_term: bool,
 ) -> tuple[LatentModel, list[WeightedCycle]]:
@@ -253,7 +268,9 @@ def _fit(
         weighted = for_each(partial(WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
         curvature = _ramp_pattern(weighted)
         sums = normal_equations(weighted, curvature)
-        fitted, errors, population = fit_pixels(*sums, typical_tau, growth, second_term, population)
+        fitted, errors, population = fit_pixels(
+            *sums, typical_tau, growth=growth, second_term=second_term, earlier=population
+        )
         images = {name: _as_image(values, live) for name, values in fitted.items()}
         model = LatentModel(**images, origin=f"fitted to {len(cycles)} flashes", source="fit", errors={})
         before = coefficients
@@ -268,7 +285,7 @@ def _fit(
     weighted = for_each(partial(WeightedCycle, coefficients=coefficients, pattern=pattern), cycles)
     if population is None:
         return model, weighted
-    shared = array_errors(partial(cycle_equations, weighted), model, live, growth)
+    shared = array_errors(partial(cycle_equations, weighted), model, live, growth=growth)
     found = {name: FitError(error, _as_image(errors[name], live)) for name, error in shared.items()}
     return replace(model, errors=found), weighted
 
@@ -300,19 +317,20 @@ def study_stim_latents(
     flashes: FlashTrain,
     sub: SubSlopes,
     settings: LatentSettings,
+    *,
     fallback: LatentModel,
     sky_seen: SkyModel | None = None,
 ) -> tuple[LatentModel, FoldedLatent]:
     """The fitted model, or `fallback` if no fit is wanted or possible, and the folded data."""
     live = ~observation.dead
     cycles = _cycles(observation, flashes, sub, settings.stim_length)
-    fit = partial(_fit, cycles, fallback, observation, sky_seen, settings.fit_growth)
+    fit = partial(_fit, cycles, fallback, observation, sky_seen, growth=settings.fit_growth)
     # The fit runs even when it is not to be used, since the folded data need a baseline that the latent does not bias.
-    model, weighted = fit(settings.second_term == "yes")
+    model, weighted = fit(second_term=settings.second_term == "yes")
     if settings.second_term == "auto" and observation.band == 160 and len(cycles) >= _FEWEST_TO_TEST:
         significance = _second_term_significance(weighted, model, live)
         if significance > _SIGNIFICANT and np.median(model.a1[live]) > _LEAST_A1:
-            both, reweighted = fit(True)
+            both, reweighted = fit(second_term=True)
             if _LEAST_A2 < np.median(both.a2[live]) < _MOST_A2:
                 origin = f"{both.origin}, with a second term found at {significance:.1f}σ"
                 model = replace(both, origin=origin)

@@ -80,7 +80,9 @@ def fit_stim_latents(
     if survey is None:
         return None, None
     stored = stored_latents(observation, fit_options)
-    fitted, folded = study_stim_latents(observation, survey.flashes, survey.parts, fit_options, stored, sky_model)
+    fitted, folded = study_stim_latents(
+        observation, survey.flashes, survey.parts, fit_options, fallback=stored, sky_seen=sky_model
+    )
     return Latents(fitted, fitted, folded), survey.flashes
 
 

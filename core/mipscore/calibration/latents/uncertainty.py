@@ -17,12 +17,17 @@ _STEP = 0.01
 _PRIOR_WIDTHS = {"a1": 100.0, "tau1": 0.7, "growth": 1.0, "a2": 3.0, "tau2": 0.3}
 """About those of the fit itself: as fractions of the value, or per hour for the growth."""
 _A1_BIAS = 0.03
+"""The fractional error of a1 that simulated fits have beyond their scatter."""
 _TAU_BIAS = {24: 0.15, 70: 0.015, 160: 0.03}
-"""The fractional errors that simulated fits have beyond their scatter."""
+"""The same for τ1, by band."""
 
 
 def array_errors(
-    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], model: LatentModel, live: np.ndarray, growth: bool
+    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    model: LatentModel,
+    live: np.ndarray,
+    *,
+    growth: bool,
 ) -> dict[Parameter, float]:
     """The fractional 1σ errors of a1 and τ1, with every fitted parameter free to change with them.
 
@@ -30,7 +35,11 @@ def array_errors(
     each flash's own scatter, so χ² alone would understate the errors. They come from leaving out each cycle in turn,
     and are never less than χ² says.
     """
-    names = ["a1", "tau1"] + ["growth"] * growth + ["a2", "tau2"] * bool(model.a2.any())
+    names = ["a1", "tau1"]
+    if growth:
+        names.append("growth")
+    if model.a2.any():
+        names += ["a2", "tau2"]
     coefficients = model_coefficients(model, live)
 
     def slope(name: str) -> np.ndarray:

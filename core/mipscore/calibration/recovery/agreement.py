@@ -40,7 +40,9 @@ class _Sums:
 
     def add(self, rows: np.ndarray, ours: Frames, theirs: np.ndarray) -> None:
         known = np.isfinite(ours.sci + theirs) & (ours.err > 0)
-        sci, err, theirs = (np.where(known, each, np.nan) for each in (ours.sci, ours.err, theirs))
+        sci = np.where(known, ours.sci, np.nan)
+        err = np.where(known, ours.err, np.nan)
+        theirs = np.where(known, theirs, np.nan)
         difference = sci - theirs
         difference -= nanmedian(difference, axis=0)
         scatter = float(np.nan_to_num(robust_std((difference / err).ravel()[::3])))
@@ -80,9 +82,8 @@ def compare_with_bcds(
     sums = _Sums(shape, settled)
     for block in blocks:
         sums.add(*block)
-    (pixel_ratio, pixel_offset, pixel_noise), (dce_ratio, dce_offset, dce_noise) = (
-        _ratio_and_offset(each) for each in (sums.by_pixel, sums.by_dce)
-    )
+    pixel_ratio, pixel_offset, pixel_noise = _ratio_and_offset(sums.by_pixel)
+    dce_ratio, dce_offset, dce_noise = _ratio_and_offset(sums.by_dce)
     ours, theirs, on_sources, differing = sums.on_sources
     has_sources = on_sources >= _FEWEST_ON_SOURCES and theirs > 0
     source_ratio = float(ours / theirs) if has_sources else np.nan
@@ -101,10 +102,13 @@ def compare_with_bcds(
         ),
         f"Single measurements differ by {scatter:.2f} times their uncertainty",
     ]
-    stray_dces, stray_pixels = (
-        float(divide(np.sum(np.abs(each - offset) > 2 * allowed + _CLIP * noise), np.isfinite(each).sum(), fill=0))
-        for each, noise in ((dce_offset[settled], dce_noise[settled]), (pixel_offset, pixel_noise))
-    )
+
+    def stray_share(offsets: np.ndarray, noise: np.ndarray) -> float:
+        stray = np.abs(offsets - offset) > 2 * allowed + _CLIP * noise
+        return float(divide(stray.sum(), np.isfinite(offsets).sum(), fill=0))
+
+    stray_dces = stray_share(dce_offset[settled], dce_noise[settled])
+    stray_pixels = stray_share(pixel_offset, pixel_noise)
     missed = differing / on_sources if has_sources else 0.0
     checks = {
         "no measurement has a value in both": np.isnan(offset),
@@ -116,4 +120,13 @@ def compare_with_bcds(
         f"single measurements differ by {scatter:.1f} times their uncertainty": scatter > _LARGEST_SCATTER,
     }
     problems = tuple(text for text, failed in checks.items() if failed)
-    return Agreement(pixel_ratio, pixel_offset, dce_ratio, dce_offset, level, source_ratio, tuple(summary), problems)
+    return Agreement(
+        pixel_ratio=pixel_ratio,
+        pixel_offset=pixel_offset,
+        dce_ratio=dce_ratio,
+        dce_offset=dce_offset,
+        background=level,
+        source_ratio=source_ratio,
+        summary=tuple(summary),
+        problems=problems,
+    )

@@ -91,15 +91,18 @@ def _gather(x: np.ndarray, b: np.ndarray, signal: np.ndarray, since_flash: np.nd
     for slack in (0.3, 0.1, 0.02, 0.02):
         noise = np.nan_to_num(robust_std(np.where(known, residual, np.nan), axis=0)) + 1e-7
         kept = known & (residual**2 < _CLIP**2 * (noise**2 + (slack * excess) ** 2))
-        weight = kept / (noise**2 + (slack * signal) ** 2)
-        (ours, dx), (theirs, db), (_, dz) = (_detrend(each, weight, terms) for each in (x, b, signal))
+        weight = np.where(kept, 1 / (noise**2 + (slack * signal) ** 2), 0)
+        ours, dx = _detrend(x, weight, terms)
+        theirs, db = _detrend(b, weight, terms)
+        _, dz = _detrend(signal, weight, terms)
         response = (weight * dz * db).sum(axis=0)
         spread = (weight * dz * dz).sum(axis=0)
         scatter = divide((weight * db * db).sum(axis=0), kept.sum(axis=0), fill=0)
-        detected = (response > _DETECTION * np.sqrt(spread * scatter)) & (signal * kept).any(axis=0)
+        detected = (response > _DETECTION * np.sqrt(spread * scatter)) & (kept & (signal != 0)).any(axis=0)
         by_sources = divide((weight * dz * dx).sum(axis=0), np.where(detected, response, 0), fill=1)
         # The residuals are correlated in time, through the stims; hence the 2.
-        source_weight = detected / (2 * divide(spread, response**2, fill=1) + (0.005 * by_sources) ** 2)
+        variance = 2 * divide(spread, response**2, fill=1) + (0.005 * by_sources) ** 2
+        source_weight = np.where(detected, 1 / variance, 0)
         by_noise, noise_weight = _slope_by_noise(dx, db, kept & (signal == 0))
         slope = np.where(detected, by_sources, np.where(noise_weight > 0, by_noise, slope))
         residual = dx - slope * db
@@ -147,6 +150,7 @@ def recover_germanium(
     theirs: np.ndarray,
     since_flash: np.ndarray,
     band: int,
+    *,
     dark: np.ndarray | None = None,
     illumination: np.ndarray | None = None,
 ) -> GeCalibration | None:
@@ -172,7 +176,9 @@ def recover_germanium(
     if live.sum() < _FEWEST:
         return None
     signal = source_signal(theirs - nanmedian(theirs, axis=0))
-    x, b, signal = (each[:, live].astype(float) for each in (ours, theirs, signal))
+    x = ours[:, live].astype(float)
+    b = theirs[:, live].astype(float)
+    signal = signal[:, live].astype(float)
     seen = _gather(x, b, signal, since_flash)
     typical = TYPICAL_DARK[band]
     if illumination is not None:

@@ -91,7 +91,9 @@ def _germanium(observation: Observation, archive: ArchiveFrames, progress: Progr
         rows = rows[np.arange(len(rows)) // _BLOCK % (len(rows) // _MOST_GE_DCES + 1) == 0]
         since = observation.since_flash
         x = np.where(ours.mask[rows] & _SATURATED, np.nan, ours.sci[rows])
-        if found := recover_germanium(x, archive.sci[rows] / factor, since[rows], band, dark, illumination):
+        if found := recover_germanium(
+            x, archive.sci[rows] / factor, since[rows], band, dark=dark, illumination=illumination
+        ):
             if dark is None:
                 dark = found.dark
                 text = f"median {nanmedian(found.dark):.4f} stim units"
@@ -120,7 +122,9 @@ def _factor(observation: Observation) -> float:
 
 
 def _silicon_slopes(observation: Observation, progress: Progress) -> Slopes:
-    dark, read2, q = (_data(observation, kind) for kind in ("DARK", "READ2", "LIN"))
+    dark = _data(observation, "DARK")
+    read2 = _data(observation, "READ2")
+    q = _data(observation, "LIN")
     corrections = SiCorrections(dark, read2, 0.0, DroopSettings().coupling, True, q)
     if observation.readout == "raw":
         return _fit_ramps(observation, SiCorrector(observation, RejectSettings.for_band(24), corrections), progress)
@@ -167,15 +171,21 @@ def _dark_file(observation: Observation, slope: np.ndarray) -> np.ndarray:
 
 
 def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progress: Progress) -> Observation:
-    has_dark, has_q = (kind in observation.calibration for kind in ("DARK", "LIN"))
+    has_dark = "DARK" in observation.calibration
+    has_q = "LIN" in observation.calibration
     slopes = _silicon_slopes(observation, progress)
     groups = _flat_groups(observation, archive)
     groups = groups[:: sum(map(len, groups)) // _MOST_FOR_RESPONSE + 1]
     exposures = [_exposures(observation, archive, slopes, rows) for rows in groups]
     reads = float(np.median(observation.dces["exptime"] / observation.dces["read_time"]))
     by_read2 = 6 * _READ2_OFFSET / (reads * (reads + 1) * observation.array.read_time)
-    width = 0.0 if has_dark else 1.0 + by_read2 * ("READ2" not in observation.calibration)
-    found = fit_response(exposures, width, not has_q)
+    if has_dark:
+        width = 0.0
+    elif "READ2" in observation.calibration:
+        width = 1.0
+    else:
+        width = 1.0 + by_read2
+    found = fit_response(exposures, width, fit_q=not has_q)
     dark = None
     sky = float(nanmedian(exposures[0].theirs))
     if not has_q and found.q_error < abs(found.q) / 2:
@@ -183,7 +193,7 @@ def _dark_and_linearity(observation: Observation, archive: ArchiveFrames, progre
         observation = _with_recovered(observation, "LIN", np.full(observation.shape, found.q, np.float32), text)
     elif not has_q:
         observation.report.add("assumed", "No source is bright enough to show the nonlinearity in the BCDs")
-        found = fit_response(exposures, width, False)
+        found = fit_response(exposures, width, fit_q=False)
     if not has_dark and "FLAT" in observation.calibration:
         flats = choose_flats(observation, observation.calibration["FLAT"], FlatSettings())
         left = []

@@ -46,7 +46,7 @@ class Exposures:
         sky = nanmedian(self.theirs.reshape(len(self.theirs), -1), axis=1)[:, None, None]
         signal = source_signal(self.theirs - sky)
         before = np.nan_to_num(self.earlier - sky)
-        contrast = divide(signal * (before < _LATENT_SOURCE * signal), sky, fill=0)
+        contrast = divide(np.where(before < _LATENT_SOURCE * signal, signal, 0), sky, fill=0)
         return contrast, (signal == 0) & (before < _LATENT_SOURCE * sky)
 
 
@@ -74,7 +74,7 @@ def _source_samples(group: Exposures) -> np.ndarray:
     return np.array([*values, y, np.full(len(y), group.span), contrast[dce, y, x]], float)
 
 
-def fit_response(groups: list[Exposures], dark_width: float, fit_q: bool) -> Response:
+def fit_response(groups: list[Exposures], dark_width: float, *, fit_q: bool) -> Response:
     """Fit the dark and the nonlinearity to the ratio of each source to the blank sky in the same pixel.
 
     The flat cancels in that ratio. The dark is held to `dark_width` DN/s of its usual value; 0 leaves it out.
@@ -85,11 +85,13 @@ def fit_response(groups: list[Exposures], dark_width: float, fit_q: bool) -> Res
     shape = groups[0].ours.shape[1:]
     label = np.digitize(contrast, _CONTRASTS) * _ROW_KNOTS + (row * _ROW_KNOTS // shape[0]).astype(int)
     bins = [np.flatnonzero(label == each) for each in np.flatnonzero(np.bincount(label) >= _FEWEST_IN_BIN)]
+    q_width = _LARGEST_Q if fit_q else 0.0
     knots = np.linspace(0, shape[0] - 1, _ROW_KNOTS)
     by_row = np.array([np.interp(np.arange(shape[0]), knots, unit) for unit in np.eye(_ROW_KNOTS)]).T
 
     def unpack(values: np.ndarray) -> tuple[np.ndarray, float]:
-        return (TYPICAL_DARK + dark_width * by_row @ values[1:]) * bool(dark_width), values[0] * _LARGEST_Q * fit_q
+        dark = TYPICAL_DARK + dark_width * by_row @ values[1:] if dark_width else np.zeros(shape[0])
+        return dark, values[0] * q_width
 
     def misfit(values: np.ndarray) -> np.ndarray:
         dark, q = unpack(values)
@@ -116,7 +118,7 @@ def fit_response(groups: list[Exposures], dark_width: float, fit_q: bool) -> Res
         sigma = np.sqrt(np.diag(np.linalg.pinv(best.jac.T @ best.jac))).clip(0, 1)
     dark, q = unpack(values)
     dark_image = np.repeat(dark[:, None], shape[1], axis=1).astype(np.float32)
-    return Response(dark_image, float(np.median(sigma[1:])) * dark_width, float(q), sigma[0] * _LARGEST_Q * fit_q)
+    return Response(dark_image, float(np.median(sigma[1:])) * dark_width, float(q), sigma[0] * q_width)
 
 
 def mean_ratio(group: Exposures) -> tuple[np.ndarray, np.ndarray]:

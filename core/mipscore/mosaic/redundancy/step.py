@@ -158,6 +158,8 @@ def remove_detector_signatures(
     )
     if stims and found.has_drift:
         blank = sky.cube(~sky.read(found.mask.source))
-        frames = replace(frames, err=without_stim_error(observation, frames, stims, blank, settings.timescale))
+        frames = replace(
+            frames, err=without_stim_error(observation, frames, stims, blank=blank, timescale=settings.timescale)
+        )
     frames = _subtracted(frames, sky, found)
     return frames, found, found.mask, on_sources

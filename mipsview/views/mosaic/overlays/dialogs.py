@@ -144,7 +144,9 @@ class FluxDialog(QDialog):
         table.setSortingEnabled(True)
         table.resizeColumnsToContents()
         table.selectionModel().selectionChanged.connect(self._pick)
-        self.note = Label("Corrected is a point source's total flux, for the standard apertures only.", "muted", True)
+        self.note = Label(
+            "Corrected is a point source's total flux, for the standard apertures only.", "muted", wrap=True
+        )
         buttons = QDialogButtonBox(_Button.Close)
         buttons.rejected.connect(self.reject)
         self.save_button = buttons.addButton("Save…", QDialogButtonBox.ButtonRole.ActionRole)
