@@ -15,7 +15,7 @@ HandWork = Edit | LatentTuning | Stroke
 
 def by_hand(plan: Plan) -> list[HandWork]:
     """Edits, latent values and strokes on the source mask. An accepted suspect changes nothing, so it is not here."""
-    return [*(edit for edit in plan.edits if edit.action != "accept"), *plan.tunings, *_strokes(plan.regions)]
+    return [*plan.effective_edits, *plan.tunings, *_strokes(plan.regions)]
 
 
 def without(plan: Plan, gone: Collection[HandWork]) -> Plan:

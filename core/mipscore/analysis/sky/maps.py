@@ -235,21 +235,9 @@ def _unknown(grid: Grid) -> np.ndarray:
 
 def plan_changes(old: Plan, new: Plan) -> list[str]:
     """What differs, as phrases such as "Jumps threshold 4 → 5"."""
-
-    def text(value: object) -> str:
-        if isinstance(value, bool):
-            return "on" if value else "off"
-        return f"{value:g}" if isinstance(value, float) else str(value) or "none"
-
     changes = []
-    for key, step in new.steps.items():
-        if old.steps.get(key, step) == step:
-            continue
-        for each in step.declarations():
-            before = getattr(old.steps[key], each.name)
-            after = getattr(step, each.name)
-            if before != after:
-                label = "" if each.name == "enabled" else f" {each.label.lower()}"
-                changes.append(f"{step.title}{label} {text(before)} → {text(after)}")
+    for change in new.settings_changed_from(old):
+        label = "" if change.is_switch else f" {change.setting.label.lower()}"
+        changes.append(f"{change.step.title}{label} {change.describe_values()}")
     lists = {"edits": "hand edits", "tunings": "latent values set by hand", "regions": "marks on the mask"}
     return changes + [label for name, label in lists.items() if getattr(old, name) != getattr(new, name)]

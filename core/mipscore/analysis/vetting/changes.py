@@ -98,19 +98,20 @@ def compare(before: Outcome, after: Outcome) -> Changes:
 def describe_cause(before: Plan, after: Plan) -> str:
     """The difference between two plans, in a few words."""
     causes = []
-    for key, step in after.steps.items():
-        for each in step.declarations():
-            old = getattr(before.steps[key], each.name)
-            new = getattr(step, each.name)
-            if old != new and isinstance(new, bool):
-                causes.append(f"{step.title if each.name == 'enabled' else each.label} {'on' if new else 'off'}")
-            elif old != new:
-                old, new = (f"{value:g}" if isinstance(value, float) else value for value in (old, new))
-                causes.append(f"{each.label} {old} → {new} {each.unit}".strip())
-    was, now = ({edit for edit in plan.edits if edit.action != "accept"} for plan in (before, after))
+    for change in after.settings_changed_from(before):
+        label = change.step.title if change.is_switch else change.setting.label
+        if isinstance(change.new, bool):
+            causes.append(f"{label} {'on' if change.new else 'off'}")
+        else:
+            causes.append(f"{label} {change.describe_values()} {change.setting.unit}".strip())
+    was = set(before.effective_edits)
+    now = set(after.effective_edits)
     causes += [edit.describe_action() for edit in now - was]
     causes += [f"{edit.describe_action()} undone" for edit in was - now]
-    causes += ["Latents tuned"] * (before.tunings != after.tunings) + ["Regions"] * (before.regions != after.regions)
+    if before.tunings != after.tunings:
+        causes.append("Latents tuned")
+    if before.regions != after.regions:
+        causes.append("Regions")
     return causes[0] if len(causes) == 1 else f"{len(causes)} changes"
 
 

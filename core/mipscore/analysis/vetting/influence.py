@@ -148,7 +148,7 @@ class Influence:
         return self.photometry.flux + float(moved.sum())
 
     def _changed(self, plan: Plan) -> tuple[Edit, ...]:
-        return tuple(edit for edit in set(plan.edits) ^ set(self.result.plan.edits) if edit.action != "accept")
+        return tuple(set(plan.effective_edits) ^ set(self.result.plan.effective_edits))
 
     def _alters_flashes(self, edits: tuple[Edit, ...]) -> bool:
         observation = self.result.observation

@@ -65,8 +65,4 @@ def same_outcome(first: Plan, second: Plan) -> bool:
     """Whether two plans differ only in what has been accepted, which changes no number."""
     if not same_settings(first, second):
         return False
-    return first.edits == second.edits or _effective_edits(first) == _effective_edits(second)
-
-
-def _effective_edits(plan: Plan) -> list[Edit]:
-    return [edit for edit in plan.edits if edit.action != "accept"]
+    return first.edits == second.edits or first.effective_edits == second.effective_edits
