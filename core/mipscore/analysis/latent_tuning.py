@@ -103,7 +103,7 @@ class LatentTuner:
         """The hand values that affect no pixel outside the region."""
         return tuple(each for each in self.tunings if self.region[region_of(each.pixels, self.region.shape)].all())
 
-    def by_hand(self, parameter: Parameter | None = None, locally: bool = False) -> np.ndarray:
+    def by_hand(self, parameter: Parameter | None = None, *, locally: bool = False) -> np.ndarray:
         """(y, x): where this or any parameter is set by hand. `locally` ignores values set for the whole array."""
         found = np.zeros_like(self.region)
         for each in self.tunings:

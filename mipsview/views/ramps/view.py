@@ -320,7 +320,7 @@ class RampsView(View):
         if self._read_count:
             self._set_chosen((min(max(first, 0), self._read_count - 1), min(max(last, 0), self._read_count - 1)))
 
-    def _step_read(self, step: int, extend: bool = False) -> None:
+    def _step_read(self, step: int, *, extend: bool = False) -> None:
         first, last = self.chosen or (0, -1 if step > 0 else self._read_count)
         self._choose(first if extend else last + step, last + step)
 

@@ -125,7 +125,7 @@ class FoldPlots(QWidget):
             self.show_data(self._tuner, self._band)
             self.show_model(self._tuner, dragging=False)
 
-    def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
+    def show_model(self, tuner: LatentTuner, *, dragging: bool) -> None:
         """The axes hold still while `dragging`, unless the residual outgrows its own."""
         self._tuner = tuner
         curve = tuner.curve
@@ -155,7 +155,7 @@ class FoldPlots(QWidget):
             handle.place(time, y, text, role, left=left)
             handle.setVisible(len(curve.time) > 0 and (wanted.get(name, True) or (dragging and handle.isVisible())))
         if self._automatic:
-            self._frame(tuner, dragging)
+            self._frame(tuner, dragging=dragging)
 
     def zoom_to_fit(self) -> None:
         self._automatic = True
@@ -187,7 +187,7 @@ class FoldPlots(QWidget):
         high = height(100 * (curve.observed + curve.error))
         self._bars.setData(x=curve.time, y=(low + high) / 2, height=high - low)
 
-    def _frame(self, tuner: LatentTuner, dragging: bool) -> None:
+    def _frame(self, tuner: LatentTuner, *, dragging: bool) -> None:
         """Fit the axes to the points and the handles. The model before the first point may run off the top."""
         curve = tuner.curve
         if not len(curve.time):

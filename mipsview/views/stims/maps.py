@@ -73,7 +73,7 @@ class ArrayMap(ImageView):
         self.canvas.fit_to(~dead)
         self.canvas.zoom_to_fit()
 
-    def show_model(self, tuner: LatentTuner, dragging: bool) -> None:
+    def show_model(self, tuner: LatentTuner, *, dragging: bool) -> None:
         """The residual's colours keep their meaning while `dragging`, so that the map fades as the model improves."""
         self._tuner = tuner
         if not dragging:

@@ -134,12 +134,12 @@ class StimsView(View):
         if new_fit or old is None or (old.region != tuner.region).any():
             self.fold.show_data(tuner, band)
             self.controls.show_region(tuner)
-        self.fold.show_model(tuner, self._dragging)
+        self.fold.show_model(tuner, dragging=self._dragging)
         self.controls.show_values(tuner, band)
         settings = self.document.plan[LatentSettings]
         automatic = settings.enabled and settings.source == "fit" and not tuner.within()
         self.controls.buttons["automatic"].setEnabled(not automatic)
-        self.map.show_model(tuner, self._dragging)
+        self.map.show_model(tuner, dragging=self._dragging)
         self.map.set_marker(self.document.pixel if self.scope.kind in ("pixel", "readout") else None)
         self._show_figure(tuner)
 

@@ -29,7 +29,7 @@ def stored_latents(observation: Observation, settings: LatentSettings) -> Latent
         file = read_calibration_file(settings.file, "LATENT", observation.array)
     if file is None or settings.source == "paper":
         origin = "the paper's values" + (", as there is no LATENT file" if settings.source == "file" else "")
-        return LatentModel.uniform(observation.shape, *PAPER_VALUES[observation.band], origin, "paper")
+        return LatentModel.uniform(observation.shape, *PAPER_VALUES[observation.band], origin, source="paper")
     return LatentModel.from_file(file, observation.shape, f"from {Path(file.path).name}")
 
 

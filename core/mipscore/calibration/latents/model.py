@@ -82,7 +82,7 @@ class LatentModel:
     """For a1 and τ1, if they were fitted."""
 
     @classmethod
-    def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str, source: str = "fit") -> Self:
+    def uniform(cls, shape: tuple[int, int], a1: float, tau1: float, origin: str, *, source: str = "fit") -> Self:
         return cls(
             a1=np.full(shape, a1),
             tau1=np.full(shape, tau1),
