@@ -172,7 +172,7 @@ class StimsView(View):
 
     def _tune(self, tunings: tuple[LatentTuning, ...], dragging: bool) -> None:
         self._dragging = dragging
-        commands.tune(self.document, tunings, dragging)
+        commands.tune(self.document, tunings, dragging=dragging)
 
     def _drag_handle(self, start: LatentTuner, parameter: Parameter, move: float) -> None:
         self._tune(start.dragged(parameter, move, self.controls.mode), dragging=True)
