@@ -3,6 +3,8 @@
 import numpy as np
 
 MAD_TO_SIGMA = 1.4826
+MEDIAN_SQUARE = 0.455
+"""Of a unit normal distribution."""
 
 
 def nanmedian(values: np.ndarray, axis: int | None = None) -> np.ndarray:

@@ -11,7 +11,7 @@ from mipscore.errors import InputError
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.filters import BackgroundMatchSettings, MedianFilterSettings
 from mipscore.mosaic.redundancy.settings import RedundancySettings
-from mipscore.mosaic.self_calibration import SelfCalibrationSettings
+from mipscore.mosaic.selfcal.settings import JailbarSettings, SelfCalibrationSettings
 from mipscore.pipeline.job import Show
 from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.recipe import Recipe, plan_for
@@ -23,10 +23,11 @@ from mipscore.settings import Settings
 
 _NEVER = {
     IlluminationSettings.key: {"estimate": False},
+    SelfCalibrationSettings.key: {"enabled": False},
+    JailbarSettings.key: {"enabled": False},
     RedundancySettings.key: {"enabled": False},
     MedianFilterSettings.key: {"enabled": False},
     BackgroundMatchSettings.key: {"enabled": False},
-    SelfCalibrationSettings.key: {"enabled": False},
 }
 """Steps that adjust the data to the observation itself, and so would take out what is being measured."""
 

@@ -19,7 +19,6 @@ from mipscore.calibration.combine import Combined, clipped_mean, flat_field, med
 from mipscore.calibration.germanium.illumination import FEWEST_FOR_ILLUMINATION
 from mipscore.calibration.silicon.first_dces import FirstDceSettings
 from mipscore.calibration.silicon.flats import FlatSettings, mirror_positions
-from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.instrument.observation import MISSING
 from mipscore.io.products import image
 from mipscore.pipeline.plan import Plan
@@ -89,7 +88,7 @@ def dark(context: BuildContext, parameters: DarkParameters) -> Built:
     if context.observation.readout == "raw":
         return _dark_ramp(context, parameters)
     # The dark comes off first, so it is measured before all that follows it.
-    frames = context.up_to(JailbarSettings, "dark", "rowdroop", "droop", "linearise", "latents")["frames"]
+    frames = context.up_to(FlatSettings, "dark", "rowdroop", "droop", "linearise", "latents")["frames"]
     return combine_darks(context, frames, _after_boost(context, context.plans[-1]), parameters, unit="DN/s")
 
 
@@ -97,7 +96,7 @@ def flat(context: BuildContext, parameters: FlatParameters) -> Built:
     context.need_dithered_sky()
     observation = context.observation
     by_median = parameters.combine == "median"
-    frames = context.up_to(JailbarSettings)["frames"]
+    frames = context.up_to(FlatSettings)["frames"]
     plan = context.plans[-1]
     used = _after_boost(context, plan) & np.isfinite(frames.sci).any(axis=(1, 2))
     context.need_dces(used, FEWEST_FOR_ILLUMINATION)

@@ -11,6 +11,7 @@ from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.redundancy.findings import Redundancy, Uncertainty
+from mipscore.mosaic.selfcal.findings import SelfCalibrated
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Progress
 from mipscore.spill import release
@@ -33,6 +34,7 @@ class MosaicProducts:
     """None if no step needed one."""
     aor_offsets: dict[int, float]
     """By AORKEY, the MJy/sr that levelling subtracted."""
+    self_calibration: SelfCalibrated | None = None
 
     @property
     def usable(self) -> np.ndarray:
@@ -62,7 +64,8 @@ class MosaicProducts:
     @property
     def uncertainty(self) -> Uncertainty | None:
         """What the drift that is left adds to ERR; None if no drift was fitted."""
-        return self.redundancy.uncertainty if self.redundancy else None
+        found = self.redundancy or self.self_calibration
+        return found.uncertainty if found else None
 
     @cached_property
     def saturated(self) -> np.ndarray:
@@ -108,6 +111,7 @@ def coadd_frames(
     redundancy: Redundancy | None = None,
     mask: SourceMask | None = None,
     aor_offsets: dict[int, float] | None = None,
+    self_calibration: SelfCalibrated | None = None,
 ) -> MosaicProducts:
     """Average the measurements on each mosaic pixel.
 
@@ -137,4 +141,5 @@ def coadd_frames(
         redundancy=redundancy,
         mask=mask,
         aor_offsets=aor_offsets or {},
+        self_calibration=self_calibration,
     )

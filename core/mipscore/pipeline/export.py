@@ -13,7 +13,6 @@ import numpy as np
 
 from mipscore.calibration.germanium.flashes import FLASH_LABELS, FlashState
 from mipscore.calibration.latents.model import PARAMETERS, LatentSettings
-from mipscore.calibration.silicon.jailbars import JailbarSettings
 from mipscore.errors import InputError
 from mipscore.instrument.cautions import LEAK, NONLINEAR
 from mipscore.instrument.observation import Observation
@@ -27,7 +26,7 @@ from mipscore.io.units import SURFACE_BRIGHTNESS
 from mipscore.mosaic.filters import MedianFilterSettings
 from mipscore.mosaic.geometry.astrometry import AstrometrySettings
 from mipscore.mosaic.redundancy.settings import RedundancySettings
-from mipscore.mosaic.self_calibration import SelfCalibrationSettings
+from mipscore.mosaic.selfcal.settings import JailbarSettings, SelfCalibrationSettings
 from mipscore.parallel import Progress, no_progress
 from mipscore.pipeline.error_records import error_record_hdus
 from mipscore.pipeline.export_chopped import spectrum_cards, spectrum_hdus, total_power_cards, total_power_columns
@@ -77,6 +76,8 @@ def provenance(result: Reduced, product: str) -> fits.Header:
         header["SKYRMS"] = float(f"{known.sky_rms:.3g}"), "[MJy/sr] Diffuse structure found in the sky"
         header["DRIFTRMS"] = float(f"{known.drift_rms:.3g}"), "[MJy/sr] Drift found in the detector"
         header["LSERR"] = float(f"{known.large_scale:.3g}"), "[MJy/sr] Error when smoothed to 3 beams"
+        if known.tilt:
+            header["TILTERR"] = float(f"{known.tilt:.3g}"), "[MJy/sr] Rms error of a plane, beyond LSERR"
     add_record_of_run(header, result)
     return header
 

@@ -93,8 +93,18 @@ def _tell_of_replaced_methods(table: _OldTable) -> Iterator[str]:
         )
 
 
+def _tell_of_self_calibration(table: _OldTable) -> Iterator[str]:
+    """One fit has replaced three steps at 24 µm. Each of its parts still goes by the switch of the step that it was."""
+    if table.own("self_calibration") or table.own("jailbars"):
+        yield (
+            "At 24 µm, self-calibration, jailbars and frame offsets are now one fit, so the mosaic will differ. "
+            "It is best with self_calibration.enabled and jailbars.enabled on, as they now are by default."
+        )
+
+
 _CHANGES = (
     _tell_of_replaced_methods,
+    _tell_of_self_calibration,
     _keep_ramp_fit,
     _split_source_settings,
     _name_redundancy_method,

@@ -5,11 +5,14 @@ from mipscore.calibration.chopped import steps as chopped
 from mipscore.calibration.germanium import dark, flux_nonlinearity, illumination, stims
 from mipscore.calibration.latents import bcds, source_steps, stim_steps
 from mipscore.calibration.latents.model import LatentSettings
-from mipscore.calibration.silicon import first_dces, flats, jailbars
+from mipscore.calibration.silicon import first_dces, flats
 from mipscore.instrument.observation import Observation
-from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, self_calibration, source_mask
+from mipscore.mosaic import aor_levels, filters, outliers, products, quick_sky, source_mask
 from mipscore.mosaic.geometry import astrometry, placement
 from mipscore.mosaic.redundancy import step as redundancy
+from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.selfcal.settings import JailbarSettings, SelfCalibrationSettings
+from mipscore.mosaic.selfcal.step import self_calibrate
 from mipscore.ramps import exposure, germanium, noise, slopes
 from mipscore.ramps.settings import NoiseSettings, RejectSettings
 from mipscore.ramps.silicon import corrections, sur
@@ -76,21 +79,15 @@ _SI_CALIBRATION = (
     flux.choose_flux_factor,
     *source_steps.IN_FRAMES,
     frames.blank_dropped,
-    jailbars.level_jailbars,
     row_for(flats.FlatSettings),
     flux.convert_to_surface_brightness,
     first_dces.leave_out_first_dces,
-    *_CELLS,
-    self_calibration.self_calibrate,
 )
 _GE_BCDS = (frames.frames_from_bcds, *_CELLS, quick_sky.model_sky, *bcds.IN_BCDS, frames.drop_by_hand)
 _SI_BCDS = (
     frames.frames_from_bcds,
     *source_steps.IN_FRAMES,
-    jailbars.level_jailbars,
     first_dces.leave_out_first_dces,
-    *_CELLS,
-    self_calibration.self_calibrate,
     frames.drop_by_hand,
 )
 _OTHER_RAMPS = (exposure.reject_bad_reads, exposure.subtract_reference_levels, noise.measure_ramp_noise, *_FIT_RAMPS)
@@ -113,6 +110,9 @@ _MOSAIC = (
     outliers.reject_outliers,
     products.coadd_frames,
 )
+_SI_ROWS = (row_for(SelfCalibrationSettings), row_for(JailbarSettings))
+_MOST_PIXELS = 1024
+"""Of an array whose pixels each get a drift of their own. A larger one is self-calibrated."""
 _SED = (
     chopped.share_flash_errors,
     chopped.subtract_off_position,
@@ -140,7 +140,17 @@ def rows_of(steps: Steps) -> StepRows:
     return tuple(dict.fromkeys(step.settings for step in steps if step.settings))
 
 
-_EVERY_STEP = (*_GE_RAMPS, *_GE_CALIBRATION, *_SI_SUR, *_SI_RAW, *_SI_CALIBRATION, *_GE_BCDS, *_SI_BCDS, *_MOSAIC)
+_EVERY_STEP = (
+    *_GE_RAMPS,
+    *_GE_CALIBRATION,
+    *_SI_SUR,
+    *_SI_RAW,
+    *_SI_CALIBRATION,
+    *_GE_BCDS,
+    *_SI_BCDS,
+    *_SI_ROWS,
+    *_MOSAIC,
+)
 ALL_STEPS = {row.key: row for row in rows_of((*_EVERY_STEP, *_SED, *_TOTAL_POWER, *_OTHER_RAMPS))}
 """The settings of every row, by key."""
 
@@ -158,6 +168,15 @@ def _for_bcds(observation: Observation) -> Steps:
     return _without(steps, *done)
 
 
+def _for_mosaic(observation: Observation) -> Steps:
+    if observation.dead.size <= _MOST_PIXELS:
+        return _MOSAIC
+    # The gains act on each AOR's own sky, so they are fitted before the AORs are levelled.
+    at = _MOSAIC.index(aor_levels.level_aors)
+    rows = (*(_SI_ROWS if observation.band == 24 else ()), row_for(RedundancySettings))
+    return *_MOSAIC[:at], self_calibrate, *rows, *_without(_MOSAIC[at:], RedundancySettings)
+
+
 def sequence_of(observation: Observation) -> dict[str, Steps]:
     """The observation's steps in the order that they run, under the title of their stage."""
     stages: dict[str, Steps]
@@ -173,11 +192,9 @@ def sequence_of(observation: Observation) -> dict[str, Steps]:
     if observation.mode == "sed":
         return stages | {SPECTRUM: _SED}
     if observation.mode != "total_power":
-        return stages | {MOSAIC: _MOSAIC}
+        return stages | {MOSAIC: _for_mosaic(observation)}
     # Nothing may take a level or a pattern out of an absolute brightness.
-    never: StepRows = (*rows_of(_FILTERS), self_calibration.SelfCalibrationSettings)
-    stages |= {TOTAL_POWER: _TOTAL_POWER, MOSAIC: _MOSAIC}
-    return {title: _without(steps, *never) for title, steps in stages.items()}
+    return stages | {TOTAL_POWER: _TOTAL_POWER, MOSAIC: _without(_MOSAIC, *rows_of(_FILTERS))}
 
 
 def stages_of(observation: Observation) -> dict[str, StepRows]:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from astropy.io import fits
+from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
 from scipy.interpolate import BSpline
 
 import mipscore
@@ -16,7 +17,6 @@ from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.redundancy.afterglow import afterglow_of
 from mipscore.mosaic.redundancy.findings import LARGE_SCALE
-from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
 from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.samples import Samples
 from mipscore.mosaic.redundancy.settings import RedundancySettings

@@ -59,7 +59,8 @@ class History:
 def difference_history(sky: MosaicProducts, y: int, x: int) -> History:
     difference = np.where(sky.overlaps.used, sky.differences[:, y, x], np.nan)
     known = np.isfinite(difference)
-    signatures = sky.redundancy.history(y, x) if sky.redundancy else {}
+    found = sky.redundancy or sky.self_calibration
+    signatures = found.history(y, x) if found else {}
     return History(
         difference,
         sky.frames.mask[:, y, x] & Flag.OUTLIER.value > 0,

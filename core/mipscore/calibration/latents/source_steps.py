@@ -15,7 +15,6 @@ from mipscore.ramps.slopes import Slopes
 from mipscore.spill import copy_of, new_cube, release
 from mipscore.step import step
 
-_OVEREXPOSED = (Flag.SATURATED | Flag.NO_SLOPE).value
 _DCES_PER_RELEASE = 64
 
 
@@ -75,9 +74,8 @@ def subtract_source_latents(
     err = frames.err
     for dce, is_pending in enumerate(observation.pending(settings.key)):
         if is_pending:
-            sci[dce], latent_error = remover(
-                dce, frames.sci[dce], flats[dce], frames.mask[dce] & _OVEREXPOSED == _OVEREXPOSED
-            )
+            overexposed = (frames.mask[dce] & Flag.SATURATED.value > 0) & np.isnan(frames.sci[dce])
+            sci[dce], latent_error = remover(dce, frames.sci[dce], flats[dce], overexposed)
             if latent_error.ndim:
                 err = copy_of(err) if err is frames.err else err
                 err[dce] = np.hypot(err[dce], latent_error)

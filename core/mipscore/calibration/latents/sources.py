@@ -12,6 +12,10 @@ from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.robust import nanmedian
 
+_WING_ERROR = np.float32(0.3)
+"""The error of the latent that the rest of an overexposed star leaves, as a fraction of it."""
+_SLOWER = np.float32(1.3)
+"""A latent of unknown size may fade this many times more slowly than the fitted one."""
 _SHARPEST = 4.0
 """No star is this many times brighter than all four pixels beside it; a cosmic ray is, and leaves no latent."""
 
@@ -88,7 +92,7 @@ class LatentRemover:
         self._above_background = above_background
         terms = [(model.a1, model.tau1)] + ([(-model.a2, model.tau2)] if model.a2.any() else [])
         self._terms = [(_compact(amplitude), Traps(dces, _compact(tau))) for amplitude, tau in terms]
-        self._unknown = Traps(dces, _compact(model.tau1))
+        self._unknown = Traps(dces, _SLOWER * _compact(model.tau1))
         self._growth = _compact(model.growth)
         self._hours = hours_into_aor(dces)
 
@@ -104,9 +108,11 @@ class LatentRemover:
         if not self._above_background:
             signal += np.nan_to_num(background)
         if overexposed.any():
-            # They were at least as bright as anything that could be measured, and perhaps several times brighter.
+            # They were at least as bright as anything that could be measured. A star's wings fall as the cube of the
+            # radius, so the number of them tells how much brighter.
             signal[overexposed] = signal.max()
-            self._unknown.fill(2 * signal * overexposed * self._terms[0][0])
+            unknown = 2 * (1 + np.count_nonzero(overexposed) / 4) ** 1.5
+            self._unknown.fill(signal * np.where(overexposed, np.float32(unknown), _WING_ERROR) * self._terms[0][0])
         for amplitude, traps in self._terms:
             traps.fill(signal * (amplitude * (1 + self._growth * float(self._hours[dce]))))
         return slope, latent_error

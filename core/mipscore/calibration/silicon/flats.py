@@ -58,7 +58,7 @@ def choose_flats(observation: Observation, file: CalibrationFile | None, setting
 
 @step(None, "flats", uses=("FLAT",))
 def choose_flats_by_mirror(observation: Observation, settings: FlatSettings, note: Notify) -> Flats:
-    """Choose each DCE's flat. The latents and jailbars need it, and the flux conversion divides by it.
+    """Choose each DCE's flat. The latents need it, and the flux conversion divides by it.
 
     Returns
     -------

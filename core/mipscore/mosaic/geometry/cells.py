@@ -12,7 +12,28 @@ from mipscore.mosaic.geometry.projection import Projector, pixel_sizes
 from mipscore.robust import divide, robust_std
 from mipscore.spill import SPILL_ABOVE, new_cube, over_frames, release
 
-_PIXELS_AT_ONCE = 1 << 17
+
+@kernel()
+def _place(
+    x: np.ndarray,
+    y: np.ndarray,
+    pixels: np.ndarray,
+    frames: np.ndarray,
+    shape: tuple[int, int],
+    index: np.ndarray,
+    offset: np.ndarray,
+) -> None:
+    """Fill in these `frames` of `Cells.index` and `offset`, from the places (frame, pixel) of all their pixels."""
+    for k, frame in enumerate(frames):
+        for live, pixel in enumerate(pixels):
+            up = y[k, pixel] if y[k, pixel] == y[k, pixel] else 0.0
+            right = x[k, pixel] if x[k, pixel] == x[k, pixel] else 0.0
+            row = min(max(np.rint(up), 0.0), shape[0] - 1.0)
+            column = min(max(np.rint(right), 0.0), shape[1] - 1.0)
+            index[frame, live] = row * shape[1] + column
+            if offset.shape[1]:
+                offset[0, frame, live] = min(max(100 * (up - row), -50.0), 50.0)
+                offset[1, frame, live] = min(max(100 * (right - column), -50.0), 50.0)
 
 
 @kernel()
@@ -28,39 +49,34 @@ class Cells:
     """Measurements are (frame, live pixel) float32 arrays here. Those of frames that are not `used` need weight 0."""
 
     def __init__(
-        self, pointing: Pointing, live: np.ndarray, used: np.ndarray, *, fwhm: float, binning: int = 1
+        self, pointing: Pointing, live: np.ndarray, used: np.ndarray, *, fwhm: float, offsets: bool = True
     ) -> None:
         self.live = live
         self.used = used & ~stray_frames(pointing)
         self.column = np.unique(np.nonzero(live)[1], return_inverse=True)[1]
         """Of each live pixel, numbered from 0."""
-        size = binning * float(np.median(pixel_sizes(pointing.take(self.used))))
+        size = float(np.median(pixel_sizes(pointing.take(self.used))))
         self.grid = plan_grid(pointing, live, self.used, size, GridSettings(orientation="frames"))
         self.beam = max(fwhm / size, 1.0)
         """The FWHM in cells."""
         self.index = new_cube((len(pointing), int(live.sum())), np.int32)
-        self.offset = new_cube((2, *self.index.shape), np.int8)
-        """y and x from the cell's centre, in hundredths of a cell."""
-        self.index[~self.used] = self.offset[:, ~self.used] = 0
+        self.offset = new_cube((2, len(pointing) if offsets else 0, self.index.shape[1]), np.int8)
+        """y and x from the cell's centre, in hundredths of a cell; empty without `offsets`."""
         projector = Projector(pointing, self.grid.sky_to_plane)
-        frames = np.flatnonzero(self.used)
-        # The coarsest lattice that holds every live pixel.
-        y_live, x_live = np.nonzero(live)
-        bottom = y_live.min()
-        left = x_live.min()
-        step = max(int(np.gcd.reduce(np.concatenate([y_live - bottom, x_live - left]))), 1)
-        on_lattice = live[bottom::step, left::step]
-        count = _PIXELS_AT_ONCE * step**2 // live.size + 1
-        for start in range(0, len(frames), count):
-            some = frames[start : start + count]
-            x, y = projector.lattices(some, left, bottom, on_lattice.shape, step=step)
-            x = np.nan_to_num(x[:, on_lattice])
-            y = np.nan_to_num(y[:, on_lattice])
-            row = np.rint(y).clip(0, self.grid.shape[0] - 1)
-            column = np.rint(x).clip(0, self.grid.shape[1] - 1)
-            self.index[some] = row * self.grid.shape[1] + column
-            self.offset[:, some] = np.clip([100 * (y - row), 100 * (x - column)], -50, 50)
-            release(self.index, self.offset)
+        pixels = np.flatnonzero(live)
+
+        def work(chunk: slice) -> None:
+            some = chunk.start + np.flatnonzero(self.used[chunk])
+            self.index[chunk] = self.offset[:, chunk] = 0
+            if len(some):
+                x, y = (each.reshape(len(some), -1) for each in projector.lattices(some, 0, 0, live.shape))
+                _place(x, y, pixels, some, self.grid.shape, self.index, self.offset)
+
+        over_frames(work, self.index, self.offset[0], self.offset[1])
+
+    def take_pixels(self, pixels: np.ndarray) -> np.ndarray:
+        """(frame, pixel): the cells of some of the live pixels."""
+        return np.concatenate(over_frames(lambda some: self.index[some][:, pixels], self.index))
 
     def measurements(self, sci: np.ndarray, err: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and inverse variances from (frame, y, x) cubes; both are 0 where there is no measurement."""

@@ -28,6 +28,8 @@ class Uncertainty:
     stripes: np.ndarray
     """(simulation, y, x) on `grid`: the drift that was left in each."""
     grid: Grid
+    tilt: float = 0.0
+    """The rms error of a plane through the mosaic, where that is not part of `large_scale`."""
 
     def variance_of(self, terms: np.ndarray, ra: np.ndarray, dec: np.ndarray) -> float:
         """What the drift that is left adds to the variance of Σ terms × mosaic at these positions."""

@@ -11,7 +11,6 @@ from mipscore.mosaic.filters import OnSources
 from mipscore.mosaic.geometry.cells import Cells, match_scatter
 from mipscore.mosaic.geometry.placement import LazyCells, usable_in
 from mipscore.mosaic.redundancy.findings import Redundancy
-from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
 from mipscore.mosaic.redundancy.germanium import fit_germanium
 from mipscore.mosaic.redundancy.paper import iterate_on_mosaic
 from mipscore.mosaic.redundancy.priors import Options
@@ -24,8 +23,6 @@ from mipscore.spill import new_cube, release
 from mipscore.step import Notify, step
 
 _FEWEST_DCES = 4
-_MOST_PIXELS = 1024
-"""Of a germanium array. A larger one is fitted in blocks."""
 _CROSSING = np.radians(20)
 """Legs at a smaller angle than this count as parallel."""
 
@@ -35,8 +32,6 @@ def _options(
     settings: RedundancySettings,
     masking: SourceMaskSettings,
     regions: tuple[SkyRegion, ...],
-    *,
-    in_blocks: bool,
 ) -> Options:
     drawn = None
     if regions:
@@ -45,9 +40,8 @@ def _options(
         drawn = np.zeros(cells.grid.shape, np.float32)
         drawn[on_blank] = 1
         drawn[~on_source] = -1
-    spacing = np.inf if in_blocks else settings.timescale / 2
     return Options(
-        knot_spacing=spacing,
+        knot_spacing=settings.timescale / 2,
         anchor=settings.anchor,
         keep_gradient=settings.keep_gradient,
         drift=settings.drift,
@@ -125,23 +119,17 @@ def remove_detector_signatures(
         return make_source_mask(cells(), *measured, masking, regions).in_frames(cells())
 
     usable = usable_in(frames)
-    in_blocks = observation.dead.size > _MOST_PIXELS
-    if in_blocks:
-        sky, values, weights = measure_blocks(observation, frames, usable)
-    else:
-        sky = cells()
-        values, weights = sky.measurements(frames.sci, frames.err, usable)
+    sky = cells()
+    values, weights = sky.measurements(frames.sci, frames.err, usable)
     if np.count_nonzero(weights.any(axis=1)) < _FEWEST_DCES:
         note("needs a map or a dither of four DCEs or more", "skipped")
         note("", about=SourceMaskSettings)
         return frames, None, None, on_sources
-    if observation.readout == "bcd" and not in_blocks:  # their stated uncertainties may be off by a factor
+    if observation.readout == "bcd":  # their stated uncertainties may be off by a factor
         weights = match_scatter(values, weights)
     latents = StimLatents(latent_time or PAPER_VALUES.get(observation.band, PAPER_VALUES[70])[1], latents_fitted)
-    options = _options(sky, settings, masking, regions, in_blocks=in_blocks)
-    if in_blocks:
-        found = fit_frame_offsets(observation, sky, values, weights, settings, options, progress)
-    elif settings.method == "paper":
+    options = _options(sky, settings, masking, regions)
+    if settings.method == "paper":
         found = iterate_on_mosaic(
             observation, sky, values, weights, latents=latents, settings=settings, progress=progress
         )
@@ -149,7 +137,7 @@ def remove_detector_signatures(
         found = fit_germanium(
             observation, sky, values, weights, latents=latents, settings=settings, options=options, progress=progress
         )
-    anchored = settings.anchor != "never" and (in_blocks or settings.method == "joint")
+    anchored = settings.anchor != "never" and settings.method == "joint"
     found = replace(found, parallel_legs=has_parallel_legs(observation, sky), anchored=anchored)
     note("; ".join(found.findings()))
     note(

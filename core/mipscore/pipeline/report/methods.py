@@ -31,7 +31,10 @@ _EFFECTS = {
 }
 _SENTENCES = {
     "first_dces": "The first frames of each exposure were left out.",
-    "self_calibration": "The frames were divided by a residual flat field made from the data.",
+    "self_calibration": (
+        "Errors of the flat field, dark latents, spots and gradients were fitted together with the sky by least "
+        "squares, and any found were removed."
+    ),
     "chop": "The off-source frames were subtracted.",
     "dark_position": "The frames at the dark position of the scan mirror were subtracted.",
     "level_aors": "The backgrounds of the AORs were levelled.",

@@ -1,0 +1,46 @@
+"""Jailbars: the offsets between the four interleaved readouts of each frame."""
+
+import numpy as np
+
+from mipscore.mosaic.selfcal.model import READOUTS
+from mipscore.robust import divide
+
+_CLEAR = 30.0
+"""The χ², for three degrees of freedom, at which a frame with no saturated source shows jailbars of its own."""
+_FEWEST_ROWS = 4
+
+
+def fit_readouts(
+    rows: np.ndarray, offsets: np.ndarray, split_row: np.ndarray, saturated: np.ndarray, *, significance: float
+) -> np.ndarray:
+    """New offsets (DCE, y, readout) in MJy/sr, with a mean of zero in each frame.
+
+    Parameters
+    ----------
+    rows
+        `Residuals.rows`, as the present `offsets` left them.
+    split_row
+        (DCE,): the rows before and after this one have offsets of their own. The height of the frame for none.
+    saturated
+        (DCE,): true for frames with a saturated source, whose offsets are free. The others must show theirs.
+    """
+    count, height = offsets.shape[:2]
+    weight = rows[:, :, 1]
+    total = rows[:, :, 0] + weight * offsets
+    split_row = np.where((split_row < _FEWEST_ROWS) | (split_row > height - _FEWEST_ROWS), height, split_row)
+    is_above = np.arange(height) >= split_row[:, None]
+    in_part = np.stack([~is_above, is_above], axis=1).astype(np.float32)
+    total = in_part @ total
+    weight = in_part @ weight
+    mean = divide(total.sum(axis=(1, 2)), weight.sum(axis=(1, 2)), fill=0)
+    total -= weight * mean[:, None, None]
+    chi2 = divide(total**2, weight, fill=0).sum(axis=(1, 2))
+    signal = np.where(saturated | (chi2 > _CLEAR), np.maximum(chi2 / (READOUTS - 1) - 1, 0), 0)
+    usual = ~saturated & weight.any(axis=(1, 2))
+    if usual.any():
+        # The median of χ² for three degrees of freedom is 2.37, and has a relative variance of 1.8 / N.
+        excess = np.median(chi2[usual]) / 2.37 - 1
+        if excess > significance * np.sqrt(1.8 / np.count_nonzero(usual)):
+            signal = np.maximum(signal, excess)
+    levels = divide(total, weight, fill=0) * (signal / (1 + signal))[:, None, None]
+    return levels[np.arange(count)[:, None], is_above.astype(int)].astype(np.float32)
