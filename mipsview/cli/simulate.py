@@ -1,6 +1,7 @@
 """`mipsview simulate`: write a simulated observation."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,13 @@ def add_parser(subparsers: Any) -> None:
     add("--seed", type=int, default=0, metavar="N", help="fixes the sky, the detector and the noise (default: 0)")
     add("--aorkey", type=int, metavar="N", help="with the same seed, another AORKEY repeats the field with new noise")
     add("--ideal", action="store_true", help="leave out noise and every detector effect")
+    add(
+        "--flight-faults",
+        type=float,
+        default=0.0,
+        metavar="STRENGTH",
+        help="at 24 µm, add faults that the calibration files do not know of; 1 is about as in flight (default: 0)",
+    )
     add("--no-cal", action="store_true", help="write no calibration files")
     add("--overwrite", action="store_true", help="replace an earlier simulation")
 
@@ -90,14 +98,23 @@ def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def _simulation(args: argparse.Namespace, band: int) -> "Simulation":
-    from mipscore.simulate.parameters import IDEAL_GE, IDEAL_SI, ObservingPlan, Simulation, Sky
+    from mipscore.simulate.parameters import (
+        IDEAL_GE,
+        IDEAL_SI,
+        ObservingPlan,
+        SiEffects,
+        Simulation,
+        Sky,
+        flight_faults,
+    )
 
     sky = _given(args, "background", "stars", "convolve", "psf")
     if args.centre:
         sky["centre"] = tuple(args.centre)
     if args.sky:
         sky |= {"kind": args.sky} if args.sky in SKIES else {"file": Path(args.sky)}
-    effects: dict[str, Any] = {"ge": IDEAL_GE, "si": IDEAL_SI} if args.ideal else {}
+    effects: dict[str, Any] = {"ge": IDEAL_GE} if args.ideal else {}
+    effects["si"] = replace(IDEAL_SI if args.ideal else SiEffects(), flight=flight_faults(args.flight_faults))
     return Simulation(
         band=band,
         mode=args.mode.replace("-", "_"),

@@ -20,6 +20,7 @@ PARTS = (
     "downloads",
     "skies",
     "map_maker",
+    "self_calibration",
     "latent_tuning",
     "suspect_ranking",
     "calibration_files",

@@ -1,7 +1,7 @@
 """Fill in a `Simulation`'s `AUTO` values, and refuse observations that MIPS could not have made."""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, TypeVar, get_args
 
 from mipscore.errors import InputError
@@ -194,6 +194,8 @@ def _check_values(simulation: Simulation) -> None:
     _require(sky.radius > 0, "the nebula's radius must be positive")
     if galaxy := sky.galaxy:
         _require(0 < galaxy.radius <= _LARGEST_MAP, f"the galaxy's radius is positive, and at most {_LARGEST_MAP:g}″")
+    faults = astuple(replace(simulation.si.flight, spot_rate=0.0))
+    _require(all(0 <= size < math.inf for size in faults), "the faults of flight must be finite, and not negative")
     ge = simulation.ge
     _require(ge.unsteady_pixels >= 0, "the number of unsteady pixels must not be negative")
     _require(ge.unsteady_time > 0, "the time between the jumps of an unsteady pixel must be positive")

@@ -33,6 +33,24 @@ class Galaxy:
 
 
 @dataclass(frozen=True)
+class Transient:
+    """An asteroid or a variable star, with a Gaussian PSF. It is in the frames, and not in the truth's sky."""
+
+    east: float
+    north: float
+    """Arcsec from the centre of the field, at the `epoch`."""
+    flux: float
+    """The mean, Jy."""
+    motion: tuple[float, float] = (0.0, 0.0)
+    """East and north, in arcsec per hour."""
+    amplitude: float = 0.0
+    """Of a cosine, as a fraction of the flux. It peaks at the `epoch`."""
+    period: float = 172800.0
+    epoch: float = 0.0
+    """Seconds, on the clock of `ObservingPlan.start`."""
+
+
+@dataclass(frozen=True)
 class Sky:
     """Angles in arcsec, brightness in MJy/sr, flux in Jy."""
 
@@ -55,6 +73,9 @@ class Sky:
     """Slope of the power spectrum."""
     galaxy: Galaxy | None = None
     """Added to a sky of any kind."""
+    confusion: float = 0.0
+    """Rms of a crowd of faint galaxies, added to a sky of any kind."""
+    transients: tuple[Transient, ...] = ()
     stars: int = AUTO
     star_flux: tuple[float, float] = AUTO
     """Faintest and brightest; the rest are spaced evenly in the logarithm."""
@@ -197,6 +218,56 @@ class GeEffects:
 
 
 @dataclass(frozen=True)
+class FlightFaults:
+    """Faults of the 24 µm array that its calibration files do not know of. `flight_faults` gives the whole set."""
+
+    smooth_flat: float = 0.0
+    """Fractional rms, drawn anew for each AOR."""
+    pixel_flat: float = 0.0
+    old_dark_latents: float = 0.0
+    """The largest fraction of the response that stars of an earlier AOR have taken."""
+    bright_latent: float = 0.0
+    """MJy/sr at its peak in the first DCE. It fades over hours."""
+    spots: float = 0.0
+    """The largest fractional error that the flat leaves at the shadows of dust."""
+    spot_rate: float = 0.17
+    """Pixels that they move along y for each count of CSM_PRED; of either sign."""
+    gradient: float = 0.0
+    """Fraction of the background that the top row gains, with the mirror 100 counts above its centre."""
+    frame_offsets: float = 0.0
+    """Rms from DCE to DCE, MJy/sr."""
+    drift: float = 0.0
+    """Rms of the slow part of the offsets, MJy/sr."""
+    early_dces: float = 0.0
+    """Fraction of the response lost in the second DCE of an exposure. The third loses 0.4 of that."""
+    jailbars: float = 0.0
+    """Typical MJy/sr by which a saturated star lowers a readout."""
+    droop_error: float = 0.0
+    """Share of the droop from light beyond saturation that stays in the frame."""
+    new_dark_latents: float = 0.0
+    """Fraction of the response that a pixel loses once a star has saturated it deeply."""
+
+
+def flight_faults(strength: float = 1.0, *, spot_rate: float = FlightFaults.spot_rate) -> FlightFaults:
+    """Every fault, at `strength` times about its size in flight."""
+    return FlightFaults(
+        smooth_flat=0.002 * strength,
+        pixel_flat=0.0015 * strength,
+        old_dark_latents=0.018 * strength,
+        bright_latent=0.2 * strength,
+        spots=0.02 * strength,
+        spot_rate=spot_rate,
+        gradient=0.005 * strength,
+        frame_offsets=0.02 * strength,
+        drift=0.04 * strength,
+        early_dces=0.017 * strength,
+        jailbars=0.5 * strength,
+        droop_error=0.08 * strength,
+        new_dark_latents=0.02 * strength,
+    )
+
+
+@dataclass(frozen=True)
 class SiEffects:
     """The 24 µm array. Zero switches an effect off."""
 
@@ -227,6 +298,7 @@ class SiEffects:
     jailbars: float = 0.0
     """DN/s by which the readout that holds a frame's brightest pixel is low."""
     dead_pixels: int = 22
+    flight: FlightFaults = FlightFaults()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 A ramp has EXPTIME / SAMPTIME + 1 reads, the first at the reset. It is built in this order:
 
-1. Light, latents and hits are summed to a signal s, in DN. The nonlinearity turns that into s − q s².
+1. Light, latents and hits are summed to a signal s, in DN. The nonlinearity turns that into s − q s². The faults of
+   `flight.py`, which are off by default, act on the light.
 2. Droop, rowdroop and jailbars are added. The last two are off by default.
 3. The dark ramp, the offset of read 2 and the read noise are added. The dark current therefore causes no droop.
 
@@ -19,6 +20,7 @@ from astropy.io import fits
 from mipscore.simulate.events import EVENT_DTYPE, Events, draw_events
 from mipscore.simulate.parameters import Simulation
 from mipscore.simulate.silicon.detector import SiDetector
+from mipscore.simulate.silicon.flight import FlightModel
 from mipscore.simulate.sky.light import Light, steady_rate
 from mipscore.simulate.sky.true_sky import TrueSky
 
@@ -37,6 +39,7 @@ class SiRamps:
         self._si = simulation.si
         self._background = sky.background + simulation.offset
         self._detector = SiDetector(simulation, dces["csm_pred"])
+        self._flight = FlightModel(simulation, self._background)
         self._pixels = np.arange(self._detector.pmask.size)
         self._light = Light(simulation, sky, self._pixels)
         self._rng = {name: simulation.random("noise", name) for name in ("hits", "photons", "white")}
@@ -54,7 +57,7 @@ class SiRamps:
         cubes = []
         for i, dce in enumerate(dces):
             boost = _BOOST_FRAMES if dce["dcenum"] == 0 else 0
-            charge = self._charge(dces[i : i + 1], brightness[i], self._reads - boost)
+            charge = self._charge(dces[i : i + 1], self._flight.distort(dce, brightness[i]), self._reads - boost)
             self._add_hits(charge, dces[i : i + 1], boost)
             ramps = self._read_out(charge, brightness[i])
             raw = self._simulation.readout == "raw"

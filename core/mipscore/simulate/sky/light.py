@@ -6,10 +6,11 @@ import numpy as np
 from scipy.ndimage import spline_filter
 
 from mipscore.compiling import kernel
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.simulate.geometry import ARCSEC, frame_axes, pixel_samples
 from mipscore.simulate.parameters import Simulation
 from mipscore.simulate.sky.sed import slit_images
-from mipscore.simulate.sky.true_sky import TrueSky
+from mipscore.simulate.sky.true_sky import JY_PER_ARCSEC2, TrueSky
 
 _STEADY_LEVELS = np.array([1.05, 0.7, 0.95, 0.85])
 _SPLINE_ORDER = 2
@@ -51,12 +52,28 @@ class Light:
         if self._simulation.mode == "sed":
             background, source = slit_images(self._simulation, dces)
             return self._select(background + source)
-        return self._seen(self._sky_spline, dces) + np.float32(self._simulation.offset)
+        light = self._seen(self._sky_spline, dces) + np.float32(self._simulation.offset)
+        self._add_transients(light, dces)
+        return light
 
     def of_stars(self, dces: np.ndarray) -> np.ndarray:
         if self._simulation.mode == "sed":
             return self._select(slit_images(self._simulation, dces)[1])
         return self._seen(self._star_spline, dces)
+
+    def _add_transients(self, light: np.ndarray, dces: np.ndarray) -> None:
+        sigma = self._simulation.array.fwhm / FWHM_PER_SIGMA
+        for source in self._simulation.sky.transients:
+            since = self._simulation.plan.start + dces["time"] - source.epoch
+            places = np.add((source.east, source.north), np.outer(since / 3600, source.motion)) @ self._sky.field.turn
+            fluxes = source.flux * (1 + source.amplitude * np.cos(2 * np.pi * since / source.period))
+            peaks = fluxes / (2 * np.pi * sigma**2 * JY_PER_ARCSEC2)
+            for i in np.flatnonzero(~dces["chopped"]):
+                u = self._directions[0] - (places[i, 0] - dces["u"][i]) * ARCSEC
+                near = np.flatnonzero(np.abs(u[0]) < 6 * sigma * ARCSEC)
+                v = self._directions[1][:, near] - (places[i, 1] - dces["v"][i]) * ARCSEC
+                profile = np.exp(-0.5 * (u[:, near] ** 2 + v**2) / (sigma * ARCSEC) ** 2)
+                light[i, near] += peaks[i] * (self._weights @ profile)
 
     def _select(self, images: np.ndarray) -> np.ndarray:
         return images.reshape(len(images), -1)[:, self._pixels].astype(np.float32)

@@ -87,6 +87,16 @@ def galaxy(rng: np.random.Generator, shape: Galaxy, fwhm: float) -> Pattern:
     return Pattern(gaussian_filter(image, 7 / FWHM_PER_SIGMA) * shape.flux / cell**2, cell, periodic=False)
 
 
+def confusion(rng: np.random.Generator, rms: float, fwhm: float) -> Pattern:
+    """One faint galaxy in every three beams, with fluxes that follow a power law over a factor of 100."""
+    size = 1024
+    cells_per_beam = 4
+    count = size**2 // (3 * cells_per_beam**2)
+    points = np.bincount(rng.integers(size**2, size=count), rng.uniform(0.002, 1, count) ** -0.75, size**2)
+    image = gaussian_filter(points.reshape(size, size), cells_per_beam / FWHM_PER_SIGMA, mode="wrap")
+    return Pattern(image * rms / image.std(), fwhm / cells_per_beam, periodic=True)
+
+
 def cirrus(rng: np.random.Generator, rms: float, index: float, fwhm: float) -> Pattern:
     """Positive clouds everywhere, with the given rms over the central 64 beams."""
     size = 1024

@@ -64,6 +64,8 @@ def make_sky(simulation: Simulation, dces: np.ndarray) -> TrueSky:
         radius = max(radius if sky.kind == "nebula" else 0.0, sky.galaxy.radius + 2 * fwhm)
     inside = u**2 < radius**2 - v[:, None] ** 2
     extended_flux = float((image[inside] - level).sum(dtype=float) * cell**2 * JY_PER_ARCSEC2)
+    if sky.confusion:
+        image += _sampled(_diffuse(patterns.confusion, simulation.seed, sky.confusion, fwhm), np.inf, field, u, v)
     stars = _place_stars(simulation, field, dces)
     starlight = _draw_stars(stars, u, v, simulation)
     image += starlight
