@@ -70,13 +70,14 @@ def test_first_dces_are_left_out_of_24_micron_bcds(tmp_path):
 def test_jailbars_and_self_calibration_work_on_bcds(tmp_path):
     folder = simulated(band=24, mode="flat", plan=parameters.ObservingPlan(legs=1, leg_dces=15))
     pattern = 1 + 0.02 * np.random.default_rng(0).standard_normal((128, 128))
+    neither = recipe_with(jailbars__enabled=False, self_calibration__enabled=False)
     for step, alter in {
         "jailbars": lambda sci, _: sci + (np.arange(128) % 4 == 1),
         "self_calibration": lambda sci, _: sci * pattern,
     }.items():
         observation = bcds(folder, tmp_path / step, alter=alter)
-        on, off = (mipscore.reduce(observation, recipe_with(**{f"{step}__enabled": each})) for each in (True, False))
-        patterns = [np.nanstd(nanmedian(each.calibrated.frames.sci, axis=0)) for each in (on, off)]
+        on, off = (mipscore.reduce(observation, neither.set(f"{step}.enabled", each)) for each in (True, False))
+        patterns = [np.nanstd(nanmedian(each.sky.frames.sci, axis=0)) for each in (on, off)]
         assert patterns[0] < 0.3 * patterns[1]
 
 

@@ -40,6 +40,10 @@ class Bench:
     def sci(self, step="flux", **values):
         return self.frames(step, **values).sci[1]
 
+    def coadded(self, step, **values):
+        """As `sci`, but after the steps that need the other frames."""
+        return self.reduction.run(self.plan.changed(step, **values)).sky.frames.sci[1]
+
 
 @both_readouts
 def test_droop_adds_a_third_of_the_mean(readout):
@@ -192,9 +196,10 @@ def test_first_dces_read_low_and_are_left_out():
     assert read_flags[:4].tolist() == [ReadFlag.BIAS_BOOST, ReadFlag.BIAS_BOOST, ReadFlag.RESET, ReadFlag.USED]
 
 
-def test_jailbars_are_levelled_on_request():
-    bench = Bench("sur", sources=((0, 0, 0.5),), jailbars=10.0)
-    barred, levelled = (bench.sci("jailbars", enabled=on)[BLANK].reshape(-1, 4).mean(axis=0) for on in (False, True))
+def test_jailbars_are_levelled():
+    bench = Bench("sur", dces=8, sources=((0, 0, 0.5),), jailbars=10.0)
+    barred = bench.sci()[BLANK].reshape(-1, 4).mean(axis=0)
+    levelled = bench.coadded("jailbars", enabled=True)[BLANK].reshape(-1, 4).mean(axis=0)
     assert np.ptp(barred) == pytest.approx(10 * 0.0454, rel=0.05)
     np.testing.assert_allclose(levelled, 20, atol=0.03)
 
@@ -203,7 +208,7 @@ def test_self_calibration_stands_in_for_a_missing_flat_and_spares_the_star():
     bench = Bench("sur", dces=11, sources=((0, 0, 0.1),), flat_spread=0.02)
     flattened = bench.sci()
     bench.plan = bench.plan.changed("flat", enabled=False)
-    calibrated = bench.sci("self_calibration", enabled=True)
+    calibrated = bench.coadded("self_calibration", enabled=True)
     star = flattened > 25
     assert bench.sci()[BLANK].std() > 0.2 > 0.08 > calibrated[BLANK].std()
     assert calibrated[star].sum() == pytest.approx(flattened[star].sum(), rel=0.003)

@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 from mipscore.errors import InputError
 from mipscore.simulate.sky.true_sky import JY_PER_ARCSEC2
 from mipsview.cli import simulate as command
-from support.simulated import raw_files, truth
+from support.simulated import raw_files, read_raw, truth
 
 
 def run(folder, options):
@@ -18,6 +18,15 @@ def run(folder, options):
     command.add_parser(parser.add_subparsers())
     args = parser.parse_args(["simulate", "-o", str(folder), "--legs", "1", "--leg-dces", "4", *options.split()])
     return args.run(args)
+
+
+def test_faults_of_flight_have_the_strength_asked_for(tmp_path):
+    options = "--band 24 --ideal --sky blank --stars 0 --background 100 --flight-faults"
+    assert run(tmp_path, f"{options} 2") == 0
+    levels = read_raw(tmp_path)[1][:, 0].mean(axis=(1, 2))
+    assert levels[1] / levels[3] == pytest.approx(1 - 2 * 0.017, abs=0.003)
+    with pytest.raises(InputError, match="faults of flight"):
+        run(tmp_path / "other", f"{options} -1")
 
 
 def test_three_bands_share_one_aor_and_the_same_stars(tmp_path, capsys):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mipscore.instrument.arrays import MIPS24
-from mipscore.simulate.parameters import IDEAL_SI, ObservingPlan, Simulation, Sky
+from mipscore.simulate.parameters import IDEAL_SI, FlightFaults, ObservingPlan, Simulation, Sky
 from support.simulated import cal, read_raw, simulated, truth
 
 DT = MIPS24.read_time
@@ -86,6 +86,13 @@ def test_hits_are_listed_by_their_plane_in_the_file():
     hits = truth(folder, "HITS")
     assert (np.abs(steps) > 3).sum() == len(hits) > 100
     assert steps[hits["DCENUM"], hits["READ"] - 2, hits["Y"] - 1, hits["X"] - 1] == pytest.approx(hits["DN"], abs=2)
+
+
+def test_faults_of_flight_reach_the_reads_and_not_the_calibration_files():
+    folder, low = signal(flight=FlightFaults(early_dces=0.02))
+    clean_folder, clean = signal()
+    np.testing.assert_allclose(low[:, -1].mean(axis=(1, 2)) / clean[:, -1].mean(axis=(1, 2)), [0.98, 0.992], atol=5e-4)
+    np.testing.assert_array_equal(cal(folder, "FLAT"), cal(clean_folder, "FLAT"))
 
 
 def test_jailbars_lower_one_column_in_four():
