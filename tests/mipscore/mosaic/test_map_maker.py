@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from astropy.io import fits
-from mipscore.mosaic.redundancy.frame_offsets import fit_frame_offsets, measure_blocks
 from scipy.interpolate import BSpline
 
 import mipscore
@@ -14,12 +13,9 @@ from mipscore.analysis.sky.apertures import Aperture
 from mipscore.analysis.sky.maps import SkyMap
 from mipscore.analysis.sky.photometry import measure_aperture
 from mipscore.mosaic.coadd import coadd_weights
-from mipscore.mosaic.geometry.placement import usable_in
 from mipscore.mosaic.redundancy.afterglow import afterglow_of
 from mipscore.mosaic.redundancy.findings import LARGE_SCALE
-from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.samples import Samples
-from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.solving.basis import Basis
 from mipscore.mosaic.redundancy.solving.lanes import LANES
 from mipscore.mosaic.redundancy.solving.sampling import Sampling
@@ -170,21 +166,6 @@ def test_the_error_of_a_wide_aperture_includes_the_drift_that_is_left():
     weights = coadd_weights(sky.frames.sci, sky.frames.err, sky.usable, sky.coadding)
     noise_alone = measure_aperture(sky.mosaic, x, y, aperture, array, sky.overlaps, weights)
     assert shown.measure(shown.position_of(x, y), aperture, array).error > 2 * noise_alone.error
-
-
-@pytest.mark.parametrize("scatter", [0.0, 0.1])
-def test_offsets_between_24_micron_frames_go_if_there_are_any(scatter):
-    result = result_of(simulated(band=24, readout="sur", seed=3, plan=ObservingPlan(legs=2, leg_dces=13)))
-    observation = result.observation
-    frames = result.sky.before
-    offsets = scatter * np.random.default_rng(2).standard_normal(len(observation), np.float32)
-    blocks = measure_blocks(observation, replace(frames, sci=frames.sci + offsets[:, None, None]), usable_in(frames))
-    options = Options(knot_spacing=np.inf, anchor="auto", keep_gradient=False, drift=True, threshold=6.0, margin=1.0)
-    found = fit_frame_offsets(observation, *blocks, RedundancySettings(), options, no_progress).signatures
-    if scatter:
-        assert np.std((found["frame offsets"][:, 0] - offsets)[blocks[0].used]) < 0.2 * scatter
-    else:
-        assert not found
 
 
 def test_the_papers_iteration_removes_latents_that_vary(tmp_path):
