@@ -9,9 +9,8 @@ import numpy as np
 
 from mipscore.instrument.flags import Flag
 from mipscore.instrument.observation import Frames
-from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.mosaic.geometry.cells import Cells
-from mipscore.mosaic.redundancy.findings import LARGE_SCALE, Uncertainty
+from mipscore.mosaic.selfcal.errors import describe_errors
 from mipscore.mosaic.selfcal.findings import SelfCalibrated
 from mipscore.mosaic.selfcal.gains import FineGains
 from mipscore.mosaic.selfcal.model import NEVER, READOUTS, Fault, Faults, Schedule
@@ -19,7 +18,7 @@ from mipscore.mosaic.selfcal.passes import Passes, Residuals
 from mipscore.mosaic.selfcal.readouts import fit_readouts
 from mipscore.mosaic.selfcal.sky import Sky, estimate_sky
 from mipscore.mosaic.selfcal.terms import tilt_of_rows
-from mipscore.mosaic.selfcal.wide import DRAWS, WideFit
+from mipscore.mosaic.selfcal.wide import WideFit
 from mipscore.parallel import Progress
 from mipscore.robust import robust_std
 from mipscore.spill import over_frames
@@ -167,10 +166,20 @@ class SelfCalibration:
     def _findings(self, sky: Sky, weight: np.ndarray, level: float) -> SelfCalibrated:
         wide = self._wide
         offsets = wide.values("offsets", "offset")
+        flat = (wide.flat() + self._fine.flat).astype(np.float32)
+        uncertainty = describe_errors(
+            self._passes.cells,
+            self._schedule,
+            sky,
+            wide,
+            flat=level * flat,
+            cell_weight=float(np.median(weight[weight > 0])),
+            offsets_rms=float(robust_std(offsets[self._schedule.frames])),
+        )
         return SelfCalibrated(
             schedule=self._schedule,
             fitted=self._options.faults,
-            flat=(wide.flat() + self._fine.flat).astype(np.float32),
+            flat=flat,
             dark_latents=self._fine.late,
             onset=self._onset,
             spots=self._fine.spots,
@@ -180,30 +189,5 @@ class SelfCalibration:
             offsets=offsets,
             jailbars=self._jailbars,
             sky_level=level,
-            uncertainty=self._uncertainty(sky, weight, float(robust_std(offsets[self._schedule.frames]))),
-        )
-
-    def _uncertainty(self, sky: Sky, weight: np.ndarray, offsets_rms: float) -> Uncertainty:
-        """From the draws of the wide faults' errors, and the noise of the map with these weights."""
-        stripes, node_weight = self._wide.errors()
-        y, x = np.nonzero(node_weight > 0.1 * np.median(node_weight[node_weight > 0]))
-        rows, columns = np.indices(node_weight.shape)
-        plane = np.stack(
-            [np.ones(rows.shape), (rows - y.mean()) / max(y.std(), 1), (columns - x.mean()) / max(x.std(), 1)]
-        )
-        planes = np.linalg.lstsq(plane[:, y, x].T, stripes[:, y, x].T, rcond=None)[0].T
-        stripes -= np.tensordot(planes, plane, 1)
-        # A slow drift of the offsets, as large as their scatter, would be one with a tilt of the flat and of the sky.
-        tilt = float(np.hypot(np.sqrt(np.mean(planes[:, 1:] ** 2) * 2), offsets_rms))
-        angles = np.pi * np.arange(DRAWS) / DRAWS
-        tilts = tilt * np.tensordot(np.column_stack([np.cos(angles), np.sin(angles)]), plane[1:], 1)
-        sigma = LARGE_SCALE * self._passes.cells.beam / FWHM_PER_SIGMA
-        noise = 1 / (4 * np.pi * sigma**2 * float(np.median(weight[weight > 0])))
-        return Uncertainty(
-            sky_rms=float(robust_std(sky.binned[sky.binned_weight > 0])),
-            drift_rms=offsets_rms,
-            large_scale=float(np.sqrt(np.mean(stripes[:, y, x] ** 2) + noise)),
-            stripes=(stripes + tilts).astype(np.float32),
-            grid=self._wide.nodes.grid,
-            tilt=tilt,
+            uncertainty=uncertainty,
         )
