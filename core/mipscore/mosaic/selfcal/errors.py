@@ -75,6 +75,7 @@ def describe_errors(
     wide: WideFit,
     *,
     flat: np.ndarray,
+    unsettled: float,
     cell_weight: float,
     offsets_rms: float,
 ) -> Uncertainty:
@@ -84,6 +85,8 @@ def describe_errors(
     ----------
     flat
         (AOR, y, x): what the errors of the flat have added to the typical sky, MJy/sr.
+    unsettled
+        The rms by which more turns would still change the faults, MJy/sr.
     cell_weight
         One over the variance of a typical cell of the map.
     offsets_rms
@@ -105,7 +108,7 @@ def describe_errors(
     return Uncertainty(
         sky_rms=float(robust_std(sky.binned[sky.binned_weight > 0])),
         drift_rms=offsets_rms,
-        large_scale=float(np.sqrt(np.mean(errors[:, y, x] ** 2) + stripes_rms**2 + noise)),
+        large_scale=float(np.sqrt(np.mean(errors[:, y, x] ** 2) + stripes_rms**2 + unsettled**2 + noise)),
         stripes=(errors + tilts + np.multiply.outer((-1) ** np.arange(DRAWS), stripes)).astype(np.float32),
         grid=wide.nodes.grid,
         tilt=tilt,

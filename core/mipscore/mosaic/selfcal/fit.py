@@ -28,8 +28,9 @@ _BLOCKS = 8
 _MOST_ROUGH_TURNS = 4
 _FRESH_TURNS = 0, 1, 3
 """Those in which the wide faults' equations are made anew."""
-_SETTLED = 0.03
+_SETTLED = 0.015
 """The rms change in a turn, over the noise of one measurement, below which the fit stands."""
+_SLOWEST_FALL = 0.8
 _DARK_LATENT_REACH = 3
 """Pixels from an overexposed one."""
 _UNKNOWN = np.float32(1e12)
@@ -67,6 +68,14 @@ def _survey_overexposure(frames: Frames, schedule: Schedule) -> tuple[np.ndarray
             own = onset[schedule.aor[dce]]
             own[binary_dilation(lost, iterations=_DARK_LATENT_REACH) & (own == NEVER)] = dce + 1
     return row, onset
+
+
+def _still_to_come(changes: list[float]) -> float:
+    """The sum of all further changes, if they go on falling as the last two did."""
+    if len(changes) < 2:
+        return changes[-1]
+    ratio = min(changes[-1] / max(changes[-2], 1e-30), _SLOWEST_FALL)
+    return changes[-1] * ratio / (1 - ratio)
 
 
 class SelfCalibration:
@@ -144,6 +153,7 @@ class SelfCalibration:
             self._fit_jailbars(self._passes.residuals(sky.smooth, faults))
         reference = np.stack([sky.model[..., 0], sky.smooth[..., 1]], axis=-1)
         done = 0
+        wide_changes = []
         for turn in range(options.most_turns + _MOST_ROUGH_TURNS):
             faults = self.faults()
             sky, weight = self._map(reference, faults, sky)
@@ -155,15 +165,16 @@ class SelfCalibration:
                 # The map was so wrong that it says nothing of the fine faults, or of which measurements are outliers.
                 reference = reference + np.array([0, 10 * change**2], np.float32)
                 continue
+            wide_changes.append(change)
             level = float(np.median(sky.binned[sky.binned_weight > 0]))
             change = np.hypot(change, level * self._fine.update(residuals, self._onset, find_rate=done in (0, 2)))
             done += 1
             progress(1 - 0.7**done)
             if done == options.most_turns or (done > 1 and change < _SETTLED * self._noise):
                 break
-        return self._findings(sky, weight, level)
+        return self._findings(sky, weight, level=level, unsettled=_still_to_come(wide_changes))
 
-    def _findings(self, sky: Sky, weight: np.ndarray, level: float) -> SelfCalibrated:
+    def _findings(self, sky: Sky, weight: np.ndarray, *, level: float, unsettled: float) -> SelfCalibrated:
         wide = self._wide
         offsets = wide.values("offsets", "offset")
         flat = (wide.flat() + self._fine.flat).astype(np.float32)
@@ -173,6 +184,7 @@ class SelfCalibration:
             sky,
             wide,
             flat=level * flat,
+            unsettled=unsettled,
             cell_weight=float(np.median(weight[weight > 0])),
             offsets_rms=float(robust_std(offsets[self._schedule.frames])),
         )
