@@ -22,15 +22,12 @@ from support.simulated import TINY, raw_files
 
 # Linux only. Unlike getrusage, VmHWM does not count the parent's memory.
 JOB = """
-import os, re, sys, tempfile, time
+import re, sys, tempfile, time
 import mipscore
-recipe = mipscore.Recipe()
-for step in os.environ.get("STEPS_ON", "").split():
-    recipe = recipe.set(step + ".enabled", True)
 for folder in sys.argv[1:]:
     start = time.perf_counter()
     with tempfile.TemporaryDirectory() as out:
-        mipscore.reduce(mipscore.load(folder), recipe).write(out)
+        mipscore.reduce(mipscore.load(folder)).write(out)
 print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 TENFOLD = replace(REFERENCE, plan=ObservingPlan(legs=70, leg_dces=202))
@@ -51,12 +48,12 @@ JOBS = {
     "reference16": ("The same on 16 threads", [REFERENCE], MANY_THREADS, 1),
     "sur": ("24 µm SUR scan", [SUR], {}, RUNS),
     "sur16": ("The same on 16 threads", [SUR], MANY_THREADS, 1),
-    "selfcal": ("The same with jailbars and self-calibration", [SUR], {"STEPS_ON": "jailbars self_calibration"}, 1),
     "ten": ("Ten times the reference job", [TENFOLD], {}, 1),
     "ten16": ("The same on 16 threads", [TENFOLD], MANY_THREADS, 1),
+    "sur_ten": ("Ten times the SUR scan", [replace(SUR, plan=ObservingPlan(legs=70, leg_dces=202))], {}, 1),
     "survey": ("20 overlapping 70 µm AORs", SURVEY, {}, 1),
 }
-USUAL_ROWS = "reference reference16 sur sur16 selfcal"
+USUAL_ROWS = "reference reference16 sur sur16"
 
 
 def kept(*simulations):

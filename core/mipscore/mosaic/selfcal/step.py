@@ -23,6 +23,8 @@ _FEWEST_DCES = 4
 _PAIRS_FOR_NOISE = 4
 _SKY_FREEDOM = {"always": 0.03, "auto": 1.0, "never": 1e4}
 """By `redundancy.anchor`."""
+_FREE_TO_BEND = 10.0
+"""With `redundancy.keep_gradient`."""
 _GAINS: tuple[Fault, ...] = "flat", "dark_latents", "spots", "gradient", "early_dces"
 
 
@@ -115,7 +117,7 @@ def self_calibrate(
     options = Options(
         faults=faults,
         significance=redundancy.significance,
-        sky_freedom=_SKY_FREEDOM[redundancy.anchor],
+        sky_freedom=_SKY_FREEDOM[redundancy.anchor] * (_FREE_TO_BEND if redundancy.keep_gradient else 1),
         split_jailbars=bool(jailbars and jailbars.split),
         most_turns=redundancy.iterations,
     )
