@@ -40,7 +40,7 @@ class SourceMaskSettings(Settings):
     threshold: float = setting(
         4.0,
         "Threshold for filters",
-        "For the median filters and self-calibration: emission that stands this far out from the rest of the sky, "
+        "For the median filters: emission that stands this far out from the rest of the sky, "
         "on any scale, is a source.",
         unit="σ",
         low=2.0,
