@@ -23,7 +23,9 @@ def add_window_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--screenshot", type=Path, metavar="FILE.png", help="reduce, draw, save a picture and exit; needs no display"
     )
-    parser.add_argument("--view", choices=("ramps", "stims", "mosaic", "spectrum"), help="the view to start on")
+    parser.add_argument(
+        "--view", choices=("ramps", "stims", "mosaic", "spectrum", "selfcal"), help="the view to start on"
+    )
     parser.add_argument("--theme", choices=("light", "dark"), help="the colours, for this run")
 
 

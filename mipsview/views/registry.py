@@ -50,6 +50,11 @@ VIEWS = {
         _is_chopped,
         lambda document: "Total Power" if document.observation.mode == "total_power" else None,
     ),
+    "selfcal": Entry(
+        "mipsview.views.selfcal.view.SelfCalibrationView",
+        "Self-calibration",
+        lambda document: "self_calibration" in document.plan.steps,
+    ),
     "vetting": Entry(
         "mipsview.views.vetting.panel.VettingPanel", "Vetting", lambda document: document.observation.readout != "bcd"
     ),

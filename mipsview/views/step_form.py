@@ -5,6 +5,7 @@ from typing import Any
 
 from PyQt6.QtWidgets import QVBoxLayout, QWidget
 
+from mipscore.analysis.self_calibration import SETTINGS_IN_USE, is_self_calibrated
 from mipsview.document.document import Document
 from mipsview.widgets.form import SettingsForm
 
@@ -37,7 +38,10 @@ class StepForm(QWidget):
         self.form = None
         document = self._document
         if document.is_open and self._key in document.plan.steps:
-            self.form = SettingsForm(document.plan.steps[self._key], document.observation.band, self._names)
+            names = self._names
+            if not names and is_self_calibrated(document.observation):
+                names = SETTINGS_IN_USE.get(self._key, ())
+            self.form = SettingsForm(document.plan.steps[self._key], document.observation.band, names)
             self.form.changed.connect(self._change)
             self.form.drag_finished.connect(document.end_drag)
             self._layout.addWidget(self.form)

@@ -32,7 +32,10 @@ class PixelHistoryPlot(Plot):
         for name in history.signatures:
             if name not in self.signatures:
                 place = len(self.signatures)
-                self.signatures[name] = self.add_curve(name, _ROLES[place % len(_ROLES)], 1.5 if place == 0 else 1)
+                role = _ROLES[place % len(_ROLES)]
+                self.signatures[name] = self.add_curve(
+                    name, role, 1.5 if place == 0 else 1, dashed=place >= len(_ROLES)
+                )
         fitted = {name: values for name, values in history.signatures.items() if values[known].any()}
         for name, curve in self.signatures.items():
             curve.setData(*((times[known], fitted[name][known]) if name in fitted else ([], [])))

@@ -10,6 +10,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QButtonGroup, QCheckBox, QHBoxLayout, QPushButton, QRadioButton
 
+from mipscore.analysis.self_calibration import is_self_calibrated
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.regions import SkyRegion, paint
@@ -28,6 +29,7 @@ CLEAR, FOUND, DRAWN_SOURCE, DRAWN_BLANK = range(4)
 _COLOURS = "#00000000", "#50ffa420", "#60ff5fc4", "#5035d0e8"
 """For each of the above, with alpha first."""
 _NEVER_ANCHORED = "Redundancy's anchor is set to never, or its method to paper, so it uses no mask."
+_FOR_FILTERS = "Self-calibration needs no mask. The mask only keeps sources out of the median filters."
 _SPACING = 0.6
 """Radii between the circles of a stroke."""
 
@@ -77,6 +79,7 @@ class MaskTool(Tool):
             self.column.addWidget(widget)
         self.column.addWidget(self.plot, 1)
         self.column.addWidget(self.show_removed)
+        self.column.addStretch()
 
     @property
     def brush(self) -> Brush | None:
@@ -107,7 +110,10 @@ class MaskTool(Tool):
         if asked != self._asked:
             self._asked = asked
             document.background.submit("mosaic mask", partial(_overlay, *asked), self._show_overlay)
-        self._show_redundancy(result)
+        self_calibrated = is_self_calibrated(document.observation)
+        self.hint_label.setText(_FOR_FILTERS if self_calibrated else self.hint)
+        self.plot.setVisible(not self_calibrated)
+        self._show_redundancy(result, self_calibrated=self_calibrated)
 
     def deactivate(self) -> None:
         self._asked = None
@@ -194,11 +200,12 @@ class MaskTool(Tool):
                 tint.show()
             self._key.set(*(([-1e6], [-1e6]) if (codes == FOUND).any() else ()))  # far off, for the legend's sake
 
-    def _show_redundancy(self, result: Result) -> None:
+    def _show_redundancy(self, result: Result, *, self_calibrated: bool) -> None:
         found = result.sky.redundancy
         mask_note = result.notes.get(SourceMaskSettings.key)
         note = result.notes.get(RedundancySettings.key)
-        unused = "No step uses the mask: switch on Redundancy, or the median filters with sources masked."
+        users = "the median filters" if self_calibrated else "Redundancy, or the median filters"
+        unused = f"No step uses the mask, so marks on it change nothing: switch on {users} with sources masked."
         text = unused if result.sky.mask is None else _sentence(mask_note.text if mask_note else "")
         self.mask_note.setText(_NEVER_ANCHORED if _is_unanchored(result) else text)
         self.note.setText(" ".join(map(_sentence, found.findings())) if found else "")

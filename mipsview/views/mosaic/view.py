@@ -6,6 +6,7 @@ from html import escape
 from pathlib import Path
 
 from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QAction
 from PyQt6.QtWidgets import (
     QComboBox,
     QFileDialog,
@@ -16,6 +17,7 @@ from PyQt6.QtWidgets import (
     QWidget,
 )
 
+from mipscore.analysis.self_calibration import is_self_calibrated
 from mipscore.analysis.sky.maps import SkyMap
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.source_mask import SourceMaskSettings
@@ -88,6 +90,13 @@ class MosaicView(View):
     @property
     def tool(self) -> Tool:
         return self.tools[self.tabs.currentIndex()]
+
+    @property
+    def _steps_with_mask(self) -> tuple[str, ...]:
+        """Those that the mask tool is about."""
+        if self.document.is_open and is_self_calibrated(self.document.observation):
+            return (SourceMaskSettings.key,)
+        return SourceMaskSettings.key, RedundancySettings.key
 
     def has_data(self) -> bool:
         return self.document.is_open or self.document.images.shown is not None
@@ -162,9 +171,11 @@ class MosaicView(View):
 
     def _add_tool_actions(self) -> None:
         self._need_frames = [self.footprint_action]
+        self._tool_actions: dict[Tool, QAction] = {}
         for tool, key in zip(self.tools, ("I", "E", "C", "Shift+M"), strict=True):
             self.tabs.addTab(tool, tool.title)
             action = self.add_action(f"{tool.title} tool", partial(self.tabs.setCurrentWidget, tool), key)
+            self._tool_actions[tool] = action
             if tool in (self.pixel_tool, self.mask_tool):
                 self._need_frames.append(action)
         self.add_action("Centre the aperture on its source", self.aperture_tool.centre_on_source, menu="Edit")
@@ -291,6 +302,9 @@ class MosaicView(View):
             self.tabs.setCurrentWidget(self.pixel_tool if has_frames else self.aperture_tool)
         for action in self._need_frames:
             action.setEnabled(has_frames)
+        title = self.mask_tool.title if RedundancySettings.key in self._steps_with_mask else "Source mask"
+        self.tabs.setTabText(self.tabs.indexOf(self.mask_tool), title)
+        self._tool_actions[self.mask_tool].setText(f"{title} tool")
         self._change_tool()
 
     def _go_to(self, point: Point) -> None:
@@ -313,7 +327,7 @@ class MosaicView(View):
         is_new = self.document.step != self._own_step
         if self.isVisible():
             self._own_step = step
-        if is_new and self.tool is self.pixel_tool and step in (SourceMaskSettings.key, RedundancySettings.key):
+        if is_new and self.tool is self.pixel_tool and step in self._steps_with_mask:
             self.tabs.setCurrentWidget(self.mask_tool)
 
     # Drawing

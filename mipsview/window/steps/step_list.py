@@ -9,6 +9,7 @@ from PyQt6.QtCore import QModelIndex, QRect, QSignalBlocker, QSize, Qt
 from PyQt6.QtGui import QIcon, QPainter, QPixmap
 from PyQt6.QtWidgets import QHeaderView, QStyle, QStyledItemDelegate, QStyleOptionViewItem, QTreeWidget, QTreeWidgetItem
 
+from mipscore.analysis.self_calibration import is_self_calibrated
 from mipscore.pipeline.steps import stages_of
 from mipsview.document.document import Document
 from mipsview.widgets.plotting.legend import small_font
@@ -19,6 +20,12 @@ if TYPE_CHECKING:
 
 TITLE, NOTE = range(2)
 _MARGIN = 3
+_BESIDE_SELF_CALIBRATION = {
+    "redundancy": "On this array, Slow drift is an offset in each frame, and it is all that this step removes. The "
+    "other settings apply to every term of the self-calibration.",
+    "sources": "Find the sources, so that the median filters do not take their flux. Self-calibration needs no mask.",
+}
+"""The purposes of the steps that do less where the self-calibration takes the place of the map-maker."""
 
 
 def note_text(note: Note | None, brief: bool = False) -> str:
@@ -34,6 +41,13 @@ def full_note(note: Note | None) -> str:
         return note_text(note)
     time = f"{note.seconds * 1000:.0f} ms" if note.seconds < 0.9995 else f"{note.seconds:.1f} s"
     return f"{note_text(note) or 'done'} ({time})"
+
+
+def purpose_of(key: str, document: Document) -> str:
+    """What a step of the plan is for."""
+    if key in _BESIDE_SELF_CALIBRATION and is_self_calibrated(document.observation):
+        return _BESIDE_SELF_CALIBRATION[key]
+    return getattr(document.plan.steps.get(key), "__doc__", None) or ""
 
 
 def note_role(note: Note | None) -> str:
@@ -165,11 +179,12 @@ class StepList(QTreeWidget):
                     row.setCheckState(TITLE, Qt.CheckState.Checked if on else Qt.CheckState.Unchecked)
                 note = None if on is False or (note and note.state == "off") else note
                 row.setText(NOTE, note_text(note, brief=True))
-                paragraphs = full_note(note), getattr(document.plan.steps.get(key), "__doc__", "")
+                paragraphs = full_note(note), purpose_of(key, document)
                 for column in (TITLE, NOTE):
                     row.setToolTip(column, "".join(f"<p>{escape(each)}</p>" for each in paragraphs if each))
                 row.setForeground(TITLE, theme().colour("muted" if on is False else "text"))
-                row.setForeground(NOTE, theme().colour("faint" if stale else note_role(note)))
+                role = "muted" if key == "sources" else note_role(note)  # a mask that no step needs is no fault
+                row.setForeground(NOTE, theme().colour("faint" if stale else role))
         self.scheduleDelayedItemsLayout()
 
     def _follow_step(self) -> None:

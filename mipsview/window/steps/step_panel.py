@@ -9,7 +9,7 @@ from mipsview.document.document import Document
 from mipsview.views.step_form import StepForm
 from mipsview.widgets.label import Label
 from mipsview.widgets.plotting.legend import small_font
-from mipsview.window.steps.step_list import note_text
+from mipsview.window.steps.step_list import note_text, purpose_of
 
 
 class StepPanel(QScrollArea):
@@ -54,7 +54,7 @@ class StepPanel(QScrollArea):
     def _follow_step(self) -> None:
         step = self._document.plan.steps[self._document.step]
         self.heading.setText(step.title)
-        self.help.setText(" ".join((step.__doc__ or "").split("\n\n")[0].split()))
+        self.help.setText(" ".join(purpose_of(step.key, self._document).split("\n\n")[0].split()))
         self.step_form.set_step(step.key)
         self._refresh()
 

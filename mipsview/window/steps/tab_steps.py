@@ -4,10 +4,13 @@ from PyQt6.QtCore import QObject
 
 from mipscore.pipeline.steps import CALIBRATION, MOSAIC, RAMPS, stages_of
 from mipsview.document.document import Document
+from mipsview.views.registry import VIEWS
 
 _TAB_OF_STAGE = {RAMPS: "ramps", CALIBRATION: "ramps", MOSAIC: "mosaic"}
 """The stages of the chopped modes belong to the spectrum's tab."""
 _TAB_OF_STEP = {"latents": "stims", "stims": "stims"}
+_OF_SELF_CALIBRATION = dict.fromkeys(("self_calibration", "jailbars", "redundancy"), "selfcal")
+"""Where that tab applies."""
 _OPENS_ON = ("jumps", "saturation", "latents", "grid", "extraction", "total_power")
 """A tab that has none of these opens on its first step."""
 
@@ -28,8 +31,11 @@ class TabSteps(QObject):
 
     def _homes(self) -> dict[str, str]:
         stages = stages_of(self._document.observation) if self._document.is_open else {}
+        tabs = _TAB_OF_STEP
+        if stages and VIEWS["selfcal"].applies(self._document):
+            tabs = tabs | _OF_SELF_CALIBRATION
         return {
-            step.key: _TAB_OF_STEP.get(step.key) or _TAB_OF_STAGE.get(stage, "spectrum")
+            step.key: tabs.get(step.key) or _TAB_OF_STAGE.get(stage, "spectrum")
             for stage, steps in stages.items()
             for step in steps
         }
