@@ -10,6 +10,7 @@ SHARED = {
     "Shift+K": "unpin|forget",
     "M": "mask",
     "U": "mask",
+    "Z": "zoom to fit",
     "Shift+U": "edits|hand",
     **dict.fromkeys("123456789", "^(show|tune) "),  # the tab's numbered choices
 }
