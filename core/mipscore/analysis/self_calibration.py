@@ -15,7 +15,7 @@ from mipscore.pipeline.plan import Plan
 from mipscore.pipeline.steps import MOSAIC, sequence_of
 
 SETTINGS_IN_USE = {
-    RedundancySettings.key: ("drift", "anchor", "significance", "iterations"),
+    RedundancySettings.key: ("drift", "anchor", "keep_gradient", "significance", "iterations"),
     SourceMaskSettings.key: ("threshold", "margin"),
 }
 """By step, the only settings that do anything where the self-calibration takes the place of the map-maker."""
