@@ -49,7 +49,7 @@ def field(window, name):
 def answer(monkeypatch, button):
     """Give this answer to every question, and return the list that their texts go into."""
     asked = []
-    monkeypatch.setattr(files, "ask", lambda parent, title, text, *_: asked.append(text) or files.Button[button])
+    monkeypatch.setattr(files, "ask", lambda parent, title, text, *_, **__: asked.append(text) or files.Button[button])
     return asked
 
 
