@@ -56,7 +56,11 @@ def coadd(
 ) -> Mosaic:
     """The mosaic of the `usable` measurements in (frame, y, x) cubes of surface brightness and uncertainty."""
     overlaps.check(sci, err, usable)
-    weights = coadd_weights(sci, err, usable, settings)
+    return coadd_weighted(overlaps, coadd_weights(sci, err, usable, settings), progress=progress)
+
+
+def coadd_weighted(overlaps: Overlaps, weights: Weights, *, progress: Progress = no_progress) -> Mosaic:
+    """As `coadd`, with the weights of cubes that fit `overlaps`."""
     images = np.zeros((3, *overlaps.grid.shape), np.float32)
     images[:2] = np.nan
 
@@ -66,5 +70,5 @@ def coadd(
             scale = 1 / norm
             images[:, *tile.window] = total * scale, np.sqrt(variance) * scale, coverage
 
-    overlaps.visit(work, (sci, err), progress)
+    overlaps.visit(work, (weights.sci, weights.err), progress)
     return Mosaic(images[0], images[1], images[2], overlaps.grid)

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from mipscore.instrument.flags import Flag
-from mipscore.instrument.observation import Frames
-from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd
+from mipscore.instrument.observation import Frames, Observation
+from mipscore.mosaic.coadd import CoaddSettings, Mosaic, coadd, coadd_weighted, coadd_weights
 from mipscore.mosaic.geometry.overlaps import Overlaps, Tile
 from mipscore.mosaic.geometry.placement import usable_in
+from mipscore.mosaic.halves.check import HalvesCheck, check_halves
 from mipscore.mosaic.redundancy.findings import Redundancy, Uncertainty
 from mipscore.mosaic.selfcal.findings import SelfCalibrated
 from mipscore.mosaic.source_mask import SourceMask
@@ -35,6 +36,8 @@ class MosaicProducts:
     aor_offsets: dict[int, float]
     """By AORKEY, the MJy/sr that levelling subtracted."""
     self_calibration: SelfCalibrated | None = None
+    halves: HalvesCheck | None = None
+    """None if too little of the map was seen twice."""
 
     @property
     def usable(self) -> np.ndarray:
@@ -63,7 +66,9 @@ class MosaicProducts:
 
     @property
     def uncertainty(self) -> Uncertainty | None:
-        """What the drift that is left adds to ERR; None if no drift was fitted."""
+        """What the drift that is left adds to ERR; None if no drift was fitted and the halves show none."""
+        if self.halves and self.halves.raised:
+            return self.halves.raised
         found = self.redundancy or self.self_calibration
         return found.uncertainty if found else None
 
@@ -102,6 +107,7 @@ class MosaicProducts:
 
 @step(CoaddSettings, "sky")
 def coadd_frames(
+    observation: Observation,
     frames: Frames,
     before: Frames,
     overlaps: Overlaps,
@@ -113,7 +119,7 @@ def coadd_frames(
     aor_offsets: dict[int, float] | None = None,
     self_calibration: SelfCalibrated | None = None,
 ) -> MosaicProducts:
-    """Average the measurements on each mosaic pixel.
+    """Average the measurements on each mosaic pixel, and check the large-scale error against two halves of them.
 
     Parameters
     ----------
@@ -125,11 +131,25 @@ def coadd_frames(
     MosaicProducts
         The mosaic in MJy/sr, with what it was made from.
     """
-    mosaic = coadd(overlaps, frames.sci, frames.err, usable_in(frames), settings, progress=progress)
+    overlaps.check(frames.sci, frames.err)
+    weights = coadd_weights(frames.sci, frames.err, usable_in(frames), settings)
+    mosaic = coadd_weighted(overlaps, weights, progress=progress)
+    fitted = redundancy or self_calibration
+    stated = fitted.uncertainty if fitted else None
+    halves = None
+    # Light that is dispersed makes no map.
+    if observation.mode != "sed":
+        halves = check_halves(overlaps, weights, mosaic, fwhm=observation.array.fwhm, stated=stated)
     release(frames.sci, frames.err)
     covered = mosaic.cov[mosaic.cov > 0]
     if len(covered):
-        note(f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}")
+        text = f"median coverage {np.median(covered[:: len(covered) // 100000 + 1]):.1f}"
+        if halves and halves.raised:
+            text += (
+                f"; two halves of the data disagree by {halves.rms:.2g} MJy/sr on large scales,"
+                f" so that error is raised to {halves.raised.large_scale:.2g} MJy/sr"
+            )
+        note(text)
     else:
         note("no measurement falls on the grid", "skipped")
     return MosaicProducts(
@@ -142,4 +162,5 @@ def coadd_frames(
         mask=mask,
         aor_offsets=aor_offsets or {},
         self_calibration=self_calibration,
+        halves=halves,
     )

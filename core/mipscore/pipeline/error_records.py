@@ -18,7 +18,6 @@ from mipscore.mosaic.redundancy.findings import Uncertainty
 from mipscore.wording import plain
 
 _THIRD_AXIS = {"CTYPE3": "SIMULATION", "CRPIX3": 1.0, "CRVAL3": 1.0, "CD3_3": 1.0}
-_SIZES = "SKYRMS", "DRIFTRMS", "LSERR"
 
 
 class ErrorRecords(NamedTuple):
@@ -48,7 +47,8 @@ def read_error_records(path: Path) -> ErrorRecords:
             if drifts := file.extension("DRIFT"):
                 stripes = drifts.values().astype(np.float32)
                 grid = Grid.from_wcs(WCS(drifts.astropy_header()).celestial, stripes.shape)
-                sky, drift, large_scale = (float(file.header[key]) for key in _SIZES)
+                sky, drift = (float(file.header.get(key, np.nan)) for key in ("SKYRMS", "DRIFTRMS"))
+                large_scale = float(file.header["LSERR"])
                 found = ErrorRecords(Uncertainty(sky, drift, large_scale, stripes, grid))
             if saturated := file.extension("SATURATED"):
                 places = saturated.columns()

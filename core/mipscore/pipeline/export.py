@@ -73,11 +73,14 @@ def provenance(result: Reduced, product: str) -> fits.Header:
     for aorkey, offset in result.sky.aor_offsets.items():
         header[f"HIERARCH OFFSET {aorkey}"] = round(offset, 5), "[MJy/sr] Subtracted from this AOR"
     if known := result.sky.uncertainty:
-        header["SKYRMS"] = float(f"{known.sky_rms:.3g}"), "[MJy/sr] Diffuse structure found in the sky"
-        header["DRIFTRMS"] = float(f"{known.drift_rms:.3g}"), "[MJy/sr] Drift found in the detector"
+        if np.isfinite(known.sky_rms):
+            header["SKYRMS"] = float(f"{known.sky_rms:.3g}"), "[MJy/sr] Diffuse structure found in the sky"
+            header["DRIFTRMS"] = float(f"{known.drift_rms:.3g}"), "[MJy/sr] Drift found in the detector"
         header["LSERR"] = float(f"{known.large_scale:.3g}"), "[MJy/sr] Error when smoothed to 3 beams"
         if known.tilt:
             header["TILTERR"] = float(f"{known.tilt:.3g}"), "[MJy/sr] Rms error of a plane, beyond LSERR"
+    if halves := result.sky.halves:
+        header["HALFDIFF"] = float(f"{halves.rms:.3g}"), "[MJy/sr] Rms of (early - late)/2 at 3 beams"
     add_record_of_run(header, result)
     return header
 

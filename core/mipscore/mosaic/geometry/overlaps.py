@@ -227,12 +227,12 @@ class Overlaps:
 
     def centres(self, frames: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """x and y on the grid of the centre of every detector pixel, as float32 cubes."""
-        x, y = self._lattices(np.arange(self.shape[0])[frames], 0, 0, (self.shape[1], self.shape[2]))
+        x, y = self.lattices(np.arange(self.shape[0])[frames], 0, 0, (self.shape[1], self.shape[2]))
         return x.astype(np.float32), y.astype(np.float32)
 
     def to_grid(self, frame: ArrayLike, y: ArrayLike, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """x and y on the grid of any detector positions, as flat arrays."""
-        grid_x, grid_y = self._lattices(frame, x, y, (1, 1))
+        grid_x, grid_y = self.lattices(frame, x, y, (1, 1))
         return grid_x.ravel(), grid_y.ravel()
 
     def pixel_corners(self, frame: int, y: int, x: int) -> np.ndarray:
@@ -255,9 +255,10 @@ class Overlaps:
         frame, row, column = np.unravel_index(tile.samples[members].astype(np.intp), self.shape)
         return frame, row, column, areas
 
-    def _lattices(
+    def lattices(
         self, frames: ArrayLike, x: ArrayLike, y: ArrayLike, shape: tuple[int, int], *, step: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
+        """x and y on the grid, each (n, *shape), of n lattices of detector positions that start at (x, y)."""
         plane_x, plane_y = self._projector.lattices(frames, x, y, shape, step=step)
         if self._plane is self.grid or not plane_x.size:
             return plane_x, plane_y
@@ -275,7 +276,7 @@ class Overlaps:
         ratio = self.detector_pixel / self.grid.pixel_size
         counts = np.tile(filled[j, i], len(frames)) * (ratio**2 + 2.6 * ratio + 1)
         boxes = np.empty((4, len(patches)), np.float32)
-        for axis, at in enumerate(self._lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), step=PATCH)):
+        for axis, at in enumerate(self.lattices(frames, -0.5, -0.5, (len(rows) + 1, len(columns) + 1), step=PATCH)):
             corners = np.stack([at[:, j + up, i + right].ravel() for up in (0, 1) for right in (0, 1)])
             margin = 1 + ratio / 2  # distortion bends the sides
             boxes[axis] = corners.min(axis=0) + 0.5 - margin
@@ -301,7 +302,7 @@ class Overlaps:
     def _build(self, window: Window, chosen: np.ndarray) -> Tile:
         patches = self._patches[chosen]
         lattice = min(PATCH, self.shape[1]) + 1, PATCH + 1
-        x, y = self._lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
+        x, y = self.lattices(patches[:, 0], patches[:, 2] - 0.5, patches[:, 1] - 0.5, lattice)
         edges = _edges(window)
         touching = find_touching(x, y, patches, self._padded_live, edges, self._widest)
         return Tile(window, *clip_pixels(x, y, patches, self.live.shape, edges, *touching))

@@ -23,6 +23,7 @@ class Uncertainty:
 
     sky_rms: float
     drift_rms: float
+    """Both are NaN if nothing was fitted, and the error is known only from two halves of the data."""
     large_scale: float
     """The rms error of the mosaic, once it is smoothed to `LARGE_SCALE` beams."""
     stripes: np.ndarray

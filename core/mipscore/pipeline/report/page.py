@@ -55,6 +55,9 @@ def _summary(result: Reduced) -> Iterator[tuple[str, str]]:
     if known := result.sky.uncertainty:
         errors += f"; {known.large_scale:.2g} MJy/sr on large scales"
     yield "Error", errors + (f"; {array.calibration_error:.0%} from the flight calibration" if array else "")
+    if halves := result.sky.halves:
+        verdict = "The error on large scales was raised to cover it" if halves.raised else "The stated errors cover it"
+        yield "Two halves of the data", f"Half their difference is {halves.rms:.2g} MJy/sr on large scales. {verdict}"
     if array:
         yield "Band", f"{array.wavelength:g} µm, with a beam about {array.fwhm:g}″ wide (FWHM)"
 
