@@ -126,3 +126,13 @@ def test_stripes_that_were_left_in_are_stated_exported_and_read_back(tmp_path):
     stored = read_error_records(path).drifts
     assert stored.large_scale == header["LSERR"] == pytest.approx(off.sky.uncertainty.large_scale, rel=0.01)
     np.testing.assert_array_equal(stored.stripes, off.sky.uncertainty.stripes)
+
+
+def test_stated_stripes_stay_where_they_were_when_more_are_added(overlaps):
+    coarse = stating(0.05)
+    rows, columns = np.indices(coarse.grid.shape)
+    coarse.stripes[:] = 1000 * (columns + 2 * rows)
+    raised = checked(overlaps, noisy(patches(overlaps)), coarse)[0].raised
+    row, column = np.array(raised.grid.shape) // 2
+    x, y = coarse.grid.to_pixel(*raised.grid.to_sky(column, row))
+    assert raised.stripes[:, row, column] == pytest.approx(1000 * (x + 2 * y), abs=10)

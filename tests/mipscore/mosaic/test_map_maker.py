@@ -173,5 +173,5 @@ def test_the_papers_iteration_removes_latents_that_vary(tmp_path):
     field = observe(tmp_path, simulation, [0.0], "")
     paper = mipscore.Recipe().set("redundancy.method", "paper")
     on, off = under_each(field.load(), *(paper.set("redundancy.enabled", each) for each in (True, False)))
-    assert list(on.sky.redundancy.signatures) == ["latent residual"] and on.sky.uncertainty is None
+    assert list(on.sky.redundancy.signatures) == ["latent residual"] and on.sky.redundancy.uncertainty is None
     assert smoothed_error(field, on) < smoothed_error(field, off)

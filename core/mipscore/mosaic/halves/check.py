@@ -65,7 +65,7 @@ def check_halves(
     if stated is None:
         stated = Uncertainty(math.nan, math.nan, 0.0, np.zeros((_DRAWS, *grid.shape), np.float32), grid)
     elif stated.grid.pixel_size > grid.pixel_size:
-        stated = _regridded(stated, grid)
+        stated = _regridded(stated, grid, _covered(mosaic, grid, sums.side))
     shape = _by_width(halves, wide)
     added = _random_stripes(stated.stripes.shape, (variance - before) * shape, beam=fwhm / stated.grid.pixel_size)
     return HalvesCheck(halves.rms, replace(stated, large_scale=math.sqrt(variance), stripes=stated.stripes + added))
@@ -83,13 +83,22 @@ def _cell_grid(grid: Grid, side: float, shape: tuple[int, ...]) -> Grid:
     return Grid((shape[0], shape[1]), grid.crval, (x, y), ((a, b), (c, d)))
 
 
-def _regridded(stated: Uncertainty, grid: Grid) -> Uncertainty:
+def _covered(mosaic: Mosaic, grid: Grid, side: float) -> np.ndarray:
+    """The cells in which an aperture can have data, with a margin."""
+    from scipy.ndimage import maximum_filter
+
+    rows, columns = ((np.arange(size) * side).astype(int) for size in grid.shape)
+    return maximum_filter(mosaic.cov[np.ix_(rows, columns)] > 0, 5)
+
+
+def _regridded(stated: Uncertainty, grid: Grid, wanted: np.ndarray) -> Uncertainty:
     from scipy.ndimage import map_coordinates
 
-    rows, columns = np.indices(grid.shape)
+    rows, columns = np.nonzero(wanted)
     x, y = stated.grid.to_pixel(*grid.to_sky(columns, rows))
-    stripes = [map_coordinates(each, [y, x], order=1, mode="nearest") for each in stated.stripes]
-    return replace(stated, stripes=np.array(stripes, np.float32), grid=grid)
+    stripes = np.zeros((len(stated.stripes), *grid.shape), np.float32)
+    stripes[:, wanted] = [map_coordinates(each, [y, x], order=1, mode="nearest") for each in stated.stripes]
+    return replace(stated, stripes=stripes, grid=grid)
 
 
 def _random_stripes(shape: tuple[int, ...], variances: np.ndarray, *, beam: float) -> np.ndarray:

@@ -53,7 +53,7 @@ class _Smoothed(NamedTuple):
 
 def compare_halves(sums: HalfSums, *, without_plane: bool = False) -> Halves | None:
     """None if too little of the map was seen twice. A constant is free, or a plane."""
-    compared = (sums.weight > 0).all(axis=0)
+    compared = (sums.weight[0] > 0) & (sums.weight[1] > 0)
     if compared.any():
         compared &= ~_near_sources(sums, compared)
     sigmas = WIDTHS / CELL

@@ -15,7 +15,7 @@ from mipscore.spill import release
 
 CELL = 1.5
 """Beams."""
-_ALL_BELOW = 150_000
+_ALL_BELOW = 200_000
 """Measurements. Of more, only every second or third row and column of each frame is taken."""
 _WIDEST_STRIDE = 3
 _SAMPLES_AT_ONCE = 1 << 16
@@ -50,15 +50,15 @@ def sum_halves(overlaps: Overlaps, weights: Weights, mosaic: Mosaic, fwhm: float
 
     times = np.zeros((*shape, 2))
     for frames, samples, x, y in _lattices(overlaps, stride):
-        _sum_times(frames, samples, x, y, weights.usable, mosaic.cov, side, times)
+        _sum_times(frames, samples, x, y, weights.usable, mosaic.sci.shape, side, times)
     middle = divide(times[..., 0], times[..., 1])
 
-    sums = np.zeros((*shape, 2, 5), np.float32)
+    sums = np.zeros((5, 2, *shape), np.float32)
     for frames, samples, x, y in _lattices(overlaps, stride):
         terms = weights.at(samples.clip(0)).reshape(*samples.shape, 3)
         _sum_halves(frames, samples, x, y, terms, mosaic.sci, mosaic.cov, side, middle, sums)
         release(weights.sci, weights.err)
-    weight, residual, scatter, variance, contrast = sums.transpose(3, 2, 0, 1)
+    weight, residual, scatter, variance, contrast = sums
     return HalfSums(weight, residual, scatter, variance, contrast, 1 / stride**2, side)
 
 
@@ -89,11 +89,12 @@ def _sum_times(
     x: np.ndarray,
     y: np.ndarray,
     usable: np.ndarray,
-    coverage: np.ndarray,
+    shape: tuple[int, int],
     side: float,
     times: np.ndarray,
 ) -> None:
-    height, width = coverage.shape
+    """Add to each cell's sum of frame numbers, and to its count. `shape` is the mosaic's."""
+    height, width = shape
     for k in range(len(frames)):
         for n in range(samples.shape[1]):
             if samples[k, n] >= 0 and usable[samples[k, n]] and 0 <= x[k, n] < width - 1 and 0 <= y[k, n] < height - 1:
@@ -116,6 +117,7 @@ def _sum_halves(
     middle: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    """Add to the arrays of `HalfSums`. `terms` are each sample's value, weight and error."""
     height, width = image.shape
     for k in range(len(frames)):
         for n in range(samples.shape[1]):
@@ -134,10 +136,10 @@ def _sum_halves(
             row = int(y[k, n] / side)
             column = int(x[k, n] / side)
             half = 0 if frames[k] < middle[row, column] else 1
-            sums[row, column, half, 0] += weight
-            sums[row, column, half, 1] += weight * residual
-            sums[row, column, half, 2] += (weight * residual) ** 2
-            sums[row, column, half, 3] += (weight * terms[k, n, 2]) ** 2
-            sums[row, column, half, 4] += (
+            sums[0, half, row, column] += weight
+            sums[1, half, row, column] += weight * residual
+            sums[2, half, row, column] += (weight * residual) ** 2
+            sums[3, half, row, column] += (weight * terms[k, n, 2]) ** 2
+            sums[4, half, row, column] += (
                 weight * side**2 * ((upper - lower) ** 2 + (image[j, i + 1] - image[j, i]) ** 2)
             )
