@@ -35,8 +35,8 @@ GALAXY = Simulation(
 )
 
 
-@pytest.mark.parametrize("knots", [9, 1])
-def test_the_solver_finds_what_a_dense_one_does(knots):
+def test_the_solver_finds_what_a_dense_one_does():
+    knots = 9
     rng = np.random.default_rng(1)
     basis = Basis()
     shape = (23, 26)
@@ -55,7 +55,7 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
     count = len(samples)
     cell = samples.place_of_cell
     in_cell = 0.7
-    spacing = 4300.0 if knots > 1 else np.inf
+    spacing = 4300.0
     weight, precision = (rng.uniform(0.5, 2, size).astype(np.float32) for size in (count, len(basis)))
     data, flash = (rng.standard_normal((count, width), np.float32) for width in (LANES, 2))
     cell_error = (1 / (np.bincount(cell, weight) + 1 / in_cell)).astype(np.float32)
@@ -76,7 +76,7 @@ def test_the_solver_finds_what_a_dense_one_does(knots):
     sampling = np.zeros((count, len(basis)))
     np.add.at(from_parents, (np.arange(len(basis))[:, None], basis.parents), basis.weights)
     y, x = map(splines, (np.divmod(samples.cell, shape[1]) + samples.offset + 0.5) / 2, sky[0].shape)
-    time = splines(samples.seconds / spacing, knots) if knots > 1 else np.ones((count, 1))
+    time = splines(samples.seconds / spacing, knots)
     for level, rows, columns in ((sky[0], y, x), (own[0], np.eye(3)[samples.series], time)):
         sampling[:, level.nodes] = (rows[:, :, None] * columns[:, None]).reshape(count, -1)
     sampling[:, -2:] = flash

@@ -5,12 +5,8 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.samples import Samples, thinned
 from mipscore.mosaic.redundancy.signatures import NOTHING
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.robust import nanmedian
-
-_LEAST = 0.015
-"""Errors of gain can pass for an afterglow of 1% on a bright sky."""
-_SHAPE = 0.2
-"""The fraction by which its size may be off because its time constant is."""
 
 
 @kernel()
@@ -78,7 +74,7 @@ class Afterglow:
         if response > 0:
             self._estimate = float(weighted_template @ (values - nanmedian(values)).astype(float)) / response
             self.error = float(np.sqrt(max(weighted_template @ self.template.astype(float), 0)) / response)
-            if self._estimate > max(self._significance * self.error, _LEAST):
+            if self._estimate > max(self._significance * self.error, TUNING.least_afterglow):
                 self.size = self._estimate
 
     def signal(self) -> np.ndarray:
@@ -88,5 +84,5 @@ class Afterglow:
     def error_left(self) -> np.ndarray:
         """(sample,), MJy/sr: the 1σ afterglow that stays, which includes one that was seen but too weak to remove."""
         if self.size:
-            return np.hypot(self.error, _SHAPE * self.size) * self.mean
-        return np.clip(self._estimate - 2 * self.error, 0, _LEAST / 2) * self.mean
+            return np.hypot(self.error, TUNING.afterglow_shape * self.size) * self.mean
+        return np.clip(self._estimate - 2 * self.error, 0, TUNING.least_afterglow / 2) * self.mean

@@ -4,17 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.mosaic.geometry.cells import smooth
 from mipscore.mosaic.geometry.grid import Grid
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.robust import divide
 
 LARGE_SCALE = 3.0
 """FWHM of the smoothing, in beams, above which structure counts as large."""
-_ALLOWANCE = 1.5
-"""The drift that is left, over that in the simulations. They know their priors exactly, and have no errors of gain."""
-CONVERGED = 0.03
-"""The change in one iteration, over the noise of one measurement, below which nothing new was found."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +41,8 @@ class Uncertainty:
 def describe_errors(left: np.ndarray, noise: np.ndarray, weight: np.ndarray, beam: float) -> tuple[float, np.ndarray]:
     """`Uncertainty.large_scale` and `stripes`, from (simulation, y, x) maps of the drift left and of the noise."""
     seen = weight > 0
-    left = _ALLOWANCE * (left - left[:, seen].mean(axis=1)[:, None, None])
-    smoothed = smooth(left + noise, seen, LARGE_SCALE * beam / 2.355)[0][:, seen]
+    left = TUNING.allowance * (left - left[:, seen].mean(axis=1)[:, None, None])
+    smoothed = smooth(left + noise, seen, LARGE_SCALE * beam / FWHM_PER_SIGMA)[0][:, seen]
     # An aperture also reaches the empty cells between the pixels' tracks.
     stripes = np.where(seen, left, np.nan_to_num(smooth(left, seen, 1.0)[0]))
     return float(np.sqrt(np.mean(np.var(smoothed, axis=1, dtype=float)))), np.array(stripes, np.float32)
@@ -55,7 +53,7 @@ class Redundancy:
     """What was removed, in MJy/sr."""
 
     signatures: dict[str, np.ndarray]
-    """By name, those that were significant: (frame, live pixel), or (frame, 1) for one that all pixels share."""
+    """By name, those that were significant: (frame, live pixel)."""
     live: np.ndarray
     mask: SourceMask
     """Where the sky was free to be rougher than usual."""
@@ -93,7 +91,7 @@ class Redundancy:
     def history(self, y: int, x: int) -> dict[str, np.ndarray]:
         """Each signature of one pixel, by frame."""
         pixel = np.count_nonzero(self.live.ravel()[: y * self.live.shape[1] + x])
-        return {name: each[:, pixel % each.shape[1]] for name, each in self.signatures.items() if self.live[y, x]}
+        return {name: each[:, pixel] for name, each in self.signatures.items() if self.live[y, x]}
 
 
 def weighted_rms(values: np.ndarray, weights: np.ndarray) -> float:

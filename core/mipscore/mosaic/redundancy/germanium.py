@@ -8,23 +8,17 @@ from mipscore.compiling import kernel
 from mipscore.instrument.observation import Observation
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.redundancy.afterglow import Afterglow
-from mipscore.mosaic.redundancy.findings import CONVERGED, Redundancy, significant, typical_noise, weighted_rms
-from mipscore.mosaic.redundancy.joint import NO_FLASHES, JointFit
+from mipscore.mosaic.redundancy.findings import Redundancy, significant, typical_noise, weighted_rms
+from mipscore.mosaic.redundancy.joint import JointFit
 from mipscore.mosaic.redundancy.knots import Knots
 from mipscore.mosaic.redundancy.pixel_drift import fit_pixel_drift
 from mipscore.mosaic.redundancy.priors import Options
 from mipscore.mosaic.redundancy.samples import Samples, aor_clock, thinned
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.signatures import NOTHING, KnownSignatures, LatentClock, StimLatents, minus, plus
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.parallel import Progress, part_of, two_threads
 from mipscore.robust import divide, robust_std
-
-_OUTLIER = 4.0
-"""σ at which a measurement's weight has halved."""
-_UNSTEADY = 2.5
-"""The variance of a pixel's residuals, over the usual one, at which it counts as unsteady."""
-_SETTLED = CONVERGED / 6
-"""The priors go on changing long after the drifts have nearly stopped."""
 
 
 class _PixelTerms:
@@ -74,7 +68,7 @@ class _PixelTerms:
         weights /= scatter
         squares = np.square(residuals) * weights
         self.unsteady = _unsteady(squares, self._count)
-        trust = _trust(squares, self.unsteady)
+        trust = _trust(squares, self.unsteady, TUNING.outlier)
         weights *= trust
         if self._knots is not None:
             self.weights = np.maximum(trust, 1e-3, out=trust) * self._stated
@@ -87,29 +81,29 @@ class _PixelTerms:
 
 
 @kernel(error_model="numpy")
-def _trust(squares: np.ndarray, unsteady: np.ndarray) -> np.ndarray:
+def _trust(squares: np.ndarray, unsteady: np.ndarray, outlier: float) -> np.ndarray:
     """In place: the share of its weight that each measurement keeps, from its residual squared, in σ."""
     for frame in range(len(squares)):
         for pixel in range(squares.shape[1]):
-            excess = min(squares[frame, pixel] / (unsteady[pixel] * np.float32(_OUTLIER**2)), np.float32(1e3)) ** 2
+            excess = min(squares[frame, pixel] / (unsteady[pixel] * np.float32(outlier**2)), np.float32(1e3)) ** 2
             squares[frame, pixel] = np.float32(1) / ((np.float32(1) + excess * excess) * unsteady[pixel])
     return squares
 
 
 def _unsteady(squares: np.ndarray, count: np.ndarray) -> np.ndarray:
     """(pixel,): the variance of each one's residuals over the usual one, where that stands out; or else 1."""
-    variance = divide(np.minimum(squares, 50).sum(axis=0), count, fill=0)
+    variance = divide(np.minimum(squares, TUNING.unsteady_square).sum(axis=0), count, fill=0)
     variance /= max(np.median(variance[count > 0]), 1e-12)
-    # One cosmic ray must not be enough.
-    return np.where((variance > _UNSTEADY) & ((variance - 1) * count > 200), variance, 1).astype(np.float32)
+    stands_out = (variance > TUNING.unsteady_variance) & ((variance - 1) * count > TUNING.unsteady_chi2)
+    return np.where(stands_out, variance, 1).astype(np.float32)
 
 
 def _after_flash(dces: np.ndarray, tau: float, samples: Samples, weights: np.ndarray) -> np.ndarray:
     """(sample, 2): the shape of a latent, and what a longer time constant adds to it. Each has a mean of zero."""
     if not dces["stim"].any():
-        return NO_FLASHES
+        return np.zeros((len(samples), 2), np.float32)
     short = LatentClock.of(dces, tau).left[:, None]
-    long = LatentClock.of(dces, 2.5 * tau).left[:, None]
+    long = LatentClock.of(dces, TUNING.longer_tau * tau).left[:, None]
     shapes = np.column_stack(
         [samples.mean(each + np.zeros_like(weights), weights)[0] for each in (short, long - short)]
     )
@@ -134,7 +128,7 @@ def fit_germanium(
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
     aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
     pixels = _PixelTerms(observation, cells, values, weights, latents=latents, settings=settings)
-    glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + 1)
+    glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + TUNING.afterglow_caution)
     changes = list[float]()
 
     def start_fit() -> JointFit:
@@ -166,7 +160,7 @@ def fit_germanium(
         mean, weight = pixels.cleaned(samples)
         fit.set_priors(mean, weight)
         for done in range(settings.iterations):
-            last = done == settings.iterations - 1 or (done > 2 and changes[-1] < _SETTLED * noise)
+            last = done == settings.iterations - 1 or (done > 2 and changes[-1] < TUNING.settled * noise)
             before = fit.drift
             cleaned = mean - glow.size * glow.mean
             share = 1 / settings.iterations

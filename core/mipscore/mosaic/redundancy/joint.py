@@ -8,6 +8,7 @@ simulations' errors are then the errors of the result.
 import numpy as np
 
 from mipscore.compiling import kernel
+from mipscore.instrument.optics import FWHM_PER_SIGMA
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.geometry.grid import Grid
 from mipscore.mosaic.redundancy.findings import Uncertainty, describe_errors
@@ -17,29 +18,13 @@ from mipscore.mosaic.redundancy.solving.basis import Basis
 from mipscore.mosaic.redundancy.solving.lanes import FIRST_SIMULATION, LANES, load_row, store_row
 from mipscore.mosaic.redundancy.solving.sampling import Sampling
 from mipscore.mosaic.redundancy.solving.solver import Solver, Tolerance, Weighting
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.mosaic.source_mask import SourceMask
-from mipscore.parallel import Both, Progress, in_turn
+from mipscore.parallel import Both, Progress
 from mipscore.robust import divide, nanmedian, robust_std
 from mipscore.vectors import add_product
 
-NO_FLASHES = np.zeros((1, 2), np.float32)
 _SIMULATIONS = slice(FIRST_SIMULATION, LANES)
-_GAIN_ERROR = 0.015
-"""The fraction of a source's signal by which a pixel may be off for a while."""
-_OUTLIER = 4.0
-"""σ at which a sample's weight has halved."""
-_LEARNING = Tolerance(max_steps=200, chi2_gain=1.5)
-_LAST = Tolerance(max_steps=400, chi2_gain=0.05)
-_WIDE = 1.5
-"""The FWHM in beams above which drift counts as wide."""
-_MOST_HELD_BACK = 0.75
-"""The largest share of the wide drift that is left in the data."""
-_UNCERTAIN = 0.9
-"""The relative error of the wide drift at which half of that share is left."""
-_BRIGHT = 4.0
-"""Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack."""
-_MOST_CAUTION = 3.2
-"""The largest factor by which the simulations' error is raised to allow for those."""
 
 
 class JointFit:
@@ -68,13 +53,13 @@ class JointFit:
         aor_of_series: np.ndarray,
         options: Options,
         *,
-        after_flash: np.ndarray = NO_FLASHES,
-        both: Both = in_turn,
+        after_flash: np.ndarray,
+        both: Both,
     ) -> None:
         self._samples = samples
         self._options = options
         basis = Basis()
-        knots = int(samples.seconds.max() / options.knot_spacing) + 3 if np.isfinite(options.knot_spacing) else 1
+        knots = int(samples.seconds.max() / options.knot_spacing) + 3
         sky = basis.add_sky(samples.shape)
         common = basis.add_drifts(aor_of_series.max() + 1, knots)
         own = basis.add_drifts(len(aor_of_series), knots)
@@ -93,9 +78,7 @@ class JointFit:
         self._random = _draws(len(basis), len(samples.cells), len(samples))
         self._coefficients = np.zeros((len(basis), LANES), np.float32)
         self._variance = np.ones(len(basis), np.float32)
-        self._trust = np.ones(len(samples), np.float32)
         self._noise_factor = 1.0
-        self._drift_error = 0.0
         self._first = True
         self.converged = False
         self.sky = self.drift = self.model_error = self.weighted_template = np.zeros(len(samples), np.float32)
@@ -105,7 +88,7 @@ class JointFit:
         values = values - nanmedian(values)
         samples = self._samples
         cleaned = values - self.drift
-        if self._first and self._options.drift and np.isfinite(self._options.knot_spacing):
+        if self._first and self._options.drift:
             cleaned -= _series_medians(cleaned, samples.series)
         cell_weight = samples.by_cell(weight)
         mean = divide(samples.by_cell(weight * cleaned), cell_weight)
@@ -114,17 +97,15 @@ class JointFit:
             samples.image(mean),
             samples.image(cell_weight, 0),
             noise=typical,
-            free=10 * (robust_std(values) ** 2 + typical),
-            drift_error=self._drift_error,
+            free=TUNING.free * (robust_std(values) ** 2 + typical),
         )
         in_cell, sampling = self._priors.cell_variances()
         self._in_cell = in_cell.ravel()[samples.cells]
-        sampling = sampling.ravel()[samples.cells]
-        self.model_error = (sampling + (np.maximum(np.nan_to_num(mean), 0) * _GAIN_ERROR) ** 2)[samples.place_of_cell]
+        self.model_error = sampling.ravel()[samples.cell]
         self._precision = 1 / self._priors.variances()
 
     def solve(
-        self, values: np.ndarray, weight: np.ndarray, template: np.ndarray | float, *, last: bool, progress: Progress
+        self, values: np.ndarray, weight: np.ndarray, template: np.ndarray, *, last: bool, progress: Progress
     ) -> None:
         """Solve under the present priors, to a finer tolerance if it is the `last` time.
 
@@ -135,7 +116,7 @@ class JointFit:
         variance = 1 / self._precision
         self._weight = weight
         self._noise = self._noise_factor / np.maximum(weight, 1e-20)
-        used = (self._trust / (self._noise + self.model_error)).astype(np.float32)
+        used = (1 / (self._noise + self.model_error)).astype(np.float32)
         cell_error = (1 / (self._samples.by_cell(used) + 1 / self._in_cell)).astype(np.float32)
         self._weighting = weighting = Weighting(used, cell_error, self._precision)
         self._true = self._random[0] * np.sqrt(variance)[:, None]
@@ -145,7 +126,7 @@ class JointFit:
         data[:, 0] = values - level
         data[:, 1] = template
         self._coefficients.T[_SIMULATIONS] *= np.sqrt(variance / self._variance)
-        tolerance = _LAST if last else _LEARNING
+        tolerance = Tolerance(max_steps=TUNING.most_steps, chi2_gain=TUNING.last_gain if last else TUNING.learning_gain)
         self.converged = solver.solve(data, weighting, self._coefficients, tolerance=tolerance, progress=progress)
         self._variance = variance
         self._first = False
@@ -162,13 +143,10 @@ class JointFit:
         by_cell = self._samples.by_cell
         weight = self._weighting.weight
         residuals = self._weighted
-        self._drift_error = float(self.drift_left()[::7].T.copy().var(axis=1).mean())
         cell_weight = by_cell(weight)
-        in_cells = _paired(by_cell(residuals), 1 / cell_weight, 25.0) @ cell_weight
+        in_cells = _paired(by_cell(residuals), 1 / cell_weight, TUNING.most_square) @ cell_weight
         self._priors.learn(_paired(self._coefficients, self._precision), in_cells)
-        excess = np.minimum(residuals[:, 0] ** 2 / (weight * self._trust * _OUTLIER**2), 20)
-        self._trust = 1 / (1 + excess * excess * excess)
-        seen, expected = _paired(residuals, 1 / weight, 16.0) @ (self._noise * weight)
+        seen, expected = _paired(residuals, 1 / weight, TUNING.most_square) @ (self._noise * weight)
         self._noise_factor *= float(np.clip((seen + 1) / (expected + 1), 0.1, 10))
 
     def drift_left(self) -> np.ndarray:
@@ -189,16 +167,19 @@ class JointFit:
         none. Holding back gives up little of the expected gain, since the error is least at the estimate.
         """
         samples = self._samples
-        sigma = _WIDE * beam / 2.355
+        sigma = TUNING.wide * beam / FWHM_PER_SIGMA
         seen = samples.image(np.ones(len(samples.cells)), 0)
         maps = self._maps(np.column_stack([self.drift, left]))
         wide = smooth(maps, seen, sigma)[0].reshape(len(maps), -1).take(samples.cell, axis=1).astype(float)
         sky, drift = self._priors.sizes()
-        allowance = 1 + (_MOST_CAUTION - 1) * sky**2 / (sky**2 + (_BRIGHT * drift) ** 2 + 1e-30)
-        excess = (allowance**2 * wide[1:].var(axis=1).mean() / max(_UNCERTAIN**2 * wide[0].var(), 1e-30)) ** 2
-        return self.drift - (_MOST_HELD_BACK * excess / (1 + excess) * (wide[0] - wide[0].mean())).astype(np.float32)
+        brightness = sky**2 / (sky**2 + (TUNING.bright * drift) ** 2 + 1e-30)
+        caution = 1 + (TUNING.most_caution - 1) * brightness
+        error = caution**2 * wide[1:].var(axis=1).mean()
+        excess = (error / max(TUNING.uncertain**2 * wide[0].var(), 1e-30)) ** 2
+        held_back = TUNING.most_held_back * excess / (1 + excess)
+        return self.drift - (held_back * (wide[0] - wide[0].mean())).astype(np.float32)
 
-    def uncertainty(self, cells: Cells, left: np.ndarray, other: np.ndarray | float = 0.0) -> Uncertainty:
+    def uncertainty(self, cells: Cells, left: np.ndarray, other: np.ndarray) -> Uncertainty:
         """`left` is `drift_left`, and `other` (sample,) is the 1σ error of a signal that was removed before the fit."""
         noise = self._random[2][:, _SIMULATIONS] * np.sqrt(self._noise)[:, None]
         left = left + np.multiply.outer(other, (-1.0) ** np.arange(left.shape[1]))

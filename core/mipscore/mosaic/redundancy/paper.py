@@ -6,13 +6,15 @@ from mipscore.instrument.observation import Observation
 from mipscore.mosaic.geometry.cells import Cells
 from mipscore.mosaic.geometry.grid import GridSettings, plan_grid
 from mipscore.mosaic.geometry.overlaps import Overlaps
-from mipscore.mosaic.redundancy.findings import CONVERGED, Redundancy, significant, typical_noise, weighted_rms
+from mipscore.mosaic.redundancy.findings import Redundancy, significant, typical_noise, weighted_rms
 from mipscore.mosaic.redundancy.settings import RedundancySettings
 from mipscore.mosaic.redundancy.signatures import KnownSignatures, StimLatents
 from mipscore.mosaic.source_mask import SourceMask
 from mipscore.parallel import Progress
 from mipscore.robust import robust_std
 
+_CONVERGED = 0.03
+"""The change in one iteration, over the noise of one measurement, below which nothing new was found."""
 _SUBSAMPLING = 4
 """Map pixels across one detector pixel."""
 _REJECTION = 4.0
@@ -46,7 +48,7 @@ def iterate_on_mosaic(
         return np.nan_to_num(cleaned - overlaps.model(total / np.where(weight > 0, weight, np.nan))[:, live])
 
     changes: list[float] = []
-    while len(changes) < settings.iterations and not (changes and changes[-1] < CONVERGED * noise):
+    while len(changes) < settings.iterations and not (changes and changes[-1] < _CONVERGED * noise):
         progress(1 - 0.5 ** len(changes))
         before = known.total()
         cleaned = values - before
@@ -62,4 +64,4 @@ def iterate_on_mosaic(
         changes.append(weighted_rms(known.total() - before, weights))
     covered = cells.map(values, weights)[1] > 0
     mask = SourceMask(np.ones_like(covered), covered, cells.grid)
-    return Redundancy(significant(known.named(), noise), live, mask, tuple(changes), changes[-1] < CONVERGED * noise)
+    return Redundancy(significant(known.named(), noise), live, mask, tuple(changes), changes[-1] < _CONVERGED * noise)

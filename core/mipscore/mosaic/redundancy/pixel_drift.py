@@ -4,10 +4,8 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.knots import Knots, knot_sums
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.robust import divide, nanmedian, robust_std
-
-_LAG = 3
-"""Knots between the times that are compared to measure the size of the drift."""
 
 
 @kernel()
@@ -39,7 +37,7 @@ def _excess_variance(values: np.ndarray, variance: np.ndarray) -> float:
     limit = 4 * robust_std(values[known])
     noise = variance[known].mean()
     excess = float(np.mean(values[known].clip(-limit, limit) ** 2) - noise)
-    return excess if excess > 6 * noise / np.sqrt(known.sum()) else 0.0
+    return excess if excess > TUNING.walk_significance * noise / np.sqrt(known.sum()) else 0.0
 
 
 def fit_pixel_drift(knots: Knots, column: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -60,7 +58,7 @@ def fit_pixel_drift(knots: Knots, column: np.ndarray, residuals: np.ndarray, wei
     total, weight, diagonal, beside = knot_sums(residuals, weights, knots.left, knots.fraction, knots.count)
     mean = divide(total, weight)
     variance = divide(diagonal, weight**2)
-    lag = min(_LAG, knots.count - 1)
+    lag = min(TUNING.walk_lag, knots.count - 1)
     within = knots.aor[lag:] == knots.aor[:-lag]
     walk = _excess_variance((mean[lag:] - mean[:-lag])[within], (variance[lag:] + variance[:-lag])[within]) / lag
     offset = _excess_variance(mean, variance)

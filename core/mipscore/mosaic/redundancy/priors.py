@@ -7,37 +7,16 @@ import numpy as np
 
 from mipscore.mosaic.redundancy.roughness import Roughness, around, measure_roughness
 from mipscore.mosaic.redundancy.solving.basis import Level
+from mipscore.mosaic.redundancy.tuning import TUNING, Ladder
 
-_PER_ROUGHNESS = 25.0
-"""The variance of a level's coefficients, over the roughness that they give the map."""
-_IN_CELL = 3.0
-"""On a bright source: the variance of a cell's own value, over the roughness."""
-_SAMPLING = 0.5
-"""On a bright source: the variance of a sample about its cell's value, over the roughness."""
 _SPLINE_VARIANCE = 0.55
 """Of a curve whose coefficients have a variance of 1."""
-_GROWTH = {"sky": 0.7, "own": 0.5, "common": 0.3}
-"""The mean change in the log of the variance, from one level to the next coarser."""
-_GROWTH_SCATTER = {"sky": 0.3, "own": 1.5, "common": 0.7}
-"""The scatter of that change."""
-_LARGEST_STEP = 2.5
-"""Of the log of a variance, in one iteration."""
-_SLACK = 1.5
-"""A source's variance settles at this many times what it needs, so that its flux is not held back."""
-_EVIDENCE = {"common": 0.5, "source": 0.3, "diffuse": 80.0}
-"""Degrees of freedom that each must explain to stay, since each can pass for another."""
-_LATENT_SHAPE = 1.0
-"""The variance of the latent that may follow a stim flash, over that of the noise."""
-_LATENT_TAIL = 0.03
-"""The same for what a longer time constant would add to that latent."""
-_UNSTEADY = 4.0
-"""σ by which a series must drift more than the others to get a variance of its own."""
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
     knot_spacing: float
-    """s; infinite for one constant in each series."""
+    """s."""
     anchor: Literal["auto", "always", "never"]
     """Whether the diffuse sky is measured, flat or free."""
     keep_gradient: bool
@@ -68,9 +47,7 @@ class Priors:
                 drawn = _coarsened(drawn, level)
                 self._drawn[index] = drawn.ravel()
 
-    def set_from_map(
-        self, image: np.ndarray, weight: np.ndarray, *, noise: float, free: float, drift_error: float
-    ) -> None:
+    def set_from_map(self, image: np.ndarray, weight: np.ndarray, *, noise: float, free: float) -> None:
         """Measure the roughness of a (y, x) map of the cells, which sets the priors on sources.
 
         Parameters
@@ -79,8 +56,6 @@ class Priors:
             The variance of a typical sample, in (MJy/sr)².
         free
             A variance large enough to leave the sky unconstrained.
-        drift_error
-            The variance of the drift that may still be in the map.
         """
         self._rough = measure_roughness(
             image,
@@ -88,7 +63,6 @@ class Priors:
             levels=len(self._levels["sky"]),
             threshold=self._options.threshold,
             margin=self._options.margin,
-            drift_error=drift_error,
         )
         self._free = free
         self._noise = noise
@@ -98,12 +72,12 @@ class Priors:
         """(y, x): of each cell's own value, and of the samples about it."""
         excess = self._rough[0].excess[1:-1, 1:-1]
         drawn = self._options.drawn
-        extra = _IN_CELL * excess
+        extra = TUNING.in_cell * excess
         if self._options.anchor == "never":
             extra = extra + self._free
         elif drawn is not None:
             extra = np.where(drawn >= 0, extra, 0) + np.where(drawn > 0, self._free, 0)
-        return (self._sizes["cell"][0] + extra).astype(np.float32), _SAMPLING * excess
+        return (self._sizes["cell"][0] + extra).astype(np.float32), TUNING.sampling * excess
 
     def variances(self) -> np.ndarray:
         """(node,): of each coefficient."""
@@ -115,7 +89,7 @@ class Priors:
             marked_source = drawn > 0.7
             if options.anchor != "always":
                 usual[level.nodes] = np.where(marked_blank, 0, size)
-            on_sources = _PER_ROUGHNESS * rough.excess.ravel() * self._source_factor[level.nodes]
+            on_sources = TUNING.per_roughness * rough.excess.ravel() * self._source_factor[level.nodes]
             extra[level.nodes] = np.where(marked_blank, 0, on_sources)
             extra[level.nodes] += np.where(marked_source, self._free, 0)
         if options.keep_gradient:
@@ -128,7 +102,7 @@ class Priors:
         # The level of an AOR is free, since its sky may differ from another's. That also frees the mean of the sky.
         usual[common[-1].nodes] = 0
         extra[common[-1].nodes] = self._free
-        extra[self._flash] = np.multiply([_LATENT_SHAPE, _LATENT_TAIL], self._noise)
+        extra[self._flash] = np.multiply([TUNING.latent_shape, TUNING.latent_tail], self._noise)
         total = usual + extra + np.float32(1e-8 * self._noise)
         self._usual_share = usual / total
         return total
@@ -146,29 +120,25 @@ class Priors:
         usual = explained * self._usual_share
         for name, levels in self._levels.items():
             sums = np.array([usual[:, level.nodes].sum(axis=1) for level in levels])
-            sums[:, 1] += _EVIDENCE.get(name, 0)
             self._sizes[name] = _next_sizes(
-                self._sizes[name],
-                sums,
-                growth=_GROWTH[name],
-                scatter=_GROWTH_SCATTER[name],
-                ends_in_constant=name != "sky",
+                self._sizes[name], sums, getattr(TUNING, name), ends_in_constant=name != "sky"
             )
         # Diffuse structure that explains next to nothing is taken to be absent, on all scales alike.
         freedom = usual[:, : self._levels["sky"][0].start].sum(axis=1).max()
-        self._sizes["sky"][1:] *= max(freedom**3 / (freedom**3 + _EVIDENCE["diffuse"] ** 3), 0.01)
+        self._sizes["sky"][1:] *= max(freedom**3 / (freedom**3 + TUNING.diffuse_evidence**3), 0.01)
         self._sizes["cell"] *= np.clip((in_cells[0] + 1e-30) / (in_cells[1] + 1e-30), 0.5, 3) ** 2
         # A wide spline around a source would let the drift beside it pass for sky, so those not needed are shrunk.
         for level in self._levels["sky"]:
             seen, expected = (around(each[level.nodes].reshape(level.shape)).ravel() for each in explained)
-            change = (_SLACK * seen / (expected + _EVIDENCE["source"])).clip(0.1, 10)
+            change = (TUNING.source_slack * seen / (expected + TUNING.source_evidence)).clip(0.1, 10)
             self._source_factor[level.nodes] *= np.where(self._usual_share[level.nodes] < 0.99, change, 1)
-        self._source_factor.clip(1e-6, 10, out=self._source_factor)
-        if len(self._levels["own"]) > 1:
-            fast = [usual[:, level.nodes].reshape(2, *level.shape).sum(axis=-1) for level in self._levels["own"][:3]]
-            seen, expected = np.sum(fast, axis=0) + 2
-            factor = self._series_factor * (seen / expected) / np.median(seen / expected)
-            self._series_factor = np.where(factor > 1 + _UNSTEADY * np.sqrt(2 / expected), factor, 1).clip(1, 1e4)
+        self._source_factor.clip(TUNING.least_source_factor, 10, out=self._source_factor)
+        # An unsteady pixel shows on the three fastest levels.
+        fast = [usual[:, level.nodes].reshape(2, *level.shape).sum(axis=-1) for level in self._levels["own"][:3]]
+        seen, expected = np.sum(fast, axis=0) + 2
+        factor = self._series_factor * (seen / expected) / np.median(seen / expected)
+        stands_out = factor > 1 + TUNING.drifting_series * np.sqrt(2 / expected)
+        self._series_factor = np.where(stands_out, factor, 1).clip(1, 1e4)
 
     def sizes(self) -> tuple[float, float]:
         """The rms in MJy/sr of the diffuse sky, and of one series' drift."""
@@ -191,15 +161,20 @@ class Priors:
 
 
 def _first_sizes(roughness: list[Roughness], noise: float, drift_levels: int) -> dict[str, np.ndarray]:
-    """The fast drifts start small, so that they grow only as far as the data demand."""
+    """Where the learning starts: the sky from the map's roughness beyond its noise, and the drifts from the noise."""
+
+    def drift(finest: float, factor: float, limit: float) -> np.ndarray:
+        return noise * np.minimum(finest * factor ** np.arange(drift_levels), limit)
+
     fine = roughness[0]
-    level = np.arange(drift_levels)
-    sky = np.array([max(_PER_ROUGHNESS * each.usual - 4 * each.noise, 0.3 * each.noise) for each in roughness[1:]])
+    sky = np.array(
+        [max(TUNING.per_roughness * each.usual - 4 * each.noise, 0.3 * each.noise) for each in roughness[1:]]
+    )
     return {
         "cell": np.array([max(2 * fine.usual - fine.noise, 0.05 * fine.noise, 1e-3 * noise)]),
         "sky": np.maximum(sky, 1e-4 * noise),
-        "own": noise * np.minimum(0.02 * 2.0**level, 0.5),
-        "common": noise * np.minimum(0.002 * 3.0**level, 1),
+        "own": drift(*TUNING.first_own),
+        "common": drift(*TUNING.first_common),
     }
 
 
@@ -210,25 +185,23 @@ def _coarsened(image: np.ndarray, level: Level) -> np.ndarray:
     return padded.reshape(rows, 2, columns, 2).mean(axis=(1, 3))
 
 
-def _next_sizes(
-    sizes: np.ndarray, sums: np.ndarray, *, growth: float, scatter: float, ends_in_constant: bool
-) -> np.ndarray:
+def _next_sizes(sizes: np.ndarray, sums: np.ndarray, ladder: Ladder, *, ends_in_constant: bool) -> np.ndarray:
     """Better variances for a ladder of levels, from what each explains (level, 2) in the data and the simulations.
 
     The simulations' sum is the level's number of degrees of freedom. A level with few follows its neighbours.
     """
     old = log = np.log(sizes)
-    seen, freedom = sums.T
-    steps = np.diff(np.eye(len(sizes)), axis=0) / scatter
+    seen = sums[:, 0]
+    freedom = sums[:, 1] + ladder.evidence
+    steps = np.diff(np.eye(len(sizes)), axis=0) / ladder.scatter
     if len(steps):
-        steps[-1 if ends_in_constant else 0] /= 3  # a constant offset, or point sources, follow no power law
+        steps[-1 if ends_in_constant else 0] /= TUNING.end_scatter
     for _ in range(20):
         half_chi2 = seen * np.exp(old - log) / 2
-        gradient = half_chi2 - freedom / 2 - steps.T @ (steps @ log - growth * steps.max(axis=1))
+        gradient = half_chi2 - freedom / 2 - steps.T @ (steps @ log - ladder.growth * steps.max(axis=1))
         curvature = np.diag(np.maximum(half_chi2, freedom / 2) + 0.05) + steps.T @ steps
         change = np.linalg.solve(curvature, gradient).clip(-1, 1)
         log = log + change
         if np.abs(change).max() < 1e-3:
             break
-    # Levels share the work, so each one alone asks for too small a change.
-    return sizes * np.exp(np.clip(1.5 * (log - old), -_LARGEST_STEP, _LARGEST_STEP))
+    return sizes * np.exp(np.clip(TUNING.overshoot * (log - old), -TUNING.largest_step, TUNING.largest_step))

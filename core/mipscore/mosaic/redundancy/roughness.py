@@ -10,17 +10,10 @@ import numpy as np
 
 from mipscore.compiling import kernel
 from mipscore.mosaic.redundancy.solving.basis import coarser
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.robust import divide, nanmedian
 from mipscore.vectors import LANES, load_padded, median, single, store_padded, where
 
-_STEEPEST = 4.0
-"""The roughness of diffuse sky grows by no more than this factor from one scale to the next: a spectrum of k⁻⁴."""
-_PER_DRIFT_ERROR = 0.1
-"""The roughness of the drift that is left, over its variance."""
-_PER_HEIGHT = 0.04
-"""An excess is at most this times the square of the height above the local minimum."""
-_FLOOR = 5
-"""The side, in nodes, of the box in which that minimum is taken."""
 _DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
@@ -101,7 +94,7 @@ def _least_curvature(image: np.ndarray) -> np.ndarray:
 
 
 def measure_roughness(
-    image: np.ndarray, weight: np.ndarray, *, levels: int, threshold: float, margin: float, drift_error: float
+    image: np.ndarray, weight: np.ndarray, *, levels: int, threshold: float, margin: float
 ) -> list[Roughness]:
     """Measure a map of cells.
 
@@ -113,8 +106,6 @@ def measure_roughness(
         The number of levels of the sky's basis.
     threshold
         The factor over the usual roughness at which an excess begins.
-    drift_error
-        The variance of the drift that may still be in the map. Wide structure must stand out from it.
     margin
         The nodes by which an excess spreads on each scale.
     """
@@ -130,20 +121,19 @@ def measure_roughness(
         known = np.isfinite(rough) & (weight > 0)
         noise = divide(np.float32(1), around(weight), fill=0)
         typical_noise = float(nanmedian(noise[known])) if known.any() else 0.0
-        usual = float(nanmedian(rough[known])) if known.sum() > 8 else np.inf
-        if level > 2 or (found and np.isinf(usual)):
-            usual = min(usual, _STEEPEST * found[-1].usual)
-        usual = usual if np.isfinite(usual) else typical_noise
+        if known.sum() > 8:
+            usual = float(nanmedian(rough[known]))
+        elif found:  # too few nodes to tell, so take the steepest spectrum that diffuse sky has, k⁻⁴
+            usual = 4 * found[-1].usual
+        else:
+            usual = typical_noise
         limit = np.full_like(noise, threshold * usual)
-        if usual < typical_noise * 3:  # noise sets the roughness, so the limit rises where the map is noisier
+        if usual < TUNING.noisy_below * typical_noise:
             limit *= np.maximum(noise / max(typical_noise, 1e-30), 1)
-        if level > 2:
-            limit += threshold * _PER_DRIFT_ERROR * drift_error
         excess = np.where(rough > limit, rough, 0).astype(np.float32)
         if level and excess.any():
-            # Splines reach far, so only those that stand on a source are set free.
-            floor = minimum_filter(np.fmin(image, np.inf), _FLOOR, mode="nearest")
-            excess = np.minimum(excess, _PER_HEIGHT * np.fmax(image - floor, 0) ** 2)
+            floor = minimum_filter(np.fmin(image, np.inf), TUNING.floor_box, mode="nearest")
+            excess = np.minimum(excess, TUNING.per_height * np.fmax(image - floor, 0) ** 2)
         passes = round(margin) - 1 if level else round(margin)
         for _ in range(passes):
             excess = np.maximum(excess, around(excess))

@@ -7,11 +7,10 @@ import numpy as np
 from mipscore.compiling import kernel
 from mipscore.mosaic.geometry.cells import Cells, smooth
 from mipscore.mosaic.redundancy.settings import RedundancySettings
+from mipscore.mosaic.redundancy.tuning import TUNING
 from mipscore.robust import divide
 
 NOTHING = np.zeros((1, 1), np.float32)
-_POINT_SOURCE = 5.0
-"""σ in one cell."""
 
 
 def plus(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -29,8 +28,7 @@ def shrink(estimate: np.ndarray, weight: np.ndarray, significance: float) -> np.
     if known.sum() < 3:
         return np.zeros(estimate.shape)
     excess = np.minimum(estimate[known] ** 2 * weight[known], 100) - 1
-    # A tenth is allowed for the error of the weights themselves.
-    if excess.mean() < significance * np.sqrt(2 / known.sum()) + 0.1:
+    if excess.mean() < significance * np.sqrt(2 / known.sum()) + TUNING.weight_error:
         return np.zeros(estimate.shape)
     signal = weight * excess.sum() / weight[known].sum()
     return estimate * signal / (1 + signal)
@@ -132,8 +130,7 @@ def fit_point_response(
     halves = divide(total, leverage, fill=0) - np.array(shared)[:, column]
     weight = divide(leverage[0] * leverage[1], leverage.sum(axis=0), fill=0)
     agreement = weight * halves[0] * halves[1]
-    # A pixel falls on much the same part of its cell in every leg, so errors of the model agree a little too.
-    if agreement.sum() <= (significance + 2) * np.sqrt(np.sum(agreement**2)):
+    if agreement.sum() <= (significance + TUNING.point_caution) * np.sqrt(np.sum(agreement**2)):
         return np.zeros(len(column), np.float32)
     signal = agreement.sum() / weight.sum()
     noise = np.mean((weight * (halves[0] - halves[1]) ** 2)[weight > 0])
@@ -160,7 +157,7 @@ class KnownSignatures:
         """(frame, pixel): the part of the sky that is in point sources."""
         image, weight = self._cells.map(cleaned, weights)
         compact = image - smooth(image, weight, self._cells.beam)[0]
-        return self._cells.read(np.where(compact * np.sqrt(weight) > _POINT_SOURCE, compact, 0))
+        return self._cells.read(np.where(compact * np.sqrt(weight) > TUNING.point_source, compact, 0))
 
     def refit(self, differences: np.ndarray, weights: np.ndarray, compact: np.ndarray) -> None:
         """Fit again, to the `differences` from the sky that are left once the present signatures are removed."""

@@ -68,7 +68,7 @@ def _subtracted(frames: Frames, cells: Cells, found: Redundancy) -> Frames:
         return frames
     removed = sum(found.signatures.values(), np.zeros((1, 1), np.float32))
     sci = new_cube(frames.sci.shape, np.float32)
-    np.subtract(frames.sci, removed[:, :, None] if removed.shape[1] == 1 else cells.cube(removed), out=sci)
+    np.subtract(frames.sci, cells.cube(removed), out=sci)
     release(frames.sci, sci)
     if not (found.unsteady > 1).any():
         return replace(frames, sci=sci)

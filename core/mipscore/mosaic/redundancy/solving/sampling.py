@@ -48,7 +48,7 @@ class Sampling(NamedTuple):
         for at, index, offset in zip((_Y, _X), cell, samples.offset, strict=True):
             terms[:, at : at + 3] = spline_weights((index % 2 + 0.5 + offset) / 2)
         knot, part = np.divmod(samples.seconds / spacing, 1)
-        terms[:, _TIME:_FLASH] = spline_weights(part) if drift.shape[1] > 1 else (1, 0, 0)
+        terms[:, _TIME:_FLASH] = spline_weights(part)
         terms[:, _FLASH:] = flash
         corners = sky.index(cell[0] // 2, cell[1] // 2)[samples.starts[:-1]]
         first = np.flatnonzero(np.diff(corners, prepend=-1))
