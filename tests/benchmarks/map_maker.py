@@ -8,7 +8,15 @@ from common import heading, row
 
 import mipscore
 from mipscore.mosaic.redundancy.findings import LARGE_SCALE
-from support.random_fields import crossed_cirrus, random_field, smoothed_error, with_and_without
+from support.map_maker_trials import SWITCHED_OFF, Trial
+from support.random_fields import (
+    crossed_cirrus,
+    faint_cirrus,
+    glowing_star,
+    random_field,
+    smoothed_error,
+    with_and_without,
+)
 from support.shared import DATA, OBSERVATIONS, scorer
 
 SEEDS = range(200, 240)
@@ -23,6 +31,7 @@ def given_skies():
     for path in (
         *(OBSERVATIONS / name for name in ("cirrus70", "cirrus160", "galaxy160")),
         DATA / "helix/frames70.zip",
+        DATA / "helix/frames160.zip",
     ):
         observation = mipscore.load(path)
         scores = []
@@ -51,6 +60,8 @@ def random_fields():
     for seed in SEEDS:
         with tempfile.TemporaryDirectory() as folder:
             field = random_field(seed, Path(folder))
+            if field.simulations[0].band == 24:
+                continue
             on, off = with_and_without(field)
             gains.append(smoothed_error(field, on) / smoothed_error(field, off))
             known = on.sky.uncertainty
@@ -64,8 +75,35 @@ def random_fields():
     print(f"Stated / true: median {np.median(ratios):.2f}, {within} of {len(ratios)} within a factor of 1.5")
 
 
+def trials(make_field, seeds):
+    for seed in seeds:
+        with tempfile.TemporaryDirectory() as folder:
+            field = make_field(seed, Path(folder))
+            if field.simulations[0].band != 24:
+                yield Trial(field)
+
+
+def hard_cases():
+    heading("Case", "Over the truth, sorted")
+    kept = [each.kept() for each in trials(faint_cirrus, range(20, 40))]
+    stars = [each.star() for each in trials(glowing_star, range(12, 32))]
+    for name, ratios in (("10′ structure of faint cirrus", kept), ("Star with afterglow", stars)):
+        row(name, " ".join(f"{each:.3f}" for each in sorted(ratios)))
+
+
+def heuristics():
+    heading("Switched off", "Mean error over the default's", "Worst")
+    fields = list(trials(random_field, SEEDS))
+    usual = np.array([each.error() for each in fields])
+    for name, changes in SWITCHED_OFF.items():
+        ratios = [each.error(**changes) for each in fields] / usual
+        row(name, f"{np.exp(np.log(ratios).mean()):.3f}", f"{ratios.max():.2f}")
+
+
 def main():
     random_fields()
+    hard_cases()
+    heuristics()
     crossed_scans()
     if OBSERVATIONS.exists():
         given_skies()

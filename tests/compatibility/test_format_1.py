@@ -101,12 +101,17 @@ def test_a_recipe_finds_its_data_and_keeps_every_setting_and_edit(stored, tmp_pa
 
 
 @written_by("1.1.0")
-def test_a_converted_recipe_gives_the_mosaic_that_it_gave_and_says_what_changed(stored, tmp_path):
+def test_a_converted_recipe_gives_the_frames_and_errors_that_it_gave_and_says_what_changed(stored, tmp_path):
     said = succeeds("reduce", "--recipe", stored / "export/mips160_recipe.toml", "-o", tmp_path / "again")
-    assert "sources.roughness = 8.25" in said and "will differ" not in said
-    for extension in ("SCI", "ERR"):
-        now = fits.getdata(tmp_path / "again/mips160_mosaic.fits", extension)
-        np.testing.assert_allclose(now, fits.getdata(stored / "export/mips160_mosaic.fits", extension), rtol=1e-5)
+    assert "sources.roughness = 8.25" in said and "redundancy now keeps more sky" in said
+
+    def unchanged_by_redundancy(folder):
+        frames = folder / "mips160_frames.fits"
+        calibrated = fits.getdata(frames, "SCI") + fits.getdata(frames, "REMOVED")
+        return calibrated, fits.getdata(folder / "mips160_mosaic.fits", "ERR")
+
+    for now, then in zip(*map(unchanged_by_redundancy, (tmp_path / "again", stored / "export")), strict=True):
+        np.testing.assert_allclose(now, then, rtol=1e-5)
 
 
 def test_products_keep_their_cards_extensions_and_columns(stored, tmp_path):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 import mipscore
 from mipscore.instrument.optics import FWHM_PER_SIGMA
@@ -32,6 +33,8 @@ SWITCHED_OFF = {
     "less weight for an unsteady pixel": {"unsteady_variance": np.inf},
     "less weight for outliers": {"outlier": 1e6},
     "least afterglow": {"least_afterglow": 0.0},
+    "widening the sky's prior": {"widening": 1.0},
+    "time-reversed afterglow": {"backward_share": 0.0},
 }
 """The change of `TUNING` that switches off each heuristic."""
 
@@ -71,3 +74,28 @@ class Trial:
         """As `smoothed_error`."""
         sigma = 2.25 * self.cells.beam / FWHM_PER_SIGMA
         return float(smooth(self.maps(**changes)[1], self.seen * 1.0, sigma)[0][self.seen].std())
+
+    def kept(self, **changes):
+        """The share of the true structure of about 10′ that is in the map, away from stars."""
+        true, error = self.maps(**changes)
+        compact = true - smooth(true, self.seen * 1.0, self.cells.beam)[0]
+        away = self.seen & ~binary_dilation(compact > 1, iterations=4)
+
+        def wide(image):
+            finer, coarser = (smooth(image, away * 1.0, each / self.cells.grid.pixel_size)[0] for each in (100, 300))
+            return (finer - coarser)[away]
+
+        return 1 + np.polyfit(wide(true), wide(error), 1)[0]
+
+    def star(self, **changes):
+        """The flux of the brightest star within 1.2 beams, over the true one."""
+        true, error = self.maps(**changes)
+        y, x = np.unravel_index(np.argmax(true), true.shape)
+        rows, columns = np.indices(true.shape)
+        beams = np.hypot(rows - y, columns - x) / self.cells.beam
+
+        def flux(image):
+            background = image[self.seen & (beams > 2) & (beams < 3.5)].mean()
+            return np.sum(image[self.seen & (beams < 1.2)] - background)
+
+        return 1 + flux(error) / flux(true)

@@ -144,6 +144,32 @@ def crossed_cirrus(seed: int, folder: Path, perfect: bool = False) -> SimulatedF
     return observe(folder, simulation, [first, first + between], description + ", perfect detector" * perfect)
 
 
+def faint_cirrus(seed: int, folder: Path) -> SimulatedField:
+    """One 70 µm scan of cirrus that is a third as strong as the drift. Odd seeds have afterglow."""
+    simulation = Simulation(
+        band=70,
+        seed=seed,
+        sky=Sky(kind="cirrus", cirrus_rms=0.25, stars=4),
+        plan=ObservingPlan(legs=8, leg_dces=76, dce_seconds=4),
+        ge=GeEffects(afterglow=0.08 if seed % 2 else 0.0),
+    )
+    return observe(folder, simulation, [np.random.default_rng(seed).uniform(0, 360)], f"seed {seed}: faint cirrus")
+
+
+def glowing_star(seed: int, folder: Path) -> SimulatedField:
+    """A star in 160 µm photometry mode, with dithers so small that its afterglow falls in its own aperture."""
+    rng = np.random.default_rng(seed)
+    simulation = Simulation(
+        band=160,
+        mode="photometry",
+        seed=seed,
+        sky=Sky(kind="blank", stars=0, sources=((0.0, 0.0, 1.0),), psf="telescope"),
+        plan=ObservingPlan(dce_seconds=10 if seed % 2 else 3, dither=rng.uniform(20, 60)),
+        ge=GeEffects(afterglow=0.1),
+    )
+    return observe(folder, simulation, [rng.uniform(0, 360)], f"seed {seed}: a star with afterglow")
+
+
 def smoothed_error(field: SimulatedField, result: Result, beams: float = 2.25) -> float:
     """The rms of mosaic minus truth in MJy/sr, with one constant free, after smoothing to this FWHM."""
     error = result.sci - field.truth(result)

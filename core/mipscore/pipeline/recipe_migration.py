@@ -1,4 +1,4 @@
-"""Bring a recipe of format 1 to format 2, so that it gives the results that it gave.
+"""Bring a recipe of format 1 to format 2, so that it gives the results that it gave, or says why not.
 
 Each change is one function in `_CHANGES`. It rewrites one table of the recipe in place, before the table is checked,
 and yields a sentence for the user about whatever it did.
@@ -91,6 +91,8 @@ def _tell_of_replaced_methods(table: _OldTable) -> Iterator[str]:
             "The redundancy step has a better method than in mipsview 1.0, as have bright stars and outliers at "
             "24 µm, so the mosaic will differ."
         )
+    elif table.is_complete:
+        yield "At 70 and 160 µm, redundancy now keeps more sky and finds more afterglow, so mosaics will differ."
 
 
 def _tell_of_self_calibration(table: _OldTable) -> Iterator[str]:

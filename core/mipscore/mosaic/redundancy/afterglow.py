@@ -48,7 +48,7 @@ class Afterglow:
     mean : numpy.ndarray
         (sample,), MJy/sr, for a size of 1.
     template : numpy.ndarray
-        (sample,): `mean` less the same with time reversed. The sky itself favours neither.
+        (sample,): `mean` less a share of the same with time reversed. The sky itself favours neither.
     """
 
     def __init__(self, samples: Samples, times: np.ndarray, tau: float, significance: float) -> None:
@@ -65,7 +65,9 @@ class Afterglow:
         seen = self._samples.spread(sky), weights > 0, self._times, self._tau
         self._by_pixel = afterglow_of(*seen)
         self.mean = self._samples.mean(self._by_pixel, weights)[0]
-        self.template = self.mean - self._samples.mean(afterglow_of(*seen, reverse=True), weights)[0]
+        backward = self._samples.mean(afterglow_of(*seen, reverse=True), weights)[0]
+        template = self.mean - TUNING.backward_share * backward
+        self.template = template - nanmedian(template)
 
     def fit(self, weighted_template: np.ndarray, values: np.ndarray) -> None:
         """Measure the size in (sample,) `values`, given the template times the inverse covariance of the samples."""
@@ -85,4 +87,4 @@ class Afterglow:
         """(sample,), MJy/sr: the 1σ afterglow that stays, which includes one that was seen but too weak to remove."""
         if self.size:
             return np.hypot(self.error, TUNING.afterglow_shape * self.size) * self.mean
-        return np.clip(self._estimate - 2 * self.error, 0, TUNING.least_afterglow / 2) * self.mean
+        return max(self._estimate - self.error, 0.0) * self.mean

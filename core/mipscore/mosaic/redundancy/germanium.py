@@ -128,7 +128,7 @@ def fit_germanium(
     samples = Samples(cells, aor[:, None] * (series.max() + 1) + series, seconds, weights)
     aor_of_series = np.repeat(np.arange(aor.max() + 1), series.max() + 1)
     pixels = _PixelTerms(observation, cells, values, weights, latents=latents, settings=settings)
-    glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance + TUNING.afterglow_caution)
+    glow = Afterglow(samples, observation.dces["time"], latents.tau, settings.significance)
     changes = list[float]()
 
     def start_fit() -> JointFit:

@@ -102,7 +102,6 @@ class JointFit:
         in_cell, sampling = self._priors.cell_variances()
         self._in_cell = in_cell.ravel()[samples.cells]
         self.model_error = sampling.ravel()[samples.cell]
-        self._precision = 1 / self._priors.variances()
 
     def solve(
         self, values: np.ndarray, weight: np.ndarray, template: np.ndarray, *, last: bool, progress: Progress
@@ -113,7 +112,8 @@ class JointFit:
         """
         level = nanmedian(values)
         solver = self._solver
-        variance = 1 / self._precision
+        variance = self._priors.variances(widened=last)
+        self._precision = 1 / variance
         self._weight = weight
         self._noise = self._noise_factor / np.maximum(weight, 1e-20)
         used = (1 / (self._noise + self.model_error)).astype(np.float32)
@@ -173,7 +173,7 @@ class JointFit:
         wide = smooth(maps, seen, sigma)[0].reshape(len(maps), -1).take(samples.cell, axis=1).astype(float)
         sky, drift = self._priors.sizes()
         brightness = sky**2 / (sky**2 + (TUNING.bright * drift) ** 2 + 1e-30)
-        caution = 1 + (TUNING.most_caution - 1) * brightness
+        caution = TUNING.most_caution * brightness
         error = caution**2 * wide[1:].var(axis=1).mean()
         excess = (error / max(TUNING.uncertain**2 * wide[0].var(), 1e-30)) ** 2
         held_back = TUNING.most_held_back * excess / (1 + excess)

@@ -79,12 +79,15 @@ class Priors:
             extra = np.where(drawn >= 0, extra, 0) + np.where(drawn > 0, self._free, 0)
         return (self._sizes["cell"][0] + extra).astype(np.float32), TUNING.sampling * excess
 
-    def variances(self) -> np.ndarray:
-        """(node,): of each coefficient."""
+    def variances(self, *, widened: bool) -> np.ndarray:
+        """(node,): of each coefficient. If `widened`, the widest sky is allowed more than was learned for it."""
         options = self._options
         sky, own, common = self._levels.values()
         usual, extra = np.zeros((2, self._flash.stop), np.float32)
-        for level, size, rough, drawn in zip(sky, self._sizes["sky"], self._rough[1:], self._drawn, strict=True):
+        sky_sizes = self._sizes["sky"]
+        if widened:
+            sky_sizes = sky_sizes * TUNING.widening ** np.maximum(np.arange(len(sky)) - TUNING.widen_above, 0)
+        for level, size, rough, drawn in zip(sky, sky_sizes, self._rough[1:], self._drawn, strict=True):
             marked_blank = drawn <= -0.5
             marked_source = drawn > 0.7
             if options.anchor != "always":

@@ -99,8 +99,11 @@ class Tuning:
     # The other signals.
     least_afterglow: float = 0.007
     """Errors of gain on bright cirrus can pass for a smaller one."""
-    afterglow_caution: float = 1.0
-    """σ added to `significance`, since the afterglow's stated error leaves those errors out."""
+    backward_share: float = 0.5
+    """The share of the time-reversed afterglow that is taken off the template.
+
+    With none, a wrong prior for the sky biases the size. With all, too little is left to find it in small dithers.
+    """
     afterglow_shape: float = 0.2
     """The fraction by which its size may be off because its time constant is."""
     point_source: float = 5.0
@@ -115,6 +118,14 @@ class Tuning:
     """Times noise / √n, or about 4σ: the excess variance that shows such a drift."""
 
     # What is subtracted, and its error.
+    widening: float = 2.5
+    """The factor per level by which the last solution widens the prior of the widest sky.
+
+    A field holds few such waves, so their size is poorly known. Too narrow a prior removes sky, and too wide a one
+    costs little.
+    """
+    widen_above: int = 2
+    """The level above which it does so. Finer ones are well measured."""
     wide: float = 1.5
     """The FWHM in beams above which drift can pass for sky."""
     most_held_back: float = 0.75
@@ -124,7 +135,7 @@ class Tuning:
     bright: float = 4.0
     """Diffuse sky this many times stronger than the drift brings errors of gain, which the simulations lack."""
     most_caution: float = 3.2
-    """The largest factor by which the simulations' error is raised to allow for those."""
+    """The factor by which the simulations' error is raised on such a sky. On a faint one nothing is held back."""
     allowance: float = 1.5
     """The drift that is left, over that in the simulations, which know their priors exactly."""
 
