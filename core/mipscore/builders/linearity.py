@@ -38,7 +38,13 @@ class LinearityParameters(Settings):
 
 
 def unlinearised(context: BuildContext) -> Plan:
-    return context.plan(linearise={"enabled": False}, latents={"enabled": False}, jumps={"bend": _BEND})
+    """The plan that leaves the curvature in the ramps. Under steady light, most of it is a shape that they share."""
+    return context.plan(
+        linearise={"enabled": False},
+        latents={"enabled": False},
+        noise={"shared_shape": False},
+        jumps={"bend": _BEND},
+    )
 
 
 def steady_fitter(context: BuildContext, plan: Plan, corrector: Corrector) -> RampFitter:
