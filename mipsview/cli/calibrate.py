@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     for builder in BUILDERS.values():
         text = f"{builder.help} ({', '.join(map(str, builder.bands))} µm)"
         own = kinds.add_parser(builder.name, help=text, description=text)
-        own.add_argument("paths", nargs="+", type=Path, metavar="PATH")
+        own.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="folders, zips or FITS files of raw DCEs")
         own.add_argument("-o", "--output", required=True, type=Path, metavar="DIR", help="the folder to write to")
         own.add_argument(
             "--cal", type=Path, metavar="DIR", help="the other calibration files; by default those in the output folder"

@@ -27,7 +27,7 @@ def add_parser(subparsers: options.Subparsers) -> None:
         help="measure sources on a mosaic, in apertures or by fitting the PSF",
         description="Write a table of fluxes in Jy, with errors and flags, from our mosaic or the archive's.",
     )
-    parser.add_argument("image", type=Path, metavar="IMAGE")
+    parser.add_argument("image", type=Path, metavar="IMAGE", help="the FITS file of the mosaic")
     parser.add_argument(
         "-o", "--output", required=True, type=Path, metavar="TABLE", help="ending in .ecsv, .csv, .fits, .tbl or .vot"
     )

@@ -11,8 +11,8 @@ def add_parser(subparsers: options.Subparsers) -> None:
     parser = subparsers.add_parser(
         "mosaic", help="mosaic calibrated frames (BCDs) or other images", description=__doc__
     )
-    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH")
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar="FILE.fits")
+    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="folders, zips or FITS files of frames")
+    parser.add_argument("-o", "--output", required=True, type=Path, metavar="FILE.fits", help="the mosaic to write")
     parser.add_argument("--pixel-size", type=float, metavar="ARCSEC", help="by default, that of the archive's mosaics")
     options.add_recipe_options(parser)
     options.add_output_options(parser)
