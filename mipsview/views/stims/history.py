@@ -43,7 +43,10 @@ class FlashHistoryPlot(Plot):
         self.add_item(self.hits, style=self._dot_hits, bounds=False)
         self._bars = self.add_error_bars("muted")
         self.curve = self.add_curve("interpolated", "orange", 1)
-        self.points = {kind: self.add_points(*style, filled=filled) for kind, (*style, filled) in _MARKERS.items()}
+        self.points = {
+            kind: self.add_points(name, colour, symbol, size, filled=filled)
+            for kind, (name, colour, symbol, size, filled) in _MARKERS.items()
+        }
         self.curve.setZValue(1)
         self.view_box.setDefaultPadding(0.03)
         self.scene().sigMouseMoved.connect(self._hover)
