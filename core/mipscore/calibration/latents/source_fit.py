@@ -112,6 +112,7 @@ def _follow(
     held = np.zeros((count, terms + 1))
     size = np.zeros(count)
     origin = np.zeros(count, np.int64)
+    lost_at = np.full(count, -np.inf)
     rows = np.empty((count, terms + 5))
     found = 0
     for dce in range(len(contrasts)):
@@ -126,7 +127,10 @@ def _follow(
             beside = contrasts[dce, n, 1]
             scatter = contrasts[dce, n, 2]
             since = middle - facts[origin[n], 1]
-            if since > _LONGEST or facts[dce, 4]:
+            # A pixel with no value may have been overexposed, and its latent would be put down to a fainter source.
+            if not math.isfinite(value):
+                lost_at[n] = end
+            if since > _LONGEST or facts[dce, 4] or middle - lost_at[n] < _LONGEST:
                 size[n] = 0
             if size[n] > 0 and abs(value) < _LARGEST * size[n] + 4 * noise and since > 0:
                 # The scatter on the ring shows how much the sky itself may add.

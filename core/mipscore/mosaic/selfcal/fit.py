@@ -15,7 +15,7 @@ from mipscore.mosaic.selfcal.findings import SelfCalibrated
 from mipscore.mosaic.selfcal.gains import FineGains
 from mipscore.mosaic.selfcal.model import NEVER, READOUTS, Fault, Faults, Schedule
 from mipscore.mosaic.selfcal.passes import Passes, Residuals
-from mipscore.mosaic.selfcal.readouts import fit_readouts
+from mipscore.mosaic.selfcal.readouts import fit_readouts, level_across_split
 from mipscore.mosaic.selfcal.sky import Sky, estimate_sky
 from mipscore.mosaic.selfcal.terms import tilt_of_rows
 from mipscore.mosaic.selfcal.wide import WideFit
@@ -151,6 +151,9 @@ class SelfCalibration:
         # The frames of a leg put their jailbars on the same sky, so at first only its background is of use.
         if "jailbars" in options.faults:
             self._fit_jailbars(self._passes.residuals(sky.smooth, faults))
+            for dce in np.flatnonzero(self._split_row < self._jailbars.shape[1]):
+                image = self._passes.frames.sci[dce]
+                self._jailbars[dce] = level_across_split(image, self._jailbars[dce], self._split_row[dce])
         reference = np.stack([sky.model[..., 0], sky.smooth[..., 1]], axis=-1)
         done = 0
         wide_changes = []

@@ -3,11 +3,14 @@
 import numpy as np
 
 from mipscore.mosaic.selfcal.model import READOUTS
-from mipscore.robust import divide
+from mipscore.robust import divide, robust_std
 
 _CLEAR = 30.0
 """The χ², for three degrees of freedom, at which a frame with no saturated source shows jailbars of its own."""
 _FEWEST_ROWS = 4
+_STEP_ROWS = 12
+"""On each side of a saturated source, from which the step there is measured."""
+_COLUMNS_PER_BEAM = 3.0
 
 
 def fit_readouts(
@@ -44,3 +47,29 @@ def fit_readouts(
             signal = np.maximum(signal, excess)
     levels = divide(total, weight, fill=0) * (signal / (1 + signal))[:, None, None]
     return levels[np.arange(count)[:, None], is_above.astype(int)].astype(np.float32)
+
+
+def level_across_split(image: np.ndarray, offsets: np.ndarray, row: int) -> np.ndarray:
+    """One frame's `offsets` (y, readout), with the step that all its readouts share at `row` set from the `image`.
+
+    That step lies at the star in every frame of a leg, so the overlaps take it for sky. But no sky has so sharp an
+    edge across the whole array. Where the image cannot tell, the median readout is taken to have no step.
+    """
+    reach = min(_STEP_ROWS, row - 1, len(image) - row - 2)
+    if reach < _FEWEST_ROWS - 1:
+        return offsets
+    # The star's row is known only to a pixel.
+    distance = np.concatenate([np.arange(-reach - 1, -1), np.arange(2, reach + 2)])
+    shapes = np.column_stack([distance > 0, np.ones(len(distance)), distance])
+    left = image[row + distance] - offsets[row + distance][:, np.arange(image.shape[1]) % READOUTS]
+    by_column = np.linalg.pinv(shapes)[0] @ left
+    by_column = by_column[np.isfinite(by_column)]
+    if len(by_column) < image.shape[1] / 4:
+        return offsets
+    # Neighbouring columns see the same sky.
+    variance = robust_std(by_column) ** 2 * _COLUMNS_PER_BEAM / len(by_column)
+    steps = offsets[-1] - offsets[0]
+    expected = -np.median(steps)
+    trust = divide(steps.var(), steps.var() + variance, fill=0)
+    step = expected + trust * (np.median(by_column) - expected)
+    return offsets + np.float32(step) * (np.arange(len(offsets)) >= row)[:, None]

@@ -193,7 +193,7 @@ class WideFit:
         squares = weight * (residuals - change) ** 2
         self._noise_factor = max(float(np.median(squares[seen])) / MEDIAN_SQUARE, 1.0)
         self._trust = 1 / (1 + (squares / (OUTLIER**2 * self._noise_factor)) ** 2)
-        return float(np.sqrt(np.mean((change - self.nodes.on_blocks @ self._solution[:nodes, 0])[seen] ** 2)))
+        return float(np.std((change - self.nodes.on_blocks @ self._solution[:nodes, 0])[seen]))
 
     def _solve_and_measure(self, equations: _Equations, right: np.ndarray, *, afresh: bool) -> np.ndarray:
         """Correct the terms' variances a few times, and then solve without those that the data do not show."""
