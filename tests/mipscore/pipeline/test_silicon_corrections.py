@@ -85,7 +85,10 @@ def test_the_dark_adds_its_current(readout):
 def test_a_low_second_read_steepens_the_bottom_rows(readout):
     bench = Bench(readout, read2=-60.0)
     if readout == "raw":
+        # The paper's fit, with nothing measured: measuring finds the low read, and rejects it.
         bench.plan = bench.plan.changed("jumps", enabled=False).changed("slopes", method="paper")
+        assert bench.sci("read2", enabled=False)[0].mean() == pytest.approx(20, abs=0.02)
+        bench.plan = bench.plan.changed("noise", source="given", white=3.0)
     assert bench.sci()[0].mean() == pytest.approx(20, abs=0.02)
     # An offset δ in the first of N = 7 reads changes the slope by −6δ / (N (N + 1)).
     assert bench.sci("read2", enabled=False)[0].mean() - 20 == pytest.approx(6 * 60 / 56 * MJY_PER_DN, rel=0.05)

@@ -17,14 +17,16 @@ _WIDE = 8.0
 """Pixels: the σ of the structure that is left to the fit of blocks."""
 _LOCAL = 4.0
 """A patch gets a variance of its own where its power is this many times the usual."""
+_CLEAR = 64.0
+"""The χ² that a map must explain. With so many pixels, a few patches stand out by chance."""
 _MOST_TRAVEL = 64
 """Pixels by which a spot may move over the mirror's range."""
 
 
-def _blur(image: np.ndarray, sigma: float) -> np.ndarray:
+def _blur(image: np.ndarray, sigma: float, *, reach: float = 3.0) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
 
-    return gaussian_filter(image, sigma, mode="constant", truncate=3) if sigma else image
+    return gaussian_filter(image, sigma, mode="constant", truncate=reach) if sigma else image
 
 
 def shrink(total: np.ndarray, weight: np.ndarray, scales: tuple[float, ...], significance: float) -> np.ndarray:
@@ -40,16 +42,20 @@ def shrink(total: np.ndarray, weight: np.ndarray, scales: tuple[float, ...], sig
         smooth_weight = _blur(weight, sigma)
         band = divide(_blur(total - kept * weight, sigma), smooth_weight, fill=0)
         area = max(4 * np.pi * sigma**2, 1.0)
-        precision = divide(area * smooth_weight**2, _blur(weight, sigma / np.sqrt(2)), fill=0)
+        # The squared kernel must reach as far, or the hole that a star leaves in the weights looks well measured.
+        squared_kernel = _blur(weight, sigma / np.sqrt(2), reach=3 * np.sqrt(2))
+        precision = divide(area * smooth_weight**2, squared_kernel, fill=0)
         power = band**2 * precision
         excess = np.median(power[seen]) / MEDIAN_SQUARE - 1
         # The median of N squared normal values has a relative variance of 5.4 / N.
         shown = excess > significance * np.sqrt(5.4 * area / np.count_nonzero(seen))
         usual = excess * precision / np.median(precision[seen]) if shown else np.zeros_like(power)
         around = _blur(power, max(1.2 * sigma, 1.2))
-        signal = usual + 2 * np.maximum(around - _LOCAL * (1 + usual), 0)
+        # What is seen at the rim of such a hole says little of its middle.
+        covered = np.minimum(divide(smooth_weight, _blur(smooth_weight, max(1.2 * sigma, 1.2)), fill=0), 1)
+        signal = usual + 2 * covered * np.maximum(around - _LOCAL * (1 + usual), 0)
         kept += band * signal / (1 + signal)
-    return kept
+    return kept if np.sum(weight * kept**2) > _CLEAR else np.zeros_like(kept)
 
 
 def _shifts(offsets: np.ndarray, height: int) -> Sparse:

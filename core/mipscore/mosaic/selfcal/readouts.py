@@ -16,7 +16,7 @@ _COLUMNS_PER_BEAM = 3.0
 def fit_readouts(
     rows: np.ndarray, offsets: np.ndarray, split_row: np.ndarray, saturated: np.ndarray, *, significance: float
 ) -> np.ndarray:
-    """New offsets (DCE, y, readout) in MJy/sr, with a mean of zero in each frame.
+    """New offsets (DCE, y, readout) in MJy/sr, of which the median readout has none over the frame.
 
     Parameters
     ----------
@@ -46,7 +46,9 @@ def fit_readouts(
         if excess > significance * np.sqrt(1.8 / np.count_nonzero(usual)):
             signal = np.maximum(signal, excess)
     levels = divide(total, weight, fill=0) * (signal / (1 + signal))[:, None, None]
-    return levels[np.arange(count)[:, None], is_above.astype(int)].astype(np.float32)
+    offsets = levels[np.arange(count)[:, None], is_above.astype(int)]
+    # A bar in one readout must not leave a quarter of itself in the level.
+    return (offsets - np.median(offsets.mean(axis=1), axis=1)[:, None, None]).astype(np.float32)
 
 
 def level_across_split(image: np.ndarray, offsets: np.ndarray, row: int) -> np.ndarray:

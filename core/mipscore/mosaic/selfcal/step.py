@@ -54,7 +54,9 @@ def _measure_noise(frames: Frames, dces: np.ndarray) -> tuple[float, float]:
     change = take_frames(frames.sci, dces[firsts + 1]) - take_frames(frames.sci, dces[firsts])
     noise = float(robust_std(np.diff(change, axis=1))) / 2
     errors = take_frames(frames.err, dces[firsts])
-    return noise, float(nanmedian(errors[errors > 0]))
+    stated = float(nanmedian(errors[errors > 0]))
+    # Coarse digitising can hide the noise.
+    return noise or stated, stated
 
 
 def _describe(found: SelfCalibrated, faults: Collection[Fault]) -> str:

@@ -241,8 +241,8 @@ class WideFit:
         images[:, nodes.used] = (
             nodes.on_blocks.T @ (equations.weight[:, None] * np.pad(in_blocks, ((0, 0), (0, 1)), constant_values=1))
         ).T
-        images = images.reshape(-1, *nodes.shape)
-        return divide(images[:-1], images[-1], fill=0), images[-1]
+        maps = images.reshape(-1, *nodes.shape)
+        return divide(maps[:-1], maps[-1], fill=0), maps[-1]
 
 
 def _signs(rng: np.random.Generator, count: int) -> np.ndarray:
