@@ -38,6 +38,17 @@ def test_a_hit_on_a_curve_is_still_found(name):
     assert jumps[35].all() and jumps.sum() < 315
 
 
+@pytest.mark.parametrize("step", [-25_000, 25_000])
+def test_a_reset_or_a_hit_amid_a_change_of_rate_is_still_found(step):
+    steps = np.full(28, 50.0)
+    steps[:12] = 1500
+    steps[12:20] = np.arange(1200, -1200, -300)
+    steps[16] += step
+    found = fit(make_ramps(200, 28, 50.0).reads + np.cumsum(steps)[:, None])
+    assert found.jumps[16].all()
+    assert found.slope.min() > 0
+
+
 def test_a_hit_with_a_tail_stays_a_hit():
     steps = np.zeros(40)
     steps[20:25] = 20_000, 900, 500, 300, 200

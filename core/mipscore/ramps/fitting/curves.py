@@ -12,7 +12,8 @@ Three things keep a curved ramp from being cut into jumps.
    kept if it has fewer events.
 3. If the events are still unlike hits, the scatter of the ramp's own differences becomes its noise in a last
    search. A *run* is never taken for hits: that is four jumps in a row, or three in a ramp of up to 16 reads. A
-   first step that holds 80% of the run is a hit with a tail.
+   first step that holds 80% of the run is a hit with a tail. A step that dwarfs all others, such as a reset, is no
+   part of the scatter or of a run, wherever it lies.
 """
 
 from dataclasses import replace
@@ -23,6 +24,7 @@ import numpy as np
 from mipscore.compiling import inner_kernel, kernel
 from mipscore.instrument.flags import JumpKind
 from mipscore.ramps.fitting.block import BREAK, RESET, SPIKE, TINY_VARIANCE, RampBlock, interval, is_linked, sum_down
+from mipscore.robust import nanmedian
 
 _JUMP = int(JumpKind.JUMP)
 _WEAK = 8.0
@@ -30,6 +32,9 @@ _WEAK = 8.0
 _DOUBTFUL_MISFIT = 0.75
 _TAIL = 0.2
 """The largest share of a hit's step that its tail may hold."""
+_DWARFS = 4.0
+"""How many times further from the median rate than any other a difference must be to count as a lone step."""
+_FEWEST_FOR_A_LONE_STEP = 6
 _DECAY = 0.1
 """The time constant of the settling after a reset, as a fraction of the ramp."""
 _SHORT_RAMP = 16
@@ -272,6 +277,16 @@ def with_weak_events(smooth: np.ndarray, found: np.ndarray) -> np.ndarray:
     wider = smooth.copy()
     wider[weak["read"], weak["ramp"]] = True
     return wider
+
+
+def find_lone_steps(block: RampBlock, smooth: np.ndarray) -> np.ndarray:
+    """(read, ramp): true for a `smooth` difference that dwarfs the ramp's others, as no change of rate would."""
+    spans = 1.0 if block.intervals is None else block.intervals[1:, None]
+    rates = np.where(smooth[1:], np.diff(block.reads, axis=0) / spans, np.nan)
+    distance = np.zeros(smooth.shape, np.float32)
+    distance[1:] = np.nan_to_num(np.abs(rates - nanmedian(rates, axis=0)))
+    next_furthest = np.sort(distance, axis=0)[-2]
+    return (distance > _DWARFS * next_furthest) & (smooth.sum(axis=0) >= _FEWEST_FOR_A_LONE_STEP)
 
 
 def rate_scatter(block: RampBlock, smooth: np.ndarray) -> np.ndarray:

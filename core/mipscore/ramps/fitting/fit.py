@@ -12,6 +12,7 @@ from mipscore.ramps.fitting.block import FOUND_DTYPE, VETO, RampBlock, Search, d
 from mipscore.ramps.fitting.curves import (
     doubt_events,
     find_doubtful,
+    find_lone_steps,
     find_runs,
     rate_scatter,
     with_weak_events,
@@ -139,9 +140,10 @@ class _Searcher:
         rough = np.flatnonzero(rough)
         if len(rough):
             block = unsearched.take(rough)
-            smooth = np.ascontiguousarray(uneven[:, rough])
+            lone = find_lone_steps(block, uneven[:, rough])
+            smooth = np.ascontiguousarray(uneven[:, rough] & ~lone)
             straight = without_curves(block, smooth, searched.rates[rough])
-            vetoes = runs.inside[:, rough] * np.uint8(VETO) & ~block.marks
+            vetoes = (runs.inside[:, rough] & ~lone) * np.uint8(VETO) & ~block.marks
             straight.marks[:] |= vetoes
             third = self.search(replace(straight, walk=block.walk + rate_scatter(block, smooth)))
             third.block.marks[:] ^= vetoes
