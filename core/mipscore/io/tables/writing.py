@@ -62,7 +62,7 @@ def write_table(path: Path, table: Any, *, overwrite: bool = False) -> None:
             if kind.startswith("ascii"):
                 draft.write_text(_as_text(table, kind), encoding="utf-8", errors="replace", newline="")
             else:
-                table.write(draft, format=kind)
+                table.write(str(draft), format=kind)  # The VOTable writer of astropy 6 takes no Path.
 
     write_atomically(path, write, overwrite=overwrite)
 
