@@ -20,6 +20,8 @@ _UNWANTED = (Flag.LEFT_OUT | Flag.OUTLIER).value
 _OUTLIER = np.float32(4.0)
 """σ at which a measurement's weight has halved. It takes care of cosmic rays, asteroids and variable stars."""
 _LEAST_RESPONSE = np.float32(0.05)
+_TRUST_IF_OVEREXPOSED = np.float32(0.05)
+"""A pixel's weight in the map from then on. Its dark latent follows the star's track, and would pass for sky."""
 _PIXELS_AT_ONCE = 1 << 20
 _SHARES = 2
 """The frames are summed in this many parts, on any number of threads, so that the sums round alike."""
@@ -96,7 +98,8 @@ def _sum_on_sky(
             _compare_row(sci, err, mask, cell, sky, faults, noise_factor, dce, y, row)
             for x in range(row.shape[1]):
                 at = np.uint32(cell[dce, y, x])
-                weight = row[1, x] * row[3, x]
+                is_late = faults.onset[faults.aor[dce], y, x] <= dce
+                weight = row[1, x] * row[3, x] * (_TRUST_IF_OVEREXPOSED if is_late else np.float32(1))
                 sums[at, 0] += weight * row[0, x]
                 sums[at, 1] += weight * row[3, x]
 
