@@ -32,6 +32,8 @@ _FREE = 1e6
 """A variance that leaves a coefficient unconstrained, over that of a block's noise."""
 _ABSENT = 1e-12
 """The share of its variance that a term keeps if the data do not show it."""
+_LEAST_FLAT = 3e-4
+"""The rms of a smooth flat error that the sky's model and the latents can mimic, however many frames there are."""
 _ROUNDS = 3
 
 
@@ -216,6 +218,9 @@ class WideFit:
             for term, *figures in zip(terms[2:], squares[2:], decided[2:], strict=True):
                 if not last:
                     term.measure(figures[0], figures[1], self._significance)
+            for term, coefficients in zip(terms, np.split(after, ends[:-1]), strict=True):
+                if term.kind == "flat" and not last:
+                    term.shown &= bool(np.std(term.basis @ coefficients) > _LEAST_FLAT)
         for term, coefficients in zip(terms, np.split(after, ends[:-1]), strict=True):
             term.coefficients = coefficients if term.shown or term is self.own else np.zeros_like(coefficients)
         absent = equations.own_precision * self._noise > 1 / np.sqrt(_ABSENT)
@@ -231,11 +236,8 @@ class WideFit:
         equations = self._equations
         assert equations is not None
         nodes = self.nodes
-        # The levels are the sky's own.
         errors = self._solution[:, 1:].copy()
         errors[: len(nodes)] = 0
-        first_level = len(nodes) + len(self.own.coefficients)
-        errors[first_level : first_level + self._schedule.aors] = 0
         in_blocks = equations.rows @ (equations.expand @ errors)
         images = np.zeros((DRAWS + 1, nodes.shape[0] * nodes.shape[1]))
         images[:, nodes.used] = (
