@@ -17,7 +17,7 @@ from mipscore.simulate.parameters import (
     flight_faults,
 )
 from support.downloads_24 import TARGETS, score_download
-from support.fields_24 import ARRAY, OFF, flux_ratio, observe
+from support.fields_24 import ARRAY, OFF, flux_ratio, observe, random_field
 from support.reductions import result_of
 from support.shared import needs_shared
 from support.simulated import simulated
@@ -95,6 +95,20 @@ def test_emission_that_fills_the_array_is_kept():
     assert np.polyfit(field.truth(on)[seen], on.sci[seen], 1)[0] == pytest.approx(1, abs=0.01)
     assert field.score(on).wide < 0.5 * field.score(off).wide
     assert field.score(on).fine < field.score(off).fine
+
+
+@pytest.mark.parametrize("seed", [1021, 2024], ids=["faint sky", "bright cirrus under parallel legs"])
+def test_no_flat_error_is_made_up_from_the_sky_or_the_latents(seed):
+    field = random_field(seed)
+    on, off = (field.score(mipscore.reduce(field.observation, recipe)) for recipe in (None, OFF))
+    assert on.wide < 1.05 * off.wide
+    assert on.fine < 1.05 * off.fine
+
+
+def test_a_term_at_the_edge_of_significance_does_not_keep_the_fit_from_settling():
+    field = random_field(2008)
+    score = field.score(mipscore.reduce(field.observation))
+    assert 0.5 < score.stated / score.wide < 2
 
 
 def test_an_asteroid_and_a_variable_star_leave_no_mark_on_the_rest_of_the_map():

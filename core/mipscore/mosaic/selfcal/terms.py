@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mipscore.mosaic.selfcal.model import Fault, Schedule
+from mipscore.robust import MEDIAN_SQUARE
 
 Sparse = Any
 Kind = Literal["offset", "tilt", "gain", "flat"]
@@ -61,6 +62,11 @@ class Term:
         decided = decided.clip(0)
         if not decided.any():
             return
+        if self.kind == "flat":
+            # Parallel legs let a few modes pass for stripes of the sky. Those must not set the variance of all.
+            well = decided > decided.max() / 4
+            typical = np.median(squares[well] / decided[well]) / MEDIAN_SQUARE
+            squares = np.minimum(squares, OUTLIER**2 * typical * np.maximum(decided, decided.max() / 4))
         # The coefficients that the data decide at all, as a number of equally well measured ones.
         count = decided.sum() ** 2 / (decided @ decided)
         share = float(np.clip(decided.sum() / count, 1e-3, 1 - 1e-4))

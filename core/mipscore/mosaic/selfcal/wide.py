@@ -204,6 +204,8 @@ class WideFit:
         ends = np.cumsum([len(term.coefficients) for term in terms])
         before = np.concatenate([term.coefficients for term in terms])
         signs = _signs(np.random.default_rng(1), len(before))
+        # A term at the edge of significance would come and go for ever.
+        kept = [term.shown and not afresh for term in terms]
         for done in range(_ROUNDS + 1):
             last = done == _ROUNDS
             variances = [term.variance * (_ABSENT if last and not term.shown else 1) for term in self.terms]
@@ -215,12 +217,13 @@ class WideFit:
             after = before + solution[nodes:, 0]
             squares = np.split(after**2 * precision, ends[:-1])
             decided = np.split(1 - precision * np.mean(solution[nodes:, 1:] ** 2, axis=1), ends[:-1])
-            for term, *figures in zip(terms[2:], squares[2:], decided[2:], strict=True):
-                if not last:
-                    term.measure(figures[0], figures[1], self._significance)
-            for term, coefficients in zip(terms, np.split(after, ends[:-1]), strict=True):
-                if term.kind == "flat" and not last:
-                    term.shown &= bool(np.std(term.basis @ coefficients) > _LEAST_FLAT)
+            if last:
+                break
+            for k, term in enumerate(terms[2:], start=2):
+                term.measure(squares[k], decided[k], self._significance)
+                if term.kind == "flat":
+                    term.shown &= bool(np.std(term.basis @ after[ends[k - 1] : ends[k]]) > _LEAST_FLAT)
+                term.shown |= kept[k]
         for term, coefficients in zip(terms, np.split(after, ends[:-1]), strict=True):
             term.coefficients = coefficients if term.shown or term is self.own else np.zeros_like(coefficients)
         absent = equations.own_precision * self._noise > 1 / np.sqrt(_ABSENT)
