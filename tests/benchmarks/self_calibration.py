@@ -13,7 +13,7 @@ from support.downloads_24 import TARGETS, score_download
 from support.fields_24 import OFF, random_field
 from support.shared import OBSERVATIONS
 
-FIRST_SEED = 3000
+FIRST_SEED = 4000
 """Seeds below this are for tuning."""
 
 

@@ -27,9 +27,9 @@ MAX_ZIP_BYTES = 256 * 2**30
 
 _PROGRAM_BYTES = 400e6
 _BYTES_PER_DCE = 10e3
-_WORK_BYTES = {24: 5, 70: 120, 160: 120}
+_WORK_BYTES = {24: 9, 70: 120, 160: 120}
 """Measured: what a default reduction holds at its peak for each pixel of each DCE, besides the input."""
-_SPILLED_BYTES = 26
+_SPILLED_BYTES = 38
 """The same for the temporary files of a 24 µm reduction."""
 _WAYS_OUT = (
     "reduce the AORs one by one with --each, or choose some of them with --set import.aorkeys=... or --band. "

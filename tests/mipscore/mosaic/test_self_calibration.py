@@ -111,6 +111,13 @@ def test_a_term_at_the_edge_of_significance_does_not_keep_the_fit_from_settling(
     assert 0.5 < score.stated / score.wide < 2
 
 
+def test_saturated_stars_that_disagree_on_the_latent_leave_it_at_the_papers_value():
+    field = random_field(3025)
+    result = mipscore.reduce(field.observation)
+    assert "the paper's values" in result.notes["latents"].text
+    assert field.score(result).stars == pytest.approx(1, abs=0.02)
+
+
 def test_an_asteroid_and_a_variable_star_leave_no_mark_on_the_rest_of_the_map():
     variable = Transient(-40.0, 60.0, 0.2, amplitude=0.3)
     asteroid = Transient(50.0, -70.0, 0.1, motion=(60.0, 30.0))

@@ -238,8 +238,12 @@ def study_source_latents(
     folded = _fold(samples, weight, pixels)
     if error > PAPER_VALUES[24][0] / 5 or not -3 * error - _FLOOR < a1 < 2 * _LARGEST:
         return None, folded
-    origin = f"fitted to the sources in {folded.cycles} DCEs"
     shared = _errors(samples, weight, a1, tau) if a1 > 0 else {}
+    # The wings of a few saturated stars can give a precise fit on which they do not agree.
+    scatter = a1 * shared.get("a1", 0.0)
+    if scatter > max(PAPER_VALUES[24][0], abs(a1 - PAPER_VALUES[24][0])) / 3:
+        return None, folded
+    origin = f"fitted to the sources in {folded.cycles} DCEs"
     none = np.zeros(observation.shape)
     model = LatentModel.uniform(observation.shape, max(a1, 0.0), tau, origin)
     model = replace(model, errors={name: FitError(each, none) for name, each in shared.items()})
