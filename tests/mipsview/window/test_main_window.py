@@ -121,10 +121,10 @@ def test_undoing_a_change_in_mid_run_leaves_the_picture_as_exported(window, gui,
     document = window.document
     reached = threading.Event()
     release = threading.Event()
-    coadd = products.coadd
+    coadd = products.coadd_weighted
     slope = document.detail.slope
     monkeypatch.setattr(
-        products, "coadd", lambda *args, **named: (reached.set(), release.wait(), coadd(*args, **named))[2]
+        products, "coadd_weighted", lambda *args, **named: (reached.set(), release.wait(), coadd(*args, **named))[2]
     )
     document.change_setting("reject", "first_reads", 8)
     gui.waitUntil(reached.is_set, timeout=PATIENCE)
