@@ -72,8 +72,12 @@ def flux_error(
     # Blank sky lacks the source's own noise, and may be covered more or less often.
     own_err = math.sqrt(np.average(err**2, weights=terms**2))
     expected = drift + noise * ((typical_err / own_err) ** 2 if typical_err > 0 and own_err > 0 else 1.0)
-    # A variance from the median deviation of n values is uncertain by 2.3/√n. An excess counts from twice that.
-    excess = seen - expected if seen > expected * (1 + 4.6 / math.sqrt(len(values))) else 0.0
+    # A variance from the median deviation of n values is uncertain by 2.3/√n. An excess counts in full from twice
+    # that. It comes in gradually, or a result and its file could fall on either side of a step.
+    doubt = expected * 2.3 / math.sqrt(len(values))
+    excess = max(seen - expected, 0.0)
+    if excess < 2 * doubt:
+        excess *= max(excess / doubt - 1, 0.0)
     return FluxError(math.sqrt(noise + drift + sampling + excess), math.sqrt(excess), False, math.sqrt(sampling))
 
 

@@ -9,6 +9,7 @@ from mipscore.instrument.flags import Flag
 from mipscore.mosaic.coadd import coadd_weights
 from mipscore.mosaic.geometry.overlaps import Tile
 from mipscore.mosaic.products import MosaicProducts
+from mipscore.mosaic.weights import Weights
 from mipscore.parallel import Progress, no_progress
 from mipscore.robust import divide
 
@@ -37,6 +38,17 @@ class Leverage:
     """MJy/sr above the mean of the other frames."""
     deviation: np.ndarray
     """The same in σ, with allowance for the structure of the sky."""
+    weights: Weights
+
+    def pull(self, step: np.ndarray) -> np.ndarray:
+        """MJy/sr of the mosaic, if each measurement moved by `step` in the worse direction. Its weight moves too."""
+        value, weight, error = self.weights.at(self.ramps).T
+        pulls = []
+        for signed in (step, -step):
+            ratio = divide(self.weights.if_measured(self.ramps, value + signed, error), weight, 1.0)
+            share = divide(self.share * ratio, 1 + self.share * (ratio - 1), 0.0)
+            pulls.append(np.abs(share * signed + (share - self.share) * self.difference))
+        return np.maximum(*pulls)
 
 
 def measure_leverage(sky: MosaicProducts, wanted: np.ndarray, progress: Progress = no_progress) -> Leverage:
@@ -69,7 +81,7 @@ def measure_leverage(sky: MosaicProducts, wanted: np.ndarray, progress: Progress
     columns = np.concatenate([sums for _, sums in parts]).T
     sums = np.column_stack([np.bincount(row, column, len(ramps)) for column in columns]).astype(float)
     share, share_per_error = divide(sums[:, [_SHARE, _SHARE_PER_ERROR]].T, sums[:, _AREA], 0.0)
-    return Leverage(ramps, share, share_per_error, *deviation(ramps, sums))
+    return Leverage(ramps, share, share_per_error, *deviation(ramps, sums), weights)
 
 
 @kernel(error_model="numpy")

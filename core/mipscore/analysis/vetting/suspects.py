@@ -244,9 +244,8 @@ def _add_mosaic_effect(rows: np.ndarray, result: Result, leverage: Leverage) -> 
     )
     reason, largest = _main_reason(rows)
     rows["reason"] = np.where(rows["left_out"], Reason.OUTLIER, reason)
-    brightness = largest * scale
-    rows["shift"] = brightness * leverage.share
-    rows["sigma"] = brightness * leverage.share_per_error
+    rows["shift"] = leverage.pull(largest * scale)
+    rows["sigma"] = rows["shift"] * divide(leverage.share_per_error, leverage.share, 0.0)
     rows["share"] = leverage.share
     _add_stim_effect(rows, result, largest)
 
