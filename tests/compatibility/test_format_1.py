@@ -112,6 +112,9 @@ def test_a_converted_recipe_gives_the_frames_and_errors_that_it_gave_and_says_wh
 
     for now, then in zip(*map(unchanged_by_redundancy, (tmp_path / "again", stored / "export")), strict=True):
         np.testing.assert_allclose(now, then, rtol=1e-5)
+    new, old = (folder / "mips160_mosaic.fits" for folder in (tmp_path / "again", stored / "export"))
+    change = (fits.getdata(new, "SCI") - fits.getdata(old, "SCI")) / fits.getdata(old, "ERR")
+    assert np.sqrt(np.nanmean(change**2)) < 0.2
 
 
 def test_products_keep_their_cards_extensions_and_columns(stored, tmp_path):
